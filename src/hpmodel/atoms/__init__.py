@@ -1,0 +1,1 @@
+"""The atoms: one file for each small family, with its formulas, facts and oracles."""

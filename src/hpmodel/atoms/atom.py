@@ -1,0 +1,139 @@
+"""The three shapes that an atom takes: it has an oracle, it is defined through others, or it abbreviates them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.functions.function import Function
+from hpmodel.constraints import Constraint
+from hpmodel.expressions import printing
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
+from hpmodel.expressions.forms import Affine
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, reduced_shape
+
+Definition = tuple[Expression, Sequence[Constraint]]
+
+RISING, FALLING, NOT_MONOTONE = Sign(True, False), Sign(False, True), ANY_SIGN
+AWAY_FROM_ZERO = None  # rising on positive arguments and falling on negative ones
+
+
+class Atom(Expression):
+    """A nonlinear node. A subclass sets the class attributes, and gives `_oracle` or else `_define`."""
+
+    _name: str
+    _bend = Bend.CONVEX
+    _range = NONNEG
+    _monotonicity: Sign | None = NOT_MONOTONE
+    _settings: tuple[object, ...] = ()  # printed after the arguments
+
+    def _slope(self, position: int) -> Sign:
+        return self.args[position]._sign if self._monotonicity is None else self._monotonicity
+
+    def _derive_sign(self) -> Sign:
+        return self._range
+
+    def _text(self, *args: printing.Text) -> str:
+        return f"{self._name}({', '.join([*(arg.words for arg in args), *map(str, self._settings)])})"
+
+    def _oracle(self) -> Function:
+        """The atom as a convex function of each row; for a concave atom, its negative."""
+        raise NotImplementedError
+
+    def _define(self) -> Definition | None:
+        """An expression in other atoms and new variables whose optimum over the constraints is the atom."""
+        return None
+
+    def _rows(self, array: Array) -> Array:
+        """The argument's entries, in the order that the oracle reads them."""
+        return array.ravel()
+
+    def _evaluate(self, *values: Any) -> Any:
+        convex = self._oracle().value(self._rows(np.asarray(values[0], float))).reshape(self.shape)
+        return convex if self._bend is Bend.CONVEX else -convex
+
+    def _argument(self, builder: Builder) -> Affine:
+        return builder.form(self.args[0])
+
+    def _lower(self, builder: Builder) -> Affine:
+        if definition := self._define():
+            builder.require(*definition[1])
+            return builder.form(definition[0])
+        convex = builder.apply(self._oracle(), self._argument(builder), self)
+        return convex if self._bend is Bend.CONVEX else convex.scaled(-1.0)
+
+
+class Elementwise(Atom):
+    def __init__(self, x: Any) -> None:
+        arg = as_expression(x)
+        super().__init__(arg.shape, arg)
+
+
+class Reduction(Atom):
+    """A function of all entries, or of those along an axis."""
+
+    def __init__(self, x: Any, axis: Axis = None, keepdims: bool = False) -> None:
+        arg, self._axis, self._keepdims = as_expression(x), axis, keepdims
+        if axis is not None:
+            self._settings = (*self._settings, f"axis={axis}")
+        super().__init__(reduced_shape(arg, axis, keepdims), arg)
+        self._width = arg.size // self.size
+
+    def _rows(self, array: Array) -> Array:
+        return as_rows(array, self._axis).ravel()
+
+    def _argument(self, builder: Builder) -> Affine:
+        return builder.form(self.args[0]).selected(self._rows(positions(self.args[0].shape)))
+
+    def _as_matrix(self) -> Expression:
+        """The argument with one row for each entry of the result."""
+        arg = self.args[0]
+        return arg.flatten("C")[as_rows(positions(arg.shape), self._axis)]
+
+    def _shaped(self, column: Expression) -> Expression:
+        return column.reshape(self.shape, "C")
+
+
+class Alias(Expression):
+    """An expression that prints as the call that made it."""
+
+    def __init__(self, meaning: Expression, name: str, *shown: Any, sign: Sign | None = None) -> None:
+        self._name, self._known_sign = name, sign
+        self._settings = [str(item) for item in shown if not isinstance(item, Expression)]
+        super().__init__(meaning.shape, meaning, *(item for item in shown if isinstance(item, Expression)))
+
+    def _compose(self) -> tuple[bool, bool]:
+        return self.args[0]._convex, self.args[0]._concave
+
+    def _derive_sign(self) -> Sign:
+        return self.args[0]._sign
+
+    def _evaluate(self, *values: Any) -> Any:
+        return values[0]
+
+    def _lower(self, builder: Builder) -> Affine:
+        return builder.form(self.args[0])
+
+    def _text(self, *args: printing.Text) -> str:
+        return f"{self._name}({', '.join([*(arg.words for arg in args[1:]), *self._settings])})"
+
+    def _squared(self) -> Expression | None:
+        return self.args[0]._squared()
+
+
+def square_matrix(x: Any, atom: str) -> Expression:
+    matrix = as_expression(x)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{atom} needs a square matrix, but {matrix} has shape {matrix.shape}.")
+    return matrix
+
+
+def number(value: Any, what: str) -> float:
+    """A setting that must be one fixed, finite number."""
+    given = as_expression(value)
+    if not given.is_constant() or given._parametric or given.size != 1 or given._flaw:
+        raise ValueError(f"{what} must be one fixed, finite number, not {given}.")
+    return float(np.ravel(given.value)[0])

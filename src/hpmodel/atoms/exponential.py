@@ -1,0 +1,159 @@
+"""Exponentials and logarithms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from hpmodel.atoms.atom import RISING, Alias, Definition, Elementwise, Reduction
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.curvature import Curvature, RankOnes
+from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.functions.scalar import NegativeLog, Scalar
+from hpmodel.backend.kernels import losses
+from hpmodel.expressions.algebra import multiply
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression, Sign
+from hpmodel.expressions.rearrange import Axis, as_expression
+
+
+class Exponential(Scalar):
+    name = "exp"
+    facts = Facts(concordance=1.0)
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        value = np.exp(u)
+        return value, value, value
+
+    def conjugate(self, y: Array) -> Array:
+        return -scipy.special.entr(y) - y
+
+
+class Softplus(Scalar):
+    name = "logistic"
+    facts = Facts(smoothness=0.25, concordance=1.0, lipschitz=1.0)
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        small = np.exp(-np.abs(u))  # one exponential that cannot overflow serves all three
+        values = np.log1p(small)
+        slopes, bends = np.empty_like(u), np.empty_like(u)
+        losses.finish_softplus(u, small, values, slopes, bends)
+        return values, slopes, bends
+
+    def conjugate(self, y: Array) -> Array:
+        values = y * np.log(np.maximum(y, 1e-300)) + (1 - y) * np.log1p(np.maximum(-y, 1e-16 - 1))
+        return np.where((y < 0) | (y > 1), np.inf, values)
+
+
+class TimesExponential(Scalar):
+    name = "xexp"
+    lower, is_finite_at_edge = 0.0, True
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        growth = np.exp(u)
+        return u * growth, (u + 1) * growth, (u + 2) * growth
+
+
+class SoftMaximum(Function):
+    name = "log_sum_exp"
+    facts = Facts(smoothness=0.5, concordance=2**0.5, lipschitz=1.0)
+    is_smooth = True
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def _shares(self, u: Array) -> tuple[Array, Array]:
+        rows = u.reshape(-1, self.width)
+        top = rows.max(axis=1, keepdims=True)
+        shares = np.exp(rows - top)
+        totals = shares.sum(axis=1, keepdims=True)
+        return (top + np.log(totals)).ravel(), shares / totals
+
+    def value(self, u: Array) -> Array:
+        return self._shares(u)[0]
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        values, shares = self._shares(u)
+        slopes = (weights[:, None] * shares).ravel()
+        return values, slopes, Curvature(slopes, (RankOnes(np.arange(len(u)).reshape(shares.shape), shares, -weights),))
+
+    def conjugate(self, y: Array) -> Array:
+        return np.where(np.abs(self.collect(y) - 1) < 1e-14, -self.collect(scipy.special.entr(y)), np.inf)
+
+
+class Exp(Elementwise):
+    _name, _monotonicity, _oracle = "exp", RISING, staticmethod(Exponential)
+
+
+class Logistic(Elementwise):
+    _name, _monotonicity, _oracle = "logistic", RISING, staticmethod(Softplus)
+
+
+class Log(Elementwise):
+    _name, _monotonicity, _oracle = "log", RISING, staticmethod(NegativeLog)
+    _bend, _range = Bend.CONCAVE, ANY_SIGN
+
+
+class XExp(Elementwise):
+    _name, _oracle = "xexp", staticmethod(TimesExponential)
+
+    def _slope(self, position: int) -> Sign:
+        return Sign(self.args[0].is_nonneg(), False)
+
+
+class LogSumExp(Reduction):
+    _name, _monotonicity = "log_sum_exp", RISING
+
+    def _derive_sign(self) -> Sign:
+        return NONNEG if self.args[0].is_nonneg() else ANY_SIGN
+
+    def _oracle(self) -> Function:
+        return SoftMaximum(self._width)
+
+    def _define(self) -> Definition | None:
+        if self._width == 1:
+            return self._shaped(self.args[0]), []
+        if self._width == 2 and self.args[0].is_affine():
+            pairs = self._as_matrix()
+            return self._shaped(pairs[:, 0] + Logistic(pairs[:, 1] - pairs[:, 0])), []
+        return None
+
+
+def exp(x: Any) -> Expression:
+    """e^x for each entry. Example: `exp(v)`."""
+    return Exp(x)
+
+
+def logistic(x: Any) -> Expression:
+    """log(1 + e^x) for each entry. Example: `logistic(v)`."""
+    return Logistic(x)
+
+
+def log(x: Any) -> Expression:
+    """The natural logarithm of each entry. Example: `log(v)`."""
+    return Log(x)
+
+
+def log1p(x: Any) -> Expression:
+    """log(1 + x) for each entry. Example: `log1p(v)`."""
+    x = as_expression(x)
+    return Alias(Log(1 + x), "log1p", x, sign=x._sign)
+
+
+def xexp(x: Any) -> Expression:
+    """x e^x for each entry, on x >= 0. Example: `xexp(v)`."""
+    return XExp(x)
+
+
+def exp_loss(t: Any, y: Any) -> Expression:
+    """y e^(-t/2) + e^(t/2) for each entry: a Poisson loss for counts y. Example: `exp_loss(v, np.arange(4))`."""
+    t, y = as_expression(t), as_expression(y)
+    if not (y.is_constant() and y.is_nonneg()):
+        raise ValueError(f"The counts of exp_loss must be constant and nonnegative, and {y} is not.")
+    return Alias(multiply(y, Exp(t / -2)) + Exp(t / 2), "exp_loss", t, y)
+
+
+def log_sum_exp(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The logarithm of the sum of the exponentials. Example: `log_sum_exp(M, axis=1)`."""
+    return LogSumExp(x, axis, keepdims)

@@ -1,0 +1,89 @@
+"""Functions of the sorted entries."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpmodel.atoms.affine import vec
+from hpmodel.atoms.atom import RISING, Alias, Definition, Reduction, number
+from hpmodel.atoms.hinges import pos
+from hpmodel.expressions.expression import NONNEG, Expression, Sign
+from hpmodel.expressions.leaves import Variable
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows
+
+
+class SumLargest(Reduction):
+    _monotonicity = RISING
+
+    def __init__(self, x: Any, count: float, axis: Axis = None, keepdims: bool = False) -> None:
+        self._count = count
+        self._name, self._settings = ("max", ()) if count == 1 else ("sum_largest", (f"{count:g}",))
+        super().__init__(x, axis, keepdims)
+
+    def _derive_sign(self) -> Sign:
+        return self.args[0]._sign
+
+    def _evaluate(self, *values: Any) -> Any:
+        descending = np.sort(as_rows(np.asarray(values[0]), self._axis))[:, ::-1]
+        shares = np.clip(self._count - np.arange(self._width), 0, 1)
+        return (descending[:, shares > 0] @ shares[shares > 0]).reshape(self.shape)
+
+    def _define(self) -> Definition:
+        rows, level = self._as_matrix(), Variable((self.size, 1))
+        if self._count >= self._width:
+            return self._shaped(rows.sum(axis=1)), []
+        if self._count <= 1:
+            return self._shaped(self._count * level), [rows <= level]
+        return self._shaped(self._count * level + pos(rows - level).sum(axis=1, keepdims=True)), []
+
+
+def max(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The largest entry. Example: `max(M, axis=0)`."""
+    return SumLargest(x, 1, axis, keepdims)
+
+
+def min(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The smallest entry. Example: `min(M, axis=1, keepdims=True)`."""
+    x = as_expression(x)
+    return Alias(-max(-x, axis, keepdims), "min", x)
+
+
+def ptp(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The largest entry minus the smallest. Example: `ptp(v)`."""
+    x = as_expression(x)
+    return Alias(max(x, axis, keepdims) - min(x, axis, keepdims), "ptp", x, sign=NONNEG)
+
+
+def sum_largest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the k largest entries. Example: `sum_largest(M, 3)`."""
+    if (count := number(k, "The count k")) <= 0:
+        raise ValueError(f"The count k must be positive, not {k}.")
+    return SumLargest(x, count, axis, keepdims)
+
+
+def sum_smallest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the k smallest entries. Example: `sum_smallest(v, 2)`."""
+    x = as_expression(x)
+    return Alias(-sum_largest(-x, k, axis, keepdims), "sum_smallest", x, k)
+
+
+def cvar(x: Any, beta: float) -> Expression:
+    """The mean of the largest (1 - beta) share of the entries. Example: `cvar(v, 0.4)`."""
+    x = as_expression(x)
+    if not 0 <= number(beta, "The level beta") < 1:
+        raise ValueError(f"The level beta must lie in [0, 1), not at {beta}.")
+    count = (1 - beta) * x.size
+    return Alias(sum_largest(x, count) / count, "cvar", x, beta)
+
+
+def dotsort(X: Any, W: Any) -> Expression:
+    """The dot product of sorted X with sorted constant W, padded with zeros. Example: `dotsort(v, [3, -1, 1])`."""
+    x, given = as_expression(X), as_expression(W)
+    if not given.is_constant() or given._parametric or given.size > x.size:
+        raise ValueError("The weights of dotsort must be fixed numbers, and no more than the entries.")
+    weights = np.sort(np.concatenate([np.ravel(given.value), np.zeros(x.size - given.size)]))[::-1]
+    falls = -np.diff(weights, append=0.0)
+    parts = [fall * sum_largest(x, count) for count, fall in enumerate(falls[:-1], 1) if fall]
+    return Alias(sum(parts, falls[-1] * vec(x).sum()), "dotsort", x, given)

@@ -1,0 +1,89 @@
+"""Powers of each entry."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Elementwise, number
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.functions.norms import Square
+from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.expressions.expression import Bend, Expression
+from hpmodel.expressions.leaves import Constant
+from hpmodel.expressions.rearrange import as_expression
+
+
+class Monomial(Scalar):
+    """|t|^p, negated for 0 < p < 1 to make it convex; on t >= 0 unless it is `even`."""
+
+    def __init__(self, exponent: float, even: bool = False) -> None:
+        self.exponent, self.name = exponent, f"power {exponent:g}"
+        self.sign = -1.0 if 0 < exponent < 1 else 1.0
+        self.lower = -np.inf if even else 0.0
+        self.is_finite_at_edge, self.has_flat_parts = exponent > 0 and not even, even
+        if exponent < 0:
+            q = -exponent
+            self.facts = Facts(
+                concordance=(q + 2) / (q * (q + 1)) ** (1 / (q + 2)), concordance_order=2 * (q + 3) / (q + 2)
+            )
+
+    def kind(self) -> Hashable:
+        return type(self), self.exponent, self.lower
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        p, size = self.exponent, np.abs(u)
+        slopes = self.sign * p * np.copysign(size ** (p - 1), u + 0.0)
+        return self.sign * size**p, slopes, self.sign * p * (p - 1) * size ** (p - 2)
+
+    def conjugate(self, y: Array) -> Array:
+        p = self.exponent
+        values = (p - 1) * self.sign * np.abs(y / p) ** (p / (p - 1))
+        if p < 1:
+            return np.where(y <= 0, values, np.inf)
+        return values if self.lower < 0 else np.where(y > 0, values, 0.0)
+
+
+class Power(Elementwise):
+    def __init__(self, x: Expression, exponent: float) -> None:
+        # As in CVXPY, only the exponents 2, 4, 8, ... accept negative arguments.
+        self._exponent, self._even = exponent, exponent > 1 and np.log2(exponent).is_integer()
+        self._name, self._settings = ("square", ()) if exponent == 2 else ("power", (f"{exponent:g}",))
+        self._bend = Bend.CONCAVE if 0 < exponent < 1 else Bend.CONVEX
+        self._monotonicity = AWAY_FROM_ZERO if self._even else RISING if exponent > 0 else FALLING
+        super().__init__(x)
+
+    def _oracle(self) -> Function:
+        return Square() if self._exponent == 2 else Monomial(self._exponent, self._even)
+
+    def _evaluate(self, *values: Any) -> Any:
+        return np.power(values[0], self._exponent) if self._constant else super()._evaluate(*values)
+
+
+def power(x: Any, p: float) -> Expression:
+    """x^p for each entry; on x >= 0 unless p is 0, 1, 2, 4, 8, ... Example: `power(v, 1.5)`."""
+    x, p = as_expression(x), number(p, "The exponent")
+    if p in (0, 1):
+        return x if p else Constant(np.ones(x.shape))
+    smooth = x._squared() if p == 2 else None
+    return Power(x, p) if smooth is None else smooth
+
+
+def square(x: Any) -> Expression:
+    """x^2 for each entry. Example: `square(v)`."""
+    return power(x, 2)
+
+
+def sqrt(x: Any) -> Expression:
+    """The square root of each entry. Example: `sqrt(v)`."""
+    x = as_expression(x)
+    return Alias(power(x, 0.5), "sqrt", x)
+
+
+def inv_pos(x: Any) -> Expression:
+    """1 / x for each entry, on x > 0. Example: `inv_pos(v)`."""
+    x = as_expression(x)
+    return Alias(power(x, -1), "inv_pos", x)

@@ -1,0 +1,1 @@
+"""Arrays, oracles and the homotopy loop. Nothing here knows about expressions."""

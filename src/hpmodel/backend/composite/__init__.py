@@ -1,0 +1,1 @@
+"""The subproblem when g is a sum of terms psi(Dx + d), constraints among them."""

@@ -1,0 +1,90 @@
+"""The KKT test for a composite g: feasibility, stationarity and complementarity, each relative to its own terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, inner, largest
+from hpmodel.backend.certificates import Certificate, Subgradients, objective_scale
+from hpmodel.backend.composite.system import System, Units
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.smooth import Point
+from hpmodel.backend.terms import Term
+
+
+@dataclass(frozen=True)
+class Residuals:
+    primal: float
+    dual: float
+    slack: float  # an estimate of the error in the objective, in its units
+    floor: float  # the objective's size, should it turn out to be zero
+    values: list[float]  # of the terms
+
+    def error(self, summands: list[float], constant: float) -> float:
+        scale = max(objective_scale([*summands, *self.values], constant), self.floor)
+        worst = np.max([self.primal, self.dual, self.slack / scale])
+        return float(worst) if np.isfinite(worst) else np.inf
+
+
+def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplier: Array) -> tuple[Array, float, float]:
+    """One term's violation, value and Fenchel-Young slack."""
+    function, weights = term.function, weight * term.weights
+    if isinstance(function, Piecewise):
+        inside = np.clip(argument, function.lower, function.upper)
+        # The multiplier is a subgradient at `touch`; rounding must not push it out of the conjugate's domain.
+        touch = function.maximiser(np.clip(multiplier / weights, *function.dual_interval()), inside)
+        touch = np.where(
+            function.nearest_subgradient(point, multiplier / weights) * weights == multiplier, point, touch
+        )
+        values = weights * function.finite_part(inside)
+        slack = values - weights * function.finite_part(touch) - multiplier * (inside - touch)
+        return argument - inside, values.sum(), np.abs(slack).sum() + abs(inner(multiplier, argument - inside))
+    work = function.collect(multiplier * (argument - point))
+    if function.is_indicator:
+        return argument - point, 0.0, np.abs(work).sum()
+    here, there = weights * function.value(argument), weights * function.value(point)
+    outside = ~np.isfinite(here) & function.is_finite_at_edge
+    slack = np.where(outside, work, here - there - work)
+    return argument - point, np.where(outside, there, here).sum(), np.abs(slack).sum()
+
+
+def measure(
+    system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
+) -> Residuals:
+    reach = 1e-2 * np.sqrt(np.mean((x / units.columns) ** 2)) + 1e-4 * units.primal
+    violations, values, slack, forces = [], [], 0.0, gradient_scale.copy()
+    for term, magnitude, row, argument, (point, multiplier) in zip(
+        system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
+    ):
+        violation, value, term_slack = _term_at(term, weight, argument, point, multiplier)
+        sizes = term.function.collect(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
+        violations.append(largest(violation / term.function.spread(sizes + reach / row)))
+        values.append(float(value))
+        slack += term_slack
+        forces += magnitude.adjoint(np.abs(multiplier))
+    imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])
+    typical_force = 1e-2 * largest(forces * units.columns) + 1e-4 * units.dual
+    dual = largest(imbalance / (forces + typical_force / units.columns))
+    floor = 1e-4 * units.primal * units.dual
+    return Residuals(float(np.max(violations)), dual, slack + abs(inner(imbalance, x)), floor, values)
+
+
+class CompositeCertificate(Certificate):
+    gap = None
+
+    def __init__(self, system: System, units: Units, point: Point, pairs: Subgradients) -> None:
+        self.x, self.constant, self._pairs = point.x, point.smooth.constant, pairs
+        self.residuals = measure(system, units, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
+        self.summands = [*point.summands, *self.residuals.values]
+        self.is_feasible = self.residuals.primal <= 1e-13
+        self._error = self.residuals.error(point.summands, self.constant)
+
+    @property
+    def kkt_residual(self) -> float:
+        return self._error
+
+    @property
+    def subgradients(self) -> Subgradients:
+        return self._pairs

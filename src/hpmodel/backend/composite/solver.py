@@ -1,0 +1,126 @@
+"""The subproblem solver for a composite g."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, inner
+from hpmodel.backend.certificates import Certificate, Subgradients
+from hpmodel.backend.composite.diagnosis import Unbounded, descends_forever, feasible_point
+from hpmodel.backend.composite.lagrangian import Lagrangian
+from hpmodel.backend.composite.residuals import CompositeCertificate, Residuals, measure
+from hpmodel.backend.composite.system import System
+from hpmodel.backend.model import Model, Step
+from hpmodel.backend.smooth import Point
+from hpmodel.backend.terms import Term
+
+_NEWTON_STEPS = 40
+_STRONGEST = 1e8
+
+
+class CompositeSolver:
+    """PIQP for polyhedral terms; the augmented Lagrangian for all others, and whenever PIQP's answer fails the test."""
+
+    def __init__(self, terms: Sequence[Term], start: Point, use_piqp: bool = True) -> None:
+        self.system = System(terms)
+        self.use_piqp = use_piqp and self.system.is_polyhedral
+        bends = start.hessian.diagonal_estimate()
+        self.units = self.system.units(start.gradient, bends)
+        self.multipliers = [np.zeros(term.operator.shape[0]) for term in terms]
+        self.strength, self.error = 1.0, 1.0
+        self.feasible: Array | None = None
+        self.feasibility_is_settled = False
+
+    def gentle_excess(self, point: Point) -> float:
+        return 0.0
+
+    def judge(self, point: Point, step: Step | None) -> Certificate | None:
+        if step is None:
+            return None
+        certificate = CompositeCertificate(self.system, self.units, point, step.subgradients)
+        self.error = certificate.error
+        return certificate
+
+    def solve(self, model: Model) -> Step:
+        finest = 0.3 * model.target.tolerance if model.target.accuracy is None else 1e-10
+        found = self._by_piqp(model, finest) if self.use_piqp else None
+        if found is None or found[0] > finest:
+            # While the quadratic model is itself rough, a rough solution of it will do.
+            wanted = finest if found or model.target.accuracy is not None else max(finest, min(self.error, 1.0) / 100)
+            improved = self._by_lagrangian(model, found[1] if found else model.x, wanted)
+            found = improved if found is None or improved[0] < found[0] else found
+        _, z, pairs, residuals = found
+        self.multipliers = [multiplier for _, multiplier in pairs]
+        decrement = model.hessian.norm(z - model.x)
+        # At the model's minimum g falls by at least this much; unlike g(z) - g(x), it is finite at an infeasible x.
+        change = -inner(model.gradient, z - model.x) - decrement**2
+        return Step(z, decrement, change, float(np.sqrt(2 * residuals.slack)), subgradients=tuple(pairs))
+
+    def _assessed(self, model: Model, x: Array, pairs: Subgradients) -> tuple[float, Array, Subgradients, Residuals]:
+        bend, point = model.hessian.apply(x - model.x), model.point
+        scale = point.gradient_scale + 1e-5 * np.abs(bend)
+        residuals = measure(self.system, self.units, model.weight, x, model.gradient + bend, scale, pairs)
+        value = point.value + inner(model.gradient + bend / 2, x - model.x)
+        return residuals.error([value], point.smooth.constant), x, pairs, residuals
+
+    def _by_piqp(self, model: Model, tolerance: float) -> tuple[float, Array, Subgradients, Residuals] | None:
+        from hpmodel.backend.composite.polyhedral import solve_polyhedral
+
+        solution = solve_polyhedral(self.system, self.units, model, tolerance)
+        if solution is None:
+            self.use_piqp = False
+            self._settle_feasibility(model, model.x)
+            return None
+        x, pairs = solution
+        found = self._assessed(model, self.system.snapped(x, pairs), pairs)
+        if found[0] > tolerance:
+            self.multipliers, self.strength = [multiplier for _, multiplier in pairs], 1e3
+            found = min(found, self._assessed(model, x, pairs), key=lambda candidate: candidate[0])
+        return found
+
+    def _settle_feasibility(self, model: Model, x: Array) -> None:
+        if not self.feasibility_is_settled:
+            self.feasibility_is_settled = True
+            self.feasible = feasible_point(self.system, self.units, x, model.deadline)
+
+    def _by_lagrangian(self, model: Model, x: Array, wanted: float) -> tuple[float, Array, Subgradients, Residuals]:
+        best, history = None, []
+        for _ in range(40):
+            lagrangian = Lagrangian(
+                self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength
+            )
+            iterate, steps = lagrangian.minimise(
+                model.gradient + model.hessian.apply(x - model.x), _NEWTON_STEPS, model.deadline
+            )
+            found = self._assessed(model, self.system.snapped(iterate.x, iterate.pairs), iterate.pairs)
+            best = found if best is None or found[0] < best[0] else best
+            residuals, moved, x = found[3], iterate.x - x, iterate.x
+            if steps < _NEWTON_STEPS:
+                self.multipliers = [envelope.multiplier for envelope in iterate.envelopes]
+            if found[0] <= wanted:
+                break
+            history.append((lagrangian.violation(iterate), residuals.dual))
+            if len(history) > 3 and history[-1][0] > 0.7 * history[-4][0] and residuals.primal > 1e-7:
+                self._settle_feasibility(model, x)
+            if len(history) > 2 and history[-1][1] > 0.7 * history[-3][1]:
+                self._check_descent(model, x, moved)
+            self._adapt(steps, residuals)
+        assert best is not None
+        return best
+
+    def _check_descent(self, model: Model, x: Array, direction: Array) -> None:
+        if descends_forever(self.system, self.units, model.point, direction):
+            self._settle_feasibility(model, model.x)
+            if self.feasible is not None:
+                raise Unbounded(direction)
+
+    def _adapt(self, steps: int, residuals: Residuals) -> None:
+        """A stronger penalty converges faster, but makes Newton's method work harder and magnifies rounding."""
+        if steps == _NEWTON_STEPS or (
+            residuals.dual > 100 * residuals.primal and residuals.dual < 1e-14 * self.strength
+        ):
+            self.strength = max(self.strength / 3, 1e-3)
+        else:
+            self.strength = min(self.strength * (8 if steps <= 4 else 4 if steps <= 10 else 2), _STRONGEST)

@@ -1,0 +1,119 @@
+"""The terms of a composite g with their matrices written out, and the units in which to measure them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, compact, ratio
+from hpmodel.backend.certificates import Subgradients
+from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.operators import Gather, Matrix, Operator
+from hpmodel.backend.terms import Term
+
+
+def _written_out(term: Term) -> Term:
+    if isinstance(term.operator, Gather) and term.scale is None:
+        return replace(term, offset=term.shift())
+    return replace(term, operator=Matrix(compact(term.matrix())), scale=None, offset=term.shift())
+
+
+def _entrywise(operator: Operator, power: int) -> Operator:
+    if isinstance(operator, Gather):
+        return Gather(operator.index, np.abs(operator.scale) ** power, operator.shape[1])
+    magnitudes = abs(operator.explicit())
+    return Matrix(magnitudes if power == 1 else magnitudes * magnitudes)
+
+
+def _typical(*samples: Array) -> float:
+    """The largest of the samples' median sizes, zeros and infinities aside."""
+    kept = [np.abs(sample[np.isfinite(sample) & (sample != 0)]) for sample in samples]
+    return max((float(np.median(sizes[:: 1 + len(sizes) // 1000])) for sizes in kept if len(sizes)), default=0.0)
+
+
+@dataclass(frozen=True)
+class Units:
+    """x / columns and rows * (Dx + d) are of size `primal`; their multipliers are of size `dual`."""
+
+    columns: Array
+    rows: list[Array]  # one number for each row of each term's function
+    primal: float
+    dual: float
+
+
+class System:
+    """The sum of weights * psi(Dx + d). The first term is separable, with the identity for D."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = [_written_out(term) for term in terms]
+        self.size = terms[0].operator.shape[1]
+        self.is_polyhedral = all(isinstance(term.function, Piecewise) for term in terms)
+
+    @cached_property
+    def magnitudes(self) -> list[Operator]:
+        return [_entrywise(term.operator, 1) for term in self.terms]
+
+    def arguments(self, x: Array) -> list[Array]:
+        return [term.argument(term.operator.apply(x)) for term in self.terms]
+
+    def adjoint(self, multipliers: Sequence[Array]) -> Array:
+        return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
+
+    def _equilibrated(self, bends: Array) -> tuple[Array, list[Array]]:
+        """Ruiz's iteration in the Euclidean norm, with the Hessian's diagonal as one more source of column sizes."""
+        squares = [_entrywise(term.operator, 2) for term in self.terms]
+        columns = np.ones(self.size)
+        for sweep in range(7):
+            rows = []
+            for term, square in zip(self.terms, squares):
+                sizes = square.apply(columns**2)
+                mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
+                rows.append(1 / np.sqrt(np.where(mean > 0, mean, 1.0)))
+            if sweep == 6:
+                break
+            loads = np.zeros(self.size)
+            for term, square, row in list(zip(self.terms, squares, rows))[1:]:
+                loads += square.adjoint(term.function.spread(row**2)) * columns**2
+            curved = bends * columns**2
+            loads += curved * ((_typical(loads) or 1.0) / (_typical(curved) or 1.0))
+            columns = columns * np.where(loads > 0, (loads / (_typical(loads) or 1.0)) ** -0.35, 1.0)
+        return columns, rows
+
+    def units(self, gradient: Array, bends: Array) -> Units:
+        columns, rows = self._equilibrated(bends)
+        places, prices, curved = [], [gradient * columns], []
+        for term, row in zip(self.terms, rows):
+            function = term.function
+            places.append(term.shift() * function.spread(row))
+            if isinstance(function, Piecewise):
+                kinks = np.where(function.left < function.right, function.kink, 0.0)
+                places.append(np.concatenate([field * row for field in (kinks, function.lower, function.upper)]))
+                prices.append(term.weights * (function.right - function.left) / row)
+            elif not function.is_indicator:
+                (curved if function.is_smooth else prices).append(term.weights / row)
+        # Bounds can be far-away stand-ins for infinity, so the smaller of the estimates is the safer one.
+        sizes = [size for place in [*places, ratio(gradient, bends) / columns] if (size := _typical(place))]
+        primal = float(np.exp(np.mean(np.log(sizes)))) if sizes else 1.0
+        primal = min(primal, 1e3 * min(sizes, default=1.0)) if min(sizes, default=1.0) > 1e-6 else primal
+        dual = _typical(*prices) or _typical(*curved) or primal * _typical(bends * columns**2) or 1.0
+        return Units(columns, rows, primal, dual)
+
+    def snapped(self, x: Array, subgradients: Subgradients) -> Array:
+        """x, moved onto the kinks, bounds and domains that the terms' own points lie on, where D only selects."""
+        x = x.copy()
+        for term, (point, _) in reversed(list(zip(self.terms, subgradients))):
+            gather, function = term.operator, term.function
+            if not isinstance(gather, Gather) or isinstance(function, Epigraph):
+                continue
+            if isinstance(function, Piecewise):
+                exact = function.is_pinned(point)
+            else:
+                exact = (point == 0) | (function.domain() is not None)
+            exact = exact & (gather.scale != 0)
+            x[gather.index[exact]] = (point - term.shift())[exact] / gather.scale[exact]
+        bounds = self.terms[0].function
+        return np.clip(x, bounds.lower, bounds.upper) if isinstance(bounds, Piecewise) else x

@@ -1,0 +1,1 @@
+"""Primal-dual-primal: the dual problems, as oracles for the same loop."""

@@ -1,0 +1,100 @@
+"""Primal-dual-primal for f(x) + psi(Dx): the loop runs on min phi(y) + psi*(y), and each step is dualised back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from hpmodel.backend.arrays import Array, inner
+from hpmodel.backend.certificates import Subgradients
+from hpmodel.backend.composite.residuals import CompositeCertificate
+from hpmodel.backend.composite.solver import CompositeSolver
+from hpmodel.backend.dual.conjugates import Conjugate
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.loop import Oracles
+from hpmodel.backend.metrics import Newton
+from hpmodel.backend.model import Model, Step
+from hpmodel.backend.smooth import Point, Smooth
+from hpmodel.backend.terms import Term
+
+
+class DualComposition:
+    """`terms` are a vacuous separable term and then psi.
+
+    The dual of the dual's Newton model at y is the primal's Newton model at x = grad f*(-D'y). The composite
+    solver minimises that: its solution gives z = Dx, and its multiplier is the next y.
+    """
+
+    def __init__(self, primal: Smooth, conjugate: Conjugate, terms: Sequence[Term]) -> None:
+        self.primal, self.conjugate = primal, conjugate
+        self.inner = CompositeSolver(terms, primal.at(conjugate.gradient(np.zeros(primal.size))))
+        self.psi = self.inner.system.terms[1]
+        self.phi = conjugate.composed(-self.psi.matrix().T)
+
+    def oracles(self) -> Oracles:
+        return Oracles(self.phi.at(np.zeros(self.phi.size)), self, self.judge)
+
+    def recover(self, y: Array) -> Array:
+        """x = grad f*(-D'y), as in Theorem 6.1 (a)."""
+        return self.conjugate.gradient(-self.psi.operator.adjoint(y))
+
+    def psi_conjugate(self, y: Array) -> float:
+        function, weights = self.psi.function, self.psi.weights
+        return inner(weights, function.conjugate(y / function.spread(weights))) - inner(y, self.psi.shift())
+
+    def _admissible(self, y: Array) -> Array:
+        """y, moved into the domain of psi* from which rounding may have pushed it."""
+        function = self.psi.function
+        if isinstance(function, Piecewise):
+            return np.clip(y, *function.dual_interval())
+        return y * function.spread(np.minimum(self.psi.weights / function.value(y), 1.0))
+
+    def gentle_excess(self, point: Point) -> float:
+        return 0.0
+
+    def solve(self, model: Model) -> Step:
+        step = self.inner.solve(Model(self.primal.at(self.recover(model.x)), Newton(), model.target, model.deadline))
+        y = self._admissible(step.subgradients[1][1])
+        decrement = model.hessian.norm(y - model.x)
+        # The exact step gains at least the squared decrement; rounding in psi* must not hide that.
+        change = min(
+            self.psi_conjugate(y) - self.psi_conjugate(model.x), -inner(model.gradient, y - model.x) - decrement**2
+        )
+        return Step(y, decrement, change, step.error, self._primal_point(step), step.subgradients)
+
+    def _primal_point(self, step: Step) -> Array:
+        """Where D is invertible, x = D^-1 z keeps the zeros of z, as in Theorem 6.1 (c)."""
+        if self.phi.size < self.primal.size or self.psi.operator.entries() > 1e7:
+            return step.z
+        x = spsolve(sp.csc_array(self.psi.matrix()), step.subgradients[1][0] - self.psi.shift())
+        return x if np.allclose(x, step.z, rtol=1e-8, atol=1e-8 * np.abs(step.z).max()) else step.z
+
+    def judge(self, point: Point, step: Step | None) -> DualCertificate | None:
+        if step is None or step.primal is None:
+            return None
+        primal = self.primal.at(step.primal)
+        if not np.isfinite(primal.value):
+            primal = self.primal.at(self.recover(point.x))
+        certificate = DualCertificate(self, primal, point, step.subgradients)
+        self.inner.error = certificate.error
+        return certificate
+
+
+class DualCertificate(CompositeCertificate):
+    def __init__(self, problem: DualComposition, primal: Point, dual: Point, pairs: Subgradients) -> None:
+        super().__init__(problem.inner.system, problem.inner.units, primal, pairs)
+        self._dual_parts = [*dual.summands, problem.phi.constant, problem.psi_conjugate(dual.x)]
+
+    @cached_property
+    def gap(self) -> float | None:  # type: ignore[override]
+        total = sum(self.summands) + sum(self._dual_parts)
+        noise = 4e-16 * sum(map(abs, self._dual_parts))
+        return max(total, 0.0) + noise + self.rounding if np.isfinite(total) else None
+
+    @property
+    def error(self) -> float:
+        return max(super().error, self.residuals.primal)

@@ -1,0 +1,1 @@
+"""Convex functions as oracles, and the calculus rules that build new ones."""

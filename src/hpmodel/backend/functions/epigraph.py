@@ -1,0 +1,89 @@
+"""Calculus rule: the constraint f(u) <= t, from the oracle of f. It serves every nested atom."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from hpmodel.backend.arrays import TINY, Array
+from hpmodel.backend.curvature import Curvature, RankOnes
+from hpmodel.backend.functions.function import Envelope, Function
+from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.functions.roots import positive_root
+
+
+class Epigraph(Function):
+    """The argument holds all rows u, then one t for each."""
+
+    is_indicator = is_finite_at_edge = True
+
+    def __init__(self, inner: Function) -> None:
+        self.inner, self.width, self.name = inner, inner.width + 1, f"epigraph of {inner.name}"
+
+    def kind(self) -> Hashable:
+        return id(self)
+
+    def _split(self, u: Array) -> tuple[Array, Array]:
+        cut = len(u) - len(u) // self.width
+        return u[:cut], u[cut:]
+
+    def spread(self, per_row: Array) -> Array:
+        return np.concatenate([self.inner.spread(per_row), per_row])
+
+    def collect(self, per_entry: Array) -> Array:
+        rows, levels = self._split(per_entry)
+        return self.inner.collect(rows) + levels
+
+    def value(self, u: Array) -> Array:
+        rows, levels = self._split(u)
+        return np.where(self.inner.value(rows) <= levels + 1e-9 * (1 + np.abs(levels)), 0.0, np.inf)
+
+    def _bordered(self, curvature: Curvature, normal: Array, gains: Array) -> Curvature:
+        """The inner curvature, plus gains * q q' for each row's q = (normal, -1)."""
+        count = len(gains)
+        index = np.column_stack([np.arange(len(normal)).reshape(count, -1), len(normal) + np.arange(count)])
+        border = RankOnes(index, np.column_stack([normal.reshape(count, -1), -np.ones(count)]), gains)
+        diagonal = np.concatenate([curvature.diagonal, np.zeros(count)])
+        return Curvature(diagonal, (*curvature.rank_ones, border), curvature.block, curvature.block_weight)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """The projection is (prox(u, lift), t + lift) for the lift at which it reaches the graph."""
+        inner, (rows, levels) = self.inner, self._split(v)
+        size = np.sqrt(self.collect(v * v)) + 1e-100
+        floor = 1e-13 * size
+
+        def at(lift: Array) -> tuple[Array, Curvature, Array, Array]:
+            point, jacobian = inner.prox(rows, lift)
+            slope = (rows - point) / inner.spread(lift)
+            normal = slope - jacobian.apply(slope)
+            return point, jacobian, normal, 1 + np.maximum(inner.collect(slope * normal), 0)
+
+        def equation(lift: Array) -> tuple[Array, Array]:
+            point, _, _, rate = at(lift)
+            return lift + levels - inner.value(point), rate
+
+        excess = inner.value(rows) - levels
+        if isinstance(inner, Norm):
+            lift = np.maximum(np.maximum(excess / 2, -levels), floor)
+        else:
+            lift = positive_root(equation, np.where(excess > 0, np.minimum(excess / 2, size), 0.0), floor)
+        point, jacobian, normal, rate = at(lift)
+        active, outside = lift > floor, inner.spread(~(excess <= 0))
+        projection = np.concatenate([np.where(outside, point, rows), levels + lift * active])
+        normal = np.where(inner.spread(active), normal, 0.0)
+        return projection, self._bordered(jacobian.scaled(outside * 1.0), normal, np.where(active, 1 / rate, 0.0))
+
+    def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
+        """Where f is smooth everywhere, penalise f(u) - t itself, which needs no projection."""
+        inner = self.inner
+        if not inner.is_smooth or inner.domain() is not None:
+            return super().envelope(u, multiplier, penalty, weights)
+        rows, levels = self._split(u)
+        values, slopes, bends = inner.expand(rows, np.ones(len(levels)))
+        price = -self._split(multiplier)[1]
+        raised = np.maximum(price + penalty * (values - levels), 0)
+        point = np.concatenate([rows, levels + (raised - price) / penalty])
+        factors = inner.spread(raised)
+        curvature = self._bordered(bends.scaled(factors + TINY), slopes, penalty * (raised > 0))
+        return Envelope(point, np.concatenate([factors * slopes, -raised]), curvature)

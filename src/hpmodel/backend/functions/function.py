@@ -1,0 +1,92 @@
+"""The oracle interface. A function maps each row of `width` consecutive entries to one number."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.curvature import Curvature
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Proved constants of one row of a function. The defaults claim nothing."""
+
+    smoothness: float = np.inf  # L
+    strong_convexity: float = 0.0  # mu
+    concordance: float = np.inf  # M in |f'''| <= M f''^(kappa / 2)
+    concordance_order: float = 2.0  # kappa
+    barrier: float = np.inf  # nu
+    lipschitz: float = np.inf  # on the domain
+    remark: str = ""  # what is known of the constants that are missing
+    caveat: str = ""  # why no theorem may rest on this function
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The augmented Lagrangian of one term: a point, a subgradient there, and the subgradient's derivative."""
+
+    point: Array
+    multiplier: Array
+    curvature: Curvature
+
+
+class Function(ABC):
+    name = "function"
+    width = 1
+    facts = Facts()
+    is_smooth = False  # `expand` works inside the domain
+    is_quadratic = False
+    is_indicator = False
+    has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
+    is_finite_at_edge = False  # a minimiser can lie on the domain's boundary
+
+    @abstractmethod
+    def value(self, u: Array) -> Array:
+        """One value for each row; infinite outside the domain."""
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        """The rows' values, and the gradient and Hessian of their weighted sum."""
+        raise NotImplementedError(f"{self.name} is not smooth")
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """The proximal point, with one step for each row, and the generalised Jacobian of v - prox(v)."""
+        raise NotImplementedError(f"{self.name} has no proximal operator")
+
+    def conjugate(self, y: Array) -> Array:
+        """The rows' conjugates. Infinity is always a valid upper bound, and means that no gap is known."""
+        return np.full(len(y) // self.width, np.inf)
+
+    def domain(self) -> Function | None:
+        """The indicator of the domain's closure, or None for the whole space."""
+        return self if self.is_indicator else None
+
+    def interior_point(self, size: int) -> Array:
+        return np.zeros(size)
+
+    def kind(self) -> Hashable:
+        """Terms whose functions are of equal kind can be stacked into one."""
+        return type(self), self.width
+
+    def rows(self, chosen: Array) -> Function:
+        """The function on some of its rows; it differs only if each row has data of its own."""
+        return self
+
+    def spread(self, per_row: Array) -> Array:
+        """One number for each entry, from one for each row."""
+        return per_row if self.width == 1 else np.repeat(per_row, self.width)
+
+    def collect(self, per_entry: Array) -> Array:
+        """Each row's sum of entries."""
+        return per_entry if self.width == 1 else per_entry.reshape(-1, self.width).sum(axis=1)
+
+    def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
+        """Minimise weights * f(z) + <multiplier, u - z> + penalty / 2 * |u - z|^2 over z."""
+        stiffness = self.spread(penalty)
+        shifted = u + multiplier / stiffness
+        point, jacobian = self.prox(shifted, weights / penalty)
+        return Envelope(point, stiffness * (shifted - point), jacobian.scaled(stiffness))

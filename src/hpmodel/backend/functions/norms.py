@@ -1,0 +1,83 @@
+"""The Euclidean norm of each row, its square, and quadratic forms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from hpmodel.backend.arrays import TINY, Array, Explicit, ratio
+from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes
+from hpmodel.backend.functions.function import Facts, Function
+
+
+class Norm(Function):
+    """|u|, for each row u."""
+
+    name = "norm"
+    facts = Facts(lipschitz=1.0)
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def value(self, u: Array) -> Array:
+        rows = u.reshape(-1, self.width)
+        return np.sqrt(np.einsum("rk,rk->r", rows, rows))
+
+    def conjugate(self, y: Array) -> Array:
+        return np.where(self.value(y) <= 1 + 1e-14, 0.0, np.inf)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        lengths = self.value(v)
+        outside = lengths > step
+        shrink = np.where(outside, step / (lengths + TINY), 1.0)
+        directions = ratio(v.reshape(-1, self.width), lengths[:, None])
+        radial = RankOnes(np.arange(len(v)).reshape(-1, self.width), directions, -shrink * outside)
+        share = self.spread(shrink)
+        return v * (1 - share), Curvature(share, (radial,))
+
+
+class Square(Function):
+    """|u|^2, for each row u."""
+
+    name = "square"
+    facts = Facts(smoothness=2.0, strong_convexity=2.0, concordance=0.0)
+    is_smooth = is_quadratic = True
+
+    def __init__(self, width: int = 1) -> None:
+        self.width = width
+
+    def value(self, u: Array) -> Array:
+        return self.collect(u * u)
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        bends = self.spread(2 * weights)
+        return self.value(u), bends * u, Curvature(bends)
+
+    def conjugate(self, y: Array) -> Array:
+        return self.value(y) / 4
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        stiffness = self.spread(2 * step)
+        return v / (1 + stiffness), Curvature(stiffness / (1 + stiffness))
+
+
+class QuadraticForm(Function):
+    """u' P u for a positive semidefinite P, as a single row."""
+
+    name = "quad_form"
+    facts = Facts(concordance=0.0)  # its L and mu are read off the constant Hessian
+    is_smooth = is_quadratic = True
+
+    def __init__(self, matrix: Explicit) -> None:
+        self.matrix, self.width = matrix, matrix.shape[0]
+
+    def kind(self) -> Hashable:
+        return id(self)
+
+    def value(self, u: Array) -> Array:
+        return np.array([u @ (self.matrix @ u)])
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        image, weight = self.matrix @ u, 2 * float(weights[0])
+        return np.array([u @ image]), weight * image, Curvature(np.zeros(len(u)), (), MatrixBlock(self.matrix), weight)

@@ -1,0 +1,72 @@
+"""Calculus rule: the perspective y f(x / y) of a function on the positive numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from hpmodel.backend.arrays import TINY, Array
+from hpmodel.backend.curvature import Curvature, RankOnes
+from hpmodel.backend.functions.function import Function
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.roots import positive_root
+from hpmodel.backend.functions.scalar import Scalar
+
+
+class _Quadrant(Function):
+    """The indicator of x >= 0, y >= 0."""
+
+    width, is_indicator = 2, True
+
+    def value(self, u: Array) -> Array:
+        return self.collect(np.where(u < 0, np.inf, 0.0))
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        return Piecewise.interval(0.0, np.inf).prox(v, self.spread(step))
+
+
+class Perspective(Function):
+    """Each row is a pair (x, y) with x, y >= 0."""
+
+    width = 2
+    is_finite_at_edge = True
+
+    def __init__(self, scalar: Scalar) -> None:
+        self.scalar, self.name = scalar, f"perspective of {scalar.name}"
+
+    def kind(self) -> Hashable:
+        return type(self), self.scalar.kind()
+
+    def domain(self) -> Function:
+        return _Quadrant()
+
+    def value(self, u: Array) -> Array:
+        x, y = u[0::2], u[1::2]
+        positive = np.maximum(y, 1e-30 * x + TINY)  # the limit as y falls to zero
+        values = np.where((x == 0) & (y == 0), 0.0, positive * self.scalar.value(x / positive))
+        return np.where((x < 0) | (y < 0), np.inf, values)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """Both optimality conditions depend on the ratio x / y alone, so solve for that."""
+        first, second = v[0::2], v[1::2]
+
+        def at(quotient: Array) -> tuple[Array, Array, Array]:
+            values, slopes, bends = self.scalar.derivatives(quotient)
+            return first - step * slopes, np.maximum(second - step * (values - quotient * slopes), 0), step * bends
+
+        def equation(quotient: Array) -> tuple[Array, Array]:
+            x, y, stiffness = at(quotient)
+            return quotient * y - x, stiffness * (1 + np.where(y > 0, quotient**2, 0)) + y
+
+        quotient = positive_root(equation, (np.abs(first) + step) / (np.abs(second) + step), floor=1e-60)
+        x, y, stiffness = at(quotient)
+        x = np.where(quotient < 1, quotient * y, np.where((y > 0) | (quotient > 1e60), np.maximum(x, 0), 0.0))
+        y = np.where((quotient < 1) | (y == 0), y, x / quotient)
+        interior = (y > 0) & (quotient > 1e-60)
+        x = np.where(quotient > 1e-60, x, 0.0)
+        gain = np.where(interior, 1 / (y / stiffness + 1 + quotient**2), 0.0)
+        normal = np.column_stack([np.ones(len(x)), np.where(interior, -quotient, 0.0)])
+        point = np.column_stack([x, y]).ravel()
+        pinned = (point == 0) & ~self.spread(interior)
+        return point, Curvature(pinned.astype(float), (RankOnes(np.arange(len(v)).reshape(-1, 2), normal, gain),))

@@ -1,0 +1,92 @@
+"""The one polyhedral function: two slopes that meet at a kink, on an interval.
+
+Absolute values, hinges, quantile losses, bounds and equalities are all cases of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, largest
+from hpmodel.backend.curvature import Curvature
+from hpmodel.backend.functions.function import Facts, Function
+
+Data = Array | float
+
+
+class Piecewise(Function):
+    """max(left * (u - kink), right * (u - kink)) on [lower, upper], with one number for all rows or one each."""
+
+    name = "piecewise linear"
+    is_finite_at_edge = True
+
+    def __init__(self, left: Data, right: Data, kink: Data = 0.0, lower: Data = -np.inf, upper: Data = np.inf) -> None:
+        self.left, self.right, self.kink = np.asarray(left), np.asarray(right), np.asarray(kink)
+        self.lower, self.upper = np.asarray(lower), np.asarray(upper)
+        self.is_indicator = not (self.left.any() or self.right.any())
+
+    @staticmethod
+    def interval(lower: Data, upper: Data) -> Piecewise:
+        return Piecewise(0.0, 0.0, 0.0, lower, upper)
+
+    @property
+    def facts(self) -> Facts:  # type: ignore[override]
+        return Facts(lipschitz=max(largest(self.left), largest(self.right)))
+
+    @property
+    def fields(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self.left, self.right, self.kink, self.lower, self.upper
+
+    def kind(self) -> Hashable:
+        return id(self) if any(field.ndim for field in self.fields) else tuple(float(field) for field in self.fields)
+
+    def rows(self, chosen: Array) -> Piecewise:
+        return Piecewise(*(field[chosen] if field.ndim else field for field in self.fields))
+
+    def finite_part(self, u: Array) -> Array:
+        distance = u - self.kink
+        return np.maximum(self.left * distance, self.right * distance)
+
+    def value(self, u: Array) -> Array:
+        return np.where((u < self.lower) | (u > self.upper), np.inf, self.finite_part(u))
+
+    def domain(self) -> Function | None:
+        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        return Piecewise.interval(self.lower, self.upper) if bounded else None
+
+    def proximal_point(self, v: Array, step: Data) -> Array:
+        free = np.minimum(np.maximum(self.kink, v - step * self.right), v - step * self.left)
+        return np.minimum(np.maximum(free, self.lower), self.upper)
+
+    def is_pinned(self, z: Array) -> Array:
+        """Whether each entry sits at a bound or at a true kink."""
+        return (z <= self.lower) | (z >= self.upper) | ((z == self.kink) & (self.left < self.right))
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        z = self.proximal_point(v, step)
+        return z, Curvature(self.is_pinned(z).astype(float))
+
+    def slopes_at(self, u: Array) -> tuple[Array, Array]:
+        """The subdifferential of the finite part."""
+        return np.where(u > self.kink, self.right, self.left), np.where(u < self.kink, self.left, self.right)
+
+    def nearest_subgradient(self, u: Array, target: Array) -> Array:
+        least, most = self.slopes_at(u)
+        least, most = np.where(u <= self.lower, -np.inf, least), np.where(u >= self.upper, np.inf, most)
+        return np.minimum(np.maximum(target, least), most)
+
+    def dual_interval(self) -> tuple[Array, Array]:
+        """The domain of the conjugate."""
+        return np.where(self.lower > -np.inf, -np.inf, self.left), np.where(self.upper < np.inf, np.inf, self.right)
+
+    def maximiser(self, y: Array, near: Data = 0.0) -> Array:
+        """Among the maximisers of y * u - f(u), which are the conjugate's subgradients, the one closest to `near`."""
+        least = np.where(y > self.right, np.inf, np.where(y > self.left, self.kink, -np.inf))
+        most = np.where(y < self.left, -np.inf, np.where(y < self.right, self.kink, np.inf))
+        return np.clip(np.clip(near, least, most), self.lower, self.upper)
+
+    def conjugate(self, y: Array) -> Array:
+        u = self.maximiser(y, self.kink)
+        return np.where(np.isfinite(u), y * u - self.finite_part(u), np.inf)

@@ -1,0 +1,89 @@
+"""Smooth functions of one number, applied to each entry."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.curvature import Curvature
+from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.roots import SMALLEST, positive_root
+
+
+class Scalar(Function):
+    """A subclass gives `derivatives`; the proximal operator follows from them."""
+
+    is_smooth = True
+    lower, upper = -np.inf, np.inf  # the domain
+
+    @abstractmethod
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        """The value, slope and second derivative, inside the domain."""
+
+    def _confine(self, u: Array, values: Array) -> Array:
+        if self.lower == -np.inf and self.upper == np.inf:
+            return values
+        return np.where((u < self.lower) | (u > self.upper) | np.isnan(values), np.inf, values)
+
+    def value(self, u: Array) -> Array:
+        return self._confine(u, self.derivatives(u)[0])
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        values, slopes, bends = self.derivatives(u)
+        return self._confine(u, values), weights * slopes, Curvature(weights * bends)
+
+    def domain(self) -> Function | None:
+        if self.lower == -np.inf and self.upper == np.inf:
+            return None
+        return Piecewise.interval(self.lower, self.upper)
+
+    def interior_point(self, size: int) -> Array:
+        margin = min(1.0, (self.upper - self.lower) / 2)
+        return np.full(size, np.clip(0.0, self.lower + margin, self.upper - margin))
+
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        """Solve z + step * f'(z) = v for the distance of z from the domain's edge, or else from v."""
+        origin: Array | float
+        side: Array | float
+        if self.lower > -np.inf or self.upper < np.inf:
+            origin, side = (self.lower, 1.0) if self.lower > -np.inf else (self.upper, -1.0)
+            start = np.maximum(side * (v - origin), np.sqrt(step))
+        else:
+            slope = self.derivatives(v)[1]
+            origin, side, start = v, np.where(slope > 0, -1.0, 1.0), np.minimum(step * np.abs(slope), 1 + np.abs(v))
+
+        def equation(distance: Array) -> tuple[Array, Array]:
+            z = origin + side * distance
+            _, slopes, bends = self.derivatives(z)
+            return np.where(z > self.upper, np.inf, side * (z - v + step * slopes)), 1 + step * bends
+
+        distance = positive_root(equation, start)
+        return np.minimum(origin + side * np.where(distance > SMALLEST, distance, 0.0), self.upper)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        z = self.proximal_point(v, step)
+        stiffness = step * self.derivatives(z)[2]
+        pinned = (z <= self.lower) | (z >= self.upper) | ~np.isfinite(stiffness)
+        return z, Curvature(np.where(pinned, 1.0, stiffness / (1 + stiffness)))
+
+
+class NegativeLog(Scalar):
+    """-log t, the standard barrier."""
+
+    name = "-log"
+    lower = 0.0
+    facts = Facts(concordance=2.0, concordance_order=3.0, barrier=1.0)
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        inverse = 1 / u
+        return -np.log(u), -inverse, inverse * inverse
+
+    def conjugate(self, y: Array) -> Array:
+        return np.where(y < 0, -1 - np.log(-y), np.inf)
+
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        root = np.hypot(v, 2 * np.sqrt(step))
+        return np.where(v > 0, (v + root) / 2, 2 * step / (root - v))

@@ -1,0 +1,59 @@
+"""Weighted Gram matrices B' diag(w) B, the main cost of a Newton step."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.arrays import Array, Explicit, require_memory
+from hpmodel.backend.kernels import matrices
+
+_STRIP = 1 << 19  # entries gathered at a time, so that the copy stays small and in the cache
+_SINGLE_PRECISION_WORK = 4e6  # multiplications below which double precision costs no more
+
+
+def slots(chosen: Array, width: int) -> Array:
+    """For each of `width` columns, its place in `chosen`, or -1."""
+    slot = np.full(width, -1, np.int32)
+    slot[chosen] = np.arange(len(chosen), dtype=np.int32)
+    return slot
+
+
+def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough: bool = False) -> Array:
+    """The Gram matrix of the chosen columns, or of all columns for None."""
+    height, width = matrix.shape
+    chosen = np.arange(width) if chosen is None else chosen
+    size = len(chosen)
+    require_memory(3 * size**2, f"a dense Hessian in {size:,} variables")
+    if sp.issparse(matrix):
+        if size == width and matrix.nnz > 0.2 * height * width > 4000:
+            return weighted_gram(matrix.toarray(), chosen, weights, rough)
+        gram = np.zeros((size, size))
+        matrices.sparse_gram(*matrices.compressed(matrix.tocsr()), slots(chosen, width), weights, gram)
+        return gram
+    if height * size < 5000 or weights.min() < 0:
+        block = matrix[:, chosen]
+        return (block.T * weights) @ block
+    return _dense_gram(matrix, chosen.astype(np.uint32), np.sqrt(weights), rough)
+
+
+def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Array:
+    height, size = len(matrix), len(chosen)
+    single = rough and height * size**2 > _SINGLE_PRECISION_WORK and size > 16
+    unit = max(roots.max(), 1e-150)
+    roots = roots / unit
+    if single:
+        roots[roots < 1e-9] = 0  # their squares would be denormal, and slow
+    strip = np.empty((min(height, max(_STRIP // size, 1024)), size), np.float32 if single else float)
+    gram = np.zeros((size, size))
+    for first in range(0, height, len(strip)):
+        block = strip[: height - first]
+        matrices.scaled_columns(matrix, first, chosen, roots, block)
+        gram += block.T @ block
+    diagonal = gram.diagonal()
+    if single and not (diagonal.max() < 1e30 and diagonal[diagonal > 0].min(initial=1.0) > 1e-25):
+        return _dense_gram(matrix, chosen, roots * unit, rough=False)
+    if single:
+        gram.flat[:: size + 1] *= 1 + 2e-6  # covers the rounding, which could make the matrix indefinite
+    gram *= unit**2
+    return gram

@@ -1,0 +1,1 @@
+"""Compiled inner loops. Each mirrors a stated formula, so single letters are allowed."""

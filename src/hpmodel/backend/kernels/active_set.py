@@ -1,0 +1,102 @@
+"""Triangular solves, and an active-set method for quadratics on the simplex."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.kernels.compiler import helper, kernel
+
+
+@helper
+def _forward(L: Array, b: Array, n: int) -> None:
+    for i in range(n):
+        row, total = L[i], 0.0
+        for k in range(i):
+            total += row[k] * b[k]
+        b[i] = (b[i] - total) / row[i]
+
+
+@helper
+def _backward(L: Array, b: Array, n: int) -> None:
+    for i in range(n - 1, -1, -1):
+        row = L[i]
+        b[i] = factor = b[i] / row[i]
+        for k in range(i):
+            b[k] -= factor * row[k]
+
+
+@kernel
+def cholesky_solve(L: Array, b: Array) -> None:
+    """Overwrite b with the solution of L L' x = b."""
+    _forward(L, b, len(b))
+    _backward(L, b, len(b))
+
+
+@helper
+def _extend(G: Array, L: Array, face: Array, i: int, lift: float) -> None:
+    """Row i of the Cholesky factor of G[face, face] + lift. The pivot's floor lets dependent columns in."""
+    row = L[i]
+    for k in range(i):
+        row[k] = G[face[i], face[k]] + lift
+    _forward(L, row, i)
+    pivot = top = G[face[i], face[i]] + lift
+    for k in range(i):
+        pivot -= row[k] * row[k]
+    row[i] = np.sqrt(max(pivot, 0.0) + 1e-13 * top + 1e-200)
+
+
+@kernel
+def simplex_quadratic(G: Array, q: Array, z: Array, lift: float, goal: float, moves: int) -> bool:
+    """Minimise a quadratic over z >= 0 with a fixed sum; q is its gradient at z and both are updated.
+
+    Adding `lift` to all of G changes nothing on that plane, and makes it definite more often.
+    """
+    n = len(z)
+    face, L, d, e = np.empty(n, np.int64), np.empty((n, n)), np.empty(n), np.empty(n)
+    size, factored = 0, 0
+    for j in range(n):
+        if z[j] > 0:
+            face[size] = j
+            size += 1
+    for _ in range(moves):
+        for i in range(factored, size):
+            _extend(G, L, face, i, lift)
+        factored = size
+        for i in range(size):
+            d[i], e[i] = q[face[0]] - q[face[i]], 1.0
+        for b in (d, e):
+            _forward(L, b, size)
+            _backward(L, b, size)
+        top, bottom = 0.0, 0.0
+        for i in range(size):
+            top, bottom = top + d[i], bottom + e[i]
+        length, blocker = 1.0, -1
+        for i in range(size):
+            d[i] -= top / bottom * e[i]
+            if z[face[i]] + length * d[i] < 0:
+                length, blocker = -z[face[i]] / d[i], i
+        for i in range(size):
+            z[face[i]] = max(z[face[i]] + length * d[i], 0.0)
+            row, factor = G[face[i]], length * d[i]
+            for k in range(n):
+                q[k] += factor * row[k]
+        if blocker >= 0:
+            z[face[blocker]] = 0.0
+            size, factored = size - 1, blocker
+            for i in range(blocker, size):
+                face[i] = face[i + 1]
+            if length == 0 and blocker == size:
+                return True  # the newcomer is turned away at once: only rounding is left
+            continue
+        level, best = np.inf, -1
+        for i in range(size):
+            level = min(level, q[face[i]])
+        for j in range(n):
+            if q[j] < level - goal and (best < 0 or q[j] < q[best]):
+                best = j
+        if best < 0:
+            return True
+        face[size] = best
+        size += 1
+    return False

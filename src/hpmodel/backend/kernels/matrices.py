@@ -1,0 +1,90 @@
+"""Passes over a data matrix. Sparse index arrays arrive unsigned, which spares a test for each access."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, Explicit
+from hpmodel.backend.kernels.compiler import kernel
+
+
+def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:
+    """The pointer, index and value arrays of a CSR or CSC matrix."""
+    unsigned = np.uint32 if matrix.indices.itemsize == 4 else np.uint64
+    return matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data
+
+
+@kernel
+def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: Array, G: Array) -> None:
+    """G = B' diag(w) B, where column j of the CSR matrix is column slot[j] of B, or absent if that is negative."""
+    longest = 0
+    for i in range(len(w)):
+        longest = max(longest, np.int64(pointers[i + 1] - pointers[i]))
+    places, entries = np.empty(longest + 1, np.uint32), np.empty(longest + 1)
+    for i in range(len(w)):
+        if w[i] == 0:
+            continue
+        count = np.uint64(0)
+        for e in range(pointers[i], pointers[i + 1]):
+            place = slot[indices[e]]
+            places[count], entries[count] = place, values[e]
+            count += np.uint64(place >= 0)
+        for a in range(count):
+            row, factor = G[places[a]], w[i] * entries[a]
+            for b in range(a, count):
+                row[places[b]] += factor * entries[b]
+    for j in range(len(G)):
+        for k in range(j):
+            G[j, k] = G[k, j] = G[j, k] + G[k, j]
+
+
+@kernel
+def sparse_columns(pointers: Array, indices: Array, values: Array, slot: Array, starts: Array) -> tuple[Array, Array]:
+    """Row numbers and values of the chosen columns of a CSR matrix, in CSC order with the given column starts."""
+    rows, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    free = starts.copy()
+    for i in range(len(pointers) - 1):
+        for e in range(pointers[i], pointers[i + 1]):
+            place = slot[indices[e]]
+            if place >= 0:
+                rows[free[place]], entries[free[place]] = i, values[e]
+                free[place] += 1
+    return rows, entries
+
+
+@kernel
+def sparse_column_sizes(indices: Array, values: Array, squares: Array, counts: Array) -> None:
+    """Each column's sum of squares and number of entries."""
+    for e in range(len(values)):
+        squares[indices[e]] += values[e] * values[e]
+        counts[indices[e]] += 1
+
+
+@kernel
+def scaled_columns(A: Array, first: int, chosen: Array, r: Array, B: Array) -> None:
+    """B = diag(r) A[first:, chosen], for as many rows as B has."""
+    for i in range(len(B)):
+        source, target, factor = A[first + i], B[i], r[first + i]
+        for k in range(len(chosen)):
+            target[k] = factor * source[chosen[k]]
+
+
+@kernel
+def column_forms(U: Array, M: Array, out: Array) -> None:
+    """out[i] = u' M u for each column u of U and symmetric M, in strips that stay in the cache."""
+    m, n = U.shape
+    partial = np.empty(512)
+    for first in range(0, n, 512):
+        last = min(first + 512, n)
+        total = out[first:last]
+        total[:] = 0.0
+        for a in range(m):
+            u = U[a, first:last]
+            for i in range(len(u)):
+                partial[i] = M[a, a] * u[i]
+            for b in range(a):
+                v, factor = U[b, first:last], 2 * M[a, b]
+                for i in range(len(u)):
+                    partial[i] += factor * v[i]
+            for i in range(len(u)):
+                total[i] += partial[i] * u[i]

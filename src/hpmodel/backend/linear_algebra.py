@@ -1,0 +1,60 @@
+"""Positive semidefinite systems, solved with room for rounding."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, inner
+from hpmodel.backend.kernels.active_set import cholesky_solve
+from hpmodel.backend.model import Deadline
+
+Linear = Callable[[Array], Array]
+
+
+class Cholesky:
+    """The factor of a semidefinite matrix, whose diagonal grows by the least share that lets it through."""
+
+    def __init__(self, matrix: Array, share: float = 1e-15) -> None:
+        diagonal = np.maximum(matrix.diagonal(), 1e-100)
+        shifted = matrix.copy()
+        while True:
+            shifted.flat[:: len(matrix) + 1] = diagonal * (1 + share)
+            try:
+                self.factor = np.linalg.cholesky(shifted)
+                break
+            except np.linalg.LinAlgError:
+                if share > 1e4:  # only NaN or infinity gets here
+                    self.factor = np.diag(np.sqrt(diagonal))
+                    break
+                share *= 30
+        self.least_pivot = float(np.min(self.factor.diagonal() ** 2 / diagonal, initial=1.0))
+
+    def solve(self, right: Array) -> Array:
+        solution = np.array(right, float)
+        cholesky_solve(self.factor, solution)
+        return solution
+
+
+def conjugate_gradients(
+    apply: Linear, precondition: Linear, right: Array, tolerance: float, most_steps: int, deadline: Deadline
+) -> Array:
+    """Solve until the residual, in the preconditioner's norm, has fallen by `tolerance`."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = precondition(residual)
+    energy = first = inner(residual, direction)
+    for step in range(most_steps):
+        image = apply(direction)
+        bend = inner(direction, image)
+        if not (bend > 0 and energy > 0):
+            return solution if step else direction
+        solution += energy / bend * direction
+        residual -= energy / bend * image
+        improved = precondition(residual)
+        energy, previous = inner(residual, improved), energy
+        if energy <= tolerance**2 * first:
+            break
+        direction = improved + energy / previous * direction
+        deadline.check()
+    return solution

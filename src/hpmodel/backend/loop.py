@@ -1,0 +1,39 @@
+"""Algorithm 1 of Tran-Dinh, Liang and Toh. Every route runs this loop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from hpmodel.backend.certificates import Judge
+from hpmodel.backend.model import Metric, Model, Step, SubproblemSolver, Target
+from hpmodel.backend.monitor import Monitor
+from hpmodel.backend.smooth import Point
+
+
+class Schedule(Protocol):
+    def target(self, point: Point, error: float) -> Target:
+        """The stage, tau and accuracy of the next step, given the current relative error."""
+
+    def advance(self, model: Model, step: Step) -> tuple[Point, float]:
+        """The next iterate and the step length, which is zero if no progress can be made."""
+
+
+@dataclass(frozen=True)
+class Oracles:
+    """A problem, as the loop sees it."""
+
+    start: Point
+    solver: SubproblemSolver
+    judge: Judge
+
+
+def follow_path(oracles: Oracles, schedule: Schedule, metric: Metric, monitor: Monitor) -> None:
+    point = oracles.start
+    monitor.begin(oracles.judge(point, None))
+    while monitor.wants_more():
+        model = Model(point, metric, schedule.target(point, monitor.error), monitor.deadline)
+        step = oracles.solver.solve(model)
+        point, length = schedule.advance(model, step)
+        metric.observe(length)
+        monitor.record(model.target, step, length, oracles.judge(point, step))

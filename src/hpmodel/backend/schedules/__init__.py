@@ -1,0 +1,1 @@
+"""How tau rises: adaptively, or by the formulas of the theorems."""

@@ -1,0 +1,1 @@
+"""Solvers for the quadratic model when g has a cheap proximal operator."""

@@ -1,0 +1,1 @@
+"""From an expression tree to terms, to f + g, to the checks and the plan."""

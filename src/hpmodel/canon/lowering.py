@@ -1,0 +1,138 @@
+"""The first stage: every expression becomes an affine form, and every nonlinear atom an application."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.arrays import Array, dense
+from hpmodel.backend.functions.function import Function
+from hpmodel.backend.operators import Matrix, Operator
+from hpmodel.constraints import Constraint
+from hpmodel.expressions.expression import Expression, postorder
+from hpmodel.expressions.forms import Affine
+from hpmodel.expressions.leaves import Constant, Variable
+
+
+@dataclass(frozen=True)
+class Application:
+    """A function of an affine argument. Its stand-in columns begin at `first`, one for each row."""
+
+    function: Function
+    argument: Affine
+    first: int
+    source: Expression
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.argument.size // self.function.width)
+
+
+@dataclass(frozen=True)
+class Requirement:
+    constraint: Constraint
+    difference: Affine  # the left side minus the right
+
+
+class Lowering:
+    """The `Builder` that expressions lower themselves into."""
+
+    def __init__(self) -> None:
+        self.width = 0
+        self.columns: dict[Variable, Array] = {}  # the column of each entry
+        self.applications: list[Application] = []  # each after those that its argument uses
+        self.requirements: list[Requirement] = []
+        self._forms: dict[int, tuple[Expression, Affine]] = {}  # holding the node keeps its id unique
+        self._matrices: dict[Hashable, Matrix] = {}
+
+    def prepared(self, roots: Sequence[Expression]) -> Lowering:
+        """Lower all that is free of parameters, once for all their values."""
+        for node in postorder(roots, skip=lambda node: node._constant):
+            if not node._parametric and not node._constant:
+                self.form(node)
+            for arg in node.args:
+                if isinstance(arg, Constant) and arg.ndim == 2:
+                    self.matrix(arg._value)
+        return self
+
+    def fork(self) -> Lowering:
+        twin = copy.copy(self)
+        twin.__dict__.update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def form(self, expression: Expression) -> Affine:
+        if expression._constant:
+            return Affine.of_numbers(np.asarray(dense(self.constant(expression))))
+        if id(expression) not in self._forms:
+            for node in postorder([expression], skip=lambda node: node._constant or id(node) in self._forms):
+                if isinstance(node, Variable):
+                    self._declare(node)
+                elif id(node) not in self._forms:
+                    self._forms[id(node)] = node, node._lower(self)
+        return self._forms[id(expression)][1]
+
+    def constant(self, expression: Expression) -> Any:
+        if isinstance(expression, Constant):
+            return expression._value
+        value = expression.value
+        if value is None:
+            missing = next(parameter for parameter in expression.parameters() if parameter.value is None)
+            raise ValueError(f"The parameter {missing} has no value.")
+        if (
+            expression.args
+            and not expression._flaw
+            and not np.isfinite(value.data if sp.issparse(value) else value).all()
+        ):
+            raise ValueError(f"The constant expression {expression} is not finite.")
+        return value
+
+    def matrix(self, values: Any) -> Operator:
+        stored = values.data if sp.issparse(values) else values
+        layout = (
+            (values.format, values.indices.ctypes.data, values.indptr.ctypes.data)
+            if sp.issparse(values)
+            else stored.strides
+        )
+        key = stored.ctypes.data, values.shape, layout
+        if key not in self._matrices:
+            matrix = Matrix(values)
+            if matrix.values is not values:  # converted, so nothing keeps the address in use
+                return matrix
+            self._matrices[key] = matrix
+        return self._matrices[key]
+
+    def _claim(self, count: int) -> int:
+        self.width += count
+        return self.width - count
+
+    def apply(self, function: Function, argument: Affine, source: Expression) -> Affine:
+        count = argument.size // function.width
+        first = self._claim(count)
+        self.applications.append(Application(function, argument.simplified(), first, source))
+        return Affine.of_columns(np.arange(first, first + count))
+
+    def require(self, *constraints: Constraint) -> None:
+        for constraint in constraints:
+            left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.args)
+            self.requirements.append(Requirement(constraint, (left - right).simplified()))
+
+    def _declare(self, variable: Variable) -> None:
+        layout = variable._layout()
+        self.columns[variable] = layout + self._claim(int(layout[-1]) + 1)
+        self._forms[id(variable)] = variable, Affine.of_columns(self.columns[variable])
+
+    def require_attributes(self) -> None:
+        """The constraints that come with each variable. Bounds may hold parameters, so this comes last."""
+        for variable in list(self.columns):
+            lower, upper = variable._bounds
+            for bound in [lower] + [Constant(0.0)] * variable._nonneg:
+                self.require(*([] if bound is None else [variable >= bound]))
+            for bound in [upper] + [Constant(0.0)] * variable._nonpos:
+                self.require(*([] if bound is None else [variable <= bound]))
+            if variable._definiteness:
+                self.require(variable._definiteness * variable >> 0)

@@ -1,0 +1,171 @@
+"""The plan: how a model splits, which route it takes, and why."""
+
+from __future__ import annotations
+
+import html
+from functools import cached_property
+
+import numpy as np
+
+from hpmodel.backend.dual.covariance import Covariance
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.penalties import Groups, Penalty, Simplex
+from hpmodel.backend.schedules.certified import reach
+from hpmodel.canon import wording
+from hpmodel.canon.duality import Composition
+from hpmodel.canon.form import CanonicalForm
+from hpmodel.canon.routes import Analysis, Check, Route
+from hpmodel.canon.structure import simple_penalty
+from hpmodel.errors import SolverError
+from hpmodel.expressions import printing
+
+_TITLES = {
+    Route.PRIMAL_DUAL_PRIMAL: ("Primal-dual-primal", "the homotopy runs on the dual"),
+    Route.SMOOTH: ("Theorem 4.1", "smooth and strongly convex"),
+    Route.SELF_CONCORDANT: ("Theorem 4.2", "self-concordant"),
+    Route.BARRIER: ("Theorem 4.3", "self-concordant barrier"),
+    Route.GENERAL: ("General", "convex, but no theorem applies"),
+}
+
+
+class Plan:
+    """What `Problem.explain` returns. Everything in it is worked out when it is first read."""
+
+    def __init__(self, form: CanonicalForm, forced: Route | None = None) -> None:
+        self._form, self._analysis, self._forced = form, Analysis(form), forced
+        if forced is not None and not self._analysis.holds(forced):
+            failed = next(check for check in self._analysis.checks(forced) if not check.holds)
+            raise SolverError(f'The route "{forced}" assumes that {failed.claim}, but {failed.evidence}.')
+
+    @cached_property
+    def route(self) -> str:
+        """One of "theorem-4.1", "theorem-4.2", "theorem-4.3", "primal-dual-primal" and "general"."""
+        with np.errstate(all="ignore"):
+            return self._forced or next(route for route in Route if self._analysis.holds(route))
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """The assumptions of every route, each with `route`, `claim`, `holds` and `evidence`."""
+        with np.errstate(all="ignore"):
+            return tuple(check for route in Route for check in self._analysis.checks(route))
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        """Those of "L", "mu", "M", "kappa", "nu" and "Lg" that were proved."""
+        known, found = self._analysis.constants, {}
+        proved = {check.claim for check in self.checks if check.holds}
+        if "f is L-smooth" in proved:
+            found["L"] = known.smoothness
+        if "f is strongly convex" in proved:
+            found["mu"] = known.strong_convexity
+        if "f is generalised self-concordant" in proved:
+            if len({order for _, order in known.concordances}) <= 1:
+                found["M"], found["kappa"] = max(known.concordances, default=(0.0, 2.0))
+            elif known.is_strongly_convex:
+                found["M"], found["kappa"] = known.self_concordance, 3.0
+        if "f is a self-concordant barrier" in proved:
+            found["nu"] = known.barrier_parameter
+        if "g is Lipschitz on its domain" in proved:
+            found["Lg"] = known.lipschitz
+        return found
+
+    @cached_property
+    def _dual(self) -> Covariance | Composition | None:
+        """The dual to run on, if that is the route."""
+        dual = self._analysis.dual if self._forced in (None, Route.PRIMAL_DUAL_PRIMAL) else ""
+        return None if isinstance(dual, str) else dual
+
+    @cached_property
+    def _penalty(self) -> Penalty | None:
+        """g, if Newton's method can work with f inside its domain and g has a cheap proximal operator."""
+        smooth = self._form.smooth
+        if any(term.function.is_finite_at_edge for term in smooth.terms) or not (smooth.terms or smooth.ridge.all()):
+            return None
+        return simple_penalty(self._form)
+
+    def _split(self) -> list[tuple[str, str]]:
+        form = self._form
+        smooth, quadratic, nonsmooth = (
+            wording.smooth_part(form),
+            wording.quadratic_part(form),
+            wording.nonsmooth_part(form),
+        )
+        f, g = (smooth, quadratic + nonsmooth) if self.route == Route.BARRIER else (smooth + quadratic, nonsmooth)
+        return [(name, wording.listed(parts, 5, " + ") or "0") for name, parts in (("f", f), ("g", g))]
+
+    def _guarantee(self) -> str:
+        known, dual = self._analysis.constants, self._dual
+        if self.route == Route.SMOOTH:
+            rate = 1 - known.strong_convexity / known.smoothness
+            steps = np.ceil(np.log(1e-8) / np.log1p(rate - 1)) if 0 < rate < 1 else 1 if rate <= 0 else np.inf
+            return f"||x_k - x*|| <= C * sigma^k with sigma <= 1 - mu/L; at most {steps:,.0f} certified steps divide C by 1e8"
+        if self.route == Route.SELF_CONCORDANT:
+            steps = known.self_concordance * known.lipschitz / np.sqrt(known.strong_convexity) / reach()
+            return f"x_k stays within 0.05 of the path in the local norm; {steps:,.0f} certified steps lead from tau = 1/2 to 1"
+        if self.route == Route.BARRIER:
+            steps = np.ceil(np.log(2) / np.log1p(reach() / np.sqrt(known.barrier_parameter)))
+            return f"x_k stays within 0.05 of the path in the local norm; with xi0 = 0, {steps:,.0f} certified steps double tau"
+        if isinstance(dual, Covariance):
+            return (
+                f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
+            )
+        if dual is not None:
+            theorem, reason = (
+                ("4.3", "a barrier") if dual.conjugate.is_barrier else ("4.2", "a strongly convex quadratic")
+            )
+            return f"Theorem {theorem} governs the dual, min f*(-D'y) + psi*(y), whose smooth part is {reason}"
+        return "no rate is stated; a line search guards each step, and a gap or KKT test the answer"
+
+    def _solver(self) -> str:
+        form, penalty = self._form, self._penalty
+        if isinstance(self._dual, Covariance):
+            return (
+                "Newton metric on the dual, split into connected components; projected Newton with conjugate gradients"
+            )
+        if self._dual is None and penalty is not None:
+            if isinstance(penalty, Simplex):
+                return "Newton metric; an active set on a working set"
+            return f"Newton metric; {'group steps' if isinstance(penalty, Groups) else 'coordinate descent'} on a working set"
+        restricted = self._dual is None and any(term.function.domain() for term in form.smooth.terms)
+        if restricted or not all(isinstance(term.function, Piecewise) for term in form.coupled):
+            return "Newton metric; semismooth Newton augmented Lagrangian"
+        return "Newton metric; polyhedral subproblems by PIQP, checked and finished by the augmented Lagrangian"
+
+    def _others(self) -> list[str]:
+        lines = []
+        for route in list(Route)[:-1]:
+            failed = [check.evidence for check in self.checks if check.route == route and not check.holds]
+            if route != self.route:
+                name = _TITLES[route][0]
+                lines.append(f"Not valid: {name}, since {failed[0]}." if failed else f"Also valid: {name}.")
+        return sorted(lines, key=lambda line: line[:3])
+
+    def _heading(self) -> str:
+        return f"minimize f + g, {self._form.size:,} variable{'s' * (self._form.size > 1)}"
+
+    def __str__(self) -> str:
+        own = [check for check in self.checks if check.route == self.route]
+        width = max((len(check.claim) for check in own), default=0)
+        lines = [self._heading(), *(f"  {name} = {text}" for name, text in self._split())]
+        lines.append("Route: {}, {}".format(*_TITLES[Route(self.route)]))
+        lines += [f"  yes  {check.claim:{width}}  {check.evidence}" for check in own]
+        return "\n".join([*lines, f"  Guarantee: {self._guarantee()}", *self._others(), f"Solver: {self._solver()}"])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def row(*cells: str) -> str:
+            return (
+                "<tr>"
+                + "".join(f'<td style="text-align: left; padding: 2px 10px">{cell}</td>' for cell in cells)
+                + "</tr>"
+            )
+
+        name, meaning = _TITLES[Route(self.route)]
+        rows = [row(f"<i>{part}</i> =", printing.formula(text)) for part, text in self._split()]
+        for check in self.checks:
+            if check.route == self.route:
+                rows.append(row("✓", f"<b>{html.escape(check.claim)}</b>: {html.escape(check.evidence)}"))
+        rows += [row("Guarantee", html.escape(self._guarantee())), row("Solver", html.escape(self._solver()))]
+        rows += [row(*map(html.escape, line.split(": ", 1))) for line in self._others()]
+        return f"<div><p><b>{name}</b>, {meaning} ({self._heading()})</p><table>{''.join(rows)}</table></div>"

@@ -1,0 +1,199 @@
+"""All piecewise linear penalties and linear constraints, joined into one function for each direction.
+
+A direction is a variable, or a row up to a multiple. So `pos(w) + neg(w)` and `abs(w)` come out the same,
+two one-sided constraints become an interval, and a repeated constraint disappears.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.arrays import Array, Explicit, scale_rows
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.expressions import forms
+from hpmodel.expressions.forms import Affine
+
+_SLACK = 1e-12  # relative room for rounding when bounds are compared
+
+
+@dataclass(frozen=True)
+class Part:
+    """weights * function(form). For a constraint, the function is an interval."""
+
+    function: Piecewise
+    weights: Array
+    form: Affine
+    source: object
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The bounds that one part puts on its directions; row i is scale[i] times direction keys[i], plus a constant."""
+
+    source: object
+    keys: Array
+    scale: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """Directions are numbered with the variables first, then the rows. `table` has Piecewise's fields for each."""
+
+    table: Array
+    rows: Explicit | None
+    linear: Array | None  # penalties that are linear within their bounds
+    constant: float
+    claims: list[Claim]
+    clashes: list[object]  # parts that cannot all hold
+    row_sources: tuple[object, ...]
+
+    def multipliers(self, normals: Array) -> list[tuple[object, Array]]:
+        """Share each direction's multiplier out to the first constraint that binds it."""
+        shares = []
+        for claim in self.claims:
+            normal, bounds = normals[claim.keys], self.table[claim.keys, 3:]
+            binding = np.where(normal > 0, claim.upper <= bounds[:, 1], claim.lower >= bounds[:, 0]) & (
+                claim.scale != 0
+            )
+            ties = np.bincount(claim.keys[binding])[claim.keys[binding]] if binding.any() else 1
+            share = np.zeros(len(normal))
+            share[binding] = normal[binding] / claim.scale[binding] / ties
+            normals[claim.keys[binding]] = 0
+            shares.append((claim.source, share))
+        return shares
+
+
+def _directions(matrix: Explicit) -> tuple[Array, Array, Explicit]:
+    """Each row's direction and multiple of it, and the directions that are not variables, each starting positive."""
+    size, lengths = matrix.shape[1], np.diff(matrix.indptr)
+    keys, scale = np.zeros(len(lengths), int), np.zeros(len(lengths))
+    filled = np.flatnonzero(lengths)
+    keys[filled], scale[filled] = matrix.indices[matrix.indptr[filled]], matrix.data[matrix.indptr[filled]]
+    long = np.flatnonzero(lengths > 1)
+    rows, leading = matrix[long], scale[long]
+    prints = rows @ np.random.default_rng(0).uniform(1, 2, size) / leading
+    order = np.argsort(prints, kind="stable")
+    fresh = np.ones(len(order), bool)
+    fresh[1:] = np.diff(prints[order]) > 1e-13 * np.abs(prints[order][1:])
+    twin = np.arange(len(order))
+    if not fresh.all():
+        twin[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]
+        # Equal prints only nominate; the entries decide.
+        copies = np.flatnonzero(twin != np.arange(len(twin)))
+        excess = abs(rows[copies] - scale_rows(rows[twin[copies]], leading[copies] / leading[twin[copies]]))
+        differs = copies[(excess - 1e-14 * abs(rows[copies])).max(axis=1).toarray().ravel() > 0]
+        twin[differs] = differs
+    distinct = twin == np.arange(len(twin))
+    keys[long], scale[long] = size + (np.cumsum(distinct) - 1)[twin], leading / np.abs(leading[twin])
+    return keys, scale, scale_rows(rows if distinct.all() else rows[distinct], np.sign(leading[distinct]))
+
+
+def _add_kinks(table: Array, keys: Array, slopes: tuple[Array, Array], kinks: Array) -> Array:
+    """Add penalties to their directions. Returns which ones found another kink already there."""
+    vacant = table[keys, 0] == table[keys, 1]
+    table[keys[vacant], 2] = kinks[vacant]
+    fits = table[keys, 2] == kinks
+    for side in (0, 1):
+        table[:, side] += np.bincount(keys, slopes[side] * fits, len(table))
+    return ~fits
+
+
+def _drop_implied(table: Array, rows: Explicit, size: int) -> None:
+    """Remove bounds on rows that the bounds on the variables already ensure."""
+    lower, upper = table[:size, 3], table[:size, 4]
+    rising, falling = rows.maximum(0), rows.minimum(0)
+    rising.eliminate_zeros()
+    falling.eliminate_zeros()
+    table[size:, 3][rising @ lower + falling @ upper >= table[size:, 3]] = -np.inf
+    table[size:, 4][rising @ upper + falling @ lower <= table[size:, 4]] = np.inf
+
+
+def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]], Explicit]:
+    """The keys and scale of each part, and the rows."""
+    general = [part.form for part in parts if part.form.as_selection() is None]
+    rows, found = None, iter(())
+    if general:
+        cuts = np.cumsum([form.size for form in general])[:-1]
+        keys, scale, rows = _directions(forms.stacked(general).matrix(size))
+        found = zip(np.split(keys, cuts), np.split(scale, cuts))  # type: ignore[assignment]
+    selections = [part.form.as_selection() for part in parts]
+    return [next(found) if piece is None else (piece.index, piece.scale) for piece in selections], rows
+
+
+def join(parts: Sequence[Part], size: int) -> Polyhedron:
+    located, rows = _locate(parts, size)
+    table = np.empty((size + (0 if rows is None else rows.shape[0]), 5))
+    table[:] = 0.0, 0.0, 0.0, -np.inf, np.inf
+    constant, claims, clashes, spare = 0.0, [], [], []
+    for part, (keys, scale) in zip(parts, located):
+        function, shift, varies = part.function, part.form.shift(), scale != 0
+        if function.is_indicator:
+            if (~varies & ((shift < function.lower - 1e-9) | (shift > function.upper + 1e-9))).any():
+                clashes.append(part.source)
+            ends = (function.lower - shift) / scale, (function.upper - shift) / scale
+            ends = tuple(np.where(np.isnan(end), side * scale, end) for end, side in zip(ends, (-np.inf, np.inf)))  # type: ignore[assignment]
+            lower, upper = np.where(varies, np.minimum(*ends), -np.inf), np.where(varies, np.maximum(*ends), np.inf)
+            np.maximum.at(table[:, 3], keys, lower)
+            np.minimum.at(table[:, 4], keys, upper)
+            claims.append(Claim(part.source, keys, scale, lower, upper))
+            continue
+        weights = part.weights
+        if not (counted := varies & (weights != 0)).all():
+            constant += float((weights * function.finite_part(shift))[~varies].sum())
+            keys, scale, shift, weights = keys[counted], scale[counted], shift[counted], weights[counted]
+        ends = weights * scale * function.left, weights * scale * function.right
+        slopes, kinks = (np.minimum(*ends), np.maximum(*ends)), (function.kink - shift) / scale + 0.0
+        if (extra := _add_kinks(table, keys, slopes, kinks)).any():
+            free = np.full(np.count_nonzero(extra), np.inf)
+            spare.append(
+                (keys[extra], np.column_stack([slopes[0][extra], slopes[1][extra], kinks[extra], -free, free]))
+            )
+    if spare:  # a second kink in the same direction needs a row of its own
+        known = (
+            sp.eye_array(size, format="csr") if rows is None else sp.vstack([sp.eye_array(size), rows], format="csr")
+        )
+        rows = sp.vstack([known[size:], *(known[keys] for keys, _ in spare)], format="csr")
+        table = np.vstack([table, *(fields for _, fields in spare)])
+    linear = None
+    if claims:
+        clashes += _reconcile(table, claims)
+        linear, level = _fold_linear(table[:size])
+        constant += level
+        if rows is not None:
+            _drop_implied(table, rows, size)
+    sources = tuple(part.source for part, (keys, _) in zip(parts, located) if spare or keys.max(initial=0) >= size)
+    return Polyhedron(table, rows, linear, constant, claims, clashes, sources)
+
+
+def _reconcile(table: Array, claims: list[Claim]) -> list[object]:
+    """Close up bounds that cross by rounding alone, and return the sources of those that truly cross."""
+    lower, upper = table[:, 3], table[:, 4]
+    crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if not crossed.any():
+        return []
+    harmless = crossed & np.isfinite(lower - upper) & (lower - upper <= _SLACK * (np.abs(lower) + np.abs(upper)))
+    upper[harmless] = lower[harmless]
+    crossed &= ~harmless
+    binds = [
+        (c.lower >= lower[c.keys]) & (c.lower > -np.inf) | (c.upper <= upper[c.keys]) & (c.upper < np.inf)
+        for c in claims
+    ]
+    return [claim.source for claim, binding in zip(claims, binds) if (crossed[claim.keys] & binding).any()]
+
+
+def _fold_linear(table: Array) -> tuple[Array | None, float]:
+    """Take out the penalties whose kink lies outside the bounds, such as norm1(x) with x >= 0."""
+    left, right, kink, lower, upper = table.T
+    linear = (left < right) & ((kink <= lower) | (kink >= upper))
+    if not linear.any():
+        return None, 0.0
+    slopes = np.where(kink <= lower, right, left) * linear
+    level = -float(slopes @ kink)
+    table[linear, :3] = 0
+    return slopes, level

@@ -1,0 +1,83 @@
+"""The canonical form in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array
+from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.terms import Term
+from hpmodel.canon.form import CanonicalForm
+from hpmodel.constraints import Constraint
+from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.leaves import Variable
+from hpmodel.expressions.printing import shortened
+
+
+def listed(items: Sequence[object], most: int = 3, joint: str = ", ") -> str:
+    more = [f"{len(items) - most:,} more"] if len(items) > most else []
+    return joint.join([*(shortened(str(item), 80) for item in items[:most]), *more])
+
+
+def variables_at(form: CanonicalForm, chosen: Array) -> list[Variable]:
+    """The user's variables that have a chosen unknown."""
+    return [variable for variable in form.variables if chosen[form.columns[variable]].any()]
+
+
+def names_at(form: CanonicalForm, chosen: Array) -> str:
+    names = [f"{'' if chosen[form.columns[v]].all() else 'part of '}{v}" for v in variables_at(form, chosen)]
+    return listed(names, joint=" and ")
+
+
+def title(term: Term) -> str:
+    return shortened(str(term.sources[0]), 80)
+
+
+def _times(weights: Array) -> str:
+    if weights.min() != weights.max():
+        return "weights * "
+    return "" if weights[0] == 1 else f"{weights[0]:.3g} * "
+
+
+def _term(term: Term) -> str:
+    source, more = term.sources[0], f" and {len(term.sources) - 1:,} like it" * (len(term.sources) > 1)
+    if isinstance(term.function, Epigraph):
+        return f"indicator({title(term)} within its epigraph variable{more})"
+    if isinstance(source, Constraint) or term.function.is_indicator:
+        return f"indicator({title(term)}{more})"
+    sign = "-" * (isinstance(source, Expression) and not source.is_convex())
+    single = isinstance(source, Expression) and source.size == 1 and not more
+    return _times(term.weights) + (f"{sign}{title(term)}" if single else f"sum({sign}{title(term)}{more})")
+
+
+def smooth_part(form: CanonicalForm) -> list[str]:
+    return [_term(term) for term in form.smooth.terms]
+
+
+def quadratic_part(form: CanonicalForm) -> list[str]:
+    smooth, parts = form.smooth, []
+    for variable in variables_at(form, smooth.ridge > 0):
+        own = np.unique(form.columns[variable], return_counts=True)
+        shifted = " - centre" * bool(smooth.centre[own[0]].any())
+        parts.append(f"{_times(smooth.ridge[own[0]] / own[1] / 2)}sum_squares({variable}{shifted})")
+    linear = listed(variables_at(form, smooth.linear != 0)) or "auxiliary variables"
+    return parts + [f"linear({linear})"] * smooth.has_linear
+
+
+def nonsmooth_part(form: CanonicalForm) -> list[str]:
+    pieces, parts = form.separable.pieces, []
+    for variable in variables_at(form, pieces.left < pieces.right):
+        own, counts = np.unique(form.columns[variable], return_counts=True)
+        name = "norm1" if np.array_equal(pieces.left[own], -pieces.right[own]) else "scalene"
+        weights = _times(np.maximum(pieces.right[own], -pieces.left[own]) / counts)
+        parts.append(f"{weights}{name}({variable}{' - target' * bool(pieces.kink[own].any())})")
+    if bounded := variables_at(form, np.isfinite(pieces.lower) | np.isfinite(pieces.upper)):
+        parts.append(f"indicator(bounds on {listed(bounded)})")
+    if form.rows is not None and isinstance(form.rows.function, Piecewise):
+        sources = listed([source for source in form.rows.sources if source is not None]) or "epigraphs"
+        name = "indicator" if form.rows.function.is_indicator else "psi"
+        parts.append(f"{name}({sources})")
+    return parts + [_term(term) for term in form.others]

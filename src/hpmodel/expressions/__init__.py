@@ -1,0 +1,1 @@
+"""Variables, parameters, constants and their affine algebra, with curvature and sign."""

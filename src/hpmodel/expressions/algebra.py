@@ -1,0 +1,147 @@
+"""Sums, and the functions behind Python's operators, which check shapes and build the nodes."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from hpmodel.expressions import forms, printing
+from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
+from hpmodel.expressions.forms import Affine
+from hpmodel.expressions.leaves import parameters_in, variables_in
+from hpmodel.expressions.products import MatMul, Multiply, Quotient
+from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, total, transpose
+
+__all__ = ["Negation", "add", "as_expression", "divide", "index", "matmul", "multiply", "parameters_in"]
+__all__ += ["reshape", "times", "total", "transpose", "variables_in"]
+
+_extending = threading.Lock()
+
+
+class Add(Expression):
+    """A sum of any length. Sums that grow out of each other share one list, so a loop of `+` takes linear time."""
+
+    _precedence = printing.SUM
+
+    def __init__(self, shape: tuple[int, ...], first: Expression, second: Expression) -> None:
+        self._terms, self._count = [first, second], 2
+        super().__init__(shape, first, second)
+        self._args = ()
+        grown, other = (first, second) if isinstance(first, Add) else (second, first)
+        with _extending:
+            if isinstance(grown, Add) and grown._count == len(grown._terms) and (grown is first or grown._count > 8):
+                grown._terms.append(other)
+                self._terms, self._count = grown._terms, grown._count + 1
+                self._depth = max(grown._depth, other._depth + 1)
+
+    @property
+    def args(self) -> tuple[Expression, ...]:
+        return tuple(self._terms[: self._count])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_terms": list(self.args)}
+
+    def _evaluate(self, *values: Any) -> Any:
+        return sum(values[1:], values[0])
+
+    def _lower(self, builder: Builder) -> Affine:
+        return forms.total([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
+
+    def _text(self, *args: printing.Text) -> str:
+        rest = (f" - {arg.words[1:]}" if arg.words[0] == "-" else f" + {arg.words}" for arg in args[1:])
+        return args[0].words + "".join(rest)
+
+
+class Negation(Expression):
+    _precedence = printing.UNARY
+    _takes_sparse = True
+
+    def _slope(self, position: int) -> Sign:
+        return NONPOS
+
+    def _derive_sign(self) -> Sign:
+        return Sign(*self.args[0]._sign[::-1])
+
+    def _evaluate(self, *values: Any) -> Any:
+        return -values[0]
+
+    def _lower(self, builder: Builder) -> Affine:
+        return builder.form(self.args[0]).scaled(-1.0)
+
+    def _text(self, *args: printing.Text) -> str:
+        return "-" + args[0].within(printing.PRODUCT)
+
+
+def common_shape(action: str, *args: Expression) -> tuple[int, ...]:
+    """The shape that the arguments broadcast to."""
+    shapes = {arg.shape for arg in args} - {()}
+    if len(shapes) < 2:
+        return shapes.pop() if shapes else ()
+    described = " and ".join(f"{printing.shortened(str(arg), 60)} of shape {arg.shape}" for arg in args)
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"Cannot {action} {described}.") from None
+    if len(shape) == 2 and shape[0] > 1 and shapes == {(shape[0], 1), (shape[0],)}:
+        advice = "If you meant them entry by entry, flatten the column."
+        warnings.warn(f"{described} broadcast to shape {shape}. {advice}", stacklevel=4)
+    return shape
+
+
+def add(left: Any, right: Any) -> Expression:
+    if isinstance(left, int) and left == 0:  # how Python's sum() starts
+        return as_expression(right)
+    left, right = as_expression(left), as_expression(right)
+    return Add(common_shape("add", left, right), left, right)
+
+
+def multiply(left: Any, right: Any) -> Expression:
+    """The elementwise product, with broadcasting."""
+    left, right = as_expression(left), as_expression(right)
+    return Multiply(common_shape("multiply", left, right), left, right)
+
+
+def times(left: Any, right: Any) -> Expression:
+    left, right = as_expression(left), as_expression(right)
+    if left.size > 1 and right.size > 1:
+        raise TypeError(
+            f"`*` between the shapes {left.shape} and {right.shape} is ambiguous. "
+            "Use `@` for the matrix product, or multiply() for the elementwise one."
+        )
+    return multiply(left, right)
+
+
+def divide(top: Any, bottom: Any) -> Expression:
+    top, bottom = as_expression(top), as_expression(bottom)
+    return Quotient(common_shape("divide", top, bottom), top, bottom)
+
+
+def matmul(left: Any, right: Any) -> Expression:
+    """The matrix product, `left @ right`."""
+    left, right = as_expression(left), as_expression(right)
+    if not (1 <= left.ndim <= 2 and 1 <= right.ndim <= 2) or left.shape[-1] != right.shape[0]:
+        advice = " Use `*` for a scalar." if not (left.ndim and right.ndim) else ""
+        raise ValueError(f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}.{advice}")
+    # A product with a diagonal matrix is a scaling, and the diagonal may be far too large to form.
+    if isinstance(right, Diagonal) and not right.offset:
+        return multiply(left, right.args[0])
+    if isinstance(left, Diagonal) and not left.offset:
+        return multiply(left.args[0][:, None] if right.ndim == 2 else left.args[0], right)
+    return MatMul(left.shape[:-1] + right.shape[1:], left, right)
+
+
+def _let_linear_operators_defer() -> None:
+    """SciPy's LinearOperator raises where Python expects it to give way, so `D @ x` could never reach us."""
+    original = LinearOperator.__matmul__
+
+    def deferring(operator: LinearOperator, other: Any) -> Any:
+        return NotImplemented if isinstance(other, Expression) else original(operator, other)
+
+    LinearOperator.__matmul__ = deferring
+
+
+_let_linear_operators_defer()

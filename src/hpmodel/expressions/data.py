@@ -1,0 +1,121 @@
+"""Users' data in any container, checked and turned into double precision without being changed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from hpmodel.backend.arrays import Array, Explicit, largest, require_memory
+
+
+def inspected(value: Any, what: str) -> tuple[Explicit, str]:
+    """A float or CSR array, which shares memory with `value` where it can, and a complaint if it holds infinity.
+
+    Infinity is fine as a bound, so only the caller can tell whether to raise the complaint.
+    """
+    if isinstance(value, LinearOperator):
+        value = _probed(value)
+    numbers = _sparse(value, what) if sp.issparse(value) else _dense(value, what)
+    entries = numbers.data if sp.issparse(numbers) else numbers
+    if _all_finite(entries):
+        return numbers, ""
+    missing, infinite = np.isnan(entries), np.isinf(entries)
+    if missing.any():
+        raise ValueError(f"{what} has NaN, a missing value{_place(numbers, int(missing.argmax()))}. Remove or fill it.")
+    place = _place(numbers, int(infinite.argmax()))
+    return numbers, f"{what} has an infinite value{place}. Only a bound may be infinite." if infinite.any() else ""
+
+
+def as_numbers(value: Any, what: str) -> Explicit:
+    numbers, flaw = inspected(value, what)
+    if flaw:
+        raise ValueError(flaw)
+    return numbers
+
+
+def _all_finite(entries: Array) -> bool:
+    if entries.size > 100_000 and entries.flags.forc:
+        flat = entries.ravel(order="K")
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(flat @ flat))  # one pass, with no temporary
+    return bool(np.isfinite(entries).all())
+
+
+def _place(numbers: Explicit, position: int) -> str:
+    if sp.issparse(numbers):
+        place: Any = (np.searchsorted(numbers.indptr, position, side="right") - 1, numbers.indices[position])
+    else:
+        place = np.unravel_index(position, numbers.shape)
+    return f" at [{', '.join(map(str, place))}]" if len(place) else ""
+
+
+def _require_real(dtype: np.dtype, what: str) -> None:
+    if dtype.kind == "c":
+        raise TypeError(f"{what} has complex numbers. Complex models are out of scope.")
+    if dtype.kind not in "biufO":
+        raise TypeError(f"{what} holds {'text' if dtype.kind in 'SUT' else dtype}, where numbers are needed.")
+
+
+def _sparse(value: Any, what: str) -> Explicit:
+    _require_real(value.dtype, what)
+    if value.ndim != 2:
+        return value.toarray().astype(float)
+    if value.format == "csr" and value.dtype == float and value.has_canonical_format:
+        return sp.csr_array(value)
+    matrix = sp.csr_array(value.astype(float, copy=True))
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _dense(value: Any, what: str) -> Array:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{what} has a masked value{_place(value, int(np.argmax(value.mask)))}. Remove or fill it.")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{what} has rows of different lengths.") from error
+    _require_real(array.dtype, what)
+    if array.dtype == object:
+        return np.array([_number(array, position, what) for position in range(array.size)]).reshape(array.shape)
+    if array.dtype != float or not array.flags.forc:
+        require_memory(array.size, f"{what.lower()} in double precision")
+        return array.astype(float)
+    return array
+
+
+def _number(array: Array, position: int, what: str) -> float:
+    entry = array.flat[position]
+    if entry is None or type(entry).__name__ == "NAType":
+        return np.nan
+    if hasattr(entry, "curvature"):
+        raise TypeError(f"{what} holds an expression{_place(array, position)}. Join expressions with hstack or bmat.")
+    if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
+        kind = "text" if isinstance(entry, str | bytes) else f"a {type(entry).__name__}"
+        raise TypeError(f"{what} holds {kind}{_place(array, position)}, where a real number is needed.")
+    return float(entry)
+
+
+def _probed(operator: LinearOperator) -> Explicit:
+    """The entries of a LinearOperator. A banded one gives them up in as many products as its band is wide."""
+    height, width = operator.shape
+    probe = np.random.default_rng(0).standard_normal(width)
+    expected, rows = operator.matvec(probe), np.arange(height)
+    for reach in (2, 8, 32):
+        period = 2 * reach + 1
+        if period >= width:
+            break
+        combs = [operator.matvec((np.arange(width) % period == tooth) * 1.0) for tooth in range(period)]
+        columns = np.concatenate([rows - reach + (tooth - rows + reach) % period for tooth in range(period)])
+        values = np.concatenate(combs)
+        kept = (values != 0) & (columns >= 0) & (columns < width)
+        banded = sp.csr_array((values[kept], (np.tile(rows, period)[kept], columns[kept])), shape=operator.shape)
+        if largest(banded @ probe - expected) <= 1e-13 * largest(abs(banded) @ np.abs(probe)):
+            return banded
+    strips = []
+    for first in range(0, width, 64):
+        strips.append(sp.csc_array(operator.matmat(np.eye(width, min(64, width - first), -first))))
+        require_memory(3 * strips[0].nnz * width / 64, "the entries of a LinearOperator")
+    return sp.hstack(strips, format="csr")

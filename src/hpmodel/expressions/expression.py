@@ -1,0 +1,339 @@
+"""The base of every expression: shape, value, the DCP rules and Python's operators."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from enum import Enum
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hpmodel.backend.arrays import Array, dense
+from hpmodel.expressions import printing
+
+if TYPE_CHECKING:
+    from hpmodel.backend.functions.function import Function
+    from hpmodel.backend.operators import Operator
+    from hpmodel.constraints import Constraint
+    from hpmodel.expressions.forms import Affine
+    from hpmodel.expressions.leaves import Parameter, Variable
+
+MAX_DEPTH = 10_000
+
+
+class Sign(NamedTuple):
+    nonneg: bool
+    nonpos: bool
+
+
+NONNEG, NONPOS, ANY_SIGN = Sign(True, False), Sign(False, True), Sign(False, False)
+
+
+class Bend(Enum):
+    """How a node curves as a function of its own arguments."""
+
+    AFFINE = (True, True)
+    CONVEX = (True, False)
+    CONCAVE = (False, True)
+    NEITHER = (False, False)
+
+
+class Builder(Protocol):
+    """What a node may ask of the canonicalizer while it turns itself into an affine form."""
+
+    def form(self, expression: Expression) -> Affine: ...
+
+    def constant(self, expression: Expression) -> Any: ...
+
+    def matrix(self, values: Any) -> Operator:
+        """The operator for a data matrix; the same one whenever the same data comes again."""
+
+    def apply(self, function: Function, argument: Affine, source: Expression) -> Affine:
+        """Stand-in columns for the function's value at each row of the argument."""
+
+    def require(self, *constraints: Constraint) -> None:
+        """Add constraints that an atom's definition needs."""
+
+
+def _algebra() -> Any:
+    from hpmodel.expressions import algebra  # its nodes subclass Expression
+
+    return algebra
+
+
+def _constraints() -> Any:
+    import hpmodel.constraints as constraints
+
+    return constraints
+
+
+def postorder(roots: Iterable[Expression], skip: Callable[[Expression], bool] = lambda node: False) -> list[Expression]:
+    """Each node once, after its arguments, without recursion. Nodes to skip are not entered."""
+    order: list[Expression] = []
+    seen: set[int] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif id(node) not in seen and not skip(node):
+            seen.add(id(node))
+            stack.append((node, True))
+            stack.extend([(arg, False) for arg in reversed(node.args)])
+    return order
+
+
+class Expression:
+    """A scalar, vector or matrix that depends on variables. Subclasses override the underscored hooks."""
+
+    __array_ufunc__ = None  # makes NumPy hand `array + expression` over to us
+    __array_priority__ = 100
+    __pandas_priority__ = 5000
+
+    _bend = Bend.AFFINE
+    _takes_sparse = False  # whether `_evaluate` accepts sparse values
+    _precedence = printing.CALL
+    _known_sign: Sign | None = None
+    _flaw = ""  # the complaint about a constant that holds infinity
+
+    def __init__(self, shape: tuple[int, ...], *args: Expression) -> None:
+        self.shape, self._args = shape, args
+        self._constant: bool = all(arg._constant for arg in args)
+        self._parametric: bool = any(arg._parametric for arg in args)
+        self._depth: int = 1 + max([arg._depth for arg in args], default=0)
+        if self._depth > MAX_DEPTH:
+            raise ValueError(
+                f"Expressions may nest {MAX_DEPTH:,} levels deep. Give the intermediate results variables of their "
+                "own, tied together by equality constraints."
+            )
+        for arg in args:
+            if arg._flaw and not self._constant:
+                raise ValueError(arg._flaw)
+            self._flaw = self._flaw or arg._flaw
+        self._convex, self._concave = (True, True) if self._constant else self._compose()
+
+    def _compose(self) -> tuple[bool, bool]:
+        """The DCP composition rule."""
+        convex, concave = self._bend.value
+        for position, arg in enumerate(self.args):
+            if not (arg._convex and arg._concave):
+                rises, falls = self._slope(position)
+                convex = convex and ((rises and arg._convex) or (falls and arg._concave))
+                concave = concave and ((rises and arg._concave) or (falls and arg._convex))
+        return convex, concave
+
+    # Hooks
+
+    def _slope(self, position: int) -> Sign:
+        """The sign of the derivative in one argument."""
+        return NONNEG
+
+    def _derive_sign(self) -> Sign:
+        signs = [arg._sign for arg in self.args]
+        return Sign(all(sign.nonneg for sign in signs), all(sign.nonpos for sign in signs))
+
+    def _evaluate(self, *values: Any) -> Any:
+        raise NotImplementedError
+
+    def _lower(self, builder: Builder) -> Affine:
+        raise NotImplementedError
+
+    def _text(self, *args: printing.Text) -> str:
+        raise NotImplementedError
+
+    def _squared(self) -> Expression | None:
+        """A smooth way to write the square of a nonsmooth expression, if there is one."""
+        return None
+
+    # Properties
+
+    @property
+    def args(self) -> tuple[Expression, ...]:
+        return self._args
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def value(self) -> Any:
+        """The value at the variables' current values, or None if one has none."""
+        values: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in postorder([self]):
+                given = [values[id(arg)] for arg in node.args]
+                result = node._evaluate(*(given if node._takes_sparse else map(dense, given)))
+                if result is None:
+                    return None
+                values[id(node)] = result
+        result = values[id(self)]
+        return np.asarray(result).reshape(())[()] if self.shape == () else result
+
+    @property
+    def _sign(self) -> Sign:
+        if self._known_sign is None:  # found on demand, since a constant's sign costs a pass over it
+            for node in postorder([self], skip=lambda node: node._known_sign is not None):
+                node._known_sign = node._derive_sign()
+        return self._known_sign or ANY_SIGN
+
+    @property
+    def sign(self) -> str:
+        return [["UNKNOWN", "NONPOSITIVE"], ["NONNEGATIVE", "ZERO"]][self._sign.nonneg][self._sign.nonpos]
+
+    @property
+    def curvature(self) -> str:
+        if self._constant:
+            return "CONSTANT"
+        return [["UNKNOWN", "CONCAVE"], ["CONVEX", "AFFINE"]][self._convex][self._concave]
+
+    def is_constant(self) -> bool:
+        return self._constant
+
+    def is_affine(self) -> bool:
+        return self._convex and self._concave
+
+    def is_convex(self) -> bool:
+        return self._convex
+
+    def is_concave(self) -> bool:
+        return self._concave
+
+    def is_dcp(self) -> bool:
+        return self._convex or self._concave
+
+    def is_nonneg(self) -> bool:
+        return self._sign.nonneg
+
+    def is_nonpos(self) -> bool:
+        return self._sign.nonpos
+
+    def is_scalar(self) -> bool:
+        return self.size == 1
+
+    def variables(self) -> list[Variable]:
+        return _algebra().variables_in([self])
+
+    def parameters(self) -> list[Parameter]:
+        return _algebra().parameters_in([self])
+
+    def name(self) -> str:
+        return printing.render(self, postorder([self]))
+
+    def __str__(self) -> str:
+        return self.name()
+
+    def __repr__(self) -> str:
+        return f"Expression({self}, {self.curvature}, shape {self.shape})"
+
+    def _repr_html_(self) -> str:
+        return printing.card(printing.formula(str(self)), f"{self.curvature.lower()}, shape {self.shape}")
+
+    # Rearrangements
+
+    @property
+    def T(self) -> Expression:
+        return _algebra().transpose(self)
+
+    def __getitem__(self, key: Any) -> Expression:
+        return _algebra().index(self, key)
+
+    def __iter__(self) -> Iterator[Expression]:
+        if not self.shape:
+            raise TypeError(f"{self} is a scalar, and cannot be iterated over.")
+        return (self[row] for row in range(self.shape[0]))
+
+    def reshape(self, shape: int | tuple[int, ...], order: str | None = None) -> Expression:
+        return _algebra().reshape(self, shape, order)
+
+    def flatten(self, order: str | None = None) -> Expression:
+        return self.reshape(-1, order)
+
+    def sum(self, axis: int | None = None, keepdims: bool = False) -> Expression:
+        return _algebra().total(self, axis, keepdims)
+
+    def mean(self, axis: int | None = None, keepdims: bool = False) -> Expression:
+        summed = self.sum(axis, keepdims)
+        return summed / (self.size // summed.size)
+
+    # Arithmetic
+
+    def __add__(self, other: Any) -> Expression:
+        return _algebra().add(self, other)
+
+    def __radd__(self, other: Any) -> Expression:
+        return _algebra().add(other, self)
+
+    def __sub__(self, other: Any) -> Expression:
+        return self + -_algebra().as_expression(other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return _algebra().add(other, -self)
+
+    def __neg__(self) -> Expression:
+        return _algebra().Negation(self.shape, self)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __mul__(self, other: Any) -> Expression:
+        return _algebra().times(self, other)
+
+    def __rmul__(self, other: Any) -> Expression:
+        return _algebra().times(other, self)
+
+    def __truediv__(self, other: Any) -> Expression:
+        return _algebra().divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return _algebra().divide(other, self)
+
+    def __matmul__(self, other: Any) -> Expression:
+        return _algebra().matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return _algebra().matmul(other, self)
+
+    def __pow__(self, exponent: float) -> Expression:
+        from hpmodel.atoms.powers import power
+
+        return power(self, exponent)
+
+    # Constraints
+
+    def __le__(self, other: Any) -> Constraint:
+        return _constraints().Inequality(self, other)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return _constraints().Inequality(other, self)
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return _constraints().Equality(self, other)
+
+    def __rshift__(self, other: Any) -> Constraint:
+        return _constraints().MatrixInequality(self, other)
+
+    def __lshift__(self, other: Any) -> Constraint:
+        return _constraints().MatrixInequality(other, self)
+
+    __rrshift__, __rlshift__ = __lshift__, __rshift__
+
+    def __lt__(self, other: Any) -> Constraint:
+        raise NotImplementedError("Strict inequalities are not allowed. Use <= or >=.")
+
+    __gt__ = __lt__
+    __hash__ = object.__hash__
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """SciPy needs an object array here to give way; pandas never gives way, so say what to write instead."""
+        caller = sys._getframe(1)
+        if caller.f_globals.get("__name__", "").startswith("pandas") and caller.f_code.co_name == "dot":
+            raise TypeError("pandas cannot do `frame @ w`. Write hp.matmul(frame, w) or hp.Constant(frame) @ w.")
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder

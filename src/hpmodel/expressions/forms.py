@@ -1,0 +1,198 @@
+"""Affine forms: what an expression is, once each nonlinear atom is replaced by stand-in columns.
+
+All unknowns share one numbering of columns. A form is a sum of pieces, and a piece keeps its operator's
+structure, so scaling or selecting the rows of `X @ w` does not touch X.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.arrays import Array, Explicit, compact, require_memory
+from hpmodel.backend.operators import Gather, Matrix, Operator, Product
+
+_SMALL = 20_000  # entries below which structure is not worth keeping
+_MOST_PIECES = 6
+
+
+def is_range(positions: Array, size: int) -> bool:
+    """Whether the positions are 0, 1, ..., size - 1."""
+    return len(positions) == size and (size == 0 or (positions[0] == 0 and bool((np.diff(positions) == 1).all())))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """scale * operator(x[index]), or scale * x[index] without an operator."""
+
+    index: Array
+    scale: Array
+    operator: Operator | None = None
+
+    @property
+    def is_large(self) -> bool:
+        return self.operator is not None and self.operator.entries() > _SMALL and self.operator.shape[0] > 1
+
+    def selected(self, positions: Array) -> Piece:
+        scale, operator = self.scale[positions], self.operator
+        if operator is None:
+            return Piece(self.index[positions], scale)
+        if isinstance(operator, Product) and isinstance(operator.outer, Gather):
+            scale, positions = scale * operator.outer.scale[positions], operator.outer.index[positions]
+            operator = operator.inner
+        height = operator.shape[0]
+        if is_range(positions, height):
+            return Piece(self.index, scale, operator)
+        if isinstance(operator, Matrix) and (len(positions) <= height or len(positions) * len(self.index) < _SMALL):
+            return Piece(self.index, scale, Matrix(operator.values[positions]))
+        return Piece(self.index, scale, Product(Gather(positions, np.ones(len(positions)), height), operator))
+
+    def mapped(self, outer: Operator) -> Piece:
+        """The piece with an operator applied to it."""
+        ones, inner = np.ones(outer.shape[0]), self.operator
+        if outer.shape[0] == 1:
+            row = outer.adjoint(ones) * self.scale
+            return Piece(self.index, ones, Matrix((row if inner is None else inner.adjoint(row))[None]))
+        if not (self.scale == self.scale[0]).all():
+            rescale = Gather(np.arange(len(self.scale)), self.scale, len(self.scale))
+            inner = rescale if inner is None else Product(rescale, inner)
+        else:
+            ones = ones * self.scale[0]
+        if inner is None:
+            return Piece(self.index, ones, outer)
+        product = Product(outer, inner)
+        small = product.entries() < _SMALL and product.shape[0] * product.shape[1] < 10 * _SMALL
+        return Piece(self.index, ones, Matrix(compact(product.explicit())) if small else product)
+
+    def triples(self) -> tuple[Array, Array, Array]:
+        """Rows, columns and values of the entries; places may repeat."""
+        if self.operator is None:
+            return np.arange(len(self.index)), self.index, self.scale
+        matrix = self.operator.explicit()
+        if sp.issparse(matrix):
+            entries = matrix.tocoo()
+            return entries.row, self.index[entries.col], entries.data * self.scale[entries.row]
+        rows, columns = np.nonzero(matrix)
+        return rows, self.index[columns], matrix[rows, columns] * self.scale[rows]
+
+
+def _joined(placed: list[tuple[int, Piece]], height: int) -> Piece:
+    """One piece for the sum of many, each of which starts at a given row."""
+    triples = [piece.triples() for _, piece in placed]
+    rows = np.concatenate([first + triple[0] for (first, _), triple in zip(placed, triples)])
+    columns, values = (np.concatenate([triple[part] for triple in triples]) for part in (1, 2))
+    kept = values != 0
+    rows, columns, values = rows[kept], columns[kept], values[kept]
+    if len(rows) <= height and np.bincount(rows).max(initial=0) <= 1:
+        index, scale = np.full(height, columns[0] if len(rows) else 0), np.zeros(height)
+        index[rows], scale[rows] = columns, values
+        return Piece(index, scale)
+    used = np.flatnonzero(np.bincount(columns)) if columns.max() < 8 * len(columns) else np.unique(columns)
+    local, cells = np.searchsorted(used, columns), height * len(used)
+    if cells <= max(4 * len(values), 1000):
+        matrix = np.bincount(rows * len(used) + local, values, cells).reshape(height, len(used))
+    else:
+        matrix = sp.csr_array((values, (rows, local)), shape=(height, len(used)))
+    return Piece(used, np.ones(height), Matrix(matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The sum of the pieces and the offset, flattened by rows."""
+
+    size: int
+    pieces: tuple[Piece, ...] = ()
+    offset: Array | None = None
+
+    @staticmethod
+    def of_columns(index: Array) -> Affine:
+        return Affine(len(index), (Piece(index, np.ones(len(index))),))
+
+    @staticmethod
+    def of_numbers(numbers: Array) -> Affine:
+        return Affine(numbers.size, (), numbers.ravel() if numbers.any() else None)
+
+    def shift(self) -> Array:
+        return np.zeros(self.size) if self.offset is None else self.offset
+
+    def scaled(self, factors: Array | float) -> Affine:
+        pieces = tuple(Piece(piece.index, piece.scale * factors, piece.operator) for piece in self.pieces)
+        return Affine(self.size, pieces, None if self.offset is None else self.offset * factors)
+
+    def selected(self, positions: Array) -> Affine:
+        if is_range(positions, self.size):
+            return self
+        pieces = tuple(piece.selected(positions) for piece in self.pieces)
+        return Affine(len(positions), pieces, None if self.offset is None else self.offset[positions])
+
+    def broadcast(self, shape: tuple[int, ...], wanted: tuple[int, ...]) -> Affine:
+        size = int(np.prod(wanted)) if shape != wanted else self.size
+        if size == self.size:
+            return self
+        require_memory(4 * size, f"an expression of shape {wanted}")
+        return self.selected(np.broadcast_to(np.arange(self.size).reshape(shape), wanted).ravel())
+
+    def mapped(self, operator: Operator) -> Affine:
+        pieces = tuple(piece.mapped(operator) for piece in self.pieces)
+        return Affine(operator.shape[0], pieces, None if self.offset is None else operator.apply(self.offset))
+
+    def __add__(self, other: Affine) -> Affine:
+        return total([self, other])
+
+    def __sub__(self, other: Affine) -> Affine:
+        return total([self, other.scaled(-1.0)])
+
+    def simplified(self) -> Affine:
+        """The form with its small pieces joined, and as a plain selection if that is what it amounts to."""
+        live = [piece for piece in self.pieces if piece.scale.any()]
+        large, small = [piece for piece in live if piece.is_large], [piece for piece in live if not piece.is_large]
+        if len(small) > 1 or (small and small[0].operator is not None and _may_be_selection(small[0].operator)):
+            small = [_joined([(0, piece) for piece in small], self.size)]
+        return replace(self, pieces=(*large, *small))
+
+    def as_selection(self) -> Piece | None:
+        """The only piece, if each row involves at most one unknown."""
+        return self.pieces[0] if len(self.pieces) == 1 and self.pieces[0].operator is None else None
+
+    def matrix(self, width: int) -> Explicit:
+        """The linear part, written out."""
+        triples = [piece.triples() for piece in self.pieces] or [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        rows, columns, values = map(np.concatenate, zip(*triples))
+        matrix = sp.csr_array((values, (rows, columns)), shape=(self.size, width))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _may_be_selection(operator: Operator) -> bool:
+    return (
+        not isinstance(operator, Matrix) or operator.is_sparse or np.count_nonzero(operator.values) <= operator.shape[0]
+    )
+
+
+def total(forms: list[Affine]) -> Affine:
+    pieces = tuple(piece for form in forms for piece in form.pieces)
+    offsets = [form.offset for form in forms if form.offset is not None]
+    summed = Affine(forms[0].size, pieces, sum(offsets[1:], offsets[0]) if offsets else None)
+    return summed.simplified() if len(pieces) > _MOST_PIECES else summed
+
+
+def stacked(forms: list[Affine]) -> Affine:
+    """The forms, one below the other."""
+    if len(forms) == 1:
+        return forms[0]
+    firsts = np.cumsum([0] + [form.size for form in forms])
+    height, pieces, small = int(firsts[-1]), [], []
+    for first, form in zip(firsts, forms):
+        for piece in form.pieces:
+            if piece.is_large and len(forms) <= _MOST_PIECES:
+                rows = np.arange(height) - first
+                spread = piece.selected(rows.clip(0, form.size - 1))
+                pieces.append(replace(spread, scale=spread.scale * ((rows >= 0) & (rows < form.size))))
+            else:
+                small.append((first, piece))
+    if small:
+        pieces.append(_joined(small, height))
+    shifted = any(form.offset is not None for form in forms)
+    return Affine(height, tuple(pieces), np.concatenate([form.shift() for form in forms]) if shifted else None)

@@ -1,0 +1,88 @@
+"""Expressions as text, and that text as a formula for notebooks."""
+
+from __future__ import annotations
+
+import html
+import re
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from hpmodel.expressions.expression import Expression
+
+SUM, PRODUCT, UNARY, CALL = range(4)
+_LONGEST = 240
+
+
+class Text(NamedTuple):
+    words: str
+    precedence: int
+
+    def within(self, precedence: int) -> str:
+        return self.words if self.precedence >= precedence else f"({self.words})"
+
+
+def shortened(words: str, longest: int = _LONGEST) -> str:
+    return words if len(words) <= longest else f"{words[: longest * 2 // 3]} ... {words[-longest // 4 :]}"
+
+
+def render(root: Expression, nodes: list[Expression]) -> str:
+    texts: dict[int, Text] = {}
+    for node in nodes:
+        texts[id(node)] = Text(shortened(node._text(*(texts[id(arg)] for arg in node.args))), node._precedence)
+    return texts[id(root)].words
+
+
+def data(value: Any) -> str:
+    if value.shape == ():
+        return f"{float(value):.4g}"
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= 4:
+        return "[" + ", ".join(f"{entry:.4g}" for entry in value) + "]"
+    return f"vector({value.shape[0]})" if len(value.shape) == 1 else f"matrix({'x'.join(map(str, value.shape))})"
+
+
+def subscript(key: Any) -> str:
+    if isinstance(key, tuple):
+        return ", ".join(map(subscript, key))
+    if isinstance(key, slice):
+        ends = (key.start, key.stop) if key.step is None else (key.start, key.stop, key.step)
+        return ":".join("" if end is None else str(end) for end in ends)
+    return str(key) if key is None or np.isscalar(key) else "..."
+
+
+_BRACKETS = {
+    "norm1": ("‖", "‖<sub>1</sub>"),
+    "norm": ("‖", "‖<sub>2</sub>"),
+    "norm_inf": ("‖", "‖<sub>∞</sub>"),
+    "sum_squares": ("‖", "‖<sub>2</sub><sup>2</sup>"),
+    "abs": ("|", "|"),
+    "sum": ("∑(", ")"),
+    "sqrt": ("√(", ")"),
+    "square": ("(", ")<sup>2</sup>"),
+    "logistic": ("log(1 + exp(", "))"),
+    "log_det": ("log det(", ")"),
+}
+_SIGNS = {" @ ": " ", " * ": " · ", " - ": " − ", "&lt;=": "≤", "&gt;=": "≥", "==": "=", "&gt;&gt;": "⪰"}
+
+
+def formula(words: str) -> str:
+    """Mathematical notation in HTML. The text is escaped first, so that names stay text."""
+    closers: list[str] = []
+
+    def notation(match: re.Match[str]) -> str:
+        if match[0] == ")":
+            return closers.pop() if closers else ")"
+        opener, closer = _BRACKETS.get(match[0][:-1], (match[0], ")"))
+        closers.append(closer)
+        return opener
+
+    marked = re.sub(r"\w*\(|\)", notation, html.escape(words))
+    marked = re.sub(r"\b(matrix|vector)\(([\dx]+)\)", lambda m: f"[·]<sub>{m[2].replace('x', '×')}</sub>", marked)
+    for sign, symbol in _SIGNS.items():
+        marked = marked.replace(sign, symbol)
+    return f'<span style="font-family: serif; font-size: 1.15em">{marked}</span>'
+
+
+def card(body: str, note: str = "") -> str:
+    return f'<div>{body} <span style="opacity: 0.6; margin-left: 1em">{html.escape(note)}</span></div>'

@@ -1,0 +1,130 @@
+"""Elementwise and matrix products. They are affine when one factor is constant."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.arrays import Array, Explicit, dense
+from hpmodel.backend.operators import Kronecker, Matrix, OuterProducts
+from hpmodel.expressions import printing
+from hpmodel.expressions.expression import Bend, Builder, Expression, Sign
+from hpmodel.expressions.forms import Affine, Piece
+
+
+class _Product(Expression):
+    _precedence = printing.PRODUCT
+    _takes_sparse = True
+    _symbol: str
+
+    def __init__(self, shape: tuple[int, ...], left: Expression, right: Expression) -> None:
+        self._bend = Bend.AFFINE if left._constant or right._constant else Bend.NEITHER
+        super().__init__(shape, left, right)
+
+    def _slope(self, position: int) -> Sign:
+        return self.args[1 - position]._sign
+
+    def _derive_sign(self) -> Sign:
+        left, right = (arg._sign for arg in self.args)
+        zero = all(left) or all(right)
+        return Sign(
+            zero or (left.nonneg and right.nonneg) or (left.nonpos and right.nonpos),
+            zero or (left.nonneg and right.nonpos) or (left.nonpos and right.nonneg),
+        )
+
+    def _text(self, *args: printing.Text) -> str:
+        return f"{args[0].within(printing.PRODUCT)} {self._symbol} {args[1].within(printing.UNARY)}"
+
+
+class Multiply(_Product):
+    _symbol = "*"
+
+    def _factors(self) -> tuple[Expression, Expression]:
+        """The constant factor, then the other."""
+        left, right = self.args
+        return (left, right) if left._constant else (right, left)
+
+    def _evaluate(self, *values: Any) -> Any:
+        left, right = values
+        return left * right if not (left.shape and right.shape) else dense(left) * dense(right)
+
+    def _factor(self, builder: Builder) -> Array:
+        return dense(builder.constant(self._factors()[0]))
+
+    def _lower(self, builder: Builder) -> Affine:
+        factor, other = self._factor(builder), self._factors()[1]
+        form = builder.form(other).broadcast(other.shape, self.shape)
+        return form.scaled(factor.item() if factor.size == 1 else np.broadcast_to(factor, self.shape).ravel())
+
+    def _squared(self) -> Expression | None:
+        factor, other = self._factors()
+        inner = other._squared()
+        return None if inner is None else Multiply(self.shape, factor**2, inner)
+
+
+class Quotient(Multiply):
+    _symbol = "/"
+
+    def __init__(self, shape: tuple[int, ...], top: Expression, bottom: Expression) -> None:
+        self._bend = Bend.AFFINE if bottom._constant else Bend.NEITHER
+        Expression.__init__(self, shape, top, bottom)
+
+    def _evaluate(self, *values: Any) -> Any:
+        top, bottom = values
+        return (dense(top) if bottom.shape else top) / dense(bottom)
+
+    def _factor(self, builder: Builder) -> Array:
+        bottom = super()._factor(builder)
+        if not bottom.all():
+            raise ValueError(f"{self} divides by zero.")
+        return 1 / bottom
+
+    def _squared(self) -> Expression | None:
+        inner = self.args[0]._squared()
+        return None if inner is None else Quotient(self.shape, inner, self.args[1] ** 2)
+
+
+class MatMul(_Product):
+    _symbol = "@"
+
+    def _evaluate(self, *values: Any) -> Any:
+        return values[0] @ values[1]
+
+    def _lower(self, builder: Builder) -> Affine:
+        left, right = self.args
+        on_left = left._constant
+        other, factor = (right, builder.constant(left)) if on_left else (left, builder.constant(right).T)
+        factor = factor.reshape(1, -1) if factor.ndim == 1 else factor
+        form, copies = builder.form(other), other.size // factor.shape[1]
+        if copies > 1:
+            return _outer_products(form, factor, on_left) or form.mapped(Kronecker(factor, copies, on_left))
+        return _row_selection(form, factor) or form.mapped(builder.matrix(factor))
+
+
+def _row_selection(form: Affine, factor: Explicit) -> Affine | None:
+    """A sparse factor with one entry in each row, such as a diagonal, only selects and scales."""
+    if not sp.issparse(factor) or factor.nnz != factor.shape[0]:
+        return None
+    rows = Matrix(factor).values
+    return form.selected(rows.indices).scaled(rows.data) if (np.diff(rows.indptr) == 1).all() else None
+
+
+def _outer_products(form: Affine, factor: Explicit, on_left: bool) -> Affine | None:
+    """Recognise U diag(x) U': the other factor is a multiple of U' with one unknown on each row."""
+    piece = form.as_selection()
+    if piece is None or form.offset is not None or sp.issparse(factor) or form.size != factor.size:
+        return None
+    index, scale = (
+        a.reshape(factor.shape[::-1]).T if on_left else a.reshape(factor.shape) for a in (piece.index, piece.scale)
+    )
+    if not (index == index[0]).all():
+        return None
+    multiple = 1.0
+    if not np.array_equal(scale, factor):
+        multiple = float(np.sum(scale * factor) / max(np.sum(factor * factor), 1e-300))
+        if not np.allclose(scale, multiple * factor, rtol=1e-14, atol=0):
+            return None
+    size = len(factor) ** 2
+    return Affine(size, (Piece(index[0].copy(), np.full(size, multiple), OuterProducts(factor)),))

@@ -1,0 +1,1 @@
+"""From a plan to oracles, through the loop, to a result."""

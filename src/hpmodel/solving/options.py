@@ -1,0 +1,72 @@
+"""The options of `Problem.solve`, checked."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from hpmodel.canon.routes import Route
+
+
+def _suggestion(word: object, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(str(word), known, 1, cutoff=0.5)
+    return f"Did you mean {close[0]!r}?" if close else f"The choices are {', '.join(known)}."
+
+
+def _require_choice(name: str, value: object, known: list[str]) -> None:
+    if value not in known:
+        raise ValueError(f"There is no {name} {value!r}. {_suggestion(value, known)}")
+
+
+def route_named(name: str | None) -> Route | None:
+    if name is None or name == "auto":
+        return None
+    _require_choice("route", name, [route.value for route in Route])
+    return Route(name)
+
+
+@dataclass(frozen=True)
+class Options:
+    route: str | None = None
+    schedule: str = "adaptive"
+    metric: str = "auto"
+    tol: float = 1e-8
+    max_iters: int | None = None
+    time_limit: float | None = None
+    warm_start: bool = True
+    verbose: bool = False
+    callback: Callable[[Any], bool | None] | None = None
+
+    def __post_init__(self) -> None:
+        route_named(self.route)
+        _require_choice("schedule", self.schedule, ["adaptive", "certified"])
+        _require_choice("metric", self.metric, ["auto", "newton", "quasi-newton", "diagonal"])
+        if not (isinstance(self.tol, Real) and 0 < self.tol < 1):
+            raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}.")
+        if self.max_iters is not None and not (isinstance(self.max_iters, Integral) and self.max_iters >= 0):
+            raise ValueError(f"max_iters must be a nonnegative integer, not {self.max_iters!r}.")
+        if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit >= 0):
+            raise ValueError(f"time_limit must be a nonnegative number of seconds, not {self.time_limit!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one step of the trace, not {self.callback!r}.")
+
+    @staticmethod
+    def parse(given: dict[str, Any]) -> Options:
+        given = dict(given)
+        for name, kind in (("gp", "Geometric programs in their nonconvex form"), ("qcp", "Quasiconvex models")):
+            if given.pop(name, False):
+                raise NotImplementedError(f"{kind} ({name}=True) are out of scope for hpmodel.")
+        if given.pop("solver", None) is not None:
+            raise TypeError("hpmodel has no `solver` option: it picks its own method. See Problem.explain().")
+        known = [field.name for field in fields(Options)]
+        for name in given.keys() - known:
+            raise TypeError(f"solve() has no option {name!r}. {_suggestion(name, known)}")
+        return Options(**given)
+
+    @property
+    def is_second_order(self) -> bool:
+        return self.schedule == "adaptive" and self.metric in ("auto", "newton")
