@@ -30,30 +30,33 @@ class PenaltyJudge:
     def __call__(self, point: Point, step: Step | None) -> Certificate:
         certificate = PenaltyCertificate(self.penalty, point, step)
         previous, self.previous, self.steps = self.previous, point, self.steps + 1
-        due = certificate.error <= self.tolerance or (self.steps >= 20 and self.steps % 5 == 0)
-        if previous is not None and due and certificate.gap is None and not point.smooth.is_quadratic:
-            self._follow(previous, point, certificate)
+        if previous is None or certificate.gap is not None or point.smooth.is_quadratic:
+            return certificate
+        has_barrier = any(term.function.domain() is not None for term in point.smooth.terms)
+        if certificate.error <= self.tolerance or (self.steps % 4 == 0 and (has_barrier or self.steps >= 24)):
+            strides = [t.argument(point.images[t.operator]) - t.argument(previous.images[t.operator]) for t in point.smooth.terms]
+            if max(map(largest, strides)) > 0.05:
+                for direction in (point.x - previous.x, point.x):
+                    self._follow(point, direction, certificate)
         return certificate
 
-    def _follow(self, previous: Point, point: Point, certificate: Certificate) -> None:
-        smooth, direction = point.smooth, point.x - previous.x
-        strides = [t.argument(point.images[t.operator]) - t.argument(previous.images[t.operator]) for t in smooth.terms]
-        if max(map(largest, strides)) < 0.05:
+    def _follow(self, point: Point, direction: Array, certificate: Certificate) -> None:
+        smooth, values, slope = point.smooth, [certificate.objective], np.inf
+        if inner(smooth.ridge, direction**2) > 1e-20 * inner(smooth.ridge, point.x**2):
             return
-        values, slope = [], np.inf
         for reach in (1e3, 1e6, 1e9):
             far = self.penalty.prox(point.x + reach * direction, np.full(len(direction), 1e-300))
-            if largest(far - point.x) < reach * largest(direction) / 2:
+            if not largest(far - point.x) > reach * largest(direction) / 2:
                 return
             values.append(smooth.at(far).value + self.penalty.value(far) + smooth.constant)
-            if reach == 1e3 and not values[0] <= certificate.objective + 1e-10 * certificate.scale:
+            if not values[1] <= values[0] + 1e-10 * certificate.scale:
                 return
             slope = (inner(smooth.linear, far - point.x) + self.penalty.change(point.x, far)) / reach
-        level = slope <= 1e-12 * inner(np.abs(smooth.linear), np.abs(direction))
-        if not level or inner(smooth.ridge, direction**2) > 1e-20 * inner(smooth.ridge, point.x**2):
+        if slope > 1e-12 * inner(np.abs(smooth.linear), np.abs(direction)):
             return
-        first, second = -np.diff(values)
-        if first > 1e-6 * certificate.scale and second > 0.9 * first:
+        near, middle, distant = -np.diff(values)
+        if middle > 1e-6 * certificate.scale and distant > 0.9 * middle:
             raise Unbounded(direction)
-        if not second > 0.01 * first or first <= 1e-6 * certificate.scale:
+        # With a barrier, a fall that stops may only be rounding in the direction, magnified by the distance.
+        if near < 0.01 * certificate.scale or (np.isfinite(values[-1]) and abs(middle) < 0.1 * near):
             raise NoMinimiser(direction)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpmodel.backend.arrays import Array, inner, largest
 from hpmodel.backend.composite.lagrangian import Lagrangian
+from hpmodel.backend.composite.newton_system import NewtonSystem
 from hpmodel.backend.composite.system import System, Units
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.hessian import Hessian
@@ -42,9 +43,9 @@ def feasible_point(system: System, units: Units, start: Array, deadline: Deadlin
     rows = [row if term.function.domain() else term.function.spread(row) for term, row in zip(system.terms, units.rows)]
     domains, units = System(terms), replace(units, rows=rows)
     flat, zeros = Hessian(np.zeros(system.size)), [np.zeros(len(term.shift())) for term in terms]
-    x = start
+    x, newton = start, NewtonSystem()
     for strength in np.geomspace(1e1, 1e7, 12):
-        lagrangian = Lagrangian(domains, units, flat, 1.0, zeros, x, strength)
+        lagrangian = Lagrangian(domains, units, flat, 1.0, zeros, x, strength, newton)
         iterate, _ = lagrangian.minimise(np.zeros(len(x)), 40, deadline, exactness=1e-6)
         x, normals = iterate.x, [envelope.multiplier for envelope in iterate.envelopes]
         size = np.linalg.norm(x / units.columns) + units.primal

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpmodel.backend.arrays import Array, inner, largest
 from hpmodel.backend.certificates import Subgradients
-from hpmodel.backend.composite.newton_system import solve_newton
+from hpmodel.backend.composite.newton_system import NewtonSystem
 from hpmodel.backend.composite.system import System, Units
 from hpmodel.backend.functions.function import Envelope
 from hpmodel.backend.hessian import Hessian
@@ -39,6 +39,7 @@ class Lagrangian:
     multipliers: list[Array]
     centre: Array
     strength: float  # sigma, in the units' terms
+    newton: NewtonSystem
 
     @cached_property
     def penalties(self) -> list[Array]:
@@ -67,6 +68,7 @@ class Lagrangian:
     ) -> tuple[Iterate, int]:
         """Newton steps from the centre, until the slope is small beside the change in the multipliers."""
         units, iterate = self.units, self.at(self.centre, gradient, self.system.arguments(self.centre))
+        forecasts = [envelope.multiplier for envelope in iterate.envelopes]
         for steps in range(most_steps):
             deadline.check()
             moved = iterate.x - self.centre
@@ -78,14 +80,20 @@ class Lagrangian:
             noise = 1e-15 * (1 + self.strength * largest(iterate.x / units.columns) / units.primal)
             if not size > max(exactness * progress * min(self.strength, 1e2) ** 0.5 * bool(steps), noise):
                 return iterate, steps
+            terms = self.system.terms
             parts = [
-                (term.operator, envelope.curvature) for term, envelope in zip(self.system.terms, iterate.envelopes)
+                (term.operator, term.function.tempered(envelope, forecast))
+                for term, envelope, forecast in zip(terms, iterate.envelopes, forecasts)
             ]
             newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))
-            direction = -solve_newton(newton, slope, 1e-2 if size > 1e-2 else 1e-3, deadline)
+            direction = -self.newton.solve(newton, slope, 1e-2 if size > 1e-2 else 1e-3, deadline)
             following = self._search(iterate, direction, inner(slope, direction))
             if following is None or largest((following.x - iterate.x) / units.columns) <= 1e-15 * units.primal:
                 return iterate, steps
+            forecasts = [
+                envelope.multiplier + curvature.apply(after - before)
+                for envelope, (_, curvature), before, after in zip(iterate.envelopes, parts, iterate.arguments, following.arguments)
+            ]
             iterate = following
         return iterate, most_steps
 

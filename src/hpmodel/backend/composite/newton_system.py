@@ -3,62 +3,121 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, Explicit, dense, scale_rows
-from hpmodel.backend.curvature import Curvature, MatrixBlock
+from hpmodel.backend.arrays import Array, Explicit, compact, dense, scale_rows
+from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.hessian import Hessian
 from hpmodel.backend.linear_algebra import Cholesky, Linear, conjugate_gradients
 from hpmodel.backend.model import Deadline
 from hpmodel.backend.operators import Gather
 
 _LONG_ROW = 24  # longer rows would fill the normal equations, and get an unknown of their own
-_DENSE_BLOCK_WORK = 3e8
+_DENSE_BLOCK_WORK = 1e8
 
 
-def solve_newton(hessian: Hessian, right: Array, tolerance: float, deadline: Deadline) -> Array:
-    inverse, exact = _approximate_inverse(hessian)
-    if exact:
-        return inverse(right)
-    return conjugate_gradients(hessian.apply, inverse, right, tolerance, 300, deadline)
+def _is_implicit(curvature: Curvature) -> bool:
+    return curvature.block is not None and not isinstance(curvature.block, MatrixBlock)
 
 
-def _approximate_inverse(hessian: Hessian) -> tuple[Linear, bool]:
-    size = len(hessian.diagonal)
-    diagonal, parts, affordable = hessian.diagonal.copy(), [], True
-    for _, curvature in hessian.parts:
-        block = curvature.block
-        if block is not None and not isinstance(block, MatrixBlock):
-            affordable &= block.size * size * (size + 20 * block.size**0.5) < _DENSE_BLOCK_WORK
+def _factorable(hessian: Hessian) -> tuple[Hessian, bool]:
+    """The Hessian in a form that can be factorised, and whether that is exact.
+
+    Selections join the diagonal. A small spectral block becomes rows; a large one is replaced by its diagonal.
+    """
+    size, diagonal, parts, exact = len(hessian.diagonal), hessian.diagonal.copy(), [], True
     for operator, curvature in hessian.parts:
         block = curvature.block
-        if block is not None and not isinstance(block, MatrixBlock) and not affordable:
-            estimate = curvature.diagonal.copy()
-            estimate[: block.size] += curvature.block_weight * block.diagonal()
-            curvature = Curvature(estimate, curvature.rank_ones)
+        if block is not None and _is_implicit(curvature):
+            if block.size <= 150 and size > 4 * block.size:
+                gains, vectors = np.linalg.eigh(curvature.block_weight * block.apply(np.eye(block.size)))
+                kept = gains > 1e-15 * gains[-1]
+                rows = RankOnes(np.tile(np.arange(block.size), (kept.sum(), 1)), vectors.T[kept], gains[kept])
+                curvature = Curvature(curvature.diagonal, (*curvature.rank_ones, rows))
+            elif block.size * size * (size + 100 * block.size**0.5) > _DENSE_BLOCK_WORK:
+                estimate = curvature.diagonal.copy()
+                estimate[: block.size] += curvature.block_weight * block.diagonal()
+                curvature, exact = Curvature(estimate, curvature.rank_ones), False
         if isinstance(operator, Gather):
             diagonal += operator.adjoint(operator.scale * curvature.diagonal)
             curvature = replace(curvature, diagonal=np.zeros(operator.shape[0]))
         if not curvature.is_diagonal or curvature.diagonal.any():
             parts.append((operator, curvature))
-    simpler = Hessian(diagonal, tuple(parts))
-    if not parts:
-        return (lambda v: v / diagonal), affordable
-    if not simpler.is_explicit or size <= 200:
-        return Cholesky(simpler.block(np.arange(size))).solve, affordable
-    rows, weights = simpler.rows()
-    kept = np.flatnonzero(np.abs(weights) > 1e-100)
-    rows, weights = rows[kept], weights[kept]
-    crowded = not sp.issparse(rows) or rows.nnz > 0.1 * rows.shape[0] * size
-    if simpler.has_rows and len(weights) < size / 2 and (crowded or len(weights) < 200):
-        return _woodbury(diagonal, rows, weights), False
-    blocks = simpler.explicit_blocks()
-    if (crowded and len(weights) > size / 10) or blocks.nnz > 0.1 * size**2:
-        return Cholesky(simpler.block(np.arange(size))).solve, affordable
-    return _sparse_inverse(diagonal, blocks, sp.csr_array(rows), weights), False
+    return Hessian(diagonal, tuple(parts)), exact
+
+
+class NewtonSystem:
+    """It keeps the ordering and pattern of its last sparse factorisation, which the next one can mostly reuse."""
+
+    def __init__(self) -> None:
+        self.places = np.zeros(0, np.int64)
+        self.pattern: Explicit = sp.csc_matrix((0, 0))
+        self.factor: Any = None
+
+    def solve(self, hessian: Hessian, right: Array, tolerance: float, deadline: Deadline) -> Array:
+        simpler, exact = _factorable(hessian)
+        inverse, stable = self._inverse(simpler)
+        if exact and stable:
+            return inverse(right)
+        return conjugate_gradients(hessian.apply, inverse, right, tolerance, 300, deadline)
+
+    def _inverse(self, hessian: Hessian) -> tuple[Linear, bool]:
+        """The inverse, and whether it is accurate enough to need no refinement."""
+        diagonal, size = hessian.diagonal, len(hessian.diagonal)
+        if not hessian.parts:
+            return (lambda v: v / diagonal), True
+        if hessian.is_explicit and size > 150:
+            rows, weights = hessian.rows()
+            kept = np.flatnonzero(np.abs(weights) > 1e-100)
+            rows, weights = rows[kept], weights[kept]
+            crowded = not sp.issparse(rows) or rows.nnz > 0.1 * rows.shape[0] * size
+            if hessian.has_rows and len(weights) < size / 2 and (crowded or len(weights) < 200):
+                return _woodbury(diagonal, compact(rows), weights), False
+            blocks = hessian.explicit_blocks()
+            if not ((crowded and len(weights) > size / 10) or blocks.nnz > 0.1 * size**2):
+                return self._sparse_inverse(diagonal, blocks, sp.csr_array(rows), weights), False
+        return Cholesky(hessian.block(np.arange(size))).solve, True
+
+    def _sparse_inverse(self, diagonal: Array, blocks: Explicit, rows: Explicit, weights: Array) -> Linear:
+        long = np.diff(rows.indptr) > _LONG_ROW
+        short, extra = (rows[~long], rows[long]) if long.any() else (rows, None)
+        normal = short.T.tocsr() @ scale_rows(short, weights[~long])
+        normal = normal + blocks if blocks.nnz else normal
+        diagonal = diagonal + 1e-14 * np.abs(normal.diagonal())
+        if extra is not None:
+            diagonal = np.concatenate([diagonal + 1e-12 * ((extra**2).T @ np.abs(weights[long])), -1 / weights[long]])
+            normal = sp.block_array([[normal, None], [extra, sp.csr_array((extra.shape[0],) * 2)]], format="csr")
+        try:
+            self._factorise(normal, diagonal)
+        except (RuntimeError, ValueError):
+            self.pattern = sp.csc_matrix((0, 0))
+            return lambda v: v / (diagonal[: len(v)] + (rows**2).T @ np.abs(weights))
+        padding = np.zeros(np.count_nonzero(long))
+        return lambda v: self.factor.solve(np.concatenate([v, padding]))[: len(v)]
+
+    def _factorise(self, matrix: Explicit, diagonal: Array) -> None:
+        """The lower triangle by rows is the upper one by columns, which is what QDLDL reads."""
+        size = len(diagonal)
+        rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        lower = matrix.indices <= rows
+        places = np.concatenate([rows[lower] * size + matrix.indices[lower], np.arange(size) * (size + 1)])
+        reusable = self.pattern.shape[0] == size and len(self.places) < 2 * len(places)
+        slots = np.searchsorted(self.places, places) if reusable else places
+        fits = reusable and np.array_equal(self.places[slots], places)
+        if not fits:
+            self.places = np.unique(np.concatenate([places, self.places]) if reusable else places)
+            slots = np.searchsorted(self.places, places)
+            pointers = np.searchsorted(self.places, np.arange(size + 1) * size)
+            self.pattern = sp.csc_matrix((np.ones(len(self.places)), self.places % size, pointers), shape=(size, size))
+        self.pattern.data = np.bincount(slots, np.concatenate([matrix.data[lower], diagonal]), len(self.places))
+        if fits:
+            self.factor.update(self.pattern, upper=True)
+        else:
+            self.factor = qdldl.Solver(self.pattern, upper=True)
 
 
 def _woodbury(diagonal: Array, rows: Explicit, weights: Array) -> Linear:
@@ -66,21 +125,12 @@ def _woodbury(diagonal: Array, rows: Explicit, weights: Array) -> Linear:
     diagonal = np.maximum(diagonal, 1e-11 * ((rows * rows).T @ np.abs(weights)))
     scaled = scale_rows(rows.T, 1 / diagonal)
     core = dense(rows @ scaled) + np.diag(1 / weights)
-    solve = Cholesky(core).solve if (weights > 0).all() else np.linalg.pinv(core, 1e-300, hermitian=True).__matmul__
+    solve = Cholesky(core).solve if (weights > 0).all() else _indefinite_inverse(core).__matmul__
     return lambda v: v / diagonal - scaled @ solve(scaled.T @ v)
 
 
-def _sparse_inverse(diagonal: Array, blocks: Explicit, rows: Explicit, weights: Array) -> Linear:
-    long = np.diff(rows.indptr) > _LONG_ROW
-    short = rows[~long] if long.any() else rows
-    normal = short.T.tocsr() @ scale_rows(short, weights[~long]) + blocks
-    floor = 1e-14 * np.abs(normal.diagonal()) + 1e-12 * ((rows[long] ** 2).T @ np.abs(weights[long]))
-    upper = sp.triu(normal + sp.diags_array(diagonal + floor), format="csc")
-    if long.any():
-        upper = sp.block_array([[upper, rows[long].T], [None, sp.diags_array(-1 / weights[long])]], format="csc")
+def _indefinite_inverse(matrix: Array) -> Array:
     try:
-        factor = qdldl.Solver(sp.csc_matrix(upper), upper=True)
-    except (RuntimeError, ValueError):
-        return lambda v: v / (diagonal + (rows**2).T @ np.abs(weights))
-    padding = np.zeros(np.count_nonzero(long))
-    return lambda v: factor.solve(np.concatenate([v, padding]))[: len(v)]
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(matrix)  # leaves the diagonal as the preconditioner

@@ -47,7 +47,8 @@ def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplie
     here, there = weights * function.value(argument), weights * function.value(point)
     outside = ~np.isfinite(here) & function.is_finite_at_edge
     slack = np.where(outside, work, here - there - work)
-    return argument - point, np.where(outside, there, here).sum(), np.abs(slack).sum()
+    violation = (argument - point) * (function.domain() is not None)  # elsewhere the slack says it all
+    return violation, np.where(outside, there, here).sum(), np.abs(slack).sum()
 
 
 def measure(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,21 @@ from hpmodel.backend.certificates import Certificate, Subgradients
 from hpmodel.backend.composite.diagnosis import Unbounded, descends_forever, feasible_point
 from hpmodel.backend.composite.lagrangian import Lagrangian
 from hpmodel.backend.composite.residuals import CompositeCertificate, Residuals, measure
-from hpmodel.backend.composite.system import System
+from hpmodel.backend.composite.system import System, Units
+from hpmodel.backend.composite.newton_system import NewtonSystem
 from hpmodel.backend.model import Model, Step
 from hpmodel.backend.smooth import Point
 from hpmodel.backend.terms import Term
 
 _NEWTON_STEPS = 40
 _STRONGEST = 1e8
+
+
+class Candidate(NamedTuple):
+    error: float
+    x: Array
+    pairs: Subgradients
+    residuals: Residuals
 
 
 class CompositeSolver:
@@ -27,8 +36,9 @@ class CompositeSolver:
         self.system = System(terms)
         self.use_piqp = use_piqp and self.system.is_polyhedral
         bends = start.hessian.diagonal_estimate()
-        self.units = self.system.units(start.gradient, bends)
+        self.units = self.system.units(start.x, start.gradient, bends)
         self.multipliers = [np.zeros(term.operator.shape[0]) for term in terms]
+        self.newton = NewtonSystem()
         self.strength, self.error = 1.0, 1.0
         self.feasible: Array | None = None
         self.feasibility_is_settled = False
@@ -44,13 +54,13 @@ class CompositeSolver:
         return certificate
 
     def solve(self, model: Model) -> Step:
-        finest = 0.3 * model.target.tolerance if model.target.accuracy is None else 1e-10
+        finest = 0.7 * model.target.tolerance if model.target.accuracy is None else 1e-10
         found = self._by_piqp(model, finest) if self.use_piqp else None
-        if found is None or found[0] > finest:
+        if found is None or found.error > finest:
             # While the quadratic model is itself rough, a rough solution of it will do.
             wanted = finest if found or model.target.accuracy is not None else max(finest, min(self.error, 1.0) / 100)
-            improved = self._by_lagrangian(model, found[1] if found else model.x, wanted)
-            found = improved if found is None or improved[0] < found[0] else found
+            improved = self._by_lagrangian(model, found.x if found else model.x, wanted)
+            found = improved if found is None or improved.error < found.error else found
         _, z, pairs, residuals = found
         self.multipliers = [multiplier for _, multiplier in pairs]
         decrement = model.hessian.norm(z - model.x)
@@ -58,59 +68,72 @@ class CompositeSolver:
         change = -inner(model.gradient, z - model.x) - decrement**2
         return Step(z, decrement, change, float(np.sqrt(2 * residuals.slack)), subgradients=tuple(pairs))
 
-    def _assessed(self, model: Model, x: Array, pairs: Subgradients) -> tuple[float, Array, Subgradients, Residuals]:
+    def _assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
         bend, point = model.hessian.apply(x - model.x), model.point
         scale = point.gradient_scale + 1e-5 * np.abs(bend)
         residuals = measure(self.system, self.units, model.weight, x, model.gradient + bend, scale, pairs)
         value = point.value + inner(model.gradient + bend / 2, x - model.x)
-        return residuals.error([value], point.smooth.constant), x, pairs, residuals
+        return Candidate(residuals.error([value], point.smooth.constant), x, pairs, residuals)
 
-    def _by_piqp(self, model: Model, tolerance: float) -> tuple[float, Array, Subgradients, Residuals] | None:
+    def _by_piqp(self, model: Model, tolerance: float) -> Candidate | None:
+        """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""
         from hpmodel.backend.composite.polyhedral import solve_polyhedral
 
-        solution = solve_polyhedral(self.system, self.units, model, tolerance)
-        if solution is None:
-            self.use_piqp = False
-            self._settle_feasibility(model, model.x)
-            return None
-        x, pairs = solution
-        found = self._assessed(model, self.system.snapped(x, pairs), pairs)
-        if found[0] > tolerance:
-            self.multipliers, self.strength = [multiplier for _, multiplier in pairs], 1e3
-            found = min(found, self._assessed(model, x, pairs), key=lambda candidate: candidate[0])
-        return found
+        best = None
+        plain = Units(np.ones(self.system.size), [np.ones(len(row)) for row in self.units.rows], 1.0, 1.0)
+        for attempt in range(3):
+            solution = solve_polyhedral(self.system, plain if attempt == 2 else self.units, model, tolerance)
+            if solution is None:
+                self._settle_feasibility(model, model.x)
+                continue
+            x, pairs = solution
+            found = self._assessed(model, self.system.snapped(x, pairs), pairs)
+            if found.error > tolerance:
+                found = min(found, self._assessed(model, x, pairs), key=lambda candidate: candidate.error)
+            if found.error < min(0.1, best.error if best else np.inf):
+                best = found
+            if found.error <= tolerance:
+                return found
+            if found.residuals.primal < 1e-3:
+                self.units = self.system.refitted(self.units, x, [y for _, y in pairs], may_shrink=True)
+        self.use_piqp = False
+        if best is not None:
+            self.multipliers, self.strength = [multiplier for _, multiplier in best.pairs], 1e3
+        return best
 
     def _settle_feasibility(self, model: Model, x: Array) -> None:
         if not self.feasibility_is_settled:
             self.feasibility_is_settled = True
             self.feasible = feasible_point(self.system, self.units, x, model.deadline)
 
-    def _by_lagrangian(self, model: Model, x: Array, wanted: float) -> tuple[float, Array, Subgradients, Residuals]:
-        best, history = None, []
-        for _ in range(40):
+    def _by_lagrangian(self, model: Model, x: Array, wanted: float) -> Candidate:
+        candidates: list[Candidate] = []
+        violations = []
+        for _ in range(30):
             lagrangian = Lagrangian(
-                self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength
+                self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength, self.newton
             )
-            iterate, steps = lagrangian.minimise(
-                model.gradient + model.hessian.apply(x - model.x), _NEWTON_STEPS, model.deadline
-            )
+            gradient = model.gradient + model.hessian.apply(x - model.x)
+            iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.deadline)
             found = self._assessed(model, self.system.snapped(iterate.x, iterate.pairs), iterate.pairs)
-            best = found if best is None or found[0] < best[0] else best
-            residuals, moved, x = found[3], iterate.x - x, iterate.x
+            candidates.append(found)
+            violations.append(lagrangian.violation(iterate))
+            residuals, moved, x = found.residuals, iterate.x - x, iterate.x
             if steps < _NEWTON_STEPS:
                 self.multipliers = [envelope.multiplier for envelope in iterate.envelopes]
-            if found[0] <= wanted:
-                break
-            history.append((lagrangian.violation(iterate), residuals.dual))
-            if len(history) > 3 and history[-1][0] > 0.7 * history[-4][0] and residuals.primal > 1e-7:
+            if len(candidates) > 3 and violations[-1] > 0.7 * violations[-4] and residuals.primal > 1e-7:
                 self._settle_feasibility(model, x)
-            if len(history) > 2 and history[-1][1] > 0.7 * history[-3][1]:
-                self._check_descent(model, x, moved)
+            if len(candidates) > 2 and residuals.dual > 0.7 * candidates[-3].residuals.dual:
+                self._check_descent(model, moved)
             self._adapt(steps, residuals)
-        assert best is not None
-        return best
+            if found.error <= wanted:
+                break
+            if found.error < 0.1:
+                steady = np.linalg.norm(moved) < 0.1 * np.linalg.norm(x)
+                self.units = self.system.refitted(self.units, x, self.multipliers, may_shrink=bool(steady))
+        return min(candidates, key=lambda candidate: candidate.error)
 
-    def _check_descent(self, model: Model, x: Array, direction: Array) -> None:
+    def _check_descent(self, model: Model, direction: Array) -> None:
         if descends_forever(self.system, self.units, model.point, direction):
             self._settle_feasibility(model, model.x)
             if self.feasible is not None:

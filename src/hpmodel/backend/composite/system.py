@@ -30,9 +30,14 @@ def _entrywise(operator: Operator, power: int) -> Operator:
 
 
 def _typical(*samples: Array) -> float:
-    """The largest of the samples' median sizes, zeros and infinities aside."""
-    kept = [np.abs(sample[np.isfinite(sample) & (sample != 0)]) for sample in samples]
-    return max((float(np.median(sizes[:: 1 + len(sizes) // 1000])) for sizes in kept if len(sizes)), default=0.0)
+    """The largest of the samples' median sizes. Zeros, rounding errors and stand-ins for infinity do not count."""
+    medians = [0.0]
+    for sample in samples:
+        sizes = np.abs(sample[(np.abs(sample) < 1e19) & (sample != 0)])
+        if len(sizes):
+            sizes = sizes[sizes > 1e-10 * sizes.max()]
+            medians.append(float(np.median(sizes[:: 1 + len(sizes) // 1000])))
+    return max(medians)
 
 
 @dataclass(frozen=True)
@@ -83,24 +88,36 @@ class System:
             columns = columns * np.where(loads > 0, (loads / (_typical(loads) or 1.0)) ** -0.35, 1.0)
         return columns, rows
 
-    def units(self, gradient: Array, bends: Array) -> Units:
+    def units(self, x: Array, gradient: Array, bends: Array) -> Units:
+        """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
         columns, rows = self._equilibrated(bends)
-        places, prices, curved = [], [gradient * columns], []
+        forcing, slack = [], [(x - ratio(gradient, bends)) / columns]
+        prices, curved = [(gradient - bends * x) * columns], []
         for term, row in zip(self.terms, rows):
-            function = term.function
-            places.append(term.shift() * function.spread(row))
+            function, shift = term.function, term.shift()
             if isinstance(function, Piecewise):
-                kinks = np.where(function.left < function.right, function.kink, 0.0)
-                places.append(np.concatenate([field * row for field in (kinks, function.lower, function.upper)]))
+                nearest = np.clip(np.where(function.left < function.right, function.kink, shift), function.lower, function.upper)
+                forcing.append((nearest - shift) * row)
+                slack.append(np.concatenate([(end - shift) * row for end in (function.lower, function.upper)]))
                 prices.append(term.weights * (function.right - function.left) / row)
-            elif not function.is_indicator:
+                continue
+            forcing.append(shift * function.spread(row))
+            if not function.is_indicator:
                 (curved if function.is_smooth else prices).append(term.weights / row)
-        # Bounds can be far-away stand-ins for infinity, so the smaller of the estimates is the safer one.
-        sizes = [size for place in [*places, ratio(gradient, bends) / columns] if (size := _typical(place))]
-        primal = float(np.exp(np.mean(np.log(sizes)))) if sizes else 1.0
-        primal = min(primal, 1e3 * min(sizes, default=1.0)) if min(sizes, default=1.0) > 1e-6 else primal
+        # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
+        primal = _typical(np.concatenate(forcing)) or min(filter(None, map(_typical, slack)), default=1.0)
         dual = _typical(*prices) or _typical(*curved) or primal * _typical(bends * columns**2) or 1.0
         return Units(columns, rows, primal, dual)
+
+    def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], may_shrink: bool) -> Units:
+        """The units, corrected where an approximate solution shows them to be far out."""
+        scaled = [y / term.function.spread(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
+        sizes = []
+        for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
+            seen = float(np.sqrt(np.sum(values**2) / max(np.count_nonzero(values), 1)))
+            far_out = 30 * size < seen < np.inf or (may_shrink and 1e-9 * size < seen < size / 30)
+            sizes.append(seen if far_out else size)
+        return units if sizes == [units.primal, units.dual] else Units(units.columns, units.rows, *sizes)
 
     def snapped(self, x: Array, subgradients: Subgradients) -> Array:
         """x, moved onto the kinks, bounds and domains that the terms' own points lie on, where D only selects."""

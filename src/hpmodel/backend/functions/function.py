@@ -90,3 +90,7 @@ class Function(ABC):
         shifted = u + multiplier / stiffness
         point, jacobian = self.prox(shifted, weights / penalty)
         return Envelope(point, stiffness * (shifted - point), jacobian.scaled(stiffness))
+
+    def tempered(self, envelope: Envelope, forecast: Array) -> Curvature:
+        """The curvature for the next Newton step, given the multiplier that the last step's linear model forecast."""
+        return envelope.curvature

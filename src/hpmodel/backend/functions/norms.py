@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
 from hpmodel.backend.arrays import TINY, Array, Explicit, ratio
 from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes
-from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.functions.function import Envelope, Facts, Function
 
 
 class Norm(Function):
@@ -35,6 +36,15 @@ class Norm(Function):
         radial = RankOnes(np.arange(len(v)).reshape(-1, self.width), directions, -shrink * outside)
         share = self.spread(shrink)
         return v * (1 - share), Curvature(share, (radial,))
+
+    def tempered(self, envelope: Envelope, forecast: Array) -> Curvature:
+        """A norm is flat along its own direction, so Newton's steps overshoot the origin. Where the forecast shows
+        that direction to be unsettled, give it some curvature, as primal-dual Newton methods for total variation do.
+        """
+        multiplier, (radial,) = envelope.multiplier, envelope.curvature.rank_ones
+        size = self.value(multiplier)
+        agreement = np.clip(ratio(self.collect(multiplier * forecast), size * np.maximum(self.value(forecast), size)), 0, 1)
+        return Curvature(envelope.curvature.diagonal, (replace(radial, weights=radial.weights * agreement),))
 
 
 class Square(Function):
