@@ -34,7 +34,10 @@ class PenaltyJudge:
             return certificate
         has_barrier = any(term.function.domain() is not None for term in point.smooth.terms)
         if certificate.error <= self.tolerance or (self.steps % 4 == 0 and (has_barrier or self.steps >= 24)):
-            strides = [t.argument(point.images[t.operator]) - t.argument(previous.images[t.operator]) for t in point.smooth.terms]
+            strides = [
+                t.argument(point.images[t.operator]) - t.argument(previous.images[t.operator])
+                for t in point.smooth.terms
+            ]
             if max(map(largest, strides)) > 0.05:
                 for direction in (point.x - previous.x, point.x):
                     self._follow(point, direction, certificate)

@@ -26,11 +26,14 @@ class Oracles:
     start: Point
     solver: SubproblemSolver
     judge: Judge
+    is_refined: bool = False  # whether finding the start took a Stage 1 of its own, which the trace then shows
 
 
 def follow_path(oracles: Oracles, schedule: Schedule, metric: Metric, monitor: Monitor) -> None:
     point = oracles.start
     monitor.begin(oracles.judge(point, None))
+    if oracles.is_refined:
+        monitor.record(Target(stage=1), Step(point.x, 0.0, 0.0), 1.0, monitor.latest)
     while monitor.wants_more():
         model = Model(point, metric, schedule.target(point, monitor.error), monitor.deadline)
         step = oracles.solver.solve(model)

@@ -119,9 +119,7 @@ class Plan:
     def _solver(self) -> str:
         form, penalty = self._form, self._penalty
         if isinstance(self._dual, Covariance):
-            return (
-                "Newton metric on the dual, split into connected components; projected Newton with conjugate gradients"
-            )
+            return "Newton metric on the dual, by connected components; {method}"
         if self._dual is None and penalty is not None:
             if isinstance(penalty, Simplex):
                 return "Newton metric; an active set on a working set"

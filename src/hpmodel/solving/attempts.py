@@ -13,7 +13,8 @@ from hpmodel.backend.composite.solver import CompositeSolver
 from hpmodel.backend.dual import covariance_start
 from hpmodel.backend.dual.composition import DualComposition
 from hpmodel.backend.dual.covariance import BlockProblem, Covariance
-from hpmodel.backend.dual.covariance_steps import ProjectedNewton
+from hpmodel.backend.dual.covariance_newton import ProjectedNewton
+from hpmodel.backend.dual.covariance_steps import FirstOrder
 from hpmodel.backend.escape import PenaltyJudge
 from hpmodel.backend.loop import Oracles, Schedule
 from hpmodel.backend.model import Deadline, Metric
@@ -81,19 +82,22 @@ def _composite_oracles(form: CanonicalForm, warm: Array | None) -> Oracles:
     return Oracles(start, solver, solver.judge)
 
 
-def _covariance_oracles(model: Covariance, warm: Array | None, tolerance: float, deadline: Deadline) -> Oracles | None:
+def _covariance_oracles(
+    model: Covariance, warm: Array | None, tolerance: float, deadline: Deadline, sweeps: bool
+) -> Oracles | None:
     problem = BlockProblem(model)
     y = covariance_start.cold_start(problem)
     if y is None:
         return None
     if warm is not None:
         y = covariance_start.warm_start(problem, y, warm)
-    if covariance_start.is_box(problem):
+    if sweeps := sweeps and covariance_start.is_box(problem):
         y, estimate = covariance_start.swept(problem, y, tolerance, deadline)
     else:
         estimate = -problem.dual.at(y).gradient
-    solver = ProjectedNewton(problem, problem.prox(estimate, np.full(len(y), 1e-300)))
-    return Oracles(problem.dual.at(y), solver, solver.judge)
+    kind = FirstOrder if isinstance(problem.penalty, Groups) else ProjectedNewton
+    solver = kind(problem, problem.prox(estimate, np.full(len(y), 1e-300)))
+    return Oracles(problem.dual.at(y), solver, solver.judge, is_refined=sweeps)
 
 
 def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline: Deadline) -> Iterator[Attempt]:
@@ -107,7 +111,7 @@ def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline
     if dual is not None and memory is not None:
         raise SolverError('Primal-dual-primal dualises a Newton step. For another metric, pass route="general".')
     if isinstance(dual, Covariance):
-        if oracles := _covariance_oracles(dual, warm, options.tol, deadline):
+        if oracles := _covariance_oracles(dual, warm, options.tol, deadline, sweeps=options.max_iters != 0):
             yield attempt(oracles)
             if form.size > 20_000:
                 return

@@ -46,7 +46,7 @@ def feasible_point(system: System, units: Units, start: Array, deadline: Deadlin
     x, newton = start, NewtonSystem()
     for strength in np.geomspace(1e1, 1e7, 12):
         lagrangian = Lagrangian(domains, units, flat, 1.0, zeros, x, strength, newton)
-        iterate, _ = lagrangian.minimise(np.zeros(len(x)), 40, deadline, exactness=1e-6)
+        iterate, _ = lagrangian.minimise(np.zeros(len(x)), 40, deadline, enough=0.0, exactness=1e-6)
         x, normals = iterate.x, [envelope.multiplier for envelope in iterate.envelopes]
         size = np.linalg.norm(x / units.columns) + units.primal
         if lagrangian.violation(iterate) <= 1e-10 * size:

@@ -64,7 +64,7 @@ class Lagrangian:
         return float(np.sqrt(sum(np.sum((t.function.spread(row) * (u - e.point)) ** 2) for t, row, u, e in gaps)))
 
     def minimise(
-        self, gradient: Array, most_steps: int, deadline: Deadline, exactness: float = 0.2
+        self, gradient: Array, most_steps: int, deadline: Deadline, enough: float, exactness: float = 0.2
     ) -> tuple[Iterate, int]:
         """Newton steps from the centre, until the slope is small beside the change in the multipliers."""
         units, iterate = self.units, self.at(self.centre, gradient, self.system.arguments(self.centre))
@@ -78,7 +78,7 @@ class Lagrangian:
             size = np.linalg.norm(slope * units.columns) / units.dual
             progress = (self.violation(iterate) + np.linalg.norm(moved / units.columns) / self.strength) / units.primal
             noise = 1e-15 * (1 + self.strength * largest(iterate.x / units.columns) / units.primal)
-            if not size > max(exactness * progress * min(self.strength, 1e2) ** 0.5 * bool(steps), noise):
+            if not size > max(exactness * progress * min(self.strength, 1e2) ** 0.5, enough) * bool(steps) + noise:
                 return iterate, steps
             terms = self.system.terms
             parts = [
@@ -86,13 +86,15 @@ class Lagrangian:
                 for term, envelope, forecast in zip(terms, iterate.envelopes, forecasts)
             ]
             newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))
-            direction = -self.newton.solve(newton, slope, 1e-2 if size > 1e-2 else 1e-3, deadline)
+            direction = -self.newton.solve(newton, slope, 0.08, deadline)
             following = self._search(iterate, direction, inner(slope, direction))
             if following is None or largest((following.x - iterate.x) / units.columns) <= 1e-15 * units.primal:
                 return iterate, steps
             forecasts = [
                 envelope.multiplier + curvature.apply(after - before)
-                for envelope, (_, curvature), before, after in zip(iterate.envelopes, parts, iterate.arguments, following.arguments)
+                for envelope, (_, curvature), before, after in zip(
+                    iterate.envelopes, parts, iterate.arguments, following.arguments
+                )
             ]
             iterate = following
         return iterate, most_steps

@@ -9,8 +9,8 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, Explicit, compact, dense, scale_rows
-from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes
+from hpmodel.backend.arrays import Array, Explicit, compact, dense, ratio, scale_rows
+from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.hessian import Hessian
 from hpmodel.backend.linear_algebra import Cholesky, Linear, conjugate_gradients
 from hpmodel.backend.model import Deadline
@@ -50,6 +50,31 @@ def _factorable(hessian: Hessian) -> tuple[Hessian, bool]:
     return Hessian(diagonal, tuple(parts)), exact
 
 
+def _in_eigenbasis(hessian: Hessian, otherwise: Linear) -> Linear | None:
+    """A preconditioner for one spectral term of a matrix variable, with all else taken as a multiple of the identity.
+
+    Variables that are much stiffer than the rest, such as those held by a bound, are left to `otherwise`.
+    """
+    spectral = [(operator, curvature) for operator, curvature in hessian.parts if curvature.block is not None]
+    (gather, curvature), block = spectral[0], spectral[0][1].block
+    if len(spectral) > 1 or not isinstance(block, SpectralBlock) or block.size != gather.shape[0]:
+        return None
+    if not all(isinstance(operator, Gather) for operator, _ in hessian.parts):
+        return None
+    rest = Hessian(hessian.diagonal, tuple(part for part in hessian.parts if part[0] is not gather))
+    counts, diagonal = gather.column_norms**2, _factorable(rest)[0].diagonal
+    soft = (counts > 0) & (diagonal <= 30 * np.quantile(diagonal, 0.75))
+    if not soft.any():
+        return None
+    shares, level = ratio(soft * 1.0, counts), np.mean(diagonal[soft] / counts[soft])
+    inverse = SpectralBlock(block.basis, 1 / (level + curvature.block_weight * block.gains))
+
+    def precondition(v: Array) -> Array:
+        return shares * gather.adjoint(inverse.apply(gather.apply(shares * v))) + otherwise(v * ~soft) * ~soft
+
+    return precondition
+
+
 class NewtonSystem:
     """It keeps the ordering and pattern of its last sparse factorisation, which the next one can mostly reuse."""
 
@@ -63,6 +88,8 @@ class NewtonSystem:
         inverse, stable = self._inverse(simpler)
         if exact and stable:
             return inverse(right)
+        if not exact:
+            inverse = _in_eigenbasis(hessian, inverse) or inverse
         return conjugate_gradients(hessian.apply, inverse, right, tolerance, 300, deadline)
 
     def _inverse(self, hessian: Hessian) -> tuple[Linear, bool]:

@@ -39,7 +39,7 @@ class CompositeSolver:
         self.units = self.system.units(start.x, start.gradient, bends)
         self.multipliers = [np.zeros(term.operator.shape[0]) for term in terms]
         self.newton = NewtonSystem()
-        self.strength, self.error = 1.0, 1.0
+        self.strength, self.error, self.last_error = 1.0, 1.0, 1.0
         self.feasible: Array | None = None
         self.feasibility_is_settled = False
 
@@ -108,13 +108,13 @@ class CompositeSolver:
 
     def _by_lagrangian(self, model: Model, x: Array, wanted: float) -> Candidate:
         candidates: list[Candidate] = []
-        violations = []
+        violations, enough = [], 0.1 * wanted
         for _ in range(30):
             lagrangian = Lagrangian(
                 self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength, self.newton
             )
             gradient = model.gradient + model.hessian.apply(x - model.x)
-            iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.deadline)
+            iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.deadline, enough)
             found = self._assessed(model, self.system.snapped(iterate.x, iterate.pairs), iterate.pairs)
             candidates.append(found)
             violations.append(lagrangian.violation(iterate))
@@ -125,10 +125,11 @@ class CompositeSolver:
                 self._settle_feasibility(model, x)
             if len(candidates) > 2 and residuals.dual > 0.7 * candidates[-3].residuals.dual:
                 self._check_descent(model, moved)
-            self._adapt(steps, residuals)
+            self._adapt(steps, found, self.last_error)
+            self.last_error, enough = found.error, 0.1 * wanted if residuals.dual < found.error else enough / 10
             if found.error <= wanted:
                 break
-            if found.error < 0.1:
+            if found.error < 0.1 and len(candidates) % 4 == 0:
                 steady = np.linalg.norm(moved) < 0.1 * np.linalg.norm(x)
                 self.units = self.system.refitted(self.units, x, self.multipliers, may_shrink=bool(steady))
         return min(candidates, key=lambda candidate: candidate.error)
@@ -139,11 +140,11 @@ class CompositeSolver:
             if self.feasible is not None:
                 raise Unbounded(direction)
 
-    def _adapt(self, steps: int, residuals: Residuals) -> None:
+    def _adapt(self, steps: int, found: Candidate, previous_error: float) -> None:
         """A stronger penalty converges faster, but makes Newton's method work harder and magnifies rounding."""
-        if steps == _NEWTON_STEPS or (
-            residuals.dual > 100 * residuals.primal and residuals.dual < 1e-14 * self.strength
-        ):
+        primal, dual = found.residuals.primal, found.residuals.dual
+        if steps == _NEWTON_STEPS or (found.error == dual and 100 * primal < dual < 1e-14 * self.strength):
             self.strength = max(self.strength / 3, 1e-3)
-        else:
-            self.strength = min(self.strength * (8 if steps <= 4 else 4 if steps <= 10 else 2), _STRONGEST)
+        elif found.error > previous_error / 20 or not np.isfinite(previous_error):
+            growth = min(8 if steps <= 4 else 4 if steps <= 10 else 2, 3 if found.error > 0.1 else 8)
+            self.strength = min(self.strength * growth, _STRONGEST)

@@ -96,7 +96,9 @@ class System:
         for term, row in zip(self.terms, rows):
             function, shift = term.function, term.shift()
             if isinstance(function, Piecewise):
-                nearest = np.clip(np.where(function.left < function.right, function.kink, shift), function.lower, function.upper)
+                nearest = np.clip(
+                    np.where(function.left < function.right, function.kink, shift), function.lower, function.upper
+                )
                 forcing.append((nearest - shift) * row)
                 slack.append(np.concatenate([(end - shift) * row for end in (function.lower, function.upper)]))
                 prices.append(term.weights * (function.right - function.left) / row)

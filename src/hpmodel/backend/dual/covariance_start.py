@@ -84,15 +84,15 @@ def swept(problem: BlockProblem, y: Array, tolerance: float, deadline: Deadline)
         covariance, low, high = ((matrix / unit).astype(np.float32) for matrix in (start, low, high))
         np.fill_diagonal(covariance, 1)
         slopes, shuffle, change = np.zeros_like(covariance), np.random.default_rng(0), 1.0
-        for _ in range(60):
+        for _ in range(40):
             deadline.check()
             rows, change, previous = shuffle.permutation(order), 0.0, change
             for part in np.array_split(rows, 1 + order**3 // 10**8):
                 deadline.check()
                 change += sweep_columns(
-                    covariance, slopes, low, high, part, shuffle.permutation(order), 1e-3 * previous / order
+                    covariance, slopes, low, high, part, shuffle.permutation(order), 0.05 * previous / order
                 )
-            if not change > max(tolerance, 1e-8) * order * 0.01:
+            if not change > max(1e-3 * tolerance, 3e-10) * order:
                 break
         pivots = 1 / (1 - np.einsum("ij,ij->i", slopes, covariance, dtype=float))
         covariances.append(covariance * unit)

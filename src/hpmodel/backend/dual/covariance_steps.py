@@ -13,9 +13,7 @@ from scipy.sparse.linalg import eigsh
 
 from hpmodel.backend.arrays import Array, inner
 from hpmodel.backend.dual.covariance import BlockProblem, CovarianceCertificate
-from hpmodel.backend.linear_algebra import conjugate_gradients
 from hpmodel.backend.model import Model, Step
-from hpmodel.backend.penalties import Separable
 from hpmodel.backend.smooth import Point
 from hpmodel.backend.subproblems.accelerated import accelerated
 
@@ -77,79 +75,19 @@ def _least_eigenvalue(matrix: Array) -> float:
     return 0.99 * float(eigsh(matrix, 1, which="SA", v0=start, ncv=min(len(matrix), 60), tol=1e-3, maxiter=10**5)[0][0])
 
 
-class ProjectedNewton(_DualisedStep):
-    """The default: guess the support of Z, solve on it by conjugate gradients, and project; first-order steps if that fails."""
+class FirstOrder(_DualisedStep):
+    """The default for a psi in groups: the same steps, stopped once the error is small beside the decrement."""
 
     def solve(self, model: Model) -> Step:
         problem, y = self.problem, model.x
-        covariance, inverse = problem.sample + y, -model.gradient
-        single = _Whitened(problem, covariance, inverse)
-        before = problem.psi_conjugate(y)
-        candidates = self._candidates(model, covariance, single)
-        for z, following, residual in candidates:
+        covariance = problem.sample + y
+        for self.z, following, residual in islice(self._first_order(covariance, y + covariance, 1.0), 10, 5000, 10):  # noqa: B020
             model.deadline.check()
-            self.z, following = z, problem.admissible(following)
-            decrement, error = single.local_norm(following - y), single.local_norm(residual)
-            if error <= 0.3 * decrement + 1e-7 * model.target.tolerance**0.5:
+            decrement, error = model.hessian.norm(following - y), model.hessian.norm(residual)
+            if error <= 0.1 * decrement + 1e-12:
                 break
-        return Step(following, decrement, problem.psi_conjugate(following) - before, error, self.z)
-
-    def _candidates(self, model: Model, covariance: Array, single: _Whitened) -> Iterator[tuple[Array, Array, Array]]:
-        problem, linear = self.problem, model.x + covariance
-        if isinstance(problem.penalty, Separable):
-            step, z, y, start = 1 / single.units**2, self.z, model.x, self.z
-            for _ in range(8):
-                z = problem.prox(z + step * y, step)
-                face = ~problem.pieces.is_pinned(z)
-                slopes = problem.pieces.slopes_at(z)[0]
-                y = linear - problem.symmetric(problem.sandwich(covariance, z))
-                move = single.solve_on(face, (y - slopes - problem.ridge * z) * face, model)
-                z, y = z + move, y - problem.symmetric(problem.sandwich(covariance, move))
-                point = problem.prox(z + step * np.where(face, slopes + problem.ridge * z, y), step)
-                following = problem.ridge * z + problem.pieces.nearest_subgradient(
-                    np.where(face, 0, z), y - problem.ridge * z
-                )
-                following = np.where(face, slopes + problem.ridge * z, following)
-                wrong = np.where(face, point - z, 0.0)
-                residual = following - y
-                if wrong.any():
-                    residual = residual + problem.sandwich(covariance, wrong)
-                yield np.where(face, point, z), following, residual
-            self.z = start
-        yield from islice(self._first_order(covariance, linear, 1.0), 10, 3000, 10)
+        following = problem.admissible(following)
+        return Step(following, decrement, problem.psi_conjugate(following) - problem.psi_conjugate(y), error, self.z)
 
     def judge(self, point: Point, step: Step | None) -> CovarianceCertificate:
         return CovarianceCertificate(self.problem, point, self.z)
-
-
-class _Whitened:
-    """W and its inverse with unit variances, in single precision where their condition allows."""
-
-    def __init__(self, problem: BlockProblem, covariance: Array, inverse: Array) -> None:
-        self.problem, self.units = problem, np.sqrt(problem.units(covariance))
-        inverse = inverse * self.units
-        self.dtype = np.float32 if inverse[problem.diagonal].max() < 100 else np.float64
-        self.covariance, self.inverse = (covariance / self.units).astype(self.dtype), inverse.astype(self.dtype)
-
-    def local_norm(self, change: Array) -> float:
-        blocks = zip(self.problem.blocks(self.inverse), self.problem.blocks((change / self.units).astype(self.dtype)))
-        return float(np.sqrt(max(sum(np.sum(product * product.T) for product in (x @ d for x, d in blocks)), 0.0)))
-
-    def solve_on(self, face: Array, right: Array, model: Model) -> Array:
-        """(W Z W + ridge Z) = right on the face, preconditioned by the exact inverse R -> X R X of the whole map."""
-        problem, mask = self.problem, face.astype(self.dtype)
-        right = right / self.units
-        size = max(np.abs(right).max(), 1e-300)
-        ridge = (problem.ridge / self.units**2).astype(self.dtype) if problem.has_ridge else None
-
-        def apply(v: Array) -> Array:
-            image = problem.sandwich(self.covariance, v) * mask
-            return image if ridge is None else image + ridge * v
-
-        def precondition(r: Array) -> Array:
-            return problem.sandwich(self.inverse, r) * mask if ridge is None else r / (1 + ridge)
-
-        solution = conjugate_gradients(
-            apply, precondition, (right / size).astype(self.dtype), 0.01, 300, model.deadline
-        )
-        return problem.symmetric(solution * (size / self.units))

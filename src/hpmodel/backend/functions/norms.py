@@ -43,7 +43,9 @@ class Norm(Function):
         """
         multiplier, (radial,) = envelope.multiplier, envelope.curvature.rank_ones
         size = self.value(multiplier)
-        agreement = np.clip(ratio(self.collect(multiplier * forecast), size * np.maximum(self.value(forecast), size)), 0, 1)
+        agreement = np.clip(
+            ratio(self.collect(multiplier * forecast), size * np.maximum(self.value(forecast), size)), 0, 1
+        )
         return Curvature(envelope.curvature.diagonal, (replace(radial, weights=radial.weights * agreement),))
 
 
