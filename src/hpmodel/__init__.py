@@ -51,17 +51,33 @@ from hpmodel.atoms.spectral import (
     tr_inv,
     von_neumann_entr,
 )
-from hpmodel.canon.plan import Plan
+from hpmodel.constraints import Constraint
 from hpmodel.errors import DCPError, SolverError, SolverWarning
 from hpmodel.expressions.algebra import matmul, multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Parameter, Variable
 from hpmodel.expressions.rearrange import reshape, transpose
-from hpmodel.constraints import Constraint
+from hpmodel.extensions.bridge import from_cvxpy, register_with_cvxpy
+from hpmodel.extensions.graphs import graph_tv, precision_graph
+from hpmodel.extensions.proximal import prox_atom
+from hpmodel.extensions.symbolic import scalar_atom
 from hpmodel.objectives import Maximize, Minimize
 from hpmodel.problem import Problem
 from hpmodel.solving.driver import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
 
 logdet = log_det
+
+__all__ = [
+    "Constant", "Constraint", "DCPError", "Expression", "INFEASIBLE", "Maximize", "Minimize", "OPTIMAL",
+    "OPTIMAL_INACCURATE", "Parameter", "Problem", "SolverError", "SolverWarning", "UNBOUNDED", "USER_LIMIT", "Variable",
+    "abs", "bmat", "concatenate", "convolve", "cumsum", "cvar", "diag", "diff", "dotsort", "entr", "exp", "exp_loss",
+    "from_cvxpy", "geo_mean", "graph_tv", "harmonic_mean", "hstack", "huber", "inv_pos", "kl_div", "kron", "l1",
+    "lambda_max", "lambda_min", "lambda_sum_largest", "lambda_sum_smallest", "log", "log1p", "log_det", "log_sum_exp",
+    "logdet", "logistic", "matmul", "matrix_frac", "max", "maximum", "mean", "min", "minimum", "mixed_norm", "multiply",
+    "neg", "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer", "pnorm", "pos", "power", "precision_graph",
+    "prox_atom", "ptp", "quad_form", "quad_over_lin", "register_with_cvxpy", "rel_entr", "reshape", "scalar_atom",
+    "scalene", "sigma_max", "simplex", "sqrt", "square", "std", "sum", "sum_largest", "sum_smallest", "sum_squares",
+    "tr_inv", "trace", "transpose", "tv", "upper_tri", "var", "vdot", "vec", "von_neumann_entr", "vstack", "xexp",
+]  # fmt: skip
 
 __version__ = "0.1.0"

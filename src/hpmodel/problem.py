@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hpmodel.backend.model import Deadline
 from hpmodel.backend.monitor import Record
 from hpmodel.canon.assembly import assemble
 from hpmodel.canon.dcp import require_dcp
+from hpmodel.canon.distributed import lower_row_sums
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
 from hpmodel.canon.plan import Plan
@@ -27,10 +28,8 @@ from hpmodel.expressions.leaves import Constant, Parameter, Variable, parameters
 from hpmodel.objectives import Objective
 from hpmodel.solving import driver
 from hpmodel.solving.options import Options, route_named
+from hpmodel.solving.paths import Path, follow
 from hpmodel.solving.results import TABLE_HEADER, Result, SolverStats, table_row
-
-if TYPE_CHECKING:
-    from hpmodel.solving.paths import Path
 
 
 class Problem:
@@ -78,7 +77,12 @@ class Problem:
         Options: `route`, `schedule` ("adaptive" or "certified"), `metric` ("auto", "newton", "quasi-newton" or
         "diagonal"), `tol`, `max_iters`, `time_limit`, `warm_start`, `verbose` and `callback`.
         """
-        chosen = Options.parse(options)
+        outcome, value = self._solve(Options.parse(options))
+        if outcome.status != driver.OPTIMAL:
+            warnings.warn(outcome.message, SolverWarning, stacklevel=2)
+        return value
+
+    def _solve(self, chosen: Options) -> tuple[driver.Outcome, float | None]:
         deadline = Deadline(chosen.time_limit)
         plan = self.explain(chosen.route)
         form, setup_time = plan._form, deadline.elapsed
@@ -105,9 +109,7 @@ class Problem:
             print(f"\n{self.status}: {outcome.message}")
         if outcome.was_interrupted:
             raise KeyboardInterrupt
-        if self.status != driver.OPTIMAL:
-            warnings.warn(outcome.message, SolverWarning, stacklevel=2)
-        return self.value
+        return outcome, self.value
 
     def solve_path(self, parameter: Parameter, values: Any = None, **options: Any) -> Path:
         """Solve for each value of a parameter, each time starting from the last solution.
@@ -115,8 +117,6 @@ class Problem:
         Without values, the parameter must be a penalty weight: the path has 100 values, from the smallest weight that
         zeroes the solution down to a hundredth of it. The options are those of `solve`.
         """
-        from hpmodel.solving.paths import follow
-
         return follow(self, parameter, values, options)
 
     def _roots(self) -> list[Expression]:
@@ -129,6 +129,7 @@ class Problem:
         if self._prepared is None and self.parameters():
             self._prepared = Lowering().prepared(self._roots())
         lowering = self._prepared.fork() if self._prepared else Lowering()
+        lower_row_sums(lowering, self._roots())
         objective = lowering.form(cost).scaled(sign)
         lowering.require(*self._constraints)
         lowering.require_attributes()

@@ -47,6 +47,10 @@ class Block(Protocol):
     def diagonal(self) -> Array:
         """The diagonal, or an estimate that is good enough to precondition with."""
 
+    def gram(self, columns: Explicit) -> Array:
+        """B' C B."""
+        return columns.T @ self.apply(dense(columns))
+
 
 @dataclass(frozen=True)
 class MatrixBlock:
@@ -62,9 +66,12 @@ class MatrixBlock:
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
+    def gram(self, columns: Explicit) -> Array:
+        return dense(columns.T @ (self.matrix @ columns))
+
 
 @dataclass(frozen=True)
-class SpectralBlock:
+class SpectralBlock(Block):
     """H -> Q (gains * (Q' S Q)) Q' with S the symmetric part of H: the derivative of a spectral map."""
 
     basis: Array
@@ -90,7 +97,7 @@ class SpectralBlock:
 
 
 @dataclass(frozen=True)
-class CongruenceBlock:
+class CongruenceBlock(Block):
     """H -> X S X with S the symmetric part of H: the Hessian of -log det at the inverse of X."""
 
     factor: Array
@@ -108,7 +115,7 @@ class CongruenceBlock:
 
 
 @dataclass(frozen=True)
-class ImplicitBlock:
+class ImplicitBlock(Block):
     """An operator known by its products alone."""
 
     product: Callable[[Array], Array]
@@ -157,8 +164,5 @@ class Curvature:
             rows = dense(part.matrix(len(self.diagonal)) @ columns)
             gram += (rows.T * part.weights) @ rows
         if self.block is not None:
-            leading = columns[: self.block.size]
-            keeps_sparse = isinstance(self.block, MatrixBlock)
-            image = self.block.apply(leading if keeps_sparse else dense(leading))
-            gram += self.block_weight * dense(leading.T @ image)
+            gram += self.block_weight * self.block.gram(columns[: self.block.size])
         return gram

@@ -120,6 +120,9 @@ class Point:
         smooth = self.smooth
         total = np.abs(smooth.linear) + np.abs(self.ridge_gradient) + 1e-5 * smooth.ridge * np.abs(self.x)
         for term, (_, slopes, curvature) in zip(smooth.terms, self.expansions):
+            if (sizes := term.function.slope_sizes(slopes, curvature)) is not None:
+                total += np.abs(term.operator.adjoint(sizes))
+                continue
             size = np.sqrt(inner(slopes, slopes))
             if term.function.is_quadratic or term.function.has_flat_parts:
                 size += 1e-5 * np.linalg.norm(curvature.apply(self.images[term.operator]))

@@ -62,12 +62,17 @@ class CanonicalForm:
         """All terms of g. A certificate's subgradients come in this order."""
         return [Term(self.separable.pieces, np.ones(self.size), Gather.identity(self.size)), *self.coupled]
 
-    def multipliers(self, subgradients: Subgradients, normals_only: bool = False) -> Iterator[tuple[object, Array]]:
-        """Each constraint's multiplier on its left side minus its right; `normals_only` if no penalty has a share."""
+    def directions(self, subgradients: Subgradients) -> tuple[Array, Array]:
+        """The position and the whole multiplier of each direction of the polyhedron."""
         points, totals = np.zeros((2, len(self.polyhedron.table)))
         points[: self.size], totals[: self.size] = subgradients[0]
         if self.rows:
             points[self.size + self._live_rows], totals[self.size + self._live_rows] = subgradients[1]
+        return points, totals
+
+    def multipliers(self, subgradients: Subgradients, normals_only: bool = False) -> Iterator[tuple[object, Array]]:
+        """Each constraint's multiplier on its left side minus its right; `normals_only` if no penalty has a share."""
+        points, totals = self.directions(subgradients)
         slopes = 0.0 if normals_only else np.clip(totals, *Piecewise(*self.polyhedron.table.T).slopes_at(points))
         yield from self.polyhedron.multipliers(totals - slopes)
         for term, (_, multiplier) in zip(self.others, subgradients[1 + bool(self.rows) :]):

@@ -14,6 +14,7 @@ from hpmodel.backend.arrays import Array, dense
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.operators import Matrix, Operator
 from hpmodel.constraints import Constraint
+from hpmodel.errors import SolverError
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant, Variable
@@ -53,7 +54,7 @@ class Lowering:
     def prepared(self, roots: Sequence[Expression]) -> Lowering:
         """Lower all that is free of parameters, once for all their values."""
         for node in postorder(roots, skip=lambda node: node._constant):
-            if not node._parametric and not node._constant:
+            if not (node._parametric or node._partitioned):
                 self.form(node)
             for arg in node.args:
                 if isinstance(arg, Constant) and arg.ndim == 2:
@@ -76,9 +77,14 @@ class Lowering:
                     self._forms[id(node)] = node, node._lower(self)
         return self._forms[id(expression)][1]
 
+    def substitute(self, expression: Expression, form: Affine) -> None:
+        self._forms[id(expression)] = expression, form
+
     def constant(self, expression: Expression) -> Any:
         if isinstance(expression, Constant):
             return expression._value
+        if expression._partitioned and expression.shape:
+            raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
         value = expression.value
         if value is None:
             missing = next(parameter for parameter in expression.parameters() if parameter.value is None)

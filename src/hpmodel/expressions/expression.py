@@ -102,6 +102,7 @@ class Expression:
         self.shape, self._args = shape, args
         self._constant: bool = all(arg._constant for arg in args)
         self._parametric: bool = any(arg._parametric for arg in args)
+        self._partitioned: bool = any(arg._partitioned for arg in args)
         self._depth: int = 1 + max([arg._depth for arg in args], default=0)
         if self._depth > MAX_DEPTH:
             raise ValueError(

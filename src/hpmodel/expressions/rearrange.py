@@ -16,6 +16,7 @@ from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import Builder, Expression
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant
+from hpmodel.expressions.partitioned import Partitioned
 
 Axis = int | tuple[int, ...] | None
 
@@ -26,8 +27,6 @@ def as_expression(value: Any) -> Expression:
     if isinstance(value, list | tuple) and any(isinstance(entry, Expression) for entry in value):
         return Stack(np.hstack, "hstack", value)
     if type(value).__module__.startswith("dask"):
-        from hpmodel.expressions.partitioned import Partitioned
-
         return Partitioned(value)
     return Constant(value)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from hpmodel.backend.monitor import Record
 from hpmodel.canon.plan import Plan
+from hpmodel.solving.plots import plot_trace
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,8 +22,6 @@ class Result:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gap and tau by step, with the theorem's bound under a certified schedule. Returns the axes."""
-        from hpmodel.solving.plots import plot_trace
-
         return plot_trace(self.trace, ax)
 
     def __repr__(self) -> str:

@@ -11,9 +11,9 @@ from hpmodel.backend.arrays import Array, inner
 from hpmodel.backend.certificates import Certificate, Subgradients
 from hpmodel.backend.composite.diagnosis import Unbounded, descends_forever, feasible_point
 from hpmodel.backend.composite.lagrangian import Lagrangian
+from hpmodel.backend.composite.newton_system import NewtonSystem
 from hpmodel.backend.composite.residuals import CompositeCertificate, Residuals, measure
 from hpmodel.backend.composite.system import System, Units
-from hpmodel.backend.composite.newton_system import NewtonSystem
 from hpmodel.backend.model import Model, Step
 from hpmodel.backend.smooth import Point
 from hpmodel.backend.terms import Term

@@ -94,3 +94,7 @@ class Function(ABC):
     def tempered(self, envelope: Envelope, forecast: Array) -> Curvature:
         """The curvature for the next Newton step, given the multiplier that the last step's linear model forecast."""
         return envelope.curvature
+
+    def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
+        """For a function whose gradient is itself a long sum: how large that would be without cancellation."""
+        return None
