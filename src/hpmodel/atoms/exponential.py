@@ -142,7 +142,7 @@ def log1p(x: Any) -> Expression:
 
 
 def xexp(x: Any) -> Expression:
-    """x e^x for each entry, on x >= 0. Example: `xexp(v)`."""
+    """x e^x for each entry, on x >= 0. Example: `xexp(pos(v))`."""
     return XExp(x)
 
 

@@ -19,18 +19,28 @@ class NoMinimiser(Exception):
         self.direction = direction
 
 
+class Diverged(Exception):
+    """The objective falls far too fast for Newton's method to say why."""
+
+
 class PenaltyJudge:
     """Certifies points of f + g, and now and then follows the last step far out."""
 
     def __init__(self, penalty: Penalty, tolerance: float) -> None:
         self.penalty, self.tolerance = penalty, tolerance
         self.previous: Point | None = None
-        self.steps = 0
+        self.steps, self.first_size = 0, 1.0
 
     def __call__(self, point: Point, step: Step | None) -> Certificate:
         certificate = PenaltyCertificate(self.penalty, point, step)
         previous, self.previous, self.steps = self.previous, point, self.steps + 1
-        if previous is None or certificate.gap is not None or point.smooth.is_quadratic:
+        if previous is None:
+            self.first_size = 1 + sum(map(abs, certificate.summands))
+        if previous is None or certificate.gap is not None:
+            return certificate
+        if self.steps > 8 and sum(certificate.summands) < -1e9 * self.first_size and certificate.kkt_residual > 1e-2:
+            raise Diverged
+        if point.smooth.is_quadratic:
             return certificate
         has_barrier = any(term.function.domain() is not None for term in point.smooth.terms)
         if certificate.error <= self.tolerance or (self.steps % 4 == 0 and (has_barrier or self.steps >= 24)):

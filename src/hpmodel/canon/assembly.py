@@ -28,6 +28,7 @@ from hpmodel.canon.polyhedron import Part
 from hpmodel.constraints import Equality, MatrixInequality
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
+from hpmodel.expressions.leaves import Variable
 
 _AT_MOST_ZERO, _ZERO = Piecewise.interval(-np.inf, 0.0), Piecewise.interval(0.0, 0.0)
 

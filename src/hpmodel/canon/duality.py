@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hpmodel.backend.arrays import Explicit, dense, inner
+from hpmodel.backend.dual.composition import single_term
 from hpmodel.backend.dual.conjugates import Conjugate, conjugate_of
 from hpmodel.backend.dual.covariance import Covariance
 from hpmodel.backend.functions.norms import Norm
@@ -77,22 +78,16 @@ def _full_row_rank(matrix: Explicit) -> str:
 
 
 def composition(form: CanonicalForm) -> Composition | str:
-    """The model as f(x) + psi(Dx), or why it is not of that form."""
-    pieces = form.separable.pieces
+    """The model as f(x) + psi(Dx), or why it is not of that form. Penalties on single variables are rows of D too."""
     if not form.coupled or all(isinstance(term.operator, Gather) for term in form.coupled):
-        return "g needs no dual: it is no more than a scaled selection away from a proximal operator"
-    psi = form.coupled[0]
-    if (
-        len(form.coupled) > 1
-        or not pieces.is_indicator
-        or pieces.domain()
-        or not (form.rows or isinstance(psi.function, Norm))
-    ):
+        return "g has no matrix D to dualise"
+    singles = form.separable.pieces.nontrivial(form.size)
+    if len(form.coupled) > 1 or not (form.rows or (isinstance(form.others[0].function, Norm) and not len(singles))):
         return "g is not a single penalty psi(Dx)"
-    if psi.operator.shape[0] > form.size:
-        return f"D has {psi.operator.shape[0]:,} rows and {form.size:,} columns, so its rows are dependent"
+    if (height := len(singles) + form.coupled[0].operator.shape[0]) > form.size:
+        return f"D has {height:,} rows and {form.size:,} columns, so its rows are dependent"
     conjugate = conjugate_of(form.smooth)
     if conjugate is None:
         return "f has no usable conjugate; a positive definite quadratic or a Poisson likelihood would have one"
-    evidence = _full_row_rank(psi.matrix())
+    evidence = _full_row_rank(single_term(*form.nonsmooth).matrix())
     return Composition(conjugate, evidence) if evidence else "D could not be shown to have full row rank"

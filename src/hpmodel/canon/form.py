@@ -40,8 +40,8 @@ class CanonicalForm:
 
     @cached_property
     def _live_rows(self) -> Array:
-        left, right, _, lower, upper = self.polyhedron.table[self.size :].T
-        return np.flatnonzero((left < right) | (lower > -np.inf) | (upper < np.inf))
+        fields = self.polyhedron.table[self.size :]
+        return Piecewise(*fields.T).nontrivial(len(fields))
 
     @cached_property
     def rows(self) -> Term | None:

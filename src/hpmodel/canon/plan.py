@@ -37,6 +37,9 @@ class Plan:
             failed = next(check for check in self._analysis.checks(forced) if not check.holds)
             raise SolverError(f'The route "{forced}" assumes that {failed.claim}, but {failed.evidence}.')
 
+    def __reduce__(self) -> tuple[type[Plan], tuple[CanonicalForm, Route | None]]:
+        return Plan, (self._form, self._forced)
+
     @cached_property
     def route(self) -> str:
         """One of "theorem-4.1", "theorem-4.2", "theorem-4.3", "primal-dual-primal" and "general"."""
@@ -119,7 +122,11 @@ class Plan:
     def _solver(self) -> str:
         form, penalty = self._form, self._penalty
         if isinstance(self._dual, Covariance):
-            return "Newton metric on the dual, by connected components; {method}"
+            groups = isinstance(self._dual.penalty, Groups)
+            method = (
+                "accelerated proximal gradient" if groups else "projected Newton, after row sweeps where psi allows"
+            )
+            return f"Newton metric on the dual, by connected components; {method}"
         if self._dual is None and penalty is not None:
             if isinstance(penalty, Simplex):
                 return "Newton metric; an active set on a working set"

@@ -31,9 +31,11 @@ class Add(Expression):
         self._terms, self._count = [first, second], 2
         super().__init__(shape, first, second)
         self._args = ()
-        grown, other = (first, second) if isinstance(first, Add) else (second, first)
+        # `term + total` grows the total too, though only once it is long, so that short sums print in order.
+        lengths = [arg._count + arg._depth if isinstance(arg, Add) else 0 for arg in (first, second)]
+        grown, other = (second, first) if lengths[1] > max(lengths[0], 12) else (first, second)
         with _extending:
-            if isinstance(grown, Add) and grown._count == len(grown._terms) and (grown is first or grown._count > 8):
+            if isinstance(grown, Add) and grown._count == len(grown._terms):
                 grown._terms.append(other)
                 self._terms, self._count = grown._terms, grown._count + 1
                 self._depth = max(grown._depth, other._depth + 1)

@@ -10,7 +10,7 @@ import numpy as np
 from hpmodel.backend.arrays import Array, largest
 from hpmodel.backend.certificates import Certificate
 from hpmodel.backend.composite.diagnosis import Infeasible, Unbounded
-from hpmodel.backend.escape import NoMinimiser
+from hpmodel.backend.escape import Diverged, NoMinimiser
 from hpmodel.backend.loop import follow_path
 from hpmodel.backend.model import Deadline, OutOfTime
 from hpmodel.backend.monitor import Monitor, Record
@@ -52,7 +52,10 @@ def run(
         for attempt in (
             [certified_attempt(plan, options, warm, deadline)] if options.schedule == "certified" else attempts
         ):
-            follow_path(attempt.oracles, attempt.schedule, attempt.metric, monitor)
+            try:
+                follow_path(attempt.oracles, attempt.schedule, attempt.metric, monitor)
+            except Diverged:
+                monitor.best = None
             if monitor.has_converged or monitor.hit_limit:
                 break
     except Infeasible as proof:

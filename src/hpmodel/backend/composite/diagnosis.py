@@ -66,15 +66,19 @@ def descends_forever(system: System, units: Units, point: Point, direction: Arra
     length = largest(direction / units.columns)
     if not 0 < length < np.inf:
         return False
-    values = []
-    for distance in np.array([1e8, 2e8]) * (units.primal + largest(point.x / units.columns)):
+    values, logarithms = [], 0.0
+    for distance in np.array([1e8, 2e8, 4e8]) * (units.primal + largest(point.x / units.columns)):
         x = point.x + distance / length * direction
         value = point.smooth.at(x).value
         for term, row, argument in zip(system.terms, units.rows, system.arguments(x)):
-            penalty = units.dual / units.primal * row**2
-            nearest = term.function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
-            if not largest((nearest - argument) * term.function.spread(row)) <= 1e-8 * distance:
+            function, penalty = term.function, units.dual / units.primal * row**2
+            nearest = function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
+            if not largest((nearest - argument) * function.spread(row)) <= 1e-8 * distance:
                 return False
-            value += 0.0 if term.function.is_indicator else inner(term.weights, term.function.value(nearest))
+            value += 0.0 if function.is_indicator else inner(term.weights, function.value(nearest))
+            if function.is_smooth and largest(nearest * function.spread(row)) > 1e-3 * distance:
+                logarithms = float(term.weights.min())
         values.append(value)
-    return bool(np.isfinite(values[0]) and values[1] - values[0] < -1e-6 * units.dual * distance)
+    first, second = -np.diff(values)
+    # A logarithm falls more slowly than any line, but by as much with each doubling of the distance.
+    return bool(np.isfinite(values[0]) and (second > 1e-6 * units.dual * distance or second > 0.99 * first > logarithms / 2 > 0))

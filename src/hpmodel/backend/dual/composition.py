@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from hpmodel.backend.arrays import Array, inner
+from hpmodel.backend.arrays import Array, inner, stack_rows
 from hpmodel.backend.certificates import Subgradients
 from hpmodel.backend.composite.residuals import CompositeCertificate
 from hpmodel.backend.composite.solver import CompositeSolver
@@ -18,12 +20,23 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.loop import Oracles
 from hpmodel.backend.metrics import Newton
 from hpmodel.backend.model import Model, Step
+from hpmodel.backend.operators import Matrix
 from hpmodel.backend.smooth import Point, Smooth
 from hpmodel.backend.terms import Term
 
 
+def single_term(separable: Term, coupled: Term) -> Term:
+    """Both terms as one psi(Dx). The variables that the separable term acts on are the first rows of D."""
+    first, second, size = separable.function, coupled.function, len(separable.weights)
+    if not (isinstance(first, Piecewise) and isinstance(second, Piecewise) and len(singles := first.nontrivial(size))):
+        return coupled
+    function = Piecewise(*(np.concatenate([a[singles], b]) for a, b in zip(first.fields, second.fields)))
+    matrix = stack_rows([sp.eye_array(size, format="csr")[singles], coupled.matrix()])
+    return Term(function, np.ones(matrix.shape[0]), Matrix(matrix))
+
+
 class DualComposition:
-    """`terms` are a vacuous separable term and then psi.
+    """`terms` are the separable term and one other, which together are psi.
 
     The dual of the dual's Newton model at y is the primal's Newton model at x = grad f*(-D'y). The composite
     solver minimises that: its solution gives z = Dx, and its multiplier is the next y.
@@ -32,7 +45,8 @@ class DualComposition:
     def __init__(self, primal: Smooth, conjugate: Conjugate, terms: Sequence[Term]) -> None:
         self.primal, self.conjugate = primal, conjugate
         self.inner = CompositeSolver(terms, primal.at(conjugate.gradient(np.zeros(primal.size))))
-        self.psi = self.inner.system.terms[1]
+        self.psi = single_term(*self.inner.system.terms)
+        self.singles = cast(Piecewise, terms[0].function).nontrivial(primal.size)
         self.phi = conjugate.composed(-self.psi.matrix().T)
 
     def oracles(self) -> Oracles:
@@ -53,12 +67,17 @@ class DualComposition:
             return np.clip(y, *function.dual_interval())
         return y * function.spread(np.minimum(self.psi.weights / function.value(y), 1.0))
 
+    def _gathered(self, step: Step, part: int) -> Array:
+        """The points (0) or multipliers (1) of both terms, in the order of D's rows."""
+        return np.concatenate([step.subgradients[0][part][self.singles], step.subgradients[1][part]])
+
     def gentle_excess(self, point: Point) -> float:
         return 0.0
 
     def solve(self, model: Model) -> Step:
-        step = self.inner.solve(Model(self.primal.at(self.recover(model.x)), Newton(), model.target, model.deadline))
-        y = self._admissible(step.subgradients[1][1])
+        target = replace(model.target, tilt=None)  # this dual runs at tau = 1
+        step = self.inner.solve(Model(self.primal.at(self.recover(model.x)), Newton(), target, model.deadline))
+        y = self._admissible(self._gathered(step, 1))
         decrement = model.hessian.norm(y - model.x)
         # The exact step gains at least the squared decrement; rounding in psi* must not hide that.
         change = min(
@@ -70,7 +89,7 @@ class DualComposition:
         """Where D is invertible, x = D^-1 z keeps the zeros of z, as in Theorem 6.1 (c)."""
         if self.phi.size < self.primal.size or self.psi.operator.entries() > 1e7:
             return step.z
-        x = spsolve(sp.csc_array(self.psi.matrix()), step.subgradients[1][0] - self.psi.shift())
+        x = spsolve(sp.csc_array(self.psi.matrix()), self._gathered(step, 0) - self.psi.shift())
         return x if np.allclose(x, step.z, rtol=1e-8, atol=1e-8 * np.abs(step.z).max()) else step.z
 
     def judge(self, point: Point, step: Step | None) -> DualCertificate | None:

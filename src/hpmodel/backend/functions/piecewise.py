@@ -45,6 +45,10 @@ class Piecewise(Function):
     def rows(self, chosen: Array) -> Piecewise:
         return Piecewise(*(field[chosen] if field.ndim else field for field in self.fields))
 
+    def nontrivial(self, size: int) -> Array:
+        """The rows that have a kink or a bound."""
+        return np.flatnonzero(np.broadcast_to((self.left < self.right) | (self.lower > -np.inf) | (self.upper < np.inf), size))
+
     def finite_part(self, u: Array) -> Array:
         distance = u - self.kink
         return np.maximum(self.left * distance, self.right * distance)

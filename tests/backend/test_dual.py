@@ -1,0 +1,150 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.covariance import graphical_lasso
+from sklearn.isotonic import isotonic_regression
+from support import assert_agrees, both, correlation, glasso_model, reference, trend_model
+
+import hpmodel as hp
+from hpmodel.backend.dual.composition import DualComposition
+from hpmodel.backend.dual.covariance import BlockProblem
+from hpmodel.backend.dual.covariance_steps import InverseFree
+from hpmodel.backend.metrics import Newton
+from hpmodel.backend.model import Deadline, Model, Target
+
+OFF = 1 - np.eye(6)
+PENALTIES = {
+    "weights": lambda lib, X: (lib.sum(lib.multiply(np.arange(36).reshape(6, 6) / 100 * OFF, lib.abs(X))), []),
+    "target": lambda lib, X: (0.2 * lib.sum(lib.abs(X - 2 * np.eye(6) - 0.1)), []),
+    "elastic_net": lambda lib, X: (0.1 * lib.sum(lib.abs(X)) + 0.3 * lib.sum_squares(X - 0.1), []),
+    "blocks": lambda lib, X: (
+        0.5 * lib.norm(X[:3, 3:], "fro") + 0.2 * lib.norm(X[:3, :3], "fro") + 0.05 * lib.sum(lib.abs(X)),
+        [],
+    ),
+    "zeros": lambda lib, X: (0.05 * lib.sum(lib.abs(X)), [X[np.triu_indices(6, 2)] == 0]),
+    "signs": lambda lib, X: (0.05 * lib.trace(X), [lib.multiply(OFF, X) <= 0]),
+    "box": lambda lib, X: (0.1 * lib.sum(lib.abs(X)), [lib.multiply(OFF, X) >= -0.2, lib.diag(X) <= 1.1]),
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("samples", [5, 40])
+@pytest.mark.parametrize("schedule", ["adaptive", "certified"])
+def test_covariance_estimation_under_any_penalty(name, samples, schedule):
+    def build(lib):
+        X = lib.Variable((6, 6), symmetric=True)
+        penalty, constraints = PENALTIES[name](lib, X)
+        return lib.Problem(
+            lib.Minimize(3 * (lib.trace(correlation(6, samples) @ X) - lib.log_det(X) + penalty)), constraints
+        )
+
+    ours, theirs = both(build, schedule=schedule)
+    assert_agrees(ours, theirs, 1e-7)
+    X = ours.variables()[0].value
+    assert ours.result.plan.route == "primal-dual-primal" and ours.result.gap is not None
+    assert np.array_equal(X, X.T) and np.linalg.eigvalsh(X)[0] > 0
+    assert np.all(X[np.abs(theirs.variables()[0].value) < 1e-9] == 0)
+
+
+@pytest.mark.parametrize("start", ["none", "dense", "diagonal"])
+def test_components_and_starts_match_scikit_learn(start):
+    S = sp.block_diag([correlation(60), correlation(3, seed=1), np.eye(2), correlation(55, seed=2)]).toarray()
+    spread = np.full(120, 1e-2)
+    S = (0.98 * S + 0.02) * np.outer(spread, spread)
+    X = hp.Variable((120, 120), symmetric=True)
+    X.value = {"none": None, "dense": np.linalg.pinv(S, hermitian=True), "diagonal": np.diag(1 / S.diagonal())}[start]
+    problem = hp.Problem(hp.Minimize(hp.vdot(S, X) - hp.log_det(X) + 1e-5 * hp.l1(X, 1 - np.eye(120))))
+    problem.solve(tol=1e-12)
+    assert len(problem.result.plan._dual.components()) == 3
+    np.testing.assert_allclose(X.value, 1e4 * graphical_lasso(1e4 * S, 0.1, tol=1e-8, enet_tol=1e-10)[1], atol=0.1)
+
+
+def test_one_step_of_algorithm_2_is_the_exact_dual_step():
+    S, problem = correlation(6), BlockProblem(glasso_model(hp).explain()._dual)
+    Y, subgradient, excess = 0.15 * np.eye(6), np.diag(np.linspace(0.5, 1, 6)), 0.7
+    target = Target(2, excess, -excess * subgradient.ravel(), accuracy=1e-9)
+    step = InverseFree(problem, np.eye(6).ravel()).solve(
+        Model(problem.dual.at(Y.ravel()), Newton(), target, Deadline())
+    )
+    inverse, D = np.linalg.inv(S + Y), cp.Variable((6, 6), symmetric=True)
+    root = np.linalg.cholesky(inverse)
+    local = cp.sum_squares(root.T @ D @ root)
+    reference(
+        cp.Problem(cp.Minimize(local / 2 - cp.trace((inverse + excess * subgradient) @ D)), [cp.abs(Y + D) <= 0.15])
+    )
+    np.testing.assert_allclose(step.z.reshape(6, 6), Y + D.value, atol=1e-7)
+    assert step.decrement == pytest.approx(np.sqrt(local.value), rel=1e-6)
+
+
+def test_algorithm_2_factorises_nothing_on_its_way(monkeypatch):
+    calls, seen = [], []
+    for name in ("inv", "cholesky", "solve", "eigh", "eigvalsh"):
+        original = getattr(np.linalg, name)
+        monkeypatch.setattr(np.linalg, name, lambda *a, original=original: calls.append(1) or original(*a))
+    problem = glasso_model(hp)
+    problem.solve(schedule="certified", callback=lambda step: seen.append((step.tau, len(calls))))
+    on_the_path = [count for tau, count in seen if tau < 1]
+    assert problem.status == "optimal" and len(on_the_path) > 30 and len(set(on_the_path)) == 1
+
+
+def poisson_tv(lib):
+    x, y = lib.Variable(30), 1 + np.random.default_rng(0).poisson(np.repeat([3, 12, 6], 10))
+    return lib.Problem(lib.Minimize(lib.sum(x) - y @ lib.log(x) + lib.tv(x)))
+
+
+@pytest.mark.parametrize("build", [trend_model, poisson_tv])
+def test_the_recovered_point_obeys_theorem_6_1(build):
+    """|x - x*| <= d / (1 - d) in the local norms, where d is the dual point's distance from y*."""
+    plan, solution = build(hp).explain(), reference(build(cp)).variables()[0].value
+    form = plan._form
+    dual, optimum = DualComposition(form.smooth, plan._dual.conjugate, form.nonsmooth), form.smooth.at(solution)
+    D = dual.psi.matrix().toarray()
+    best = np.linalg.lstsq(D.T, -optimum.gradient)[0]
+    hessian = optimum.hessian.block(np.arange(form.size))
+    np.testing.assert_allclose(dual.recover(best), solution, atol=1e-4)
+    for distance in (0.01, 0.3, 0.9):
+        move = np.random.default_rng(1).standard_normal(len(best))
+        move *= distance / np.sqrt(move @ D @ np.linalg.solve(hessian, D.T @ move))
+        miss = dual.recover(best + move) - solution
+        assert distance / (1 + distance) - 1e-4 <= np.sqrt(miss @ hessian @ miss) <= distance / (1 - distance)
+
+
+def generalised_lasso(lib):
+    rng, x = np.random.default_rng(0), lib.Variable(8)
+    fit = lib.sum_squares(rng.standard_normal((20, 8)) @ x - rng.standard_normal(20))
+    return lib.Problem(lib.Minimize(fit + 2 * lib.norm1(rng.standard_normal((5, 8)) @ x - 0.1)))
+
+
+def vector_tv(lib):
+    Y, X = np.random.default_rng(0).standard_normal((20, 3)), lib.Variable((20, 3))
+    return lib.Problem(lib.Minimize(lib.sum_squares(X - Y) + 2 * lib.sum(lib.norm(lib.diff(X), 2, axis=1))))
+
+
+@pytest.mark.parametrize("build", [poisson_tv, generalised_lasso, vector_tv])
+@pytest.mark.parametrize("schedule", ["adaptive", "certified"])
+def test_compositions_match_cvxpy_within_their_gap(build, schedule):
+    ours, theirs = both(build, schedule=schedule)
+    assert ours.status == "optimal" and ours.result.plan.route == "primal-dual-primal"
+    assert abs(ours.value - theirs.value) <= ours.result.gap + 1e-8
+
+
+def test_an_invertible_matrix_keeps_the_zeros():
+    x, y = hp.Variable(6), np.array([0.1, -0.1, 3, 3.2, 3.1, -1])
+    hp.Problem(hp.Minimize(hp.sum_squares(x - y) + hp.norm1((np.eye(6) - np.eye(6, k=-1)) @ x))).solve()
+    assert x.value[2] == x.value[3] == x.value[4]
+
+
+def test_isotonic_regression_matches_scikit_learn():
+    x, y = hp.Variable(200), np.arange(200) / 50 + np.random.default_rng(0).standard_normal(200)
+    hp.Problem(hp.Minimize(hp.sum_squares(x - y)), [hp.diff(x) >= 0]).solve()
+    np.testing.assert_allclose(x.value, isotonic_regression(y), atol=1e-5)
+
+
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e6])
+def test_third_differences_on_2000_points_reach_the_tolerance(weight):
+    y, x = np.sin(np.arange(2000) / 150) + 0.3 * np.random.default_rng(0).standard_normal(2000), hp.Variable(2000)
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(x - y) / 2 + weight * hp.norm1(hp.diff(x, 3))))
+    problem.solve()
+    multipliers = np.cumsum(np.cumsum(np.cumsum(y - x.value)))[:-3]
+    assert problem.status == "optimal" and np.abs(multipliers).max() == pytest.approx(weight, rel=1e-2)

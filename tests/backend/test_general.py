@@ -1,0 +1,175 @@
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from support import ATOMS, assert_agrees, both, classes, correlation, example, interior_values, leaves, reference, seeds
+
+import hpmodel as hp
+
+NAMES = [name for name in ATOMS if name != "simplex"]
+
+
+def random_model(library, seed):
+    """Random atoms of shifted variables, in the objective and as constraints, with a ridge that makes x unique."""
+    rng, variables = np.random.default_rng(seed), leaves(library)
+    centre, target = interior_values(rng), interior_values(rng)
+    for key, variable in variables.items():
+        variable.value = centre[key]
+
+    def convex_term():
+        mixing = np.eye(4) + 0.1 * rng.standard_normal((4, 4))
+        moved = {**variables, "v": mixing @ (variables["v"] - centre["v"]) + centre["v"]}
+        atom = example(library, rng.choice(NAMES), moved)
+        return library.sum(library.multiply(rng.uniform(0.2, 1, atom.shape), atom if atom.is_convex() else -atom))
+
+    cost = (
+        sum(library.sum_squares(variables[key] - 2 * target[key] + 1) for key in variables)
+        + convex_term()
+        + convex_term()
+    )
+    constraints = [(term := convex_term()) <= term.value + 0.1 for _ in range(rng.integers(3))]
+    row = rng.standard_normal(4)
+    choices = [row @ variables["v"] == row @ centre["v"], variables["M"] >= 0.25, variables["S"] >> 0.3 * np.eye(4)]
+    constraints += [choice for choice in choices if rng.random() < 0.4]
+    if rng.random() < 0.1:
+        constraints += [library.norm(variables["v"]) <= 1, library.sum(variables["v"]) >= 3]
+    for variable in variables.values():
+        variable.value = None
+    return library.Problem(library.Minimize(cost), constraints)
+
+
+@settings(max_examples=80)
+@given(seeds)
+def test_random_dcp_models_match_cvxpy_in_status_value_and_duals(seed):
+    with warnings.catch_warnings(action="ignore", category=hp.SolverWarning):
+        ours, theirs = both(lambda library: random_model(library, seed))
+    assume(np.isfinite(theirs.value) or theirs.status.startswith("infeasible"))
+    assert ours.status == theirs.status.removesuffix("_inaccurate")
+    if ours.status == "optimal":
+        assert_agrees(ours, theirs)
+        for own, twin in zip(ours.constraints, theirs.constraints):
+            assert np.shape(own.dual_value) == own.shape
+            np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=2e-3, rtol=2e-3)
+
+
+def folded_bounds(lib):
+    (X, y), w = classes(), lib.Variable(6)
+    cost = lib.sum(lib.logistic(-lib.multiply(y, X @ w))) + lib.norm1(w) + lib.sum_squares(w)
+    return lib.Problem(lib.Minimize(cost), [2 * w >= -0.4, w <= 5, w[:3] <= 0.1, w[4] == 0.3])
+
+
+def folded_simplex(lib):
+    V, x = np.random.default_rng(0).standard_normal((12, 3)), lib.Variable(12)
+    return lib.Problem(lib.Maximize(lib.log_det(V.T @ lib.diag(x) @ V)), [x >= 0.01, 4 == 2 * lib.sum(x)])  # noqa: SIM300
+
+
+def known_zeros(lib):
+    X = lib.Variable((5, 5), symmetric=True)
+    return lib.Problem(
+        lib.Minimize(2 * lib.trace(correlation(5) @ X) - 2 * lib.log_det(X)), [X[np.triu_indices(5, 2)] == 0, X >> 0]
+    )
+
+
+def monotone(lib):
+    x = lib.Variable(8)
+    return lib.Problem(
+        lib.Minimize(lib.sum_squares(x - np.cos(np.arange(8)))), [x[1:] >= x[:-1], 3 * lib.diff(x) <= 0.6]
+    )
+
+
+def linear_program(lib):
+    rng, x = np.random.default_rng(0), lib.Variable((3, 4), nonneg=True)
+    return lib.Problem(
+        lib.Maximize(lib.sum(lib.multiply(rng.random((3, 4)), x))),
+        [lib.sum(x, axis=0) <= rng.random(4), lib.sum(x, axis=1) == 0.3],
+    )
+
+
+@pytest.mark.parametrize("build", [folded_bounds, folded_simplex, known_zeros, monotone, linear_program])
+def test_duals_have_cvxpys_signs_and_shapes_on_every_route(build):
+    ours, theirs = both(build, tol=1e-11)
+    assert_agrees(ours, theirs)
+    for own, twin in zip(ours.constraints, theirs.constraints):
+        assert np.shape(own.dual_value) == own.shape
+        np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    "clash",
+    [
+        lambda x: [x[0] >= 1, 2 * x[0] <= 1],
+        lambda x: [x[0] + x[1] >= 1, x[1] + x[2] <= 0, x[0] - x[2] <= 0],
+        lambda x: [hp.norm(x[:2]) <= 1, x[0] + x[1] == 2],
+        lambda x: [hp.exp(x[0]) + hp.exp(-x[0]) <= 1.5],
+        lambda x: [hp.bmat([[x[0], 1], [1, x[1]]]) >> 0, x[0] + x[1] <= 1],
+    ],
+)
+def test_an_infeasible_model_names_the_constraints_that_clash(clash):
+    x, other = hp.Variable(3, name="x", value=np.ones(3)), hp.Variable(name="bystander")
+    problem = hp.Problem(hp.Maximize(-hp.sum_squares(x) - other), [other >= 1, *clash(x)])
+    with pytest.warns(hp.SolverWarning, match="infeasible") as caught:
+        problem.solve()
+    assert (problem.status, problem.value, x.value) == ("infeasible", -np.inf, None)
+    message = str(caught[0].message)
+    assert all(str(constraint) in message for constraint in clash(x)) and "bystander" not in message
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: (hp.sum(x), []),
+        lambda x: (x[0] - x[1], [x >= 0, x[0] + x[2] <= 1]),
+        lambda x: (hp.norm(x[:2]) - 2 * x[0], []),
+        lambda x: (hp.square(x[0] - x[1]) + x[0] + hp.norm1(x) / 4, []),
+        lambda x: (hp.sum(hp.logistic(x)) + x[0], []),
+        lambda x: (-hp.sum(hp.log(x)), []),
+        lambda x: (-hp.log(x[0]), [x[0] <= x[1] + x[2]]),
+        lambda x: (hp.sum(hp.huber(x)) - 3 * x[0], []),
+    ],
+)
+def test_unbounded_models(model):
+    x = hp.Variable(3, name="x")
+    cost, constraints = model(x)
+    problem = hp.Problem(hp.Minimize(cost), constraints)
+    with pytest.warns(hp.SolverWarning, match="without bound as x"):
+        problem.solve()
+    assert (problem.status, problem.value, x.value) == ("unbounded", -np.inf, None)
+
+
+def test_a_start_is_found_when_zero_is_outside_the_domain():
+    def build(lib):
+        A, x = np.random.default_rng(0).standard_normal((30, 4)), lib.Variable(4)
+        return lib.Problem(lib.Maximize(lib.sum(lib.log(A @ (x - np.array([30, -20, 10, 5])) + 1))))
+
+    assert_agrees(*both(build))
+
+
+def test_a_feasibility_problem():
+    x = hp.Variable(3)
+    problem = hp.Problem(hp.Minimize(0), [hp.norm(x - 5) <= 1, hp.sum(x) == 16, hp.log(x[0]) >= 1.7])
+    assert problem.solve() == 0 and all(constraint.value(1e-7) for constraint in problem.constraints)
+
+
+def test_multinomial_regression_takes_the_working_set():
+    def build(lib):
+        X, labels = classes()[0], np.eye(3)[np.arange(60) % 3]
+        W, b = lib.Variable((6, 3)), lib.Variable((1, 3))
+        loss = lib.sum(lib.log_sum_exp(X @ W + b, axis=1)) - lib.sum(lib.multiply(labels, X @ W + b))
+        return lib.Problem(lib.Minimize(loss + 4 * lib.sum(lib.norm(W, 2, axis=1))))
+
+    ours, theirs = both(build)
+    assert_agrees(ours, theirs)
+    assert "working set" in str(ours.result.plan) and not ours.variables()[0].value.any(axis=1).all()
+
+
+def test_polyhedral_answers_have_exact_zeros():
+    A, x, truth = np.random.default_rng(0).standard_normal((15, 40)), hp.Variable(40), np.eye(40)[3] - 2 * np.eye(40)[7]
+    hp.Problem(hp.Minimize(hp.norm1(x)), [A @ x == A @ truth]).solve()
+    assert np.flatnonzero(x.value).tolist() == [3, 7]
+
+
+def test_both_subproblem_solvers_agree_on_a_polyhedral_model(monkeypatch):
+    monkeypatch.setattr("hpmodel.backend.composite.polyhedral.solve_polyhedral", lambda *_: None)
+    assert linear_program(hp).solve() == pytest.approx(reference(linear_program(cp)).value, rel=1e-7)

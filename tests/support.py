@@ -1,0 +1,143 @@
+"""Data, models and independent references that several test files use."""
+
+import re
+import warnings
+
+import cvxpy as cp
+import numpy as np
+from hypothesis import strategies
+
+import hpmodel as hp
+
+seeds = strategies.integers(0, 2**31)
+
+# What CVXPY lacks, in its own terms.
+CVXPY_NAMES = {
+    **vars(cp),
+    "l1": lambda x, weights: cp.sum(cp.multiply(np.array(weights), cp.abs(x))),
+    "exp_loss": lambda t, y: cp.multiply(y, cp.exp(-t / 2)) + cp.exp(t / 2),
+    "simplex": lambda x, total: cp.transforms.indicator([x >= 0, cp.sum(x) == total]),
+}
+
+# Every exported atom gives an example in its docstring, in a vector v, a 3 x 4 matrix M and a symmetric matrix S.
+ATOMS = {
+    name: re.search(r"Example: `(.*)`", getattr(hp, name).__doc__)[1]
+    for name in hp.__all__
+    if getattr(getattr(hp, name), "__module__", "").startswith("hpmodel.atoms") and name != "logdet"
+}
+
+
+def leaves(library):
+    return {
+        "v": library.Variable(4, name="v"),
+        "M": library.Variable((3, 4), name="M"),
+        "S": library.Variable((4, 4), name="S", symmetric=True),
+    }
+
+
+def example(library, name, variables):
+    return eval(ATOMS[name], {**(CVXPY_NAMES if library is cp else vars(hp)), "np": np, **variables})
+
+
+def interior_values(rng):
+    root = rng.standard_normal((4, 4))
+    return {"v": rng.uniform(0.3, 2, 4), "M": rng.uniform(0.3, 2, (3, 4)), "S": root @ root.T / 4 + 0.5 * np.eye(4)}
+
+
+def reference(problem):
+    """Solve a CVXPY problem as accurately as Clarabel can."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        except cp.SolverError:
+            problem.solve(solver="SCS", eps=1e-10, max_iters=200_000)
+    return problem
+
+
+def both(build, **options):
+    """`build(library)` solved by hpmodel and by CVXPY."""
+    ours = build(hp)
+    ours.solve(**options)
+    return ours, reference(build(cp))
+
+
+def assert_agrees(ours, theirs, tolerance=1e-6):
+    assert ours.status == "optimal"
+    assert abs(ours.value - theirs.value) <= tolerance * max(1, abs(theirs.value))
+
+
+def classes(n=60, p=6, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    return X, np.where(X[:, 0] - X[:, 1] + 1.5 * rng.standard_normal(n) > 0, 1.0, -1.0)
+
+
+def counts(n=40, p=4, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p)) / 2
+    return X, rng.poisson(np.exp(X[:, 0] + 1)).astype(float)
+
+
+def correlation(p, n=None, seed=0):
+    rng = np.random.default_rng(seed)
+    samples = rng.standard_normal((n or 4 * p, p))
+    return np.corrcoef((samples + 0.8 * np.roll(samples, 1, axis=1)).T)
+
+
+def logistic_model(library, ridge=0.05, rho=0.03, data=None):
+    X, y = data or classes()
+    w = library.Variable(X.shape[1], name="w")
+    loss = library.sum(library.logistic(-library.multiply(y, X @ w))) / len(y)
+    return library.Problem(library.Minimize(loss + ridge * library.sum_squares(w) + rho * library.norm1(w)))
+
+
+def poisson_model(library):
+    X, y = counts()
+    w = library.Variable(X.shape[1], name="w")
+    loss = (library.sum(library.exp(X @ w)) - y @ X @ w) / len(y)
+    return library.Problem(library.Minimize(loss + 0.1 * library.sum_squares(w) + 0.05 * library.norm1(w)))
+
+
+def design_model(library):
+    V = np.random.default_rng(0).standard_normal((40, 3))
+    x = library.Variable(40, name="x")
+    return library.Problem(library.Maximize(library.log_det(V.T @ library.diag(x) @ V)), [x >= 0, library.sum(x) == 1])
+
+
+def group_model(library):
+    X, y = classes(80, 9)
+    w = library.Variable(9, name="w")
+    groups = sum(library.norm(w[first : first + 3]) for first in (0, 3, 6))
+    loss = library.sum(library.logistic(-library.multiply(y, X @ w))) / 80
+    return library.Problem(library.Minimize(loss + 0.06 * groups + 0.01 * library.norm1(w)))
+
+
+def glasso_model(library, p=6):
+    X = library.Variable((p, p), symmetric=True, name="X")
+    fit = library.trace(correlation(p) @ X) - library.log_det(X)
+    return library.Problem(library.Minimize(fit + 0.15 * library.sum(library.abs(X))))
+
+
+def trend_model(library):
+    y = np.abs(np.arange(50) - 20) / 5 + np.random.default_rng(0).standard_normal(50)
+    x = library.Variable(50, name="x")
+    return library.Problem(library.Minimize(library.sum_squares(x - y) / 2 + 3 * library.norm1(library.diff(x, 2))))
+
+
+def constrained_model(library):
+    X, y = classes()
+    w = library.Variable(6, name="w")
+    loss = library.sum(library.logistic(-library.multiply(y, X @ w)))
+    return library.Problem(library.Minimize(loss + library.norm1(w)), [library.norm(w) <= 0.5, library.sum(w) == 0.1])
+
+
+MODELS = {
+    "logistic": logistic_model,
+    "lasso": lambda library: logistic_model(library, ridge=0),
+    "poisson": poisson_model,
+    "design": design_model,
+    "groups": group_model,
+    "glasso": glasso_model,
+    "trend": trend_model,
+    "constrained": constrained_model,
+}
