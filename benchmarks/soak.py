@@ -19,7 +19,7 @@ import numpy as np  # noqa: E402
 
 import hpmodel as hp  # noqa: E402
 
-TIME_LIMIT = 20
+TIME_LIMIT = 5
 
 
 def design_matrix(rng, n, p):

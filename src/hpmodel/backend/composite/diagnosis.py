@@ -45,7 +45,7 @@ def feasible_point(system: System, units: Units, start: Array, deadline: Deadlin
     flat, zeros = Hessian(np.zeros(system.size)), [np.zeros(len(term.shift())) for term in terms]
     x, newton = start, NewtonSystem()
     for strength in np.geomspace(1e1, 1e7, 12):
-        lagrangian = Lagrangian(domains, units, flat, 1.0, zeros, x, strength, newton)
+        lagrangian = Lagrangian(domains, units, flat, 1.0, zeros, x, strength, strength, newton)
         iterate, _ = lagrangian.minimise(np.zeros(len(x)), 40, deadline, enough=0.0, exactness=1e-6)
         x, normals = iterate.x, [envelope.multiplier for envelope in iterate.envelopes]
         size = np.linalg.norm(x / units.columns) + units.primal

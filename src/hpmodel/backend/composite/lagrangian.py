@@ -39,6 +39,7 @@ class Lagrangian:
     multipliers: list[Array]
     centre: Array
     strength: float  # sigma, in the units' terms
+    looseness: float  # the inverse of the pull, likewise
     newton: NewtonSystem
 
     @cached_property
@@ -47,7 +48,7 @@ class Lagrangian:
 
     @cached_property
     def pull(self) -> Array:
-        return 0.1 * self.units.dual / (self.units.primal * self.strength * self.units.columns**2)
+        return 0.1 * self.units.dual / (self.units.primal * self.looseness * self.units.columns**2)
 
     def at(self, x: Array, gradient: Array, arguments: list[Array]) -> Iterate:
         envelopes = [
@@ -76,9 +77,8 @@ class Lagrangian:
                 iterate.gradient + self.pull * moved + self.system.adjoint([e.multiplier for e in iterate.envelopes])
             )
             size = np.linalg.norm(slope * units.columns) / units.dual
-            progress = (self.violation(iterate) + np.linalg.norm(moved / units.columns) / self.strength) / units.primal
-            noise = 1e-15 * (1 + self.strength * largest(iterate.x / units.columns) / units.primal)
-            if not size > max(exactness * progress * min(self.strength, 1e2) ** 0.5, enough) * bool(steps) + noise:
+            progress = (self.violation(iterate) + np.linalg.norm(moved / units.columns) / self.looseness) / units.primal
+            if not size > max(exactness * progress * min(self.strength, 1e2) ** 0.5, enough) * bool(steps):
                 return iterate, steps
             terms = self.system.terms
             parts = [
@@ -88,8 +88,8 @@ class Lagrangian:
             newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))
             direction = -self.newton.solve(newton, slope, 0.08, deadline)
             following = self._search(iterate, direction, inner(slope, direction))
-            if following is None or largest((following.x - iterate.x) / units.columns) <= 1e-15 * units.primal:
-                return iterate, steps
+            if following is None or largest((following.x - iterate.x) / units.columns) <= 1e-15 * largest(iterate.x / units.columns):
+                return following or iterate, steps
             forecasts = [
                 envelope.multiplier + curvature.apply(after - before)
                 for envelope, (_, curvature), before, after in zip(

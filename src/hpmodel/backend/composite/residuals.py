@@ -18,14 +18,16 @@ from hpmodel.backend.terms import Term
 class Residuals:
     primal: float
     dual: float
-    slack: float  # an estimate of the error in the objective, in its units
+    slack: float  # the objective's error from the terms, in its units
+    drift: float  # and from the lack of stationarity
     floor: float  # the objective's size, should it turn out to be zero
     values: list[float]  # of the terms
 
-    def error(self, summands: list[float], constant: float) -> float:
+    def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
+        """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
         scale = max(objective_scale([*summands, *self.values], constant), self.floor)
-        worst = np.max([self.primal, self.dual, self.slack / scale])
-        return float(worst) if np.isfinite(worst) else np.inf
+        errors = np.nan_to_num([self.primal, self.slack / scale, self.dual, self.drift / scale], nan=np.inf, posinf=np.inf)
+        return float(errors[:2].max()), float(errors[2:].max())
 
 
 def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplier: Array) -> tuple[Array, float, float]:
@@ -69,7 +71,7 @@ def measure(
     typical_force = 1e-2 * largest(forces * units.columns) + 1e-4 * units.dual
     dual = largest(imbalance / (forces + typical_force / units.columns))
     floor = 1e-4 * units.primal * units.dual
-    return Residuals(float(np.max(violations)), dual, slack + abs(inner(imbalance, x)), floor, values)
+    return Residuals(float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values)
 
 
 class CompositeCertificate(Certificate):
@@ -80,7 +82,7 @@ class CompositeCertificate(Certificate):
         self.residuals = measure(system, units, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
         self.summands = [*point.summands, *self.residuals.values]
         self.is_feasible = self.residuals.primal <= 1e-13
-        self._error = self.residuals.error(point.summands, self.constant)
+        self._error = max(self.residuals.errors(point.summands, self.constant))
 
     @property
     def kkt_residual(self) -> float:

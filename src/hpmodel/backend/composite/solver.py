@@ -23,10 +23,14 @@ _STRONGEST = 1e8
 
 
 class Candidate(NamedTuple):
-    error: float
+    errors: tuple[float, float]
     x: Array
     pairs: Subgradients
     residuals: Residuals
+
+    @property
+    def error(self) -> float:
+        return max(self.errors)
 
 
 class CompositeSolver:
@@ -39,7 +43,7 @@ class CompositeSolver:
         self.units = self.system.units(start.x, start.gradient, bends)
         self.multipliers = [np.zeros(term.operator.shape[0]) for term in terms]
         self.newton = NewtonSystem()
-        self.strength, self.error, self.last_error = 1.0, 1.0, 1.0
+        self.strength = self.looseness = self.error = self.last_error = 1.0
         self.feasible: Array | None = None
         self.feasibility_is_settled = False
 
@@ -66,14 +70,14 @@ class CompositeSolver:
         decrement = model.hessian.norm(z - model.x)
         # At the model's minimum g falls by at least this much; unlike g(z) - g(x), it is finite at an infeasible x.
         change = -inner(model.gradient, z - model.x) - decrement**2
-        return Step(z, decrement, change, float(np.sqrt(2 * residuals.slack)), subgradients=tuple(pairs))
+        return Step(z, decrement, change, float(np.sqrt(2 * (residuals.slack + residuals.drift))), subgradients=tuple(pairs))
 
     def _assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
         bend, point = model.hessian.apply(x - model.x), model.point
         scale = point.gradient_scale + 1e-5 * np.abs(bend)
         residuals = measure(self.system, self.units, model.weight, x, model.gradient + bend, scale, pairs)
         value = point.value + inner(model.gradient + bend / 2, x - model.x)
-        return Candidate(residuals.error([value], point.smooth.constant), x, pairs, residuals)
+        return Candidate(residuals.errors([value], point.smooth.constant), x, pairs, residuals)
 
     def _by_piqp(self, model: Model, tolerance: float) -> Candidate | None:
         """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""
@@ -98,7 +102,8 @@ class CompositeSolver:
                 self.units = self.system.refitted(self.units, x, [y for _, y in pairs], may_shrink=True)
         self.use_piqp = False
         if best is not None:
-            self.multipliers, self.strength = [multiplier for _, multiplier in best.pairs], 1e3
+            self.multipliers = [multiplier for _, multiplier in best.pairs]
+            self.strength = self.looseness = 1e3
         return best
 
     def _settle_feasibility(self, model: Model, x: Array) -> None:
@@ -111,7 +116,7 @@ class CompositeSolver:
         violations, enough = [], 0.1 * wanted
         for _ in range(30):
             lagrangian = Lagrangian(
-                self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength, self.newton
+                self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength, self.looseness, self.newton
             )
             gradient = model.gradient + model.hessian.apply(x - model.x)
             iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.deadline, enough)
@@ -126,10 +131,10 @@ class CompositeSolver:
             if len(candidates) > 2 and residuals.dual > 0.7 * candidates[-3].residuals.dual:
                 self._check_descent(model, moved)
             self._adapt(steps, found, self.last_error)
-            self.last_error, enough = found.error, 0.1 * wanted if residuals.dual < found.error else enough / 10
+            self.last_error, enough = found.error, enough if found.errors[0] > found.errors[1] else enough / 10
             if found.error <= wanted:
                 break
-            if found.error < 0.1 and len(candidates) % 4 == 0:
+            if len(candidates) % 3 == 0:
                 steady = np.linalg.norm(moved) < 0.1 * np.linalg.norm(x)
                 self.units = self.system.refitted(self.units, x, self.multipliers, may_shrink=bool(steady))
         return min(candidates, key=lambda candidate: candidate.error)
@@ -142,9 +147,14 @@ class CompositeSolver:
 
     def _adapt(self, steps: int, found: Candidate, previous_error: float) -> None:
         """A stronger penalty converges faster, but makes Newton's method work harder and magnifies rounding."""
-        primal, dual = found.residuals.primal, found.residuals.dual
-        if steps == _NEWTON_STEPS or (found.error == dual and 100 * primal < dual < 1e-14 * self.strength):
-            self.strength = max(self.strength / 3, 1e-3)
+        primal, dual = found.errors
+        if steps == _NEWTON_STEPS:
+            self.strength, self.looseness = self.strength / 3, self.looseness / 3
+        elif dual > 10 * primal:
+            is_rounding = dual > 0.5 * previous_error and dual < 1e-12 * self.strength
+            self.strength, self.looseness = self.strength / (5 if is_rounding else 1), self.looseness * (8 if steps <= 10 else 2)
         elif found.error > previous_error / 20 or not np.isfinite(previous_error):
             growth = min(8 if steps <= 4 else 4 if steps <= 10 else 2, 3 if found.error > 0.1 else 8)
-            self.strength = min(self.strength * growth, _STRONGEST)
+            self.strength, self.looseness = self.strength * growth, self.looseness * growth
+        self.strength = float(np.clip(self.strength, 1e-4, _STRONGEST))
+        self.looseness = float(np.clip(self.looseness, 1e-2, 1e12 / self.strength + 1e6))

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, compact, ratio
+from hpmodel.backend.arrays import Array, compact, largest, ratio
 from hpmodel.backend.certificates import Subgradients
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
@@ -29,15 +30,19 @@ def _entrywise(operator: Operator, power: int) -> Operator:
     return Matrix(magnitudes if power == 1 else magnitudes * magnitudes)
 
 
-def _typical(*samples: Array) -> float:
-    """The largest of the samples' median sizes. Zeros, rounding errors and stand-ins for infinity do not count."""
-    medians = [0.0]
+def _least(*samples: Array) -> float:
+    """The least of the samples' median sizes. Zeros, rounding errors and stand-ins for infinity do not count."""
+    medians = []
     for sample in samples:
         sizes = np.abs(sample[(np.abs(sample) < 1e19) & (sample != 0)])
         if len(sizes):
             sizes = sizes[sizes > 1e-10 * sizes.max()]
             medians.append(float(np.median(sizes[:: 1 + len(sizes) // 1000])))
-    return max(medians)
+    return min(medians, default=0.0)
+
+
+def _geometric_mean(values: Array) -> float:
+    return float(np.exp(np.mean(np.log(values[values > 0])))) if values.any() else 1.0
 
 
 @dataclass(frozen=True)
@@ -72,27 +77,30 @@ class System:
         """Ruiz's iteration in the Euclidean norm, with the Hessian's diagonal as one more source of column sizes."""
         squares = [_entrywise(term.operator, 2) for term in self.terms]
         columns = np.ones(self.size)
-        for sweep in range(7):
+        # A term of single entries of x has as many rows as entries, so it says nothing about their sizes.
+        telling = [term.function.width > 1 or not isinstance(term.operator, Gather) for term in self.terms]
+        balanced = False
+        for sweep in range(13):
             rows = []
             for term, square in zip(self.terms, squares):
                 sizes = square.apply(columns**2)
                 mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
                 rows.append(1 / np.sqrt(np.where(mean > 0, mean, 1.0)))
-            if sweep == 6:
+            if balanced or sweep == 12:
                 break
             loads = np.zeros(self.size)
-            for term, square, row in list(zip(self.terms, squares, rows))[1:]:
+            for term, square, row in compress(zip(self.terms, squares, rows), telling):
                 loads += square.adjoint(term.function.spread(row**2)) * columns**2
-            curved = bends * columns**2
-            loads += curved * ((_typical(loads) or 1.0) / (_typical(curved) or 1.0))
-            columns = columns * np.where(loads > 0, (loads / (_typical(loads) or 1.0)) ** -0.35, 1.0)
+            loads = sum(part / _geometric_mean(part) for part in (loads, bends * columns**2))
+            changes = np.where(loads > 0, (loads / _geometric_mean(loads)) ** -0.4, 1.0)
+            columns, balanced = columns * changes, largest(np.log(changes)) < 0.4
         return columns, rows
 
     def units(self, x: Array, gradient: Array, bends: Array) -> Units:
         """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
         columns, rows = self._equilibrated(bends)
         forcing, slack = [], [(x - ratio(gradient, bends)) / columns]
-        prices, curved = [(gradient - bends * x) * columns], []
+        prices = [(gradient - bends * x) * columns]
         for term, row in zip(self.terms, rows):
             function, shift = term.function, term.shift()
             if isinstance(function, Piecewise):
@@ -105,19 +113,22 @@ class System:
                 continue
             forcing.append(shift * function.spread(row))
             if not function.is_indicator:
-                (curved if function.is_smooth else prices).append(term.weights / row)
+                prices.append(term.weights / row)
         # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
-        primal = _typical(np.concatenate(forcing)) or min(filter(None, map(_typical, slack)), default=1.0)
-        dual = _typical(*prices) or _typical(*curved) or primal * _typical(bends * columns**2) or 1.0
+        primal = _least(np.concatenate(forcing)) or _least(*slack) or 1.0
+        dual = _least(*prices) or primal * _least(bends * columns**2) or 1.0
         return Units(columns, rows, primal, dual)
 
     def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], may_shrink: bool) -> Units:
-        """The units, corrected where an approximate solution shows them to be far out."""
+        """The units, corrected where an approximate solution shows them to be far out.
+
+        The dual unit starts from the least of its estimates, so it only ever grows.
+        """
         scaled = [y / term.function.spread(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
         sizes = []
         for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
             seen = float(np.sqrt(np.sum(values**2) / max(np.count_nonzero(values), 1)))
-            far_out = 30 * size < seen < np.inf or (may_shrink and 1e-9 * size < seen < size / 30)
+            far_out = 30 * size < seen < np.inf or (may_shrink and not sizes and 1e-9 * size < seen < size / 30)
             sizes.append(seen if far_out else size)
         return units if sizes == [units.primal, units.dual] else Units(units.columns, units.rows, *sizes)
 

@@ -116,4 +116,6 @@ class DualCertificate(CompositeCertificate):
 
     @property
     def error(self) -> float:
-        return max(super().error, self.residuals.primal)
+        if self.gap is None:
+            return self.kkt_residual
+        return max((self.gap - self.rounding) / max(self.scale, self.residuals.floor), self.residuals.primal)
