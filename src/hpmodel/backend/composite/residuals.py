@@ -56,7 +56,7 @@ def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplie
 def measure(
     system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
 ) -> Residuals:
-    reach = 1e-2 * np.sqrt(np.mean((x / units.columns) ** 2)) + 1e-4 * units.primal
+    reach = 1e-2 * np.sqrt(np.mean((x / units.columns) ** 2)) + 1e-4 * units.floors[0]
     violations, values, slack, forces = [], [], 0.0, gradient_scale.copy()
     for term, magnitude, row, argument, (point, multiplier) in zip(
         system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
@@ -68,9 +68,9 @@ def measure(
         slack += term_slack
         forces += magnitude.adjoint(np.abs(multiplier))
     imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])
-    typical_force = 1e-2 * largest(forces * units.columns) + 1e-4 * units.dual
+    typical_force = 1e-2 * largest(forces * units.columns) + 1e-4 * units.floors[1]
     dual = largest(imbalance / (forces + typical_force / units.columns))
-    floor = 1e-4 * units.primal * units.dual
+    floor = 1e-4 * units.floors[0] * units.floors[1]
     return Residuals(float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values)
 
 

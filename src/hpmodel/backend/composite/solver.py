@@ -74,7 +74,7 @@ class CompositeSolver:
 
     def _assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
         bend, point = model.hessian.apply(x - model.x), model.point
-        scale = point.gradient_scale + 1e-5 * np.abs(bend)
+        scale = point.gradient_scale + np.abs(model.gradient + bend) + 1e-5 * np.abs(bend)
         residuals = measure(self.system, self.units, model.weight, x, model.gradient + bend, scale, pairs)
         value = point.value + inner(model.gradient + bend / 2, x - model.x)
         return Candidate(residuals.errors([value], point.smooth.constant), x, pairs, residuals)
@@ -98,8 +98,8 @@ class CompositeSolver:
                 best = found
             if found.error <= tolerance:
                 return found
-            if found.residuals.primal < 1e-3:
-                self.units = self.system.refitted(self.units, x, [y for _, y in pairs], may_shrink=True)
+            if max(found.residuals.primal, found.residuals.dual) < 1e-2:
+                self.units = self.system.refitted(self.units, x, [y for _, y in pairs], is_steady=True)
         self.use_piqp = False
         if best is not None:
             self.multipliers = [multiplier for _, multiplier in best.pairs]
@@ -136,7 +136,7 @@ class CompositeSolver:
                 break
             if len(candidates) % 3 == 0:
                 steady = np.linalg.norm(moved) < 0.1 * np.linalg.norm(x)
-                self.units = self.system.refitted(self.units, x, self.multipliers, may_shrink=bool(steady))
+                self.units = self.system.refitted(self.units, x, self.multipliers, is_steady=bool(steady))
         return min(candidates, key=lambda candidate: candidate.error)
 
     def _check_descent(self, model: Model, direction: Array) -> None:

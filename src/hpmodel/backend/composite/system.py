@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.backend.arrays import Array, compact, largest, ratio
 from hpmodel.backend.certificates import Subgradients
@@ -23,11 +23,15 @@ def _written_out(term: Term) -> Term:
     return replace(term, operator=Matrix(compact(term.matrix())), scale=None, offset=term.shift())
 
 
-def _entrywise(operator: Operator, power: int) -> Operator:
+def _entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
+    """The operator with a function, which keeps zeros, applied to the sizes of its entries."""
     if isinstance(operator, Gather):
-        return Gather(operator.index, np.abs(operator.scale) ** power, operator.shape[1])
-    magnitudes = abs(operator.explicit())
-    return Matrix(magnitudes if power == 1 else magnitudes * magnitudes)
+        return Gather(operator.index, change(np.abs(operator.scale)), operator.shape[1])
+    sizes = abs(operator.explicit())
+    if not sp.issparse(sizes):
+        return Matrix(change(sizes))
+    sizes.data = change(sizes.data)
+    return Matrix(sizes)
 
 
 def _least(*samples: Array) -> float:
@@ -41,10 +45,6 @@ def _least(*samples: Array) -> float:
     return min(medians, default=0.0)
 
 
-def _geometric_mean(values: Array) -> float:
-    return float(np.exp(np.mean(np.log(values[values > 0])))) if values.any() else 1.0
-
-
 @dataclass(frozen=True)
 class Units:
     """x / columns and rows * (Dx + d) are of size `primal`; their multipliers are of size `dual`."""
@@ -53,6 +53,7 @@ class Units:
     rows: list[Array]  # one number for each row of each term's function
     primal: float
     dual: float
+    floors: tuple[float, float] = (1.0, 1.0)  # the least that each has been; no test loosens as the iterates grow
 
 
 class System:
@@ -65,7 +66,7 @@ class System:
 
     @cached_property
     def magnitudes(self) -> list[Operator]:
-        return [_entrywise(term.operator, 1) for term in self.terms]
+        return [_entrywise(term.operator, np.abs) for term in self.terms]
 
     def arguments(self, x: Array) -> list[Array]:
         return [term.argument(term.operator.apply(x)) for term in self.terms]
@@ -74,27 +75,34 @@ class System:
         return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
 
     def _equilibrated(self, bends: Array) -> tuple[Array, list[Array]]:
-        """Ruiz's iteration in the Euclidean norm, with the Hessian's diagonal as one more source of column sizes."""
-        squares = [_entrywise(term.operator, 2) for term in self.terms]
-        columns = np.ones(self.size)
-        # A term of single entries of x has as many rows as entries, so it says nothing about their sizes.
-        telling = [term.function.width > 1 or not isinstance(term.operator, Gather) for term in self.terms]
-        balanced = False
-        for sweep in range(13):
-            rows = []
-            for term, square in zip(self.terms, squares):
-                sizes = square.apply(columns**2)
-                mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
-                rows.append(1 / np.sqrt(np.where(mean > 0, mean, 1.0)))
-            if balanced or sweep == 12:
+        """Curtis and Reid's scaling, which brings the entries' logarithms near zero whatever units they came in.
+
+        The square root of the Hessian's diagonal counts as one more row. Each row then gets the length one.
+        """
+        curvature = Matrix(np.sqrt(bends)[None])
+        blocks = [(term.function.collect, term.function.spread, term.operator) for term in self.terms[1:]]
+        tables = []
+        for collect, spread, operator in [*blocks, (np.asarray, np.asarray, curvature)]:
+            pattern, logs = _entrywise(operator, np.sign), _entrywise(operator, lambda a: np.log(np.where(a > 0, a, 1)))
+            counts = collect(pattern.apply(np.ones(self.size)))
+            shared = spread(counts > 1) * 1.0  # a row with one entry says nothing about its column
+            tables.append((collect, spread, pattern, counts, shared, collect(logs.apply(np.ones(self.size))), logs.adjoint(shared)))
+        entries = sum(pattern.adjoint(shared) for _, _, pattern, _, shared, _, _ in tables)
+        exponents = np.zeros(self.size)
+        for _ in range(30):
+            total = np.zeros(self.size)
+            for collect, spread, pattern, counts, shared, row_logs, column_logs in tables:
+                rows = -ratio(row_logs + collect(pattern.apply(exponents)), counts)
+                total += column_logs + pattern.adjoint(shared * spread(rows))
+            exponents, before = -ratio(total, entries), exponents
+            if largest(exponents - before) < 0.1:
                 break
-            loads = np.zeros(self.size)
-            for term, square, row in compress(zip(self.terms, squares, rows), telling):
-                loads += square.adjoint(term.function.spread(row**2)) * columns**2
-            loads = sum(part / _geometric_mean(part) for part in (loads, bends * columns**2))
-            changes = np.where(loads > 0, (loads / _geometric_mean(loads)) ** -0.4, 1.0)
-            columns, balanced = columns * changes, largest(np.log(changes)) < 0.4
-        return columns, rows
+        columns, lengths = np.exp(exponents), []
+        for term in self.terms:
+            sizes = _entrywise(term.operator, np.square).apply(columns**2)
+            mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
+            lengths.append(1 / np.sqrt(np.where(mean > 0, mean, 1.0)))
+        return columns, lengths
 
     def units(self, x: Array, gradient: Array, bends: Array) -> Units:
         """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
@@ -117,9 +125,9 @@ class System:
         # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
         primal = _least(np.concatenate(forcing)) or _least(*slack) or 1.0
         dual = _least(*prices) or primal * _least(bends * columns**2) or 1.0
-        return Units(columns, rows, primal, dual)
+        return Units(columns, rows, primal, dual, (primal, dual))
 
-    def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], may_shrink: bool) -> Units:
+    def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
         """The units, corrected where an approximate solution shows them to be far out.
 
         The dual unit starts from the least of its estimates, so it only ever grows.
@@ -128,9 +136,10 @@ class System:
         sizes = []
         for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
             seen = float(np.sqrt(np.sum(values**2) / max(np.count_nonzero(values), 1)))
-            far_out = 30 * size < seen < np.inf or (may_shrink and not sizes and 1e-9 * size < seen < size / 30)
-            sizes.append(seen if far_out else size)
-        return units if sizes == [units.primal, units.dual] else Units(units.columns, units.rows, *sizes)
+            is_primal = not sizes
+            far_out = 30 * size < seen < np.inf or (is_primal and 1e-9 * size < seen < size / 30)
+            sizes.append(seen if far_out and (is_steady or not is_primal) else size)
+        return replace(units, primal=sizes[0], dual=sizes[1], floors=(min(units.floors[0], sizes[0]), units.floors[1]))
 
     def snapped(self, x: Array, subgradients: Subgradients) -> Array:
         """x, moved onto the kinks, bounds and domains that the terms' own points lie on, where D only selects."""
