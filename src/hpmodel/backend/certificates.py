@@ -83,7 +83,9 @@ class PenaltyCertificate(Certificate):
             return None
         gradient, total = point.gradient, 0.0
         if scale < 1:
-            gradient = smooth.linear + scale * point.loss_gradient + point.ridge_gradient
+            gradient = scale * point.loss_gradient
+            if smooth.has_linear or smooth.has_ridge:
+                gradient = smooth.linear + gradient + point.ridge_gradient
             total = point.fenchel_young(scale)
         total += self.penalty.best_decrease(self.x, gradient, smooth.ridge)
         # A dual point that had to shrink to zero says nothing, however near the optimum x is.

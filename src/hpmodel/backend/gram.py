@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,6 +11,7 @@ from hpmodel.backend.arrays import Array, Explicit, require_memory
 from hpmodel.backend.kernels import matrices
 
 _STRIP = 1 << 19  # entries gathered at a time, so that the copy stays small and in the cache
+_SHARED_WORK = 500_000  # sparse entries from which a second thread pays
 _SINGLE_PRECISION_WORK = 4e6  # multiplications below which double precision costs no more
 
 
@@ -28,13 +31,28 @@ def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough:
     if sp.issparse(matrix):
         if size == width and matrix.nnz > 0.2 * height * width > 4000:
             return weighted_gram(matrix.toarray(), chosen, weights, rough)
-        gram = np.zeros((size, size))
-        matrices.sparse_gram(*matrices.compressed(matrix.tocsr()), slots(chosen, width), weights, gram)
-        return gram
+        return _sparse_gram(matrix.tocsr(), slots(chosen, width), size, weights)
     if height * size < 5000 or weights.min() < 0:
         block = matrix[:, chosen]
         return (block.T * weights) @ block
     return _dense_gram(matrix, chosen.astype(np.uint32), np.sqrt(weights), rough)
+
+
+def _sparse_gram(matrix: Explicit, slot: Array, size: int, weights: Array) -> Array:
+    pointers, indices, values = matrices.compressed(matrix)
+
+    def of_rows(first: int, last: int) -> Array:
+        gram = np.zeros((size, size))
+        matrices.sparse_gram(pointers[first : last + 1], indices, values, slot, weights[first:last], gram)
+        return gram
+
+    if matrix.nnz < max(_SHARED_WORK, size**2):
+        return of_rows(0, len(weights))
+    # Always two halves, so that the rounding does not depend on the machine. A fresh thread is safe across forks.
+    middle = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
+    with ThreadPoolExecutor(1) as helper:
+        second = helper.submit(of_rows, middle, len(weights))
+        return of_rows(0, middle) + second.result()
 
 
 def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Array:

@@ -15,6 +15,11 @@ from hpmodel.backend.kernels import separable as kernels
 class Penalty(ABC):
     """In every method, `weight` multiplies g."""
 
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether g(t x) = t g(x) for t > 0."""
+        return False
+
     @abstractmethod
     def value(self, x: Array) -> float:
         """g(x), for x in the domain."""
@@ -55,36 +60,43 @@ class Separable(Penalty):
     def __init__(self, table: Array) -> None:
         """One row for each entry, with the five fields of `Piecewise`."""
         self.table = table
+        self._rows = table[:1].copy() if table.strides[0] == 0 else table  # a broadcast row is read once
 
     @cached_property
     def pieces(self) -> Piecewise:
         return Piecewise(*self.table.T)
 
     def value(self, x: Array) -> float:
-        return kernels.total_value(self.table, x)
+        return kernels.total_value(self._rows, x)
 
     def change(self, x: Array, z: Array) -> float:
-        return kernels.total_change(self.table, x, z)
+        return kernels.total_change(self._rows, x, z)
 
     def prox(self, v: Array, step: Array) -> Array:
         return self.pieces.proximal_point(v, step)
 
     def residual(self, x: Array, gradient: Array, weight: float = 1.0) -> tuple[Array, Array]:
         residual, support = np.empty(len(x)), np.empty(len(x), bool)
-        kernels.residuals(self.table, x, gradient, weight, residual, support)
+        kernels.residuals(self._rows, x, gradient, weight, residual, support)
         return residual, support
 
     def best_decrease(self, x: Array, gradient: Array, ridge: Array, weight: float = 1.0) -> float:
-        return kernels.best_decrease(self.table, x, gradient, ridge, weight)
+        return kernels.best_decrease(self._rows, x, gradient, ridge, weight)
 
     def dual_scale(self, pull: Array, linear: Array, ridge: Array) -> float:
-        return kernels.dual_scale(self.table, pull, linear, ridge)
+        return kernels.dual_scale(self._rows, pull, linear, ridge)
 
     def restricted(self, chosen: Array) -> Separable:
-        return Separable(self.table[chosen])
+        return Separable(self._rows.take(chosen, axis=0, mode="clip"))
 
     def minimiser(self) -> Array:
-        return np.minimum(np.maximum(self.table[:, 2], self.table[:, 3]), self.table[:, 4])
+        _, _, kink, lower, upper = self._rows.T
+        return np.broadcast_to(np.minimum(np.maximum(kink, lower), upper), len(self.table)).copy()
+
+    @cached_property
+    def is_homogeneous(self) -> bool:
+        left, right, kink, lower, upper = self._rows.T
+        return bool((((kink == 0) | (left == right)) & ((lower == 0) | (lower == -np.inf)) & ((upper == 0) | (upper == np.inf))).all())
 
 
 class Groups(Penalty):
@@ -95,6 +107,10 @@ class Groups(Penalty):
 
     def __init__(self, base: Separable, labels: Array, weights: Array) -> None:
         self.base, self.labels, self.weights = base, labels, weights
+
+    @property
+    def is_homogeneous(self) -> bool:
+        return self.base.is_homogeneous
 
     def lengths(self, x: Array) -> Array:
         return np.sqrt(np.bincount(self.labels, x * x, len(self.weights)))

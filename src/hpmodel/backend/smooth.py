@@ -84,6 +84,8 @@ class Point:
 
     @cached_property
     def ridge_gradient(self) -> Array:
+        if not self.smooth.has_ridge:
+            return self.smooth.ridge
         return self.smooth.ridge * (self.x - self.smooth.centre)
 
     @cached_property
@@ -138,6 +140,22 @@ class Point:
             conjugates = term.function.conjugate(ratio(multiplier, term.function.spread(term.weights)))
             total += inner(term.weights, values + conjugates) - inner(multiplier, argument)
         return total
+
+    def radial_derivatives(self) -> tuple[float, float]:
+        """The first two derivatives of t -> f(t x) at t = 1, at no pass over the data."""
+        smooth = self.smooth
+        slope = inner(smooth.linear, self.x) if smooth.has_linear else 0.0
+        bend = inner(smooth.ridge * self.x, self.x) if smooth.has_ridge else 0.0
+        slope += inner(self.ridge_gradient, self.x) if smooth.has_ridge else 0.0
+        for operator, slopes, curvature in self._by_operator:
+            image = self.images[operator]
+            slope, bend = slope + inner(slopes, image), bend + inner(image, curvature.apply(image))
+        return slope, bend
+
+    def times(self, factor: float) -> Point:
+        point = self.smooth.at(factor * self.x)
+        point.images = {operator: factor * image for operator, image in self.images.items()}
+        return point
 
     def ray(self, z: Array) -> Ray:
         return Ray(self, z)

@@ -29,7 +29,6 @@ def spanning_columns(vectors: Array) -> Array:
 
 
 def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
-    ones = np.ones(smooth.size)
     if isinstance(penalty, Simplex) and smooth.size > 30:  # a small face keeps the working set small
         for operator in smooth.operators:
             if isinstance(operator, OuterProducts):
@@ -46,8 +45,8 @@ def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
         if isinstance(gather := term.operator, Gather) and term.function.domain() is not None:
             wanted = term.function.interior_point(gather.shape[0]) - term.shift()
             inside[gather.index] = np.nan_to_num(wanted / gather.scale / (1.0 if term.scale is None else term.scale))
-    for guess in (inside, ones):
-        yield penalty.prox(guess, 1e-9 * ones)
+    for guess in (inside, np.ones(smooth.size)):
+        yield penalty.prox(guess, np.full(smooth.size, 1e-9))
 
 
 def is_usable(point: Point) -> bool:

@@ -40,6 +40,8 @@ class CanonicalForm:
 
     @cached_property
     def _live_rows(self) -> Array:
+        if self.polyhedron.rows is None:
+            return np.zeros(0, int)
         fields = self.polyhedron.table[self.size :]
         return Piecewise(*fields.T).nontrivial(len(fields))
 

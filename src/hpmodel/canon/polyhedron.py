@@ -126,7 +126,22 @@ def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]]
     return [next(found) if piece is None else (piece.index, piece.scale) for piece in selections], rows
 
 
+def _shared_row(parts: Sequence[Part], size: int) -> Array | None:
+    """The one row that the whole table would repeat, as for a plain multiple of norm1(x)."""
+    if not parts:
+        return np.array([0.0, 0.0, 0.0, -np.inf, np.inf])
+    part, piece = parts[0], parts[0].form.as_selection()
+    if len(parts) > 1 or piece is None or part.function.is_indicator or part.form.offset is not None:
+        return None
+    factors = part.weights * piece.scale
+    if not (forms.is_range(piece.index, size) and (factors == factors[0]).all()):
+        return None
+    return np.array([*sorted(factors[0] * slope for slope in part.function.fields[:2]), 0.0, -np.inf, np.inf])
+
+
 def join(parts: Sequence[Part], size: int) -> Polyhedron:
+    if (row := _shared_row(parts, size)) is not None:
+        return Polyhedron(np.broadcast_to(row, (size, 5)), None, None, 0.0, [], [], ())
     located, rows = _locate(parts, size)
     table = np.empty((size + (0 if rows is None else rows.shape[0]), 5))
     table[:] = 0.0, 0.0, 0.0, -np.inf, np.inf

@@ -61,9 +61,7 @@ def groups(separable: Separable, terms: Sequence[Term], multiplicity: Array) -> 
         if (sizes[names[firsts]] != counts).any() or ((earlier == 0) != np.repeat(earlier[firsts] == 0, counts)).any():
             return None
         weights += np.bincount(names[firsts], strengths[firsts], size + 1)
-    left, right, kink, lower, upper = separable.table[labels > 0].T
-    homogeneous = ((kink == 0) | (left == right)) & np.isin(lower, (0, -np.inf)) & np.isin(upper, (0, np.inf))
-    if not homogeneous.all():
+    if not separable.restricted(np.flatnonzero(labels)).is_homogeneous:
         return None
     present, labels = np.unique(np.concatenate([[0], labels]), return_inverse=True)
     return Groups(separable, labels[1:], weights[present])

@@ -20,7 +20,7 @@ _MOST_PIECES = 6
 
 def is_range(positions: Array, size: int) -> bool:
     """Whether the positions are 0, 1, ..., size - 1."""
-    return len(positions) == size and (size == 0 or (positions[0] == 0 and bool((np.diff(positions) == 1).all())))
+    return len(positions) == size and (size == 0 or (positions[0] == 0 and bool((positions[1:] - positions[:-1] == 1).all())))
 
 
 @dataclass(frozen=True, eq=False)

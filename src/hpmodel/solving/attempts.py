@@ -104,8 +104,10 @@ def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline
     form, penalty, dual = plan._form, plan._penalty, plan._dual
     memory = {"quasi-newton": 10, "diagonal": 0}.get(options.metric)
 
-    def attempt(oracles: Oracles, admissible: Callable[[Array], Array] = lambda diagonal: diagonal) -> Attempt:
-        metric = metrics.Newton() if memory is None else metrics.Secant(memory, admissible)
+    def attempt(oracles: Oracles, simple: Penalty | None = None) -> Attempt:
+        if memory is None:
+            return Attempt(oracles, Adaptive(oracles.solver, options.tol, simple), metrics.Newton())
+        metric = metrics.Secant(memory, simple.admissible if simple else np.asarray)
         return Attempt(oracles, Adaptive(oracles.solver, options.tol), metric)
 
     if dual is not None and memory is not None:
@@ -120,7 +122,7 @@ def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline
         return
     if penalty is not None and (dual is None or form.size <= 3000):
         if oracles := penalty_oracles(form, penalty, warm, options.tol, deadline):
-            yield attempt(oracles, penalty.admissible)
+            yield attempt(oracles, penalty)
             if sum(operator.entries() for operator in form.smooth.operators) > _LARGEST_FALLBACK or form.size > 20_000:
                 return
     yield attempt(_composite_oracles(form, warm))

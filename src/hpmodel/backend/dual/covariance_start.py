@@ -61,14 +61,7 @@ def warm_start(problem: BlockProblem, safe: Array, x: Array) -> Array:
 
 def is_box(problem: BlockProblem) -> bool:
     """Whether psi is positively homogeneous and separable, so that the dual is log det over a box."""
-    pieces = problem.pieces
-    through_zero = ((pieces.lower == 0) | (pieces.lower == -np.inf)) & ((pieces.upper == 0) | (pieces.upper == np.inf))
-    return (
-        isinstance(problem.penalty, Separable)
-        and not problem.has_ridge
-        and not pieces.kink.any()
-        and bool(through_zero.all())
-    )
+    return isinstance(problem.penalty, Separable) and problem.penalty.is_homogeneous and not problem.has_ridge
 
 
 def swept(problem: BlockProblem, y: Array, tolerance: float, deadline: Deadline) -> tuple[Array, Array]:

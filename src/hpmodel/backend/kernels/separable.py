@@ -1,4 +1,7 @@
-"""Loops over a separable penalty. Row j of F holds (left slope, right slope, kink, lower, upper) of g_j."""
+"""Loops over a separable penalty. Row j of F holds (left slope, right slope, kink, lower, upper) of g_j.
+
+Except in the descent kernels, a single row stands for all j.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,8 @@ def _minimiser(F: Array, j: int, x: float, q: float, h: float, w: float) -> floa
 def total_value(F: Array, x: Array) -> float:
     total = 0.0
     for j in range(len(x)):
-        total += _value(F, j, x[j])
+        k = min(j, len(F) - 1)
+        total += _value(F, k, x[j])
     return total
 
 
@@ -32,8 +36,9 @@ def total_value(F: Array, x: Array) -> float:
 def total_change(F: Array, x: Array, z: Array) -> float:
     total = 0.0
     for j in range(len(x)):
+        k = min(j, len(F) - 1)
         if x[j] != z[j]:
-            total += _value(F, j, z[j]) - _value(F, j, x[j])
+            total += _value(F, k, z[j]) - _value(F, k, x[j])
     return total
 
 
@@ -41,8 +46,9 @@ def total_change(F: Array, x: Array, z: Array) -> float:
 def residuals(F: Array, x: Array, q: Array, w: float, r: Array, free: Array) -> None:
     """r = the element of q + w dg(x) closest to zero; free = whether x is off every kink and bound."""
     for j in range(len(x)):
-        least = -np.inf if x[j] <= F[j, 3] else w * (F[j, 1] if x[j] > F[j, 2] else F[j, 0])
-        most = np.inf if x[j] >= F[j, 4] else w * (F[j, 0] if x[j] < F[j, 2] else F[j, 1])
+        k = min(j, len(F) - 1)
+        least = -np.inf if x[j] <= F[k, 3] else w * (F[k, 1] if x[j] > F[k, 2] else F[k, 0])
+        most = np.inf if x[j] >= F[k, 4] else w * (F[k, 0] if x[j] < F[k, 2] else F[k, 1])
         r[j] = q[j] + min(max(-q[j], least), most)
         free[j] = least == most
 
@@ -52,16 +58,15 @@ def dual_scale(F: Array, pull: Array, c: Array, ridge: Array) -> float:
     """The largest t in [0, 1] that keeps -(c + t pull) in the domain of g*, wherever there is no ridge; or -1."""
     low, high = 0.0, 1.0
     for j in range(len(pull)):
-        if ridge[j] > 0:
-            continue
-        for side in (-1.0, 1.0):
-            if F[j, 3 if side < 0 else 4] == side * np.inf:  # need a t <= b
-                a, b = -side * pull[j], side * (F[j, 0 if side < 0 else 1] + c[j])
+        k = min(j, len(F) - 1)
+        # Each side without a bound needs a t <= b. Few entries tighten the interval, so test before dividing.
+        for a, b, end in ((pull[j], -F[k, 0] - c[j], -F[k, 3]), (-pull[j], F[k, 1] + c[j], F[k, 4])):
+            if (a * high > b or a * low > b) and end == np.inf and ridge[j] == 0:
                 if a > 0:
                     high = min(high, b / a * (1 - 1e-15))
                 elif a < 0:
                     low = max(low, b / a)
-                elif b < 0:
+                else:
                     return -1.0
     return high if low <= high else -1.0
 
@@ -71,16 +76,17 @@ def best_decrease(F: Array, x: Array, q: Array, ridge: Array, w: float) -> float
     """Minus the minimum over z of q'(z - x) + sum(ridge (z - x)^2) / 2 + w (g(z) - g(x))."""
     total = 0.0
     for j in range(len(x)):
+        k = min(j, len(F) - 1)
         if ridge[j] > 0:
-            z = _minimiser(F, j, x[j], q[j], ridge[j], w)
+            z = _minimiser(F, k, x[j], q[j], ridge[j], w)
         else:
-            z = -np.inf if q[j] + w * F[j, 0] > 0 else np.inf if q[j] + w * F[j, 1] < 0 else F[j, 2]
-            z = min(max(z, F[j, 3]), F[j, 4])
+            z = -np.inf if q[j] + w * F[k, 0] > 0 else np.inf if q[j] + w * F[k, 1] < 0 else F[k, 2]
+            z = min(max(z, F[k, 3]), F[k, 4])
             if abs(z) == np.inf:
                 return np.inf
         d = z - x[j]
         if d != 0:
-            total -= d * (q[j] + ridge[j] * d / 2) + w * (_value(F, j, z) - _value(F, j, x[j]))
+            total -= d * (q[j] + ridge[j] * d / 2) + w * (_value(F, k, z) - _value(F, k, x[j]))
     return total
 
 
@@ -107,22 +113,34 @@ def descend_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, 
 
 @kernel
 def descend_columns(
-    starts: Array, rows: Array, B: Array, s: Array, ridge: Array, q: Array, x: Array, z: Array, r: Array, F: Array,
+    starts: Array, rows: Array, B: Array, sB: Array, H: Array, ridge: Array, q: Array, x: Array, z: Array, r: Array, F: Array,
     w: float, order: Array,
 ) -> float:  # fmt: skip
-    """One sweep with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x; r = s B (z - x)."""
+    """One sweep with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x.
+
+    sB holds the entries of diag(s) B, H the Hessian's diagonal, and r = B (z - x).
+    """
     moved = 0.0
     for j in order:
-        slope, h = q[j] + ridge[j] * (z[j] - x[j]), ridge[j]
+        slope, h = q[j] + ridge[j] * (z[j] - x[j]), H[j]
         for e in range(starts[j], starts[j + 1]):
-            slope += B[e] * r[rows[e]]
-            h += B[e] * B[e] * s[rows[e]]
-        h = max(h, 1e-100)
+            slope += sB[e] * r[rows[e]]
         target = _minimiser(F, j, z[j], slope, h, w)
         d = target - z[j]
         if d != 0:
             z[j] = target
             moved += h * d * d
             for e in range(starts[j], starts[j + 1]):
-                r[rows[e]] += d * B[e] * s[rows[e]]
+                r[rows[e]] += d * B[e]
     return moved
+
+
+@kernel
+def weigh_columns(starts: Array, rows: Array, B: Array, s: Array, sB: Array, H: Array) -> None:
+    """sB = diag(s) B, and H grows by the diagonal of B' diag(s) B."""
+    for j in range(len(H)):
+        total = 1e-100
+        for e in range(starts[j], starts[j + 1]):
+            sB[e] = s[rows[e]] * B[e]
+            total += sB[e] * B[e]
+        H[j] += total

@@ -6,16 +6,20 @@ import numpy as np
 
 from hpmodel.backend.arrays import EPSILON, inner
 from hpmodel.backend.model import Model, Step, SubproblemSolver, Target
+from hpmodel.backend.penalties import Penalty
 from hpmodel.backend.smooth import Point
 
 
 class Adaptive:
     """It takes xi0 = 0, so x*(tau) minimises f + g / tau."""
 
-    def __init__(self, solver: SubproblemSolver, tolerance: float) -> None:
+    def __init__(self, solver: SubproblemSolver, tolerance: float, penalty: Penalty | None = None) -> None:
         self.solver, self.tolerance, self.excess = solver, tolerance, np.inf
+        self.is_close = False
+        self.penalty = penalty if penalty is not None and penalty.is_homogeneous else None
 
     def target(self, point: Point, error: float) -> Target:
+        self.is_close = error < 1e-2
         stage = 2 if self.excess > 0 else 3
         if self.excess > 0:
             self.excess = min(self.solver.gentle_excess(point), self.excess / 2)
@@ -37,6 +41,19 @@ class Adaptive:
             trial = ray.at(length)
             change = trial.value - origin.value + length * step.penalty_change
             if change <= 1e-3 * length * predicted + noise:
-                return trial, length
+                return self._stretched(trial, model.weight), length
             length *= 0.5 if length > 0.05 else 0.1
         return origin, 0.0
+
+    def _stretched(self, point: Point, weight: float) -> Point:
+        """Take a Newton step along the ray through x. It keeps the zeros, and it is where Newton's method is slow on a loss
+        that flattens out, such as the logistic.
+        """
+        if self.penalty is None or self.is_close or any(term.function.width > 1 for term in point.smooth.terms):
+            return point
+        penalty, (slope, bend) = weight * self.penalty.value(point.x), point.radial_derivatives()
+        if not -(slope + penalty) > 0.1 * bend > 0:
+            return point
+        factor = 1 + min(-(slope + penalty) / bend, 1.0)
+        trial = point.times(factor)
+        return trial if trial.value + factor * penalty < point.value + penalty else point

@@ -44,10 +44,13 @@ class CoordinateDescent(WorkingSet):
         gram = model.hessian.block(part.chosen, rough=self.rough and model.target.accuracy is None)
         z, gradient = part.z.copy(), part.gradient.copy()
         goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
+        # Descent can look settled in a narrow valley. A penalty's gap would show that; for free variables, Newton must.
+        careful = part.forcing < 0.03 and bool((penalty.table[:, 0] == penalty.table[:, 1]).any())
+        sweeps = 8 + len(z) // 20 + min(500_000 // len(z) ** 2, 200)
         for _ in range(30 + len(z)):
             model.deadline.check()
-            moved = kernels.descend_gram(gram, gradient, z, penalty.table, weight, goal / 100, 8 + len(z) // 20)
-            if moved <= goal / 100 and len(z) > 40:
+            moved = kernels.descend_gram(gram, gradient, z, penalty.table, weight, goal / 100, sweeps)
+            if moved <= goal / 100 and not careful:
                 break
             exact = self._newton_on_support(gram, gradient, z, penalty, weight)
             if exact and kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1) <= goal + 1e-30 * moved:
@@ -72,7 +75,7 @@ class CoordinateDescent(WorkingSet):
         distances = np.where(direction != 0, (edge - start) / direction, np.inf)
         nearest = min(float(distances.min()), 1.0)
         best, least = None, 0.0
-        for length in [nearest] if nearest == 1 else [nearest, *np.geomspace(nearest + 1e-300, 1, 5)[1:]]:
+        for length in [nearest] if nearest == 1 else [nearest, nearest**0.5, nearest**0.2, 1.0]:
             trial = np.where(distances <= length, edge, start + length * direction)
             change = inner(trial - start, slope + block @ (trial - start) / 2)
             if change < least:
@@ -84,19 +87,23 @@ class CoordinateDescent(WorkingSet):
 
     def _with_columns(self, part: Restriction) -> tuple[Array, float]:
         """For large working sets: sweep over the columns themselves, in random order."""
-        model, table = part.model, self.penalty.table[part.chosen]
+        model, table = part.model, self.penalty.restricted(part.chosen).table
         rows, weights = model.hessian.rows(part.chosen)
         columns, ridge = compressed(sp.csc_array(rows)), model.hessian.diagonal[part.chosen]
+        weighted, diagonal = np.empty(len(columns[2])), ridge.copy()
+        kernels.weigh_columns(*columns, weights, weighted, diagonal)
         z, image, shuffle = part.z.copy(), np.zeros(len(weights)), np.random.default_rng(0)
-        goal = None
-        for _ in range(500):
+
+        def sweep(order: Array) -> float:
             model.deadline.check()
-            order = shuffle.permutation(len(z))
-            moved = kernels.descend_columns(
-                *columns, weights, ridge, part.gradient, part.z, z, image, table, model.weight, order
-            )
-            goal = part.forcing**2 * moved if goal is None else goal
-            if moved <= goal:
+            arrays = weighted, diagonal, ridge, part.gradient, part.z, z, image, table
+            return kernels.descend_columns(*columns, *arrays, model.weight, order)
+
+        # Sweeps cost as much as outer steps here, so a rough solution is the better bargain.
+        goal = min(4 * part.forcing, 0.2) ** 2 * sweep(shuffle.permutation(len(z)))
+        for count in range(500):
+            everyone = count % 5 == 4
+            if sweep(shuffle.permutation(len(z) if everyone else np.flatnonzero(z != table[:, 2]))) <= goal:
                 break
-        square = inner(z - part.z, ridge * (z - part.z)) + inner(image, rows @ (z - part.z))
+        square = inner(z - part.z, ridge * (z - part.z)) + inner(image, weights * image)
         return z, float(np.sqrt(max(square, 0.0)))

@@ -88,7 +88,7 @@ class WorkingSet:
 
     def room(self, point: Point, support_size: int) -> int:
         """How many newcomers one step may take."""
-        cheap = max([64] + [operator.shape[1] // 100 for operator in point.smooth.operators])
+        cheap = max([128] + [operator.shape[1] // 100 for operator in point.smooth.operators])
         return max(cheap, support_size)
 
     def select(self, model: Model, z: Array, gradient: Array) -> Array:
