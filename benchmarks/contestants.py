@@ -32,7 +32,9 @@ def objective(race, X, y, w):
 def modelled(lib, race, X, y, rho):
     if race["model"] == "glasso":
         w = lib.Variable(X.shape, symmetric=True)
-        cost = lib.sum(lib.multiply(X, w)) - lib.log_det(w) + rho * lib.sum(lib.abs(lib.multiply(1 - np.eye(len(X)), w)))
+        cost = (
+            lib.sum(lib.multiply(X, w)) - lib.log_det(w) + rho * lib.sum(lib.abs(lib.multiply(1 - np.eye(len(X)), w)))
+        )
         return lib.Problem(lib.Minimize(cost)), w
     w = lib.Variable(X.shape[1])
     t = X @ w
@@ -70,7 +72,15 @@ def mixing(race):
 def liblinear(race, X, y, tol):
     from sklearn.linear_model import LogisticRegression
 
-    fit = LogisticRegression(l1_ratio=1, C=1 / (race["rho"] * len(y)), solver="liblinear", fit_intercept=False, tol=tol, max_iter=10**4, random_state=0)
+    fit = LogisticRegression(
+        l1_ratio=1,
+        C=1 / (race["rho"] * len(y)),
+        solver="liblinear",
+        fit_intercept=False,
+        tol=tol,
+        max_iter=10**4,
+        random_state=0,
+    )
     return fit.fit(X, y).coef_[0]
 
 
@@ -80,14 +90,22 @@ def skglm(race, X, y, tol):
     total, share = mixing(race)
     datafit = datafits.Logistic() if race["model"] == "logistic" else datafits.Poisson()
     solver = solvers.ProxNewton(tol=tol, fit_intercept=False, max_iter=200)
-    return GeneralizedLinearEstimator(datafit, penalties.L1_plus_L2(float(total), share), solver).fit(X, y).coef_.ravel()
+    return (
+        GeneralizedLinearEstimator(datafit, penalties.L1_plus_L2(float(total), share), solver).fit(X, y).coef_.ravel()
+    )
 
 
 def glum(race, X, y, tol):
     from glum import GeneralizedLinearRegressor
 
     (total, share), logistic = mixing(race), race["model"] == "logistic"
-    fit = GeneralizedLinearRegressor(family="binomial" if logistic else "poisson", alpha=float(total), l1_ratio=share, fit_intercept=False, gradient_tol=tol)
+    fit = GeneralizedLinearRegressor(
+        family="binomial" if logistic else "poisson",
+        alpha=float(total),
+        l1_ratio=share,
+        fit_intercept=False,
+        gradient_tol=tol,
+    )
     return fit.fit(X, (y + 1) / 2 if logistic else y).coef_
 
 
@@ -97,7 +115,17 @@ def adelie(race, X, y, tol):
     total, share = mixing(race)
     glm = ad.glm.binomial((y + 1) / 2) if race["model"] == "logistic" else ad.glm.poisson(y)
     matrix = ad.matrix.sparse(X.tocsc()) if sp.issparse(X) else np.asfortranarray(X)
-    state = ad.grpnet(matrix, glm, alpha=share, lmda_path=np.atleast_1d(total), intercept=False, tol=tol, irls_tol=tol, early_exit=False, progress_bar=False)
+    state = ad.grpnet(
+        matrix,
+        glm,
+        alpha=share,
+        lmda_path=np.atleast_1d(total),
+        intercept=False,
+        tol=tol,
+        irls_tol=tol,
+        early_exit=False,
+        progress_bar=False,
+    )
     return state.betas.toarray().reshape(*total.shape, -1)
 
 
@@ -139,7 +167,9 @@ def glasso(race, X, y, tol):
     return (w.reshape(X.shape) + w.reshape(X.shape).T) / 2, seconds
 
 
-SOLVERS = {solver.__name__: solver for solver in (hpmodel, cvxpy, liblinear, skglm, glum, adelie, gglasso, glmnet, glasso)}
+SOLVERS = {
+    solver.__name__: solver for solver in (hpmodel, cvxpy, liblinear, skglm, glum, adelie, gglasso, glmnet, glasso)
+}
 
 
 def is_installed(name):
@@ -189,4 +219,8 @@ if __name__ == "__main__":
         sys.exit(not is_installed(sys.argv[1]))
     place = Path(sys.argv[2])
     features = sp.load_npz(place / "X.npz") if (place / "X.npz").exists() else np.load(place / "X.npy")
-    print(json.dumps(compete(sys.argv[1], json.loads((place / "race.json").read_text()), features, np.load(place / "y.npy"))))
+    print(
+        json.dumps(
+            compete(sys.argv[1], json.loads((place / "race.json").read_text()), features, np.load(place / "y.npy"))
+        )
+    )

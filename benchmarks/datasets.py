@@ -95,7 +95,10 @@ def design_spaces():
         decays = np.column_stack([f * np.exp(-rate * 3 * t) for rate in (1, 2, 3, 4) for f in (t**0, 3 * t)])
         powers = (3 * t[:, None]) ** np.arange(10)
         waves = np.column_stack([t, t * t, np.sin(2 * np.pi * t), np.cos(2 * np.pi * t)])
-        r, u = (axis.ravel() for axis in np.meshgrid(2 * np.arange(1, side + 1) / side - 1, np.arange(1, side + 1) / side, indexing="ij"))
+        r, u = (
+            axis.ravel()
+            for axis in np.meshgrid(2 * np.arange(1, side + 1) / side - 1, np.arange(1, side + 1) / side, indexing="ij")
+        )
         exponents = [(0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (3, 0), (2, 1), (0, 2), (0, 3), (1, 2)]
         surface = np.column_stack([r**a * u**b for a, b in exponents])
         spaces = {"chi1": decays[:, :4], "chi1_8": decays, "chi2": powers[:, :4], "chi2_10": powers}

@@ -60,7 +60,10 @@ def designs(_):
 
         seconds, problem = best_of(3, run)
         steps, gap = problem.solver_stats.num_iters, problem.result.gap / abs(problem.value)
-        print(f"{name:8} {len(V):7,} points {1000 * seconds:6.1f} ms {steps:3} steps  relative gap {gap:.0e}  {allocated(run):.0f} MB")
+        print(
+            f"{name:8} {len(V):7,} points {1000 * seconds:6.1f} ms {steps:3} steps "
+            f"relative gap {gap:.0e}  {allocated(run):.0f} MB"
+        )
 
 
 def metrics(folder):
@@ -73,10 +76,16 @@ def metrics(folder):
                 solver = "hpmodel.backend.subproblems.coordinate.CoordinateDescent.gentle_excess"
                 with mock.patch(solver, return_value=0.0) if not homotopy else warnings.catch_warnings():
                     seconds, problem = best_of(
-                        1, lambda X=X, y=y, rho=rho, m=metric: solved(logistic(X, y, rho, 1 / len(y)), metric=m, tol=1e-6, time_limit=5)
+                        1,
+                        lambda X=X, y=y, rho=rho, m=metric: solved(
+                            logistic(X, y, rho, 1 / len(y)), metric=m, tol=1e-6, time_limit=5
+                        ),
                     )
                 trace = problem.result.trace
-                cells.append(f"{len(trace):5} steps {1000 * seconds:6.0f} ms support {max(s.support for s in trace):4} {problem.status:10}")
+                cells.append(
+                    f"{len(trace):5} steps {1000 * seconds:6.0f} ms "
+                    f"support {max(s.support for s in trace):4} {problem.status:10}"
+                )
             print(f"{name:12} {metric:12} homotopy {cells[0]} | tau = 1 {cells[1]}")
 
 
@@ -95,7 +104,10 @@ def growth(_):
             def run(X=X, y=y, rho=rho):
                 return solved(logistic(X, y, rho), tol=1e-6)
 
-            print(f"{name:15} x{factor:<3} {best_of(2, run)[0]:7.3f} s  {allocated(run):6.1f} MB beyond {size:.1f} MB of data")
+            print(
+                f"{name:15} x{factor:<3} {best_of(2, run)[0]:7.3f} s  "
+                f"{allocated(run):6.1f} MB beyond {size:.1f} MB of data"
+            )
     for count in (100_000, 1_000_000):
         rng, x = np.random.default_rng(0), hp.Variable(count)
         y = np.cumsum(np.repeat(rng.uniform(-0.1, 0.1, count // 100), 100)) + rng.standard_normal(count)
@@ -111,24 +123,31 @@ def covariance(_):
     precision = np.clip((factor.T @ factor).toarray(), -1, 1) + np.diag((factor.T @ factor).diagonal())
     precision += (0.1 - min(1.2 * np.linalg.eigvalsh(precision)[0], 0)) * np.eye(p)
     S = np.cov(np.linalg.solve(np.linalg.cholesky(precision).T, rng.standard_normal((p, 2 * p))))
-    for name, start in (("dense", np.linalg.pinv(S, hermitian=True) + 1e-6 * np.eye(p)), ("diagonal", np.diag(1 / S.diagonal()))):
+    for name, start in (
+        ("dense", np.linalg.pinv(S, hermitian=True) + 1e-6 * np.eye(p)),
+        ("diagonal", np.diag(1 / S.diagonal())),
+    ):
 
         def run(start=start):
             X = hp.Variable((p, p), symmetric=True, value=start)
-            return solved(hp.Problem(hp.Minimize(hp.vdot(S, X) - hp.log_det(X) + 0.01 * hp.norm1(X))), tol=1e-6)
+            problem = solved(hp.Problem(hp.Minimize(hp.vdot(S, X) - hp.log_det(X) + 0.01 * hp.norm1(X))), tol=1e-6)
+            return problem.solver_stats.num_iters, problem.result.gap / abs(problem.value)
 
-        seconds, problem = best_of(1, run)
-        gap, peak = problem.result.gap / abs(problem.value), contestants.resident("VmHWM")
-        print(f"{name:9} {seconds:5.2f} s  {problem.solver_stats.num_iters} steps  relative gap {gap:.0e}  process peak {peak:.0f} MB")
+        seconds, (steps, gap) = best_of(1, run)
+        peak = contestants.resident("VmHWM")
+        print(f"{name:9} {seconds:5.2f} s  {steps} steps  relative gap {gap:.0e}  process peak {peak:.0f} MB")
 
 
 def startup(_):
     """Import, the first solve with and without cached kernels, and a small model once warm."""
     clock = "import time; began = time.perf_counter()\n{}\nprint(time.perf_counter() - began)"
     example = """import numpy as np, hpmodel as hp
-rng = np.random.default_rng(0); X = rng.standard_normal((2000, 100)); y = np.sign(X[:, 0] + rng.standard_normal(2000))
+rng = np.random.default_rng(0); X = rng.standard_normal((2000, 100))
+y = np.sign(X[:, 0] + rng.standard_normal(2000))
 w = hp.Variable(100)
-hp.Problem(hp.Minimize(hp.mean(hp.logistic(-hp.multiply(y, X @ w))) + 0.001 * hp.sum_squares(w) + 0.02 * hp.norm1(w))).solve()"""
+loss = hp.mean(hp.logistic(-hp.multiply(y, X @ w)))
+hp.Problem(hp.Minimize(loss + 0.001 * hp.sum_squares(w) + 0.02 * hp.norm1(w))).solve()"""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     print(f"import         {min(in_a_process(clock.format('import hpmodel')) for _ in range(5)):6.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         first, *later = (in_a_process(clock.format(example), NUMBA_CACHE_DIR=cache) for _ in range(4))
@@ -148,10 +167,18 @@ def own_loss(folder):
 
         def run(X=X, y=y, rho=rho):
             w = hp.Variable(X.shape[1])
-            return solved(hp.Problem(hp.Minimize(hp.mean(atom(X @ w, y=y)) + 5e-5 * hp.sum_squares(w) + rho * hp.norm1(w))))
+            return solved(
+                hp.Problem(hp.Minimize(hp.mean(atom(X @ w, y=y)) + 5e-5 * hp.sum_squares(w) + rho * hp.norm1(w)))
+            )
 
-        (own, ours), (built_in, theirs) = best_of(5, run), best_of(5, lambda X=X, y=y, rho=rho: solved(logistic(X, y, rho, 1e-4)))
-        print(f"{name:9} {1000 * own:5.1f} ms against {1000 * built_in:5.1f} ms, {ours.result.plan.route}, values {abs(ours.value - theirs.value):.0e} apart")
+        (own, ours), (built_in, theirs) = (
+            best_of(5, run),
+            best_of(5, lambda X=X, y=y, rho=rho: solved(logistic(X, y, rho, 1e-4))),
+        )
+        print(
+            f"{name:9} {1000 * own:5.1f} ms against {1000 * built_in:5.1f} ms, "
+            f"{ours.result.plan.route}, values {abs(ours.value - theirs.value):.0e} apart"
+        )
 
 
 def polyhedral(_):
@@ -169,8 +196,10 @@ def polyhedral(_):
 
     for name, cost, constraints in models():
         problem = hp.Problem(hp.Minimize(cost), constraints)
-        piqp = best_of(1, lambda problem=problem: problem.solve(warm_start=False))[0]
-        with mock.patch("hpmodel.backend.composite.solver.CompositeSolver._by_piqp", return_value=None):
+        choice = "hpmodel.backend.composite.solver.has_dense_data"
+        with mock.patch(choice, return_value=False):
+            piqp = best_of(1, lambda problem=problem: problem.solve(warm_start=False))[0]
+        with mock.patch(choice, return_value=True):
             newton = best_of(1, lambda problem=problem: problem.solve(warm_start=False, time_limit=10))[0]
         print(f"{name:18} PIQP {1000 * piqp:5.0f} ms   augmented Lagrangian {1000 * newton:5.0f} ms ({problem.status})")
 
@@ -180,7 +209,9 @@ def beyond_memory(_):
     import dask.array as da
     from distributed import Client, LocalCluster
 
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="500MB", dashboard_address=None, host="127.0.0.1")
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, memory_limit="500MB", dashboard_address=None, host="127.0.0.1"
+    )
     with cluster, Client(cluster), tempfile.TemporaryDirectory() as folder:
         rng = da.random.default_rng(0)
         da.to_npy_stack(folder, rng.standard_normal((3_750_000, 50), chunks=(37_500, 50)))
@@ -189,10 +220,15 @@ def beyond_memory(_):
         began = time.perf_counter()
         problem = solved(logistic(X, y, 0.01, 1e-4))
         steps, seconds = problem.solver_stats.num_iters, time.perf_counter() - began
-        print(f"{X.nbytes / 1e9:.1f} GB: {problem.status} in {steps} steps, {seconds:.1f} s, {problem.result.trace[-1].support} nonzeros")
+        print(
+            f"{X.nbytes / 1e9:.1f} GB: {problem.status} in {steps} steps, "
+            f"{seconds:.1f} s, {problem.result.trace[-1].support} nonzeros"
+        )
 
 
-EXPERIMENTS = {run.__name__: run for run in (covariance, designs, metrics, growth, startup, own_loss, polyhedral, beyond_memory)}
+EXPERIMENTS = {
+    run.__name__: run for run in (covariance, designs, metrics, growth, startup, own_loss, polyhedral, beyond_memory)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -39,7 +39,9 @@ def interpreter(name, pythons):
 
 def enter(name, python, folder, limit):
     try:
-        run = subprocess.run([python, contestants.__file__, name, folder], capture_output=True, text=True, timeout=limit)
+        run = subprocess.run(
+            [python, contestants.__file__, name, folder], capture_output=True, text=True, timeout=limit
+        )
     except subprocess.TimeoutExpired:
         return f"did not finish its runs in {limit:g} s"
     if run.returncode:
@@ -66,7 +68,8 @@ def run_race(model, data, rho, mu, peers, options):
                 if isinstance(result, dict):
                     times[name] = result["seconds"]
                     memory = "" if name in ("glmnet", "glasso") else f", peak {result['megabytes']:.0f} MB"
-                    result = f"{1000 * result['seconds']:9.1f} ms, error {result['error']:.0e} at tol {result['tol']:.0e}{memory}"
+                    accuracy = f"error {result['error']:.0e} at tol {result['tol']:.0e}"
+                    result = f"{1000 * result['seconds']:9.1f} ms, {accuracy}{memory}"
                 print(f"  {name:10} {result}", flush=True)
     return title, times
 
@@ -102,7 +105,9 @@ def main():
                 speedups[title] = min(times.values()) / own, min(times, key=times.get)
                 by_group.setdefault(group, []).append(speedups[title][0])
     for group, factors in by_group.items():
-        print(f"{group}: {np.exp(np.mean(np.log(factors))):.1f} times faster in geometric mean, at least {min(factors):.1f}")
+        print(
+            f"{group}: {np.exp(np.mean(np.log(factors))):.1f} times faster in geometric mean, least {min(factors):.1f}"
+        )
     if options.chart and speedups:
         chart(speedups, options.chart)
 

@@ -65,7 +65,9 @@ def barrier(lib, rng, scaled):
     n, m = rng.choice([6, 25, 80]), rng.choice([1, 3, 5])
     V, x = rng.standard_normal((n, m)), scaled((n,), "x")
     V[-1] = V[0]
-    cost = -lib.log_det(V.T @ lib.diag(x) @ V) if rng.random() < 0.5 else -rng.integers(0, 4, m) @ lib.log(np.exp(V.T) @ x)
+    cost = (
+        -lib.log_det(V.T @ lib.diag(x) @ V) if rng.random() < 0.5 else -rng.integers(0, 4, m) @ lib.log(np.exp(V.T) @ x)
+    )
     budget = [(np.linspace(1, 3, n) @ x, 1.6)] * (rng.random() < 0.3)
     return cost, [(-x, 0), *budget], [(lib.sum(x), 1)]
 
@@ -93,7 +95,12 @@ def program(lib, rng, scaled):
     n, m = rng.choice([2, 8, 25]), rng.choice([1, 6, 30])
     A, inside, x = design_matrix(rng, m, n), rng.random(n), scaled((n,), "x")
     slack = rng.random(m) * (rng.random(m) < 0.6) - (rng.random() < 0.1)
-    curved = [lambda: 0, lambda: lib.sum_squares(A[:2] @ x), lambda: -lib.sum(lib.entr(x)), lambda: lib.log_sum_exp(A @ x)]
+    curved = [
+        lambda: 0,
+        lambda: lib.sum_squares(A[:2] @ x),
+        lambda: -lib.sum(lib.entr(x)),
+        lambda: lib.log_sum_exp(A @ x),
+    ]
     cost = rng.standard_normal(n) @ x + curved[rng.integers(4)]()
     box = [(-x, 0)] + [(x, 2)] * (rng.random() < 0.8)
     return cost, [(A @ x, A @ inside + slack), *box], [(lib.sum(x), inside.sum())] * rng.integers(3)

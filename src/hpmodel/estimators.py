@@ -73,9 +73,9 @@ class SparseLogisticRegression(ClassifierMixin, _PenalisedRegression):
             raise ValueError("The samples must come from at least two classes, but there is only one class.")
         w, b, scores = self._scores(X, () if count == 2 else (count,))
         if count == 2:
-            loss = shares @ hp.logistic(hp.multiply(1 - 2 * labels, scores))
+            loss = hp.logistic(hp.multiply(1 - 2 * labels, scores)) @ shares
         else:
-            loss = shares @ hp.log_sum_exp(scores, axis=1) - hp.vdot(shares[:, None] * np.eye(count)[labels], scores)
+            loss = hp.log_sum_exp(scores, axis=1) @ shares - hp.vdot(shares[:, None] * np.eye(count)[labels], scores)
         coef, intercept = self._minimise(loss, w, b)
         self.coef_ = np.atleast_2d(coef.T)
         self.intercept_ = np.atleast_1d(intercept) - (intercept.mean() if count > 2 else 0)
@@ -110,7 +110,7 @@ class PoissonRegression(RegressorMixin, _PenalisedRegression):
         if y.min() < 0:
             raise ValueError(f"Counts must be nonnegative, but one is {y.min():g}.")
         shares, (w, b, scores) = self._shares(sample_weight, X), self._scores(X)
-        self.coef_, intercept = self._minimise(shares @ hp.exp(scores) - (shares * y) @ scores, w, b)
+        self.coef_, intercept = self._minimise(hp.exp(scores) @ shares - scores @ (shares * y), w, b)
         self.intercept_ = float(intercept)
         return self
 

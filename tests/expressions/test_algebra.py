@@ -62,11 +62,23 @@ def test_the_canonical_form_computes_what_numpy_does(seed):
 @pytest.mark.parametrize(
     "text",
     [
-        "-lib.sqrt(x)", "lib.square(lib.abs(x) - 1)", "lib.square(-lib.abs(x))", "lib.exp(lib.norm(x))", "lib.log(lib.min(x))",
-        "lib.sqrt(lib.square(x))", "np.array([1, -1, 1]) @ lib.abs(x)", "lib.abs(x) / -2", "lib.inv_pos(lib.sqrt(x))", "2 * n - 1",
-        "lib.norm(lib.pos(x))", "lib.neg(lib.log(x))", "lib.maximum(lib.abs(x), -1)", "n + n", "lib.huber(-lib.exp(x))",
+        "-lib.sqrt(x)",
+        "lib.square(lib.abs(x) - 1)",
+        "lib.square(-lib.abs(x))",
+        "lib.exp(lib.norm(x))",
+        "lib.log(lib.min(x))",
+        "lib.sqrt(lib.square(x))",
+        "np.array([1, -1, 1]) @ lib.abs(x)",
+        "lib.abs(x) / -2",
+        "lib.inv_pos(lib.sqrt(x))",
+        "2 * n - 1",
+        "lib.norm(lib.pos(x))",
+        "lib.neg(lib.log(x))",
+        "lib.maximum(lib.abs(x), -1)",
+        "n + n",
+        "lib.huber(-lib.exp(x))",
     ],
-)  # fmt: skip
+)
 def test_curvature_and_sign_follow_cvxpy(text):
     ours, theirs = (
         eval(text, {"lib": lib, "np": np, "x": lib.Variable(3), "n": lib.Variable(nonneg=True)}) for lib in (hp, cp)

@@ -108,7 +108,7 @@ def cumsum(expr: Any, axis: int | None = 0) -> Expression:
     flat = vec(x, "C") if axis is None or not x.ndim else x
     along = np.lib.array_utils.normalize_axis_index(axis or 0, flat.ndim)
     require_memory(flat.shape[along] ** 2, f"the running sums of {x}")
-    adder = np.tri(flat.shape[along])
+    adder = as_expression(np.tri(flat.shape[along]))
     return Alias(adder @ flat if along == 0 else flat @ adder.T, "cumsum", x)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import FALLING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.exponential import log

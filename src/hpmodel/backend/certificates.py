@@ -112,5 +112,6 @@ class PenaltyCertificate(Certificate):
             bounds = np.where(x > penalty.lower, 0.0, np.minimum(pull - multiplier * penalty.prices, 0))
             return [(x, bounds), (np.array([inner(penalty.prices, x)]), np.array([multiplier]))]
         if isinstance(penalty, Groups):
-            penalty, pull = penalty.base, pull - penalty.group_gradient(x)
+            pull = pull - penalty.group_gradient(x)
+            penalty = penalty.base
         return [(x, penalty.residual(x, -pull)[0] + pull)]

@@ -49,7 +49,7 @@ class Constant:
 
 
 class Secant:
-    """Limited-memory BFGS around a scaled diagonal. With no memory it is the diagonal metric of Barzilai and Borwein."""
+    """Limited-memory BFGS around a scaled diagonal. With no memory it is Barzilai and Borwein's diagonal metric."""
 
     def __init__(self, memory: int, admissible: Callable[[Array], Array]) -> None:
         self.pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)

@@ -48,7 +48,7 @@ class Penalty(ABC):
         return self.value(z) - self.value(x)
 
     def dual_scale(self, pull: Array, linear: Array, ridge: Array) -> float:
-        """A factor t that makes the best decrease finite for the gradient linear + t * pull; negative if none is known."""
+        """A t that makes the best decrease finite for the gradient linear + t * pull; negative if there is none."""
         return 1.0
 
     def admissible(self, diagonal: Array) -> Array:
@@ -87,7 +87,12 @@ class Separable(Penalty):
         return kernels.dual_scale(self._rows, pull, linear, ridge)
 
     def restricted(self, chosen: Array) -> Separable:
-        return Separable(self._rows.take(chosen, axis=0, mode="clip"))
+        if self._rows is self.table:
+            return Separable(self.table.take(chosen, axis=0))
+        return Separable(np.broadcast_to(self._rows, (len(chosen), 5)))
+
+    def written_out(self) -> Array:
+        return self.table if self._rows is self.table else self.table.copy()
 
     def minimiser(self) -> Array:
         _, _, kink, lower, upper = self._rows.T
@@ -96,7 +101,13 @@ class Separable(Penalty):
     @cached_property
     def is_homogeneous(self) -> bool:
         left, right, kink, lower, upper = self._rows.T
-        return bool((((kink == 0) | (left == right)) & ((lower == 0) | (lower == -np.inf)) & ((upper == 0) | (upper == np.inf))).all())
+        return bool(
+            (
+                ((kink == 0) | (left == right))
+                & ((lower == 0) | (lower == -np.inf))
+                & ((upper == 0) | (upper == np.inf))
+            ).all()
+        )
 
 
 class Groups(Penalty):

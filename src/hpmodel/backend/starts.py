@@ -23,7 +23,7 @@ def spanning_columns(vectors: Array) -> Array:
     for _ in range(len(vectors)):
         chosen.append(int(np.argmax(distances)))
         fresh = vectors[:, chosen[-1]] - basis.T @ (basis @ vectors[:, chosen[-1]])
-        basis = np.vstack([basis, fresh / max(np.linalg.norm(fresh), 1e-300)])
+        basis = np.vstack([basis, fresh / (np.linalg.norm(fresh) + 1e-300)])
         distances -= (basis[-1] @ vectors) ** 2
     return np.unique(chosen)
 

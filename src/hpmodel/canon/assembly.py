@@ -58,7 +58,7 @@ def _mark(live: Array, form: Affine) -> None:
 
 
 def _drafts(applications: Sequence[Application], costs: Array, live: Array) -> list[_Draft]:
-    """Outermost atoms first. An atom that only the objective uses takes its weights from there, and loses its columns."""
+    """Outermost atoms first. One that only the objective uses takes its weights from there, and loses its columns."""
     drafts = []
     for application in reversed(applications):
         function, argument, columns = application.function, application.argument, application.columns
@@ -180,8 +180,8 @@ def assemble(lowering: Lowering, objective: Affine, variables: tuple[Variable, .
     """`variables` are the user's own; atoms' definitions may have added others."""
     costs, live = _costs(objective, lowering.width), np.zeros(lowering.width + (not lowering.columns), bool)
     live[-1] = not lowering.columns  # the backend needs an unknown, even if nothing depends on it
-    for columns in lowering.columns.values():
-        live[columns[0] : columns[-1] + 1] = True
+    for own in lowering.columns.values():
+        live[own[0] : own[-1] + 1] = True
     for requirement in lowering.requirements:
         _mark(live, requirement.difference)
     drafts = _drafts(lowering.applications, costs, live)

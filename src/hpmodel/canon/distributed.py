@@ -7,7 +7,7 @@ canonicalises that in memory, so every smooth loss works here with no code of it
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -58,7 +58,7 @@ class _Template:
         return form
 
 
-def _rebuilt(root: Expression, fills: dict[int, Expression], height: int, rows: int) -> Expression:
+def _rebuilt(root: Expression, fills: Mapping[int, Expression], height: int, rows: int) -> Expression:
     """The expression with some nodes replaced, and `rows` rows wherever it depends on them."""
     twins = dict(fills)
     for node in postorder([root], skip=lambda node: id(node) in fills):
@@ -130,7 +130,7 @@ class RowSum(Function):
         if any(variable._symmetric for variable in variables):
             raise SolverError("A loss on Dask data cannot use a symmetric variable.")
         slots = {id(leaf): Constant(0.0) for leaf in data}
-        root = _rebuilt(node, dict(slots), height, height)
+        root = _rebuilt(node, slots, height, height)
         self.template = _Template(root, list(slots.values()), variables, height, 1.0 if node.is_convex() else -1.0)
         as_dask = require("dask.array", "dask", "Dask data").asarray
         arrays = [as_dask(dense(leaf.value)).rechunk((chunks, *leaf.shape[1:])) for leaf in data]

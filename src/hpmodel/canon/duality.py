@@ -42,6 +42,8 @@ def covariance(form: CanonicalForm) -> Covariance | str:
     share = 1 / (weight * counts)
     table = form.separable.table.copy()
     table[:, :2] *= share[:, None]
+    if (table == table[0]).all():
+        table = np.broadcast_to(table[0].copy(), table.shape)
     penalty: Separable | Groups | None = Separable(table)
     ridge = smooth.ridge * share
     if form.others:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpmodel.backend.composite.solver import has_dense_data
 from hpmodel.backend.dual.covariance import Covariance
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.penalties import Groups, Penalty, Simplex
@@ -19,6 +20,7 @@ from hpmodel.canon.structure import simple_penalty
 from hpmodel.errors import SolverError
 from hpmodel.expressions import printing
 
+_NEAR_PATH = "x_k stays within 0.05 of the path in the local norm"
 _TITLES = {
     Route.PRIMAL_DUAL_PRIMAL: ("Primal-dual-primal", "the homotopy runs on the dual"),
     Route.SMOOTH: ("Theorem 4.1", "smooth and strongly convex"),
@@ -101,13 +103,13 @@ class Plan:
         if self.route == Route.SMOOTH:
             rate = 1 - known.strong_convexity / known.smoothness
             steps = np.ceil(np.log(1e-8) / np.log1p(rate - 1)) if 0 < rate < 1 else 1 if rate <= 0 else np.inf
-            return f"||x_k - x*|| <= C * sigma^k with sigma <= 1 - mu/L; at most {steps:,.0f} certified steps divide C by 1e8"
+            return f"||x_k - x*|| <= C * (1 - mu/L)^k, so {steps:,.0f} certified steps gain 8 digits"
         if self.route == Route.SELF_CONCORDANT:
             steps = known.self_concordance * known.lipschitz / np.sqrt(known.strong_convexity) / reach()
-            return f"x_k stays within 0.05 of the path in the local norm; {steps:,.0f} certified steps lead from tau = 1/2 to 1"
+            return f"{_NEAR_PATH}; {steps:,.0f} certified steps lead from tau = 1/2 to 1"
         if self.route == Route.BARRIER:
             steps = np.ceil(np.log(2) / np.log1p(reach() / np.sqrt(known.barrier_parameter)))
-            return f"x_k stays within 0.05 of the path in the local norm; with xi0 = 0, {steps:,.0f} certified steps double tau"
+            return f"{_NEAR_PATH}; with xi0 = 0, {steps:,.0f} certified steps double tau"
         if isinstance(dual, Covariance):
             return (
                 f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
@@ -123,16 +125,19 @@ class Plan:
         form, penalty = self._form, self._penalty
         if isinstance(self._dual, Covariance):
             groups = isinstance(self._dual.penalty, Groups)
-            method = (
-                "accelerated proximal gradient" if groups else "projected Newton, after row sweeps where psi allows"
-            )
+            method = "accelerated proximal gradient" if groups else "projected Newton with conjugate gradients"
             return f"Newton metric on the dual, by connected components; {method}"
         if self._dual is None and penalty is not None:
             if isinstance(penalty, Simplex):
                 return "Newton metric; an active set on a working set"
-            return f"Newton metric; {'group steps' if isinstance(penalty, Groups) else 'coordinate descent'} on a working set"
+            method = "proximal steps by group" if isinstance(penalty, Groups) else "coordinate descent"
+            return f"Newton metric; {method} on a working set"
         restricted = self._dual is None and any(term.function.domain() for term in form.smooth.terms)
-        if restricted or not all(isinstance(term.function, Piecewise) for term in form.coupled):
+        if (
+            restricted
+            or has_dense_data(form.coupled)
+            or not all(isinstance(term.function, Piecewise) for term in form.coupled)
+        ):
             return "Newton metric; semismooth Newton augmented Lagrangian"
         return "Newton metric; polyhedral subproblems by PIQP, checked and finished by the augmented Lagrangian"
 

@@ -57,7 +57,7 @@ class Polyhedron:
         """Share each direction's multiplier out to the first constraint that binds it."""
         shares = []
         for claim in self.claims:
-            normal, bounds = normals[claim.keys], self.table[claim.keys, 3:]
+            normal, bounds = normals[claim.keys], self.table.take(claim.keys, axis=0)[:, 3:]
             binding = np.where(normal > 0, claim.upper <= bounds[:, 1], claim.lower >= bounds[:, 0]) & (
                 claim.scale != 0
             )

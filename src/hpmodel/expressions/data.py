@@ -19,7 +19,7 @@ def inspected(value: Any, what: str) -> tuple[Explicit, str]:
     if isinstance(value, LinearOperator):
         value = _probed(value)
     numbers = _sparse(value, what) if sp.issparse(value) else _dense(value, what)
-    entries = numbers.data if sp.issparse(numbers) else numbers
+    entries = np.asarray(numbers.data if sp.issparse(numbers) else numbers)
     if _all_finite(entries):
         return numbers, ""
     missing, infinite = np.isnan(entries), np.isinf(entries)

@@ -20,7 +20,9 @@ _MOST_PIECES = 6
 
 def is_range(positions: Array, size: int) -> bool:
     """Whether the positions are 0, 1, ..., size - 1."""
-    return len(positions) == size and (size == 0 or (positions[0] == 0 and bool((positions[1:] - positions[:-1] == 1).all())))
+    return len(positions) == size and (
+        size == 0 or (positions[0] == 0 and bool((positions[1:] - positions[:-1] == 1).all()))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +169,9 @@ class Affine:
 
 def _may_be_selection(operator: Operator) -> bool:
     return (
-        not isinstance(operator, Matrix) or operator.is_sparse or np.count_nonzero(operator.values) <= operator.shape[0]
+        not isinstance(operator, Matrix)
+        or operator.is_sparse
+        or int(np.count_nonzero(operator.values)) <= operator.shape[0]
     )
 
 

@@ -61,7 +61,8 @@ class _Settable(Expression):
         if any(size < 1 for size in sizes):
             raise ValueError(f"The shape of {name} must be positive, not {sizes}.")
         super().__init__(sizes)
-        self._name, self._value = str(name), None
+        self._name = str(name)
+        self._value: Any = None
         self._nonneg, self._nonpos = attributes["nonneg"], attributes["nonpos"]
         self._definiteness = attributes["PSD"] - attributes["NSD"]
         self._symmetric = attributes["symmetric"] or bool(self._definiteness)

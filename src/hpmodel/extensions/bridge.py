@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial, reduce
-from operator import add, neg, truediv
+from operator import add, neg, pos, truediv
 from typing import Any
 
 import numpy as np
@@ -49,16 +49,15 @@ def _geo_mean(node: Any, x: Expression) -> Expression:
     )
 
 
+_SAME_NAME = {
+    affine: "kron convolve upper_tri trace",
+    entropy: "entr kl_div rel_entr",
+    exponential: "exp log log1p logistic xexp",
+    hinges: "abs maximum minimum",
+    order: "dotsort",
+    spectral: "lambda_max log_det normNuc sigma_max tr_inv von_neumann_entr",
+}
 _RULES: dict[str, Rule] = {
-    **{name: _plain(getattr(module, name)) for module, names in (
-        (affine, "kron convolve upper_tri trace"),
-        (entropy, "entr kl_div rel_entr"),
-        (exponential, "exp log log1p logistic xexp"),
-        (hinges, "abs maximum minimum"),
-        (order, "dotsort"),
-        (spectral, "lambda_max log_det normNuc sigma_max tr_inv von_neumann_entr"),
-    ) for name in names.split()},
-    **{name: lambda node, x: x for name in ("conj", "real", "psd_wrap", "nonneg_wrap", "nonpos_wrap", "symmetric_wrap")},
     "AddExpression": lambda node, *args: reduce(add, args),
     "NegExpression": _plain(neg),
     "DivExpression": _plain(truediv),
@@ -91,15 +90,18 @@ _RULES: dict[str, Rule] = {
     "QuadForm": lambda node, x, P: quadratic.quad_form(x, P, assume_PSD=type(node.args[1]).__name__ == "psd_wrap"),
     "MatrixFrac": _plain(spectral.matrix_frac),
     "lambda_sum_largest": _plain(spectral.lambda_sum_largest, "k"),
-    **dict.fromkeys(("power", "Power"), lambda node, x: powers.power(x, float(node.p.value))),
-    **dict.fromkeys(("geo_mean", "GeoMean"), _geo_mean),
+    "Power": lambda node, x: powers.power(x, float(node.p.value)),
+    "GeoMean": _geo_mean,
     "Equality": lambda node, left, right: left == right,
     "Inequality": lambda node, left, right: left <= right,
     "Zero": lambda node, x: x == 0,
     "NonNeg": lambda node, x: x >= 0,
     "NonPos": lambda node, x: x <= 0,
     "PSD": lambda node, x: x >> 0,
-}  # fmt: skip
+}
+_RULES |= {name: _plain(getattr(module, name)) for module, names in _SAME_NAME.items() for name in names.split()}
+_RULES |= dict.fromkeys(("conj", "real", "psd_wrap", "nonneg_wrap", "nonpos_wrap", "symmetric_wrap"), _plain(pos))
+_RULES |= {"power": _RULES["Power"], "geo_mean": _RULES["GeoMean"]}  # their names in older versions of CVXPY
 
 
 class _Conversion:

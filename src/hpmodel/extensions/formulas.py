@@ -84,7 +84,7 @@ class Formula:
         values, slopes, bends = (sampled(formula, self.interval, case) for formula in self.orders)
         falls = np.append(False, slopes[1:] < slopes[:-1] - 1e-9 * np.abs(slopes[:-1]) - 1e-40)
 
-        def place(row: int) -> str:
+        def place(row: int | np.integer) -> str:
             return ", ".join(
                 f"{symbol} = {value:.4g}" for symbol, value in {self.interval.t: points[row], **case}.items()
             )

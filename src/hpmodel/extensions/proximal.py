@@ -14,7 +14,8 @@ from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.rearrange import as_expression
 
-Value, Prox = Callable[[Array], float], Callable[[Array, float], Array]
+Value = Callable[[Array], float]
+Prox = Callable[[Array, float], Array]
 
 
 class _Declared(Function):
@@ -66,8 +67,9 @@ class _Penalty(Reduction):
 
 
 def prox_atom(value: Value, prox: Prox, name: str = "penalty") -> Callable[[Any], Expression]:
-    """Make an atom from a convex function h: `value(x)` is h(x), and `prox(v, step)` minimises step h(z) + |z - v|^2 / 2.
+    """Make an atom from a convex function h.
 
+    `value(x)` is h(x), and `prox(v, step)` is the z that minimises step * h(z) + |z - v|^2 / 2.
     Convexity is taken on trust, so no plan names a theorem for a model that uses the atom.
     """
     if not (callable(value) and callable(prox)):

@@ -63,7 +63,7 @@ def penalty_oracles(
 
 
 def _composite_oracles(form: CanonicalForm, warm: Array | None) -> Oracles:
-    """Terms with a restricted domain join g. Their proximal operators need no start inside it, and can reach its edge."""
+    """Terms with a restricted domain join g. Their proxes need no start inside it, and can reach its edge."""
     restricted = restricted_terms(form)
     smooth = replace(form.smooth, terms=tuple(term for term in form.smooth.terms if term not in restricted))
     start: Point = smooth.at(np.zeros(form.size))
@@ -121,7 +121,8 @@ def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline
         yield attempt(DualComposition(form.smooth, dual.conjugate, form.nonsmooth).oracles())
         return
     if penalty is not None and (dual is None or form.size <= 3000):
-        if oracles := penalty_oracles(form, penalty, warm, options.tol, deadline):
+        oracles = penalty_oracles(form, penalty, warm, options.tol, deadline)
+        if oracles is not None:
             yield attempt(oracles, penalty)
             if sum(operator.entries() for operator in form.smooth.operators) > _LARGEST_FALLBACK or form.size > 20_000:
                 return

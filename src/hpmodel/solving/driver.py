@@ -112,7 +112,7 @@ def _moving(form: CanonicalForm, direction: Array) -> str:
 def _endless_descent(plan: Plan, direction: Array) -> str:
     cause = "Add a bound or a penalty on it."
     if any(term.function.name == "-log_det" for term in plan._form.smooth.terms):
-        cause = "A sample covariance that is singular or has a negative variance does this, unless the penalty makes up for it."
+        cause = "A covariance that is singular or has a negative variance does this, if the penalty is too weak."
     return f"The objective improves without bound as {_moving(plan._form, direction)} moves off to infinity. {cause}"
 
 

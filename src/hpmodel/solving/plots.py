@@ -41,7 +41,7 @@ def plot_coefficients(values: Array, coefficients: Array, parameter: str, labels
     ax = _axes(ax)
     used = np.flatnonzero(np.nan_to_num(coefficients).any(axis=0))
     for line, column in zip(ax.plot(values, coefficients[:, used]), used):
-        line.set_label(None if labels is None else labels[column])
+        line.set_label(None if labels is None else labels[int(column)])
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.set(xlabel=parameter, ylabel="coefficient", xscale="log" if (values > 0).all() else "linear")
     if labels is not None:

@@ -25,7 +25,8 @@ class Result:
         return plot_trace(self.trace, ax)
 
     def __repr__(self) -> str:
-        return f"Result(gap={self.gap}, kkt_residual={self.kkt_residual}, steps={len(self.trace)}, message={self.message!r})"
+        figures = f"gap={self.gap}, kkt_residual={self.kkt_residual}, steps={len(self.trace)}"
+        return f"Result({figures}, message={self.message!r})"
 
 
 @dataclass(frozen=True)
@@ -36,18 +37,20 @@ class SolverStats:
     num_iters: int
 
 
-TABLE_HEADER = f"{'step':>6} {'stage':>5} {'tau':>8} {'objective':>16} {'decrement':>10} {'gap':>9} {'error':>9} {'support':>8} {'seconds':>8}"
+_COLUMNS = {  # the width and format of each field of a record
+    "stage": (5, "d"),
+    "tau": (8, ".4f"),
+    "objective": (16, ".9g"),
+    "decrement": (10, ".2e"),
+    "gap": (9, ".2e"),
+    "error": (9, ".2e"),
+    "support": (8, "d"),
+    "seconds": (8, ".3f"),
+}
+TABLE_HEADER = "  step " + " ".join(name.rjust(width) for name, (width, _) in _COLUMNS.items())
 
 
 def table_row(number: int, record: Record) -> str:
-    def cell(value: float | None, width: int, style: str) -> str:
-        return f"{'-' if value is None else format(value, style):>{width}}"
-
-    cells = [
-        cell(number, 6, "d"),
-        cell(record.stage, 5, "d"),
-        cell(record.tau, 8, ".4f"),
-        cell(record.objective, 16, ".9g"),
-    ]
-    cells += [cell(record.decrement, 10, ".2e"), cell(record.gap, 9, ".2e"), cell(record.error, 9, ".2e")]
-    return " ".join([*cells, cell(record.support, 8, "d"), cell(record.seconds, 8, ".3f")])
+    cells = [(getattr(record, name), width, style) for name, (width, style) in _COLUMNS.items()]
+    texts = [("-" if value is None else format(value, style)).rjust(width) for value, width, style in cells]
+    return f"{number:6} {' '.join(texts)}"

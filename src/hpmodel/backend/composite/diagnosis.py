@@ -81,4 +81,6 @@ def descends_forever(system: System, units: Units, point: Point, direction: Arra
         values.append(value)
     first, second = -np.diff(values)
     # A logarithm falls more slowly than any line, but by as much with each doubling of the distance.
-    return bool(np.isfinite(values[0]) and (second > 1e-6 * units.dual * distance or second > 0.99 * first > logarithms / 2 > 0))
+    return bool(
+        np.isfinite(values[0]) and (second > 1e-6 * units.dual * distance or second > 0.99 * first > logarithms / 2 > 0)
+    )

@@ -88,7 +88,9 @@ class Lagrangian:
             newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))
             direction = -self.newton.solve(newton, slope, 0.08, deadline)
             following = self._search(iterate, direction, inner(slope, direction))
-            if following is None or largest((following.x - iterate.x) / units.columns) <= 1e-15 * largest(iterate.x / units.columns):
+            if following is None or largest((following.x - iterate.x) / units.columns) <= 1e-15 * largest(
+                iterate.x / units.columns
+            ):
                 return following or iterate, steps
             forecasts = [
                 envelope.multiplier + curvature.apply(after - before)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import cast
 
 import numpy as np
-import piqp
 import scipy.sparse as sp
 
 from hpmodel.backend.arrays import Array, Explicit, scale_rows
 from hpmodel.backend.certificates import Subgradients
+from hpmodel.backend.composite.quadratic_program import solve_program
 from hpmodel.backend.composite.system import System, Units
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.hessian import Hessian
@@ -73,12 +73,7 @@ def solve_polyhedral(system: System, units: Units, model: Model, tolerance: floa
         block = sp.csr_array((block.data, block.indices, block.indptr), shape=(block.shape[0], width))
         return block if first is None else block - sp.eye_array(block.shape[0], width, k=first, format="csr")
 
-    solver = piqp.SparseSolver()
-    settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = 1e-3 * tolerance
-    settings.eps_rel = settings.eps_duality_gap_rel = 1e-3 * tolerance
-    settings.max_iter = 150
-    solver.setup(
+    program = (
         sp.csc_matrix(sp.block_diag([sp.triu(square), _diagonal(np.repeat([0.0, 1.0], [kinks, lifted]))])),
         np.concatenate([at_zero + matrix.T @ left, (right - left)[kinked], np.zeros(lifted)]),
         sp.csc_matrix(sp.vstack([widened(matrix[equal]), widened(sp.csr_array(factor), size + kinks)])),
@@ -89,16 +84,16 @@ def solve_polyhedral(system: System, units: Units, model: Model, tolerance: floa
         np.concatenate([lower[:size], np.zeros(kinks), np.full(lifted, -np.inf)]),
         np.concatenate([upper[:size], np.full(kinks + lifted, np.inf)]),
     )
-    status, result = solver.solve(), solver.result
-    if status in (piqp.PIQP_PRIMAL_INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE) or not np.isfinite(result.x).all():
+    result = solve_program(program, 1e-3 * tolerance, model.deadline.check)
+    if result is None or not np.isfinite(result["x"]).all():
         return None
 
-    multiplier, sided = left.copy(), result.z_u - result.z_l
-    multiplier[:size] += (result.z_bu - result.z_bl)[:size]
-    multiplier[equal] += result.y[: len(equal)]
-    multiplier[ranged] += sided[: len(ranged)]
-    multiplier[kinked] += sided[len(ranged) :]
-    x = result.x[:size] * columns
+    multiplier = left.copy()
+    multiplier[:size] += result["bounds"][:size]
+    multiplier[equal] += result["equal"][: len(equal)]
+    multiplier[ranged] += result["rows"][: len(ranged)]
+    multiplier[kinked] += result["rows"][len(ranged) :]
+    x = result["x"][:size] * columns
     multipliers = np.split(multiplier * rows * worth, np.cumsum([len(term.weights) for term in system.terms])[:-1])
     pairs = []
     for term, function, row, u, y in zip(system.terms, functions, units.rows, system.arguments(x), multipliers):

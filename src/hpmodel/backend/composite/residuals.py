@@ -26,7 +26,9 @@ class Residuals:
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
         """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
         scale = max(objective_scale([*summands, *self.values], constant), self.floor)
-        errors = np.nan_to_num([self.primal, self.slack / scale, self.dual, self.drift / scale], nan=np.inf, posinf=np.inf)
+        errors = np.nan_to_num(
+            [self.primal, self.slack / scale, self.dual, self.drift / scale], nan=np.inf, posinf=np.inf
+        )
         return float(errors[:2].max()), float(errors[2:].max())
 
 

@@ -22,6 +22,11 @@ _NEWTON_STEPS = 40
 _STRONGEST = 1e8
 
 
+def has_dense_data(terms: Sequence[Term]) -> bool:
+    """Whether a large dense matrix dominates. Newton steps then run in BLAS, and beat PIQP's sparse factorisation."""
+    return any(50_000 < term.operator.entries() > 0.25 * np.prod(term.operator.shape, dtype=float) for term in terms)
+
+
 class Candidate(NamedTuple):
     errors: tuple[float, float]
     x: Array
@@ -34,11 +39,12 @@ class Candidate(NamedTuple):
 
 
 class CompositeSolver:
-    """PIQP for polyhedral terms; the augmented Lagrangian for all others, and whenever PIQP's answer fails the test."""
+    """PIQP for sparse polyhedral terms; the augmented Lagrangian for all others, and whenever PIQP's answer fails the test."""
 
-    def __init__(self, terms: Sequence[Term], start: Point, use_piqp: bool = True) -> None:
+    def __init__(self, terms: Sequence[Term], start: Point) -> None:
         self.system = System(terms)
-        self.use_piqp = use_piqp and self.system.is_polyhedral
+        self.use_piqp = self.system.is_polyhedral and not has_dense_data(terms)
+        self.piqp_in_reserve = self.system.is_polyhedral and not self.use_piqp
         bends = start.hessian.diagonal_estimate()
         self.units = self.system.units(start.x, start.gradient, bends)
         self.multipliers = [np.zeros(term.operator.shape[0]) for term in terms]
@@ -65,12 +71,16 @@ class CompositeSolver:
             wanted = finest if found or model.target.accuracy is not None else max(finest, min(self.error, 1.0) / 100)
             improved = self._by_lagrangian(model, found.x if found else model.x, wanted)
             found = improved if found is None or improved.error < found.error else found
+            if found.error > wanted and self.piqp_in_reserve:
+                self.use_piqp, self.piqp_in_reserve = True, False
         _, z, pairs, residuals = found
         self.multipliers = [multiplier for _, multiplier in pairs]
         decrement = model.hessian.norm(z - model.x)
         # At the model's minimum g falls by at least this much; unlike g(z) - g(x), it is finite at an infeasible x.
         change = -inner(model.gradient, z - model.x) - decrement**2
-        return Step(z, decrement, change, float(np.sqrt(2 * (residuals.slack + residuals.drift))), subgradients=tuple(pairs))
+        return Step(
+            z, decrement, change, float(np.sqrt(2 * (residuals.slack + residuals.drift))), subgradients=tuple(pairs)
+        )
 
     def _assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
         bend, point = model.hessian.apply(x - model.x), model.point
@@ -116,7 +126,15 @@ class CompositeSolver:
         violations, enough = [], 0.1 * wanted
         for _ in range(30):
             lagrangian = Lagrangian(
-                self.system, self.units, model.hessian, model.weight, self.multipliers, x, self.strength, self.looseness, self.newton
+                self.system,
+                self.units,
+                model.hessian,
+                model.weight,
+                self.multipliers,
+                x,
+                self.strength,
+                self.looseness,
+                self.newton,
             )
             gradient = model.gradient + model.hessian.apply(x - model.x)
             iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.deadline, enough)
@@ -152,7 +170,10 @@ class CompositeSolver:
             self.strength, self.looseness = self.strength / 3, self.looseness / 3
         elif dual > 10 * primal:
             is_rounding = dual > 0.5 * previous_error and dual < 1e-12 * self.strength
-            self.strength, self.looseness = self.strength / (5 if is_rounding else 1), self.looseness * (8 if steps <= 10 else 2)
+            self.strength, self.looseness = (
+                self.strength / (5 if is_rounding else 1),
+                self.looseness * (8 if steps <= 10 else 2),
+            )
         elif found.error > previous_error / 20 or not np.isfinite(previous_error):
             growth = min(8 if steps <= 4 else 4 if steps <= 10 else 2, 3 if found.error > 0.1 else 8)
             self.strength, self.looseness = self.strength * growth, self.looseness * growth

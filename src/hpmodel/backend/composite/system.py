@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, compact, largest, ratio
+from hpmodel.backend.arrays import Array, compact, ratio
 from hpmodel.backend.certificates import Subgradients
+from hpmodel.backend.composite.scaling import column_scales, entrywise, row_scales
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.operators import Gather, Matrix, Operator
@@ -21,17 +21,6 @@ def _written_out(term: Term) -> Term:
     if isinstance(term.operator, Gather) and term.scale is None:
         return replace(term, offset=term.shift())
     return replace(term, operator=Matrix(compact(term.matrix())), scale=None, offset=term.shift())
-
-
-def _entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
-    """The operator with a function, which keeps zeros, applied to the sizes of its entries."""
-    if isinstance(operator, Gather):
-        return Gather(operator.index, change(np.abs(operator.scale)), operator.shape[1])
-    sizes = abs(operator.explicit())
-    if not sp.issparse(sizes):
-        return Matrix(change(sizes))
-    sizes.data = change(sizes.data)
-    return Matrix(sizes)
 
 
 def _least(*samples: Array) -> float:
@@ -66,7 +55,7 @@ class System:
 
     @cached_property
     def magnitudes(self) -> list[Operator]:
-        return [_entrywise(term.operator, np.abs) for term in self.terms]
+        return [entrywise(term.operator, np.abs) for term in self.terms]
 
     def arguments(self, x: Array) -> list[Array]:
         return [term.argument(term.operator.apply(x)) for term in self.terms]
@@ -74,39 +63,10 @@ class System:
     def adjoint(self, multipliers: Sequence[Array]) -> Array:
         return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
 
-    def _equilibrated(self, bends: Array) -> tuple[Array, list[Array]]:
-        """Curtis and Reid's scaling, which brings the entries' logarithms near zero whatever units they came in.
-
-        The square root of the Hessian's diagonal counts as one more row. Each row then gets the length one.
-        """
-        curvature = Matrix(np.sqrt(bends)[None])
-        blocks = [(term.function.collect, term.function.spread, term.operator) for term in self.terms[1:]]
-        tables = []
-        for collect, spread, operator in [*blocks, (np.asarray, np.asarray, curvature)]:
-            pattern, logs = _entrywise(operator, np.sign), _entrywise(operator, lambda a: np.log(np.where(a > 0, a, 1)))
-            counts = collect(pattern.apply(np.ones(self.size)))
-            shared = spread(counts > 1) * 1.0  # a row with one entry says nothing about its column
-            tables.append((collect, spread, pattern, counts, shared, collect(logs.apply(np.ones(self.size))), logs.adjoint(shared)))
-        entries = sum(pattern.adjoint(shared) for _, _, pattern, _, shared, _, _ in tables)
-        exponents = np.zeros(self.size)
-        for _ in range(30):
-            total = np.zeros(self.size)
-            for collect, spread, pattern, counts, shared, row_logs, column_logs in tables:
-                rows = -ratio(row_logs + collect(pattern.apply(exponents)), counts)
-                total += column_logs + pattern.adjoint(shared * spread(rows))
-            exponents, before = -ratio(total, entries), exponents
-            if largest(exponents - before) < 0.1:
-                break
-        columns, lengths = np.exp(exponents), []
-        for term in self.terms:
-            sizes = _entrywise(term.operator, np.square).apply(columns**2)
-            mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
-            lengths.append(1 / np.sqrt(np.where(mean > 0, mean, 1.0)))
-        return columns, lengths
-
     def units(self, x: Array, gradient: Array, bends: Array) -> Units:
         """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
-        columns, rows = self._equilibrated(bends)
+        columns = column_scales(self.terms[1:], bends)
+        rows = [row_scales(term, columns) for term in self.terms]
         forcing, slack = [], [(x - ratio(gradient, bends)) / columns]
         prices = [(gradient - bends * x) * columns]
         for term, row in zip(self.terms, rows):
@@ -133,9 +93,9 @@ class System:
         The dual unit starts from the least of its estimates, so it only ever grows.
         """
         scaled = [y / term.function.spread(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
-        sizes = []
+        sizes: list[float] = []
         for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
-            seen = float(np.sqrt(np.sum(values**2) / max(np.count_nonzero(values), 1)))
+            seen = float(np.sqrt(np.sum(values**2) / max(int(np.count_nonzero(values)), 1)))
             is_primal = not sizes
             far_out = 30 * size < seen < np.inf or (is_primal and 1e-9 * size < seen < size / 30)
             sizes.append(seen if far_out and (is_steady or not is_primal) else size)

@@ -43,6 +43,8 @@ class _DualisedStep:
 class InverseFree(_DualisedStep):
     """Algorithm 2: matrix products only. The answer is assessed, which takes a factorisation, at the end alone."""
 
+    is_near_the_end = False
+
     def solve(self, model: Model) -> Step:
         problem, y, target = self.problem, model.x, model.target
         covariance = problem.sample + y
@@ -50,7 +52,8 @@ class InverseFree(_DualisedStep):
         linear = y + covariance + problem.symmetric(problem.sandwich(covariance, bias))
         units = problem.units(covariance)
         least = min(map(_least_eigenvalue, problem.blocks(covariance / np.sqrt(units))))
-        for count, (self.z, following, residual) in enumerate(self._first_order(covariance, linear, model.weight)):  # noqa: B007
+        for count, iterate in enumerate(self._first_order(covariance, linear, model.weight)):
+            self.z, following, residual = iterate
             model.deadline.check()
             error = np.sqrt(inner(residual, residual / units)) / least  # at least the residual's local norm
             if error <= max(target.accuracy or 0.0, 1e-12 / least**2) or count > 50_000:
@@ -81,7 +84,8 @@ class FirstOrder(_DualisedStep):
     def solve(self, model: Model) -> Step:
         problem, y = self.problem, model.x
         covariance = problem.sample + y
-        for self.z, following, residual in islice(self._first_order(covariance, y + covariance, 1.0), 10, 5000, 10):  # noqa: B020
+        for iterate in islice(self._first_order(covariance, y + covariance, 1.0), 10, 5000, 10):
+            self.z, following, residual = iterate
             model.deadline.check()
             decrement, error = model.hessian.norm(following - y), model.hessian.norm(residual)
             if error <= 0.1 * decrement + 1e-12:

@@ -47,7 +47,9 @@ class Piecewise(Function):
 
     def nontrivial(self, size: int) -> Array:
         """The rows that have a kink or a bound."""
-        return np.flatnonzero(np.broadcast_to((self.left < self.right) | (self.lower > -np.inf) | (self.upper < np.inf), size))
+        return np.flatnonzero(
+            np.broadcast_to((self.left < self.right) | (self.lower > -np.inf) | (self.upper < np.inf), size)
+        )
 
     def finite_part(self, u: Array) -> Array:
         distance = u - self.kink

@@ -19,7 +19,7 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
     """G = B' diag(w) B, where column j of the CSR matrix is column slot[j] of B, or absent if that is negative."""
     longest = 0
     for i in range(len(w)):
-        longest = max(longest, np.int64(pointers[i + 1] - pointers[i]))
+        longest = max(longest, np.int64(pointers[i + 1] - pointers[i]))  # type: ignore[assignment]
     places, entries = np.empty(longest + 1, np.uint32), np.empty(longest + 1)
     for i in range(len(w)):
         if w[i] == 0:

@@ -113,8 +113,8 @@ def descend_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, 
 
 @kernel
 def descend_columns(
-    starts: Array, rows: Array, B: Array, sB: Array, H: Array, ridge: Array, q: Array, x: Array, z: Array, r: Array, F: Array,
-    w: float, order: Array,
+    starts: Array, rows: Array, B: Array, sB: Array, H: Array, ridge: Array,
+    q: Array, x: Array, z: Array, r: Array, F: Array, w: float, order: Array,
 ) -> float:  # fmt: skip
     """One sweep with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x.
 

@@ -46,8 +46,9 @@ class Adaptive:
         return origin, 0.0
 
     def _stretched(self, point: Point, weight: float) -> Point:
-        """Take a Newton step along the ray through x. It keeps the zeros, and it is where Newton's method is slow on a loss
-        that flattens out, such as the logistic.
+        """Take a Newton step along the ray through x, which keeps the zeros.
+
+        That is the direction in which Newton's method is slow on a loss that flattens out, such as the logistic.
         """
         if self.penalty is None or self.is_close or any(term.function.width > 1 for term in point.smooth.terms):
             return point

@@ -25,7 +25,7 @@ class CoordinateDescent(WorkingSet):
         """Raise the penalty until the violators fit into the working set."""
         residual, support = self.penalty.residual(point.x, point.gradient)
         violators = np.flatnonzero((residual != 0) & ~support)
-        room = 4 * self.room(point, np.count_nonzero(support))
+        room = 4 * self.room(point, support)
         if len(violators) <= room:
             return 0.0
         pulls = np.abs(residual[violators] / (point.gradient[violators] - residual[violators]))
@@ -40,7 +40,8 @@ class CoordinateDescent(WorkingSet):
         return self._with_columns(part) if hessian.has_rows else super().solve_restricted(part)
 
     def _with_gram(self, part: Restriction) -> tuple[Array, float]:
-        model, weight, penalty = part.model, part.model.weight, self.penalty.restricted(part.chosen)
+        model, weight = part.model, part.model.weight
+        penalty = Separable(self.penalty.restricted(part.chosen).written_out())
         gram = model.hessian.block(part.chosen, rough=self.rough and model.target.accuracy is None)
         z, gradient = part.z.copy(), part.gradient.copy()
         goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
@@ -87,7 +88,7 @@ class CoordinateDescent(WorkingSet):
 
     def _with_columns(self, part: Restriction) -> tuple[Array, float]:
         """For large working sets: sweep over the columns themselves, in random order."""
-        model, table = part.model, self.penalty.restricted(part.chosen).table
+        model, table = part.model, self.penalty.restricted(part.chosen).written_out()
         rows, weights = model.hessian.rows(part.chosen)
         columns, ridge = compressed(sp.csc_array(rows)), model.hessian.diagonal[part.chosen]
         weighted, diagonal = np.empty(len(columns[2])), ridge.copy()

@@ -86,15 +86,15 @@ class WorkingSet:
                 break
         return Step(z, model.hessian.norm(z - x), model.weight * self.penalty.change(x, z), error)
 
-    def room(self, point: Point, support_size: int) -> int:
+    def room(self, point: Point, support: Array) -> int:
         """How many newcomers one step may take."""
         cheap = max([128] + [operator.shape[1] // 100 for operator in point.smooth.operators])
-        return max(cheap, support_size)
+        return max(cheap, int(np.count_nonzero(support)))
 
     def select(self, model: Model, z: Array, gradient: Array) -> Array:
         residual, support = self.penalty.residual(z, gradient, model.weight)
         violators = np.flatnonzero((residual != 0) & ~support)
-        room = self.room(model.point, np.count_nonzero(support))
+        room = self.room(model.point, support)
         if len(violators) > room:
             urgency = np.abs(residual[violators]) / column_sizes(model.point, violators)
             violators = violators[np.argpartition(-urgency, room)[:room]]
@@ -114,7 +114,8 @@ class WorkingSet:
         first = penalty.residual(part.z, part.gradient, model.weight)[0]
         goal = part.forcing**2 * inner(first, first / diagonal)
         iterates = accelerated(apply, part.gradient, part.z, lambda v, t: penalty.prox(v, model.weight * t), diagonal)
-        for z, gradient, subgradient in islice(iterates, 3000):  # noqa: B007
+        for iterate in islice(iterates, 3000):
+            z, gradient, subgradient = iterate
             model.deadline.check()
             if inner(gradient + subgradient, (gradient + subgradient) / diagonal) <= goal:
                 break
