@@ -21,7 +21,7 @@ def random_model(library, seed):
     def convex_term():
         mixing = np.eye(4) + 0.1 * rng.standard_normal((4, 4))
         moved = {**variables, "v": mixing @ (variables["v"] - centre["v"]) + centre["v"]}
-        atom = example(library, rng.choice(NAMES), moved)
+        atom = library.vec(example(library, rng.choice(NAMES), moved), order="F")
         return library.sum(library.multiply(rng.uniform(0.2, 1, atom.shape), atom if atom.is_convex() else -atom))
 
     cost = (

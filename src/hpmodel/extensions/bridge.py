@@ -19,7 +19,7 @@ from hpmodel.objectives import Maximize, Minimize
 from hpmodel.optional import require
 from hpmodel.problem import Problem
 
-Rule = Callable[..., Any]  # from a CVXPY node and its converted arguments
+Rule = Callable[..., Any]  # from a CVXPY node and its converted arguments to their counterpart
 
 
 def _plain(atom: Callable[..., Any], *attributes: str) -> Rule:
@@ -57,7 +57,7 @@ _SAME_NAME = {
     order: "dotsort",
     spectral: "lambda_max log_det normNuc sigma_max tr_inv von_neumann_entr",
 }
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, Any] = {
     "AddExpression": lambda node, *args: reduce(add, args),
     "NegExpression": _plain(neg),
     "DivExpression": _plain(truediv),

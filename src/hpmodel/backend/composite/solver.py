@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
 
 
 class CompositeSolver:
-    """PIQP for sparse polyhedral terms; the augmented Lagrangian for all others, and whenever PIQP's answer fails the test."""
+    """PIQP for sparse polyhedral terms, and the augmented Lagrangian for all others. Each backs the other up."""
 
     def __init__(self, terms: Sequence[Term], start: Point) -> None:
         self.system = System(terms)

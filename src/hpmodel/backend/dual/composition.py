@@ -90,7 +90,12 @@ class DualComposition:
         if self.phi.size < self.primal.size or self.psi.operator.entries() > 1e7:
             return step.z
         x = spsolve(sp.csc_array(self.psi.matrix()), self._gathered(step, 0) - self.psi.shift())
-        return x if np.allclose(x, step.z, rtol=1e-8, atol=1e-8 * np.abs(step.z).max()) else step.z
+        exact, rough = (self._objective(point) for point in (x, step.z))
+        return x if exact <= rough + 1e-10 * abs(rough) else step.z
+
+    def _objective(self, x: Array) -> float:
+        argument = self.psi.argument(self.psi.operator.apply(x))
+        return self.primal.at(x).value + inner(self.psi.weights, self.psi.function.value(argument))
 
     def judge(self, point: Point, step: Step | None) -> DualCertificate | None:
         if step is None or step.primal is None:

@@ -50,7 +50,7 @@ class Scalar(Function):
         side: Array | float
         if self.lower > -np.inf or self.upper < np.inf:
             origin, side = (self.lower, 1.0) if self.lower > -np.inf else (self.upper, -1.0)
-            start = np.maximum(side * (v - origin), np.sqrt(step))
+            start = np.minimum(np.maximum(side * (v - origin), np.sqrt(step)), (self.upper - self.lower) / 2)
         else:
             slope = self.derivatives(v)[1]
             origin, side, start = v, np.where(slope > 0, -1.0, 1.0), np.minimum(step * np.abs(slope), 1 + np.abs(v))
@@ -58,7 +58,7 @@ class Scalar(Function):
         def equation(distance: Array) -> tuple[Array, Array]:
             z = origin + side * distance
             _, slopes, bends = self.derivatives(z)
-            return np.where(z > self.upper, np.inf, side * (z - v + step * slopes)), 1 + step * bends
+            return np.where((z >= self.upper) & (side > 0), np.inf, side * (z - v + step * slopes)), 1 + step * bends
 
         distance = positive_root(equation, start)
         return np.minimum(origin + side * np.where(distance > SMALLEST, distance, 0.0), self.upper)

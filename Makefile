@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs pictures bench soak
+
+demo: $(VENV)/.has-sklearn
+	$(BIN)/python tools/demo.py
+
+test: $(VENV)/.has-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-dev
+	$(BIN)/python tools/atom_table.py
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.has-dev
+	$(BIN)/python tools/draw_tutorials.py
+
+# DATA is a folder of data sets; RACES passes more options to benchmarks/races.py.
+bench: $(VENV)/.has-dev
+	$(BIN)/python benchmarks/races.py $(if $(DATA),--data $(DATA)) $(RACES)
+	$(BIN)/python benchmarks/experiments.py $(if $(DATA),--data $(DATA))
+
+soak: $(VENV)/.has-dev
+	$(BIN)/python benchmarks/soak.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,49 @@
+"""The README, the manual and the tutorials are part of the product, so they run."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jupytext
+import pytest
+
+import hpmodel as hp
+
+ROOT = Path(__file__).parent.parent
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("error::hpmodel.SolverWarning")
+def test_examples_run_and_print_what_the_page_shows(page, capsys):
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    printed = capsys.readouterr().out
+    assert all(shown in printed for shown in blocks(page, "text"))
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda script: script.stem)
+@pytest.mark.filterwarnings("error::hpmodel.SolverWarning", "ignore:FigureCanvasAgg")
+def test_a_tutorial_prints_a_plan_and_ends_in_a_picture(script, capsys):
+    figure = runpy.run_path(str(script))["figure"]
+    assert "Route: " in capsys.readouterr().out and all(ax.has_data() for ax in figure.axes)
+    assert {cell.cell_type for cell in jupytext.read(script).cells} == {"markdown", "code"}
+    assert 0 < (ROOT / "tutorials" / "pictures" / f"{script.stem}.png").stat().st_size < 60_000
+
+
+def test_the_demo_shows_every_route(capsys):
+    runpy.run_path(str(ROOT / "tools" / "demo.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert len(set(re.findall("Route: (.*),", printed))) == printed.count("\noptimal: ") == 5
+
+
+def test_the_table_of_atoms_is_current():
+    assert runpy.run_path(str(ROOT / "tools" / "atom_table.py"))["page"]() == (ROOT / "docs" / "atoms.md").read_text()
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "atoms.md"))
+    assert [name for name in hp.__all__ if not re.search(rf"`(hp\.)?{name}\b", manual)] == []
