@@ -25,7 +25,7 @@ print("doses", doses[unlimited > 0], "shares", unlimited[unlimited > 0].round(3)
 
 # %% [markdown]
 # $-\log\det$ is a self-concordant barrier, so this is Theorem 4.3. Four doses are enough, with a quarter of the
-# patients each.
+# patients each; where the best dose lies between two grid points, they share its quarter.
 #
 # ## On a budget
 #

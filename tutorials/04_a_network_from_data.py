@@ -34,7 +34,7 @@ print(f"{graph.number_of_edges()} of 78 links remain; gap {problem.result.gap:.1
 weights = np.array([weight for _, _, weight in graph.edges(data="weight")])
 figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
 colours = np.where(weights > 0, "tab:blue", "tab:red").tolist()
-style = {"node_color": "whitesmoke", "node_size": 2000, "font_size": 8}
+style = {"node_color": "gainsboro", "node_size": 2000, "font_size": 8}
 nx.draw_circular(graph, ax=ax, with_labels=True, edge_color=colours, width=0.4 + 14 * np.abs(weights), **style)
 ax.set(title="Partial correlations: blue is positive, red is negative")
 plt.show()

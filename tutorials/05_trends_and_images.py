@@ -16,10 +16,10 @@ days = np.arange(1000)
 sales = np.interp(days, [0, 300, 450, 800, 999], [10, 16, 12, 13, 20]) + rng.standard_normal(1000)
 
 trend = hp.Variable(1000, name="trend")
-problem = hp.Problem(hp.Minimize(hp.sum_squares(trend - sales) / 2 + 3000 * hp.norm1(hp.diff(trend, 2))))
+problem = hp.Problem(hp.Minimize(hp.sum_squares(trend - sales) / 2 + 1000 * hp.norm1(hp.diff(trend, 2))))
 print(problem.explain())
 problem.solve()
-print("corners near the days", 1 + np.flatnonzero(np.abs(np.diff(trend.value, 2)) > 1e-3))
+print("corners near the days", 1 + np.flatnonzero(np.abs(np.diff(trend.value, 2)) > 5e-3))
 
 # %% [markdown]
 # ## An image

@@ -106,3 +106,20 @@ def test_a_result_plots_its_gap_and_the_theorems_bound():
     general = MODELS["constrained"](hp)
     general.solve()
     assert general.result.plot().get_ylabel() == "KKT residual"
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda loss, w, weight: loss + weight * hp.norm1(w),
+        lambda loss, w, weight: loss + weight * (hp.norm1(w) + hp.sum_squares(w)),
+        lambda loss, w, weight: loss + hp.maximum(weight, 3 * weight - 6) * hp.norm1(w),
+        lambda loss, w, weight: loss + weight * hp.norm1(w) + hp.abs(w[0]),
+    ],
+)
+def test_each_point_of_a_path_is_what_a_single_solve_gives(cost):
+    w, weight, values = hp.Variable(6), hp.Parameter(nonneg=True), [9, 8, 5, 4.5, 0, 2, 7, 1]
+    loss = hp.sum(hp.logistic(-hp.multiply(Y, X @ w + hp.Variable())))
+    path = hp.Problem(hp.Maximize(-cost(loss, w, weight)), [w <= 0.5]).solve_path(weight, values)
+    singles = [-hp.Problem(hp.Minimize(cost(loss, w, value)), [w <= 0.5]).solve(warm_start=False) for value in values]
+    np.testing.assert_allclose(path.objectives, singles, rtol=1e-8)

@@ -191,3 +191,10 @@ def test_dependent_regressors_are_called_that():
     with pytest.warns(hp.SolverWarning, match="linearly dependent"):
         problem.solve()
     assert problem.status == "infeasible"
+
+
+def test_a_large_polyhedral_subproblem_runs_where_it_can_be_stopped(monkeypatch):
+    expected = solved("trend")
+    monkeypatch.setattr("hpmodel.backend.composite.quadratic_program._MOST_UNKNOWNS", 0)
+    monkeypatch.setattr("hpmodel.backend.composite.quadratic_program._solve", lambda *_: pytest.fail("ran in process"))
+    assert solved("trend") == expected

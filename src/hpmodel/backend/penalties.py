@@ -91,6 +91,10 @@ class Separable(Penalty):
             return Separable(self.table.take(chosen, axis=0))
         return Separable(np.broadcast_to(self._rows, (len(chosen), 5)))
 
+    def times(self, factor: float) -> Separable:
+        rows = self._rows * [factor, factor, 1, 1, 1]
+        return Separable(rows if self._rows is self.table else np.broadcast_to(rows, self.table.shape))
+
     def written_out(self) -> Array:
         return self.table if self._rows is self.table else self.table.copy()
 

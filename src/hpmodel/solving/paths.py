@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,13 +16,21 @@ from hpmodel.backend.penalties import Groups, Separable
 from hpmodel.canon.plan import Plan
 from hpmodel.errors import SolverWarning
 from hpmodel.expressions.data import as_numbers
+from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Parameter, Variable
+from hpmodel.objectives import Objective
 from hpmodel.solving import driver
 from hpmodel.solving.options import Options
 from hpmodel.solving.plots import plot_coefficients
+from hpmodel.solving.sweeps import Sweep
 
 
 class Solvable(Protocol):
+    @property
+    def objective(self) -> Objective: ...
+
+    def _roots(self) -> list[Expression]: ...
+
     def variables(self) -> list[Variable]: ...
 
     def parameters(self) -> list[Parameter]: ...
@@ -70,12 +79,23 @@ def follow(problem: Solvable, parameter: Parameter, values: Any, given: dict[str
         parameter._checked(extreme)
     solutions = {variable: np.full((len(values), *variable.shape), np.nan) for variable in problem.variables()}
     objectives, gaps = np.full((2, len(values)), np.nan)
-    statuses, complaints = [], []
+    statuses: list[str] = []
+    complaints = []
+    sweep = Sweep.of(parameter, problem._roots(), partial(_plan_at, problem, parameter), options)
     with warnings.catch_warnings(action="ignore"):  # tqdm complains in a notebook that has no widgets
         bar = tqdm(values, desc=f"path in {parameter}", delay=1, disable=None, leave=False)
     for row, value in enumerate(bar):
         parameter.value = value
-        outcome, objective = problem._solve(options)
+        # The first point sets the start, and the last leaves the problem with a result of its own.
+        best = (
+            sweep.solve(float(value))
+            if sweep and 0 < row < len(values) - 1 and statuses[-1] == driver.OPTIMAL
+            else None
+        )
+        if best is None:
+            outcome, objective = problem._solve(options)
+        else:
+            outcome, objective = driver.Outcome(driver.OPTIMAL, "", best, []), problem.objective._sign * best.objective
         statuses.append(outcome.status)
         complaints += [outcome.message] * (outcome.status != driver.OPTIMAL)
         objectives[row] = np.nan if objective is None else objective
@@ -89,21 +109,21 @@ def follow(problem: Solvable, parameter: Parameter, values: Any, given: dict[str
     return Path(parameter, values, solutions, objectives, gaps, tuple(statuses))
 
 
+def _plan_at(problem: Solvable, parameter: Parameter, weight: float) -> Plan:
+    before, parameter.value = parameter.value, weight
+    try:
+        return problem.explain()
+    finally:
+        parameter.value = before
+
+
 @np.errstate(all="ignore")
 def _zeroing_weight(problem: Solvable, parameter: Parameter) -> float:
     """Solve once with an overwhelming weight; the multipliers then show how much of it was needed."""
     refusal = ValueError(f"{parameter} is not a weight of a norm penalty, so solve_path needs its values.")
     if parameter.shape:
         raise refusal
-    before = parameter.value
-
-    def plan_at(weight: float) -> Plan:
-        parameter.value = weight
-        try:
-            return problem.explain()
-        finally:
-            parameter.value = before
-
+    plan_at = partial(_plan_at, problem, parameter)
     first, second = (plan_at(weight)._form.polyhedron.table for weight in (1.0, 2.0))
     form = plan_at(1.0)._form
     rates = second[:, :2] - first[:, :2] if first.shape == second.shape else np.zeros((1, 2))
