@@ -64,3 +64,11 @@ def test_optimal_comes_with_a_kkt_residual_recomputed_here(seed):
     shifted = w.value - X.T @ slopes
     proximal = np.maximum(np.sign(shifted) * np.maximum(np.abs(shifted) - rho, 0), -0.4)
     assert problem.status == "optimal" and max(np.abs(proximal - w.value).max(), abs(slopes.sum())) < 1e-6
+
+
+def test_ridge_regression_with_far_more_columns_than_rows():
+    X, y = classes(30, 6000)
+    w = hp.Variable(6000)
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(X @ w - y) + hp.sum_squares(w)))
+    assert problem.solve() == pytest.approx(y @ np.linalg.solve(X @ X.T + np.eye(30), y), rel=1e-8)
+    assert problem.solver_stats.num_iters <= 3

@@ -173,3 +173,14 @@ def test_polyhedral_answers_have_exact_zeros():
 def test_both_subproblem_solvers_agree_on_a_polyhedral_model(monkeypatch):
     monkeypatch.setattr("hpmodel.backend.composite.polyhedral.solve_polyhedral", lambda *_: None)
     assert linear_program(hp).solve() == pytest.approx(reference(linear_program(cp)).value, rel=1e-7)
+
+
+def test_a_large_design_on_a_budget_meets_its_optimality_condition():
+    points = np.linspace(0, 1, 1500)
+    V, x = np.vander(points, 3), hp.Variable(1500)
+    whole, budget = hp.simplex(x), points @ x <= 0.3
+    problem = hp.Problem(hp.Maximize(hp.log_det(V.T @ hp.diag(x) @ V)), [whole, budget])
+    problem.solve()
+    variances = np.einsum("ij,ji->i", V, np.linalg.solve((V.T * x.value) @ V, V.T))
+    assert problem.status == "optimal"
+    assert np.max(variances - budget.dual_value * points) == pytest.approx(whole.dual_value, abs=1e-5)

@@ -5,6 +5,7 @@ import dask.array as da
 import networkx as nx
 import numpy as np
 import pytest
+import sympy
 from distributed import Client, LocalCluster
 from sklearn.covariance import GraphicalLasso
 from sklearn.datasets import load_wine
@@ -150,3 +151,13 @@ def test_dask_on_two_workers_matches_memory(monkeypatch):
 def test_dask_data_outside_a_smooth_sum_over_rows_is_refused(misuse):
     with pytest.raises(hp.SolverError, match="Dask data"):
         hp.Problem(hp.Minimize(misuse(da.from_array(classes()[0], chunks=(20, 6)) @ hp.Variable(6)))).solve()
+
+
+def test_an_own_loss_on_dask_with_threads_as_workers():
+    t, label = sympy.symbols("t y")
+    atom, (X, y), w = hp.scalar_atom(sympy.log(sympy.cosh(t - label)), t), counts(), hp.Variable(4)
+    values = [
+        hp.Problem(hp.Minimize(hp.sum(atom(rows @ w, y=targets)) + hp.norm1(w))).solve(warm_start=False)
+        for rows, targets in ((X, y), (da.from_array(X, chunks=15), da.from_array(y)))
+    ]
+    assert values[0] == pytest.approx(values[1])

@@ -123,3 +123,15 @@ def test_each_point_of_a_path_is_what_a_single_solve_gives(cost):
     path = hp.Problem(hp.Maximize(-cost(loss, w, weight)), [w <= 0.5]).solve_path(weight, values)
     singles = [-hp.Problem(hp.Minimize(cost(loss, w, value)), [w <= 0.5]).solve(warm_start=False) for value in values]
     np.testing.assert_allclose(path.objectives, singles, rtol=1e-8)
+
+
+def test_a_parameter_may_be_infinite_only_as_a_bound():
+    x, limit = hp.Variable(2), hp.Parameter(2, name="limit")
+    bounded, shifted = (
+        hp.Problem(hp.Minimize(hp.sum_squares(x - 2)), [x <= limit]),
+        hp.Problem(hp.Minimize(hp.norm(x + limit))),
+    )
+    limit.value = [1, np.inf]
+    assert bounded.solve() == pytest.approx(1)
+    with pytest.raises(ValueError, match=r"limit has an infinite value at \[1\]"):
+        shifted.solve()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -18,6 +19,8 @@ from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expr
 
 def sum(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """The sum of the entries. Example: `sum(M, axis=0)`."""
+    if isinstance(expr, list) and any(isinstance(entry, Expression) for entry in expr):
+        return builtins.sum(expr[1:], as_expression(expr[0]))  # as in CVXPY, a list is summed entry by entry
     return total(expr, axis, keepdims)
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import RISING, Alias, Definition, Elementwise, Reduction
-from hpmodel.backend.arrays import Array
+from hpmodel.backend.arrays import Array, inner
 from hpmodel.backend.curvature import Curvature, RankOnes
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.scalar import NegativeLog, Scalar
@@ -44,6 +45,16 @@ class Softplus(Scalar):
     def conjugate(self, y: Array) -> Array:
         values = y * np.log(np.maximum(y, 1e-300)) + (1 - y) * np.log1p(np.maximum(-y, 1e-16 - 1))
         return np.where((y < 0) | (y > 1), np.inf, values)
+
+    def fenchel_young(
+        self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
+    ) -> float:
+        """The divergence between two coins, which takes one logarithm for each row."""
+        shrunk = gradient / (weights + 1e-300)
+        shrunk *= -scale
+        logs = np.log1p(shrunk)
+        logs += values
+        return inner(weights - scale * gradient, logs) + scale * np.log(scale) * float(gradient.sum())
 
 
 class TimesExponential(Scalar):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from hpmodel.backend.arrays import EPSILON, Array, inner, largest, ratio
 from hpmodel.backend.model import Step
 from hpmodel.backend.penalties import Groups, Penalty, Simplex
 from hpmodel.backend.smooth import Point
+from hpmodel.lazy import cached_property
 
 Subgradients: TypeAlias = Sequence[tuple[Array, Array]]
 
@@ -79,7 +79,7 @@ class PenaltyCertificate(Certificate):
     def gap(self) -> float | None:
         point, smooth = self.point, self.point.smooth
         scale = self.penalty.dual_scale(point.loss_gradient, smooth.linear, smooth.ridge)
-        if scale < 0:
+        if scale <= 0:  # a dual point that had to shrink to zero says nothing
             return None
         gradient, total = point.gradient, 0.0
         if scale < 1:
@@ -88,8 +88,7 @@ class PenaltyCertificate(Certificate):
                 gradient = smooth.linear + gradient + point.ridge_gradient
             total = point.fenchel_young(scale)
         total += self.penalty.best_decrease(self.x, gradient, smooth.ridge)
-        # A dual point that had to shrink to zero says nothing, however near the optimum x is.
-        return max(total, 0.0) + self.rounding if np.isfinite(total) and scale > 0 else None
+        return max(total, 0.0) + self.rounding if np.isfinite(total) else None
 
     @cached_property
     def kkt_residual(self) -> float:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.arrays import Array, Explicit, dense
+from hpmodel.lazy import cached_property
 
 
 @dataclass(frozen=True)

@@ -31,19 +31,25 @@ def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough:
     if sp.issparse(matrix):
         if size == width and matrix.nnz > 0.2 * height * width > 4000:
             return weighted_gram(matrix.toarray(), chosen, weights, rough)
-        return _sparse_gram(matrix.tocsr(), slots(chosen, width), size, weights)
+        return _sparse_gram(matrix.tocsr(), slots(chosen, width), size, weights, rough)
     if height * size < 5000 or weights.min() < 0:
         block = matrix[:, chosen]
         return (block.T * weights) @ block
+    if size <= 16:
+        gram = np.zeros((size, size))
+        matrices.narrow_gram(matrix, chosen, weights, gram)
+        return gram
     return _dense_gram(matrix, chosen.astype(np.uint32), np.sqrt(weights), rough)
 
 
-def _sparse_gram(matrix: Explicit, slot: Array, size: int, weights: Array) -> Array:
+def _sparse_gram(matrix: Explicit, slot: Array, size: int, weights: Array, rough: bool) -> Array:
     pointers, indices, values = matrices.compressed(matrix)
+    # Long rows cost the most, and in a well-fitted classifier they tend to weigh the least.
+    light = 0.15 * float(weights.mean()) if rough and matrix.nnz > 100_000 else 0.0
 
     def of_rows(first: int, last: int) -> Array:
         gram = np.zeros((size, size))
-        matrices.sparse_gram(pointers[first : last + 1], indices, values, slot, weights[first:last], gram)
+        matrices.sparse_gram(pointers[first : last + 1], indices, values, slot, weights[first:last], light, gram)
         return gram
 
     if matrix.nnz < max(_SHARED_WORK, size**2):
@@ -57,7 +63,7 @@ def _sparse_gram(matrix: Explicit, slot: Array, size: int, weights: Array) -> Ar
 
 def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Array:
     height, size = len(matrix), len(chosen)
-    single = rough and height * size**2 > _SINGLE_PRECISION_WORK and size > 16
+    single = rough and height * size**2 > _SINGLE_PRECISION_WORK
     unit = max(roots.max(), 1e-150)
     roots = roots / unit
     if single:

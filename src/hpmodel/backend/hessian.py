@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hpmodel.backend.arrays import Array, Explicit, dense, stack_rows
 from hpmodel.backend.curvature import Curvature, MatrixBlock
 from hpmodel.backend.gram import weighted_gram
-from hpmodel.backend.operators import Matrix, Operator
+from hpmodel.backend.operators import Gather, Matrix, Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,14 @@ class Hessian:
         total = sum(grams[1:], grams[0]) if grams else np.zeros((len(chosen),) * 2)
         total.flat[:: len(chosen) + 1] += self.diagonal[chosen]
         return total
+
+    def condensed(self) -> Hessian:
+        """The same matrix, written out if tall data makes that the cheaper form to use many times."""
+        size = len(self.diagonal)
+        if size > 2000 or sum(operator.entries() for operator, _ in self.parts) < max(2 * size**2, 20_000):
+            return self
+        whole = Curvature(np.zeros(size), (), MatrixBlock(Hessian(np.zeros(size), self.parts).block(np.arange(size))))
+        return Hessian(self.diagonal, ((Gather.identity(size), whole),))
 
     def cross(self, many: Array, few: Array) -> Array:
         """H[many, few] for disjoint sets."""

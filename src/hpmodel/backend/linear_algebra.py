@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, inner
+from hpmodel.backend.arrays import Array, Explicit, dense, inner, scale_rows
 from hpmodel.backend.kernels.active_set import cholesky_solve
 from hpmodel.backend.model import Deadline
 
@@ -58,3 +58,22 @@ def conjugate_gradients(
         direction = improved + energy / previous * direction
         deadline.check()
     return solution
+
+
+def woodbury(diagonal: Array, rows: Explicit, weights: Array) -> Linear:
+    """The inverse of diag(diagonal) + B' diag(weights) B, for a B with few rows.
+
+    The floor on the diagonal keeps the formula's cancellation within what iteration repairs.
+    """
+    diagonal = np.maximum(diagonal, 1e-11 * ((rows * rows).T @ np.abs(weights)))
+    scaled = scale_rows(rows.T, 1 / diagonal)
+    core = dense(rows @ scaled) + np.diag(1 / weights)
+    solve = Cholesky(core).solve if (weights > 0).all() else _indefinite_inverse(core).__matmul__
+    return lambda v: v / diagonal - scaled @ solve(scaled.T @ v)
+
+
+def _indefinite_inverse(matrix: Array) -> Array:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(matrix)  # leaves the diagonal as the preconditioner

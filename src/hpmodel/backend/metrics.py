@@ -35,14 +35,14 @@ class Newton:
         self.floor = max(self.floor / 10, 1e-12) if length >= 1 else min(self.floor * 3 / length, 1.0)
 
 
-class Constant:
-    """A fixed multiple of the identity, as in Theorem 4.1."""
+class Fixed:
+    """The same matrix at every point, as in Theorem 4.1."""
 
-    def __init__(self, level: float) -> None:
-        self.level = level
+    def __init__(self, hessian: Hessian) -> None:
+        self.hessian = hessian
 
     def at(self, point: Point) -> Hessian:
-        return Hessian(np.full(len(point.x), self.level))
+        return self.hessian
 
     def observe(self, length: float) -> None:
         pass

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from hpmodel.backend.arrays import Array
 from hpmodel.backend.hessian import Hessian
 from hpmodel.backend.smooth import Point
+from hpmodel.lazy import cached_property
 
 
 class OutOfTime(Exception):

@@ -6,7 +6,6 @@ Matrices are flattened by rows throughout.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +13,7 @@ import scipy.sparse as sp
 from hpmodel.backend.arrays import Array, Explicit, dense, require_memory, scale_rows
 from hpmodel.backend.gram import slots, weighted_gram
 from hpmodel.backend.kernels import matrices
+from hpmodel.lazy import cached_property
 
 
 class Operator(ABC):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from hpmodel.backend.arrays import Array, inner, ratio
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.kernels import separable as kernels
+from hpmodel.lazy import cached_property
 
 
 class Penalty(ABC):

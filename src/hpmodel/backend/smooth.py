@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, inner, ratio
+from hpmodel.backend.arrays import Array, inner
 from hpmodel.backend.curvature import Curvature
 from hpmodel.backend.hessian import Hessian
 from hpmodel.backend.operators import Operator
 from hpmodel.backend.terms import Term
+from hpmodel.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +136,10 @@ class Point:
         """The sum of h(u) + h*(y) - <y, u> over the terms h, where y is `scale` times the gradient of h at u."""
         total = 0.0
         for term, (values, slopes, _) in zip(self.smooth.terms, self.expansions):
-            argument = term.argument(self.images[term.operator])
-            multiplier = scale * (slopes if term.scale is None else slopes / term.scale)
-            conjugates = term.function.conjugate(ratio(multiplier, term.function.spread(term.weights)))
-            total += inner(term.weights, values + conjugates) - inner(multiplier, argument)
+            slopes = slopes if term.scale is None else slopes / term.scale
+            total += term.function.fenchel_young(
+                partial(term.argument, self.images[term.operator]), term.weights, values, slopes, scale
+            )
         return total
 
     def radial_derivatives(self) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from hpmodel.backend.arrays import Array, Explicit, scale_rows
 from hpmodel.backend.curvature import Curvature
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.operators import Operator
+from hpmodel.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,15 @@ class Term:
         values, slopes, curvature = self.function.expand(self.argument(image), self.weights)
         if self.scale is None:
             return values, slopes, curvature
-        return values, slopes * self.scale, Curvature(curvature.diagonal * self.scale * self.scale)
+        return (
+            values,
+            slopes * self.scale,
+            curvature if self._only_flips else Curvature(curvature.diagonal * self.scale**2),
+        )
+
+    @cached_property
+    def _only_flips(self) -> bool:
+        return self.scale is not None and bool((np.abs(self.scale) == 1).all())
 
     def matrix(self) -> Explicit:
         explicit = self.operator.explicit()

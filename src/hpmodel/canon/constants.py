@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -14,6 +12,7 @@ from hpmodel.backend.hessian import Hessian
 from hpmodel.backend.operators import Gather
 from hpmodel.backend.terms import Term
 from hpmodel.canon.form import CanonicalForm
+from hpmodel.lazy import cached_property
 
 _LARGEST_DENSE = 2000
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ from hpmodel.expressions.leaves import Constant, Variable
 from hpmodel.expressions.partitioned import Partitioned
 from hpmodel.expressions.products import MatMul
 from hpmodel.expressions.rearrange import Diagonal, Select, Stack, Sum
+from hpmodel.lazy import cached_property
 from hpmodel.optional import require
 
 

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from hpmodel.backend.arrays import Array, dense
 from hpmodel.backend.certificates import Certificate, Subgradients
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.operators import Gather, Matrix
+from hpmodel.backend.operators import Gather, Matrix, OuterProducts
 from hpmodel.backend.penalties import Separable
 from hpmodel.backend.smooth import Smooth
 from hpmodel.backend.terms import Term
 from hpmodel.canon.polyhedron import Polyhedron
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.leaves import Variable
+from hpmodel.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,16 @@ class CanonicalForm:
     def coupled(self) -> list[Term]:
         """The terms of g other than the separable one."""
         return ([self.rows] if self.rows else []) + list(self.others)
+
+    @property
+    def is_large_design(self) -> bool:
+        """Whether f is made of barriers of a few outer products in many variables, and g is polyhedral."""
+        terms = self.smooth.terms
+        outer = all(
+            isinstance(t.operator, OuterProducts) and t.operator.shape[0] <= 150 and not t.function.is_finite_at_edge
+            for t in terms
+        )
+        return bool(terms) and outer and not self.others and self.size > 1000
 
     @cached_property
     def nonsmooth(self) -> list[Term]:

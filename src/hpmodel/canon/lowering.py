@@ -74,6 +74,9 @@ class Lowering:
                 if isinstance(node, Variable):
                     self._declare(node)
                 elif id(node) not in self._forms:
+                    for arg in node.args:
+                        if arg._flaw:  # a parameter that was given infinity after the model was built
+                            raise ValueError(arg._flaw)
                     self._forms[id(node)] = node, node._lower(self)
         return self._forms[id(expression)][1]
 

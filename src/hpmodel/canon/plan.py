@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from hpmodel.canon.routes import Analysis, Check, Route
 from hpmodel.canon.structure import simple_penalty
 from hpmodel.errors import SolverError
 from hpmodel.expressions import printing
+from hpmodel.lazy import cached_property
 
 _NEAR_PATH = "x_k stays within 0.05 of the path in the local norm"
 _TITLES = {
@@ -132,10 +132,14 @@ class Plan:
                 return "Newton metric; an active set on a working set"
             method = "proximal steps by group" if isinstance(penalty, Groups) else "coordinate descent"
             return f"Newton metric; {method} on a working set"
-        restricted = self._dual is None and any(term.function.domain() for term in form.smooth.terms)
+        restricted = (
+            self._dual is None
+            and not form.is_large_design
+            and any(term.function.domain() for term in form.smooth.terms)
+        )
         if (
             restricted
-            or has_dense_data(form.coupled)
+            or (has_dense_data(form.coupled) and not form.is_large_design)
             or not all(isinstance(term.function, Piecewise) for term in form.coupled)
         ):
             return "Newton metric; semismooth Newton augmented Lagrangian"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hpmodel.canon import duality
 from hpmodel.canon.constants import Constants
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.wording import names_at, title
+from hpmodel.lazy import cached_property
 
 
 class Route(StrEnum):

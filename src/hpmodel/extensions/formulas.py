@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from hpmodel.backend.functions.function import Facts
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.errors import DCPError
 from hpmodel.extensions.proofs import Interval, exponential_base, prove_facts, sampled
+from hpmodel.lazy import cached_property
 
 _HYPERBOLIC = (sympy.cosh, sympy.sinh, sympy.tanh, sympy.coth, sympy.sech, sympy.csch)
 _KINKED = (sympy.Abs, sympy.Piecewise, sympy.Max, sympy.Min, sympy.sign, sympy.Heaviside, sympy.floor, sympy.ceiling)

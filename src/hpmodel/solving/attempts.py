@@ -82,6 +82,15 @@ def _composite_oracles(form: CanonicalForm, warm: Array | None) -> Oracles:
     return Oracles(start, solver, solver.judge)
 
 
+def _design_oracles(form: CanonicalForm, deadline: Deadline) -> Oracles | None:
+    """A large design under linear constraints. Its Hessian has low rank, which suits PIQP and not Newton's method."""
+    if not form.is_large_design:
+        return None
+    start = form.smooth.at(proximal_step(form.nonsmooth, np.zeros(form.size), deadline).z)
+    solver = CompositeSolver(form.nonsmooth, start, prefer_piqp=True) if is_usable(start) else None
+    return solver and Oracles(start, solver, solver.judge)
+
+
 def _covariance_oracles(
     model: Covariance, warm: Array | None, tolerance: float, deadline: Deadline, sweeps: bool
 ) -> Oracles | None:
@@ -126,4 +135,6 @@ def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline
             yield attempt(oracles, penalty)
             if sum(operator.entries() for operator in form.smooth.operators) > _LARGEST_FALLBACK or form.size > 20_000:
                 return
+    if penalty is None and (oracles := _design_oracles(form, deadline)):
+        yield attempt(oracles)
     yield attempt(_composite_oracles(form, warm))

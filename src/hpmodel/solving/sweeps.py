@@ -53,8 +53,9 @@ class Sweep:
     def of(
         parameter: Parameter, roots: list[Expression], plan_at: Callable[[float], Plan], options: Options
     ) -> Sweep | None:
-        """`roots` are the objective and then the sides of the constraints. The objective is shown to be affine in the
-        parameter, so two values settle what it scales.
+        """`roots` are the objective and then the constraints' sides.
+
+        Once the objective is known to be affine in the parameter, two values settle what the parameter scales.
         """
         bounds = [bound for variable in roots[0].variables() for bound in variable._bounds if bound is not None]
         elsewhere = any(other is parameter for other in parameters_in(roots[1:] + bounds))
@@ -81,7 +82,7 @@ class Sweep:
 
     @np.errstate(all="ignore")
     def solve(self, weight: float) -> Certificate | None:
-        """Go on from the variables' values. None leaves this weight to an ordinary solve, which can say what is wrong."""
+        """Go on from the variables' values. None leaves this weight to an ordinary solve."""
         options, start = self.options, self.form.stored() if self.sweep is None else None
         if start is not None:
             self.sweep = WeightSweep(self.form.smooth.at(start), self.form.separable)

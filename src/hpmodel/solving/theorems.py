@@ -54,7 +54,7 @@ def certified_attempt(plan: Plan, options: Options, warm: Array | None, deadline
         linear = certified.StronglyConvex(
             Anchor(start, subgradient), known.smoothness, known.strong_convexity, known.lipschitz
         )
-        return Attempt(oracles, linear, metrics.Constant(linear.metric_level))
+        return Attempt(oracles, linear, metrics.Fixed(Hessian(np.full(len(start.x), linear.metric_level))))
     if plan.route == Route.BARRIER:
         return Attempt(oracles, _barrier_schedule(plan, start, subgradient, deadline), metrics.Newton())
     anchor, convexity = Anchor(start, subgradient), known.strong_convexity

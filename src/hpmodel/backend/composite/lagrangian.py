@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from hpmodel.backend.composite.system import System, Units
 from hpmodel.backend.functions.function import Envelope
 from hpmodel.backend.hessian import Hessian
 from hpmodel.backend.model import Deadline
+from hpmodel.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)

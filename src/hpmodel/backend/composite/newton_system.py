@@ -9,10 +9,10 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, Explicit, compact, dense, ratio, scale_rows
+from hpmodel.backend.arrays import Array, Explicit, compact, ratio, scale_rows, stored_entries
 from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.hessian import Hessian
-from hpmodel.backend.linear_algebra import Cholesky, Linear, conjugate_gradients
+from hpmodel.backend.linear_algebra import Cholesky, Linear, conjugate_gradients, woodbury
 from hpmodel.backend.model import Deadline
 from hpmodel.backend.operators import Gather
 
@@ -24,7 +24,7 @@ def _is_implicit(curvature: Curvature) -> bool:
     return curvature.block is not None and not isinstance(curvature.block, MatrixBlock)
 
 
-def _factorable(hessian: Hessian) -> tuple[Hessian, bool]:
+def factorable(hessian: Hessian) -> tuple[Hessian, bool]:
     """The Hessian in a form that can be factorised, and whether that is exact.
 
     Selections join the diagonal. A small spectral block becomes rows; a large one is replaced by its diagonal.
@@ -62,7 +62,7 @@ def _in_eigenbasis(hessian: Hessian, otherwise: Linear) -> Linear | None:
     if not all(isinstance(operator, Gather) for operator, _ in hessian.parts):
         return None
     rest = Hessian(hessian.diagonal, tuple(part for part in hessian.parts if part[0] is not gather))
-    counts, diagonal = gather.column_norms**2, _factorable(rest)[0].diagonal
+    counts, diagonal = gather.column_norms**2, factorable(rest)[0].diagonal
     soft = (counts > 0) & (diagonal <= 30 * np.quantile(diagonal, 0.75))
     if not soft.any():
         return None
@@ -84,7 +84,7 @@ class NewtonSystem:
         self.factor: Any = None
 
     def solve(self, hessian: Hessian, right: Array, tolerance: float, deadline: Deadline) -> Array:
-        simpler, exact = _factorable(hessian)
+        simpler, exact = factorable(hessian)
         inverse, stable = self._inverse(simpler)
         if exact and stable:
             return inverse(right)
@@ -97,13 +97,14 @@ class NewtonSystem:
         diagonal, size = hessian.diagonal, len(hessian.diagonal)
         if not hessian.parts:
             return (lambda v: v / diagonal), True
-        if hessian.is_explicit and size > 150:
+        given = sum(stored_entries(c.block.matrix) for _, c in hessian.parts if isinstance(c.block, MatrixBlock))
+        if hessian.is_explicit and size > 150 and given < 0.2 * size**2:
             rows, weights = hessian.rows()
             kept = np.flatnonzero(np.abs(weights) > 1e-100)
             rows, weights = rows[kept], weights[kept]
             crowded = not sp.issparse(rows) or rows.nnz > 0.1 * rows.shape[0] * size
             if hessian.has_rows and len(weights) < size / 2 and (crowded or len(weights) < 200):
-                return _woodbury(diagonal, compact(rows), weights), False
+                return woodbury(diagonal, compact(rows), weights), False
             blocks = hessian.explicit_blocks()
             if not ((crowded and len(weights) > size / 10) or blocks.nnz > 0.1 * size**2):
                 return self._sparse_inverse(diagonal, blocks, sp.csr_array(rows), weights), False
@@ -145,19 +146,3 @@ class NewtonSystem:
             self.factor.update(self.pattern, upper=True)
         else:
             self.factor = qdldl.Solver(self.pattern, upper=True)
-
-
-def _woodbury(diagonal: Array, rows: Explicit, weights: Array) -> Linear:
-    """For few rows. The floor on the diagonal keeps the formula's cancellation within what iteration repairs."""
-    diagonal = np.maximum(diagonal, 1e-11 * ((rows * rows).T @ np.abs(weights)))
-    scaled = scale_rows(rows.T, 1 / diagonal)
-    core = dense(rows @ scaled) + np.diag(1 / weights)
-    solve = Cholesky(core).solve if (weights > 0).all() else _indefinite_inverse(core).__matmul__
-    return lambda v: v / diagonal - scaled @ solve(scaled.T @ v)
-
-
-def _indefinite_inverse(matrix: Array) -> Array:
-    try:
-        return np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        return np.zeros_like(matrix)  # leaves the diagonal as the preconditioner

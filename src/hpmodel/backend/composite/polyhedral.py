@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.arrays import Array, Explicit, scale_rows
 from hpmodel.backend.certificates import Subgradients
+from hpmodel.backend.composite.newton_system import factorable
 from hpmodel.backend.composite.quadratic_program import solve_program
 from hpmodel.backend.composite.system import System, Units
 from hpmodel.backend.functions.piecewise import Piecewise
@@ -18,7 +19,8 @@ from hpmodel.backend.model import Model
 
 def _quadratic(hessian: Hessian) -> tuple[Explicit, Explicit]:
     """P and B with H = P + B'B. Rows stay in B, and get unknowns of their own, where P would fill in."""
-    size = len(hessian.diagonal)
+    size, (simpler, exact) = len(hessian.diagonal), factorable(hessian)
+    hessian = simpler if exact else hessian
     none = sp.csr_array((0, size))
     if size <= 300 or not hessian.is_explicit:
         return sp.csr_array(hessian.block(np.arange(size))), none

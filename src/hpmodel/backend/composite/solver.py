@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from hpmodel.backend.composite.lagrangian import Lagrangian
 from hpmodel.backend.composite.newton_system import NewtonSystem
 from hpmodel.backend.composite.residuals import CompositeCertificate, Residuals, measure
 from hpmodel.backend.composite.system import System, Units
+from hpmodel.backend.metrics import Fixed
 from hpmodel.backend.model import Model, Step
 from hpmodel.backend.smooth import Point
 from hpmodel.backend.terms import Term
@@ -41,9 +43,9 @@ class Candidate(NamedTuple):
 class CompositeSolver:
     """PIQP for sparse polyhedral terms, and the augmented Lagrangian for all others. Each backs the other up."""
 
-    def __init__(self, terms: Sequence[Term], start: Point) -> None:
+    def __init__(self, terms: Sequence[Term], start: Point, prefer_piqp: bool = False) -> None:
         self.system = System(terms)
-        self.use_piqp = self.system.is_polyhedral and not has_dense_data(terms)
+        self.use_piqp = self.system.is_polyhedral and (prefer_piqp or not has_dense_data(terms))
         self.piqp_in_reserve = self.system.is_polyhedral and not self.use_piqp
         bends = start.hessian.diagonal_estimate()
         self.units = self.system.units(start.x, start.gradient, bends)
@@ -64,6 +66,7 @@ class CompositeSolver:
         return certificate
 
     def solve(self, model: Model) -> Step:
+        model = replace(model, metric=Fixed(model.hessian.condensed()), target=replace(model.target, stiffening=None))
         finest = 0.7 * model.target.tolerance if model.target.accuracy is None else 1e-10
         found = self._by_piqp(model, finest) if self.use_piqp else None
         if found is None or found.error > finest:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.operators import Gather, Matrix, Operator
 from hpmodel.backend.terms import Term
+from hpmodel.lazy import cached_property
 
 
 def _written_out(term: Term) -> Term:

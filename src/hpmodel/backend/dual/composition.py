@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -23,6 +22,7 @@ from hpmodel.backend.model import Model, Step
 from hpmodel.backend.operators import Matrix
 from hpmodel.backend.smooth import Point, Smooth
 from hpmodel.backend.terms import Term
+from hpmodel.lazy import cached_property
 
 
 def single_term(separable: Term, coupled: Term) -> Term:

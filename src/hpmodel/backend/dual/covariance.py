@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +19,7 @@ from hpmodel.backend.operators import Gather
 from hpmodel.backend.penalties import Groups, Separable
 from hpmodel.backend.smooth import Point, Smooth
 from hpmodel.backend.terms import Term
+from hpmodel.lazy import cached_property
 
 _BUNDLE = 48  # smaller components are solved together, as one block
 

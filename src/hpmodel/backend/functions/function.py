@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
+from hpmodel.backend.arrays import Array, inner, ratio
 from hpmodel.backend.curvature import Curvature
 
 
@@ -60,6 +60,13 @@ class Function(ABC):
     def conjugate(self, y: Array) -> Array:
         """The rows' conjugates. Infinity is always a valid upper bound, and means that no gap is known."""
         return np.full(len(y) // self.width, np.inf)
+
+    def fenchel_young(
+        self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
+    ) -> float:
+        """h(u) + h*(y) - <y, u> for the weighted sum h, where y is `scale` times its gradient at u = argument()."""
+        conjugates = self.conjugate(scale * ratio(gradient, self.spread(weights)))
+        return inner(weights, values + conjugates) - scale * inner(gradient, argument())
 
     def domain(self) -> Function | None:
         """The indicator of the domain's closure, or None for the whole space."""

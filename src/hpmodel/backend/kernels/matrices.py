@@ -15,8 +15,11 @@ def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: Array, G: Array) -> None:
-    """G = B' diag(w) B, where column j of the CSR matrix is column slot[j] of B, or absent if that is negative."""
+def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: Array, light: float, G: Array) -> None:
+    """G = B' diag(w) B, where column j of the CSR matrix is column slot[j] of B, or absent if that is negative.
+
+    Rows whose weight is smaller than `light` add to the diagonal only.
+    """
     longest = 0
     for i in range(len(w)):
         longest = max(longest, np.int64(pointers[i + 1] - pointers[i]))  # type: ignore[assignment]
@@ -29,6 +32,10 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
             place = slot[indices[e]]
             places[count], entries[count] = place, values[e]
             count += np.uint64(place >= 0)
+        if abs(w[i]) < light:
+            for a in range(count):
+                G[places[a], places[a]] += w[i] * entries[a] * entries[a]
+            continue
         for a in range(count):
             row, factor = G[places[a]], w[i] * entries[a]
             for b in range(a, count):
@@ -67,6 +74,29 @@ def scaled_columns(A: Array, first: int, chosen: Array, r: Array, B: Array) -> N
         source, target, factor = A[first + i], B[i], r[first + i]
         for k in range(len(chosen)):
             target[k] = factor * source[chosen[k]]
+
+
+@kernel
+def narrow_gram(A: Array, chosen: Array, w: Array, G: Array) -> None:
+    """G = B' diag(w) B for B = A[:, chosen] with few columns, where BLAS cannot fill its registers."""
+    size = len(chosen)
+    B, weighted = np.empty((size, 256)), np.empty(256)
+    for first in range(0, len(A), 256):
+        count = min(256, len(A) - first)
+        for j in range(size):
+            column, target = A[first:, chosen[j]], B[j]
+            for i in range(count):
+                target[i] = column[i]
+        weights = w[first:]
+        for j in range(size):
+            for i in range(count):
+                weighted[i] = weights[i] * B[j, i]
+            for k in range(j + 1):
+                other, total = B[k], 0.0
+                for i in range(count):
+                    total += weighted[i] * other[i]
+                G[j, k] += total
+                G[k, j] = G[j, k]
 
 
 @kernel

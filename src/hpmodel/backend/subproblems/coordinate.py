@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, inner
+from hpmodel.backend.arrays import Array, Explicit, compact, inner
 from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed
-from hpmodel.backend.linear_algebra import Cholesky
+from hpmodel.backend.linear_algebra import Cholesky, Linear, conjugate_gradients, woodbury
+from hpmodel.backend.model import Deadline
 from hpmodel.backend.penalties import Separable
 from hpmodel.backend.smooth import Point
 from hpmodel.backend.subproblems.working_set import LARGEST_GRAM, Restriction, WorkingSet, decrement_of
@@ -19,7 +22,7 @@ class CoordinateDescent(WorkingSet):
 
     def __init__(self, penalty: Separable) -> None:
         super().__init__(penalty)
-        self.rough = True  # single precision serves until a Gram matrix proves ill-conditioned
+        self.rough_steps = 9  # a cheaper Gram matrix serves until one is ill-conditioned, or convergence is overdue
 
     def gentle_excess(self, point: Point) -> float:
         """Raise the penalty until the violators fit into the working set."""
@@ -42,8 +45,8 @@ class CoordinateDescent(WorkingSet):
     def _with_gram(self, part: Restriction) -> tuple[Array, float]:
         model, weight = part.model, part.model.weight
         penalty = Separable(self.penalty.restricted(part.chosen).written_out())
-        gram = model.hessian.block(part.chosen, rough=self.rough and model.target.accuracy is None)
-        z, gradient = part.z.copy(), part.gradient.copy()
+        gram = model.hessian.block(part.chosen, rough=self.rough_steps > 0 and model.target.accuracy is None)
+        z, gradient, self.rough_steps = part.z.copy(), part.gradient.copy(), self.rough_steps - 1
         goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
         # Descent can look settled in a narrow valley. A penalty's gap would show that; for free variables, Newton must.
         careful = part.forcing < 0.03 and bool((penalty.table[:, 0] == penalty.table[:, 1]).any())
@@ -66,34 +69,26 @@ class CoordinateDescent(WorkingSet):
             return True
         block = gram if len(face) == len(z) else gram[face][:, face]
         factor = Cholesky(block)
-        self.rough = self.rough and factor.least_pivot > 1e-4
-        slope, start = residual[face], z[face]
-        direction = -factor.solve(slope)
-        left, right, kink, lower, upper = penalty.table[face].T
-        lower = np.where((left < right) & (start > kink), np.maximum(kink, lower), lower)
-        upper = np.where((left < right) & (start < kink), np.minimum(kink, upper), upper)
-        edge = np.where(direction > 0, upper, lower)
-        distances = np.where(direction != 0, (edge - start) / direction, np.inf)
-        nearest = min(float(distances.min()), 1.0)
-        best, least = None, 0.0
-        for length in [nearest] if nearest == 1 else [nearest, nearest**0.5, nearest**0.2, 1.0]:
-            trial = np.where(distances <= length, edge, start + length * direction)
-            change = inner(trial - start, slope + block @ (trial - start) / 2)
-            if change < least:
-                best, least = trial, change
-        if best is not None:
-            gradient += (best - start) @ (gram if len(face) == len(z) else gram[face])
-            z[face] = best
-        return nearest == 1 or best is None
+        if factor.least_pivot < 1e-4:
+            self.rough_steps = 0
+        slope = residual[face]
+        moved, arrived = _search_face(z[face], slope, -factor.solve(slope), penalty.table[face], block.__matmul__)
+        gradient += (moved - z[face]) @ (gram if len(face) == len(z) else gram[face])
+        z[face] = moved
+        return arrived
 
     def _with_columns(self, part: Restriction) -> tuple[Array, float]:
-        """For large working sets: sweep over the columns themselves, in random order."""
-        model, table = part.model, self.penalty.restricted(part.chosen).written_out()
+        """For large working sets: sweep over the columns themselves in random order, with Newton steps if that crawls."""
+        model, penalty = part.model, Separable(self.penalty.restricted(part.chosen).written_out())
         rows, weights = model.hessian.rows(part.chosen)
-        columns, ridge = compressed(sp.csc_array(rows)), model.hessian.diagonal[part.chosen]
-        weighted, diagonal = np.empty(len(columns[2])), ridge.copy()
+        ridge, table, z = model.hessian.diagonal[part.chosen], penalty.table, part.z.copy()
+        if not len(penalty.pieces.nontrivial(len(z))):
+            z -= _solve_wide(rows, weights, ridge, part.gradient, part.forcing, model.deadline)
+            return z, float(np.sqrt(max(inner(part.z - z, part.gradient), 0.0)))
+        rows = sp.csc_array(rows)
+        columns, weighted, diagonal = compressed(rows), np.empty(rows.nnz), ridge.copy()
         kernels.weigh_columns(*columns, weights, weighted, diagonal)
-        z, image, shuffle = part.z.copy(), np.zeros(len(weights)), np.random.default_rng(0)
+        image, shuffle = np.zeros(len(weights)), np.random.default_rng(0)
 
         def sweep(order: Array) -> float:
             model.deadline.check()
@@ -102,9 +97,51 @@ class CoordinateDescent(WorkingSet):
 
         # Sweeps cost as much as outer steps here, so a rough solution is the better bargain.
         goal = min(4 * part.forcing, 0.2) ** 2 * sweep(shuffle.permutation(len(z)))
-        for count in range(500):
-            everyone = count % 5 == 4
-            if sweep(shuffle.permutation(len(z) if everyone else np.flatnonzero(z != table[:, 2]))) <= goal:
+        for count in range(1, 500):
+            if sweep(shuffle.permutation(len(z) if count % 5 == 0 else np.flatnonzero(z != table[:, 2]))) <= goal:
                 break
+            if count % 25 == 0:
+                gradient = part.gradient + ridge * (z - part.z) + rows.T @ (weights * image)
+                residual, face = penalty.residual(z, gradient, model.weight)
+                some, slope = rows[:, face], residual[face]
+                direction = -_solve_wide(some, weights, ridge[face], slope, 0.01, model.deadline)
+                z[face] = _search_face(
+                    z[face], slope, direction, table[face], partial(_bend, some, weights, ridge[face])
+                )[0]
+                image[:] = rows @ (z - part.z)
         square = inner(z - part.z, ridge * (z - part.z)) + inner(image, weights * image)
         return z, float(np.sqrt(max(square, 0.0)))
+
+
+def _bend(rows: Explicit, weights: Array, ridge: Array, v: Array) -> Array:
+    return ridge * v + rows.T @ (weights * (rows @ v))
+
+
+def _solve_wide(
+    rows: Explicit, weights: Array, ridge: Array, right: Array, tolerance: float, deadline: Deadline
+) -> Array:
+    """A system in diag(ridge) + B' diag(weights) B that is too large to form, by conjugate gradients."""
+    diagonal = np.maximum(ridge + (rows * rows).T @ np.abs(weights), 1e-100)
+    few_rows = len(weights) <= 1000 and len(right) > 2 * len(weights) and weights.all()
+    precondition = woodbury(ridge + 1e-9 * diagonal, compact(rows), weights) if few_rows else lambda v: v / diagonal
+    return conjugate_gradients(partial(_bend, rows, weights, ridge), precondition, right, tolerance, 500, deadline)
+
+
+def _search_face(start: Array, slope: Array, direction: Array, table: Array, bend: Linear) -> tuple[Array, bool]:
+    """The best of a few steps along the direction, with each entry stopping at its next kink or bound.
+
+    Also returns whether the whole step was possible, or none helps.
+    """
+    left, right, kink, lower, upper = table.T
+    lower = np.where((left < right) & (start > kink), np.maximum(kink, lower), lower)
+    upper = np.where((left < right) & (start < kink), np.minimum(kink, upper), upper)
+    edge = np.where(direction > 0, upper, lower)
+    distances = np.where(direction != 0, (edge - start) / direction, np.inf)
+    nearest = float(distances.min(initial=1.0))
+    best, least = start, 0.0
+    for length in [nearest] if nearest == 1 else [nearest, nearest**0.5, nearest**0.2, 1.0]:
+        trial = np.where(distances <= length, edge, start + length * direction)
+        change = inner(trial - start, slope + bend(trial - start) / 2)
+        if change < least:
+            best, least = trial, change
+    return best, nearest == 1 or best is start
