@@ -87,8 +87,10 @@ def _design_oracles(form: CanonicalForm, deadline: Deadline) -> Oracles | None:
     if not form.is_large_design:
         return None
     start = form.smooth.at(proximal_step(form.nonsmooth, np.zeros(form.size), deadline).z)
-    solver = CompositeSolver(form.nonsmooth, start, prefer_piqp=True) if is_usable(start) else None
-    return solver and Oracles(start, solver, solver.judge)
+    if not is_usable(start):
+        return None
+    solver = CompositeSolver(form.nonsmooth, start, prefer_piqp=True)
+    return Oracles(start, solver, solver.judge)
 
 
 def _covariance_oracles(

@@ -78,7 +78,7 @@ class CoordinateDescent(WorkingSet):
         return arrived
 
     def _with_columns(self, part: Restriction) -> tuple[Array, float]:
-        """For large working sets: sweep over the columns themselves in random order, with Newton steps if that crawls."""
+        """For large working sets: sweep over the columns in random order, with Newton steps if that crawls."""
         model, penalty = part.model, Separable(self.penalty.restricted(part.chosen).written_out())
         rows, weights = model.hessian.rows(part.chosen)
         ridge, table, z = model.hessian.diagonal[part.chosen], penalty.table, part.z.copy()
