@@ -85,6 +85,8 @@ class Problem:
     def _solve(self, chosen: Options) -> tuple[driver.Outcome, float | None]:
         deadline = Deadline(chosen.time_limit)
         plan = self.explain(chosen.route)
+        if chosen.metric not in ("auto", "newton"):
+            plan = plan._without_dual()
         form, setup_time = plan._form, deadline.elapsed
         if chosen.verbose:
             print(f"{plan}\n\n{TABLE_HEADER}")

@@ -33,7 +33,7 @@ def test_the_gap_bounds_the_error_at_every_step_of_a_slow_method(seed):
 
 
 @pytest.mark.parametrize("metric", ["newton", "quasi-newton", "diagonal"])
-@pytest.mark.parametrize("name", ["logistic", "lasso", "poisson", "design", "groups", "constrained"])
+@pytest.mark.parametrize("name", ["logistic", "lasso", "poisson", "design", "groups", "constrained", "glasso", "trend"])
 def test_every_metric_reaches_the_optimum(name, metric):
     assert_agrees(*both(MODELS[name], metric=metric))
 

@@ -88,6 +88,12 @@ class Plan:
             return None
         return simple_penalty(self._form)
 
+    def _without_dual(self) -> Plan:
+        """The plan for a metric other than Newton's, whose steps cannot be dualised."""
+        if self._forced or self._dual is None:
+            return self
+        return Plan(self._form, next(route for route in list(Route)[1:] if self._analysis.holds(route)))
+
     def _split(self) -> list[tuple[str, str]]:
         form = self._form
         smooth, quadratic, nonsmooth = (

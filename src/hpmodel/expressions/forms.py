@@ -6,6 +6,7 @@ structure, so scaling or selecting the rows of `X @ w` does not touch X.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +36,13 @@ class Piece:
 
     @property
     def is_large(self) -> bool:
-        return self.operator is not None and self.operator.entries() > _SMALL and self.operator.shape[0] > 1
+        """Whether writing the piece out would be costly. A product of thin factors can be, though they are small."""
+        operator = self.operator
+        if operator is None or operator.shape[0] == 1:
+            return False
+        return operator.entries() > _SMALL or (
+            isinstance(operator, Product) and math.prod(operator.shape) > 50 * _SMALL
+        )
 
     def selected(self, positions: Array) -> Piece:
         scale, operator = self.scale[positions], self.operator

@@ -122,7 +122,7 @@ def adaptive_attempts(plan: Plan, options: Options, warm: Array | None, deadline
         return Attempt(oracles, Adaptive(oracles.solver, options.tol), metric)
 
     if dual is not None and memory is not None:
-        raise SolverError('Primal-dual-primal dualises a Newton step. For another metric, pass route="general".')
+        raise SolverError("Primal-dual-primal dualises a Newton step, so it needs the Newton metric.")
     if isinstance(dual, Covariance):
         if oracles := _covariance_oracles(dual, warm, options.tol, deadline, sweeps=options.max_iters != 0):
             yield attempt(oracles)
