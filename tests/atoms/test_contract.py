@@ -82,6 +82,7 @@ def inside(function, rng, spread=1.0):
 
 
 @every_smooth_oracle
+@np.errstate(all="ignore")  # as in a solve: a proximal point may lie on the edge of the domain
 def test_derivatives_match_finite_differences(function):
     rng = np.random.default_rng(2)
     for _ in range(5):

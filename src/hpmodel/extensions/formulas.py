@@ -77,6 +77,7 @@ class Formula:
         rows = {int(pick(column)) for column in data for pick in (np.argmin, np.argmax)} or {0}
         return [{symbol: float(column[row]) for symbol, column in zip(self.symbols, data)} for row in sorted(rows)]
 
+    @np.errstate(all="ignore")  # far samples overflow
     def require_convex(self, case: dict[sympy.Symbol, float]) -> None:
         if tuple(case.values()) in self._checked:
             return
@@ -101,6 +102,7 @@ class Formula:
             raise DCPError(f"{self.name} is not convex: its slope falls just before {place(int(falls.argmax()))}.")
         self._checked.add(tuple(case.values()))
 
+    @np.errstate(all="ignore")
     def facts(self, data: list[Array]) -> Facts:
         """Data with few distinct rows, such as labels, is substituted; otherwise only its signs are used."""
         t, (_, slope, bend) = self.interval.t, self.orders
