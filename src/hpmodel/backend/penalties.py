@@ -95,8 +95,9 @@ class Separable(Penalty):
         rows = self._rows * [factor, factor, 1, 1, 1]
         return Separable(rows if self._rows is self.table else np.broadcast_to(rows, self.table.shape))
 
-    def written_out(self) -> Array:
-        return self.table if self._rows is self.table else self.table.copy()
+    def written_out(self, chosen: Array) -> Separable:
+        """Like `restricted`, but with a row of its own for each entry, as the descent kernels need."""
+        return Separable(self._rows.take(chosen, axis=0, mode="clip"))
 
     def minimiser(self) -> Array:
         _, _, kink, lower, upper = self._rows.T

@@ -57,7 +57,7 @@ class WeightSweep:
         if len(self.points) == 3:
             early, middle, late = (p.gradient[chosen] - self.gram @ p.x[chosen] for p in self.points)
             gradient += 2 * (late - middle) - (middle - early)
-        z, table, x = point.x[chosen], penalty.restricted(chosen).written_out(), point.x.copy()
+        z, table, x = point.x[chosen], penalty.written_out(chosen).table, point.x.copy()
         first = descend_gram(self.gram, gradient, z, table, 1.0, 0.0, 1)
         descend_gram(self.gram, gradient, z, table, 1.0, 1e-5 * first, 200)
         x[chosen] = z

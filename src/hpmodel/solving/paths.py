@@ -124,11 +124,12 @@ def _zeroing_weight(problem: Solvable, parameter: Parameter) -> float:
     if parameter.shape:
         raise refusal
     plan_at = partial(_plan_at, problem, parameter)
-    first, second = (plan_at(weight)._form.polyhedron.table for weight in (1.0, 2.0))
-    form = plan_at(1.0)._form
+    unit = plan_at(1.0)
+    form = unit._form
+    first, second = form.polyhedron.table, plan_at(2.0)._form.polyhedron.table
     rates = second[:, :2] - first[:, :2] if first.shape == second.shape else np.zeros((1, 2))
     slopes = [np.abs(rates[rates != 0])] + [term.weights for term in form.others]
-    if not rates.any() and not isinstance(plan_at(1.0)._penalty, Groups):
+    if not rates.any() and not isinstance(unit._penalty, Groups):
         raise refusal
     origin = form.smooth.at(form.separable.minimiser())
     pull = np.linalg.norm(origin.gradient) if np.isfinite(origin.value) else np.linalg.norm(form.smooth.linear)
@@ -140,9 +141,7 @@ def _zeroing_weight(problem: Solvable, parameter: Parameter) -> float:
             break
         penalty = plan._penalty
         if isinstance(penalty, Groups):
-            needed = _least_group_weight(
-                plan_at(1.0)._penalty, penalty, weight, best.x, plan._form.smooth.at(best.x).gradient
-            )
+            needed = _least_group_weight(unit._penalty, penalty, weight, best.x, plan._form.smooth.at(best.x).gradient)
         else:
             points, totals = plan._form.directions(best.subgradients)
             pinned = (points == first[:, 2])[:, None] | (np.arange(len(first)) >= form.size)[:, None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -92,14 +92,20 @@ class CompositeSolver:
         value = point.value + inner(model.gradient + bend / 2, x - model.x)
         return Candidate(residuals.errors([value], point.smooth.constant), x, pairs, residuals)
 
+    def _units_to_try(self) -> Iterator[Units]:
+        first = self.units
+        yield first
+        if self.units is not first:  # the first answer led to a refit
+            yield self.units
+        yield Units(np.ones(self.system.size), [np.ones(len(row)) for row in first.rows], 1.0, 1.0)
+
     def _by_piqp(self, model: Model, tolerance: float) -> Candidate | None:
         """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""
         from hpmodel.backend.composite.polyhedral import solve_polyhedral
 
         best = None
-        plain = Units(np.ones(self.system.size), [np.ones(len(row)) for row in self.units.rows], 1.0, 1.0)
-        for attempt in range(3):
-            solution = solve_polyhedral(self.system, plain if attempt == 2 else self.units, model, tolerance)
+        for units in self._units_to_try():
+            solution = solve_polyhedral(self.system, units, model, tolerance)
             if solution is None:
                 self._settle_feasibility(model, model.x)
                 continue
@@ -151,7 +157,7 @@ class CompositeSolver:
                 self._settle_feasibility(model, x)
             if len(candidates) > 2 and residuals.dual > 0.7 * candidates[-3].residuals.dual:
                 self._check_descent(model, moved)
-            self._adapt(steps, found, self.last_error)
+            self._adapt(steps, found)
             self.last_error, enough = found.error, enough if found.errors[0] > found.errors[1] else enough / 10
             if found.error <= wanted:
                 break
@@ -166,18 +172,18 @@ class CompositeSolver:
             if self.feasible is not None:
                 raise Unbounded(direction)
 
-    def _adapt(self, steps: int, found: Candidate, previous_error: float) -> None:
+    def _adapt(self, steps: int, found: Candidate) -> None:
         """A stronger penalty converges faster, but makes Newton's method work harder and magnifies rounding."""
         primal, dual = found.errors
         if steps == _NEWTON_STEPS:
             self.strength, self.looseness = self.strength / 3, self.looseness / 3
         elif dual > 10 * primal:
-            is_rounding = dual > 0.5 * previous_error and dual < 1e-12 * self.strength
+            is_rounding = dual > 0.5 * self.last_error and dual < 1e-12 * self.strength
             self.strength, self.looseness = (
                 self.strength / (5 if is_rounding else 1),
                 self.looseness * (8 if steps <= 10 else 2),
             )
-        elif found.error > previous_error / 20 or not np.isfinite(previous_error):
+        elif found.error > self.last_error / 20 or not np.isfinite(self.last_error):
             growth = min(8 if steps <= 4 else 4 if steps <= 10 else 2, 3 if found.error > 0.1 else 8)
             self.strength, self.looseness = self.strength * growth, self.looseness * growth
         self.strength = float(np.clip(self.strength, 1e-4, _STRONGEST))

@@ -61,12 +61,8 @@ class StronglyConvex:
         self.excess = min(1.0, pull / spread) if spread > 0 else 0.0
         drift = self.excess * spread
         self.rate = contraction * (pull + drift) / (pull + contraction * drift) if pull > 0 else contraction
-        self.path_radius, self.solution_radius = pull / convexity, (pull + drift) / convexity
+        self.path_radius = pull / convexity
         self.steps = 0
-
-    def bound(self, step: int) -> float:
-        """On |x_k - x*|."""
-        return self.solution_radius * self.rate**step
 
     def target(self, point: Point, error: float) -> Target:
         self.steps += 1

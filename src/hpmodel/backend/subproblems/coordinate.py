@@ -44,7 +44,7 @@ class CoordinateDescent(WorkingSet):
 
     def _with_gram(self, part: Restriction) -> tuple[Array, float]:
         model, weight = part.model, part.model.weight
-        penalty = Separable(self.penalty.restricted(part.chosen).written_out())
+        penalty = self.penalty.written_out(part.chosen)
         gram = model.hessian.block(part.chosen, rough=self.rough_steps > 0 and model.target.accuracy is None)
         z, gradient, self.rough_steps = part.z.copy(), part.gradient.copy(), self.rough_steps - 1
         goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
@@ -79,7 +79,7 @@ class CoordinateDescent(WorkingSet):
 
     def _with_columns(self, part: Restriction) -> tuple[Array, float]:
         """For large working sets: sweep over the columns in random order, with Newton steps if that crawls."""
-        model, penalty = part.model, Separable(self.penalty.restricted(part.chosen).written_out())
+        model, penalty = part.model, self.penalty.written_out(part.chosen)
         rows, weights = model.hessian.rows(part.chosen)
         ridge, table, z = model.hessian.diagonal[part.chosen], penalty.table, part.z.copy()
         if not len(penalty.pieces.nontrivial(len(z))):
