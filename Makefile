@@ -18,6 +18,7 @@ lint: $(VENV)/.has-dev
 
 docs: $(VENV)/.has-dev
 	$(BIN)/python tools/atom_table.py
+	$(BIN)/python tools/solver_table.py
 	$(BIN)/mkdocs build --strict
 
 pictures: $(VENV)/.has-dev

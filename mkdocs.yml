@@ -14,3 +14,4 @@ nav:
   - The method: method.md
   - Architecture: architecture.md
   - Adding an atom: new-atom.md
+  - Adding a solver: new-solver.md

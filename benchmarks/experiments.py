@@ -8,6 +8,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from unittest import mock
 
 import contestants
@@ -73,7 +74,7 @@ def metrics(folder):
         for metric in ("newton", "quasi-newton", "diagonal"):
             cells = []
             for homotopy in (True, False):
-                solver = "hpmodel.backend.subproblems.coordinate.CoordinateDescent.gentle_excess"
+                solver = "hpmodel.backend.solvers.working_set.coordinate.CoordinateDescent.gentle_excess"
                 with mock.patch(solver, return_value=0.0) if not homotopy else warnings.catch_warnings():
                     seconds, problem = best_of(
                         1,
@@ -196,11 +197,10 @@ def polyhedral(_):
 
     for name, cost, constraints in models():
         problem = hp.Problem(hp.Minimize(cost), constraints)
-        choice = "hpmodel.backend.composite.solver.has_dense_data"
-        with mock.patch(choice, return_value=False):
-            piqp = best_of(1, lambda problem=problem: problem.solve(warm_start=False))[0]
-        with mock.patch(choice, return_value=True):
-            newton = best_of(1, lambda problem=problem: problem.solve(warm_start=False, time_limit=10))[0]
+        piqp, newton = (
+            best_of(1, partial(problem.solve, solver=solver, warm_start=False, time_limit=10))[0]
+            for solver in ("piqp", "augmented-lagrangian")
+        )
         print(f"{name:18} PIQP {1000 * piqp:5.0f} ms   augmented Lagrangian {1000 * newton:5.0f} ms ({problem.status})")
 
 

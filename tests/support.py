@@ -141,3 +141,41 @@ MODELS = {
     "trend": trend_model,
     "constrained": constrained_model,
 }
+
+
+def folded_bounds(lib):
+    (X, y), w = classes(), lib.Variable(6)
+    cost = lib.sum(lib.logistic(-lib.multiply(y, X @ w))) + lib.norm1(w) + lib.sum_squares(w)
+    return lib.Problem(lib.Minimize(cost), [2 * w >= -0.4, w <= 5, w[:3] <= 0.1, w[4] == 0.3])
+
+
+def folded_simplex(lib):
+    V, x = np.random.default_rng(0).standard_normal((12, 3)), lib.Variable(12)
+    return lib.Problem(lib.Maximize(lib.log_det(V.T @ lib.diag(x) @ V)), [x >= 0.01, 4 == 2 * lib.sum(x)])  # noqa: SIM300
+
+
+def known_zeros(lib):
+    X = lib.Variable((5, 5), symmetric=True)
+    return lib.Problem(
+        lib.Minimize(2 * lib.trace(correlation(5) @ X) - 2 * lib.log_det(X)), [X[np.triu_indices(5, 2)] == 0, X >> 0]
+    )
+
+
+def monotone(lib):
+    x = lib.Variable(8)
+    return lib.Problem(
+        lib.Minimize(lib.sum_squares(x - np.cos(np.arange(8)))), [x[1:] >= x[:-1], 3 * lib.diff(x) <= 0.6]
+    )
+
+
+def linear_program(lib):
+    rng, x = np.random.default_rng(0), lib.Variable((3, 4), nonneg=True)
+    return lib.Problem(
+        lib.Maximize(lib.sum(lib.multiply(rng.random((3, 4)), x))),
+        [lib.sum(x, axis=0) <= rng.random(4), lib.sum(x, axis=1) == 0.3],
+    )
+
+
+SMALL_MODELS = MODELS | {
+    build.__name__: build for build in (folded_bounds, folded_simplex, known_zeros, monotone, linear_program)
+}

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import jupytext
 import pytest
+from support import logistic_model
 
 import hpmodel as hp
+from hpmodel.backend.solvers.table import TABLE
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
@@ -40,8 +42,18 @@ def test_the_demo_shows_every_route(capsys):
     assert len(set(re.findall("Route: (.*),", printed))) == printed.count("\noptimal: ") == 5
 
 
-def test_the_table_of_atoms_is_current():
-    assert runpy.run_path(str(ROOT / "tools" / "atom_table.py"))["page"]() == (ROOT / "docs" / "atoms.md").read_text()
+@pytest.mark.parametrize("tool", ["atom_table.py", "solver_table.py"])
+def test_a_generated_table_is_current(tool):
+    names = runpy.run_path(str(ROOT / "tools" / tool))
+    assert names["page"]() == names["PAGE"].read_text()
+
+
+def test_the_solver_in_the_manual_needs_only_its_row(monkeypatch):
+    names = {}
+    exec(blocks(ROOT / "docs" / "new-solver.md", "python")[0], names)
+    expected, problem = logistic_model(hp).solve(), logistic_model(hp)
+    monkeypatch.setitem(vars(TABLE), "solvers", (names["ProximalGradient"](), *TABLE.solvers))
+    assert problem.solve() == pytest.approx(expected) and problem.result.solver == "proximal-gradient"
 
 
 def test_every_public_name_is_in_the_manual():

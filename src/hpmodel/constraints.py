@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, dense
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import as_expression, common_shape
 from hpmodel.expressions.expression import Expression
@@ -17,7 +17,7 @@ class Constraint:
     """A relation between two expressions. After a solve, `dual_value` holds its multiplier, with CVXPY's sign."""
 
     _symbol: str
-    _rule: str
+    rule: str
 
     def __init__(self, left: Any, right: Any) -> None:
         self.args = as_expression(left), as_expression(right)
@@ -66,20 +66,20 @@ class Constraint:
 
 
 class Equality(Constraint):
-    _symbol, _rule = "==", "both sides of == must be affine"
+    _symbol, rule = "==", "both sides of == must be affine"
 
     def __init__(self, left: Any, right: Any) -> None:
         super().__init__(left, right)
         for arg in self.args:
-            if arg._flaw:
-                raise ValueError(arg._flaw)
+            if arg.flaw:
+                raise ValueError(arg.flaw)
 
     def _excess(self, difference: Array) -> Any:
         return np.abs(difference)
 
 
 class Inequality(Constraint):
-    _symbol, _rule = "<=", "the smaller side must be convex and the larger side concave"
+    _symbol, rule = "<=", "the smaller side must be convex and the larger side concave"
 
     def is_dcp(self) -> bool:
         return self.args[0].is_convex() and self.args[1].is_concave()
@@ -91,7 +91,7 @@ class Inequality(Constraint):
 class MatrixInequality(Constraint):
     """The symmetric part of left - right is positive semidefinite."""
 
-    _symbol, _rule = ">>", "both sides of >> must be affine"
+    _symbol, rule = ">>", "both sides of >> must be affine"
 
     def __init__(self, left: Expression | Any, right: Expression | Any) -> None:
         super().__init__(left, right)

@@ -9,16 +9,16 @@ import numpy as np
 import scipy.special
 
 import hpmodel as hp
-from hpmodel.backend.arrays import Array
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.optional import require
 
 if TYPE_CHECKING or require("sklearn", "sklearn", "hpmodel.estimators"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.covariance import EmpiricalCovariance, empirical_covariance
     from sklearn.metrics import d2_tweedie_score
-    from sklearn.utils import check_scalar
+    from sklearn.utils import check_array, check_scalar
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["GraphicalLasso", "PoissonRegression", "SparseLogisticRegression"]
 
@@ -37,7 +37,14 @@ class _PenalisedRegression(BaseEstimator):
         return tags
 
     def _shares(self, sample_weight: Any, X: Any) -> Array:
-        weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
+        count = X.shape[0]
+        if sample_weight is None or isinstance(sample_weight, Real):
+            sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
+        weights = check_array(
+            sample_weight, ensure_2d=False, dtype=float, ensure_non_negative=True, input_name="sample_weight"
+        )
+        if weights.shape != (count,):
+            raise ValueError(f"sample_weight has shape {weights.shape}, but there are {count:,} samples.")
         if not weights.any():
             raise ValueError("Sample weights must contain at least one non-zero number.")
         return weights / weights.sum()

@@ -9,15 +9,15 @@ from hpmodel.expressions.rearrange import as_expression
 
 
 class Objective:
-    _sign: float
+    sense: float
     _verb: str
 
     def __init__(self, expr: Any) -> None:
         self.expr = as_expression(expr)
         if self.expr.size != 1:
             raise ValueError(f"An objective must be a scalar, but {self.expr} has shape {self.expr.shape}. Sum it.")
-        if self.expr._flaw:
-            raise ValueError(self.expr._flaw)
+        if self.expr.flaw:
+            raise ValueError(self.expr.flaw)
 
     @property
     def value(self) -> float | None:
@@ -25,7 +25,7 @@ class Objective:
         return None if value is None else float(value.item())
 
     def is_dcp(self) -> bool:
-        return self.expr.is_convex() if self._sign > 0 else self.expr.is_concave()
+        return self.expr.is_convex() if self.sense > 0 else self.expr.is_concave()
 
     def __str__(self) -> str:
         return f"{self._verb} {self.expr}"
@@ -40,10 +40,10 @@ class Objective:
 class Minimize(Objective):
     """The objective of making a convex scalar expression small."""
 
-    _sign, _verb = 1.0, "minimize"
+    sense, _verb = 1.0, "minimize"
 
 
 class Maximize(Objective):
     """The objective of making a concave scalar expression large."""
 
-    _sign, _verb = -1.0, "maximize"
+    sense, _verb = -1.0, "maximize"

@@ -7,11 +7,13 @@ from sklearn.isotonic import isotonic_regression
 from support import assert_agrees, both, correlation, glasso_model, reference, trend_model
 
 import hpmodel as hp
-from hpmodel.backend.dual.composition import DualComposition
-from hpmodel.backend.dual.covariance import BlockProblem
-from hpmodel.backend.dual.covariance_steps import InverseFree
-from hpmodel.backend.metrics import Newton
-from hpmodel.backend.model import Deadline, Model, Target
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.homotopy.metrics import Newton
+from hpmodel.backend.homotopy.model import Model, Target
+from hpmodel.backend.solvers.composition.dual import DualComposition
+from hpmodel.backend.solvers.covariance.problem import BlockProblem
+from hpmodel.backend.solvers.covariance.steps import InverseFree
+from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 
 OFF = 1 - np.eye(6)
 PENALTIES = {
@@ -56,17 +58,15 @@ def test_components_and_starts_match_scikit_learn(start):
     X.value = {"none": None, "dense": np.linalg.pinv(S, hermitian=True), "diagonal": np.diag(1 / S.diagonal())}[start]
     problem = hp.Problem(hp.Minimize(hp.vdot(S, X) - hp.log_det(X) + 1e-5 * hp.l1(X, 1 - np.eye(120))))
     problem.solve(tol=1e-12)
-    assert len(problem.result.plan._dual.components()) == 3
+    assert len(problem.result.plan._analysis.dual.components()) == 3
     np.testing.assert_allclose(X.value, 1e4 * graphical_lasso(1e4 * S, 0.1, tol=1e-8, enet_tol=1e-10)[1], atol=0.1)
 
 
 def test_one_step_of_algorithm_2_is_the_exact_dual_step():
-    S, problem = correlation(6), BlockProblem(glasso_model(hp).explain()._dual)
+    S, problem = correlation(6), BlockProblem(glasso_model(hp).explain()._analysis.dual)
     Y, subgradient, excess = 0.15 * np.eye(6), np.diag(np.linspace(0.5, 1, 6)), 0.7
     target = Target(2, excess, -excess * subgradient.ravel(), accuracy=1e-9)
-    step = InverseFree(problem, np.eye(6).ravel()).solve(
-        Model(problem.dual.at(Y.ravel()), Newton(), target, Deadline())
-    )
+    step = InverseFree(problem, np.eye(6).ravel()).solve(Model(problem.dual.at(Y.ravel()), Newton(), target, Budget()))
     inverse, D = np.linalg.inv(S + Y), cp.Variable((6, 6), symmetric=True)
     root = np.linalg.cholesky(inverse)
     local = cp.sum_squares(root.T @ D @ root)
@@ -98,7 +98,10 @@ def test_the_recovered_point_obeys_theorem_6_1(build):
     """|x - x*| <= d / (1 - d) in the local norms, where d is the dual point's distance from y*."""
     plan, solution = build(hp).explain(), reference(build(cp)).variables()[0].value
     form = plan._form
-    dual, optimum = DualComposition(form.smooth, plan._dual.conjugate, form.nonsmooth), form.smooth.at(solution)
+    dual, optimum = (
+        DualComposition(form.smooth, plan._analysis.dual.conjugate, form.nonsmooth, AugmentedLagrangian),
+        form.smooth.at(solution),
+    )
     D = dual.psi.matrix().toarray()
     best = np.linalg.lstsq(D.T, -optimum.gradient)[0]
     hessian = optimum.hessian.block(np.arange(form.size))

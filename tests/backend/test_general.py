@@ -1,10 +1,20 @@
 import warnings
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
-from support import ATOMS, assert_agrees, both, classes, correlation, example, interior_values, leaves, reference, seeds
+from support import (
+    ATOMS,
+    MODELS,
+    SMALL_MODELS,
+    assert_agrees,
+    both,
+    classes,
+    example,
+    interior_values,
+    leaves,
+    seeds,
+)
 
 import hpmodel as hp
 
@@ -54,42 +64,9 @@ def test_random_dcp_models_match_cvxpy_in_status_value_and_duals(seed):
             np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=2e-3, rtol=2e-3)
 
 
-def folded_bounds(lib):
-    (X, y), w = classes(), lib.Variable(6)
-    cost = lib.sum(lib.logistic(-lib.multiply(y, X @ w))) + lib.norm1(w) + lib.sum_squares(w)
-    return lib.Problem(lib.Minimize(cost), [2 * w >= -0.4, w <= 5, w[:3] <= 0.1, w[4] == 0.3])
-
-
-def folded_simplex(lib):
-    V, x = np.random.default_rng(0).standard_normal((12, 3)), lib.Variable(12)
-    return lib.Problem(lib.Maximize(lib.log_det(V.T @ lib.diag(x) @ V)), [x >= 0.01, 4 == 2 * lib.sum(x)])  # noqa: SIM300
-
-
-def known_zeros(lib):
-    X = lib.Variable((5, 5), symmetric=True)
-    return lib.Problem(
-        lib.Minimize(2 * lib.trace(correlation(5) @ X) - 2 * lib.log_det(X)), [X[np.triu_indices(5, 2)] == 0, X >> 0]
-    )
-
-
-def monotone(lib):
-    x = lib.Variable(8)
-    return lib.Problem(
-        lib.Minimize(lib.sum_squares(x - np.cos(np.arange(8)))), [x[1:] >= x[:-1], 3 * lib.diff(x) <= 0.6]
-    )
-
-
-def linear_program(lib):
-    rng, x = np.random.default_rng(0), lib.Variable((3, 4), nonneg=True)
-    return lib.Problem(
-        lib.Maximize(lib.sum(lib.multiply(rng.random((3, 4)), x))),
-        [lib.sum(x, axis=0) <= rng.random(4), lib.sum(x, axis=1) == 0.3],
-    )
-
-
-@pytest.mark.parametrize("build", [folded_bounds, folded_simplex, known_zeros, monotone, linear_program])
-def test_duals_have_cvxpys_signs_and_shapes_on_every_route(build):
-    ours, theirs = both(build, tol=1e-11)
+@pytest.mark.parametrize("name", [name for name in SMALL_MODELS if name not in MODELS])
+def test_duals_have_cvxpys_signs_and_shapes_on_every_route(name):
+    ours, theirs = both(SMALL_MODELS[name], tol=1e-11)
     assert_agrees(ours, theirs)
     for own, twin in zip(ours.constraints, theirs.constraints):
         assert np.shape(own.dual_value) == own.shape
@@ -168,11 +145,6 @@ def test_polyhedral_answers_have_exact_zeros():
     A, x, truth = np.random.default_rng(0).standard_normal((15, 40)), hp.Variable(40), np.eye(40)[3] - 2 * np.eye(40)[7]
     hp.Problem(hp.Minimize(hp.norm1(x)), [A @ x == A @ truth]).solve()
     assert np.flatnonzero(x.value).tolist() == [3, 7]
-
-
-def test_both_subproblem_solvers_agree_on_a_polyhedral_model(monkeypatch):
-    monkeypatch.setattr("hpmodel.backend.composite.polyhedral.solve_polyhedral", lambda *_: None)
-    assert linear_program(hp).solve() == pytest.approx(reference(linear_program(cp)).value, rel=1e-7)
 
 
 def test_a_large_design_on_a_budget_meets_its_optimality_condition():

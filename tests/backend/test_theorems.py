@@ -6,8 +6,8 @@ import pytest
 from support import MODELS, assert_agrees, both, classes, counts, logistic_model, poisson_model, reference
 
 import hpmodel as hp
-from hpmodel.backend.hessian import Hessian
-from hpmodel.backend.schedules import certified
+from hpmodel.backend.homotopy import certified
+from hpmodel.backend.linear.hessian import Hessian
 
 
 def iterates(problem, **options):
@@ -64,8 +64,10 @@ def test_theorem_4_1():
 
 def test_theorem_4_1_fails_with_too_small_a_metric(monkeypatch):
     """A jump to tau = 1 cannot break this theorem, since plain proximal gradient contracts by omega < sigma."""
-    monkeypatch.setattr("hpmodel.backend.metrics.Fixed.at", lambda self, _: Hessian(self.hessian.diagonal / 3))
-    monkeypatch.setattr("hpmodel.backend.monitor.Monitor.hit_limit", property(lambda self: len(self.trace) >= 30))
+    monkeypatch.setattr("hpmodel.backend.homotopy.metrics.Fixed.at", lambda self, _: Hessian(self.hessian.diagonal / 3))
+    monkeypatch.setattr(
+        "hpmodel.backend.homotopy.monitor.Monitor.hit_limit", property(lambda self: len(self.trace) >= 30)
+    )
     with pytest.warns(hp.SolverWarning):
         assert theorem_4_1_ratios()[2].max() > 1
 

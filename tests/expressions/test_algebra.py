@@ -112,7 +112,7 @@ def test_a_long_sum_from_a_loop_is_flat(prepend):
         total = term + total if prepend else total + term
     problem = pickle.loads(pickle.dumps(hp.Problem(hp.Minimize(total))))
     problem.solve()
-    assert total._depth < 20 and len(str(total)) < 300
+    assert total.depth < 20 and len(str(total)) < 300
     np.testing.assert_allclose(problem.variables()[0].value, [targets[0::2].mean(), targets[1::2].mean()])
 
 

@@ -49,7 +49,7 @@ def test_a_limit_keeps_the_best_point_and_warns(options):
 
 def test_the_time_limit_holds_inside_a_subproblem(monkeypatch):
     ticks = iter(range(10**6))
-    monkeypatch.setattr("hpmodel.backend.model.time.perf_counter", lambda: next(ticks))
+    monkeypatch.setattr("hpmodel.backend.budget.time.perf_counter", lambda: next(ticks))
     problem = MODELS["constrained"](hp)
     with pytest.warns(hp.SolverWarning, match="time limit"):
         problem.solve(time_limit=4)
@@ -195,6 +195,8 @@ def test_dependent_regressors_are_called_that():
 
 def test_a_large_polyhedral_subproblem_runs_where_it_can_be_stopped(monkeypatch):
     expected = solved("trend")
-    monkeypatch.setattr("hpmodel.backend.composite.quadratic_program._MOST_UNKNOWNS", 0)
-    monkeypatch.setattr("hpmodel.backend.composite.quadratic_program._solve", lambda *_: pytest.fail("ran in process"))
+    monkeypatch.setattr("hpmodel.backend.solvers.piqp.quadratic_program._MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(
+        "hpmodel.backend.solvers.piqp.quadratic_program._solve", lambda *_: pytest.fail("ran in process")
+    )
     assert solved("trend") == expected

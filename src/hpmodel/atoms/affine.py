@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.atoms.atom import Alias, square_matrix
-from hpmodel.backend.arrays import require_memory
+from hpmodel.backend.linear.arrays import require_memory
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expression, positions, reshape, total

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.functions.function import Function
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.constraints import Constraint
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
@@ -25,18 +25,18 @@ class Atom(Expression):
     """A nonlinear node. A subclass sets the class attributes, and gives `_oracle` or else `_define`."""
 
     _name: str
-    _bend = Bend.CONVEX
+    bend = Bend.CONVEX
     _range = NONNEG
     _monotonicity: Sign | None = NOT_MONOTONE
     _settings: tuple[object, ...] = ()  # printed after the arguments
 
-    def _slope(self, position: int) -> Sign:
-        return self.args[position]._sign if self._monotonicity is None else self._monotonicity
+    def slope(self, position: int) -> Sign:
+        return self.args[position].signs if self._monotonicity is None else self._monotonicity
 
-    def _derive_sign(self) -> Sign:
+    def derive_sign(self) -> Sign:
         return self._range
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"{self._name}({', '.join([*(arg.words for arg in args), *map(str, self._settings)])})"
 
     def _oracle(self) -> Function:
@@ -51,19 +51,19 @@ class Atom(Expression):
         """The argument's entries, in the order that the oracle reads them."""
         return array.ravel()
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         convex = self._oracle().value(self._rows(np.asarray(values[0], float))).reshape(self.shape)
-        return convex if self._bend is Bend.CONVEX else -convex
+        return convex if self.bend is Bend.CONVEX else -convex
 
     def _argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0])
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         if definition := self._define():
             builder.require(*definition[1])
             return builder.form(definition[0])
         convex = builder.apply(self._oracle(), self._argument(builder), self)
-        return convex if self._bend is Bend.CONVEX else convex.scaled(-1.0)
+        return convex if self.bend is Bend.CONVEX else convex.scaled(-1.0)
 
 
 class Elementwise(Atom):
@@ -80,7 +80,10 @@ class Reduction(Atom):
         if axis is not None:
             self._settings = (*self._settings, f"axis={axis}")
         super().__init__(reduced_shape(arg, axis, keepdims), arg)
-        self._width = arg.size // self.size
+
+    @property
+    def _width(self) -> int:
+        return self.args[0].size // self.size
 
     def _rows(self, array: Array) -> Array:
         return as_rows(array, self._axis).ravel()
@@ -101,27 +104,27 @@ class Alias(Expression):
     """An expression that prints as the call that made it."""
 
     def __init__(self, meaning: Expression, name: str, *shown: Any, sign: Sign | None = None) -> None:
-        self._name, self._known_sign = name, sign
+        self._name, self.known_sign = name, sign
         self._settings = [str(item) for item in shown if not isinstance(item, Expression)]
         super().__init__(meaning.shape, meaning, *(item for item in shown if isinstance(item, Expression)))
 
     def _compose(self) -> tuple[bool, bool]:
-        return self.args[0]._convex, self.args[0]._concave
+        return self.args[0].is_convex(), self.args[0].is_concave()
 
-    def _derive_sign(self) -> Sign:
-        return self.args[0]._sign
+    def derive_sign(self) -> Sign:
+        return self.args[0].signs
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return values[0]
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0])
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"{self._name}({', '.join([*(arg.words for arg in args[1:]), *self._settings])})"
 
-    def _squared(self) -> Expression | None:
-        return self.args[0]._squared()
+    def squared(self) -> Expression | None:
+        return self.args[0].squared()
 
 
 def square_matrix(x: Any, atom: str) -> Expression:
@@ -134,6 +137,6 @@ def square_matrix(x: Any, atom: str) -> Expression:
 def number(value: Any, what: str) -> float:
     """A setting that must be one fixed, finite number."""
     given = as_expression(value)
-    if not given.is_constant() or given._parametric or given.size != 1 or given._flaw:
+    if not given.is_constant() or given.has_parameters or given.size != 1 or given.flaw:
         raise ValueError(f"{what} must be one fixed, finite number, not {given}.")
     return float(np.ravel(given.value)[0])

@@ -9,10 +9,10 @@ import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import FALLING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.exponential import log
-from hpmodel.backend.arrays import Array, dense
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import forms
 from hpmodel.expressions.algebra import common_shape, multiply
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
@@ -35,7 +35,7 @@ class NegativeEntropy(Scalar):
 
 
 class Entr(Elementwise):
-    _name, _bend, _range, _oracle = "entr", Bend.CONCAVE, ANY_SIGN, staticmethod(NegativeEntropy)
+    _name, bend, _range, _oracle = "entr", Bend.CONCAVE, ANY_SIGN, staticmethod(NegativeEntropy)
 
 
 class PerspectiveOf(Atom):
@@ -50,8 +50,8 @@ class PerspectiveOf(Atom):
     def _oracle(self) -> Function:
         return Perspective(self._scalar)
 
-    def _evaluate(self, *values: Any) -> Any:
-        return super()._evaluate(np.stack(np.broadcast_arrays(*values), axis=-1))
+    def evaluate(self, *values: Any) -> Any:
+        return super().evaluate(np.stack(np.broadcast_arrays(*values), axis=-1))
 
     def _argument(self, builder: Builder) -> forms.Affine:
         both = forms.stacked([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
@@ -61,7 +61,7 @@ class PerspectiveOf(Atom):
 class RelEntr(PerspectiveOf):
     _name = "rel_entr"
 
-    def _slope(self, position: int) -> Sign:
+    def slope(self, position: int) -> Sign:
         return FALLING if position else NOT_MONOTONE
 
     def _define(self) -> Definition | None:

@@ -9,11 +9,11 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import RISING, Alias, Definition, Elementwise, Reduction
-from hpmodel.backend.arrays import Array, inner
-from hpmodel.backend.curvature import Curvature, RankOnes
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.scalar import NegativeLog, Scalar
 from hpmodel.backend.kernels import losses
+from hpmodel.backend.linear.arrays import Array, inner
+from hpmodel.backend.linear.curvature import Curvature, RankOnes
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression, Sign
 from hpmodel.expressions.rearrange import Axis, as_expression
@@ -103,20 +103,20 @@ class Logistic(Elementwise):
 
 class Log(Elementwise):
     _name, _monotonicity, _oracle = "log", RISING, staticmethod(NegativeLog)
-    _bend, _range = Bend.CONCAVE, ANY_SIGN
+    bend, _range = Bend.CONCAVE, ANY_SIGN
 
 
 class XExp(Elementwise):
     _name, _oracle = "xexp", staticmethod(TimesExponential)
 
-    def _slope(self, position: int) -> Sign:
+    def slope(self, position: int) -> Sign:
         return Sign(self.args[0].is_nonneg(), False)
 
 
 class LogSumExp(Reduction):
     _name, _monotonicity = "log_sum_exp", RISING
 
-    def _derive_sign(self) -> Sign:
+    def derive_sign(self) -> Sign:
         return NONNEG if self.args[0].is_nonneg() else ANY_SIGN
 
     def _oracle(self) -> Function:
@@ -149,7 +149,7 @@ def log(x: Any) -> Expression:
 def log1p(x: Any) -> Expression:
     """log(1 + x) for each entry. Example: `log1p(v)`."""
     x = as_expression(x)
-    return Alias(Log(1 + x), "log1p", x, sign=x._sign)
+    return Alias(Log(1 + x), "log1p", x, sign=x.signs)
 
 
 def xexp(x: Any) -> Expression:

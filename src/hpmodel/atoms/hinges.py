@@ -10,10 +10,10 @@ import numpy as np
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.powers import Power
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.expressions.algebra import common_shape, multiply
 from hpmodel.expressions.expression import Expression, Sign
 from hpmodel.expressions.leaves import Variable
@@ -55,7 +55,7 @@ class Hinge(Elementwise):
     def _oracle(self) -> Function:
         return Piecewise(self._left, self._right)
 
-    def _squared(self) -> Expression | None:
+    def squared(self) -> Expression | None:
         x = self.args[0]
         return Power(x, 2) if self._left and self._right else SquaredHinge(x if self._right else -x)
 
@@ -85,10 +85,10 @@ class Maximum(Atom):
     def __init__(self, *args: Expression) -> None:
         super().__init__(common_shape("take the maximum of", *args), *args)
 
-    def _derive_sign(self) -> Sign:
+    def derive_sign(self) -> Sign:
         return Sign(any(arg.is_nonneg() for arg in self.args), all(arg.is_nonpos() for arg in self.args))
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return reduce(np.maximum, values)
 
     def _define(self) -> Definition:
@@ -98,9 +98,9 @@ class Maximum(Atom):
         level = Variable(self.shape)
         return level, [arg <= level for arg in self.args]
 
-    def _squared(self) -> Expression | None:
+    def squared(self) -> Expression | None:
         for zero, other in (self.args[:2], self.args[1::-1]):
-            if len(self.args) == 2 and zero.is_constant() and all(zero._sign) and other.shape == self.shape:
+            if len(self.args) == 2 and zero.is_constant() and all(zero.signs) and other.shape == self.shape:
                 return SquaredHinge(other)
         return None
 

@@ -13,7 +13,7 @@ from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
 from hpmodel.atoms.powers import Monomial
 from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
 from hpmodel.atoms.spectral import normNuc, sigma_max
-from hpmodel.backend.arrays import Array
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Bend, Expression
 from hpmodel.expressions.leaves import Variable
@@ -25,10 +25,10 @@ class PNorm(Reduction):
 
     def __init__(self, x: Expression, exponent: float, axis: Axis, keepdims: bool) -> None:
         self._exponent, self._settings = exponent, (f"{exponent:g}",)
-        self._bend, self._monotonicity = (Bend.CONVEX, AWAY_FROM_ZERO) if exponent > 1 else (Bend.CONCAVE, RISING)
+        self.bend, self._monotonicity = (Bend.CONVEX, AWAY_FROM_ZERO) if exponent > 1 else (Bend.CONCAVE, RISING)
         super().__init__(x, axis, keepdims)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         rows = as_rows(np.asarray(values[0]), self._axis)
         norms = np.linalg.norm(rows, self._exponent, axis=1)
         return np.where((self._exponent < 1) & (rows.min(axis=1) < 0), -np.inf, norms).reshape(self.shape)
@@ -42,7 +42,7 @@ class PNorm(Reduction):
 
 
 class GeoMean(Reduction):
-    _name, _bend, _monotonicity = "geo_mean", Bend.CONCAVE, RISING
+    _name, bend, _monotonicity = "geo_mean", Bend.CONCAVE, RISING
 
     def __init__(self, x: Any, weights: Any, axis: Axis, keepdims: bool) -> None:
         super().__init__(x, axis, keepdims)
@@ -52,7 +52,7 @@ class GeoMean(Reduction):
         self._counted = np.flatnonzero(given)
         self._weights = given[self._counted] / given.sum()
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         rows = as_rows(np.asarray(values[0]), self._axis)[:, self._counted]
         return np.where(rows.min(axis=1) < 0, -np.inf, np.exp(np.log(rows) @ self._weights)).reshape(self.shape)
 

@@ -22,10 +22,10 @@ class SumLargest(Reduction):
         self._name, self._settings = ("max", ()) if count == 1 else ("sum_largest", (f"{count:g}",))
         super().__init__(x, axis, keepdims)
 
-    def _derive_sign(self) -> Sign:
-        return self.args[0]._sign
+    def derive_sign(self) -> Sign:
+        return self.args[0].signs
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         descending = np.sort(as_rows(np.asarray(values[0]), self._axis))[:, ::-1]
         shares = np.clip(self._count - np.arange(self._width), 0, 1)
         return (descending[:, shares > 0] @ shares[shares > 0]).reshape(self.shape)
@@ -81,7 +81,7 @@ def cvar(x: Any, beta: float) -> Expression:
 def dotsort(X: Any, W: Any) -> Expression:
     """The dot product of sorted X with sorted constant W, padded with zeros. Example: `dotsort(v, [3, -1, 1])`."""
     x, given = as_expression(X), as_expression(W)
-    if not given.is_constant() or given._parametric or given.size > x.size:
+    if not given.is_constant() or given.has_parameters or given.size > x.size:
         raise ValueError("The weights of dotsort must be fixed numbers, and no more than the entries.")
     weights = np.sort(np.concatenate([np.ravel(given.value), np.zeros(x.size - given.size)]))[::-1]
     falls = -np.diff(weights, append=0.0)

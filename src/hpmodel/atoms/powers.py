@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Elementwise, number
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.expressions.expression import Bend, Expression
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
@@ -52,15 +52,15 @@ class Power(Elementwise):
         # As in CVXPY, only the exponents 2, 4, 8, ... accept negative arguments.
         self._exponent, self._even = exponent, exponent > 1 and np.log2(exponent).is_integer()
         self._name, self._settings = ("square", ()) if exponent == 2 else ("power", (f"{exponent:g}",))
-        self._bend = Bend.CONCAVE if 0 < exponent < 1 else Bend.CONVEX
+        self.bend = Bend.CONCAVE if 0 < exponent < 1 else Bend.CONVEX
         self._monotonicity = AWAY_FROM_ZERO if self._even else RISING if exponent > 0 else FALLING
         super().__init__(x)
 
     def _oracle(self) -> Function:
         return Square() if self._exponent == 2 else Monomial(self._exponent, self._even)
 
-    def _evaluate(self, *values: Any) -> Any:
-        return np.power(values[0], self._exponent) if self._constant else super()._evaluate(*values)
+    def evaluate(self, *values: Any) -> Any:
+        return np.power(values[0], self._exponent) if self._constant else super().evaluate(*values)
 
 
 def power(x: Any, p: float) -> Expression:
@@ -68,7 +68,7 @@ def power(x: Any, p: float) -> Expression:
     x, p = as_expression(x), number(p, "The exponent")
     if p in (0, 1):
         return x if p else Constant(np.ones(x.shape))
-    smooth = x._squared() if p == 2 else None
+    smooth = x.squared() if p == 2 else None
     return Power(x, p) if smooth is None else smooth
 
 

@@ -11,13 +11,13 @@ from scipy.sparse.linalg import splu
 from hpmodel.atoms.affine import hstack, vec
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, Alias, Atom, Definition, Reduction, square_matrix
 from hpmodel.atoms.powers import Power
-from hpmodel.backend.arrays import Explicit, compact, dense, largest
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
+from hpmodel.backend.linear.arrays import Explicit, compact, dense, largest
 from hpmodel.errors import DCPError
 from hpmodel.expressions.expression import NONNEG, NONPOS, Bend, Expression, Sign
 from hpmodel.expressions.leaves import Parameter, Variable
-from hpmodel.expressions.rearrange import Axis, as_expression, total
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, total
 
 _ROUNDING = 1e-10  # negative eigenvalues of a unit-diagonal matrix up to this share of the largest are rounding
 
@@ -35,17 +35,17 @@ class EuclideanNorm(Reduction):
     def _oracle(self) -> Function:
         return Norm(self._width)
 
-    def _squared(self) -> Expression:
+    def squared(self) -> Expression:
         return sum_squares(self.args[0], self._axis, self._keepdims)
 
 
 class QuadOverLin(Atom):
     _name = "quad_over_lin"
 
-    def _slope(self, position: int) -> Sign:
-        return FALLING if position else self.args[0]._sign
+    def slope(self, position: int) -> Sign:
+        return FALLING if position else self.args[0].signs
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         top, bottom = np.sum(values[0] ** 2), np.sum(values[1])
         return top / bottom if bottom > 0 else 0.0 if top == bottom == 0 else np.inf
 
@@ -61,17 +61,17 @@ class QuadForm(Atom):
     _name = "quad_form"
 
     def __init__(self, x: Expression, matrix: Expression, side: int) -> None:
-        self._bend, self._range = (Bend.CONVEX, NONNEG) if side > 0 else (Bend.CONCAVE, NONPOS)
+        self.bend, self._range = (Bend.CONVEX, NONNEG) if side > 0 else (Bend.CONCAVE, NONPOS)
         self._side = side
         super().__init__((), x, matrix)
 
-    def _slope(self, position: int) -> Sign:
+    def slope(self, position: int) -> Sign:
         x, matrix = self.args
         if not (matrix.is_nonneg() or matrix.is_nonpos()):
             return Sign(False, False)
-        return x._sign if matrix.is_nonneg() else Sign(*x._sign[::-1])
+        return x.signs if matrix.is_nonneg() else Sign(*x.signs[::-1])
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return np.ravel(values[0]) @ values[1] @ np.ravel(values[0])
 
     def _oracle(self) -> Function:
@@ -105,9 +105,9 @@ def _is_semidefinite(matrix: Explicit) -> bool:
 
 def _definiteness(matrix: Expression) -> int:
     """1 for a positive and -1 for a negative semidefinite matrix."""
-    if matrix._parametric:
-        if isinstance(matrix, Parameter) and matrix._definiteness:
-            return matrix._definiteness
+    if matrix.has_parameters:
+        if isinstance(matrix, Parameter) and matrix.traits.definiteness:
+            return matrix.traits.definiteness
         raise DCPError(f"quad_form needs {matrix} to be a Parameter with PSD=True, or assume_PSD=True.")
     values = matrix.value
     if abs(values - values.T).max() > 1e-8 * abs(values).max():
@@ -125,7 +125,7 @@ def _definiteness(matrix: Expression) -> int:
 def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """The sum of the squared entries. Example: `sum_squares(M)`."""
     x = as_expression(expr)
-    smooth = x._squared()
+    smooth = x.squared()
     return SumSquares(x, axis, keepdims) if smooth is None else total(smooth, axis, keepdims)
 
 
@@ -139,7 +139,9 @@ def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> 
         return Alias(squares / y.reshape(()), "quad_over_lin", x, y)
     if axis is None:
         return QuadOverLin((), x, y).reshape(squares.shape) if keepdims else QuadOverLin((), x, y)
-    return hstack([QuadOverLin((), row, y) for row in SumSquares(x, axis)._as_matrix()]).reshape(squares.shape, "C")
+    return hstack([QuadOverLin((), row, y) for row in vec(x, "C")[as_rows(positions(x.shape), axis)]]).reshape(
+        squares.shape, "C"
+    )
 
 
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
@@ -149,6 +151,6 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
         raise ValueError(f"quad_form cannot pair {x} of shape {x.shape} with a matrix of shape {matrix.shape}.")
     if x.is_constant() or not matrix.is_constant():
         return vec(x) @ matrix @ vec(x)
-    if matrix._flaw:
-        raise ValueError(matrix._flaw)
+    if matrix.flaw:
+        raise ValueError(matrix.flaw)
     return QuadForm(x, matrix, 1 if assume_PSD else _definiteness(matrix))

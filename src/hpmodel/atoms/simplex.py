@@ -24,7 +24,7 @@ class Simplex(Atom):
         """The multiplier of sum(x) == total."""
         return self.constraints[1].dual_value
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         x, total = values
         return 0.0 if max(-np.min(x), abs(np.sum(x) - total)) <= 1e-7 * abs(total) else np.inf
 

@@ -11,10 +11,10 @@ from hpmodel.atoms.atom import Alias, Atom, Definition, number, square_matrix
 from hpmodel.atoms.entropy import NegativeEntropy
 from hpmodel.atoms.powers import Monomial
 from hpmodel.atoms.quadratic import quad_form
-from hpmodel.backend.arrays import dense
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import NegativeLogDet, Spectral
+from hpmodel.backend.linear.arrays import dense
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
@@ -26,7 +26,7 @@ class TraceOf(Atom):
     _range = ANY_SIGN
 
     def __init__(self, name: str, matrix: Expression, function: Function, bend: Bend = Bend.CONVEX) -> None:
-        self._name, self._function, self._bend = name, function, bend
+        self._name, self._function, self.bend = name, function, bend
         super().__init__((), matrix)
 
     def _oracle(self) -> Function:
@@ -41,7 +41,7 @@ class LargestEigenvalues(Atom):
         self._name, self._settings = ("lambda_max", ()) if count == 1 else ("lambda_sum_largest", (f"{count:g}",))
         super().__init__((), matrix)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         descending = np.linalg.eigvalsh(values[0] + values[0].T)[::-1] / 2
         return descending @ np.clip(self._count - np.arange(len(descending)), 0, 1)
 
@@ -59,7 +59,7 @@ class LargestEigenvalues(Atom):
 class MatrixFrac(Atom):
     _name = "matrix_frac"
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         try:
             return np.sum(np.linalg.solve(np.linalg.cholesky((values[1] + values[1].T) / 2), values[0]) ** 2)
         except np.linalg.LinAlgError:

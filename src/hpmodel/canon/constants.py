@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from hpmodel.backend.arrays import Array
-from hpmodel.backend.curvature import Curvature
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.hessian import Hessian
-from hpmodel.backend.operators import Gather
-from hpmodel.backend.terms import Term
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.curvature import Curvature
+from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.linear.operators import Gather
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.lazy import cached_property
 

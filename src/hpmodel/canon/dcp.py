@@ -10,15 +10,15 @@ from hpmodel.expressions.expression import Bend, Expression, postorder
 
 
 def _broken_rule(node: Expression) -> str:
-    if node._bend is Bend.NEITHER:
+    if node.bend is Bend.NEITHER:
         return "a product needs a constant factor, and a quotient a constant divisor"
     bent = [(position, arg) for position, arg in enumerate(node.args) if not arg.is_affine()]
     found = "; ".join(f"{arg} is {arg.curvature.lower()}" for _, arg in bent[:4])
-    if node._bend is Bend.AFFINE:
-        if all(any(node._slope(position)) for position, _ in bent):
+    if node.bend is Bend.AFFINE:
+        if all(any(node.slope(position)) for position, _ in bent):
             return f"convex and concave parts cannot be combined ({found})"
         return f"a convex or concave expression needs a factor of known sign ({found})"
-    same, other = ("convex", "concave") if node._bend is Bend.CONVEX else ("concave", "convex")
+    same, other = ("convex", "concave") if node.bend is Bend.CONVEX else ("concave", "convex")
     return (
         f"a {same} atom needs arguments that are affine, or {same} where it increases, "
         f"or {other} where it decreases ({found})"
@@ -40,5 +40,5 @@ def require_dcp(cost: Expression, maximises: bool, constraints: Sequence[Constra
     for constraint in constraints:
         if not constraint.is_dcp():
             sides = " and ".join(f"{arg} is {arg.curvature.lower()}" for arg in constraint.args)
-            fault = _first_fault(constraint.args) or f"\n  Rule: {constraint._rule}; here {sides}."
+            fault = _first_fault(constraint.args) or f"\n  Rule: {constraint.rule}; here {sides}."
             raise DCPError(f"The constraint {constraint} does not follow the DCP rules.{fault}")

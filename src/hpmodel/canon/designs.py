@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, dense, largest
-from hpmodel.backend.operators import Matrix, OuterProducts
+from hpmodel.backend.linear.arrays import Array, dense, largest
+from hpmodel.backend.linear.operators import Matrix, OuterProducts
 from hpmodel.expressions.forms import Affine, Piece
 
 

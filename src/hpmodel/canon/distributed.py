@@ -6,27 +6,24 @@ canonicalises that in memory, so every smooth loss works here with no code of it
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.atom import Reduction
 from hpmodel.atoms.quadratic import SumSquares
-from hpmodel.backend.arrays import Array, Explicit, dense
-from hpmodel.backend.curvature import Curvature
 from hpmodel.backend.functions.function import Facts, Function
-from hpmodel.backend.metrics import Newton
-from hpmodel.backend.smooth import Point
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.homotopy.metrics import Newton
+from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.curvature import Block, Curvature
 from hpmodel.canon.assembly import assemble
 from hpmodel.canon.constants import Constants
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
 from hpmodel.errors import SolverError
 from hpmodel.expressions import forms
-from hpmodel.expressions.algebra import Add
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant, Variable
@@ -63,17 +60,10 @@ def _rebuilt(root: Expression, fills: Mapping[int, Expression], height: int, row
     twins = dict(fills)
     for node in postorder([root], skip=lambda node: id(node) in fills):
         if any(id(arg) in twins for arg in node.args):
-            twin = twins[id(node)] = copy.copy(node)
             args = [twins.get(id(arg), arg) for arg in node.args]
-            twin._args, twin._partitioned = tuple(args), False
-            if isinstance(twin, Add):
-                twin._terms = args
-            if node.shape[:1] == (height,):
-                twin.shape = (rows, *node.shape[1:])
-            if isinstance(twin, Reduction):
-                twin._width = args[0].size // twin.size
-            if args[0]._flaw or args[-1]._flaw:
-                raise ValueError(args[0]._flaw or args[-1]._flaw)
+            twins[id(node)] = node.rebuilt(args, (rows, *node.shape[1:]) if node.shape[:1] == (height,) else node.shape)
+            if args[0].flaw or args[-1].flaw:
+                raise ValueError(args[0].flaw or args[-1].flaw)
     return twins[id(root)]
 
 
@@ -127,7 +117,7 @@ class RowSum(Function):
         first = next(leaf for leaf in postorder([node]) if isinstance(leaf, Partitioned))
         height, chunks = first.shape[0], first.array.chunks[0]
         data = _row_data(node, height)
-        if any(variable._symmetric for variable in variables):
+        if any(variable.traits.symmetric for variable in variables):
             raise SolverError("A loss on Dask data cannot use a symmetric variable.")
         slots = {id(leaf): Constant(0.0) for leaf in data}
         root = _rebuilt(node, slots, height, height)
@@ -178,7 +168,7 @@ def _run(task: Callable[..., Any], template: _Opaque, argument: _Opaque, *blocks
 
 
 @dataclass(frozen=True)
-class _RemoteHessian:
+class _RemoteHessian(Block):
     function: RowSum
     u: Array
     estimate: Array
@@ -206,29 +196,30 @@ def _row_data(root: Expression, height: int) -> list[Expression]:
     """The constants that have one row for each row of the data, after a check that rows are never mixed."""
     data: dict[int, Expression] = {}
     for node in postorder(
-        [root], skip=lambda node: not node._partitioned or (node._constant and node.shape[:1] == (height,))
+        [root], skip=lambda node: not node.is_partitioned or (node.is_constant() and node.shape[:1] == (height,))
     ):
         by_rows = [arg for arg in node.args if arg.shape[:1] == (height,)]
         if isinstance(node, MatMul) and node.shape:
-            by_rows = by_rows[:1] * (node.args[0].shape[0] == height and node.args[0]._partitioned)
+            by_rows = by_rows[:1] * (node.args[0].shape[0] == height and node.args[0].is_partitioned)
         keeps_rows = node.shape[:1] == (height,) and not isinstance(node, Select | Stack | Diagonal)
         if (
             not by_rows
             or not (keeps_rows or node is root)
-            or any(not (arg._constant or arg._partitioned) for arg in by_rows)
+            or any(not (arg.is_constant() or arg.is_partitioned) for arg in by_rows)
         ):
             raise SolverError(f"Dask data may only enter a sum over its rows, and {node} is not part of one.")
-        data.update({id(arg): arg for arg in by_rows if arg._constant})
+        data.update({id(arg): arg for arg in by_rows if arg.is_constant()})
     return list(data.values())
 
 
 def _row_sums(roots: Sequence[Expression]) -> list[Expression]:
     """The innermost scalars that depend on Dask data and on variables."""
-    nodes = postorder(roots, skip=lambda node: not node._partitioned or node._constant)
+    nodes = postorder(roots, skip=lambda node: not node.is_partitioned or node.is_constant())
     return [
         node
         for node in nodes
-        if not node.shape and not any(arg._partitioned and not arg.shape and not arg._constant for arg in node.args)
+        if not node.shape
+        and not any(arg.is_partitioned and not arg.shape and not arg.is_constant() for arg in node.args)
     ]
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, dense
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.operators import Matrix, Operator
+from hpmodel.backend.linear.arrays import Array, dense
+from hpmodel.backend.linear.operators import Matrix, Operator
 from hpmodel.constraints import Constraint
 from hpmodel.errors import SolverError
 from hpmodel.expressions.expression import Expression, postorder
@@ -53,12 +53,12 @@ class Lowering:
 
     def prepared(self, roots: Sequence[Expression]) -> Lowering:
         """Lower all that is free of parameters, once for all their values."""
-        for node in postorder(roots, skip=lambda node: node._constant):
-            if not (node._parametric or node._partitioned):
+        for node in postorder(roots, skip=lambda node: node.is_constant()):
+            if not (node.has_parameters or node.is_partitioned):
                 self.form(node)
             for arg in node.args:
                 if isinstance(arg, Constant) and arg.ndim == 2:
-                    self.matrix(arg._value)
+                    self.matrix(arg.evaluate())
         return self
 
     def fork(self) -> Lowering:
@@ -67,17 +67,17 @@ class Lowering:
         return twin
 
     def form(self, expression: Expression) -> Affine:
-        if expression._constant:
+        if expression.is_constant():
             return Affine.of_numbers(np.asarray(dense(self.constant(expression))))
         if id(expression) not in self._forms:
-            for node in postorder([expression], skip=lambda node: node._constant or id(node) in self._forms):
+            for node in postorder([expression], skip=lambda node: node.is_constant() or id(node) in self._forms):
                 if isinstance(node, Variable):
                     self._declare(node)
                 elif id(node) not in self._forms:
                     for arg in node.args:
-                        if arg._flaw:  # a parameter that was given infinity after the model was built
-                            raise ValueError(arg._flaw)
-                    self._forms[id(node)] = node, node._lower(self)
+                        if arg.flaw:  # a parameter that was given infinity after the model was built
+                            raise ValueError(arg.flaw)
+                    self._forms[id(node)] = node, node.to_form(self)
         return self._forms[id(expression)][1]
 
     def substitute(self, expression: Expression, form: Affine) -> None:
@@ -85,8 +85,8 @@ class Lowering:
 
     def constant(self, expression: Expression) -> Any:
         if isinstance(expression, Constant):
-            return expression._value
-        if expression._partitioned and expression.shape:
+            return expression.evaluate()
+        if expression.is_partitioned and expression.shape:
             raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
         value = expression.value
         if value is None:
@@ -94,7 +94,7 @@ class Lowering:
             raise ValueError(f"The parameter {missing} has no value.")
         if (
             expression.args
-            and not expression._flaw
+            and not expression.flaw
             and not np.isfinite(value.data if sp.issparse(value) else value).all()
         ):
             raise ValueError(f"The constant expression {expression} is not finite.")
@@ -131,17 +131,17 @@ class Lowering:
             self.requirements.append(Requirement(constraint, (left - right).simplified()))
 
     def _declare(self, variable: Variable) -> None:
-        layout = variable._layout()
+        layout = variable.layout()
         self.columns[variable] = layout + self._claim(int(layout[-1]) + 1)
         self._forms[id(variable)] = variable, Affine.of_columns(self.columns[variable])
 
     def require_attributes(self) -> None:
         """The constraints that come with each variable. Bounds may hold parameters, so this comes last."""
         for variable in list(self.columns):
-            lower, upper = variable._bounds
-            for bound in [lower] + [Constant(0.0)] * variable._nonneg:
+            lower, upper = variable.limits
+            for bound in [lower] + [Constant(0.0)] * variable.traits.nonneg:
                 self.require(*([] if bound is None else [variable >= bound]))
-            for bound in [upper] + [Constant(0.0)] * variable._nonpos:
+            for bound in [upper] + [Constant(0.0)] * variable.traits.nonpos:
                 self.require(*([] if bound is None else [variable <= bound]))
-            if variable._definiteness:
-                self.require(variable._definiteness * variable >> 0)
+            if variable.traits.definiteness:
+                self.require(variable.traits.definiteness * variable >> 0)

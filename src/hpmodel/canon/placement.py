@@ -6,10 +6,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.operators import Blocks, Gather, Operator, Product
-from hpmodel.backend.terms import Term
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.operators import Blocks, Gather, Operator, Product
 from hpmodel.expressions.forms import Affine, Piece, is_range
 
 

@@ -6,17 +6,13 @@ import html
 
 import numpy as np
 
-from hpmodel.backend.composite.solver import has_dense_data
-from hpmodel.backend.dual.covariance import Covariance
-from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.penalties import Groups, Penalty, Simplex
-from hpmodel.backend.schedules.certified import reach
+from hpmodel.backend.homotopy.certified import reach
+from hpmodel.backend.solvers.composition.recognition import Composition
+from hpmodel.backend.solvers.covariance.problem import Covariance
+from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon import wording
-from hpmodel.canon.duality import Composition
-from hpmodel.canon.form import CanonicalForm
-from hpmodel.canon.routes import Analysis, Check, Route
-from hpmodel.canon.structure import simple_penalty
-from hpmodel.errors import SolverError
+from hpmodel.canon.choice import Choice
+from hpmodel.canon.routes import Check, Route
 from hpmodel.expressions import printing
 from hpmodel.lazy import cached_property
 
@@ -33,20 +29,22 @@ _TITLES = {
 class Plan:
     """What `Problem.explain` returns. Everything in it is worked out when it is first read."""
 
-    def __init__(self, form: CanonicalForm, forced: Route | None = None) -> None:
-        self._form, self._analysis, self._forced = form, Analysis(form), forced
-        if forced is not None and not self._analysis.holds(forced):
-            failed = next(check for check in self._analysis.checks(forced) if not check.holds)
-            raise SolverError(f'The route "{forced}" assumes that {failed.claim}, but {failed.evidence}.')
+    def __init__(self, choice: Choice) -> None:
+        self._choice, self._form, self._analysis = choice, choice.form, choice.analysis
 
-    def __reduce__(self) -> tuple[type[Plan], tuple[CanonicalForm, Route | None]]:
-        return Plan, (self._form, self._forced)
+    def __reduce__(self) -> tuple[type[Plan], tuple[Choice]]:
+        return Plan, (self._choice,)
 
-    @cached_property
+    @property
     def route(self) -> str:
         """One of "theorem-4.1", "theorem-4.2", "theorem-4.3", "primal-dual-primal" and "general"."""
+        return self._choice.route
+
+    @cached_property
+    def solvers(self) -> tuple[str, ...]:
+        """The names of the solvers that fit, in the order in which a solve tries them unless one is forced."""
         with np.errstate(all="ignore"):
-            return self._forced or next(route for route in Route if self._analysis.holds(route))
+            return tuple(solver.name for solver in self._choice.fitting())
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
@@ -74,26 +72,6 @@ class Plan:
             found["Lg"] = known.lipschitz
         return found
 
-    @cached_property
-    def _dual(self) -> Covariance | Composition | None:
-        """The dual to run on, if that is the route."""
-        dual = self._analysis.dual if self._forced in (None, Route.PRIMAL_DUAL_PRIMAL) else ""
-        return None if isinstance(dual, str) else dual
-
-    @cached_property
-    def _penalty(self) -> Penalty | None:
-        """g, if Newton's method can work with f inside its domain and g has a cheap proximal operator."""
-        smooth = self._form.smooth
-        if any(term.function.is_finite_at_edge for term in smooth.terms) or not (smooth.terms or smooth.ridge.all()):
-            return None
-        return simple_penalty(self._form)
-
-    def _without_dual(self) -> Plan:
-        """The plan for a metric other than Newton's, whose steps cannot be dualised."""
-        if self._forced or self._dual is None:
-            return self
-        return Plan(self._form, next(route for route in list(Route)[1:] if self._analysis.holds(route)))
-
     def _split(self) -> list[tuple[str, str]]:
         form = self._form
         smooth, quadratic, nonsmooth = (
@@ -105,7 +83,8 @@ class Plan:
         return [(name, wording.listed(parts, 5, " + ") or "0") for name, parts in (("f", f), ("g", g))]
 
     def _guarantee(self) -> str:
-        known, dual = self._analysis.constants, self._dual
+        known = self._analysis.constants
+        dual = self._analysis.dual if self.route == Route.PRIMAL_DUAL_PRIMAL else None
         if self.route == Route.SMOOTH:
             rate = 1 - known.strong_convexity / known.smoothness
             steps = np.ceil(np.log(1e-8) / np.log1p(rate - 1)) if 0 < rate < 1 else 1 if rate <= 0 else np.inf
@@ -120,36 +99,23 @@ class Plan:
             return (
                 f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
             )
-        if dual is not None:
+        if isinstance(dual, Composition):
             theorem, reason = (
                 ("4.3", "a barrier") if dual.conjugate.is_barrier else ("4.2", "a strongly convex quadratic")
             )
             return f"Theorem {theorem} governs the dual, min f*(-D'y) + psi*(y), whose smooth part is {reason}"
         return "no rate is stated; a line search guards each step, and a gap or KKT test the answer"
 
-    def _solver(self) -> str:
-        form, penalty = self._form, self._penalty
-        if isinstance(self._dual, Covariance):
-            groups = isinstance(self._dual.penalty, Groups)
-            method = "accelerated proximal gradient" if groups else "projected Newton with conjugate gradients"
-            return f"Newton metric on the dual, by connected components; {method}"
-        if self._dual is None and penalty is not None:
-            if isinstance(penalty, Simplex):
-                return "Newton metric; an active set on a working set"
-            method = "proximal steps by group" if isinstance(penalty, Groups) else "coordinate descent"
-            return f"Newton metric; {method} on a working set"
-        restricted = (
-            self._dual is None
-            and not form.is_large_design
-            and any(term.function.domain() for term in form.smooth.terms)
-        )
-        if (
-            restricted
-            or (has_dense_data(form.coupled) and not form.is_large_design)
-            or not all(isinstance(term.function, Piecewise) for term in form.coupled)
-        ):
-            return "Newton metric; semismooth Newton augmented Lagrangian"
-        return "Newton metric; polyhedral subproblems by PIQP, checked and finished by the augmented Lagrangian"
+    def _solver_lines(self) -> list[str]:
+        forced = self._choice.forced_solver
+        leader = TABLE.named(forced or self.solvers[0])
+        reason = leader.fits(self._form).reason
+        if forced:
+            return [f"Solver: {leader.name}, as asked", f"  Method: {leader.method}"]
+        if len(self.solvers) > 1 and not leader.is_specialised:
+            reason += " and its estimated cost is the least"
+        fallbacks = [f"  If it stalls: {', '.join(self.solvers[1:])}"] * (len(self.solvers) > 1)
+        return [f"Solver: {leader.name}, since {reason}", f"  Method: {leader.method}", *fallbacks]
 
     def _others(self) -> list[str]:
         lines = []
@@ -169,7 +135,7 @@ class Plan:
         lines = [self._heading(), *(f"  {name} = {text}" for name, text in self._split())]
         lines.append("Route: {}, {}".format(*_TITLES[Route(self.route)]))
         lines += [f"  yes  {check.claim:{width}}  {check.evidence}" for check in own]
-        return "\n".join([*lines, f"  Guarantee: {self._guarantee()}", *self._others(), f"Solver: {self._solver()}"])
+        return "\n".join([*lines, f"  Guarantee: {self._guarantee()}", *self._others(), *self._solver_lines()])
 
     __repr__ = __str__
 
@@ -186,6 +152,6 @@ class Plan:
         for check in self.checks:
             if check.route == self.route:
                 rows.append(row("✓", f"<b>{html.escape(check.claim)}</b>: {html.escape(check.evidence)}"))
-        rows += [row("Guarantee", html.escape(self._guarantee())), row("Solver", html.escape(self._solver()))]
-        rows += [row(*map(html.escape, line.split(": ", 1))) for line in self._others()]
+        lines = [f"Guarantee: {self._guarantee()}", *self._solver_lines(), *self._others()]
+        rows += [row(*map(html.escape, line.strip().split(": ", 1))) for line in lines]
         return f"<div><p><b>{name}</b>, {meaning} ({self._heading()})</p><table>{''.join(rows)}</table></div>"

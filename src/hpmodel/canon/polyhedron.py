@@ -12,10 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, Explicit, scale_rows
 from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array, Explicit, scale_rows
+from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
+from hpmodel.lazy import cached_property
 
 _SLACK = 1e-12  # relative room for rounding when bounds are compared
 
@@ -52,6 +55,20 @@ class Polyhedron:
     claims: list[Claim]
     clashes: list[object]  # parts that cannot all hold
     row_sources: tuple[object, ...]
+
+    @cached_property
+    def live_rows(self) -> Array:
+        """The rows that have a kink or a bound left."""
+        count = 0 if self.rows is None else self.rows.shape[0]
+        return Piecewise(*self.table[len(self.table) - count :].T).nontrivial(count)
+
+    def row_term(self) -> Term | None:
+        if self.rows is None or not len(live := self.live_rows):
+            return None
+        height, size = self.rows.shape
+        function = Piecewise(*np.ascontiguousarray(self.table[size + live].T))
+        matrix = self.rows if len(live) == height else self.rows[live]
+        return Term(function, np.ones(len(live)), Matrix(matrix), sources=self.row_sources)
 
     def multipliers(self, normals: Array) -> list[tuple[object, Array]]:
         """Share each direction's multiplier out to the first constraint that binds it."""

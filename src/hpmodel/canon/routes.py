@@ -9,10 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from hpmodel.backend.dual.covariance import Covariance
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.terms import Term
-from hpmodel.canon import duality
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.solvers.composition.recognition import Composition, composition
+from hpmodel.backend.solvers.covariance.problem import Covariance
+from hpmodel.backend.solvers.covariance.recognition import covariance
 from hpmodel.canon.constants import Constants
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.wording import names_at, title
@@ -55,9 +56,9 @@ class Analysis:
         self.form, self.constants = form, Constants(form)
 
     @cached_property
-    def dual(self) -> Covariance | duality.Composition | str:
+    def dual(self) -> Covariance | Composition | str:
         """The structure that primal-dual-primal works on, or why there is none."""
-        return duality.covariance(self.form) or duality.composition(self.form)
+        return self.form.found(covariance) or self.form.found(composition)
 
     def holds(self, route: Route) -> bool:
         return all(finding().holds for finding in self._findings(route))
@@ -162,7 +163,7 @@ class Analysis:
         return _Finding(claim, True, lambda: f"f is {dual.conjugate.description}")
 
     def _rank(self) -> _Finding:
-        evidence = self.dual.rank_evidence if isinstance(self.dual, duality.Composition) else "D is the identity"
+        evidence = self.dual.rank_evidence if isinstance(self.dual, Composition) else "D is the identity"
         return _Finding("g = psi(Dx), and D has full row rank", True, lambda: evidence)
 
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.terms import Term
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.expression import Expression

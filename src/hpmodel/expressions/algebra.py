@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import threading
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
@@ -15,6 +15,7 @@ from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import parameters_in, variables_in
 from hpmodel.expressions.products import MatMul, Multiply, Quotient
 from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, total, transpose
+from hpmodel.foreign import let_linear_operators_defer_to
 
 __all__ = ["Negation", "add", "as_expression", "divide", "index", "matmul", "multiply", "parameters_in"]
 __all__ += ["reshape", "times", "total", "transpose", "variables_in"]
@@ -25,56 +26,61 @@ _extending = threading.Lock()
 class Add(Expression):
     """A sum of any length. Sums that grow out of each other share one list, so a loop of `+` takes linear time."""
 
-    _precedence = printing.SUM
+    precedence = printing.SUM
 
     def __init__(self, shape: tuple[int, ...], first: Expression, second: Expression) -> None:
-        self._terms, self._count = [first, second], 2
+        self.terms, self.count = [first, second], 2
         super().__init__(shape, first, second)
         self._args = ()
         # `term + total` grows the total too, though only once it is long, so that short sums print in order.
-        lengths = [arg._count + arg._depth if isinstance(arg, Add) else 0 for arg in (first, second)]
+        lengths = [arg.count + arg.depth if isinstance(arg, Add) else 0 for arg in (first, second)]
         grown, other = (second, first) if lengths[1] > max(lengths[0], 12) else (first, second)
         with _extending:
-            if isinstance(grown, Add) and grown._count == len(grown._terms):
-                grown._terms.append(other)
-                self._terms, self._count = grown._terms, grown._count + 1
-                self._depth = max(grown._depth, other._depth + 1)
+            if isinstance(grown, Add) and grown.count == len(grown.terms):
+                grown.terms.append(other)
+                self.terms, self.count = grown.terms, grown.count + 1
+                self.depth = max(grown.depth, other.depth + 1)
 
     @property
     def args(self) -> tuple[Expression, ...]:
-        return tuple(self._terms[: self._count])
+        return tuple(self.terms[: self.count])
+
+    def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
+        twin = super().rebuilt(args, shape)
+        twin.terms = list(args)
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_terms": list(self.args)}
+        return {**self.__dict__, "terms": list(self.args)}
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return sum(values[1:], values[0])
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         return forms.total([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         rest = (f" - {arg.words[1:]}" if arg.words[0] == "-" else f" + {arg.words}" for arg in args[1:])
         return args[0].words + "".join(rest)
 
 
 class Negation(Expression):
-    _precedence = printing.UNARY
-    _takes_sparse = True
+    precedence = printing.UNARY
+    takes_sparse = True
 
-    def _slope(self, position: int) -> Sign:
+    def slope(self, position: int) -> Sign:
         return NONPOS
 
-    def _derive_sign(self) -> Sign:
-        return Sign(*self.args[0]._sign[::-1])
+    def derive_sign(self) -> Sign:
+        return Sign(*self.args[0].signs[::-1])
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return -values[0]
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).scaled(-1.0)
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return "-" + args[0].within(printing.PRODUCT)
 
 
@@ -136,14 +142,4 @@ def matmul(left: Any, right: Any) -> Expression:
     return MatMul(left.shape[:-1] + right.shape[1:], left, right)
 
 
-def _let_linear_operators_defer() -> None:
-    """SciPy's LinearOperator raises where Python expects it to give way, so `D @ x` could never reach us."""
-    original = LinearOperator.__matmul__
-
-    def deferring(operator: LinearOperator, other: Any) -> Any:
-        return NotImplemented if isinstance(other, Expression) else original(operator, other)
-
-    LinearOperator.__matmul__ = deferring
-
-
-_let_linear_operators_defer()
+let_linear_operators_defer_to(Expression)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from hpmodel.backend.arrays import Array, Explicit, largest, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit, largest, require_memory
 
 
 def inspected(value: Any, what: str) -> tuple[Explicit, str]:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, dense
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
+from hpmodel.foreign import is_called_by_pandas_dot
 
 if TYPE_CHECKING:
     from hpmodel.backend.functions.function import Function
-    from hpmodel.backend.operators import Operator
+    from hpmodel.backend.linear.operators import Operator
     from hpmodel.constraints import Constraint
     from hpmodel.expressions.forms import Affine
     from hpmodel.expressions.leaves import Parameter, Variable
@@ -86,67 +87,73 @@ def postorder(roots: Iterable[Expression], skip: Callable[[Expression], bool] = 
 
 
 class Expression:
-    """A scalar, vector or matrix that depends on variables. Subclasses override the underscored hooks."""
+    """A scalar, vector or matrix that depends on variables. Only what docs/api.md lists is public."""
 
     __array_ufunc__ = None  # makes NumPy hand `array + expression` over to us
     __array_priority__ = 100
     __pandas_priority__ = 5000
 
-    _bend = Bend.AFFINE
-    _takes_sparse = False  # whether `_evaluate` accepts sparse values
-    _precedence = printing.CALL
-    _known_sign: Sign | None = None
-    _flaw = ""  # the complaint about a constant that holds infinity
+    bend = Bend.AFFINE
+    takes_sparse = False  # whether `evaluate` accepts sparse values
+    precedence = printing.CALL
+    known_sign: Sign | None = None
+    flaw = ""  # the complaint about a constant that holds infinity
 
     def __init__(self, shape: tuple[int, ...], *args: Expression) -> None:
         self.shape, self._args = shape, args
-        self._constant: bool = all(arg._constant for arg in args)
-        self._parametric: bool = any(arg._parametric for arg in args)
-        self._partitioned: bool = any(arg._partitioned for arg in args)
-        self._depth: int = 1 + max([arg._depth for arg in args], default=0)
-        if self._depth > MAX_DEPTH:
+        self._constant: bool = all(arg.is_constant() for arg in args)
+        self.has_parameters: bool = any(arg.has_parameters for arg in args)
+        self.is_partitioned: bool = any(arg.is_partitioned for arg in args)
+        self.depth: int = 1 + max([arg.depth for arg in args], default=0)
+        if self.depth > MAX_DEPTH:
             raise ValueError(
                 f"Expressions may nest {MAX_DEPTH:,} levels deep. Give the intermediate results variables of their "
                 "own, tied together by equality constraints."
             )
         for arg in args:
-            if arg._flaw and not self._constant:
-                raise ValueError(arg._flaw)
-            self._flaw = self._flaw or arg._flaw
+            if arg.flaw and not self._constant:
+                raise ValueError(arg.flaw)
+            self.flaw = self.flaw or arg.flaw
         self._convex, self._concave = (True, True) if self._constant else self._compose()
 
     def _compose(self) -> tuple[bool, bool]:
         """The DCP composition rule."""
-        convex, concave = self._bend.value
+        convex, concave = self.bend.value
         for position, arg in enumerate(self.args):
-            if not (arg._convex and arg._concave):
-                rises, falls = self._slope(position)
-                convex = convex and ((rises and arg._convex) or (falls and arg._concave))
-                concave = concave and ((rises and arg._concave) or (falls and arg._convex))
+            if not (arg.is_convex() and arg.is_concave()):
+                rises, falls = self.slope(position)
+                convex = convex and ((rises and arg.is_convex()) or (falls and arg.is_concave()))
+                concave = concave and ((rises and arg.is_concave()) or (falls and arg.is_convex()))
         return convex, concave
 
-    # Hooks
+    # Hooks, for subclasses and the canonicalizer
 
-    def _slope(self, position: int) -> Sign:
+    def slope(self, position: int) -> Sign:
         """The sign of the derivative in one argument."""
         return NONNEG
 
-    def _derive_sign(self) -> Sign:
-        signs = [arg._sign for arg in self.args]
+    def derive_sign(self) -> Sign:
+        signs = [arg.signs for arg in self.args]
         return Sign(all(sign.nonneg for sign in signs), all(sign.nonpos for sign in signs))
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         raise NotImplementedError
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         raise NotImplementedError
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         raise NotImplementedError
 
-    def _squared(self) -> Expression | None:
+    def squared(self) -> Expression | None:
         """A smooth way to write the square of a nonsmooth expression, if there is one."""
         return None
+
+    def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
+        """The same operation on one block of data."""
+        twin = copy.copy(self)
+        vars(twin).update(_args=tuple(args), shape=shape, is_partitioned=False)
+        return twin
 
     # Properties
 
@@ -169,7 +176,7 @@ class Expression:
         with np.errstate(all="ignore"):
             for node in postorder([self]):
                 given = [values[id(arg)] for arg in node.args]
-                result = node._evaluate(*(given if node._takes_sparse else map(dense, given)))
+                result = node.evaluate(*(given if node.takes_sparse else map(dense, given)))
                 if result is None:
                     return None
                 values[id(node)] = result
@@ -177,15 +184,15 @@ class Expression:
         return np.asarray(result).reshape(())[()] if self.shape == () else result
 
     @property
-    def _sign(self) -> Sign:
-        if self._known_sign is None:  # found on demand, since a constant's sign costs a pass over it
-            for node in postorder([self], skip=lambda node: node._known_sign is not None):
-                node._known_sign = node._derive_sign()
-        return self._known_sign or ANY_SIGN
+    def signs(self) -> Sign:
+        if self.known_sign is None:  # found on demand, since a constant's sign costs a pass over it
+            for node in postorder([self], skip=lambda node: node.known_sign is not None):
+                node.known_sign = node.derive_sign()
+        return self.known_sign or ANY_SIGN
 
     @property
     def sign(self) -> str:
-        return [["UNKNOWN", "NONPOSITIVE"], ["NONNEGATIVE", "ZERO"]][self._sign.nonneg][self._sign.nonpos]
+        return [["UNKNOWN", "NONPOSITIVE"], ["NONNEGATIVE", "ZERO"]][self.signs.nonneg][self.signs.nonpos]
 
     @property
     def curvature(self) -> str:
@@ -209,10 +216,10 @@ class Expression:
         return self._convex or self._concave
 
     def is_nonneg(self) -> bool:
-        return self._sign.nonneg
+        return self.signs.nonneg
 
     def is_nonpos(self) -> bool:
-        return self._sign.nonpos
+        return self.signs.nonpos
 
     def is_scalar(self) -> bool:
         return self.size == 1
@@ -332,8 +339,7 @@ class Expression:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """SciPy needs an object array here to give way; pandas never gives way, so say what to write instead."""
-        caller = sys._getframe(1)
-        if caller.f_globals.get("__name__", "").startswith("pandas") and caller.f_code.co_name == "dot":
+        if is_called_by_pandas_dot():
             raise TypeError("pandas cannot do `frame @ w`. Write hp.matmul(frame, w) or hp.Constant(frame) @ w.")
         holder = np.empty((), object)
         holder[()] = self

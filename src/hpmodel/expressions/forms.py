@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, Explicit, compact, require_memory
-from hpmodel.backend.operators import Gather, Matrix, Operator, Product
+from hpmodel.backend.linear.arrays import Array, Explicit, compact, require_memory
+from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
 
 _SMALL = 20_000  # entries below which structure is not worth keeping
 _MOST_PIECES = 6

@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, dense, largest, require_memory
+from hpmodel.backend.linear.arrays import Array, dense, largest, require_memory
 from hpmodel.expressions import printing
 from hpmodel.expressions.data import inspected
 from hpmodel.expressions.expression import Expression, Sign, postorder
@@ -37,17 +37,24 @@ class Constant(Expression):
         self._name = name
         shape = getattr(value, "shape", ())
         title = f"The constant {name}" if name else f"The constant of shape {shape}" if shape else "A constant"
-        self._value, self._flaw = inspected(value, title)
+        self._value, self.flaw = inspected(value, title)
         super().__init__(tuple(self._value.shape))
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return self._value
 
-    def _derive_sign(self) -> Sign:
+    def derive_sign(self) -> Sign:
         return _sign_of(self._value)
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return self._name or printing.data(self._value)
+
+
+class Traits(NamedTuple):
+    nonneg: bool
+    nonpos: bool
+    symmetric: bool
+    definiteness: int  # 1 for positive and -1 for negative semidefinite
 
 
 class _Settable(Expression):
@@ -63,10 +70,10 @@ class _Settable(Expression):
         super().__init__(sizes)
         self._name = str(name)
         self._value: Any = None
-        self._nonneg, self._nonpos = attributes["nonneg"], attributes["nonpos"]
-        self._definiteness = attributes["PSD"] - attributes["NSD"]
-        self._symmetric = attributes["symmetric"] or bool(self._definiteness)
-        if self._symmetric and (len(sizes) != 2 or sizes[0] != sizes[1]):
+        definiteness = attributes["PSD"] - attributes["NSD"]
+        symmetric = attributes["symmetric"] or bool(definiteness)
+        self.traits = Traits(attributes["nonneg"], attributes["nonpos"], symmetric, definiteness)
+        if self.traits.symmetric and (len(sizes) != 2 or sizes[0] != sizes[1]):
             raise ValueError(f"{name} must be a square matrix to be symmetric, but has shape {sizes}.")
 
     @property
@@ -75,34 +82,38 @@ class _Settable(Expression):
 
     @value.setter
     def value(self, value: Any) -> None:
-        self._value = None if value is None else self._checked(value)
+        self._value = None if value is None else self.checked(value)
 
-    def _checked(self, value: Any) -> Any:
+    def save_value(self, value: Any) -> None:
+        """Set the value unchecked: a solver's answer meets the attributes only up to its tolerance."""
+        self._value = value
+
+    def checked(self, value: Any) -> Any:
         title = f"The value of {self._name}"
         numbers, flaw = inspected(value, title)
         if flaw and not self._constant:
             raise ValueError(flaw)
         if numbers.shape != self.shape:
             raise ValueError(f"{title} must have shape {self.shape}, not {numbers.shape}.")
-        for required, word, side in ((self._nonneg, "nonnegative", 0), (self._nonpos, "nonpositive", 1)):
+        for required, word, side in ((self.traits.nonneg, "nonnegative", 0), (self.traits.nonpos, "nonpositive", 1)):
             if required and not _sign_of(numbers)[side]:
                 raise ValueError(f"{title} must be {word}.")
-        if self._symmetric and abs(numbers - numbers.T).max() > 1e-8 * abs(numbers).max():
+        if self.traits.symmetric and abs(numbers - numbers.T).max() > 1e-8 * abs(numbers).max():
             raise ValueError(f"{title} must be symmetric.")
-        if self._definiteness:
-            spectrum = np.linalg.eigvalsh(self._definiteness * dense(numbers))
+        if self.traits.definiteness:
+            spectrum = np.linalg.eigvalsh(self.traits.definiteness * dense(numbers))
             if spectrum[0] < -1e-8 * largest(spectrum):
                 raise ValueError(f"{title} must be semidefinite, but has the eigenvalue {spectrum[0]:.3g}.")
-        self._flaw = flaw
+        self.flaw = flaw
         return numbers
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return self._value
 
-    def _derive_sign(self) -> Sign:
-        return Sign(self._nonneg, self._nonpos)
+    def derive_sign(self) -> Sign:
+        return Sign(self.traits.nonneg, self.traits.nonpos)
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return self._name
 
     def name(self) -> str:
@@ -130,7 +141,7 @@ class Parameter(_Settable):
     ) -> None:
         name = name or f"param{next(_serial)}"
         super().__init__(shape, name, nonneg=nonneg or pos, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD)
-        self._parametric = True
+        self.has_parameters = True
         self.value = value
 
 
@@ -162,8 +173,8 @@ class Variable(_Settable):
         self._constant = False
         if bounds is not None and len(bounds) != 2:
             raise ValueError(f"The bounds of {name} must be a pair (lower, upper).")
-        self._bounds = tuple(map(self._bound, (None, None) if bounds is None else bounds))
-        lower, upper = self._bounds
+        self.limits = tuple(map(self._bound, (None, None) if bounds is None else bounds))
+        lower, upper = self.limits
         if isinstance(lower, Constant) and isinstance(upper, Constant) and np.any(lower.value > upper.value):
             raise ValueError(f"A lower bound of {name} exceeds its upper bound.")
         self.value = value
@@ -177,17 +188,17 @@ class Variable(_Settable):
             raise ValueError(f"A bound of {self._name} must be constant and broadcast to shape {self.shape}.")
         return bound
 
-    def _derive_sign(self) -> Sign:
-        lower, upper = self._bounds
+    def derive_sign(self) -> Sign:
+        lower, upper = self.limits
         return Sign(
-            self._nonneg or (lower is not None and lower.is_nonneg()),
-            self._nonpos or (upper is not None and upper.is_nonpos()),
+            self.traits.nonneg or (lower is not None and lower.is_nonneg()),
+            self.traits.nonpos or (upper is not None and upper.is_nonpos()),
         )
 
-    def _layout(self) -> Array:
+    def layout(self) -> Array:
         """For each entry, the number of the unknown that holds it. Mirror entries of a symmetric matrix share one."""
         require_memory(20 * self.size, f"the {self.size:,} entries of {self._name}")
-        if not self._symmetric:
+        if not self.traits.symmetric:
             return np.arange(self.size)
         rows = np.arange(self.shape[0])
         lower = np.tril((rows * (rows + 1) // 2)[:, None] + rows)
@@ -195,10 +206,10 @@ class Variable(_Settable):
 
 
 def variables_in(roots: Iterable[Expression]) -> list[Variable]:
-    return [node for node in postorder(roots, skip=lambda node: node._constant) if isinstance(node, Variable)]
+    return [node for node in postorder(roots, skip=lambda node: node.is_constant()) if isinstance(node, Variable)]
 
 
 def parameters_in(roots: Iterable[Expression]) -> list[Parameter]:
     roots = list(roots)
-    roots += [bound for variable in variables_in(roots) for bound in variable._bounds if bound is not None]
-    return [node for node in postorder(roots, skip=lambda node: not node._parametric) if isinstance(node, Parameter)]
+    roots += [bound for variable in variables_in(roots) for bound in variable.limits if bound is not None]
+    return [node for node in postorder(roots, skip=lambda node: not node.has_parameters) if isinstance(node, Parameter)]

@@ -19,13 +19,13 @@ class Partitioned(Expression):
         if np.isnan(array.shape).any():
             raise ValueError("The Dask array has blocks of unknown size. Call its compute_chunk_sizes() first.")
         super().__init__(tuple(map(int, array.shape)))
-        self.array, self._partitioned = array, True
+        self.array, self.is_partitioned = array, True
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return self.array
 
-    def _derive_sign(self) -> Sign:
+    def derive_sign(self) -> Sign:
         return Sign(bool(self.array.min() >= 0), bool(self.array.max() <= 0))
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"dask({'x'.join(map(str, self.shape))})"

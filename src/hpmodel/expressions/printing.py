@@ -30,7 +30,7 @@ def shortened(words: str, longest: int = _LONGEST) -> str:
 def render(root: Expression, nodes: list[Expression]) -> str:
     texts: dict[int, Text] = {}
     for node in nodes:
-        texts[id(node)] = Text(shortened(node._text(*(texts[id(arg)] for arg in node.args))), node._precedence)
+        texts[id(node)] = Text(shortened(node.text(*(texts[id(arg)] for arg in node.args))), node.precedence)
     return texts[id(root)].words
 
 

@@ -7,34 +7,34 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, Explicit, dense
-from hpmodel.backend.operators import Kronecker, Matrix, OuterProducts
+from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.operators import Kronecker, Matrix, OuterProducts
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import Bend, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine, Piece
 
 
 class _Product(Expression):
-    _precedence = printing.PRODUCT
-    _takes_sparse = True
+    precedence = printing.PRODUCT
+    takes_sparse = True
     _symbol: str
 
     def __init__(self, shape: tuple[int, ...], left: Expression, right: Expression) -> None:
-        self._bend = Bend.AFFINE if left._constant or right._constant else Bend.NEITHER
+        self.bend = Bend.AFFINE if left.is_constant() or right.is_constant() else Bend.NEITHER
         super().__init__(shape, left, right)
 
-    def _slope(self, position: int) -> Sign:
-        return self.args[1 - position]._sign
+    def slope(self, position: int) -> Sign:
+        return self.args[1 - position].signs
 
-    def _derive_sign(self) -> Sign:
-        left, right = (arg._sign for arg in self.args)
+    def derive_sign(self) -> Sign:
+        left, right = (arg.signs for arg in self.args)
         zero = all(left) or all(right)
         return Sign(
             zero or (left.nonneg and right.nonneg) or (left.nonpos and right.nonpos),
             zero or (left.nonneg and right.nonpos) or (left.nonpos and right.nonneg),
         )
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"{args[0].within(printing.PRODUCT)} {self._symbol} {args[1].within(printing.UNARY)}"
 
 
@@ -44,23 +44,23 @@ class Multiply(_Product):
     def _factors(self) -> tuple[Expression, Expression]:
         """The constant factor, then the other."""
         left, right = self.args
-        return (left, right) if left._constant else (right, left)
+        return (left, right) if left.is_constant() else (right, left)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         left, right = values
         return left * right if not (left.shape and right.shape) else dense(left) * dense(right)
 
     def _factor(self, builder: Builder) -> Array:
         return dense(builder.constant(self._factors()[0]))
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         factor, other = self._factor(builder), self._factors()[1]
         form = builder.form(other).broadcast(other.shape, self.shape)
         return form.scaled(factor.item() if factor.size == 1 else np.broadcast_to(factor, self.shape).ravel())
 
-    def _squared(self) -> Expression | None:
+    def squared(self) -> Expression | None:
         factor, other = self._factors()
-        inner = other._squared()
+        inner = other.squared()
         return None if inner is None else Multiply(self.shape, factor**2, inner)
 
 
@@ -68,10 +68,10 @@ class Quotient(Multiply):
     _symbol = "/"
 
     def __init__(self, shape: tuple[int, ...], top: Expression, bottom: Expression) -> None:
-        self._bend = Bend.AFFINE if bottom._constant else Bend.NEITHER
+        self.bend = Bend.AFFINE if bottom.is_constant() else Bend.NEITHER
         Expression.__init__(self, shape, top, bottom)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         top, bottom = values
         return (dense(top) if bottom.shape else top) / dense(bottom)
 
@@ -81,20 +81,20 @@ class Quotient(Multiply):
             raise ValueError(f"{self} divides by zero.")
         return 1 / bottom
 
-    def _squared(self) -> Expression | None:
-        inner = self.args[0]._squared()
+    def squared(self) -> Expression | None:
+        inner = self.args[0].squared()
         return None if inner is None else Quotient(self.shape, inner, self.args[1] ** 2)
 
 
 class MatMul(_Product):
     _symbol = "@"
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return values[0] @ values[1]
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         left, right = self.args
-        on_left = left._constant
+        on_left = left.is_constant()
         other, factor = (right, builder.constant(left)) if on_left else (left, builder.constant(right).T)
         factor = factor.reshape(1, -1) if factor.ndim == 1 else factor
         form, copies = builder.form(other), other.size // factor.shape[1]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.arrays import Array, dense, require_memory
-from hpmodel.backend.operators import Matrix
+from hpmodel.backend.linear.arrays import Array, dense, require_memory
+from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import Builder, Expression
 from hpmodel.expressions.forms import Affine
@@ -50,7 +50,7 @@ def positions(shape: tuple[int, ...]) -> Array:
 class Select(Expression):
     """Whatever a NumPy function that only picks entries does to an array."""
 
-    _takes_sparse = True
+    takes_sparse = True
 
     def __init__(self, arg: Expression, pick: Callable[[Any], Any], template: str) -> None:
         self._pick, self._template = pick, template
@@ -60,19 +60,19 @@ class Select(Expression):
             raise type(error)(f"In {template.format(arg)}, where {arg} has shape {arg.shape}: {error}") from None
         super().__init__(shape, arg)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         if sp.issparse(values[0]) and self._pick is np.transpose:
             return sp.csr_array(values[0].T)
         return self._pick(np.asarray(dense(values[0])))
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).selected(np.ravel(self._pick(positions(self.args[0].shape))))
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return self._template.format(args[0].within(printing.CALL) if self._template[0] == "{" else args[0].words)
 
-    def _squared(self) -> Expression | None:
-        inner = self.args[0]._squared()
+    def squared(self) -> Expression | None:
+        inner = self.args[0].squared()
         return None if inner is None else Select(inner, self._pick, self._template)
 
 
@@ -89,15 +89,15 @@ class Stack(Expression):
             raise ValueError(f"{title} cannot join the shapes [{shapes}].") from None
         super().__init__(shape, *args)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return self._join(values)
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         firsts = np.cumsum([0] + [arg.size for arg in self.args])
         order = self._join([first + positions(arg.shape) for first, arg in zip(firsts, self.args)])
         return forms.stacked([builder.form(arg) for arg in self.args]).selected(order.ravel())
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"{self._title}([{', '.join(arg.words for arg in args)}])"
 
 
@@ -112,14 +112,14 @@ class Diagonal(Expression):
         require_memory(4 * self.size, f"the diagonal matrix {self}")
         return np.diag(vector, self.offset)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return self._placed(values[0])
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         numbers = self._placed(1 + np.arange(self.args[0].size)).ravel()
         return builder.form(self.args[0]).selected(np.maximum(numbers - 1, 0)).scaled(np.sign(numbers))
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"diag({args[0].words})"
 
 
@@ -148,10 +148,10 @@ class Sum(Expression):
         self._axis = axis
         super().__init__(reduced_shape(arg, axis, keepdims), arg)
 
-    def _evaluate(self, *values: Any) -> Any:
+    def evaluate(self, *values: Any) -> Any:
         return np.sum(values[0], self._axis).reshape(self.shape)
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         arg = self.args[0]
         if self.size == 1:
             return builder.form(arg).mapped(Matrix(np.ones((1, arg.size))))
@@ -159,7 +159,7 @@ class Sum(Expression):
         adder = sp.csr_array((np.ones(arg.size), rows.ravel(), np.arange(self.size + 1) * rows.shape[1]))
         return builder.form(arg).mapped(Matrix(adder))
 
-    def _text(self, *args: printing.Text) -> str:
+    def text(self, *args: printing.Text) -> str:
         return f"sum({args[0].words}{'' if self._axis is None else f', axis={self._axis}'})"
 
 

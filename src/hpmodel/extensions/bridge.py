@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpmodel import foreign
 from hpmodel.atoms import affine, entropy, exponential, hinges, norms, order, powers, quadratic, spectral
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.algebra import matmul, multiply
@@ -40,7 +41,7 @@ def _transpose(node: Any, x: Expression) -> Expression:
 
 def _geo_mean(node: Any, x: Expression) -> Expression:
     weights = [float(weight) for weight in node.w]
-    kept = getattr(node, "_keep", None)
+    kept = foreign.cvxpy_geo_mean_entries(node)
     if kept is not None and len(kept) != len(weights):
         weights = list(np.bincount(np.flatnonzero(kept), weights, len(kept)))
     axis = getattr(node, "axis", None)
@@ -65,7 +66,7 @@ _RULES: dict[str, Any] = {
     "multiply": _plain(multiply),
     "Promote": _broadcast,
     "broadcast_to": _broadcast,
-    "index": lambda node, x: x[node._orig_key],
+    "index": lambda node, x: x[foreign.cvxpy_index_key(node)],
     "special_index": lambda node, x: x[node.key],
     "transpose": _transpose,
     "reshape": _plain(reshape, "shape", "order"),
@@ -151,7 +152,7 @@ class _Conversion:
         if bounds is not None:
             bounds = [self.convert(end) if isinstance(end, self.cvxpy.Expression) else end for end in bounds]
         variable = Variable(node.shape, node.name(), bounds=bounds, **attributes)
-        variable._value = node.value
+        variable.save_value(node.value)
         return variable
 
 
@@ -168,7 +169,7 @@ def _solve(source: Any, **options: Any) -> float | None:
         variable.save_value(conversion.twins[id(variable)].value if id(variable) in conversion.twins else None)
     for constraint, twin in zip(source.constraints, conversion.constraints):
         constraint.dual_variables[0].save_value(twin.dual_value)
-    source._status, source._value, source._solver_stats = problem.status, value, problem.solver_stats
+    foreign.set_cvxpy_outcome(source, problem.status, value, problem.solver_stats)
     return value
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import sympy
 from sympy.codegen.rewriting import log1p_opt, optimize
 
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.functions.function import Facts
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.errors import DCPError
 from hpmodel.extensions.proofs import Interval, exponential_base, prove_facts, sampled
 from hpmodel.lazy import cached_property

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.hinges import abs
 from hpmodel.atoms.norms import norm
-from hpmodel.backend.arrays import dense
+from hpmodel.backend.linear.arrays import dense
 from hpmodel.expressions.data import as_numbers
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import as_expression

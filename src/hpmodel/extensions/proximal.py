@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import Reduction
-from hpmodel.backend.arrays import Array
-from hpmodel.backend.curvature import Curvature, ImplicitBlock
 from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.curvature import Curvature, ImplicitBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.rearrange import as_expression
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.backend.arrays import dense
 from hpmodel.backend.functions.function import Function
+from hpmodel.backend.linear.arrays import dense
 from hpmodel.expressions.algebra import common_shape
 from hpmodel.expressions.expression import ANY_SIGN, Builder, Expression
 from hpmodel.expressions.forms import Affine
@@ -21,7 +21,7 @@ class _Applied(Atom):
     def __init__(self, formula: Any, x: Expression, data: list[Expression]) -> None:
         self._formula, self._name = formula, formula.name
         super().__init__(common_shape("combine", x, *data), x, *data)
-        if not any(column._parametric or column._partitioned for column in data):
+        if not any(column.has_parameters or column.is_partitioned for column in data):
             self._oracle()
 
     def _oracle(self) -> Function:
@@ -32,15 +32,15 @@ class _Applied(Atom):
             self._formula.require_convex(case)
         return FormulaFunction(self._formula, data)
 
-    def _evaluate(self, *values: Any) -> Any:
-        return super()._evaluate(np.broadcast_to(values[0], self.shape))
+    def evaluate(self, *values: Any) -> Any:
+        return super().evaluate(np.broadcast_to(values[0], self.shape))
 
     def _argument(self, builder: Builder) -> Affine:
         for column in self.args[1:]:
             builder.constant(column)  # names a parameter that has no value
         return builder.form(self.args[0]).broadcast(self.args[0].shape, self.shape)
 
-    def _lower(self, builder: Builder) -> Affine:
+    def to_form(self, builder: Builder) -> Affine:
         argument = self._argument(builder)
         return builder.apply(self._oracle(), argument, self)
 

@@ -1,126 +1,142 @@
-"""Run a plan and say how it ended."""
+"""Run the solvers in turn, and say how it ended."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, largest
-from hpmodel.backend.certificates import Certificate
-from hpmodel.backend.composite.diagnosis import Infeasible, Unbounded
-from hpmodel.backend.escape import Diverged, NoMinimiser
-from hpmodel.backend.loop import follow_path
-from hpmodel.backend.model import Deadline, OutOfTime
-from hpmodel.backend.monitor import Monitor, Record
-from hpmodel.canon import wording
-from hpmodel.canon.form import CanonicalForm
-from hpmodel.canon.plan import Plan
-from hpmodel.constraints import Constraint
-from hpmodel.solving.attempts import Attempt, adaptive_attempts, restricted_terms
+from hpmodel.backend.budget import Budget, GaveUp, OutOfTime
+from hpmodel.backend.homotopy import metrics
+from hpmodel.backend.homotopy.adaptive import Adaptive
+from hpmodel.backend.homotopy.loop import follow_path
+from hpmodel.backend.homotopy.monitor import Monitor, Record
+from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.diagnosis import Infeasible, Unbounded
+from hpmodel.backend.judge.escape import Diverged, NoMinimiser
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.solvers.solver import Solver, Task
+from hpmodel.backend.solvers.table import TABLE
+from hpmodel.canon.choice import Choice
+from hpmodel.solving import messages
 from hpmodel.solving.options import Options
-from hpmodel.solving.theorems import certified_attempt
+from hpmodel.solving.results import Attempt
+from hpmodel.solving.theorems import certified_run, certified_solvers
 
 OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
+
+_INACCURATE = 1e-3  # a point with a larger error is not called optimal in any sense
+_PATIENCE = 3  # times the next solver's cost, so that a poor estimate does not cut off a solver that would finish
+_DEAREST_FALLBACK = 1e11  # operations, some minutes: an inexact answer now serves better than that wait
+_SECANT_MEMORY = {"quasi-newton": 10, "diagonal": 0}  # pairs
+
+Listener: TypeAlias = Callable[[Record, Array | None], bool | None]
 
 
 @dataclass(frozen=True)
 class Outcome:
     status: str
     message: str
-    certificate: Certificate | None
-    trace: list[Record]
+    certificate: Certificate | None = None
+    trace: tuple[Record, ...] = ()
+    solver: str | None = None
+    attempts: tuple[Attempt, ...] = ()
     was_interrupted: bool = False
+    value: float | None = None  # in the user's own sign, once the variables hold the answer
 
 
-def run(
-    plan: Plan,
-    options: Options,
-    warm: Array | None,
-    deadline: Deadline,
-    listener: Callable[[Record, Array | None], bool | None] | None,
-) -> Outcome:
-    form = plan._form
+def run(choice: Choice, options: Options, budget: Budget, listener: Listener | None = None) -> Outcome:
+    form = choice.form
     if form.contradiction or form.polyhedron.clashes:
-        return Outcome(INFEASIBLE, form.contradiction or _clash(form.polyhedron.clashes), None, [])
-    most_steps = options.max_iters if options.max_iters is not None else 300 if options.is_second_order else 100_000
-    monitor = Monitor(options.tol, most_steps, deadline, listener, patience=5 if options.is_second_order else 200)
-    try:
-        attempts: Iterable[Attempt] = adaptive_attempts(plan, options, warm, deadline)
-        for attempt in (
-            [certified_attempt(plan, options, warm, deadline)] if options.schedule == "certified" else attempts
-        ):
-            try:
-                follow_path(attempt.oracles, attempt.schedule, attempt.metric, monitor)
-            except Diverged:
-                monitor.best = None
+        return Outcome(INFEASIBLE, form.contradiction or messages.clash(form.polyhedron.clashes))
+    with np.errstate(all="ignore"):
+        relay = _Relay(choice, options, Monitor(options.tol, options.most_steps, budget, listener, options.patience))
+        outcome = relay.outcome()
+    return replace(outcome, trace=tuple(relay.monitor.trace), solver=relay.solver, attempts=tuple(relay.attempts))
+
+
+class _Relay:
+    """Each solver that gives up hands its best point to the next."""
+
+    def __init__(self, choice: Choice, options: Options, monitor: Monitor) -> None:
+        self.choice, self.options, self.monitor = choice, options, monitor
+        self.solver: str | None = None  # the one that is running, and in the end the one whose answer stands
+        self.attempts: list[Attempt] = []
+
+    def outcome(self) -> Outcome:
+        form, monitor = self.choice.form, self.monitor
+        try:
+            self._take_turns()
+        except Infeasible as proof:
+            return Outcome(INFEASIBLE, messages.infeasible(form, proof))
+        except Unbounded as proof:
+            return Outcome(UNBOUNDED, messages.unbounded(form, proof.direction))
+        except NoMinimiser as proof:
+            return Outcome(OPTIMAL_INACCURATE, messages.no_minimiser(form, proof.direction), monitor.conclude())
+        except OutOfTime:
+            return self._stopped(f"The time limit of {self.options.time_limit:g} s was reached")
+        except KeyboardInterrupt:
+            return Outcome(USER_LIMIT, "The solve was interrupted.", monitor.conclude(), was_interrupted=True)
+        if monitor.hit_limit and not monitor.has_converged:
+            limit = f"The limit of {monitor.max_steps:,} steps was reached"
+            return self._stopped("The callback stopped the solve" if monitor.stopped else limit)
+        best = monitor.conclude()
+        if monitor.has_converged:
+            return Outcome(OPTIMAL, messages.PASSED, best)
+        status = OPTIMAL_INACCURATE if best and best.error < _INACCURATE else USER_LIMIT
+        return Outcome(status, messages.no_progress(best), best)
+
+    def _stopped(self, cause: str) -> Outcome:
+        best = self.monitor.conclude()
+        return Outcome(USER_LIMIT, messages.stopped(cause, best), best)
+
+    def _take_turns(self) -> None:
+        form, options, monitor, budget = self.choice.form, self.options, self.monitor, self.monitor.budget
+        solvers = certified_solvers(self.choice, options) if options.is_certified else self.choice.solvers()
+        warm = form.stored() if options.warm_start else None
+        task = Task(form, TABLE, budget, options.tol, warm, may_refine=options.max_iters != 0)
+
+        @cache
+        def solver_at(turn: int) -> Solver | None:
+            """Turns are asked for in order, and only when needed."""
+            affordable = (each for each in solvers if not turn or each.cost(form).ranking() < _DEAREST_FALLBACK)
+            return next(affordable, None)
+
+        def allowance() -> float:
+            following = solver_at(len(self.attempts) + 1) if options.is_second_order else None
+            return np.inf if following is None else _PATIENCE * following.cost(form).work
+
+        holder = None
+        while solver := solver_at(len(self.attempts)):
+            self.solver, began, best = solver.name, budget.elapsed, monitor.best
+            budget.allow(cache(allowance))
+            cause = self._turn(solver, task if best is None else replace(task, warm=best.x))
             if monitor.has_converged or monitor.hit_limit:
-                break
-    except Infeasible as proof:
-        return Outcome(INFEASIBLE, _clash(_clashing_sources(form, proof.multipliers)), None, monitor.trace)
-    except Unbounded as proof:
-        return Outcome(UNBOUNDED, _endless_descent(plan, proof.direction), None, monitor.trace)
-    except NoMinimiser as proof:
-        return Outcome(OPTIMAL_INACCURATE, _no_minimiser(form, proof.direction), monitor.conclude(), monitor.trace)
-    except OutOfTime:
-        return _stopped(monitor, f"The time limit of {options.time_limit:g} s was reached")
-    except KeyboardInterrupt:
-        return Outcome(
-            USER_LIMIT, "The solve was interrupted.", monitor.conclude(), monitor.trace, was_interrupted=True
-        )
-    if monitor.hit_limit and not monitor.has_converged:
-        return _stopped(
-            monitor,
-            "The callback stopped the solve" if monitor.stopped else f"The limit of {most_steps:,} steps was reached",
-        )
-    best = monitor.conclude()
-    if monitor.has_converged:
-        return Outcome(OPTIMAL, "A gap or KKT test passed.", best, monitor.trace)
-    message = f"Progress stopped {_accuracy(best)}. Rescaling the data or loosening tol may help."
-    return Outcome(OPTIMAL_INACCURATE if best and best.error < 1e-3 else USER_LIMIT, message, best, monitor.trace)
+                return
+            holder = holder if monitor.best is best else solver.name
+            self.attempts.append(Attempt(solver.name, cause, budget.elapsed - began))
+        self.solver = holder
 
-
-def _accuracy(best: Certificate | None) -> str:
-    return "before any point was found" if best is None else f"at a relative error of {best.error:.1e}"
-
-
-def _stopped(monitor: Monitor, cause: str) -> Outcome:
-    best = monitor.conclude()
-    kept = " The variables hold the best point." * (best is not None)
-    return Outcome(USER_LIMIT, f"{cause} {_accuracy(best)}.{kept}", best, monitor.trace)
-
-
-def _clashing_sources(form: CanonicalForm, multipliers: list[Array]) -> list[object]:
-    pairs = [(np.zeros(len(y)), y) for y in multipliers[: len(form.nonsmooth)]]
-    sources = [source for source, y in form.multipliers(pairs, normals_only=True) if y.any() and source is not None]
-    for term, y in zip(restricted_terms(form), multipliers[len(form.nonsmooth) :]):
-        sources += [term.sources[0]] * bool(y.any())
-    return sources
-
-
-def _clash(sources: list[object]) -> str:
-    named = [source if isinstance(source, Constraint) else f"the domain or level of {source}" for source in sources]
-    return f"The model is infeasible. These cannot all hold: {wording.listed(named, 8, '; ')}."
-
-
-def _moving(form: CanonicalForm, direction: Array) -> str:
-    return wording.listed(wording.variables_at(form, np.abs(direction) > 1e-6 * largest(direction)), joint=" and ")
-
-
-def _endless_descent(plan: Plan, direction: Array) -> str:
-    cause = "Add a bound or a penalty on it."
-    if any(term.function.name == "-log_det" for term in plan._form.smooth.terms):
-        cause = "A covariance that is singular or has a negative variance does this, if the penalty is too weak."
-    return f"The objective improves without bound as {_moving(plan._form, direction)} moves off to infinity. {cause}"
-
-
-def _no_minimiser(form: CanonicalForm, direction: Array) -> str:
-    names = {term.function.name for term in form.smooth.terms}
-    cause = ", because the classes can be separated" if names & {"logistic", "log_sum_exp"} else ""
-    cause = cause or ", because some group of rows has only zero counts" * ("exp" in names and form.smooth.has_linear)
-    return (
-        f"There is no minimiser: the objective keeps falling as {_moving(form, direction)} grows{cause}. "
-        "The value is close to the infimum, but the variables are arbitrary. Add a penalty to get a finite answer."
-    )
+    def _turn(self, solver: Solver, task: Task) -> str:
+        """Run one solver until it stops. Returns the cause, in case that is not the end."""
+        options, monitor = self.options, self.monitor
+        try:
+            if options.is_certified:
+                follow_path(*certified_run(self.choice, solver, task), monitor)
+            elif options.is_second_order:
+                oracles = solver.start(task)
+                follow_path(oracles, Adaptive(oracles.solver, options.tol, oracles.penalty), metrics.Newton(), monitor)
+            else:
+                oracles = solver.start(task)
+                admissible = oracles.penalty.admissible if oracles.penalty else np.asarray
+                metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible)
+                follow_path(oracles, Adaptive(oracles.solver, options.tol), metric, monitor)
+        except GaveUp as cause:
+            if isinstance(cause, Diverged):
+                monitor.best = None
+            return str(cause)
+        return f"stopped improving {messages.accuracy(monitor.latest)}"

@@ -8,7 +8,13 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+from hpmodel.backend.solvers.table import TABLE
+from hpmodel.canon.choice import Choice
+from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.routes import Route
+
+_NEWTON_STEPS, _SHORT_STEPS = 300, 100_000  # far more than Newton's long steps, or the others' short ones, need
+_NEWTON_PATIENCE, _SHORT_PATIENCE = 5, 200  # steps without progress, after which only rounding is left
 
 
 def _suggestion(word: object, known: Iterable[str]) -> str:
@@ -22,16 +28,10 @@ def _require_choice(name: str, value: object, known: list[str]) -> None:
         raise ValueError(f"There is no {name} {value!r}. {_suggestion(value, known)}")
 
 
-def route_named(name: str | None) -> Route | None:
-    if name is None or name == "auto":
-        return None
-    _require_choice("route", name, [route.value for route in Route])
-    return Route(name)
-
-
 @dataclass(frozen=True)
 class Options:
     route: str | None = None
+    solver: str | None = None
     schedule: str = "adaptive"
     metric: str = "auto"
     tol: float = 1e-8
@@ -42,7 +42,10 @@ class Options:
     callback: Callable[[Any], bool | None] | None = None
 
     def __post_init__(self) -> None:
-        route_named(self.route)
+        if self.route not in (None, "auto"):
+            _require_choice("route", self.route, [route.value for route in Route])
+        if self.solver is not None:
+            _require_choice("solver", self.solver, [solver.name for solver in TABLE.solvers])
         _require_choice("schedule", self.schedule, ["adaptive", "certified"])
         _require_choice("metric", self.metric, ["auto", "newton", "quasi-newton", "diagonal"])
         if not (isinstance(self.tol, Real) and 0 < self.tol < 1):
@@ -60,13 +63,27 @@ class Options:
         for name, kind in (("gp", "Geometric programs in their nonconvex form"), ("qcp", "Quasiconvex models")):
             if given.pop(name, False):
                 raise NotImplementedError(f"{kind} ({name}=True) are out of scope for hpmodel.")
-        if given.pop("solver", None) is not None:
-            raise TypeError("hpmodel has no `solver` option: it picks its own method. See Problem.explain().")
         known = [field.name for field in fields(Options)]
         for name in given.keys() - known:
             raise TypeError(f"solve() has no option {name!r}. {_suggestion(name, known)}")
         return Options(**given)
 
+    def choice_for(self, form: CanonicalForm) -> Choice:
+        return Choice(form, self.route, self.solver, is_newton=self.metric in ("auto", "newton"))
+
+    @property
+    def is_certified(self) -> bool:
+        return self.schedule == "certified"
+
     @property
     def is_second_order(self) -> bool:
-        return self.schedule == "adaptive" and self.metric in ("auto", "newton")
+        return not self.is_certified and self.metric in ("auto", "newton")
+
+    @property
+    def most_steps(self) -> int:
+        default = _NEWTON_STEPS if self.is_second_order else _SHORT_STEPS
+        return default if self.max_iters is None else self.max_iters
+
+    @property
+    def patience(self) -> int:
+        return _NEWTON_PATIENCE if self.is_second_order else _SHORT_PATIENCE

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
-from hpmodel.backend.monitor import Record
+from hpmodel.backend.homotopy.monitor import Record
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.optional import require
 
 

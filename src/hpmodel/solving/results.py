@@ -5,9 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from hpmodel.backend.monitor import Record
+from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.canon.plan import Plan
 from hpmodel.solving.plots import plot_trace
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solver that gave up."""
+
+    solver: str
+    cause: str
+    seconds: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,13 +28,15 @@ class Result:
     kkt_residual: float | None
     trace: tuple[Record, ...]
     message: str
+    solver: str | None  # the one whose answer or proof this is; None if algebra settled it, or none found a point
+    attempts: tuple[Attempt, ...]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gap and tau by step, with the theorem's bound under a certified schedule. Returns the axes."""
         return plot_trace(self.trace, ax)
 
     def __repr__(self) -> str:
-        figures = f"gap={self.gap}, kkt_residual={self.kkt_residual}, steps={len(self.trace)}"
+        figures = f"solver={self.solver!r}, gap={self.gap}, kkt_residual={self.kkt_residual}, steps={len(self.trace)}"
         return f"Result({figures}, message={self.message!r})"
 
 

@@ -2,107 +2,121 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import TypeAlias
+
 import numpy as np
 
-from hpmodel.backend import metrics
-from hpmodel.backend.arrays import Array, inner
-from hpmodel.backend.composite.solver import CompositeSolver
-from hpmodel.backend.dual import covariance_start
-from hpmodel.backend.dual.composition import DualComposition
-from hpmodel.backend.dual.covariance import BlockProblem, Covariance
-from hpmodel.backend.dual.covariance_steps import InverseFree
-from hpmodel.backend.hessian import Hessian
-from hpmodel.backend.loop import Oracles
-from hpmodel.backend.model import Deadline, Model, Target
-from hpmodel.backend.schedules import certified
-from hpmodel.backend.schedules.certified import Anchor, BarrierPath, FirstStage, LipschitzPath, SelfConcordant
-from hpmodel.backend.smooth import Point
-from hpmodel.backend.starts import is_usable, proximal_step
-from hpmodel.backend.subproblems.working_set import dual_norm
-from hpmodel.canon.constants import largest_eigenvalue
-from hpmodel.canon.plan import Plan
+from hpmodel.backend.budget import Budget, GaveUp
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.homotopy import certified
+from hpmodel.backend.homotopy.certified import Anchor, BarrierPath, FirstStage, LipschitzPath, SelfConcordant
+from hpmodel.backend.homotopy.loop import Oracles, Schedule
+from hpmodel.backend.homotopy.metrics import Fixed, Newton
+from hpmodel.backend.homotopy.model import Metric, Model, Target
+from hpmodel.backend.homotopy.starts import is_usable
+from hpmodel.backend.linear.arrays import Array, inner
+from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.solvers.composite.general import GeneralSolver, proximal_step
+from hpmodel.backend.solvers.composite.steps import CompositeSteps
+from hpmodel.backend.solvers.composition.recognition import Composition
+from hpmodel.backend.solvers.covariance.problem import BlockProblem, Covariance
+from hpmodel.backend.solvers.covariance.start import dual_start
+from hpmodel.backend.solvers.covariance.steps import InverseFree
+from hpmodel.backend.solvers.solver import Solver, Task
+from hpmodel.backend.solvers.working_set.steps import dual_norm
+from hpmodel.canon.choice import Choice
+from hpmodel.canon.constants import Constants, largest_eigenvalue
 from hpmodel.canon.routes import Route
 from hpmodel.errors import SolverError
-from hpmodel.solving.attempts import Attempt, penalty_oracles, restricted_terms
 from hpmodel.solving.options import Options
 
-_NO_START = (
-    "The certified schedule found no start inside the domain. The adaptive schedule can tell whether there is one."
-)
 _LONGEST_SHIFT = 300  # steps of the second homotopy beyond which damped Newton steps are the better Stage 1
+_LONG_STEP = 1e9  # in natural units: a proximal step this long picks an element of the subdifferential
+_QUADRATIC = 1e-200  # the standardiser of a quadratic, which needs no damping
+
+Run: TypeAlias = tuple[Oracles, Schedule, Metric]
 
 
-def certified_attempt(plan: Plan, options: Options, warm: Array | None, deadline: Deadline) -> Attempt:
-    if plan.route == Route.GENERAL:
-        reasons = "".join(f"\n  {line}" for line in plan._others())
-        raise SolverError(f"No theorem covers this model, so it has no certified schedule.{reasons}")
-    metric = "diagonal" if plan.route == Route.SMOOTH else "newton"
-    if options.metric not in ("auto", metric):
-        raise SolverError(f'The certified schedule of "{plan.route}" is proved for the {metric} metric only.')
-    if isinstance(plan._dual, Covariance):
-        return _algorithm_2(plan._dual, warm)
-    if plan._dual is not None:
-        dual = DualComposition(plan._form.smooth, plan._dual.conjugate, plan._form.nonsmooth)
-        oracles = dual.oracles()
-        # For a norm the dual path is constant, so the schedule starts at tau = 1. A quadratic needs no damping.
-        scale = 1 / dual.phi.terms[0].weights.min() if plan._dual.conjugate.is_barrier else 1e-200
-        schedule = SelfConcordant(Anchor(oracles.start, np.zeros(dual.phi.size)), LipschitzPath(0.0), scale)
-        return Attempt(oracles, schedule, metrics.Newton())
-    oracles, subgradient = _anchored(plan, options, warm, deadline)
-    known, start = plan._analysis.constants, oracles.start
-    if plan.route == Route.SMOOTH:
-        linear = certified.StronglyConvex(
-            Anchor(start, subgradient), known.smoothness, known.strong_convexity, known.lipschitz
+def certified_solvers(choice: Choice, options: Options) -> Iterator[Solver]:
+    """The solvers that can take the theorem's steps. Raises if there is no theorem for these options."""
+    if choice.route == Route.GENERAL:
+        failed = (
+            next(check for check in choice.analysis.checks(route) if not check.holds) for route in list(Route)[:-1]
         )
-        return Attempt(oracles, linear, metrics.Fixed(Hessian(np.full(len(start.x), linear.metric_level))))
-    if plan.route == Route.BARRIER:
-        return Attempt(oracles, _barrier_schedule(plan, start, subgradient, deadline), metrics.Newton())
-    anchor, convexity = Anchor(start, subgradient), known.strong_convexity
-    scale = max(known.self_concordance**2 / 4, 1e-200)
-    path = LipschitzPath(
-        np.sqrt(scale / convexity) * max(known.lipschitz, (known.lipschitz + np.linalg.norm(subgradient)) / 2)
-    )
+        reasons = "".join(f'\n  Not "{check.route}", since {check.evidence}.' for check in failed)
+        raise SolverError(f"No theorem covers this model, so it has no certified schedule.{reasons}")
+    metric = "diagonal" if choice.route == Route.SMOOTH else "newton"
+    if options.metric not in ("auto", metric):
+        raise SolverError(f'The certified schedule of "{choice.route}" is proved for the {metric} metric only.')
+    is_dual = choice.route == Route.PRIMAL_DUAL_PRIMAL
+    solvers = [solver for solver in choice.solvers() if solver.is_dual == is_dual]
+    if not solvers:
+        raise SolverError(f'The solver "{choice.forced_solver}" cannot take the certified steps of "{choice.route}".')
+    return iter(solvers)
+
+
+def certified_run(choice: Choice, solver: Solver, task: Task) -> Run:
+    dual, known = choice.analysis.dual, choice.analysis.constants
+    if solver.is_dual:
+        if isinstance(dual, Covariance):
+            return _algorithm_2(dual, task.warm)
+        assert isinstance(dual, Composition)
+        oracles = solver.start(task)
+        phi = oracles.start.smooth
+        # For a norm the dual path is constant, so the schedule starts at tau = 1.
+        scale = 1 / phi.terms[0].weights.min() if dual.conjugate.is_barrier else _QUADRATIC
+        return oracles, SelfConcordant(Anchor(oracles.start, np.zeros(phi.size)), LipschitzPath(0.0), scale), Newton()
+    oracles, subgradient = _anchored(solver, task, is_barrier=choice.route == Route.BARRIER)
+    if choice.route == Route.BARRIER:
+        return oracles, _barrier_schedule(known, oracles.start, subgradient, task.budget), Newton()
+    anchor, convexity = Anchor(oracles.start, subgradient), known.strong_convexity
+    if choice.route == Route.SMOOTH:
+        linear = certified.StronglyConvex(anchor, known.smoothness, convexity, known.lipschitz)
+        return oracles, linear, Fixed(Hessian(np.full(task.program.size, linear.metric_level)))
+    scale = max(known.self_concordance**2 / 4, _QUADRATIC)
+    spread = max(known.lipschitz, (known.lipschitz + np.linalg.norm(subgradient)) / 2)
+    path = LipschitzPath(np.sqrt(scale / convexity) * spread)
     quick = certified.shift_step(anchor, scale, convexity) * _LONGEST_SHIFT >= 1
     first_stage = FirstStage.SECOND_HOMOTOPY if quick else FirstStage.DAMPED_NEWTON
-    return Attempt(oracles, SelfConcordant(anchor, path, scale, first_stage, convexity), metrics.Newton())
+    return oracles, SelfConcordant(anchor, path, scale, first_stage, convexity), Newton()
 
 
-def _anchored(plan: Plan, options: Options, warm: Array | None, deadline: Deadline) -> tuple[Oracles, Array]:
+def _anchored(solver: Solver, task: Task, is_barrier: bool) -> tuple[Oracles, Array]:
     """Oracles that start in the domain of f + g, and a small subgradient of g there."""
-    form, penalty = plan._form, plan._penalty
-    zeros = np.zeros(form.size)
-    if penalty is not None:
-        oracles = penalty_oracles(form, penalty, warm, options.tol, deadline)
-        if oracles is None:
-            raise SolverError(_NO_START)
-        smooth, x = form.smooth, oracles.start.x
-        pull = smooth.linear + oracles.start.ridge_gradient if plan.route == Route.BARRIER else zeros
-        return oracles, penalty.residual(x, pull)[0]
-    step = proximal_step([*form.nonsmooth, *restricted_terms(form)], zeros if warm is None else warm, deadline)
-    start = form.smooth.at(step.z)
+    program, zeros = task.program, np.zeros(task.program.size)
+
+    def pull(start: Point) -> Array:
+        return program.smooth.linear + start.ridge_gradient if is_barrier else zeros
+
+    if not isinstance(solver, GeneralSolver):
+        oracles = solver.start(task)
+        assert oracles.penalty is not None
+        return oracles, oracles.penalty.residual(oracles.start.x, pull(oracles.start))[0]
+    step = proximal_step(task, zeros if task.warm is None else task.warm, with_domains=True)
+    start = program.smooth.at(step.z)
     if not is_usable(start):
-        raise SolverError(_NO_START)
-    solver = CompositeSolver(form.nonsmooth, start)
-    slopes = [y * (not term.function.is_indicator) for term, (_, y) in zip(form.nonsmooth, step.subgradients)]
-    pull = form.smooth.linear + start.ridge_gradient if plan.route == Route.BARRIER else zeros
-    return Oracles(start, solver, solver.judge), pull + solver.system.adjoint(slopes)
+        raise GaveUp("found no start inside the domain of f")
+    steps = CompositeSteps(program.nonsmooth, start, solver.method_for)
+    slopes = [y * (not term.function.is_indicator) for term, (_, y) in zip(program.nonsmooth, step.subgradients)]
+    return Oracles(start, steps, steps.judge), pull(start) + steps.system.adjoint(slopes)
 
 
-class _BarrierMetric(metrics.Newton):
+class _BarrierMetric(Newton):
     """The Hessian of the barrier alone."""
 
     def at(self, point: Point) -> Hessian:
         return Hessian(np.zeros(len(point.x)), point.hessian.parts)
 
 
-def _barrier_schedule(plan: Plan, start: Point, subgradient: Array, deadline: Deadline) -> SelfConcordant:
-    known, ridge = plan._analysis.constants, start.smooth.ridge
+def _barrier_schedule(known: Constants, start: Point, subgradient: Array, budget: Budget) -> SelfConcordant:
+    ridge = start.smooth.ridge
     scale, anchor = known.barrier_scale, Anchor(start, subgradient, quadratic_in_g=True)
 
     def local_norm(point: Point) -> float:
         if not subgradient.any():
             return 0.0
-        return np.sqrt(scale) * dual_norm(Model(point, _BarrierMetric(), Target(2), deadline), subgradient)
+        return np.sqrt(scale) * dual_norm(Model(point, _BarrierMetric(), Target(2), budget), subgradient)
 
     path = BarrierPath(known.barrier_parameter, local_norm, start)
     if ridge.all() and path.first_excess > 0:
@@ -111,15 +125,11 @@ def _barrier_schedule(plan: Plan, start: Point, subgradient: Array, deadline: De
     return SelfConcordant(anchor, path, scale)
 
 
-def _algorithm_2(model: Covariance, warm: Array | None) -> Attempt:
+def _algorithm_2(model: Covariance, warm: Array | None) -> Run:
     problem = BlockProblem(model)
-    y = covariance_start.cold_start(problem)
-    if y is None:
-        raise SolverError(_NO_START)
-    if warm is not None:
-        y = covariance_start.warm_start(problem, y, warm)
+    y = dual_start(problem, warm)
     # A long proximal step from a diagonal guess gives an exact pair: Y0 in d psi(Xi0), so Xi0 in d psi*(Y0).
-    guess, step = problem.zeros.copy(), 1e9 / problem.penalty.admissible(problem.units(problem.sample + y))
+    guess, step = problem.zeros.copy(), _LONG_STEP / problem.penalty.admissible(problem.units(problem.sample + y))
     guess[problem.diagonal] = 1 / (problem.sample + y)[problem.diagonal]
     subgradient = problem.prox(guess + step * y, step)
     start = problem.dual.at(problem.admissible(y + (guess - subgradient) / step))
@@ -128,6 +138,4 @@ def _algorithm_2(model: Covariance, warm: Array | None) -> Attempt:
         return float(np.sqrt(max(inner(subgradient, problem.sandwich(problem.sample + point.x, subgradient)), 0.0)))
 
     solver, path = InverseFree(problem, guess), BarrierPath(sum(problem.orders), local_norm, start)
-    return Attempt(
-        Oracles(start, solver, solver.judge), SelfConcordant(Anchor(start, subgradient), path, 1.0), metrics.Newton()
-    )
+    return Oracles(start, solver, solver.judge), SelfConcordant(Anchor(start, subgradient), path, 1.0), Newton()

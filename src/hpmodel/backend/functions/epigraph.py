@@ -6,11 +6,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.arrays import TINY, Array
-from hpmodel.backend.curvature import Curvature, RankOnes
 from hpmodel.backend.functions.function import Envelope, Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.roots import positive_root
+from hpmodel.backend.linear.arrays import TINY, Array
+from hpmodel.backend.linear.curvature import Curvature, RankOnes
 
 
 class Epigraph(Function):

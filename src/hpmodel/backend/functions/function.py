@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, inner, ratio
-from hpmodel.backend.curvature import Curvature
+from hpmodel.backend.linear.arrays import Array, inner, ratio
+from hpmodel.backend.linear.curvature import Curvature
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpmodel.backend.arrays import TINY, Array, Explicit, ratio
-from hpmodel.backend.curvature import Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.functions.function import Envelope, Facts, Function
+from hpmodel.backend.linear.arrays import TINY, Array, Explicit, ratio
+from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
 
 
 class Norm(Function):

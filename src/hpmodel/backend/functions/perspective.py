@@ -6,12 +6,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.arrays import TINY, Array
-from hpmodel.backend.curvature import Curvature, RankOnes
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import positive_root
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.linear.arrays import TINY, Array
+from hpmodel.backend.linear.curvature import Curvature, RankOnes
 
 
 class _Quadrant(Function):

@@ -9,9 +9,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, largest
-from hpmodel.backend.curvature import Curvature
 from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.curvature import Curvature
 
 Data = Array | float
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
+from hpmodel.backend.linear.arrays import Array
 
 SMALLEST, LARGEST = 1e-150, 1e150
 

@@ -6,11 +6,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array
-from hpmodel.backend.curvature import Curvature
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import SMALLEST, positive_root
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.curvature import Curvature
 
 
 class Scalar(Function):

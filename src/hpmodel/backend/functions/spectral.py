@@ -6,11 +6,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, largest, require_memory
-from hpmodel.backend.curvature import CongruenceBlock, Curvature, SpectralBlock
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import NegativeLog
+from hpmodel.backend.linear.arrays import Array, largest, require_memory
+from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature, SpectralBlock
 
 
 def _divided_differences(points: Array, values: Array, slopes: Array) -> Array:

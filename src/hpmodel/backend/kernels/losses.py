@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from hpmodel.backend.arrays import Array
 from hpmodel.backend.kernels.compiler import kernel
+from hpmodel.backend.linear.arrays import Array
 
 
 @kernel

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.arrays import Array, Explicit
 from hpmodel.backend.kernels.compiler import kernel
+from hpmodel.backend.linear.arrays import Array, Explicit
 
 
 def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:

@@ -1,0 +1,66 @@
+"""What a solve may spend: the user's seconds, and each solver's allowance of work without progress.
+
+Work is counted in operations, each about one pass over one number in memory. Unlike seconds, that is repeatable.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+BLAS_SPEEDUP = 25  # multiplications that a dense matrix product or factorisation does for the price of one operation
+_CALL = 2e4  # what the interpreter adds to each round of an inner loop
+_LEAST_ALLOWANCE = 2e8  # below this, handing over cannot save a noticeable time
+_PROGRESS = 0.1  # the factor by which the error must fall to renew the allowance
+_IDLE_STEPS = 50  # Newton's method that gains no digit in this many steps would only use up `max_iters`
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+class GaveUp(Exception):
+    """One solver cannot finish. The message says why, in words that follow its name."""
+
+
+class Stalled(GaveUp):
+    """A solver has used its allowance."""
+
+
+class Budget:
+    def __init__(self, seconds: float | None = None) -> None:
+        self.began = time.perf_counter()
+        self.seconds = np.inf if seconds is None else seconds
+        self.allow(lambda: np.inf)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    def allow(self, allowance: Callable[[], float]) -> None:
+        """Begin a solver's turn. The allowance is worked out only if the turn grows long."""
+        self.allowance, self.error = allowance, np.inf
+        self.renew()
+
+    def renew(self) -> None:
+        self.spent, self.steps = 0.0, 0
+
+    def report(self, error: float) -> None:
+        if error < _PROGRESS * self.error:
+            self.error = error
+            self.renew()
+
+    def check_time(self) -> None:
+        if self.elapsed > self.seconds:
+            raise OutOfTime
+
+    def spend(self, work: float, steps: int = 0) -> None:
+        self.check_time()
+        self.spent += work + _CALL
+        self.steps += steps
+        if self.spent > _LEAST_ALLOWANCE and self.spent > self.allowance():
+            raise Stalled(f"gained no digit in {self.spent:.0e} operations")
+        if self.steps > _IDLE_STEPS and self.allowance() < np.inf:
+            raise Stalled(f"gained no digit in {_IDLE_STEPS} steps")

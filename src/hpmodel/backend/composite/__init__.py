@@ -1,1 +1,0 @@
-"""The subproblem when g is a sum of terms psi(Dx + d), constraints among them."""

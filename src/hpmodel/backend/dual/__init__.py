@@ -1,1 +1,0 @@
-"""Primal-dual-primal: the dual problems, as oracles for the same loop."""

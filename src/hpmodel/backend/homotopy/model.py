@@ -1,0 +1,77 @@
+"""What the parts of the loop hand each other: a target on the path, the quadratic model, and its solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.lazy import cached_property
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where on the path the next step aims, and how accurately."""
+
+    stage: int
+    excess: float = 0.0  # s = 1 / tau - 1
+    tilt: Array | None = None  # added to the gradient: -s xi0, and the like
+    stiffening: Array | None = None  # added to the metric's diagonal
+    accuracy: float | None = None  # delta, to be checked over all variables
+    forcing: float = 0.0  # without a delta: the share of the residual that may remain
+    bound: float | None = None  # what the theorem promises about the step's distance from the path
+    tolerance: float = 1e-8  # the relative error that the whole solve aims for
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise <gradient, z - x> + |z - x|_H^2 / 2 + weight * g(z): the paper's subproblem P_k."""
+
+    point: Point
+    metric: Metric
+    target: Target
+    budget: Budget
+
+    @property
+    def x(self) -> Array:
+        return self.point.x
+
+    @property
+    def weight(self) -> float:
+        return 1 + self.target.excess
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.point.gradient if self.target.tilt is None else self.point.gradient + self.target.tilt
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        hessian = self.metric.at(self.point)
+        return hessian if self.target.stiffening is None else hessian.plus_diagonal(self.target.stiffening)
+
+
+@dataclass(frozen=True)
+class Step:
+    z: Array
+    decrement: float  # |z - x|_H
+    penalty_change: float  # weight * (g(z) - g(x)), or an upper bound
+    error: float | None = None  # the checked delta
+    primal: Array | None = None  # the solution of the dualised subproblem
+    subgradients: tuple[tuple[Array, Array], ...] = ()  # for each term of a composite g: a point, and one there
+
+
+class Metric(Protocol):
+    def at(self, point: Point) -> Hessian: ...
+
+    def observe(self, length: float) -> None:
+        """Learn how much of the last step was taken."""
+
+
+class SubproblemSolver(Protocol):
+    def solve(self, model: Model) -> Step: ...
+
+    def gentle_excess(self, point: Point) -> float:
+        """The least s at which a step from this point stays cheap."""

@@ -1,0 +1,122 @@
+"""Evidence of optimality: a duality gap where a dual point is known, and the KKT residual always."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from hpmodel.backend.functions.penalties import Groups, Penalty, Simplex
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.homotopy.model import Step
+from hpmodel.backend.linear.arrays import EPSILON, TINY, Array, inner, largest, ratio
+from hpmodel.lazy import cached_property
+
+_CANCELLATION = 1e-4  # of the terms' sizes: at the default tolerance, a smaller scale would ask for their rounding
+_QUADRATIC_REGION = 0.1  # the relative fall below which the next one is about its square
+_STATIONARY = 1e-14  # a residual that is rounding, whatever the last step was
+
+
+Subgradients: TypeAlias = Sequence[tuple[Array, Array]]
+
+
+def objective_scale(summands: Sequence[float], constant: float) -> float:
+    """What a gap is relative to: the objective's size, not inflated by a constant nor wiped out by cancellation."""
+    total = sum(summands)
+    return max(min(abs(total), abs(total + constant)), _CANCELLATION * sum(map(abs, summands)), TINY)
+
+
+class Certificate(ABC):
+    """What is known about one candidate for the user's problem."""
+
+    x: Array
+    summands: Sequence[float]
+    constant: float
+    is_feasible = True
+    is_costly = False  # assess it only if the solve ends here
+
+    @property
+    def objective(self) -> float:
+        return sum(self.summands) + self.constant
+
+    @property
+    def scale(self) -> float:
+        return objective_scale(self.summands, self.constant)
+
+    @property
+    def rounding(self) -> float:
+        return 8 * EPSILON * (sum(map(abs, self.summands)) + abs(self.constant))
+
+    @property
+    @abstractmethod
+    def gap(self) -> float | None:
+        """An upper bound on the objective minus the optimum."""
+
+    @property
+    @abstractmethod
+    def kkt_residual(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def subgradients(self) -> Subgradients:
+        """A point and a multiplier for the separable part of g, and then for each of its other terms."""
+
+    @property
+    def error(self) -> float:
+        """The relative error that is held against the tolerance."""
+        return self.kkt_residual if self.gap is None else max(self.gap - self.rounding, 0.0) / self.scale
+
+
+Judge: TypeAlias = Callable[[Point, Step | None], Certificate | None]
+
+
+class PenaltyCertificate(Certificate):
+    """For f + g with a `Penalty` g. The dual point is the gradient of each term, scaled into the dual's domain."""
+
+    def __init__(self, penalty: Penalty, point: Point, step: Step | None) -> None:
+        self.penalty, self.point, self.x = penalty, point, point.x
+        self.summands, self.constant = [*point.summands, penalty.value(point.x)], point.smooth.constant
+        self.decrement = 0.0 if step is None else step.decrement
+
+    @cached_property
+    def gap(self) -> float | None:
+        point, smooth = self.point, self.point.smooth
+        scale = self.penalty.dual_scale(point.loss_gradient, smooth.linear, smooth.ridge)
+        if scale <= 0:  # a dual point that had to shrink to zero says nothing
+            return None
+        gradient, total = point.gradient, 0.0
+        if scale < 1:
+            gradient = scale * point.loss_gradient
+            if smooth.has_linear or smooth.has_ridge:
+                gradient = smooth.linear + gradient + point.ridge_gradient
+            total = point.fenchel_young(scale)
+        total += self.penalty.best_decrease(self.x, gradient, smooth.ridge)
+        return max(total, 0.0) + self.rounding if np.isfinite(total) else None
+
+    @cached_property
+    def kkt_residual(self) -> float:
+        residual = self.penalty.residual(self.x, self.point.gradient)[0]
+        subgradient = np.abs(residual - self.point.gradient)
+        return largest(ratio(residual, self.point.gradient_scale + subgradient))
+
+    @property
+    def error(self) -> float:
+        if self.gap is not None:
+            return super().error
+        # In a narrow valley the residual is small far from the optimum, but the steps are not.
+        next_fall = min(self.decrement**2 / self.scale, _QUADRATIC_REGION) ** 2
+        return max(self.kkt_residual, next_fall if self.kkt_residual > _STATIONARY else 0)
+
+    @property
+    def subgradients(self) -> Subgradients:
+        penalty, x, pull = self.penalty, self.x, -self.point.gradient
+        if isinstance(penalty, Simplex):
+            multiplier = penalty.multiplier(x, -pull)
+            bounds = np.where(x > penalty.lower, 0.0, np.minimum(pull - multiplier * penalty.prices, 0))
+            return [(x, bounds), (np.array([inner(penalty.prices, x)]), np.array([multiplier]))]
+        if isinstance(penalty, Groups):
+            pull = pull - penalty.group_gradient(x)
+            penalty = penalty.base
+        return [(x, penalty.residual(x, -pull)[0] + pull)]

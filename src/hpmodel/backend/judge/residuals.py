@@ -1,0 +1,99 @@
+"""The KKT test for a composite g: feasibility, stationarity and complementarity, each relative to its own terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.judge.certificates import Certificate, Subgradients, objective_scale
+from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.linear.arrays import Array, inner, largest
+
+_SMALL_ENTRY = 1e-2  # of the typical size: an entry that is smaller is measured as if it were this large
+_ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its value, is zero
+_FEASIBLE = 1e-13  # the violation below which objectives can be compared
+
+
+@dataclass(frozen=True)
+class Residuals:
+    primal: float
+    dual: float
+    slack: float  # the objective's error from the terms, in its units
+    drift: float  # and from the lack of stationarity
+    floor: float  # the objective's size, should it turn out to be zero
+    values: list[float]  # of the terms
+
+    def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
+        """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
+        scale = max(objective_scale([*summands, *self.values], constant), self.floor)
+        errors = np.nan_to_num(
+            [self.primal, self.slack / scale, self.dual, self.drift / scale], nan=np.inf, posinf=np.inf
+        )
+        return float(errors[:2].max()), float(errors[2:].max())
+
+
+def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplier: Array) -> tuple[Array, float, float]:
+    """One term's violation, value and Fenchel-Young slack."""
+    function, weights = term.function, weight * term.weights
+    if isinstance(function, Piecewise):
+        inside = np.clip(argument, function.lower, function.upper)
+        # The multiplier is a subgradient at `touch`; rounding must not push it out of the conjugate's domain.
+        touch = function.maximiser(np.clip(multiplier / weights, *function.dual_interval()), inside)
+        touch = np.where(
+            function.nearest_subgradient(point, multiplier / weights) * weights == multiplier, point, touch
+        )
+        values = weights * function.finite_part(inside)
+        slack = values - weights * function.finite_part(touch) - multiplier * (inside - touch)
+        return argument - inside, values.sum(), np.abs(slack).sum() + abs(inner(multiplier, argument - inside))
+    work = function.collect(multiplier * (argument - point))
+    if function.is_indicator:
+        return argument - point, 0.0, np.abs(work).sum()
+    here, there = weights * function.value(argument), weights * function.value(point)
+    outside = ~np.isfinite(here) & function.is_finite_at_edge
+    slack = np.where(outside, work, here - there - work)
+    violation = (argument - point) * (function.domain() is not None)  # elsewhere the slack says it all
+    return violation, np.where(outside, there, here).sum(), np.abs(slack).sum()
+
+
+def measure(
+    system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
+) -> Residuals:
+    reach = _SMALL_ENTRY * np.sqrt(np.mean((x / units.columns) ** 2)) + _ZERO_SOLUTION * units.floors[0]
+    violations, values, slack, forces = [], [], 0.0, gradient_scale.copy()
+    for term, magnitude, row, argument, (point, multiplier) in zip(
+        system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
+    ):
+        violation, value, term_slack = _term_at(term, weight, argument, point, multiplier)
+        sizes = term.function.collect(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
+        violations.append(largest(violation / term.function.spread(sizes + reach / row)))
+        values.append(float(value))
+        slack += term_slack
+        forces += magnitude.adjoint(np.abs(multiplier))
+    imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])
+    typical_force = _SMALL_ENTRY * largest(forces * units.columns) + _ZERO_SOLUTION * units.floors[1]
+    dual = largest(imbalance / (forces + typical_force / units.columns))
+    floor = _ZERO_SOLUTION * units.floors[0] * units.floors[1]
+    return Residuals(float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values)
+
+
+class CompositeCertificate(Certificate):
+    gap = None
+
+    def __init__(self, system: System, units: Units, point: Point, pairs: Subgradients) -> None:
+        self.x, self.constant, self._pairs = point.x, point.smooth.constant, pairs
+        self.residuals = measure(system, units, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
+        self.summands = [*point.summands, *self.residuals.values]
+        self.is_feasible = self.residuals.primal <= _FEASIBLE
+        self._error = max(self.residuals.errors(point.summands, self.constant))
+
+    @property
+    def kkt_residual(self) -> float:
+        return self._error
+
+    @property
+    def subgradients(self) -> Subgradients:
+        return self._pairs

@@ -1,0 +1,124 @@
+"""The terms of a composite g with their matrices written out, and the units in which to measure them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.judge.certificates import Subgradients
+from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
+from hpmodel.backend.linear.arrays import Array, compact, ratio
+from hpmodel.backend.linear.operators import Gather, Matrix, Operator
+from hpmodel.lazy import cached_property
+
+_INFINITE = 1e19  # bounds from here on are stand-ins for none, as in MPS files
+_ROUNDING = 1e-10  # of the largest size in a sample
+_SAMPLE = 1000  # entries that settle a median
+_FAR_OUT = 30  # the factor by which a unit must be wrong before a refit pays
+_VANISHED = 1e-9  # an x that much smaller than its unit is zero, and shows no size
+
+
+def _written_out(term: Term) -> Term:
+    if isinstance(term.operator, Gather) and term.scale is None:
+        return replace(term, offset=term.shift())
+    return replace(term, operator=Matrix(compact(term.matrix())), scale=None, offset=term.shift())
+
+
+def _least(*samples: Array) -> float:
+    """The least of the samples' median sizes. Zeros, rounding errors and stand-ins for infinity do not count."""
+    medians = []
+    for sample in samples:
+        sizes = np.abs(sample[(np.abs(sample) < _INFINITE) & (sample != 0)])
+        if len(sizes):
+            sizes = sizes[sizes > _ROUNDING * sizes.max()]
+            medians.append(float(np.median(sizes[:: 1 + len(sizes) // _SAMPLE])))
+    return min(medians, default=0.0)
+
+
+@dataclass(frozen=True)
+class Units:
+    """x / columns and rows * (Dx + d) are of size `primal`; their multipliers are of size `dual`."""
+
+    columns: Array
+    rows: list[Array]  # one number for each row of each term's function
+    primal: float
+    dual: float
+    floors: tuple[float, float] = (1.0, 1.0)  # the least that each has been; no test loosens as the iterates grow
+
+
+class System:
+    """The sum of weights * psi(Dx + d). The first term is separable, with the identity for D."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = [_written_out(term) for term in terms]
+        self.size = terms[0].operator.shape[1]
+        self.is_polyhedral = all(isinstance(term.function, Piecewise) for term in terms)
+
+    @cached_property
+    def magnitudes(self) -> list[Operator]:
+        return [entrywise(term.operator, np.abs) for term in self.terms]
+
+    def arguments(self, x: Array) -> list[Array]:
+        return [term.argument(term.operator.apply(x)) for term in self.terms]
+
+    def adjoint(self, multipliers: Sequence[Array]) -> Array:
+        return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
+
+    def units(self, x: Array, gradient: Array, bends: Array) -> Units:
+        """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
+        columns = column_scales(self.terms[1:], bends)
+        rows = [row_scales(term, columns) for term in self.terms]
+        forcing, slack = [], [(x - ratio(gradient, bends)) / columns]
+        prices = [(gradient - bends * x) * columns]
+        for term, row in zip(self.terms, rows):
+            function, shift = term.function, term.shift()
+            if isinstance(function, Piecewise):
+                nearest = np.clip(
+                    np.where(function.left < function.right, function.kink, shift), function.lower, function.upper
+                )
+                forcing.append((nearest - shift) * row)
+                slack.append(np.concatenate([(end - shift) * row for end in (function.lower, function.upper)]))
+                prices.append(term.weights * (function.right - function.left) / row)
+                continue
+            forcing.append(shift * function.spread(row))
+            if not function.is_indicator:
+                prices.append(term.weights / row)
+        # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
+        primal = _least(np.concatenate(forcing)) or _least(*slack) or 1.0
+        dual = _least(*prices) or primal * _least(bends * columns**2) or 1.0
+        return Units(columns, rows, primal, dual, (primal, dual))
+
+    def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
+        """The units, corrected where an approximate solution shows them to be far out.
+
+        The dual unit starts from the least of its estimates, so it only ever grows.
+        """
+        scaled = [y / term.function.spread(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
+        sizes: list[float] = []
+        for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
+            seen = float(np.sqrt(np.sum(values**2) / max(int(np.count_nonzero(values)), 1)))
+            is_primal = not sizes
+            far_out = _FAR_OUT * size < seen < np.inf or (is_primal and _VANISHED * size < seen < size / _FAR_OUT)
+            sizes.append(seen if far_out and (is_steady or not is_primal) else size)
+        return replace(units, primal=sizes[0], dual=sizes[1], floors=(min(units.floors[0], sizes[0]), units.floors[1]))
+
+    def snapped(self, x: Array, subgradients: Subgradients) -> Array:
+        """x, moved onto the kinks, bounds and domains that the terms' own points lie on, where D only selects."""
+        x = x.copy()
+        for term, (point, _) in reversed(list(zip(self.terms, subgradients))):
+            gather, function = term.operator, term.function
+            if not isinstance(gather, Gather) or isinstance(function, Epigraph):
+                continue
+            if isinstance(function, Piecewise):
+                exact = function.is_pinned(point)
+            else:
+                exact = (point == 0) | (function.domain() is not None)
+            exact = exact & (gather.scale != 0)
+            x[gather.index[exact]] = (point - term.shift())[exact] / gather.scale[exact]
+        bounds = self.terms[0].function
+        return np.clip(x, bounds.lower, bounds.upper) if isinstance(bounds, Piecewise) else x

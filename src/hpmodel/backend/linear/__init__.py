@@ -1,0 +1,1 @@
+"""Operators, Gram matrices and factorisations."""

@@ -1,0 +1,59 @@
+"""The canonical form as solvers see it: arrays and oracles, with no trace of the user's expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.smooth import Smooth
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.operators import Gather
+from hpmodel.lazy import cached_property
+
+Finding = TypeVar("Finding")
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise f(x) + a separable penalty + piecewise linear rows + other terms."""
+
+    smooth: Smooth
+    separable: Separable
+    rows: Term | None
+    others: tuple[Term, ...]  # nonsmooth, and not piecewise linear
+
+    @property
+    def size(self) -> int:
+        return self.smooth.size
+
+    @property
+    def coupled(self) -> list[Term]:
+        """The terms of g other than the separable one."""
+        return ([self.rows] if self.rows else []) + list(self.others)
+
+    @cached_property
+    def nonsmooth(self) -> list[Term]:
+        """All terms of g. A certificate's subgradients come in this order."""
+        return [Term(self.separable.pieces, np.ones(self.size), Gather.identity(self.size)), *self.coupled]
+
+    @cached_property
+    def restricted(self) -> list[Term]:
+        """The terms of f whose domain is not the whole space."""
+        return [term for term in self.smooth.terms if term.function.domain() is not None]
+
+    @cached_property
+    def _findings(self) -> dict[Callable[..., Any], Any]:
+        return {}
+
+    def found(self, recognise: Callable[[Program], Finding]) -> Finding:
+        """`recognise(self)`, computed once, so that routes and solvers can share what algebra shows."""
+        if recognise not in self._findings:
+            self._findings[recognise] = recognise(self)
+        return self._findings[recognise]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -1,1 +1,0 @@
-"""How tau rises: adaptively, or by the formulas of the theorems."""

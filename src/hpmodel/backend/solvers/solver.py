@@ -1,0 +1,77 @@
+"""What a solver is, what it is given, and how a table of them is put in order."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.homotopy.loop import Oracles
+from hpmodel.backend.linear.arrays import Array, machine_memory
+from hpmodel.backend.program import Program
+
+
+class Fit(NamedTuple):
+    holds: bool
+    reason: str  # a clause that can follow "since"
+
+
+class Cost(NamedTuple):
+    """A whole solve, roughly, from shapes and sparsity alone."""
+
+    work: float  # in the operations of `budget.py`
+    bytes: float
+
+    def ranking(self) -> float:
+        """The work, or infinity if the memory is not there."""
+        return self.work if self.bytes <= machine_memory() else float("inf")
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a solver may know of one solve."""
+
+    program: Program
+    table: Table  # for a solver that hands part of its work to another
+    budget: Budget
+    tolerance: float
+    warm: Array | None = None  # the variables' values, or the best point of an earlier solver
+    may_refine: bool = True  # whether finding the start may take steps of its own
+
+
+class Solver(ABC):
+    name: str  # public, in lower case
+    scope: str  # the models that it takes, for the manual
+    method: str  # how it works, for the plan and the manual
+    is_specialised = True  # it uses structure that the general solvers ignore, and so goes ahead of them
+    is_dual = False  # it runs primal-dual-primal, which needs that route and Newton's metric
+
+    @abstractmethod
+    def fits(self, program: Program) -> Fit: ...
+
+    @abstractmethod
+    def cost(self, program: Program) -> Cost: ...
+
+    @abstractmethod
+    def start(self, task: Task) -> Oracles:
+        """What the loop runs on. Raises `GaveUp` if there is no way to begin."""
+
+
+@dataclass(frozen=True)
+class Table:
+    solvers: tuple[Solver, ...]
+
+    def named(self, name: str) -> Solver:
+        return next(solver for solver in self.solvers if solver.name == name)
+
+    def general(self, program: Program) -> list[Solver]:
+        """The general solvers that fit, cheapest first."""
+        fitting = [solver for solver in self.solvers if not solver.is_specialised and solver.fits(program).holds]
+        return sorted(fitting, key=lambda solver: solver.cost(program).ranking())
+
+    def ranked(self, program: Program) -> Iterator[Solver]:
+        """All that fit. It is lazy, so that a solve which ends with a specialised solver prices no other."""
+        yield from (solver for solver in self.solvers if solver.is_specialised and solver.fits(program).holds)
+        yield from self.general(program)

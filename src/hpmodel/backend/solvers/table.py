@@ -1,0 +1,21 @@
+"""The one table of solvers. Plans print from it and solves run from it."""
+
+from hpmodel.backend.solvers.composition import DualCompositionSolver
+from hpmodel.backend.solvers.covariance import CovarianceSolver
+from hpmodel.backend.solvers.lagrangian import LagrangianSolver
+from hpmodel.backend.solvers.piqp import PiqpSolver
+from hpmodel.backend.solvers.solver import Table
+from hpmodel.backend.solvers.working_set import CoordinateSolver, GroupSolver, SimplexSolver
+
+# Specialised solvers are tried in this order; the general ones follow by cost.
+TABLE = Table(
+    (
+        CovarianceSolver(),
+        DualCompositionSolver(),
+        CoordinateSolver(),
+        GroupSolver(),
+        SimplexSolver(),
+        PiqpSolver(),
+        LagrangianSolver(),
+    )
+)

@@ -1,0 +1,73 @@
+"""Newton steps on a working set, for a g with a cheap proximal operator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
+from hpmodel.backend.functions.penalties import Groups, Penalty, Separable, Simplex
+from hpmodel.backend.functions.recognition import simple_penalty
+from hpmodel.backend.homotopy.loop import Oracles
+from hpmodel.backend.homotopy.starts import guessed_start
+from hpmodel.backend.judge.escape import PenaltyJudge
+from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.census import census
+from hpmodel.backend.solvers.composite.general import proximal_step
+from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
+from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
+from hpmodel.backend.solvers.working_set.groups import GroupNewton
+from hpmodel.backend.solvers.working_set.simplex import ActiveSet
+from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM, WorkingSet
+
+_PASSES = 10  # over the data in each step, for gradients and pricing
+
+
+class _WorkingSetSolver(Solver):
+    kind: type[Penalty]
+    steps: Callable[..., WorkingSet]
+    shape: str  # completes "g is"
+
+    def fits(self, program: Program) -> Fit:
+        smooth = program.smooth
+        if any(term.function.is_finite_at_edge for term in smooth.terms):
+            return Fit(False, "the minimiser may lie on the edge of f's domain")
+        if not (smooth.terms or smooth.ridge.all()):
+            return Fit(False, "f has no curvature")
+        holds = isinstance(program.found(simple_penalty), self.kind)
+        return Fit(holds, f"g is {'' if holds else 'not '}{self.shape}")
+
+    def cost(self, program: Program) -> Cost:
+        sizes = program.found(census)
+        work = sizes.steps * (_PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP)
+        return Cost(work, 8 * (sizes.entries + min(sizes.size, LARGEST_GRAM) ** 2))
+
+    def start(self, task: Task) -> Oracles:
+        program, penalty = task.program, task.program.found(simple_penalty)
+        assert penalty is not None
+        start = guessed_start(program.smooth, penalty, task.warm)
+        if start is None and program.restricted:
+            inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
+            start = guessed_start(program.smooth, penalty, inside)
+        if start is None:
+            raise GaveUp("found no start inside the domain of f")
+        return Oracles(start, self.steps(penalty), PenaltyJudge(penalty, task.tolerance), penalty)
+
+
+class CoordinateSolver(_WorkingSetSolver):
+    name, kind, steps, shape = "coordinate-descent", Separable, CoordinateDescent, "separable"
+    scope = "A smooth f and a separable g: weighted l1 terms, hinges of single variables, bounds"
+    method = "coordinate descent on a working set, then Newton's method on the support"
+
+
+class GroupSolver(_WorkingSetSolver):
+    name, kind, steps, shape = "group-descent", Groups, GroupNewton, "a sum of norms of disjoint groups"
+    scope = "A smooth f, with norms of disjoint groups on top of a separable g"
+    method = "proximal steps by group on a working set, then Newton's method on the support"
+
+
+class SimplexSolver(_WorkingSetSolver):
+    name, kind, steps, shape = "simplex-active-set", Simplex, ActiveSet, "the indicator of a simplex"
+    scope = "A smooth f on a simplex, with any positive prices"
+    method = "an active set on a working set"

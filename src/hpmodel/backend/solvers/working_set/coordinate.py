@@ -1,0 +1,171 @@
+"""Separable g: coordinate descent finds the support, and Newton's method finishes on it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
+from hpmodel.backend.kernels import separable as kernels
+from hpmodel.backend.kernels.matrices import compressed
+from hpmodel.backend.linear.arrays import Array, Explicit, compact, inner, stored_entries
+from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, woodbury
+from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM, Restriction, WorkingSet, decrement_of
+
+_ROUGH_STEPS = 9  # a cheaper Gram matrix serves until convergence is overdue
+_ROUGH_PIVOT = 1e-4  # or until a pivot this small shows that single precision is too coarse
+_CROWDING = 4  # violators for each place in the working set, beyond which the penalty is raised
+_LEAST_EXCESS = 0.2  # a smaller rise of the penalty is not worth a step
+_SMALL_GRAM = 500  # variables whose Gram matrix always pays
+_GRAM_REUSE = 6  # a larger one pays if it has at most this many entries for each entry of the data
+_FACES = 30  # Newton steps on the support, beside one for each variable that may leave it
+_DESCENT_MARGIN = 0.01  # a sweep's move understates the distance that is left
+_SWEEP_SLACK, _LOOSEST_SWEEP = 4, 0.2  # sweeps over columns cost as much as outer steps, so they stop earlier
+_MOST_SWEEPS = 500  # in one step; a fresh Newton model is then the better use of the work
+_FULL_SWEEP = 5  # the sweeps in between visit the support only
+_CRAWL = 25  # sweeps after which a Newton step on the support is tried
+_FACE_FORCING = 0.01  # for that step; the face may be the wrong one
+_CONJUGATE_STEPS = 500
+_WOODBURY_ROWS = 1000  # up to which factorising by rows is cheaper than the steps that it saves
+_WOODBURY_RIDGE = 1e-9  # makes that preconditioner exist without a ridge
+
+
+class CoordinateDescent(WorkingSet):
+    penalty: Separable
+
+    def __init__(self, penalty: Separable) -> None:
+        super().__init__(penalty)
+        self.rough_steps = _ROUGH_STEPS
+
+    def gentle_excess(self, point: Point) -> float:
+        """Raise the penalty until the violators fit into the working set."""
+        residual, support = self.penalty.residual(point.x, point.gradient)
+        violators = np.flatnonzero((residual != 0) & ~support)
+        room = _CROWDING * self.room(point, support)
+        if len(violators) <= room:
+            return 0.0
+        pulls = np.abs(residual[violators] / (point.gradient[violators] - residual[violators]))
+        excess = float(-np.partition(-pulls, room)[room])
+        return excess if _LEAST_EXCESS < excess < np.inf else 0.0
+
+    def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
+        hessian, size = part.model.hessian, len(part.chosen)
+        entries = sum(operator.entries(part.chosen) for operator, _ in hessian.parts)
+        if size <= LARGEST_GRAM and (size <= _SMALL_GRAM or size**2 <= _GRAM_REUSE * entries or not hessian.has_rows):
+            return self._with_gram(part)
+        return self._with_columns(part) if hessian.has_rows else super().solve_restricted(part)
+
+    def _with_gram(self, part: Restriction) -> tuple[Array, float]:
+        model, weight = part.model, part.model.weight
+        penalty = self.penalty.written_out(part.chosen)
+        gram = model.hessian.block(part.chosen, rough=self.rough_steps > 0 and model.target.accuracy is None)
+        z, gradient, self.rough_steps = part.z.copy(), part.gradient.copy(), self.rough_steps - 1
+        goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
+        # Descent can look settled in a narrow valley. A penalty's gap would show that; for free variables, Newton must.
+        careful = part.forcing < LOOSEST_FORCING and bool((penalty.table[:, 0] == penalty.table[:, 1]).any())
+        sweeps = _sweeps_per_newton_step(len(z))
+        for _ in range(_FACES + len(z)):
+            model.budget.spend(sweeps * len(z) ** 2)
+            moved = kernels.descend_gram(gram, gradient, z, penalty.table, weight, _DESCENT_MARGIN * goal, sweeps)
+            if moved <= _DESCENT_MARGIN * goal and not careful:
+                break
+            exact = self._newton_on_support(gram, gradient, z, penalty, weight)
+            if exact and kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1) <= goal + 1e-30 * moved:
+                break
+        return z, decrement_of(part, z, gradient)
+
+    def _newton_on_support(self, gram: Array, gradient: Array, z: Array, penalty: Separable, weight: float) -> bool:
+        """Move z towards the minimum of its face. Returns whether it got there, or can get no further."""
+        residual, support = penalty.residual(z, gradient, weight)
+        face = np.flatnonzero(support)
+        if not len(face):
+            return True
+        block = gram if len(face) == len(z) else gram[face][:, face]
+        factor = Cholesky(block)
+        if factor.least_pivot < _ROUGH_PIVOT:
+            self.rough_steps = 0
+        slope = residual[face]
+        moved, arrived = _search_face(z[face], slope, -factor.solve(slope), penalty.table[face], block.__matmul__)
+        gradient += (moved - z[face]) @ (gram if len(face) == len(z) else gram[face])
+        z[face] = moved
+        return arrived
+
+    def _with_columns(self, part: Restriction) -> tuple[Array, float]:
+        """For large working sets: sweep over the columns in random order, with Newton steps if that crawls."""
+        model, penalty = part.model, self.penalty.written_out(part.chosen)
+        rows, weights = model.hessian.rows(part.chosen)
+        ridge, table, z = model.hessian.diagonal[part.chosen], penalty.table, part.z.copy()
+        if not len(penalty.pieces.nontrivial(len(z))):
+            z -= _solve_wide(rows, weights, ridge, part.gradient, part.forcing, model.budget)
+            return z, float(np.sqrt(max(inner(part.z - z, part.gradient), 0.0)))
+        rows = sp.csc_array(rows)
+        columns, weighted, diagonal = compressed(rows), np.empty(rows.nnz), ridge.copy()
+        kernels.weigh_columns(*columns, weights, weighted, diagonal)
+        image, shuffle = np.zeros(len(weights)), np.random.default_rng(0)
+
+        def sweep(order: Array) -> float:
+            model.budget.spend(2 * rows.nnz)
+            arrays = weighted, diagonal, ridge, part.gradient, part.z, z, image, table
+            return kernels.descend_columns(*columns, *arrays, model.weight, order)
+
+        goal = min(_SWEEP_SLACK * part.forcing, _LOOSEST_SWEEP) ** 2 * sweep(shuffle.permutation(len(z)))
+        for count in range(1, _MOST_SWEEPS):
+            visited = np.arange(len(z)) if count % _FULL_SWEEP == 0 else np.flatnonzero(z != table[:, 2])
+            if sweep(shuffle.permutation(visited)) <= goal:
+                break
+            if count % _CRAWL == 0:
+                gradient = part.gradient + ridge * (z - part.z) + rows.T @ (weights * image)
+                residual, face = penalty.residual(z, gradient, model.weight)
+                some, slope = rows[:, face], residual[face]
+                direction = -_solve_wide(some, weights, ridge[face], slope, _FACE_FORCING, model.budget)
+                z[face] = _search_face(
+                    z[face], slope, direction, table[face], partial(_bend, some, weights, ridge[face])
+                )[0]
+                image[:] = rows @ (z - part.z)
+        square = inner(z - part.z, ridge * (z - part.z)) + inner(image, weights * image)
+        return z, float(np.sqrt(max(square, 0.0)))
+
+
+def _sweeps_per_newton_step(size: int) -> int:
+    """As many sweeps as cost what a factorisation and its calls do."""
+    return 8 + size // 20 + min(500_000 // size**2, 200)
+
+
+def _bend(rows: Explicit, weights: Array, ridge: Array, v: Array) -> Array:
+    return ridge * v + rows.T @ (weights * (rows @ v))
+
+
+def _solve_wide(rows: Explicit, weights: Array, ridge: Array, right: Array, tolerance: float, budget: Budget) -> Array:
+    """A system in diag(ridge) + B' diag(weights) B that is too large to form, by conjugate gradients."""
+    diagonal = np.maximum(ridge + (rows * rows).T @ np.abs(weights), 1e-100)
+    few_rows = len(weights) <= _WOODBURY_ROWS and len(right) > 2 * len(weights) and weights.all()
+    precondition = (
+        woodbury(ridge + _WOODBURY_RIDGE * diagonal, compact(rows), weights) if few_rows else lambda v: v / diagonal
+    )
+    apply, tick = partial(_bend, rows, weights, ridge), partial(budget.spend, 2 * stored_entries(rows))
+    return conjugate_gradients(apply, precondition, right, tolerance, _CONJUGATE_STEPS, tick)
+
+
+def _search_face(start: Array, slope: Array, direction: Array, table: Array, bend: Linear) -> tuple[Array, bool]:
+    """The best of a few steps along the direction, with each entry stopping at its next kink or bound.
+
+    Also returns whether the whole step was possible, or none helps.
+    """
+    left, right, kink, lower, upper = table.T
+    lower = np.where((left < right) & (start > kink), np.maximum(kink, lower), lower)
+    upper = np.where((left < right) & (start < kink), np.minimum(kink, upper), upper)
+    edge = np.where(direction > 0, upper, lower)
+    distances = np.where(direction != 0, (edge - start) / direction, np.inf)
+    nearest = float(distances.min(initial=1.0))
+    best, least = start, 0.0
+    for length in [nearest] if nearest == 1 else [nearest, nearest**0.5, nearest**0.2, 1.0]:
+        trial = np.where(distances <= length, edge, start + length * direction)
+        change = inner(trial - start, slope + bend(trial - start) / 2)
+        if change < least:
+            best, least = trial, change
+    return best, nearest == 1 or best is start

@@ -1,1 +1,0 @@
-"""Solvers for the quadratic model when g has a cheap proximal operator."""

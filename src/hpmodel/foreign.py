@@ -1,0 +1,38 @@
+"""Everything that leans on another library's internals. `tests/test_foreign.py` fails when one of them changes."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+
+def let_linear_operators_defer_to(kind: type) -> None:
+    """SciPy's LinearOperator raises where Python expects it to give way, so `D @ x` could never reach us."""
+    original = LinearOperator.__matmul__
+
+    def deferring(operator: LinearOperator, other: Any) -> Any:
+        return NotImplemented if isinstance(other, kind) else original(operator, other)
+
+    LinearOperator.__matmul__ = deferring
+
+
+def is_called_by_pandas_dot() -> bool:
+    """Whether the function that asks was itself called by the matrix product of a pandas object."""
+    caller = sys._getframe(2)
+    return caller.f_globals.get("__name__", "").startswith("pandas") and caller.f_code.co_name == "dot"
+
+
+def set_cvxpy_outcome(problem: Any, status: str | None, value: float | None, statistics: Any) -> None:
+    problem._status, problem._value, problem._solver_stats = status, value, statistics
+
+
+def cvxpy_index_key(node: Any) -> Any:
+    """The subscript as it was typed. The public one has lost the difference between 1 and 1:2."""
+    return node._orig_key
+
+
+def cvxpy_geo_mean_entries(node: Any) -> Any:
+    """Which entries have a weight in `node.w`, or None in versions of CVXPY that keep the zero weights."""
+    return getattr(node, "_keep", None)

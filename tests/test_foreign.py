@@ -1,0 +1,54 @@
+"""Each test fails if the library changes the internal that `hpmodel.foreign` leans on, or no longer needs it."""
+
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.sparse.linalg import aslinearoperator
+
+import hpmodel as hp
+from hpmodel import foreign
+
+
+def test_a_linear_operator_gives_way_to_expressions_alone():
+    D, x = aslinearoperator(np.array([[1.0, -1.0]])), hp.Variable(2, value=[5, 2])
+    assert (D @ x).value == [3] and isinstance(D @ x, hp.Expression)
+    assert D @ x.value == [3] and (D @ D.T).shape == (1, 1)
+
+
+def test_scipy_still_needs_the_wrapper():
+    script = """
+import numpy, scipy.sparse.linalg
+class Other:
+    __array_ufunc__, __array_priority__ = None, 100
+    def __rmatmul__(self, other): return "gave way"
+print(scipy.sparse.linalg.aslinearoperator(numpy.eye(2)) @ Other())
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "gave way" not in run.stdout and "ValueError" in run.stderr
+
+
+@pytest.mark.parametrize("data", [pd.DataFrame(np.eye(2)), pd.Series([1.0, 2.0])])
+def test_the_product_of_pandas_is_recognised_by_its_frame(data):
+    with pytest.raises(TypeError, match="pandas cannot do"):
+        data @ hp.Variable(2)
+    assert np.asarray(hp.Variable(2)).dtype == object
+
+
+def test_cvxpy_shows_the_outcome_that_is_set():
+    problem, statistics = cp.Problem(cp.Minimize(cp.Variable())), object()
+    foreign.set_cvxpy_outcome(problem, "optimal", 2.5, statistics)
+    assert (problem.status, problem.value, problem.solver_stats) == ("optimal", 2.5, statistics)
+
+
+def test_cvxpy_keeps_the_subscript_as_typed():
+    assert foreign.cvxpy_index_key(cp.Variable((3, 3))[1, 1:2]) == (1, slice(1, 2))
+
+
+def test_cvxpy_tells_which_entries_of_a_mean_count():
+    mean = cp.geo_mean(cp.Variable(3), [1, 0, 2])
+    kept = foreign.cvxpy_geo_mean_entries(mean)
+    assert len(mean.w) == mean.args[0].size or list(kept) == [True, False, True]
