@@ -9,6 +9,7 @@ import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import FALLING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.exponential import log
+from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
@@ -22,6 +23,7 @@ from hpmodel.expressions.rearrange import as_expression
 class NegativeEntropy(Scalar):
     name = "-entr"
     lower, is_finite_at_edge = 0.0, True
+    cone, degree = Kind.EXPONENTIAL, 1.0
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         logarithm = np.log(u)
@@ -29,6 +31,12 @@ class NegativeEntropy(Scalar):
 
     def conjugate(self, y: Array) -> Array:
         return np.exp(y - 1)
+
+    def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
+        cones.exponential(-t, u, unit)
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        self.describe_perspective(cones, u, Line.of(sizes), t - np.log(sizes) * u, sizes)
 
     def proximal_point(self, v: Array, step: Array) -> Array:
         return step * scipy.special.wrightomega(v / step - 1 - np.log(step))

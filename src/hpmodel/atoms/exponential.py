@@ -9,10 +9,11 @@ import numpy as np
 import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import RISING, Alias, Definition, Elementwise, Reduction
+from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.scalar import NegativeLog, Scalar
 from hpmodel.backend.kernels import losses
-from hpmodel.backend.linear.arrays import Array, inner
+from hpmodel.backend.linear.arrays import TINY, Array, inner
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression, Sign
@@ -22,6 +23,7 @@ from hpmodel.expressions.rearrange import Axis, as_expression
 class Exponential(Scalar):
     name = "exp"
     facts = Facts(concordance=1.0)
+    cone, slopes = Kind.EXPONENTIAL, (0.0, np.inf)
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         value = np.exp(u)
@@ -30,10 +32,14 @@ class Exponential(Scalar):
     def conjugate(self, y: Array) -> Array:
         return -scipy.special.entr(y) - y
 
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        cones.exponential(u, 1.0, t)
+
 
 class Softplus(Scalar):
     name = "logistic"
     facts = Facts(smoothness=0.25, concordance=1.0, lipschitz=1.0)
+    cone, slopes = Kind.EXPONENTIAL, (0.0, 1.0)
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         small = np.exp(-np.abs(u))  # one exponential that cannot overflow serves all three
@@ -45,6 +51,11 @@ class Softplus(Scalar):
     def conjugate(self, y: Array) -> Array:
         values = y * np.log(np.maximum(y, 1e-300)) + (1 - y) * np.log1p(np.maximum(-y, 1e-16 - 1))
         return np.where((y < 0) | (y > 1), np.inf, values)
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        first, second = (cones.unknowns(np.ones(len(u))) for _ in range(2))
+        cones.exponential(stacked([-t, u - t]), 1.0, stacked([first, second]))
+        cones.nonnegative(1.0 - first - second)
 
     def fenchel_young(
         self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
@@ -60,16 +71,27 @@ class Softplus(Scalar):
 class TimesExponential(Scalar):
     name = "xexp"
     lower, is_finite_at_edge = 0.0, True
+    cone = Kind.EXPONENTIAL
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         growth = np.exp(u)
         return u * growth, (u + 1) * growth, (u + 2) * growth
+
+    def conjugate(self, y: Array) -> Array:
+        u = scipy.special.wrightomega(1 + np.log(np.maximum(y, 1))) - 1
+        return y * u * u / (u + 1)
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        squares = cones.unknowns(np.ones(len(u)))
+        cones.rotated(squares, 1.0, u)
+        cones.exponential(squares, u, t)
 
 
 class SoftMaximum(Function):
     name = "log_sum_exp"
     facts = Facts(smoothness=0.5, concordance=2**0.5, lipschitz=1.0)
     is_smooth = True
+    cone = Kind.EXPONENTIAL
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -91,6 +113,16 @@ class SoftMaximum(Function):
 
     def conjugate(self, y: Array) -> Array:
         return np.where(np.abs(self.collect(y) - 1) < 1e-14, -self.collect(scipy.special.entr(y)), np.inf)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        shares = np.maximum(y, TINY)
+        shares /= self.spread(self.collect(shares))
+        return shares, -self.collect(scipy.special.entr(shares))
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        shares = cones.unknowns(np.ones(len(u)))
+        cones.exponential(u - t.repeated(self.width), 1.0, shares)
+        cones.nonnegative(1.0 - shares.summed(self.width))
 
 
 class Exp(Elementwise):

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.powers import Power
+from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
@@ -26,9 +27,11 @@ class ClippedSquare(Scalar):
     name = "clipped square"
     facts = Facts(smoothness=2.0)
     has_flat_parts = True
+    cone, degree = Kind.SECOND_ORDER, 2.0
 
     def __init__(self, first: float, last: float) -> None:
         self.first, self.last = first, last
+        self.slopes = 2 * first, 2 * last
 
     def kind(self) -> Hashable:
         return type(self), self.first, self.last
@@ -39,6 +42,23 @@ class ClippedSquare(Scalar):
 
     def conjugate(self, y: Array) -> Array:
         return np.where((y >= 2 * self.first) & (y <= 2 * self.last), y * y / 4, np.inf)
+
+    def _parts(self, cones: Cones, u: Unknowns, sizes: Array) -> tuple[Unknowns, Array, Unknowns]:
+        """A part of u that is squared, its sizes, and the cost of the rest along the tangents."""
+        inner_sizes = np.minimum(sizes, (self.last - self.first) or np.inf)
+        inside, tails = cones.unknowns(inner_sizes), cones.unknowns(sizes * inner_sizes)
+        for slope in self.slopes:
+            cones.nonnegative(tails - slope * (u - inside) if np.isfinite(slope) else np.sign(slope) * (inside - u))
+        return inside, inner_sizes, tails
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        inside, inner_sizes, tails = self._parts(cones, u, sizes)
+        cones.rotated((t - tails) / inner_sizes, inner_sizes, inside)
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        inside, _, tails = self._parts(cones, u, sizes)
+        cones.add_squares(inside, weights)
+        cones.add_cost(weights * tails)
 
     def proximal_point(self, v: Array, step: Array) -> Array:
         return v - 2 * step * np.clip(v / (1 + 2 * step), self.first, self.last)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Elementwise, number
+from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.expressions.expression import Bend, Expression
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
@@ -25,6 +26,8 @@ class Monomial(Scalar):
         self.sign = -1.0 if 0 < exponent < 1 else 1.0
         self.lower = -np.inf if even else 0.0
         self.is_finite_at_edge, self.has_flat_parts = exponent > 0 and not even, even
+        self.cone, self.degree = Kind.SECOND_ORDER if exponent in (-1, 0.5, 2) else Kind.POWER, exponent
+        self.slopes = -np.inf, -TINY if exponent < 1 else np.inf
         if exponent < 0:
             q = -exponent
             self.facts = Facts(
@@ -45,6 +48,22 @@ class Monomial(Scalar):
         if p < 1:
             return np.where(y <= 0, values, np.inf)
         return values if self.lower < 0 else np.where(y > 0, values, 0.0)
+
+    def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
+        p = self.exponent
+        if p > 1:
+            cones.power(t, unit, u, 1 / p)
+            if self.lower == 0:
+                cones.nonnegative(u)
+        elif p < 0:
+            cones.power(t, u, unit, 1 / (1 - p))
+        else:
+            means = cones.unknowns(sizes)
+            cones.power(u, unit, means, p)
+            cones.nonnegative(means + t)
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        self.describe_perspective(cones, u, Line.of(sizes), t * sizes ** (1 - self.exponent), sizes)
 
 
 class Power(Elementwise):

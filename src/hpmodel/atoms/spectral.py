@@ -13,7 +13,7 @@ from hpmodel.atoms.powers import Monomial
 from hpmodel.atoms.quadratic import quad_form
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.spectral import NegativeLogDet, Spectral
+from hpmodel.backend.functions.spectral import NegativeLogDet, NuclearNorm, Spectral, TraceOfInverse
 from hpmodel.backend.linear.arrays import dense
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression
 from hpmodel.expressions.leaves import Variable
@@ -92,7 +92,9 @@ def log_det(A: Any) -> Expression:
 def tr_inv(X: Any) -> Expression:
     """The trace of the inverse of a positive definite matrix. Example: `tr_inv(S)`."""
     matrix = square_matrix(X, "tr_inv")
-    return Alias(TraceOf("tr_inv", matrix, Spectral(Monomial(-1.0), matrix.shape[0])), "tr_inv", matrix, sign=NONNEG)
+    return Alias(
+        TraceOf("tr_inv", matrix, TraceOfInverse(Monomial(-1.0), matrix.shape[0])), "tr_inv", matrix, sign=NONNEG
+    )
 
 
 def von_neumann_entr(X: Any) -> Expression:
@@ -134,8 +136,7 @@ def sigma_max(A: Any) -> Expression:
 def normNuc(A: Any) -> Expression:
     """The nuclear norm: the sum of the singular values. Example: `normNuc(M)`."""
     matrix, dilation = _dilation(A)
-    halves = Spectral(Piecewise(-0.5, 0.5), dilation.shape[0])
-    return Alias(TraceOf("normNuc", dilation, halves), "normNuc", matrix, sign=NONNEG)
+    return Alias(TraceOf("normNuc", dilation, NuclearNorm(*matrix.shape)), "normNuc", matrix, sign=NONNEG)
 
 
 def matrix_frac(X: Any, P: Any) -> Expression:

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import TypeVar
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Unknowns
 from hpmodel.backend.functions.function import Envelope, Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.roots import positive_root
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
+
+_LEAST_PRICE = 1e-100  # positive, with room to divide by it
+
+Entries = TypeVar("Entries", Array, Unknowns)
 
 
 class Epigraph(Function):
@@ -20,11 +26,12 @@ class Epigraph(Function):
 
     def __init__(self, inner: Function) -> None:
         self.inner, self.width, self.name = inner, inner.width + 1, f"epigraph of {inner.name}"
+        self.cone = inner.cone
 
     def kind(self) -> Hashable:
         return id(self)
 
-    def _split(self, u: Array) -> tuple[Array, Array]:
+    def split(self, u: Entries) -> tuple[Entries, Entries]:
         cut = len(u) - len(u) // self.width
         return u[:cut], u[cut:]
 
@@ -32,12 +39,27 @@ class Epigraph(Function):
         return np.concatenate([self.inner.spread(per_row), per_row])
 
     def collect(self, per_entry: Array) -> Array:
-        rows, levels = self._split(per_entry)
+        rows, levels = self.split(per_entry)
         return self.inner.collect(rows) + levels
 
     def value(self, u: Array) -> Array:
-        rows, levels = self._split(u)
+        rows, levels = self.split(u)
         return np.where(self.inner.value(rows) <= levels + 1e-9 * (1 + np.abs(levels)), 0.0, np.inf)
+
+    def contains(self, u: Array) -> bool:
+        return self.inner.contains(self.split(u)[0])
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        """The support function at (y, -price) is price * f*(y / price)."""
+        rows, levels = self.split(y)
+        prices = np.maximum(-levels, _LEAST_PRICE)
+        slopes, conjugates = self.inner.dual_pair(rows / self.inner.spread(prices))
+        return np.concatenate([slopes * self.inner.spread(prices), -prices]), prices * conjugates
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        rows, levels = self.split(u)
+        self.inner.describe(cones, rows, levels, sizes)
+        cones.mark_levels(levels, self.inner.typical_values(sizes))
 
     def _bordered(self, curvature: Curvature, normal: Array, gains: Array) -> Curvature:
         """The inner curvature, plus gains * q q' for each row's q = (normal, -1)."""
@@ -49,7 +71,7 @@ class Epigraph(Function):
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """The projection is (prox(u, lift), t + lift) for the lift at which it reaches the graph."""
-        inner, (rows, levels) = self.inner, self._split(v)
+        inner, (rows, levels) = self.inner, self.split(v)
         size = np.sqrt(self.collect(v * v)) + 1e-100
         floor = 1e-13 * size
 
@@ -79,9 +101,9 @@ class Epigraph(Function):
         inner = self.inner
         if not inner.is_smooth or inner.domain() is not None:
             return super().envelope(u, multiplier, penalty, weights)
-        rows, levels = self._split(u)
+        rows, levels = self.split(u)
         values, slopes, bends = inner.expand(rows, np.ones(len(levels)))
-        price = -self._split(multiplier)[1]
+        price = -self.split(multiplier)[1]
         raised = np.maximum(price + penalty * (values - levels), 0)
         point = np.concatenate([rows, levels + (raised - price) / penalty])
         factors = inner.spread(raised)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
 from hpmodel.backend.linear.arrays import Array, inner, ratio
 from hpmodel.backend.linear.curvature import Curvature
 
@@ -44,6 +45,8 @@ class Function(ABC):
     is_indicator = False
     has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
     is_finite_at_edge = False  # a minimiser can lie on the domain's boundary
+    cone: Kind | None = None  # the most general kind that its description needs; None if it has no description
+    degree = 0.0  # its values scale like this power of its argument
 
     @abstractmethod
     def value(self, u: Array) -> Array:
@@ -67,6 +70,31 @@ class Function(ABC):
         """h(u) + h*(y) - <y, u> for the weighted sum h, where y is `scale` times its gradient at u = argument()."""
         conjugates = self.conjugate(scale * ratio(gradient, self.spread(weights)))
         return inner(weights, values + conjugates) - scale * inner(gradient, argument())
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        """A point of the conjugate's domain near y, and the conjugate there. It judges an interior multiplier."""
+        return y, self.conjugate(y)
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        """State f(u) <= t for each row, balanced for rows whose entries are of about the given sizes."""
+        raise NotImplementedError(f"{self.name} has no cone description")
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        """Add the weighted sum of the rows to the objective."""
+        levels = cones.unknowns(self.typical_values(sizes))
+        self.describe(cones, u, levels, sizes)
+        cones.add_cost(weights * levels)
+
+    def typical_values(self, sizes: Array) -> Array:
+        return (sizes * np.sqrt(self.width)) ** self.degree
+
+    def is_inside(self, u: Array) -> bool:
+        """Whether u is known to lie in the domain, by a test that is quicker than projecting."""
+        return False
+
+    def contains(self, u: Array) -> bool:
+        """Whether the user's own expression is finite at u."""
+        return self.domain() is None or bool(np.isfinite(self.value(u)).all())
 
     def domain(self) -> Function | None:
         """The indicator of the domain's closure, or None for the whole space."""

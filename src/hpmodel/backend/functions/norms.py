@@ -7,9 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
 from hpmodel.backend.functions.function import Envelope, Facts, Function
 from hpmodel.backend.linear.arrays import TINY, Array, Explicit, ratio
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
+from hpmodel.backend.linear.systems import Root, square_root
+from hpmodel.lazy import cached_property
 
 
 class Norm(Function):
@@ -17,6 +20,7 @@ class Norm(Function):
 
     name = "norm"
     facts = Facts(lipschitz=1.0)
+    cone, degree = Kind.SECOND_ORDER, 1.0
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -27,6 +31,13 @@ class Norm(Function):
 
     def conjugate(self, y: Array) -> Array:
         return np.where(self.value(y) <= 1 + 1e-14, 0.0, np.inf)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        lengths = self.value(y)
+        return y / self.spread(np.maximum(lengths, 1)), np.zeros(len(lengths))
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        cones.second_order(t, u)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         lengths = self.value(v)
@@ -55,6 +66,7 @@ class Square(Function):
     name = "square"
     facts = Facts(smoothness=2.0, strong_convexity=2.0, concordance=0.0)
     is_smooth = is_quadratic = True
+    cone, degree = Kind.SECOND_ORDER, 2.0
 
     def __init__(self, width: int = 1) -> None:
         self.width = width
@@ -69,6 +81,10 @@ class Square(Function):
     def conjugate(self, y: Array) -> Array:
         return self.value(y) / 4
 
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        lengths = np.sqrt(self.typical_values(sizes))
+        cones.rotated(t / lengths, lengths, u)
+
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         stiffness = self.spread(2 * step)
         return v / (1 + stiffness), Curvature(stiffness / (1 + stiffness))
@@ -80,6 +96,7 @@ class QuadraticForm(Function):
     name = "quad_form"
     facts = Facts(concordance=0.0)  # its L and mu are read off the constant Hessian
     is_smooth = is_quadratic = True
+    cone, degree = Kind.SECOND_ORDER, 2.0
 
     def __init__(self, matrix: Explicit) -> None:
         self.matrix, self.width = matrix, matrix.shape[0]
@@ -93,3 +110,19 @@ class QuadraticForm(Function):
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
         image, weight = self.matrix @ u, 2 * float(weights[0])
         return np.array([u @ image]), weight * image, Curvature(np.zeros(len(u)), (), MatrixBlock(self.matrix), weight)
+
+    @cached_property
+    def _root(self) -> Root:
+        return square_root(self.matrix)
+
+    def typical_values(self, sizes: Array) -> Array:
+        return sizes**2 * self.matrix.diagonal().sum()
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        lengths = np.sqrt(self.typical_values(sizes))
+        cones.rotated(t / lengths, lengths, u.mapped(self._root.factor))
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        """With P = F'F, the conjugate at F'v is at most |v|^2 / 4."""
+        v = self._root.preimage(y)
+        return self._root.factor.T @ v, np.array([v @ v / 4])

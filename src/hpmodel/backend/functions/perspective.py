@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Unknowns
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import positive_root
@@ -22,6 +23,9 @@ class _Quadrant(Function):
     def value(self, u: Array) -> Array:
         return self.collect(np.where(u < 0, np.inf, 0.0))
 
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        return np.minimum(y, 0), np.zeros(len(y) // 2)
+
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         return Piecewise.interval(0.0, np.inf).prox(v, self.spread(step))
 
@@ -31,9 +35,11 @@ class Perspective(Function):
 
     width = 2
     is_finite_at_edge = True
+    degree = 1.0
 
     def __init__(self, scalar: Scalar) -> None:
         self.scalar, self.name = scalar, f"perspective of {scalar.name}"
+        self.cone = scalar.cone
 
     def kind(self) -> Hashable:
         return type(self), self.scalar.kind()
@@ -46,6 +52,19 @@ class Perspective(Function):
         positive = np.maximum(y, 1e-30 * x + TINY)  # the limit as y falls to zero
         values = np.where((x == 0) & (y == 0), 0.0, positive * self.scalar.value(x / positive))
         return np.where((x < 0) | (y < 0), np.inf, values)
+
+    def contains(self, u: Array) -> bool:
+        x, y = u[0::2], u[1::2]
+        is_steep = self.scalar.slopes[1] == np.inf
+        return bool((u >= 0).all() and not (is_steep and x[y == 0].any()))
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        """The conjugate is the indicator of the pairs (a, b) with b + f*(a) <= 0."""
+        first, conjugates = self.scalar.dual_pair(y[0::2])
+        return np.column_stack([first, np.minimum(y[1::2], -conjugates)]).ravel(), np.zeros(len(first))
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        self.scalar.describe_perspective(cones, u[0::2], u[1::2], t, sizes)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """Both optimality conditions depend on the ratio x / y alone, so solve for that."""

@@ -9,11 +9,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.curvature import Curvature
 
 Data = Array | float
+
+INFINITE = 1e19  # bounds from here on are stand-ins for none, as in MPS files
 
 
 class Piecewise(Function):
@@ -21,6 +24,7 @@ class Piecewise(Function):
 
     name = "piecewise linear"
     is_finite_at_edge = True
+    cone, degree = Kind.NONNEGATIVE, 1.0
 
     def __init__(self, left: Data, right: Data, kink: Data = 0.0, lower: Data = -np.inf, upper: Data = np.inf) -> None:
         self.left, self.right, self.kink = np.asarray(left), np.asarray(right), np.asarray(kink)
@@ -96,3 +100,23 @@ class Piecewise(Function):
     def conjugate(self, y: Array) -> Array:
         u = self.maximiser(y, self.kink)
         return np.where(np.isfinite(u), y * u - self.finite_part(u), np.inf)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        y = np.clip(y, *self.dual_interval())
+        return y, self.conjugate(y)
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        """A kink is left * u + (right - left) * pos(u - kink)."""
+        left, right, kink, lower, upper = (np.broadcast_to(field, len(u)) for field in self.fields)
+        fixed = lower == upper
+        below, above, kinked = (lower > -INFINITE) & ~fixed, (upper < INFINITE) & ~fixed, (left < right) & ~fixed
+        if fixed.any():
+            cones.zero(u[fixed] - lower[fixed])
+        if below.any():
+            cones.nonnegative(u[below] - lower[below])
+        if above.any():
+            cones.nonnegative(upper[above] - u[above])
+        if not self.is_indicator:
+            excess = cones.unknowns(sizes[kinked])
+            cones.nonnegative(stacked([excess, excess - u[kinked] + kink[kinked]]))
+            cones.add_cost(stacked([weights * left * (u - kink), (weights * (right - left))[kinked] * excess]))

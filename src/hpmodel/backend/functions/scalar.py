@@ -6,10 +6,11 @@ from abc import abstractmethod
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import SMALLEST, positive_root
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature
 
 
@@ -18,6 +19,7 @@ class Scalar(Function):
 
     is_smooth = True
     lower, upper = -np.inf, np.inf  # the domain
+    slopes = -np.inf, np.inf  # the conjugate's domain
 
     @abstractmethod
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -39,6 +41,14 @@ class Scalar(Function):
         if self.lower == -np.inf and self.upper == np.inf:
             return None
         return Piecewise.interval(self.lower, self.upper)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        y = np.clip(y, *self.slopes)
+        return y, self.conjugate(y)
+
+    def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
+        """State unit * f(u / unit) <= t, for lines of about the given sizes."""
+        raise NotImplementedError(f"The perspective of {self.name} has no cone description")
 
     def interior_point(self, size: int) -> Array:
         margin = min(1.0, (self.upper - self.lower) / 2)
@@ -76,6 +86,7 @@ class NegativeLog(Scalar):
     name = "-log"
     lower = 0.0
     facts = Facts(concordance=2.0, concordance_order=3.0, barrier=1.0)
+    cone, slopes = Kind.EXPONENTIAL, (-np.inf, -TINY)
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         inverse = 1 / u
@@ -87,3 +98,12 @@ class NegativeLog(Scalar):
     def proximal_point(self, v: Array, step: Array) -> Array:
         root = np.hypot(v, 2 * np.sqrt(step))
         return np.where(v > 0, (v + root) / 2, 2 * step / (root - v))
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        cones.exponential(-t - np.log(sizes), 1.0, u / sizes)
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        if cones.keeps_logarithms:
+            cones.nonnegative(u, weights)
+        else:
+            super().describe_sum(cones, u, weights, sizes)

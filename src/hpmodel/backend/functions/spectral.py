@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns, stacked, triangle
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import NegativeLog
@@ -20,6 +21,18 @@ def _divided_differences(points: Array, values: Array, slopes: Array) -> Array:
     return np.where(close, (slopes[:, None] + slopes) / 2, (values[:, None] - values) / np.where(close, 1.0, distance))
 
 
+def _symmetric_unknowns(cones: Cones, order: int, size: float) -> Unknowns:
+    packing = triangle(order)
+    return cones.unknowns(np.full(len(packing.rows), size))[packing.places]
+
+
+def _bordered(first: Line, border: Line, last: Line, cut: int, order: int) -> Line:
+    """A flattened matrix whose symmetric part is [[first, border], [border', last]]."""
+    places = np.arange(order**2).reshape(order, order)
+    corners = places[:cut, :cut], places[:cut, cut:], places[cut:, cut:]
+    return stacked([first, 2 * border, last]).placed(np.concatenate(corners, axis=None), order**2)
+
+
 class Spectral(Function):
     """The trace of f(S), with S the symmetric part of a square matrix."""
 
@@ -30,6 +43,8 @@ class Spectral(Function):
         self.is_smooth, self.is_indicator = scalar.is_smooth, scalar.is_indicator
         self.is_finite_at_edge = scalar.is_finite_at_edge
         self.facts = Facts(lipschitz=scalar.facts.lipschitz * order**0.5)
+        self.cone = Kind.SEMIDEFINITE if isinstance(scalar, Piecewise) else None
+        self.degree = scalar.degree
 
     def kind(self) -> Hashable:
         return id(self)
@@ -56,6 +71,36 @@ class Spectral(Function):
     def conjugate(self, y: Array) -> Array:
         skew = largest(y - self._symmetric(y).ravel()) > 1e-12 * largest(y)
         return self.scalar.conjugate(self._spectrum(y) * (1 - 1e-14)).sum(keepdims=True) + (np.inf if skew else 0.0)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        spectrum, basis = self._decomposed(y)
+        moved, conjugates = self.scalar.dual_pair(spectrum)
+        changed = moved != spectrum
+        change = (basis[:, changed] * (moved - spectrum)[changed]) @ basis[:, changed].T
+        return (self._symmetric(y) + change).ravel(), conjugates.sum(keepdims=True)
+
+    def is_inside(self, u: Array) -> bool:
+        try:
+            np.linalg.cholesky(self._symmetric(u))
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def contains(self, u: Array) -> bool:
+        return self.is_indicator or super().contains(u)
+
+    def _trace(self, square: Unknowns, order: int | None = None) -> Line:
+        order = order or self.order
+        return square[:: order + 1].summed(order)
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        """For a kink at zero: the positive part of S is the least matrix above both S and zero."""
+        assert isinstance(self.scalar, Piecewise)
+        left, right = float(self.scalar.left), float(self.scalar.right)
+        positive = _symmetric_unknowns(cones, self.order, sizes[0])
+        cones.semidefinite(positive, self.order)
+        cones.semidefinite(positive - u, self.order)
+        cones.nonnegative(t - left * self._trace(u) - (right - left) * self._trace(positive))
 
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
         spectrum, basis = self._decomposed(u)
@@ -85,6 +130,24 @@ class NegativeLogDet(Spectral):
         super().__init__(NegativeLog(), order)
         self.name = "-log_det"
         self.facts = Facts(concordance=2.0, concordance_order=3.0, barrier=float(order))
+        self.cone = Kind.EXPONENTIAL
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        """det S is the largest product of the diagonal of a triangle L with [[S, L], [L', diag(L)]] semidefinite."""
+        order, packing = self.order, triangle(self.order)
+        entries = cones.unknowns(np.full(len(packing.rows), sizes[0]))
+        pivots, logarithms = entries[packing.rows == packing.columns], cones.unknowns(np.ones(order))
+        lower = entries.placed(packing.rows * order + packing.columns, order**2)
+        diagonal = pivots.placed(np.arange(order) * (order + 1), order**2)
+        cones.semidefinite(_bordered(u, lower, diagonal, order, 2 * order), 2 * order)
+        self.scalar.describe(cones, pivots, logarithms, np.full(order, sizes[0]))
+        cones.nonnegative(t - logarithms.summed(order))
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        if cones.keeps_logarithms:
+            cones.semidefinite(u, self.order, weights[0])
+        else:
+            super().describe_sum(cones, u, weights, sizes)
 
     def value(self, u: Array) -> Array:
         try:
@@ -113,3 +176,39 @@ class Semidefinite(Spectral):
     def __init__(self, order: int) -> None:
         super().__init__(Piecewise.interval(0.0, np.inf), order)
         self.name = "positive semidefinite"
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        cones.semidefinite(u, self.order)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        return (self._symmetric(y).ravel(), np.zeros(1)) if self.is_inside(-y) else super().dual_pair(y)
+
+
+class NuclearNorm(Spectral):
+    """The sum of the singular values of X, for an argument that is always [[0, X], [X', 0]]."""
+
+    def __init__(self, height: int, width: int) -> None:
+        super().__init__(Piecewise(-0.5, 0.5), height + width)
+        self.height = height
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        """Half the least trace of a semidefinite [[U, X], [X', V]]."""
+        height, width = self.height, self.order - self.height
+        places = np.arange(self.width).reshape(self.order, self.order)
+        border = (u[places[:height, height:].ravel()] + u[places.T[:height, height:].ravel()]) / 2
+        first, last = (_symmetric_unknowns(cones, order, sizes[0]) for order in (height, width))
+        cones.semidefinite(_bordered(first, border, last, height, self.order), self.order)
+        cones.nonnegative(2 * t - self._trace(first, height) - self._trace(last, width))
+
+
+class TraceOfInverse(Spectral):
+    def __init__(self, reciprocal: Function, order: int) -> None:
+        super().__init__(reciprocal, order)
+        self.cone = Kind.SEMIDEFINITE
+
+    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        """The least trace of a T with [[S, I], [I, T]] semidefinite."""
+        order, size = self.order, sizes[0]
+        inverse, identity = _symmetric_unknowns(cones, order, 1 / size), Line.of(np.eye(order).ravel())
+        cones.semidefinite(_bordered(u / size, identity, inverse * size, order, 2 * order), 2 * order)
+        cones.nonnegative(t - self._trace(inverse))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -60,7 +61,7 @@ class Step:
     penalty_change: float  # weight * (g(z) - g(x)), or an upper bound
     error: float | None = None  # the checked delta
     primal: Array | None = None  # the solution of the dualised subproblem
-    subgradients: tuple[tuple[Array, Array], ...] = ()  # for each term of a composite g: a point, and one there
+    subgradients: Sequence[tuple[Array, Array]] = ()  # for each term of a composite g: a point, and one there
 
 
 class Metric(Protocol):

@@ -22,6 +22,17 @@ _STATIONARY = 1e-14  # a residual that is rounding, whatever the last step was
 Subgradients: TypeAlias = Sequence[tuple[Array, Array]]
 
 
+class Pairs(tuple[tuple[Array, Array], ...]):
+    """Points and multipliers that fall short of being subgradients there by `excess`, in the objective's units."""
+
+    excess: float
+
+    def __new__(cls, pairs: Subgradients, excess: float = 0.0) -> Pairs:
+        self = super().__new__(cls, pairs)
+        self.excess = excess
+        return self
+
+
 def objective_scale(summands: Sequence[float], constant: float) -> float:
     """What a gap is relative to: the objective's size, not inflated by a constant nor wiped out by cancellation."""
     total = sum(summands)

@@ -12,6 +12,7 @@ from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner, largest
 
 _EXCLUDED_RADIUS = 1e5  # times the size of x: a feasible point farther out would be lost in rounding anyway
+_ROUNDING = 1e-12  # of the sizes of a sum's terms
 _INVOLVED = 1e-6  # the share of the largest multiplier below which a constraint is a bystander
 _FAR = 1e8  # times the size of x: the distance at which a descent counts as endless
 _ON_THE_RAY = 1e-8  # how far the ray may stray from a domain, for each unit of distance
@@ -42,6 +43,20 @@ def check_separation(system: System, units: Units, normals: list[Array], separat
     scaled = [y / term.function.spread(row) for y, term, row in zip(normals, system.terms, units.rows)]
     least = _INVOLVED * max(map(largest, scaled))
     raise Infeasible(system.terms, [np.where(np.abs(unit) > least, y, 0.0) for y, unit in zip(normals, scaled)])
+
+
+def check_ray(system: System, units: Units, multipliers: list[Array]) -> None:
+    """Raise `Infeasible` if multipliers that an engine offers as a proof are one, once they are made exact normals."""
+    normals, separation = [], 0.0
+    for number in reversed(range(len(system.terms))):
+        term, y = system.terms[number], multipliers[number]
+        if not number:  # the bounds take up what the other terms leave over
+            y = -system.adjoint([np.zeros(len(y)), *normals[::-1]])
+        domain = term.function.domain()
+        y, supports = (np.zeros(len(y)), np.zeros(0)) if domain is None else domain.dual_pair(y)
+        normals.append(y)
+        separation += inner(y, term.shift()) - supports.sum() - _ROUNDING * np.abs(supports).sum()
+    check_separation(system, units, normals[::-1], separation, units.primal * np.sqrt(system.size))
 
 
 def descends_forever(system: System, units: Units, point: Point, direction: Array) -> bool:

@@ -6,15 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.certificates import Certificate, Subgradients, objective_scale
+from hpmodel.backend.judge.certificates import Certificate, Pairs, Subgradients, objective_scale
+from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner, largest
 
 _SMALL_ENTRY = 1e-2  # of the typical size: an entry that is smaller is measured as if it were this large
 _ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its value, is zero
+_SIDES = 10  # times the tolerance, which a violation may be of its row's two sides
+_ROW_ROUNDING = 5e-14  # of a row's terms: no violation is asked to be smaller
 _FEASIBLE = 1e-13  # the violation below which objectives can be compared
 
 
@@ -59,17 +63,31 @@ def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplie
     return violation, np.where(outside, there, here).sum(), np.abs(slack).sum()
 
 
+def _beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array) -> float:
+    """The violation as the user reads it: beside the row's value, or beside one, however large its terms are."""
+    function = term.function
+    if isinstance(function, Epigraph):
+        levels, point = function.split(argument)[1], nearest_inside(function, argument)
+        violation, sides = function.split(point)[1] - levels, np.abs(levels)
+    elif isinstance(function, Piecewise):
+        sides = np.abs(argument)
+    else:
+        violation, sides, sizes = np.linalg.norm(violation, keepdims=True), largest(argument), largest(sizes)
+    return largest(np.maximum(np.abs(violation) - _ROW_ROUNDING * sizes, 0) / (_SIDES * np.maximum(sides, 1)))
+
+
 def measure(
     system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
 ) -> Residuals:
     reach = _SMALL_ENTRY * np.sqrt(np.mean((x / units.columns) ** 2)) + _ZERO_SOLUTION * units.floors[0]
-    violations, values, slack, forces = [], [], 0.0, gradient_scale.copy()
+    violations, values, slack, forces = [], [], pairs.excess if isinstance(pairs, Pairs) else 0.0, gradient_scale.copy()
     for term, magnitude, row, argument, (point, multiplier) in zip(
         system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
     ):
         violation, value, term_slack = _term_at(term, weight, argument, point, multiplier)
         sizes = term.function.collect(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
         violations.append(largest(violation / term.function.spread(sizes + reach / row)))
+        violations.append(_beside_the_sides(term, argument, violation, sizes))
         values.append(float(value))
         slack += term_slack
         forces += magnitude.adjoint(np.abs(multiplier))

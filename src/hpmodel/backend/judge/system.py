@@ -6,34 +6,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.norms import Square
+from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
+from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
-from hpmodel.backend.linear.arrays import Array, compact, ratio
-from hpmodel.backend.linear.operators import Gather, Matrix, Operator
+from hpmodel.backend.linear.arrays import Array, Explicit, compact, ratio
+from hpmodel.backend.linear.operators import Blocks, Gather, Matrix, Operator, Scattered
 from hpmodel.lazy import cached_property
 
-_INFINITE = 1e19  # bounds from here on are stand-ins for none, as in MPS files
+_SMALL_EXPANSION = 20_000  # entries of outer products that are quicker to write out than to keep
 _ROUNDING = 1e-10  # of the largest size in a sample
 _SAMPLE = 1000  # entries that settle a median
 _FAR_OUT = 30  # the factor by which a unit must be wrong before a refit pays
 _VANISHED = 1e-9  # an x that much smaller than its unit is zero, and shows no size
 
 
-def _written_out(term: Term) -> Term:
+def _written_out(term: Term) -> tuple[Term, Operator, list[Scattered]]:
+    """The term with a plain matrix, apart from large sums of outer products; and those two kinds of parts."""
     if isinstance(term.operator, Gather) and term.scale is None:
-        return replace(term, offset=term.shift())
-    return replace(term, operator=Matrix(compact(term.matrix())), scale=None, offset=term.shift())
+        return replace(term, offset=term.shift()), term.operator, []
+    is_large = isinstance(term.function, Spectral | Epigraph) and term.operator.entries() > _SMALL_EXPANSION
+    lazy, rest = term.operator.split_outer_products() if is_large else ([], term.matrix())
+    plain, every = Matrix(compact(rest)), np.arange(term.operator.shape[1])
+    operator = Blocks([(part, every) for part in (plain, *lazy)], len(every)) if lazy else plain
+    return replace(term, operator=operator, scale=None, offset=term.shift()), plain, lazy
 
 
 def _least(*samples: Array) -> float:
     """The least of the samples' median sizes. Zeros, rounding errors and stand-ins for infinity do not count."""
     medians = []
     for sample in samples:
-        sizes = np.abs(sample[(np.abs(sample) < _INFINITE) & (sample != 0)])
+        sizes = np.abs(sample[(np.abs(sample) < INFINITE) & (sample != 0)])
         if len(sizes):
             sizes = sizes[sizes > _ROUNDING * sizes.max()]
             medians.append(float(np.median(sizes[:: 1 + len(sizes) // _SAMPLE])))
@@ -55,13 +63,49 @@ class System:
     """The sum of weights * psi(Dx + d). The first term is separable, with the identity for D."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms = [_written_out(term) for term in terms]
+        self.terms, self._plain, self._lazy = map(list, zip(*map(_written_out, terms)))
         self.size = terms[0].operator.shape[1]
-        self.is_polyhedral = all(isinstance(term.function, Piecewise) for term in terms)
+        self.cuts = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
 
     @cached_property
     def magnitudes(self) -> list[Operator]:
-        return [entrywise(term.operator, np.abs) for term in self.terms]
+        """For each term, an operator whose entries are at least the sizes of its own."""
+        every, found = np.arange(self.size), []
+        for plain, lazy in zip(self._plain, self._lazy):
+            sizes = entrywise(plain, np.abs)
+            parts = [sizes, *(part.absolute() for part in lazy)]
+            found.append(Blocks([(part, every) for part in parts], self.size) if lazy else sizes)
+        return found
+
+    @cached_property
+    def squares(self) -> list[Operator]:
+        return [entrywise(plain, np.square) for plain in self._plain]
+
+    @cached_property
+    def stacked(self) -> Explicit:
+        """All the matrices in one of CSR form, without the lazy parts."""
+        return sp.vstack([sp.csr_array(plain.explicit()) for plain in self._plain], format="csr")
+
+    @property
+    def lazy_parts(self) -> list[tuple[Scattered, int, int]]:
+        """Each with the rows of `stacked` that it adds to."""
+        return [(part, first, last) for lazy, first, last in zip(self._lazy, self.cuts, self.cuts[1:]) for part in lazy]
+
+    def lazy_adjoint(self, y: Array) -> Array:
+        return sum((part.adjoint(y[first:last]) for part, first, last in self.lazy_parts), np.zeros(self.size))
+
+    def contains(self, x: Array) -> bool:
+        curved = (term for term in self.terms if not isinstance(term.function, Piecewise))
+        return all(term.function.contains(term.argument(term.operator.apply(x))) for term in curved)
+
+    def _outlines(self) -> list[Term]:
+        """The terms as the scaling sees them: a lazy one as a single row of its columns' mean entries."""
+        return [
+            Term(Square(), np.ones(1), Matrix(term.operator.column_norms[None] / term.function.width**0.5))
+            if lazy
+            else term
+            for term, lazy in zip(self.terms, self._lazy)
+        ]
 
     def arguments(self, x: Array) -> list[Array]:
         return [term.argument(term.operator.apply(x)) for term in self.terms]
@@ -71,8 +115,9 @@ class System:
 
     def units(self, x: Array, gradient: Array, bends: Array) -> Units:
         """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
-        columns = column_scales(self.terms[1:], bends)
-        rows = [row_scales(term, columns) for term in self.terms]
+        outlines = self._outlines()
+        columns = column_scales(outlines[1:], bends)
+        rows = [row_scales(term, columns) for term in outlines]
         forcing, slack = [], [(x - ratio(gradient, bends)) / columns]
         prices = [(gradient - bends * x) * columns]
         for term, row in zip(self.terms, rows):

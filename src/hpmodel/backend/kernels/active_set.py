@@ -1,4 +1,4 @@
-"""Triangular solves, and an active-set method for quadratics on the simplex."""
+"""An active-set method for quadratics on the simplex."""
 
 from __future__ import annotations
 
@@ -24,13 +24,6 @@ def _backward(L: Array, b: Array, n: int) -> None:
         b[i] = factor = b[i] / row[i]
         for k in range(i):
             b[k] -= factor * row[k]
-
-
-@kernel
-def cholesky_solve(L: Array, b: Array) -> None:
-    """Overwrite b with the solution of L L' x = b."""
-    _forward(L, b, len(b))
-    _backward(L, b, len(b))
 
 
 @helper

@@ -43,6 +43,39 @@ def scale_rows(matrix: Explicit, scale: Array) -> Explicit:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def row_numbers(matrix: Explicit) -> Array:
+    """The row of each entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scaled(matrix: Explicit, rows: Array, columns: Array) -> Explicit:
+    if not sp.issparse(matrix):
+        return rows[:, None] * matrix * columns
+    matrix = matrix.tocsr()
+    values = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def widened(matrix: Explicit, count: int) -> Explicit:
+    """With more columns, of zeros."""
+    height, width = matrix.shape
+    if not sp.issparse(matrix):
+        return np.hstack([matrix, np.zeros((height, count))]) if count else matrix
+    matrix = matrix.tocsr()
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(height, width + count))
+
+
+def continued(matrix: Explicit, diagonal: Array) -> Explicit:
+    """A CSR matrix with more rows and columns, which hold this diagonal."""
+    if not len(diagonal):
+        return matrix
+    (height, width), filled = matrix.shape, diagonal != 0
+    values = np.concatenate([matrix.data, diagonal[filled]])
+    columns = np.concatenate([matrix.indices, width + np.flatnonzero(filled)])
+    pointers = np.concatenate([matrix.indptr, matrix.nnz + np.cumsum(filled)])
+    return sp.csr_array((values, columns, pointers), shape=(height + len(diagonal), width + len(diagonal)))
+
+
 def stack_rows(matrices: list[Explicit]) -> Explicit:
     if len(matrices) == 1:
         return matrices[0]

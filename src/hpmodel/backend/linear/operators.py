@@ -44,6 +44,10 @@ class Operator(ABC):
     def column_norms(self) -> Array:
         return Matrix(self.explicit()).column_norms
 
+    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+        """The sums of outer products that the operator holds, and all the rest written out."""
+        return [], self.explicit()
+
     def row_norms(self) -> Array:
         matrix = self.explicit()
         return np.sqrt((matrix * matrix).sum(axis=1) if sp.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix))
@@ -193,6 +197,38 @@ class OuterProducts(Operator):
     def column_norms(self) -> Array:
         return np.einsum("ij,ij->j", self.vectors, self.vectors)
 
+    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+        whole = Scattered(
+            sp.eye_array(self.shape[0], format="csr"), self.vectors, np.arange(self.shape[1]), self.shape[1]
+        )
+        return [whole], sp.csr_array(self.shape)
+
+
+class Scattered(Operator):
+    """x -> S vec(U diag(x[index]) U') for a sparse S: a sum of outer products, scaled or placed in a larger matrix."""
+
+    def __init__(self, spread: Explicit, vectors: Array, index: Array, width: int) -> None:
+        self.spread, self.vectors, self.index, self.shape = spread, vectors, index, (spread.shape[0], width)
+        self._whole = Blocks([(Product(Matrix(spread), OuterProducts(vectors)), index)], width)
+
+    def apply(self, x: Array) -> Array:
+        return self._whole.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._whole.adjoint(y)
+
+    def columns(self, chosen: Array) -> Explicit:
+        return self._whole.columns(chosen)
+
+    def absolute(self) -> Scattered:
+        return Scattered(abs(self.spread), np.abs(self.vectors), self.index, self.shape[1])
+
+    @cached_property
+    def column_norms(self) -> Array:
+        squares = np.zeros(self.shape[1])
+        squares[self.index] = OuterProducts(self.vectors**2).adjoint((self.spread**2).sum(axis=0))
+        return np.sqrt(squares)
+
 
 class Product(Operator):
     """x -> outer(inner(x)), left unmultiplied."""
@@ -222,6 +258,12 @@ class Product(Operator):
         share = 1.0 if chosen is None else len(chosen) / self.shape[1]
         return share * (self.outer.entries() + self.inner.entries())
 
+    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+        if not isinstance(self.outer, Gather):
+            return [], self.explicit()
+        (parts, rest), left = self.inner.split_outer_products(), self.outer.explicit()
+        return [Scattered(left @ part.spread, part.vectors, part.index, self.shape[1]) for part in parts], left @ rest
+
     @cached_property
     def column_norms(self) -> Array:
         """Estimated from a few random projections: the norms only set scales, and the product may be huge."""
@@ -243,6 +285,15 @@ class Blocks(Operator):
         for part, index in self.parts:
             total[index] += part.adjoint(y)
         return total
+
+    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+        splits = [(*part.split_outer_products(), index) for part, index in self.parts]
+        found = [
+            Scattered(each.spread, each.vectors, index[each.index], self.shape[1])
+            for parts, _, index in splits
+            for each in parts
+        ]
+        return found, Blocks([(Matrix(rest), index) for _, rest, index in splits], self.shape[1]).explicit()
 
     def _shares(self, chosen: Array) -> list[tuple[Operator, Array, Array]]:
         """For each part that has chosen columns: the part, their numbers in it, and their places in `chosen`."""

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
+from scipy.sparse.linalg import spsolve_triangular
 
-from hpmodel.backend.kernels.active_set import cholesky_solve
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, inner, scale_rows
+from hpmodel.backend.linear.arrays import TINY, Array, Explicit, dense, inner, scale_rows
 
 _SHARE_GROWTH = 30  # few retries, each of which costs a factorisation
 _HOPELESS_SHARE = 1e4  # only NaN or infinity needs more
+_PANEL = 64  # rows of a triangle that are solved at a time; the rest is a matrix product
+_NEGLIGIBLE = 1e-13  # an eigenvalue of a matrix with unit diagonal that rounding can cause
 _WOODBURY_FLOOR = 1e-11  # on the diagonal: it keeps the formula's cancellation within what iteration repairs
+_EXACT_ORDER, _LANCZOS_STEPS = 100, 24  # above this order, these few products cost less than a reduction
 
 
 Linear = Callable[[Array], Array]
@@ -36,9 +43,64 @@ class Cholesky:
         self.least_pivot = float(np.min(self.factor.diagonal() ** 2 / diagonal, initial=1.0))
 
     def solve(self, right: Array) -> Array:
-        solution = np.array(right, float)
-        cholesky_solve(self.factor, solution)
-        return solution
+        if not len(right):
+            return np.zeros(0)
+        upper = self.factor.T  # in the order that BLAS reads without a copy
+        return dtrsv(upper, dtrsv(upper, right, trans=1), overwrite_x=1)
+
+    def forward(self, columns: Array) -> Array:
+        """The factor's inverse times a matrix, by NumPy alone: SciPy's threads would fight NumPy's."""
+        solved = np.empty(columns.shape)
+        for first in range(0, len(solved), _PANEL):
+            panel = slice(first, first + _PANEL)
+            rest = columns[panel] - self.factor[panel, :first] @ solved[:first]
+            solved[panel] = np.linalg.solve(self.factor[panel, panel], rest)
+        return solved
+
+
+def least_eigenvalue(matrices: Array) -> float:
+    """Among symmetric matrices. For large ones it is Lanczos's estimate, lowered by its own residual."""
+    count, order, _ = matrices.shape
+    if not np.isfinite(matrices[:, 0]).all():
+        return np.nan
+    if order <= _EXACT_ORDER:
+        return float(np.linalg.eigvalsh(matrices)[:, 0].min())
+    if count > 1:
+        return min(least_eigenvalue(matrix[None]) for matrix in matrices)
+    basis, images = np.empty((2, _LANCZOS_STEPS, order))
+    vector = np.random.default_rng(0).standard_normal(order)
+    for step in range(_LANCZOS_STEPS):
+        for _ in range(2):  # once leaves too much where the space is nearly invariant
+            vector = vector - (basis[:step] @ vector) @ basis[:step]
+            vector /= np.sqrt(vector @ vector) + TINY
+        basis[step] = vector
+        images[step] = vector = matrices[0] @ vector
+    values, vectors = np.linalg.eigh(basis @ images.T)
+    return float(values[0] - np.linalg.norm(vectors[:, 0] @ (images - values[0] * basis)))
+
+
+class Root(NamedTuple):
+    factor: Explicit  # F, with F'F the matrix
+    preimage: Linear  # y -> a v with F'v as near to y as can be
+
+
+def square_root(matrix: Explicit) -> Root:
+    """Of a positive semidefinite matrix. A sparse one keeps a sparse factor, at the price of a shift by rounding."""
+    units = np.sqrt(np.maximum(matrix.diagonal(), _NEGLIGIBLE * matrix.diagonal().max()))
+    scaled = scale_rows(scale_rows(matrix, 1 / units).T, 1 / units)
+    if not sp.issparse(matrix):
+        spectrum, basis = np.linalg.eigh(scaled)
+        kept = spectrum > _NEGLIGIBLE * spectrum[-1]
+        if kept.all():  # a triangle halves the entries
+            lower = np.linalg.cholesky(scaled)
+            return Root(lower.T * units, lambda y: dtrsv(lower.T, y / units, trans=1))
+        roots, basis = np.sqrt(spectrum[kept]), basis[:, kept]
+        return Root((basis * roots).T * units, lambda y: (y / units) @ basis / roots)
+    identity = sp.eye_array(len(units))
+    strict, pivots, order = qdldl.Solver(sp.csc_matrix(scaled + _NEGLIGIBLE * identity)).factors()
+    lower = scale_rows((strict + identity).T, np.sqrt(np.maximum(pivots, _NEGLIGIBLE))).T.tocsr()
+    factor = scale_rows(lower[np.argsort(order)], units).T
+    return Root(factor, lambda y: spsolve_triangular(lower, (y / units)[order]))
 
 
 def conjugate_gradients(

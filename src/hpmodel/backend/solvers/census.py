@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
 
 NEWTON_STEPS = 8  # what the loop typically takes when f is not quadratic
@@ -32,3 +35,12 @@ def census(program: Program) -> Census:
     steps = 1 if program.smooth.is_quadratic else NEWTON_STEPS
     rank = sum(term.operator.shape[0] for term in program.restricted)
     return Census(program.size, entries, products, square, steps, 0 < _LOW_RANK * rank < program.size)
+
+
+def undescribed(terms: Sequence[Term], most: Kind) -> str:
+    """Why cones up to the given kind cannot describe the terms, or nothing."""
+    for term in terms:
+        if term.function.cone is None or term.function.cone > most:
+            needed = "has no description by cones" if term.function.cone is None else "needs another kind of cone"
+            return f"{term.function.name} {needed}"
+    return ""

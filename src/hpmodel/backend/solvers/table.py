@@ -1,8 +1,11 @@
 """The one table of solvers. Plans print from it and solves run from it."""
 
+from hpmodel.backend.solvers.clarabel import ClarabelSolver
 from hpmodel.backend.solvers.composition import DualCompositionSolver
 from hpmodel.backend.solvers.covariance import CovarianceSolver
+from hpmodel.backend.solvers.highs import HighsSolver
 from hpmodel.backend.solvers.lagrangian import LagrangianSolver
+from hpmodel.backend.solvers.path_following import PathFollowingSolver
 from hpmodel.backend.solvers.piqp import PiqpSolver
 from hpmodel.backend.solvers.solver import Table
 from hpmodel.backend.solvers.working_set import CoordinateSolver, GroupSolver, SimplexSolver
@@ -16,6 +19,9 @@ TABLE = Table(
         GroupSolver(),
         SimplexSolver(),
         PiqpSolver(),
+        HighsSolver(),
+        ClarabelSolver(),
+        PathFollowingSolver(),
         LagrangianSolver(),
     )
 )

@@ -103,4 +103,4 @@ class CompositeSteps:
         # At the model's minimum g falls by at least this much; unlike g(z) - g(x), it is finite at an infeasible x.
         change = -inner(model.gradient, move) - decrement**2
         delta = float(np.sqrt(2 * (found.residuals.slack + found.residuals.drift)))
-        return Step(found.x, decrement, change, delta, subgradients=tuple(found.pairs))
+        return Step(found.x, decrement, change, delta, subgradients=found.pairs)

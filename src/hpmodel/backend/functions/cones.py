@@ -1,0 +1,203 @@
+"""The language in which a function describes itself by cones. Every statement covers many rows at once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.linear.arrays import Array, Explicit
+
+
+class Kind(IntEnum):
+    ZERO = 0
+    NONNEGATIVE = 1
+    SECOND_ORDER = 2
+    SEMIDEFINITE = 3
+    EXPONENTIAL = 4
+    POWER = 5
+
+
+class Cone(NamedTuple):
+    kind: Kind
+    width: int = 1  # the rows of one cone
+    parameter: float = 0.0  # a matrix's order, or a power's exponent
+
+
+class Triangle(NamedTuple):
+    """A symmetric matrix as a vector: its lower triangle by rows, weighted so that inner products are kept."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    places: Array  # for each entry of the matrix, flattened
+
+
+@lru_cache(maxsize=8)
+def triangle(order: int) -> Triangle:
+    rows, columns = np.tril_indices(order)
+    places = np.empty((order, order), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return Triangle(rows, columns, np.where(rows == columns, 1.0, np.sqrt(2)), places.ravel())
+
+
+class Line:
+    """A vector of affine functions of the unknowns, as the entries of a sparse matrix and a constant."""
+
+    __array_ufunc__ = None  # makes NumPy hand `array * line` over to us
+
+    def __init__(self, rows: Array, columns: Array, values: Array, constant: Array) -> None:
+        self.rows, self.columns, self.values, self.constant = rows, columns, values, constant
+
+    @staticmethod
+    def of(numbers: Array) -> Line:
+        return Line(np.zeros(0, int), np.zeros(0, int), np.zeros(0), numbers)
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: Line | Array | float) -> Line:
+        if not isinstance(other, Line):
+            return Line(self.rows, self.columns, self.values, self.constant + other)
+        return _joined([self, other], [self.rows, other.rows], self.constant + other.constant)
+
+    def __mul__(self, factors: Array | float) -> Line:
+        each = factors[self.rows] if np.ndim(factors) else factors  # type: ignore[index]
+        return Line(self.rows, self.columns, self.values * each, self.constant * factors)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Line:
+        return self * -1.0
+
+    def __sub__(self, other: Line | Array | float) -> Line:
+        return self + -other
+
+    def __rsub__(self, other: Array | float) -> Line:
+        return -self + other
+
+    def __truediv__(self, divisors: Array | float) -> Line:
+        return self * (1 / divisors)
+
+    def placed(self, places: Array, size: int) -> Line:
+        """A line of the given size, to whose entry places[i] this one's entry i is added."""
+        return Line(places[self.rows], self.columns, self.values, np.bincount(places, self.constant, size))
+
+    def summed(self, width: int) -> Line:
+        """The sums of runs of `width` entries."""
+        return self.placed(np.arange(len(self)) // width, len(self) // width)
+
+
+class Unknowns(Line):
+    """A line whose entries are single unknowns, and which can therefore be indexed."""
+
+    def __init__(self, columns: Array) -> None:
+        super().__init__(np.arange(len(columns)), columns, np.ones(len(columns)), np.zeros(len(columns)))
+
+    def __getitem__(self, chosen: Any) -> Unknowns:
+        return Unknowns(self.columns[chosen])
+
+    def repeated(self, times: int) -> Unknowns:
+        return Unknowns(np.repeat(self.columns, times))
+
+    def mapped(self, matrix: Explicit) -> Line:
+        entries = sp.coo_array(matrix)
+        return Line(entries.row, self.columns[entries.col], entries.data, np.zeros(matrix.shape[0]))
+
+
+def _joined(lines: Sequence[Line], rows: Sequence[Array], constant: Array) -> Line:
+    columns, values = np.concatenate([line.columns for line in lines]), np.concatenate([line.values for line in lines])
+    return Line(np.concatenate(rows), columns, values, constant)
+
+
+def stacked(lines: Sequence[Line]) -> Line:
+    firsts = np.cumsum([0, *map(len, lines)])
+    rows = [line.rows + first for line, first in zip(lines, firsts)]
+    return _joined(lines, rows, np.concatenate([line.constant for line in lines]))
+
+
+def _interleaved(*parts: Line | Array | float) -> tuple[Line, int]:
+    """A share of each part for each cone in turn, and the width of a cone. Some part has one entry for each."""
+    count = min(len(part) for part in parts if isinstance(part, Line))
+    lines = [part if isinstance(part, Line) else Line.of(np.zeros(count) + part) for part in parts]
+    firsts = np.cumsum([0, *(len(line) // count for line in lines)])
+    places = np.arange(count * firsts[-1]).reshape(count, -1)
+    rows = [places[:, first:last].ravel()[line.rows] for line, first, last in zip(lines, firsts, firsts[1:])]
+    return _joined(lines, rows, np.hstack([line.constant.reshape(count, -1) for line in lines]).ravel()), int(
+        firsts[-1]
+    )
+
+
+class Cones:
+    """Collects the statements. The first unknowns stand for the terms' arguments."""
+
+    def __init__(self, arguments: int, keeps_logarithms: bool) -> None:
+        self.count = arguments
+        self.keeps_logarithms = keeps_logarithms  # whether the solver takes -log and -log det as barriers that stay
+        self.lines: dict[Cone, list[Line]] = defaultdict(list)
+        self.log_weights: dict[Cone, list[Array]] = defaultdict(list)
+        self.sizes: list[Array] = []  # of the further unknowns
+        self.costs: list[Line] = []
+        self.squares: list[Line] = []
+        self.levels: list[Line] = []
+
+    def unknowns(self, sizes: Array) -> Unknowns:
+        """New ones, which are expected to be of about these sizes."""
+        self.sizes.append(sizes)
+        self.count += len(sizes)
+        return Unknowns(np.arange(self.count - len(sizes), self.count))
+
+    def add_cost(self, line: Line) -> None:
+        self.costs.append(line)
+
+    def add_squares(self, unknowns: Unknowns, weights: Array) -> None:
+        """For unknowns that came from `unknowns`."""
+        self.squares.append(unknowns * weights)
+
+    def mark_levels(self, unknowns: Unknowns, sizes: Array) -> None:
+        """Say that these only bound a function from above, and are of about these sizes."""
+        self.levels.append(unknowns * sizes)
+
+    def _require(self, cone: Cone, line: Line, log_weights: Array | float = 0.0) -> None:
+        if len(line):
+            self.lines[cone].append(line)
+            self.log_weights[cone].append(np.zeros(len(line) // cone.width) + log_weights)
+
+    def zero(self, line: Line) -> None:
+        self._require(Cone(Kind.ZERO), line)
+
+    def nonnegative(self, line: Line, log_weights: Array | float = 0.0) -> None:
+        """With weights, the objective gains -weights * log(line)."""
+        self._require(Cone(Kind.NONNEGATIVE), line, log_weights)
+
+    def semidefinite(self, square: Line, order: int, log_weight: float = 0.0) -> None:
+        """The symmetric part of a flattened matrix. With a weight, the objective gains -weight * log det."""
+        packing = triangle(order)
+        packed = square.placed(packing.places, len(packing.rows)) / packing.weights
+        cone = Cone(Kind.SEMIDEFINITE, len(packed), order) if order > 1 else Cone(Kind.NONNEGATIVE)
+        self._require(cone, packed, log_weight)
+
+    def second_order(self, heads: Line, *bodies: Line) -> None:
+        """Each head is at least the norm of its share of the bodies."""
+        line, width = _interleaved(heads, *bodies)
+        self._require(Cone(Kind.SECOND_ORDER, width), line)
+
+    def rotated(self, first: Line, second: Line | Array | float, bodies: Line) -> None:
+        """first * second >= |body|^2, with both factors nonnegative."""
+        self.second_order(first + second, first - second, 2 * bodies)
+
+    def exponential(self, x: Line, y: Line | Array | float, z: Line | Array | float) -> None:
+        """y exp(x / y) <= z."""
+        self._require(Cone(Kind.EXPONENTIAL, 3), _interleaved(x, y, z)[0])
+
+    def power(self, x: Line, y: Line, z: Line, exponent: float) -> None:
+        """x^exponent y^(1 - exponent) >= |z|."""
+        if exponent == 0.5:
+            self.rotated(x, y, z)
+        else:
+            self._require(Cone(Kind.POWER, 3, exponent), _interleaved(x, y, z)[0])
