@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.atoms.atom import Alias, square_matrix
-from hpmodel.backend.linear.arrays import require_memory
+from hpmodel.atoms.atom import RISING, Alias, square_matrix
+from hpmodel.backend.linear.recurrences import RunningSums
+from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import multiply
-from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.expression import Bend, Builder, Expression, Sign
+from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expression, positions, reshape, total
 
 
@@ -105,14 +107,34 @@ def diff(x: Any, k: int = 1, axis: int = 0) -> Expression:
     return Alias(result, "diff", x, *([k] if k != 1 else []), *([f"axis={axis}"] if axis else []))
 
 
+class _RunningSums(Expression):
+    bend = Bend.AFFINE
+
+    def __init__(self, x: Expression, axis: int) -> None:
+        self._axis = axis
+        super().__init__(x.shape, x)
+
+    def slope(self, position: int) -> Sign:
+        return RISING
+
+    def derive_sign(self) -> Sign:
+        return self.args[0].signs
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.cumsum(values[0], self._axis)
+
+    def text(self, *args: printing.Text) -> str:
+        return f"cumsum({args[0].words})"
+
+    def to_form(self, builder: Builder) -> Affine:
+        return builder.recurrence(RunningSums(self.shape, self._axis), builder.form(self.args[0]), self)
+
+
 def cumsum(expr: Any, axis: int | None = 0) -> Expression:
     """Running sums along an axis. Example: `cumsum(M, axis=1)`."""
     x = as_expression(expr)
     flat = vec(x, "C") if axis is None or not x.ndim else x
-    along = np.lib.array_utils.normalize_axis_index(axis or 0, flat.ndim)
-    require_memory(flat.shape[along] ** 2, f"the running sums of {x}")
-    adder = as_expression(np.tri(flat.shape[along]))
-    return Alias(adder @ flat if along == 0 else flat @ adder.T, "cumsum", x)
+    return Alias(_RunningSums(flat, np.lib.array_utils.normalize_axis_index(axis or 0, flat.ndim)), "cumsum", x)
 
 
 def convolve(kernel: Any, signal: Any) -> Expression:

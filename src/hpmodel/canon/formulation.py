@@ -13,6 +13,7 @@ from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Parameter, parameters_in, variables_in
 from hpmodel.lazy import cached_property
 from hpmodel.objectives import Objective
@@ -38,11 +39,17 @@ class Formulation:
         cost, sense = self.objective.expr, self.objective.sense
         require_dcp(cost, sense < 0, self.constraints)
         lowering = self._prepared.fork() if self.parameters else Lowering()
+        objective = self._lowered(lowering)
+        if lowering.should_unroll:
+            objective = self._lowered(lowering := Lowering(unrolls=True))
+        return assemble(lowering, objective, tuple(self.variables))
+
+    def _lowered(self, lowering: Lowering) -> Affine:
         lower_row_sums(lowering, self.roots)
-        objective = lowering.form(cost).scaled(sense)
+        objective = lowering.form(self.objective.expr).scaled(self.objective.sense)
         lowering.require(*self.constraints)
         lowering.require_attributes()
-        return assemble(lowering, objective, tuple(self.variables))
+        return objective
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_prepared"}

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Matrix, Operator
+from hpmodel.backend.linear.recurrences import RunningSums
 from hpmodel.constraints import Constraint
 from hpmodel.errors import SolverError
 from hpmodel.expressions.expression import Expression, postorder
@@ -43,7 +44,8 @@ class Requirement:
 class Lowering:
     """The `Builder` that expressions lower themselves into."""
 
-    def __init__(self) -> None:
+    def __init__(self, unrolls: bool = False) -> None:
+        self.unrolls, self.has_long_recurrence = unrolls, False
         self.width = 0
         self.columns: dict[Variable, Array] = {}  # the column of each entry
         self.applications: list[Application] = []  # each after those that its argument uses
@@ -124,6 +126,32 @@ class Lowering:
         first = self._claim(count)
         self.applications.append(Application(function, argument.simplified(), first, source))
         return Affine.of_columns(np.arange(first, first + count))
+
+    def recurrence(self, operator: RunningSums, argument: Affine, source: Expression) -> Affine:
+        self.has_long_recurrence |= operator.is_long
+        if not (self.unrolls and operator.is_long):
+            return argument.mapped(operator)
+        states = Variable(source.shape, name=str(source))
+        steps = self.form(states).mapped(Matrix(operator.inverse()))
+        self.requirements.append(Requirement(states == source, (steps - argument).simplified()))
+        return self.form(states)
+
+    @property
+    def should_unroll(self) -> bool:
+        """Whether a solver will need the entries of a long recurrence, and not only its products.
+
+        That is so unless g acts on the variables themselves, apart from one row such as a simplex has.
+        """
+        if not self.has_long_recurrence:
+            return False
+        rough = [each.argument for each in self.applications if not each.function.is_smooth or each.function.domain()]
+        rough += [each.difference for each in self.requirements]
+        is_stand_in = np.zeros(self.width, bool)
+        for application in self.applications:
+            is_stand_in[application.columns] = True
+        forms = [*rough, *(each.argument for each in self.applications)]
+        nested = any(is_stand_in[piece.index].any() for form in forms for piece in form.pieces)
+        return nested or sum(form.size for form in rough if form.as_selection() is None) > 1
 
     def require(self, *constraints: Constraint) -> None:
         for constraint in constraints:

@@ -17,6 +17,7 @@ from hpmodel.foreign import is_called_by_pandas_dot
 if TYPE_CHECKING:
     from hpmodel.backend.functions.function import Function
     from hpmodel.backend.linear.operators import Operator
+    from hpmodel.backend.linear.recurrences import RunningSums
     from hpmodel.constraints import Constraint
     from hpmodel.expressions.forms import Affine
     from hpmodel.expressions.leaves import Parameter, Variable
@@ -53,6 +54,9 @@ class Builder(Protocol):
 
     def apply(self, function: Function, argument: Affine, source: Expression) -> Affine:
         """Stand-in columns for the function's value at each row of the argument."""
+
+    def recurrence(self, operator: RunningSums, argument: Affine, source: Expression) -> Affine:
+        """The operator applied to the argument, or new columns that the recurrence ties to it."""
 
     def require(self, *constraints: Constraint) -> None:
         """Add constraints that an atom's definition needs."""

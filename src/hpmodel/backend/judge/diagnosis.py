@@ -65,13 +65,20 @@ def descends_forever(system: System, units: Units, point: Point, direction: Arra
     if not 0 < length < np.inf:
         return False
     values, logarithms = [], 0.0
+
+    def nearest_to(term: Term, row: Array, argument: Array) -> tuple[Array, float]:
+        penalty = units.dual / units.primal * row**2
+        nearest = term.function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
+        return nearest, float(np.linalg.norm((nearest - argument) * term.function.spread(row)))
+
+    # The ray's start need not be feasible, so only what the ray adds to its violation counts.
+    excused = [2 * nearest_to(*parts)[1] for parts in zip(system.terms, units.rows, system.arguments(point.x))]
     for distance in np.array([1, 2, 4]) * _FAR * (units.primal + largest(point.x / units.columns)):
         x = point.x + distance / length * direction
         value = point.smooth.at(x).value
-        for term, row, argument in zip(system.terms, units.rows, system.arguments(x)):
-            function, penalty = term.function, units.dual / units.primal * row**2
-            nearest = function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
-            if not largest((nearest - argument) * function.spread(row)) <= _ON_THE_RAY * distance:
+        for term, row, argument, excuse in zip(system.terms, units.rows, system.arguments(x), excused):
+            function, (nearest, violation) = term.function, nearest_to(term, row, argument)
+            if not violation <= excuse + _ON_THE_RAY * distance * np.sqrt(len(argument)):
                 return False
             value += 0.0 if function.is_indicator else inner(term.weights, function.value(nearest))
             if function.is_smooth and largest(nearest * function.spread(row)) > _ESCAPING * distance:

@@ -1,6 +1,6 @@
 """Judge multipliers that are only nearly subgradients, as an interior method leaves them.
 
-For any y in the conjugate's domain and p in the function's, f(p) + f*(y) - <y, p> is at least zero, and adds to the gap.
+With y in the conjugate's domain and p in the function's, f(p) + f*(y) - <y, p> is at least zero, and adds to the gap.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ class Duals:
         return Pairs(pairs, excess)
 
 
-def paired(system: System, units: Units, weight: float, x: Array, multipliers: list[Array]) -> Duals:
+def paired(system: System, units: Units, weight: float, multipliers: list[Array]) -> Duals:
     admitted, conjugates = [], []
     for term, y in zip(system.terms, multipliers):
         function, weights = term.function, weight * term.weights

@@ -42,7 +42,7 @@ def add_congruences(
                 source, value = metric[others[entry]], 2 * values[entry]
                 for i in range(order):
                     b[i] += value * source[i]
-                entry += 1
+                entry += np.uint64(1)
             if is_spread[own]:
                 for i in range(order):
                     line, first, second = whole[i], a[i], b[i]

@@ -16,6 +16,7 @@ from hpmodel.backend.linear.arrays import TINY, Array, Explicit, dense, inner, s
 _SHARE_GROWTH = 30  # few retries, each of which costs a factorisation
 _HOPELESS_SHARE = 1e4  # only NaN or infinity needs more
 _PANEL = 64  # rows of a triangle that are solved at a time; the rest is a matrix product
+_ONE_PANEL = 500  # rows up to which LAPACK factorises faster in one call
 _NEGLIGIBLE = 1e-13  # an eigenvalue of a matrix with unit diagonal that rounding can cause
 _WOODBURY_FLOOR = 1e-11  # on the diagonal: it keeps the formula's cancellation within what iteration repairs
 _EXACT_ORDER, _LANCZOS_STEPS = 100, 24  # above this order, these few products cost less than a reduction
@@ -24,16 +25,39 @@ _EXACT_ORDER, _LANCZOS_STEPS = 100, 24  # above this order, these few products c
 Linear = Callable[[Array], Array]
 
 
+def _lower_factor(matrix: Array, diagonal: Array) -> Array:
+    """Reads the upper triangle. By panels, nearly all the work is matrix products, which beat LAPACK's own routine."""
+    size = len(matrix)
+    if size <= _ONE_PANEL:
+        shifted = matrix.copy()
+        shifted.flat[:: size + 1] = diagonal
+        return np.linalg.cholesky(shifted.T)
+    upper = np.zeros((size, size))
+    for first in range(0, size, _PANEL):
+        panel, width = slice(first, first + _PANEL), min(_PANEL, size - first)
+        known = upper[:first, panel].T @ upper[:first, first:]
+        rest = matrix[panel, first:] - known
+        np.fill_diagonal(rest, diagonal[panel] - known.diagonal())
+        corner = np.linalg.cholesky(rest[:, :width].T)
+        upper[panel, panel], upper[panel, first + width :] = corner.T, _divided(corner, rest[:, width:])
+    return upper.T
+
+
+def _divided(lower: Array, columns: Array) -> Array:
+    """A small triangle's inverse times a matrix. One correction makes that as accurate as substitution."""
+    inverse = np.linalg.inv(lower)
+    solved = inverse @ columns
+    return solved + inverse @ (columns - lower @ solved)
+
+
 class Cholesky:
     """The factor of a semidefinite matrix, whose diagonal grows by the least share that lets it through."""
 
     def __init__(self, matrix: Array, share: float = 1e-15) -> None:
         diagonal = np.maximum(matrix.diagonal(), 1e-100)
-        shifted = matrix.copy()
         while True:
-            shifted.flat[:: len(matrix) + 1] = diagonal * (1 + share)
             try:
-                self.factor = np.linalg.cholesky(shifted)
+                self.factor = _lower_factor(matrix, diagonal * (1 + share))
                 break
             except np.linalg.LinAlgError:
                 if share > _HOPELESS_SHARE:
@@ -45,7 +69,9 @@ class Cholesky:
     def solve(self, right: Array) -> Array:
         if not len(right):
             return np.zeros(0)
-        upper = self.factor.T  # in the order that BLAS reads without a copy
+        if self.factor.flags.f_contiguous:  # BLAS reads either order without a copy
+            return dtrsv(self.factor, dtrsv(self.factor, right, lower=1), lower=1, trans=1, overwrite_x=1)
+        upper = self.factor.T
         return dtrsv(upper, dtrsv(upper, right, trans=1), overwrite_x=1)
 
     def forward(self, columns: Array) -> Array:
@@ -54,7 +80,7 @@ class Cholesky:
         for first in range(0, len(solved), _PANEL):
             panel = slice(first, first + _PANEL)
             rest = columns[panel] - self.factor[panel, :first] @ solved[:first]
-            solved[panel] = np.linalg.solve(self.factor[panel, panel], rest)
+            solved[panel] = _divided(self.factor[panel, panel], rest)
         return solved
 
 

@@ -20,6 +20,8 @@ from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _GAP_SHARE, _RESIDUAL_SHARE = 0.1, 0.01  # of the tolerance; our test looks at each entry, and Clarabel's at norms
+_TIGHTENINGS = 1.0, 1e-3  # of the tolerance, for a first run and for one whose answer fell short
+_ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should the value be zero
 _ROUNDING = 1e-14  # Clarabel's own tolerances, so that it goes on until it is told to stop or can gain no more
 
 
@@ -65,7 +67,7 @@ def _watcher(
         info = yield False
         while True:
             budget.spend(program.matrix.nnz + info.linsolver.nnzL)
-            scale = max(abs(info.cost_primal + program.constant), 1e-4 * abs(program.constant), 1e-4)
+            scale = max(abs(info.cost_primal + program.constant), _ZERO_VALUE * max(abs(program.constant), 1))
             is_feasible = max(info.res_primal, info.res_dual) <= _RESIDUAL_SHARE * tolerance
             info = yield is_feasible and info.gap_abs <= _GAP_SHARE * tolerance * scale
     except GeneratorExit:
@@ -86,28 +88,19 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     cones = [each for block in program.blocks for each in _cones(block.cone, len(block.log_weights))]
     square = sp.triu(program.square, format="csc") if program.square.nnz else program.square.T
     solver = clarabel.DefaultSolver(square, program.linear, -program.matrix.tocsc(), program.offset, cones, settings)
-    raised: list[BaseException] = []
-    watcher = _watcher(program, tolerance, budget, raised)
-    next(watcher)
-    solver.set_termination_callback(watcher.send)
-    solution = solver.solve()
-    if raised:
-        raise raised[0]
-    status = str(solution.status)
-    claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
-    DEBUG and print(
-        "  clarabel",
-        status,
-        solution.iterations,
-        round(solution.solve_time, 3),
-        solution.r_prim,
-        solution.r_dual,
-        solution.obj_val + program.constant,
-        solution.obj_val - solution.obj_val_dual,
-    )
-    yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
-
-
-import os
-
-DEBUG = os.environ.get("DBG")
+    for share in _TIGHTENINGS:
+        raised: list[BaseException] = []
+        watcher = _watcher(program, share * tolerance, budget, raised)
+        next(watcher)
+        solver.set_termination_callback(watcher.send)
+        solution = solver.solve()
+        if raised:
+            raise raised[0]
+        status = str(solution.status)
+        claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
+        __import__("os").environ.get("DBG") and print(
+            "  clarabel", status, solution.iterations, round(solution.solve_time, 3)
+        )
+        yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
+        if "Callback" not in status:
+            return

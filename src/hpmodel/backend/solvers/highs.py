@@ -47,12 +47,6 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     rows = -matrix[parts.general], offset[parts.general], matrix[parts.equal], -offset[parts.equal]
     result = linprog(program.linear, *rows, parts.bounds.T, method="highs-ipm", options=options)
     budget.check_time()
-    DEBUG and print("  highs", result.status, result.nit)
     if result.status == _SOLVED:
         prices = result.eqlin.marginals, -result.ineqlin.marginals, result.lower.marginals, -result.upper.marginals
         yield Answer(Claim.SOLVED, result.x, parts.multipliers(*prices))
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

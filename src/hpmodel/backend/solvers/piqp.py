@@ -63,7 +63,6 @@ def _solve(program: ConeProgram, tolerance: float) -> Answer:
     status, result = solver.solve(), solver.result
     z = parts.multipliers(-result.y, result.z_l, result.z_bl, result.z_bu)
     claims = {piqp.PIQP_PRIMAL_INFEASIBLE: Claim.INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE: Claim.UNBOUNDED}
-    DEBUG and print("  piqp", status, result.info.iter)
     return Answer(claims.get(status, Claim.SOLVED), np.array(result.x), z)
 
 
@@ -73,8 +72,3 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     size = program.size + len(program.offset) + program.matrix.nnz + program.square.nnz
     budget.spend(size)
     yield call() if size < _QUICK_SIZE else stoppable(call, budget.check_time)
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

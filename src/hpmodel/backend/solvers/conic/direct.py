@@ -8,15 +8,18 @@ import numpy as np
 
 from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.homotopy.model import Model
-from hpmodel.backend.judge.diagnosis import check_ray
+from hpmodel.backend.judge.diagnosis import check_ray, descends_forever
+from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.composite.steps import Accuracy, Candidate, Composite, best_of
+from hpmodel.backend.solvers.conic.auxiliary import feasibility, recession
 from hpmodel.backend.solvers.conic.finishing import finished
 from hpmodel.backend.solvers.conic.form import ConeForm, Scales
-from hpmodel.backend.solvers.conic.program import Claim, Engine
+from hpmodel.backend.solvers.conic.program import Answer, Claim, Engine
 from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 
 _NEARLY = 1e-3  # an answer with a larger error is not worth polishing
+_PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
 _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x and the multipliers
 
 
@@ -35,14 +38,19 @@ class Direct:
         if self.is_spent:
             raise GaveUp("left an answer that polishing could not finish")
         found: list[Candidate] = []
+        if model.point.smooth.is_quadratic:  # the next model would be this one again
+            accuracy = Accuracy(accuracy.finest, accuracy.finest)
         for scales in self._scales_to_try(found):
-            for candidate in self._candidates(model, scales, accuracy):
+            form = ConeForm(self.system, model, scales, self.keeps_logarithms)
+            for candidate in self._candidates(model, form, accuracy):
+                __import__("os").environ.get("DBG") and print("  cand", candidate.errors, candidate.residuals)
                 if candidate.error <= accuracy.enough:
                     self.scales = scales
                     return candidate
                 found.append(candidate)
+            if scales is self.scales and not (found and best_of(*found).error <= _NEARLY):
+                self._diagnose(model, form, found)
         if not found:
-            self.lagrangian.settle_feasibility(model, model.x)
             raise GaveUp("found no answer")
         best = best_of(*found)
         if best.error > _NEARLY:
@@ -62,14 +70,41 @@ class Direct:
             yield Scales.seen_at(self.system, composite.units, best.x)
         yield Scales.as_typed(self.system)
 
-    def _candidates(self, model: Model, scales: Scales, accuracy: Accuracy) -> Iterator[Candidate]:
-        form = ConeForm(self.system, model, scales, self.keeps_logarithms)
+    def _candidates(self, model: Model, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
         for answer in self.engine(form.program, accuracy.finest, model.budget):
+            if not (np.isfinite(answer.x).all() and np.isfinite(answer.z).all()):
+                continue
             if answer.claim is Claim.UNBOUNDED:
-                self.check_descent(model, form.direction(answer))
-            elif answer.z is None or not np.isfinite(answer.z).all():
-                self.lagrangian.settle_feasibility(model, model.x)
+                self._check_direction(model, form, form.direction(answer))
             elif answer.claim is Claim.INFEASIBLE:
                 check_ray(self.system, self.composite.units, form.multipliers(answer.z, is_ray=True))
-            elif np.isfinite(answer.x).all():
+            else:
                 yield finished(self.composite, model, form.point(answer), form.multipliers(answer.z), accuracy.finest)
+
+    def _diagnose(self, model: Model, form: ConeForm, found: list[Candidate]) -> None:
+        """Raise `Infeasible` or `Unbounded` if that is why the engine failed."""
+        self._settle_feasibility(model, form)
+        for candidate in found:  # a logarithm's fall shows only in where the iterates went
+            self._check_direction(model, form, candidate.x - model.x)
+        if form.program.linear.any():
+            for answer in self.engine(recession(form.program), _PROOF, model.budget):
+                self._check_direction(model, form, form.direction(answer))
+
+    def _check_direction(self, model: Model, form: ConeForm, direction: Array) -> None:
+        if descends_forever(self.system, self.composite.units, model.point, direction):
+            self._settle_feasibility(model, form)
+            self.check_descent(model, direction)
+
+    def _settle_feasibility(self, model: Model, form: ConeForm) -> None:
+        if self.lagrangian.is_feasible is not None or not form.program.blocks:
+            return
+        program, rows = feasibility(form.program)
+        for answer in self.engine(program, _PROOF, model.budget):
+            if np.isfinite(answer.x).all() and np.isfinite(answer.z).all():
+                check_ray(self.system, self.composite.units, form.multipliers(answer.z[rows], is_ray=True))
+                x = form.point(Answer(answer.claim, answer.x, answer.z))
+                zeros = [np.zeros(len(term.shift())) for term in self.system.terms]
+                pairs = paired(self.system, self.composite.units, model.weight, zeros).at(x)
+                if self.composite.assessed(model, x, pairs).residuals.primal <= _FEASIBLE:
+                    self.lagrangian.is_feasible = True
+                    return

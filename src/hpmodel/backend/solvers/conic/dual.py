@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.backend.linear.arrays import Array, Explicit, inner, row_numbers, scale_rows
-from hpmodel.backend.solvers.conic.program import Answer, Block, Claim, ConeProgram
+from hpmodel.backend.solvers.conic.program import Answer, Block, ConeProgram
 
 
 def _owners(matrix: Explicit, is_open: Array, first_curved_row: int) -> tuple[Array, Array]:
@@ -77,15 +77,13 @@ class Dual:
         )
 
     def translated(self, answer: Answer) -> Answer:
-        primal, unit = self.primal, float(answer.claim is Claim.SOLVED)
-        assert answer.z is not None
+        primal = self.primal
         s = np.concatenate([np.zeros(primal.rows_of(Kind.ZERO).stop), answer.z[len(self.free) :]])
         x = np.empty(primal.size)
-        x[self.owned] = self.inverse @ (s - unit * primal.offset)[self.owners]
-        x[self.curved] = -unit * (primal.linear + self.slopes @ answer.x)[self.curved] / self.bends
+        x[self.owned] = self.inverse @ (s - primal.offset)[self.owners]
+        x[self.curved] = -(primal.linear + self.slopes @ answer.x)[self.curved] / self.bends
         x[self.free] = answer.z[: len(self.free)]
-        claim = {Claim.INFEASIBLE: Claim.UNBOUNDED, Claim.UNBOUNDED: Claim.INFEASIBLE}.get(answer.claim, Claim.SOLVED)
-        return Answer(claim, x, self.prices @ answer.x + unit * self.base_prices, s)
+        return Answer(answer.claim, x, self.prices @ answer.x + self.base_prices, s)
 
 
 def _log_constant(program: ConeProgram) -> float:

@@ -6,14 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.linear.arrays import Array, ratio
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators import Gather, Operator
 from hpmodel.backend.linear.systems import conjugate_gradients
 from hpmodel.backend.solvers.composite.steps import Candidate, Composite, best_of
 
@@ -27,7 +26,7 @@ def finished(composite: Composite, model: Model, x: Array, multipliers: list[Arr
     system, bounds = composite.system, composite.system.terms[0].function
     assert isinstance(bounds, Piecewise)
     x = np.clip(x, bounds.lower, bounds.upper)
-    duals = paired(system, composite.units, model.weight, x, multipliers)
+    duals = paired(system, composite.units, model.weight, multipliers)
 
     def assessed(point: Array) -> Candidate:
         return composite.assessed(model, point, duals.at(point))
@@ -64,6 +63,10 @@ def _snapped(composite: Composite, model: Model, x: Array, pairs: Subgradients) 
     return x, held
 
 
+def _normal_product(operator: Operator, active: Array, freedom: Array, damping: Array, v: Array) -> Array:
+    return active * operator.apply(freedom * operator.adjoint(v)) + damping * v
+
+
 def _restored(composite: Composite, model: Model, x: Array, held: Array, pairs: Subgradients) -> Array:
     """The least change of the other variables that puts each active linear row on its bound or kink."""
     system, columns, bounds = composite.system, composite.units.columns, composite.system.terms[0].function
@@ -72,18 +75,12 @@ def _restored(composite: Composite, model: Model, x: Array, held: Array, pairs: 
         return x
     term, targets = system.terms[1], pairs[1][0]
     active = function.is_pinned(targets)
-    held = held.copy()
-    for other, (point, y) in zip(system.terms[2:], pairs[2:]):
-        if isinstance(other.function, Epigraph):
-            pass
     for _ in range(_CORRECTIONS):
-        freedom = np.where(held, 0.0, columns**2 + 0 * x)
+        freedom = np.where(held, 0.0, columns**2)
         squares = system.squares[1].apply(freedom)
         weights = ratio(active * 1.0, squares)
 
-        def apply(v: Array, freedom: Array = freedom, squares: Array = squares) -> Array:
-            return active * term.operator.apply(freedom * term.operator.adjoint(v)) + _DAMPING * squares * v
-
+        apply = partial(_normal_product, term.operator, active, freedom, _DAMPING * squares)
         excess = (term.argument(term.operator.apply(x)) - targets) * (weights > 0)
         tick = partial(model.budget.spend, 2 * term.operator.entries())
         prices = conjugate_gradients(apply, weights.__mul__, excess, _GAIN, _CONJUGATE_STEPS, tick)

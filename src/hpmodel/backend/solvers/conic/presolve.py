@@ -66,7 +66,7 @@ class Substitution:
         if not len(self.columns):
             return x[: self.whole.size]
         full = np.zeros(self.whole.size)
-        full[self.kept_columns] = x
+        full[self.kept_columns] = x[: len(self.kept_columns)]
         full[self.columns] = -(self.pivot_rows @ full + (0.0 if is_ray else self.whole.offset[self.rows])) / self.pivots
         return full
 

@@ -114,7 +114,7 @@ class Claim(Enum):
 class Answer(NamedTuple):
     claim: Claim
     x: Array
-    z: Array | None
+    z: Array
     s: Array | None = None  # strictly inside the cones, where the engine has such a point
 
 

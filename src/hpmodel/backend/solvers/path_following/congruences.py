@@ -94,8 +94,11 @@ class Congruences:
         scaling, count = self.scaling, len(whole.columns)
         for first in range(0, count, step := max(_BATCH // metric.size, 1)):
             columns = whole.columns[first : first + step]
-            images = metric @ scaling.matrices(dense(whole.packed[first : first + step])) @ metric
+            halves = metric @ scaling.matrices(dense(whole.packed[first : first + step]))
+            images = halves @ metric
             block = whole.partner_rows @ scaling.packed(images).reshape(len(columns), -1).T
+            # A matrix in the near null space of W loses its own entry to cancellation, but not by this formula.
+            np.fill_diagonal(block[first:], np.einsum("kij,kji->k", halves, halves))
             _add_at(total, whole.partners, columns, block)
             if len(whole.partners) > count:
                 _add_at(total, columns, whole.partners[count:], block[count:].T)

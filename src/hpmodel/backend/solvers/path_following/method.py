@@ -2,34 +2,53 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest
 from hpmodel.backend.solvers.conic.dual import Dual
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
-from hpmodel.backend.solvers.path_following.scalings import scaling_for
+from hpmodel.backend.solvers.path_following.faces import Face, reduced, restored
 from hpmodel.backend.solvers.path_following.schur import Layout, Schur
 
-DEBUG = os.environ.get("DBG")
-E_ = lambda k, d: float(os.environ.get(k, d))
-
 _MOST_ITERATIONS = 120
-_PATIENCE = 8  # iterations in which the error must fall by a tenth
-_SHARE = 0.3  # of the tolerance, from which on each iterate is offered to the judge
+_PATIENCE, _PROGRESS = 8, 0.9  # iterations in which the residuals and the gap must fall to this share
+_SHARE = 0.5  # of the tolerance, from which on each iterate is offered to the judge
+_SPENT = 1e-3  # of the tolerance: with a smaller gap, further steps only magnify rounding
 _SMALL_PRIMAL = 100  # a Schur complement of this order costs less than forming the dual
 _DUAL_GAIN = 0.8  # the dual's order must be below this share of the primal's
 _NEAREST, _NEAREST_GAIN = 0.9, 0.09  # the share of the way to the boundary, which grows as the steps lengthen
 _RETREATS, _RETREAT = 6, 0.7  # when an estimated or rounded step has left the cones
-_REFINEMENTS, _REFINED = 4, 0.1  # a step's own residual should stay below this share of what matters
-_RAY = 1e-8  # the residual, for each unit of gain, of a direction that is offered as a proof
-_ZERO_VALUE = 1e-4  # of the objective's unit and of its constant, should the value be zero
-_MARGIN = E_("MARGIN", 10)  # how far inside the cones the start lies, in multiples of its violation
+_REFINEMENTS, _REFINED = 10, 0.1  # a step's own residual should stay below this share of what matters
+_ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should a size be zero
+_MARGIN = 10  # how far inside the cones a start lies, in multiples of its violation or its size
+_LEAD = 0.01  # a residual may fall this much faster than the gap
+_TRUSTED = 0.3  # the forecast of a shorter step would spoil the correction
+_JAMMED, _INFEASIBLE = 0.1, 1e-4  # so short a step, at so large a residual, shows that the start was too small
+_RESTARTS = 3  # more would only put off the diagnosis of a program that has no solution
+
+
+class Point(NamedTuple):
+    x: Array
+    s: Array
+    z: Array
+
+
+class Standing(NamedTuple):
+    """How far a point is from a solution."""
+
+    primal: Array  # Gx + h - s
+    dual: Array  # Px + F'Fx + c - G'z
+    mean: float  # of the products that must vanish
+    gap: float
+    size: float  # of the objective
+    infeasibility: float  # relative, like the error
+    error: float
+    dual_unit: float  # the dual residual that would count as an error of one
 
 
 class Move(NamedTuple):
@@ -55,14 +74,16 @@ class PathFollowing:
     """s is zero on the equalities' rows, where z holds their multipliers."""
 
     def __init__(self, layout: Layout) -> None:
-        self.program = program = layout.program
-        self.scalings = [scaling_for(block) for block in program.blocks if block.cone.kind is not Kind.ZERO]
+        program, self.scalings = reduced(layout.program)
+        self.program, layout = program, layout if program is layout.program else Layout(program)
         self.schur, self.equalities = Schur(layout, self.scalings), slice(0, layout.equalities)
         matrix = compact(program.matrix)
         self.matrix = matrix.tocsc() if matrix is program.matrix and len(program.offset) > matrix.nnz else matrix
         self.transposed, self.factor_transposed = self.matrix.T, program.factor.T
         self.is_linear = not (program.square.nnz or program.factor.shape[0])
         self.identity = self._each("identity")
+        self.has_faces = any(isinstance(scaling, Face) for scaling in self.scalings)
+        self.first_ratios: Array | None = None  # of the two residuals to the mean product
 
     def _each(self, name: str) -> Array:
         return np.concatenate([np.zeros(self.equalities.stop), *(getattr(each, name) for each in self.scalings)])
@@ -94,7 +115,7 @@ class PathFollowing:
         for scaling in self.scalings:
             scaling.update(s[scaling.rows], z[scaling.rows])
 
-    def _start(self) -> tuple[Array, Array, Array]:
+    def _start(self) -> Point:
         """The least-squares solutions of the two sets of equations, moved well inside the cones."""
         program, equalities = self.program, self.equalities
         self._update(self.identity, self.identity)
@@ -108,8 +129,11 @@ class PathFollowing:
         s[equalities], z[equalities] = 0, -prices
         for v in (s, z):
             violation = max((-scaling.least(v[scaling.rows]) for scaling in self.scalings), default=0.0)
-            v += _MARGIN * max(violation, largest(v[equalities.stop :]) * E_("BIG", 0.1), E_("ONE", 1)) * self.identity
-        return x, s, z
+            v += (_MARGIN * max(violation, 1) + largest(v[equalities.stop :])) * self.identity
+        return Point(x, s, self._confined(z))
+
+    def _confined(self, z: Array) -> Array:
+        return np.concatenate([z[self.equalities], *(each.confined(z[each.rows]) for each in self.scalings)])
 
     def _complementarity(self) -> tuple[float, float, float]:
         """The mean product where that should vanish, the gap, and the logarithms' part of the objective's size."""
@@ -124,71 +148,92 @@ class PathFollowing:
             plain, count = plain + products.sum(), count + products.size
         return plain / max(count, 1), plain + gap, size
 
-    def answers(self, tolerance: float, budget: Budget) -> Iterator[Answer]:
-        program = self.program
-        x, s, z = self._start()
-        self._update(s, z)
-        best, least_error, mark, idle = None, np.inf, np.inf, 0
-        for iteration in range(_MOST_ITERATIONS):
-            budget.spend(self.schur.work)
-            image, bend, pull = self._image(x), self._bend(x), self._adjoint(z)
-            primal, dual = image + program.offset - s, bend + program.linear - pull
-            mean, gap, log_size = self._complementarity()
-            value = inner(x, program.linear + bend / 2) + program.constant
-            size = max(abs(value), _ZERO_VALUE * max(abs(program.constant), log_size, 1))
-            sizes = (
-                largest(image) + largest(program.offset) + _ZERO_VALUE,
-                largest(pull) + largest(program.linear) + _ZERO_VALUE,
-            )
-            drift = abs(inner(dual, x)) + abs(inner(primal, z))
-            error = max(largest(primal) / sizes[0], largest(dual) / sizes[1], max(gap, drift) / size)
-            DEBUG and print(
-                f"{iteration:3} n={self.schur.layout.order} {value:.9e} p {largest(primal) / sizes[0]:.1e} d {largest(dual) / sizes[1]:.1e} gap {gap / size:.1e} drift {drift / size:.1e} x {largest(x):.0e} z {largest(z):.0e}",
-                getattr(self, "last", ""),
-            )
-            if error < least_error:
-                best, least_error = Answer(Claim.SOLVED, x, z, s), error
-            if best is not None and error <= _SHARE * tolerance:
-                yield best
-                best = None
-            if largest(pull) < -_RAY * inner(program.offset, z):
-                yield Answer(Claim.INFEASIBLE, x, z)
-            if max(largest(image - s), largest(bend)) < -_RAY * inner(program.linear, x):
-                yield Answer(Claim.UNBOUNDED, x, z)
-            progress = largest(primal) + largest(dual) + gap
-            mark, idle = (progress, 0) if progress < _NEAREST * mark else (mark, idle + 1)
-            if idle > _PATIENCE or not np.isfinite(error):
-                break
-            # An error in the dual equation matters beside that residual, and beside what it adds to the gap.
-            allowed = _REFINED * max(largest(dual), min(sizes[1] * error, gap / max(np.abs(x).sum(), TINY)))
-            if (following := self._step(x, s, z, primal, dual, mean, allowed)) is None:
-                break
-            x, s, z = following
-        if best is not None:
-            yield best
+    def _standing(self, point: Point) -> Standing:
+        program, (x, s, z) = self.program, point
+        image, bend, pull = self._image(x), self._bend(x), self._adjoint(z)
+        primal, dual = image + program.offset - s, bend + program.linear - pull
+        mean, gap, log_size = self._complementarity()
+        value = inner(x, program.linear + bend / 2) + program.constant
+        size = max(abs(value), _ZERO_VALUE * max(abs(program.constant), log_size, 1))
+        row_size = largest(image) + largest(program.offset) + _ZERO_VALUE
+        force = largest(pull) + largest(program.linear) + _ZERO_VALUE
+        infeasibility = max(largest(primal) / row_size, largest(dual) / force)
+        error = max(infeasibility, gap / size, (abs(inner(dual, x)) + abs(inner(primal, z))) / size)
+        # The variable that a face leaves out ends up huge, and so does the price of any residual.
+        dual_unit = 0.0 if self.has_faces else min(force, size / max(np.abs(x).sum(), TINY))
+        __import__("os").environ.get("DBG") and print(
+            f"n={self.schur.layout.order} {value:.9e} p {largest(primal) / row_size:.1e} d {largest(dual) / force:.1e} gap {gap / size:.1e} err {error:.1e} x {largest(x):.0e} z {largest(z):.0e}"
+        )
+        return Standing(primal, dual, mean, gap, size, infeasibility, error, dual_unit)
 
-    def _step(
-        self, x: Array, s: Array, z: Array, primal: Array, dual: Array, mean: float, allowed: float
-    ) -> tuple[Array, Array, Array] | None:
+    def _iterates(self, tolerance: float) -> Iterator[tuple[Point, Standing]]:
+        point, mark, idle, restarts = self._start(), np.inf, 0, _RESTARTS
+        self._update(point.s, point.z)
+        for _ in range(_MOST_ITERATIONS):
+            yield point, (standing := self._standing(point))
+            distance = largest(standing.primal) + largest(standing.dual) + standing.gap
+            mark, idle = (distance, 0) if distance < _PROGRESS * mark else (mark, idle + 1)
+            is_spent = standing.mean > 0 and standing.gap < _SPENT * tolerance * standing.size
+            if idle > _PATIENCE or is_spent or not (taken := self._step(point, standing, tolerance)):
+                return
+            point, length = taken
+            if length < _JAMMED and standing.infeasibility > _INFEASIBLE and restarts:
+                s, z = (v + _MARGIN * largest(v[self.equalities.stop :]) * self.identity for v in point[1:])
+                point, mark, restarts, self.first_ratios = (
+                    Point(point.x, s, self._confined(z)),
+                    np.inf,
+                    restarts - 1,
+                    None,
+                )
+                self._update(point.s, point.z)
+
+    def answers(self, tolerance: float, budget: Budget) -> Iterator[Answer]:
+        best, least_error = None, np.inf
+        with suppress(np.linalg.LinAlgError):  # the numbers overflowed
+            for point, standing in self._iterates(tolerance):
+                budget.spend(self.schur.work)
+                if standing.error < least_error:
+                    best, least_error = (point, _SHARE * tolerance * standing.size), standing.error
+                    budget.report(least_error)
+                if best is not None and least_error <= _SHARE * tolerance:
+                    yield self._answer(*best)
+                    best = None
+        if best is not None:
+            yield self._answer(*best)
+
+    def _answer(self, point: Point, gap: float) -> Answer:
+        x, s = restored(self.scalings, *point, gap)
+        return Answer(Claim.SOLVED, x, self._confined(point.z), s)
+
+    def _step(self, point: Point, standing: Standing, tolerance: float) -> tuple[Point, float] | None:
+        """The next point, at which the scalings then stand, and the shorter of the two step lengths."""
+        primal, dual, mean = standing[:3]
         self.schur.factorise()
         middle, scaled_primal = self._each("middle"), self._scaled(primal)
         forecast = self._move(primal, dual, scaled_primal, self._centring(0.0, None), None)
         lengths = np.minimum(self._lengths(forecast), 1)
         after = (middle + lengths[0] * forecast.scaled[0]) * (middle + lengths[1] * forecast.scaled[1])
-        share = min(self._plain_sum(after) / max(self._plain_sum(middle**2), TINY), 1.0)
-        target = mean * max(share, 0.0) ** max(1, 3 * lengths.min() ** 2)
-        move = self._move(primal, dual, scaled_primal, self._centring(target, forecast), allowed)
+        share = np.clip(self._plain_sum(after) / max(self._plain_sum(middle**2), TINY), 0, 1)
+        share **= max(1, 3 * lengths.min() ** 2)
+        trust = min(lengths.min() / _TRUSTED, 1.0)
+        wanted = self._centring(share * mean, [trust * step for step in forecast.scaled])
+
+        # Where no point is strictly feasible, a residual that outruns the gap drives the other side to infinity.
+        ratios = np.array([largest(primal), largest(dual)]) / (mean + TINY)
+        self.first_ratios = ratios if self.first_ratios is None else self.first_ratios
+        cuts = 1 - share * np.minimum(_LEAD * self.first_ratios / (ratios + TINY), 1)
+        allowed = _REFINED * max(largest(dual), max(tolerance, _REFINED**2 * standing.error) * standing.dual_unit)
+        move = self._move(cuts[0] * primal, cuts[1] * dual, cuts[0] * scaled_primal, wanted, allowed)
         lengths = self._lengths(move)
         lengths = np.minimum((_NEAREST + _NEAREST_GAIN * min(lengths.min(), 1)) * lengths, 1)
-        self.last = lengths.round(2), self.count
         for _ in range(_RETREATS):
-            following = x + lengths[0] * move.x, s + lengths[0] * move.s, z + lengths[1] * move.z
-            try:
-                self._update(*following[1:])
-            except np.linalg.LinAlgError:
-                lengths = _RETREAT * lengths
-            else:
-                return following
+            following = Point(
+                point.x + lengths[0] * move.x, point.s + lengths[0] * move.s, point.z + lengths[1] * move.z
+            )
+            with suppress(np.linalg.LinAlgError):
+                self._update(following.s, following.z)
+                return following, lengths.min()
+            lengths = _RETREAT * lengths
         return None
 
     def _plain_sum(self, products: Array) -> float:
@@ -198,10 +243,10 @@ class PathFollowing:
             for each in self.scalings
         )
 
-    def _centring(self, target: float, forecast: Move | None) -> Array:
+    def _centring(self, target: float, forecast: list[Array] | None) -> Array:
         wanted = np.zeros(len(self.identity))
         for scaling in self.scalings:
-            steps = None if forecast is None else (forecast.scaled[0][scaling.rows], forecast.scaled[1][scaling.rows])
+            steps = None if forecast is None else (forecast[0][scaling.rows], forecast[1][scaling.rows])
             wanted[scaling.rows] = scaling.centring(target, steps)
         return wanted
 
@@ -221,18 +266,32 @@ class PathFollowing:
             return Move(dx, ds, ds, (scaled, wanted - scaled))
         dz = self._scaled(wanted - scaled, back=True)
         dz[equalities] = prices
-        left = self._adjoint(dz) - self._bend(dx) - dual
-        for self.count in range(_REFINEMENTS):
-            if (error := max(largest(left), largest(ds[equalities]))) <= allowed:
-                break
-            more_x, prices = self.schur.solve(left, -ds[equalities])
-            more_s = self._image(more_x)
-            more_scaled = self._scaled(more_s)
-            more_z = -self._scaled(more_scaled, back=True)
-            more_z[equalities] = prices
-            left = left + self._adjoint(more_z) - self._bend(more_x)
-            if not max(largest(left), largest((ds + more_s)[equalities])) < error:
-                break
-            dx, ds, dz, scaled = dx + more_x, ds + more_s, dz + more_z, scaled + more_scaled
+        dx, ds, dz, scaled = self._refined([dx, ds, dz, scaled], dual, allowed)
         ds[equalities] = 0
         return Move(dx, ds, dz, (scaled, wanted - scaled))
+
+    def _effect(self, parts: list[Array]) -> Array:
+        """On the dual equation and the equalities; all other equations hold by construction."""
+        return np.concatenate([self._adjoint(parts[2]) - self._bend(parts[0]), parts[1][self.equalities]])
+
+    def _refined(self, parts: list[Array], dual: Array, allowed: float) -> list[Array]:
+        """Conjugate residuals, which converge where rounding has spoilt a few directions of the factor."""
+        left, earlier = self._effect(parts) - np.pad(dual, (0, self.equalities.stop)), []
+        for _ in range(_REFINEMENTS):
+            if not largest(left) > allowed:
+                break
+            dx, prices = self.schur.solve(left[: len(dual)], -left[len(dual) :])
+            scaled = self._scaled(ds := self._image(dx))
+            dz = -self._scaled(scaled, back=True)
+            dz[self.equalities] = prices
+            more = [dx, ds, dz, scaled]
+            more.append(self._effect(more))
+            for other in earlier:
+                overlap = inner(more[-1], other[-1]) / inner(other[-1], other[-1])
+                more = [own - overlap * part for own, part in zip(more, other)]
+            if not (square := inner(more[-1], more[-1])) > 0:
+                break
+            length = -inner(left, more[-1]) / square
+            *parts, left = (part + length * own for part, own in zip([*parts, left], more))
+            earlier.append(more)
+        return parts

@@ -34,6 +34,10 @@ class Scaling(ABC):
         """W' v."""
         return self.scale(v)
 
+    def confined(self, z: Array) -> Array:
+        """The nearest point of the subspace that z must stay in."""
+        return z
+
     @abstractmethod
     def centring(self, target: float, steps: tuple[Array, Array] | None) -> Array:
         """The sum of the scaled steps that takes s z to the target plus the log weights, given a forecast of them."""
@@ -155,15 +159,19 @@ class Semidefinite(Scaling):
     def packed(self, matrices: Array) -> Array:
         return (matrices.reshape(len(matrices), -1).take(self.lower, axis=1) * self.weights).ravel()
 
+    def _factor(self, z: Array) -> Array:
+        return np.linalg.cholesky(self.matrices(z))
+
     def update(self, s: Array, z: Array) -> None:
-        factor = np.linalg.cholesky(self.matrices(z))
+        factor = self._factor(z)
         self.products, basis = np.linalg.eigh(factor.swapaxes(1, 2) @ self.matrices(s) @ factor)
         _require_positive(self.products)
-        self.spectrum = np.sqrt(self.products)
-        self.transposed = factor @ (basis / np.sqrt(self.spectrum)[:, None])
-        self.factors = self.transposed.swapaxes(1, 2)
-        self.middle = np.zeros(len(s))
-        self.middle[self.diagonal] = self.spectrum.ravel()
+        rank, middle = self.products.shape[1], np.zeros((self.count, self.order))
+        middle[:, :rank] = np.sqrt(self.products)
+        self.spectrum, self.transposed = np.where(middle, middle, 1.0), np.zeros((self.count, self.order, self.order))
+        np.matmul(factor, basis / np.sqrt(middle[:, None, :rank]), out=self.transposed[..., :rank])
+        self.factors, self.middle = self.transposed.swapaxes(1, 2), np.zeros(len(s))
+        self.middle[self.diagonal] = middle.ravel()
 
     def scale(self, v: Array) -> Array:
         return self.packed(self.factors @ self.matrices(v) @ self.transposed)

@@ -97,8 +97,8 @@ class Schur:
             gram.add_sums_to(total, np.sqrt(2) * ball.factors * ball.unit)
         for congruences in self.congruences:
             congruences.add_to(total)
-        total.flat[:: size + 1] += _FLOOR
-        self.cholesky = Cholesky(total.T)
+        total.flat[:: size + 1] = np.abs(total.diagonal()) + _FLOOR
+        self.cholesky = Cholesky(total)
         if layout.equalities:
             self.border = self.cholesky.forward(self.equalities.T)
             self.border_cholesky = Cholesky(self.border.T @ self.border)
