@@ -36,6 +36,8 @@ def _bordered(first: Line, border: Line, last: Line, cut: int, order: int) -> Li
 class Spectral(Function):
     """The trace of f(S), with S the symmetric part of a square matrix."""
 
+    hidden_share = 0.5  # the unknowns that its description by cones adds, for each entry of S
+
     def __init__(self, scalar: Function, order: int) -> None:
         require_memory(20 * order**2, f"the eigenvectors of a matrix of order {order:,}")
         self.scalar, self.order, self.width = scalar, order, order**2
@@ -126,6 +128,8 @@ class Spectral(Function):
 class NegativeLogDet(Spectral):
     """-log det S, a barrier whose parameter is the order of S."""
 
+    hidden_share = 0.0  # where the solver keeps logarithms
+
     def __init__(self, order: int) -> None:
         super().__init__(NegativeLog(), order)
         self.name = "-log_det"
@@ -172,6 +176,8 @@ class NegativeLogDet(Spectral):
 
 class Semidefinite(Spectral):
     """The indicator of the positive semidefinite matrices."""
+
+    hidden_share = 0.0
 
     def __init__(self, order: int) -> None:
         super().__init__(Piecewise.interval(0.0, np.inf), order)

@@ -15,7 +15,7 @@ from hpmodel.backend.linear.arrays import TINY, Array, Explicit, dense, inner, s
 
 _SHARE_GROWTH = 30  # few retries, each of which costs a factorisation
 _HOPELESS_SHARE = 1e4  # only NaN or infinity needs more
-_PANEL = 64  # rows of a triangle that are solved at a time; the rest is a matrix product
+_PANEL = 80  # rows of a triangle that are solved at a time; the rest is a matrix product
 _ONE_PANEL = 500  # rows up to which LAPACK factorises faster in one call
 _NEGLIGIBLE = 1e-13  # an eigenvalue of a matrix with unit diagonal that rounding can cause
 _WOODBURY_FLOOR = 1e-11  # on the diagonal: it keeps the formula's cancellation within what iteration repairs
@@ -65,6 +65,13 @@ class Cholesky:
                     break
                 share *= _SHARE_GROWTH
         self.least_pivot = float(np.min(self.factor.diagonal() ** 2 / diagonal, initial=1.0))
+
+    @staticmethod
+    def of_rows(rows: Array) -> Cholesky:
+        """The factor of B'B, by a QR factorisation of B, which does not square the condition number."""
+        cholesky = Cholesky(np.zeros((0, 0)))
+        cholesky.factor = np.linalg.qr(rows, mode="r").T
+        return cholesky
 
     def solve(self, right: Array) -> Array:
         if not len(right):

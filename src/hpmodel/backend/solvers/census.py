@@ -1,40 +1,115 @@
-"""The sizes from which solvers estimate their costs."""
+"""The sizes from which the general solvers estimate their costs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.function import Function
+from hpmodel.backend.functions.norms import QuadraticForm
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array, stored_entries
+from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.fill import Factor, factor_of
+from hpmodel.lazy import cached_property
 
 NEWTON_STEPS = 8  # what the loop typically takes when f is not quadratic
-_LOW_RANK = 6  # variables for each row of the Hessian's factor
+INTERIOR_STEPS = 20  # what an interior method typically takes
 _DENSE_SHARE = 0.25  # a matrix with more of its entries filled factorises like a full one
+_NEGLIGIBLE = 3000  # entries of a model whose cost is the interpreter's, whatever its pattern
 
 
-@dataclass(frozen=True)
+def _core(function: Function) -> Function:
+    return function.inner if isinstance(function, Epigraph) else function
+
+
 class Census:
-    size: int
-    entries: float  # of all matrices
-    dense_products: float  # multiplications that eliminating the dense matrices takes
-    dense_square: float  # entries of the dense matrix which that leaves
-    steps: int  # of the loop
-    has_low_rank_barrier: bool  # as a design has: few of the many variables end up off their bounds
+    def __init__(self, program: Program) -> None:
+        self.program, self.size, self.terms = program, program.size, [*program.smooth.terms, *program.coupled]
+        self.entries, self.dense_products, self.dense_square = float(program.size), 0.0, 0.0
+        self.sparse_terms, self.height = [], 0
+        for term in {term.operator: term for term in self.terms}.values():
+            (short, long), entries = sorted(term.operator.shape), term.operator.entries()
+            self.entries, self.height = self.entries + entries, self.height + term.operator.shape[0]
+            if entries > _DENSE_SHARE * short * long:
+                self.dense_products += short * short * long / 2
+                self.dense_square = max(self.dense_square, short * short)
+            elif not isinstance(_core(term.function), Spectral):
+                self.sparse_terms.append(term)
+        self.forms = [core.matrix for term in self.terms if isinstance(core := _core(term.function), QuadraticForm)]
+        self.entries += sum(map(stored_entries, self.forms))
+        self.dense_products += sum(len(form) ** 3 / 6 for form in self.forms if not sp.issparse(form))
+        self.spectral = [(term, core) for term in self.terms if isinstance(core := _core(term.function), Spectral)]
 
+    def steps(self, absorbed: Sequence[Term]) -> int:
+        """Of the loop. Newton's steps are short near the edge of a domain."""
+        left = [term.function for term in self.program.smooth.terms if term not in absorbed]
+        if all(function.is_quadratic for function in left):
+            return 1
+        return NEWTON_STEPS * (3 if any(function.domain() for function in left) else 1)
 
-def census(program: Program) -> Census:
-    entries, products, square = float(program.size), 0.0, 0.0
-    for operator in {*program.smooth.operators, *(term.operator for term in program.coupled)}:
-        short, long = sorted(operator.shape)
-        entries += operator.entries()
-        if operator.entries() > _DENSE_SHARE * short * long:
-            products += short * short * long / 2
-            square = max(square, short * short)
-    steps = 1 if program.smooth.is_quadratic else NEWTON_STEPS
-    rank = sum(term.operator.shape[0] for term in program.restricted)
-    return Census(program.size, entries, products, square, steps, 0 < _LOW_RANK * rank < program.size)
+    @cached_property
+    def factor(self) -> Factor:
+        """Of the whole system, by a sparse method, apart from the matrix cones."""
+        patterns = [
+            sp.csr_array(sp.triu(form)) for form in self.forms if sp.issparse(form) and form.shape[0] == self.size
+        ]
+        for term in self.sparse_terms if self.entries > _NEGLIGIBLE else ():
+            if term.function.width > 1 and not isinstance(
+                term.function, QuadraticForm
+            ):  # a cone ties its rows together
+                owner = term.function.spread(np.arange(len(term.weights)))
+                patterns.append(
+                    sp.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner))))) @ abs(term.operator.explicit())
+                )
+            elif not isinstance(term.operator, Gather):
+                patterns.append(term.operator.explicit())
+        sparse = (
+            factor_of(sp.vstack([sp.csr_array(each) for each in patterns], format="csr")) if patterns else Factor(0, 0)
+        )
+        return Factor(sparse.entries + self.entries + self.dense_square / 2, sparse.products + self.dense_products)
+
+    def _touched(self, terms: Sequence[Term]) -> Array:
+        forces = (term.operator.adjoint(np.sqrt(np.arange(term.operator.shape[0]) + np.pi)) for term in terms)
+        return sum((force != 0 for force in forces), np.zeros(self.size, int))
+
+    @cached_property
+    def schur_order(self) -> float:
+        """The smaller of the dense systems that the primal and the dual leave."""
+        program, pieces = self.program, self.program.separable.pieces
+        curved = [*program.smooth.terms, *program.others]
+        primal = float(self.size + sum(len(t.weights) for t in program.others if not t.function.is_indicator))
+        primal += sum(core.order**2 * core.hidden_share for _, core in self.spectral)
+        dual = 0.0
+        for term in program.others:  # a level without a cost is substituted
+            if isinstance(term.function, Epigraph):
+                marks = np.arange(term.operator.shape[0]) >= term.operator.shape[0] - len(term.weights)
+                substituted = np.sum((term.operator.adjoint(marks * 1.0) != 0) & (program.smooth.linear == 0))
+                primal, dual = primal - substituted, dual - 2 * substituted
+        if program.rows is not None:
+            function, matrix = program.rows.function, sp.csr_array(program.rows.operator.explicit())
+            assert isinstance(function, Piecewise)
+            is_equal = np.broadcast_to(function.lower == function.upper, matrix.shape[0])
+            uses = np.bincount(matrix.indices, 1 + np.repeat(is_equal, np.diff(matrix.indptr)), self.size)
+            primal += is_equal.sum() - min(np.sum((uses <= 1) & (self._touched(curved) == 0)), matrix.shape[0])
+            dual += matrix.shape[0]
+        owners = [t for t in curved if isinstance(t.operator, Gather) and not t.function.is_quadratic]
+        held = self._touched([term for term in owners if term.function.width > 1])
+        is_plain = np.ones(self.size, bool)
+        is_plain[pieces.nontrivial(self.size)] = False
+        is_plain &= (program.smooth.ridge == 0) & (self._touched([t for t in owners if t.function.width == 1]) == 0)
+        dual += np.sum(np.maximum(held - is_plain, 0)) + np.sum(is_plain & (held == 0))
+        for term in curved:
+            entries = term.operator.shape[0] / (2 if isinstance(_core(term.function), Spectral) else 1)
+            dual += (entries if term not in owners else 0) + (term.function.width > 1) * len(term.weights)
+        return primal if self.forms else max(min(primal, dual), 1)
 
 
 def undescribed(terms: Sequence[Term], most: Kind) -> str:

@@ -12,15 +12,22 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census, undescribed
+from hpmodel.backend.solvers.census import INTERIOR_STEPS, Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
-from hpmodel.backend.solvers.conic.direct import Direct
+from hpmodel.backend.solvers.conic.direct import SETUP, Direct
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _GAP_SHARE, _RESIDUAL_SHARE = 0.1, 0.01  # of the tolerance; our test looks at each entry, and Clarabel's at norms
-_TIGHTENINGS = 1.0, 1e-3  # of the tolerance, for a first run and for one whose answer fell short
+_SURE_SHARE, _WAIT = 2e-4, 6  # a few more iterations, towards a share that nearly always passes, beat a second run
+_SHORT, _TALL = 200, 3  # rows, and rows for each variable, beyond which cones cost more than several small programs
+_PASSES, _VECTOR_PASSES = 40, 400  # in one iteration, over the factor and over the rows and columns
+_SUPERNODAL_SPEEDUP = 10
+_ASYMMETRY = 2  # exponential and power cones take more rows, and more iterations
+_BYTES = 100  # for each entry of the factor, with the copies of the data
+_LARGE_FACTOR = 1e6  # entries, from which on a supernodal factorisation is the quicker
+_RUNS = (1.0, 1e-8), (1e-3, 1e-11)  # a share of the tolerance and a shift of the diagonal; either may succeed alone
 _ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should the value be zero
 _ROUNDING = 1e-14  # Clarabel's own tolerances, so that it goes on until it is told to stop or can gain no more
 
@@ -35,11 +42,23 @@ class ClarabelSolver(GeneralSolver):
         return Fit(not reason, reason or "every term has a description by cones")
 
     def absorbed(self, program: Program) -> list[Term]:
-        return [t for t in program.smooth.terms if t.function.cone is not None and not t.function.is_quadratic]
+        """All but tall data, which Newton's models condense."""
+        described = [t for t in program.smooth.terms if t.function.cone is not None and not t.function.is_quadratic]
+        return [t for t in described if t in program.restricted or t.operator.shape[0] < _SHORT + _TALL * program.size]
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(census)
-        return Cost(sizes.steps * 30 * (40 * sizes.entries + sizes.dense_products), 100 * sizes.entries)
+        """It factorises a dense block with a row for each entry of a matrix cone's triangle."""
+        sizes, absorbed = program.found(Census), self.absorbed(program)
+        blocks = [(core.order * (1 + core.is_smooth)) ** 2 / 2 for _, core in sizes.spectral]
+        entries = sizes.factor.entries + sum(block * (block + min(sizes.size, 2 * block)) for block in blocks)
+        products = sizes.factor.products + sum(
+            block**2 * (block + 3 * min(sizes.size, 2 * block)) / 3 for block in blocks
+        )
+        iteration = min(products, products / _SUPERNODAL_SPEEDUP + _LARGE_FACTOR * _PASSES) + _PASSES * entries
+        iteration += _VECTOR_PASSES * (sizes.size + sizes.height)
+        is_symmetric = not undescribed([*absorbed, *program.coupled], Kind.SEMIDEFINITE)
+        iterations = INTERIOR_STEPS * (1 if is_symmetric else _ASYMMETRY)
+        return Cost(sizes.steps(absorbed) * (SETUP + iterations * iteration), _BYTES * entries)
 
     def method_for(self, composite: Composite) -> Method:
         return Direct(composite, _answers)
@@ -64,12 +83,13 @@ def _watcher(
 ) -> Generator[bool, Any, None]:
     """Tells Clarabel when to stop. Only in a generator does Ctrl-C, which strikes on entry, fall inside a `try`."""
     try:
-        info = yield False
+        info, waited = (yield False), 0
         while True:
             budget.spend(program.matrix.nnz + info.linsolver.nnzL)
             scale = max(abs(info.cost_primal + program.constant), _ZERO_VALUE * max(abs(program.constant), 1))
-            is_feasible = max(info.res_primal, info.res_dual) <= _RESIDUAL_SHARE * tolerance
-            info = yield is_feasible and info.gap_abs <= _GAP_SHARE * tolerance * scale
+            residual, is_closed = max(info.res_primal, info.res_dual), info.gap_abs <= _GAP_SHARE * tolerance * scale
+            waited += is_closed and residual <= _RESIDUAL_SHARE * tolerance
+            info = yield is_closed and (residual <= _SURE_SHARE * tolerance or waited > _WAIT)
     except GeneratorExit:
         raise
     except BaseException as error:
@@ -84,11 +104,17 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
     settings.max_threads = 1  # its thread pool gains little, and hangs in a forked process
+    settings.equilibrate_enable = False  # the cone form is scaled already
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _ROUNDING
     cones = [each for block in program.blocks for each in _cones(block.cone, len(block.log_weights))]
     square = sp.triu(program.square, format="csc") if program.square.nnz else program.square.T
-    solver = clarabel.DefaultSolver(square, program.linear, -program.matrix.tocsc(), program.offset, cones, settings)
-    for share in _TIGHTENINGS:
+    data = square, program.linear, -program.matrix.tocsc(), program.offset, cones
+    settings.direct_solve_method = "qdldl"
+    for share, settings.static_regularization_constant in _RUNS:
+        solver = clarabel.DefaultSolver(*data, settings)
+        if settings.direct_solve_method == "qdldl" and solver.get_info().linsolver.nnzL > _LARGE_FACTOR:
+            settings.direct_solve_method = "faer"
+            solver = clarabel.DefaultSolver(*data, settings)
         raised: list[BaseException] = []
         watcher = _watcher(program, share * tolerance, budget, raised)
         next(watcher)
@@ -102,5 +128,3 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
             "  clarabel", status, solution.iterations, round(solution.solve_time, 3)
         )
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
-        if "Callback" not in status:
-            return

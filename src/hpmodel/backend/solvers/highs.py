@@ -7,16 +7,18 @@ from collections.abc import Iterator
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census, undescribed
+from hpmodel.backend.solvers.census import Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
-from hpmodel.backend.solvers.conic.direct import Direct
+from hpmodel.backend.solvers.conic.direct import SETUP, Direct
 from hpmodel.backend.solvers.conic.polyhedral import Polyhedral
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
-_SOLVED, _INFEASIBLE = 0, 2  # SciPy's statuses
+_SOLVED = 0  # SciPy's status
+_PASSES, _DENSE_PASSES = 10_000, 50  # in a whole solve; it iterates with a basis, so fill costs it little
+_BYTES = 200  # for each entry
 
 
 class HighsSolver(GeneralSolver):
@@ -30,8 +32,11 @@ class HighsSolver(GeneralSolver):
         return Fit(is_linear, f"the model is {'' if is_linear else 'not '}a linear program")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(census)
-        return Cost(1e7 + 30 * (15 * sizes.entries + sizes.dense_products), 100 * sizes.entries)
+        sizes = program.found(Census)
+        return Cost(
+            2 * SETUP + _PASSES * (sizes.entries + sizes.height) + _DENSE_PASSES * sizes.dense_products,
+            _BYTES * sizes.entries,
+        )
 
     def method_for(self, composite: Composite) -> Method:
         return Direct(composite, _answers)

@@ -12,16 +12,18 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census, undescribed
+from hpmodel.backend.solvers.census import INTERIOR_STEPS, Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
-from hpmodel.backend.solvers.conic.direct import Direct
+from hpmodel.backend.solvers.conic.direct import SETUP, Direct
 from hpmodel.backend.solvers.conic.isolation import stoppable
 from hpmodel.backend.solvers.conic.polyhedral import Polyhedral
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _SHARE = 1e-3  # of the tolerance; our test looks at each entry, and PIQP's at norms
+_PASSES, _VECTOR_PASSES = 15, 150  # in one iteration, over the factor and over the rows and columns
+_BYTES = 100  # for each entry of the factor, with the copies of the data
 _MOST_ITERATIONS = 150
 _QUICK_SIZE = 100_000  # rows, columns and entries of a call that is over before anyone would stop it
 
@@ -39,8 +41,13 @@ class PiqpSolver(GeneralSolver):
         return Fit(True, "g is polyhedral")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(census)
-        return Cost(sizes.steps * 30 * (20 * sizes.entries + sizes.dense_products), 100 * sizes.entries)
+        sizes = program.found(Census)
+        iteration = (
+            sizes.factor.products + _PASSES * sizes.factor.entries + _VECTOR_PASSES * (sizes.size + sizes.height)
+        )
+        iteration += sum(core.width * sizes.size * (sizes.size + core.width) for _, core in sizes.spectral)
+        numbers = sizes.factor.entries + sizes.size**2 * bool(sizes.spectral)
+        return Cost(sizes.steps([]) * (SETUP + INTERIOR_STEPS * iteration), _BYTES * numbers)
 
     def absorbed(self, program: Program) -> list[Term]:
         return []

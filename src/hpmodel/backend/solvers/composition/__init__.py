@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census
+from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import general_solvers
 from hpmodel.backend.solvers.composition.dual import DualComposition
 from hpmodel.backend.solvers.composition.recognition import Composition, composition
@@ -24,8 +24,8 @@ class DualCompositionSolver(Solver):
         return Fit(False, model) if isinstance(model, str) else Fit(True, "f has a conjugate and D has full row rank")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(census)
-        return Cost(sizes.steps * _PASSES * sizes.entries, 8 * _COPIES * sizes.entries)
+        sizes = program.found(Census)
+        return Cost(sizes.steps([]) * _PASSES * sizes.entries, 8 * _COPIES * sizes.entries)
 
     def start(self, task: Task) -> Oracles:
         program, model = task.program, task.program.found(composition)

@@ -18,6 +18,7 @@ from hpmodel.backend.solvers.conic.form import ConeForm, Scales
 from hpmodel.backend.solvers.conic.program import Answer, Claim, Engine
 from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 
+SETUP = 2e6  # operations that making a cone form and judging its answer take, however small it is
 _NEARLY = 1e-3  # an answer with a larger error is not worth polishing
 _PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
 _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x and the multipliers

@@ -7,16 +7,19 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.starts import is_usable
+from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census
+from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import GeneralSolver, remainder
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_DENSE_STEPS, _SPARSE_STEPS = 60, 300  # Newton steps in all; a sparse model's active set settles slowly
-_STEP_OVERHEAD = 3e5  # the interpreter's share of each
-_PASSES = 10  # over the data in each, with its line search
+_STEPS, _SLOW_STEPS = 150, 400  # Newton steps in all, with and without matrix cones; an active set settles slowly
+_UNRELIABLE = 10  # a matrix inequality in few variables is mostly degenerate
+_STEP_OVERHEAD = 1e6  # the interpreter's share of each
+_PASSES, _VECTOR_PASSES = 10, 100  # in each, with its line search, over the data and over its rows and columns
+_PRODUCTS = 100  # of a matrix cone's own matrices, in conjugate gradients
 _COPIES = 6  # of the data
 
 
@@ -29,11 +32,15 @@ class LagrangianSolver(GeneralSolver):
         return Fit(True, "every term has a proximal operator")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(census)
+        sizes = program.found(Census)
         step = _STEP_OVERHEAD + _PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP
-        steps = _DENSE_STEPS if sizes.dense_products > sizes.entries else _SPARSE_STEPS
-        steps = sizes.size if sizes.has_low_rank_barrier else sizes.steps * steps  # variables then leave one by one
-        return Cost(steps * step, 8 * _COPIES * (sizes.entries + sizes.dense_square))
+        step += sum(_PRODUCTS * core.order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
+        if not sizes.spectral:
+            step += sizes.factor.products - sizes.dense_products + _VECTOR_PASSES * (sizes.size + sizes.height)
+        is_plain = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
+        steps = (_STEPS if is_plain else _UNRELIABLE * _STEPS) if sizes.spectral else _SLOW_STEPS
+        rounds = np.sqrt(sizes.steps(self.absorbed(program)))  # each model starts from the last one's multipliers
+        return Cost(rounds * steps * step, 8 * _COPIES * (sizes.entries + sizes.dense_square))
 
     def absorbed(self, program: Program) -> list[Term]:
         """If an exponential overflows at zero, the terms of single entries come too."""

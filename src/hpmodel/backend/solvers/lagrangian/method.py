@@ -27,6 +27,7 @@ _STRENGTHS = 1e-4, 1e8  # beyond these, one of the Hessian's two parts is lost i
 _LEAST_LOOSENESS, _MOST_LOOSENESS = 1e-2, 1e6  # likewise for the pull, which may be weaker still under a weak penalty
 _CONDITION = 1e12  # the most that penalty over pull may then come to
 _POLISHING = 1e3  # both parameters, from a point that is nearly optimal
+_POLISHING_ROUNDS = 4  # if these do not finish it, another solver is the better hope
 _STUCK = 0.7  # a residual that keeps this share over three rounds calls for a diagnosis
 _VIOLATED = 1e-7  # a smaller primal residual is no sign of infeasibility
 _REFIT_ROUNDS = 3  # between corrections of the units
@@ -42,13 +43,13 @@ class AugmentedLagrangian:
         self.is_feasible: bool | None = None  # False if the search showed neither one thing nor the other
 
     def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
-        return self._rounds(model, model.x, accuracy.enough)
+        return self._rounds(model, model.x, accuracy.enough, _ROUNDS)
 
     def polished(self, model: Model, rough: Candidate, wanted: float) -> Candidate:
         """Go on from another method's answer."""
         self.multipliers = [multiplier for _, multiplier in rough.pairs]
         self.strength = self.looseness = _POLISHING
-        return best_of(rough, self._rounds(model, rough.x, wanted))
+        return best_of(rough, self._rounds(model, rough.x, wanted, _POLISHING_ROUNDS))
 
     def settle_feasibility(self, model: Model, x: Array) -> None:
         """Search once for a feasible point. Raises `Infeasible` if the search proves that there is none."""
@@ -78,11 +79,11 @@ class AugmentedLagrangian:
         iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.budget, slope_goal)
         return iterate, steps, lagrangian.violation(iterate)
 
-    def _rounds(self, model: Model, x: Array, wanted: float) -> Candidate:
+    def _rounds(self, model: Model, x: Array, wanted: float, most: int) -> Candidate:
         composite, slope_goal = self.composite, wanted / 10
         history: list[Candidate] = []
         violations = []
-        for count in range(1, _ROUNDS + 1):
+        for count in range(1, most + 1):
             try:
                 iterate, steps, violation = self._round(model, x, slope_goal)
             except Stalled:

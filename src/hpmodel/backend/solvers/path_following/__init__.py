@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census, undescribed
+from hpmodel.backend.solvers.census import INTERIOR_STEPS, Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import Direct
 from hpmodel.backend.solvers.path_following.method import answers
+from hpmodel.backend.solvers.path_following.schur import dense_work
 from hpmodel.backend.solvers.solver import Cost, Fit
+
+_ITERATION = 8e5  # the interpreter's share of one
+_PASSES, _VECTOR_PASSES = 15, 200  # in one iteration, over the data and over its rows and columns
+_PRODUCTS, _MATRIX_PASSES = 20, 200  # and likewise with each matrix cone's own matrices
+_LONG_ROW = 1000  # entries; a row that has more is among few
 
 
 def _is_logarithm(term: Term) -> bool:
@@ -22,7 +29,7 @@ def _is_logarithm(term: Term) -> bool:
 class PathFollowingSolver(GeneralSolver):
     name = "path-following"
     scope = "Linear, second-order and semidefinite cones, with `log` and `log_det` in the objective"
-    method = "a primal-dual interior method with a dense Schur complement"
+    method = "a primal-dual interior method through the Schur complement"
 
     def fits(self, program: Program) -> Fit:
         edged = [term for term in program.restricted if term.function.is_finite_at_edge]
@@ -35,7 +42,16 @@ class PathFollowingSolver(GeneralSolver):
         ]
 
     def cost(self, program: Program) -> Cost:
-        return Cost(1e9, 0)
+        sizes = program.found(Census)
+        order, orders = sizes.schur_order, [core.order for _, core in sizes.spectral]
+        system, numbers = dense_work(order) + sizes.entries * min(order, _LONG_ROW) / BLAS_SPEEDUP, 3 * order**2
+        if not (program.others or orders) and system > _ITERATION:  # linear cones also have a sparse system
+            sparse = sizes.factor.products + _PASSES * (sizes.factor.entries + sizes.size)
+            system, numbers = min((system, numbers), (sparse, 3 * sizes.factor.entries))
+        cones = sum(_PRODUCTS * each**3 / BLAS_SPEEDUP + _MATRIX_PASSES * each**2 for each in orders)
+        passes = _PASSES * sizes.entries + _VECTOR_PASSES * (sizes.size + sizes.height)
+        work = sizes.steps(self.absorbed(program)) * INTERIOR_STEPS * (_ITERATION + system + cones + passes)
+        return Cost(work, 8 * (numbers + _PASSES * (sizes.entries + sizes.height)))
 
     def method_for(self, composite: Composite) -> Method:
         return Direct(composite, answers, keeps_logarithms=True)

@@ -9,17 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest
 from hpmodel.backend.solvers.conic.dual import Dual
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.path_following.faces import Face, reduced, restored
+from hpmodel.backend.solvers.path_following.scalings import Orthant, Scaling
 from hpmodel.backend.solvers.path_following.schur import Layout, Schur
+from hpmodel.backend.solvers.path_following.sparse import SparseSystem
 
 _MOST_ITERATIONS = 120
 _PATIENCE, _PROGRESS = 8, 0.9  # iterations in which the residuals and the gap must fall to this share
 _SHARE = 0.5  # of the tolerance, from which on each iterate is offered to the judge
 _SPENT = 1e-3  # of the tolerance: with a smaller gap, further steps only magnify rounding
 _SMALL_PRIMAL = 100  # a Schur complement of this order costs less than forming the dual
+_SMALL_DENSE = 200  # likewise, beside a sparse factorisation
 _DUAL_GAIN = 0.8  # the dual's order must be below this share of the primal's
 _NEAREST, _NEAREST_GAIN = 0.9, 0.09  # the share of the way to the boundary, which grows as the steps lengthen
 _RETREATS, _RETREAT = 6, 0.7  # when an estimated or rounded step has left the cones
@@ -56,27 +60,35 @@ class Move(NamedTuple):
     s: Array
     z: Array
     scaled: tuple[Array, Array]
+    error: float = 0.0  # what rounding leaves of the equations
 
 
 def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
     """The engine. It works on the primal or the dual, whichever leaves the smaller dense matrix."""
-    layout = Layout(program)
+    layout, dual = Layout(program), None
     is_diagonal = program.square.nnz == np.count_nonzero(program.square.diagonal())
     lazy_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outers)
     if is_diagonal and layout.order > max(_SMALL_PRIMAL, 2 * lazy_rows):
-        dual = Dual(program.expanded())
-        if (other := Layout(dual.program)).order < _DUAL_GAIN * layout.order:
-            return map(dual.translated, PathFollowing(other).answers(tolerance, budget))
-    return PathFollowing(layout).answers(tolerance, budget)
+        candidate = Dual(program.expanded())
+        if (other := Layout(candidate.program)).order < _DUAL_GAIN * layout.order:
+            layout, dual = other, candidate
+    if layout.order > _SMALL_DENSE and all(block.cone.kind <= Kind.NONNEGATIVE for block in program.blocks):
+        orthants = [Orthant(block) for block in program.blocks if block.cone.kind is Kind.NONNEGATIVE]
+        sparse = SparseSystem(program, program.rows_of(Kind.ZERO).stop, orthants)
+        if sparse.work < layout.least_work:
+            return PathFollowing(program, [*orthants], sparse).answers(tolerance, budget)
+    chosen, scalings = reduced(layout.program)
+    schur = Schur(layout if chosen is layout.program else Layout(chosen), scalings)
+    found = PathFollowing(chosen, scalings, schur).answers(tolerance, budget)
+    return found if dual is None else map(dual.translated, found)
 
 
 class PathFollowing:
     """s is zero on the equalities' rows, where z holds their multipliers."""
 
-    def __init__(self, layout: Layout) -> None:
-        program, self.scalings = reduced(layout.program)
-        self.program, layout = program, layout if program is layout.program else Layout(program)
-        self.schur, self.equalities = Schur(layout, self.scalings), slice(0, layout.equalities)
+    def __init__(self, program: ConeProgram, scalings: list[Scaling], schur: Schur | SparseSystem) -> None:
+        self.program, self.scalings, self.schur = program, scalings, schur
+        self.equalities = program.rows_of(Kind.ZERO)
         matrix = compact(program.matrix)
         self.matrix = matrix.tocsc() if matrix is program.matrix and len(program.offset) > matrix.nnz else matrix
         self.transposed, self.factor_transposed = self.matrix.T, program.factor.T
@@ -162,7 +174,7 @@ class PathFollowing:
         # The variable that a face leaves out ends up huge, and so does the price of any residual.
         dual_unit = 0.0 if self.has_faces else min(force, size / max(np.abs(x).sum(), TINY))
         __import__("os").environ.get("DBG") and print(
-            f"n={self.schur.layout.order} {value:.9e} p {largest(primal) / row_size:.1e} d {largest(dual) / force:.1e} gap {gap / size:.1e} err {error:.1e} x {largest(x):.0e} z {largest(z):.0e}"
+            f"{type(self.schur).__name__} {value:.9e} p {largest(primal) / row_size:.1e} d {largest(dual) / force:.1e} gap {gap / size:.1e} err {error:.1e} x {largest(x):.0e} z {largest(z):.0e}"
         )
         return Standing(primal, dual, mean, gap, size, infeasibility, error, dual_unit)
 
@@ -194,7 +206,6 @@ class PathFollowing:
                 budget.spend(self.schur.work)
                 if standing.error < least_error:
                     best, least_error = (point, _SHARE * tolerance * standing.size), standing.error
-                    budget.report(least_error)
                 if best is not None and least_error <= _SHARE * tolerance:
                     yield self._answer(*best)
                     best = None
@@ -224,6 +235,8 @@ class PathFollowing:
         cuts = 1 - share * np.minimum(_LEAD * self.first_ratios / (ratios + TINY), 1)
         allowed = _REFINED * max(largest(dual), max(tolerance, _REFINED**2 * standing.error) * standing.dual_unit)
         move = self._move(cuts[0] * primal, cuts[1] * dual, cuts[0] * scaled_primal, wanted, allowed)
+        if move.error > allowed / _REFINED and not self.has_faces and self.schur.sharpen():
+            return self._step(point, standing, tolerance)
         lengths = self._lengths(move)
         lengths = np.minimum((_NEAREST + _NEAREST_GAIN * min(lengths.min(), 1)) * lengths, 1)
         for _ in range(_RETREATS):
@@ -266,15 +279,15 @@ class PathFollowing:
             return Move(dx, ds, ds, (scaled, wanted - scaled))
         dz = self._scaled(wanted - scaled, back=True)
         dz[equalities] = prices
-        dx, ds, dz, scaled = self._refined([dx, ds, dz, scaled], dual, allowed)
+        (dx, ds, dz, scaled), error = self._refined([dx, ds, dz, scaled], dual, allowed)
         ds[equalities] = 0
-        return Move(dx, ds, dz, (scaled, wanted - scaled))
+        return Move(dx, ds, dz, (scaled, wanted - scaled), error)
 
     def _effect(self, parts: list[Array]) -> Array:
         """On the dual equation and the equalities; all other equations hold by construction."""
         return np.concatenate([self._adjoint(parts[2]) - self._bend(parts[0]), parts[1][self.equalities]])
 
-    def _refined(self, parts: list[Array], dual: Array, allowed: float) -> list[Array]:
+    def _refined(self, parts: list[Array], dual: Array, allowed: float) -> tuple[list[Array], float]:
         """Conjugate residuals, which converge where rounding has spoilt a few directions of the factor."""
         left, earlier = self._effect(parts) - np.pad(dual, (0, self.equalities.stop)), []
         for _ in range(_REFINEMENTS):
@@ -294,4 +307,4 @@ class PathFollowing:
             length = -inner(left, more[-1]) / square
             *parts, left = (part + length * own for part, own in zip([*parts, left], more))
             earlier.append(more)
-        return parts
+        return parts, largest(left)

@@ -7,15 +7,22 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.cones import Kind
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, row_numbers
-from hpmodel.backend.linear.systems import Cholesky
+from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, row_numbers, scale_rows
+from hpmodel.backend.linear.systems import Cholesky, square_root
 from hpmodel.backend.solvers.conic.program import ConeProgram
 from hpmodel.backend.solvers.path_following.congruences import Congruences
 from hpmodel.backend.solvers.path_following.rows import RowGram
 from hpmodel.backend.solvers.path_following.scalings import Orthant, Scaling, SecondOrder, Semidefinite
 
 _FLOOR = 1e-14  # on the diagonal, for a variable that nothing holds
+_PASSES = 15  # over the dense matrix in one iteration
+_LARGEST_SHARP = 2e7  # entries of the scaled rows, written out
 _WORTH_ELIMINATING = 60  # variables; with fewer, the bookkeeping costs more than the factorisation
+
+
+def dense_work(order: float) -> float:
+    """Of filling, factorising and solving with a dense matrix."""
+    return order**3 / (6 * BLAS_SPEEDUP) + _PASSES * order**2
 
 
 class Layout:
@@ -47,6 +54,7 @@ class Layout:
         lone = np.flatnonzero(~is_shared & is_local[columns])
         self.bounds = numbers[lone], np.searchsorted(self.local, columns[lone]), self.rows.data[lone] ** 2
         self.order = len(self.core) + self.equalities
+        self.least_work = dense_work(self.order)
 
     def on_core(self, matrix: Explicit) -> Explicit:
         return matrix[:, self.core] if len(self.local) else matrix
@@ -54,7 +62,7 @@ class Layout:
 
 class Schur:
     def __init__(self, layout: Layout, scalings: list[Scaling]) -> None:
-        self.layout, program, size = layout, layout.program, len(layout.core)
+        self.layout, program = layout, layout.program
         require_memory(3 * layout.order**2, "the Schur complement")
         self.orthant = next((scaling for scaling in scalings if isinstance(scaling, Orthant)), None)
         self.rows = RowGram(layout.on_core(layout.rows))
@@ -63,7 +71,7 @@ class Schur:
         self.local_bends = program.square.diagonal()[layout.local] + _FLOOR
         # The equalities' own squares change no solution, and make the matrix definite.
         self.fixed = self.equalities.T @ self.equalities if layout.equalities else None
-        self.balls, self.congruences = [], []
+        self.balls, self.congruences, self.is_sharp = [], [], False
         for scaling in scalings:
             if isinstance(scaling, SecondOrder):
                 self.balls.append((scaling, RowGram(layout.on_core(program.matrix[scaling.rows]))))
@@ -75,14 +83,18 @@ class Schur:
                 ]
                 self.congruences.append(Congruences(scaling, layout.on_core(program.matrix[scaling.rows]), outers))
         parts = [self.rows, *(rows for _, rows in self.balls), *self.congruences]
-        self.work = layout.order**3 / (6 * BLAS_SPEEDUP) + size**2 + sum(part.work for part in parts)
+        self.work = layout.least_work + sum(part.work for part in parts)
+
+    def sharpen(self) -> bool:
+        """From now on factorise the scaled rows themselves, if that is affordable. It doubles the digits."""
+        entries = (len(self.layout.program.offset) + self.layout.order) * self.layout.order
+        if self.is_sharp or entries > _LARGEST_SHARP:
+            return False
+        self.is_sharp, self.work = True, self.work + entries * (1 + self.layout.order / BLAS_SPEEDUP)
+        return True
 
     def factorise(self) -> None:
-        layout, size = self.layout, len(self.layout.core)
-        total = np.zeros((size, size)) if self.fixed is None else self.fixed.copy()
-        if self.square is not None:
-            total[self.square.row, self.square.col] += self.square.data
-        weights = np.ones(layout.rows.shape[0])
+        layout, weights = self.layout, np.ones(self.layout.rows.shape[0])
         if self.orthant is not None:
             weights[: self.orthant.count] = self.orthant.stiffness
         if len(layout.local):
@@ -91,6 +103,16 @@ class Schur:
             self.pulls, self.pivots = weights[rows] * values, own.copy()
             self.pivots[columns] += self.pulls * values
             weights[rows] *= own[columns] / self.pivots[columns]
+        self.cholesky = Cholesky.of_rows(self._root(weights)) if self.is_sharp else Cholesky(self._matrix(weights))
+        if layout.equalities:
+            border = self.cholesky.forward(self.equalities.T)
+            self.border_cholesky = Cholesky(border.T @ border)
+
+    def _matrix(self, weights: Array) -> Array:
+        size = len(self.layout.core)
+        total = np.zeros((size, size)) if self.fixed is None else self.fixed.copy()
+        if self.square is not None:
+            total[self.square.row, self.square.col] += self.square.data
         self.rows.add_to(total, weights)
         for ball, gram in self.balls:
             gram.add_to(total, (-ball.signs * ball.factors**2).ravel())
@@ -98,10 +120,17 @@ class Schur:
         for congruences in self.congruences:
             congruences.add_to(total)
         total.flat[:: size + 1] = np.abs(total.diagonal()) + _FLOOR
-        self.cholesky = Cholesky(total)
-        if layout.equalities:
-            self.border = self.cholesky.forward(self.equalities.T)
-            self.border_cholesky = Cholesky(self.border.T @ self.border)
+        return total
+
+    def _root(self, weights: Array) -> Array:
+        """Rows whose Gram matrix is `_matrix`."""
+        matrix, size = self.layout.on_core(self.layout.program.expanded().matrix), len(self.layout.core)
+        parts = [dense(scale_rows(self.rows.matrix, np.sqrt(weights))), self.equalities, np.sqrt(_FLOOR) * np.eye(size)]
+        if self.square is not None and self.square.nnz:
+            parts.append(square_root(self.square.toarray()).factor)
+        for scaling in [*(ball for ball, _ in self.balls), *(each.scaling for each in self.congruences)]:
+            parts.append(np.array([scaling.scale(v) if v.any() else v for v in dense(matrix[scaling.rows].T)]).T)
+        return np.vstack(parts)
 
     def solve(self, right: Array, levels: Array) -> tuple[Array, Array]:
         layout = self.layout

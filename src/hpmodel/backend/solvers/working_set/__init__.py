@@ -13,7 +13,7 @@ from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.starts import guessed_start
 from hpmodel.backend.judge.escape import PenaltyJudge
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import census
+from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import proximal_step
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
@@ -39,8 +39,8 @@ class _WorkingSetSolver(Solver):
         return Fit(holds, f"g is {'' if holds else 'not '}{self.shape}")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(census)
-        work = sizes.steps * (_PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP)
+        sizes = program.found(Census)
+        work = sizes.steps([]) * (_PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP)
         return Cost(work, 8 * (sizes.entries + min(sizes.size, LARGEST_GRAM) ** 2))
 
     def start(self, task: Task) -> Oracles:
