@@ -56,9 +56,13 @@ class Budget:
         if self.elapsed > self.seconds:
             raise OutOfTime
 
-    def spend(self, work: float, steps: int = 0) -> None:
+    def charge(self, work: float) -> None:
+        """For a run that ends by itself, and is of no use unless it is allowed to."""
         self.check_time()
         self.spent += work + _CALL
+
+    def spend(self, work: float, steps: int = 0) -> None:
+        self.charge(work)
         self.steps += steps
         if self.spent > _LEAST_ALLOWANCE and self.spent > self.allowance():
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")

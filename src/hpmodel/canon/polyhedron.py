@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, Explicit, scale_rows
+from hpmodel.backend.linear.arrays import Array, Explicit, row_numbers, scale_rows
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
@@ -93,8 +93,8 @@ def _directions(matrix: Explicit) -> tuple[Array, Array, Explicit]:
     filled = np.flatnonzero(lengths)
     keys[filled], scale[filled] = matrix.indices[matrix.indptr[filled]], matrix.data[matrix.indptr[filled]]
     long = np.flatnonzero(lengths > 1)
-    rows, leading = matrix[long], scale[long]
-    prints = rows @ np.random.default_rng(0).uniform(1, 2, size) / leading
+    rows, leading = matrix if len(long) == len(lengths) else matrix[long], scale[long]
+    prints = rows @ (2 + np.sin(np.arange(size) ** 1.5)) / leading
     order = np.argsort(prints, kind="stable")
     fresh = np.ones(len(order), bool)
     fresh[1:] = np.diff(prints[order]) > 1e-13 * np.abs(prints[order][1:])
@@ -124,11 +124,10 @@ def _add_kinks(table: Array, keys: Array, slopes: tuple[Array, Array], kinks: Ar
 def _drop_implied(table: Array, rows: Explicit, size: int) -> None:
     """Remove bounds on rows that the bounds on the variables already ensure."""
     lower, upper = table[:size, 3], table[:size, 4]
-    rising, falling = rows.maximum(0), rows.minimum(0)
-    rising.eliminate_zeros()
-    falling.eliminate_zeros()
-    table[size:, 3][rising @ lower + falling @ upper >= table[size:, 3]] = -np.inf
-    table[size:, 4][rising @ upper + falling @ lower <= table[size:, 4]] = np.inf
+    ends, numbers = (rows.data * lower[rows.indices], rows.data * upper[rows.indices]), row_numbers(rows)
+    least, most = (np.bincount(numbers, pick(*ends), rows.shape[0]) for pick in (np.minimum, np.maximum))
+    table[size:, 3][least >= table[size:, 3]] = -np.inf
+    table[size:, 4][most <= table[size:, 4]] = np.inf
 
 
 def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]], Explicit]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit, compact, from_entries, require_memory
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
 
 _SMALL = 20_000  # entries below which structure is not worth keeping
@@ -103,7 +103,7 @@ def _joined(placed: list[tuple[int, Piece]], height: int) -> Piece:
     if cells <= max(4 * len(values), 1000):
         matrix = np.bincount(rows * len(used) + local, values, cells).reshape(height, len(used))
     else:
-        matrix = sp.csr_array((values, (rows, local)), shape=(height, len(used)))
+        matrix = from_entries(rows, local, values, (height, len(used)))
     return Piece(used, np.ones(height), Matrix(matrix))
 
 
@@ -169,9 +169,7 @@ class Affine:
         """The linear part, written out."""
         triples = [piece.triples() for piece in self.pieces] or [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         rows, columns, values = map(np.concatenate, zip(*triples))
-        matrix = sp.csr_array((values, (rows, columns)), shape=(self.size, width))
-        matrix.eliminate_zeros()
-        return matrix
+        return from_entries(rows, columns, values, (self.size, width))
 
 
 def _may_be_selection(operator: Operator) -> bool:

@@ -15,6 +15,8 @@ _EXCLUDED_RADIUS = 1e5  # times the size of x: a feasible point farther out woul
 _ROUNDING = 1e-12  # of the sizes of a sum's terms
 _INVOLVED = 1e-6  # the share of the largest multiplier below which a constraint is a bystander
 _FAR = 1e8  # times the size of x: the distance at which a descent counts as endless
+_BEYOND = 1e4  # times the farthest bound, likewise
+_CANCELLED = 1e-6  # of their sizes, which the sum of a proof's multipliers must not exceed
 _ON_THE_RAY = 1e-8  # how far the ray may stray from a domain, for each unit of distance
 _LEAST_SLOPE = 1e-6  # a slower linear fall, in the dual unit, may be rounding in the direction
 _ESCAPING = 1e-3  # the share of the distance by which an argument must grow for its logarithm to count
@@ -56,7 +58,10 @@ def check_ray(system: System, units: Units, multipliers: list[Array]) -> None:
         y, supports = (np.zeros(len(y)), np.zeros(0)) if domain is None else domain.dual_pair(y)
         normals.append(y)
         separation += inner(y, term.shift()) - supports.sum() - _ROUNDING * np.abs(supports).sum()
-    check_separation(system, units, normals[::-1], separation, units.primal * np.sqrt(system.size))
+    normals.reverse()
+    forces = sum(magnitude.adjoint(np.abs(y)) for magnitude, y in zip(system.magnitudes, normals))
+    if largest(system.adjoint(normals) * units.columns) <= _CANCELLED * largest(forces * units.columns):
+        check_separation(system, units, normals, separation, units.primal * np.sqrt(system.size))
 
 
 def descends_forever(system: System, units: Units, point: Point, direction: Array) -> bool:
@@ -73,7 +78,9 @@ def descends_forever(system: System, units: Units, point: Point, direction: Arra
 
     # The ray's start need not be feasible, so only what the ray adds to its violation counts.
     excused = [2 * nearest_to(*parts)[1] for parts in zip(system.terms, units.rows, system.arguments(point.x))]
-    for distance in np.array([1, 2, 4]) * _FAR * (units.primal + largest(point.x / units.columns)):
+    for distance in np.array([1, 2, 4]) * max(
+        _FAR * (units.primal + largest(point.x / units.columns)), _BEYOND * units.extent
+    ):
         x = point.x + distance / length * direction
         value = point.smooth.at(x).value
         for term, row, argument, excuse in zip(system.terms, units.rows, system.arguments(x), excused):

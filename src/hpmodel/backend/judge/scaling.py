@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, largest, ratio
+from hpmodel.backend.linear.arrays import Array, largest, ratio, row_numbers
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator
 
 _ROUNDS, _SETTLED = 30, 0.1  # a scale that is within a tenth of its limit serves as well
+_ROUNDING = 1e-13
 
 
 def entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
@@ -24,6 +25,20 @@ def entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
     if not sp.issparse(sizes):
         return Matrix(change(sizes))
     sizes.data = change(sizes.data)
+    return Matrix(sizes)
+
+
+def _denoised(term: Term) -> Operator:
+    """Without the entries, such as cos(pi / 2), that are rounding beside both their row and their column."""
+    if isinstance(operator := term.operator, Gather):
+        return operator
+    sizes = abs(operator.explicit())
+    values = sizes.data if sp.issparse(sizes) else sizes
+    if not ((values > 0) & (values < _ROUNDING * values.max(initial=0.0))).any():
+        return operator
+    sizes = sp.csr_array(sizes)
+    rows, columns = (sizes.max(axis=axis).toarray().ravel() for axis in (1, 0))
+    sizes.data[sizes.data < _ROUNDING * np.minimum(np.maximum(rows, np.abs(term.shift()))[row_numbers(sizes)], columns[sizes.indices])] = 0
     return Matrix(sizes)
 
 
@@ -49,7 +64,7 @@ def column_scales(terms: Sequence[Term], bends: Array) -> Array:
 
     The square root of the Hessian's diagonal counts as one more row.
     """
-    tables = [_Logarithms(term.function, term.operator) for term in terms]
+    tables = [_Logarithms(term.function, _denoised(term)) for term in terms]
     tables.append(_Logarithms(Square(), Matrix(np.sqrt(bends)[None])))
     counts, exponents = np.sum([table.column_counts for table in tables], axis=0), np.zeros(len(bends))
     for _ in range(_ROUNDS):

@@ -15,12 +15,14 @@ from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, ratio
+from hpmodel.backend.linear.arrays import Array, Explicit, compact, compressed_rows, largest, ratio
 from hpmodel.backend.linear.operators import Blocks, Gather, Matrix, Operator, Scattered
 from hpmodel.lazy import cached_property
 
 _SMALL_EXPANSION = 20_000  # entries of outer products that are quicker to write out than to keep
 _ROUNDING = 1e-10  # of the largest size in a sample
+_NOISE = 1e-14  # of the bounds: a smaller right side is the rounding of a zero
+_HARD_SHARE = 1e-3  # of the largest right side, which some variables must reach
 _SAMPLE = 1000  # entries that settle a median
 _FAR_OUT = 30  # the factor by which a unit must be wrong before a refit pays
 _VANISHED = 1e-9  # an x that much smaller than its unit is zero, and shows no size
@@ -44,7 +46,8 @@ def _least(*samples: Array) -> float:
         sizes = np.abs(sample[(np.abs(sample) < INFINITE) & (sample != 0)])
         if len(sizes):
             sizes = sizes[sizes > _ROUNDING * sizes.max()]
-            medians.append(float(np.median(sizes[:: 1 + len(sizes) // _SAMPLE])))
+            ranked = np.sort(sizes[:: 1 + len(sizes) // _SAMPLE])
+            medians.append(float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2)
     return min(medians, default=0.0)
 
 
@@ -56,6 +59,7 @@ class Units:
     rows: list[Array]  # one number for each row of each term's function
     primal: float
     dual: float
+    extent: float  # the largest finite bound or offset: no proof may rest on what happens nearer than that
     floors: tuple[float, float] = (1.0, 1.0)  # the least that each has been; no test loosens as the iterates grow
 
 
@@ -84,7 +88,7 @@ class System:
     @cached_property
     def stacked(self) -> Explicit:
         """All the matrices in one of CSR form, without the lazy parts."""
-        return sp.vstack([sp.csr_array(plain.explicit()) for plain in self._plain], format="csr")
+        return sp.vstack([compressed_rows(plain.explicit()) for plain in self._plain], format="csr")
 
     @property
     def lazy_parts(self) -> list[tuple[Scattered, int, int]]:
@@ -118,7 +122,7 @@ class System:
         outlines = self._outlines()
         columns = column_scales(outlines[1:], bends)
         rows = [row_scales(term, columns) for term in outlines]
-        forcing, slack = [], [(x - ratio(gradient, bends)) / columns]
+        hard, forcing, slack = 0.0, [], [(x - ratio(gradient, bends)) / columns]
         prices = [(gradient - bends * x) * columns]
         for term, row in zip(self.terms, rows):
             function, shift = term.function, term.shift()
@@ -127,16 +131,19 @@ class System:
                     np.where(function.left < function.right, function.kink, shift), function.lower, function.upper
                 )
                 forcing.append((nearest - shift) * row)
-                slack.append(np.concatenate([(end - shift) * row for end in (function.lower, function.upper)]))
+                hard = max(hard, largest((np.clip(shift, function.lower, function.upper) - shift) * row))
+                ends = (np.where(np.abs(end) < INFINITE, end - shift, 0) for end in (function.lower, function.upper))
+                slack.append(np.concatenate([end * row for end in ends]))
                 prices.append(term.weights * (function.right - function.left) / row)
                 continue
             forcing.append(shift * function.spread(row))
             if not function.is_indicator:
                 prices.append(term.weights / row)
         # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
-        primal = _least(np.concatenate(forcing)) or _least(*slack) or 1.0
+        pull, cap = max(_least(np.concatenate(forcing)), _HARD_SHARE * hard), _least(*slack)
+        primal = (pull if pull > _NOISE * cap else cap) or 1.0
         dual = _least(*prices) or primal * _least(bends * columns**2) or 1.0
-        return Units(columns, rows, primal, dual, (primal, dual))
+        return Units(columns, rows, primal, dual, max(map(largest, [*forcing, *slack[1:]])), (primal, dual))
 
     def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
         """The units, corrected where an approximate solution shows them to be far out.

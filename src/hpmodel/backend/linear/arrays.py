@@ -15,6 +15,7 @@ Explicit: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse arr
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+_FEW_ENTRIES = 2000  # up to which sorting them costs less than SciPy's checks
 
 
 def dense(matrix: Explicit) -> Array:
@@ -43,9 +44,38 @@ def scale_rows(matrix: Explicit, scale: Array) -> Explicit:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Explicit:
+    """A CSR matrix without zeros; entries in the same place add up. SciPy's own way has a large fixed cost."""
+    if len(values) > _FEW_ENTRIES:
+        matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+    places, slots = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
+    sums = np.bincount(slots, values, len(places)) * 1.0
+    rows, columns = np.divmod(places[sums != 0], max(shape[1], 1))
+    pointers = np.searchsorted(rows, np.arange(shape[0] + 1))
+    return sp.csr_array((sums[sums != 0], columns.astype(np.int32), pointers.astype(np.int32)), shape=shape)
+
+
+def compressed_rows(matrix: Explicit) -> Explicit:
+    """The matrix in CSR form."""
+    if sp.issparse(matrix):
+        return matrix.tocsr()
+    filled = matrix != 0
+    pointers = np.concatenate([[0], np.cumsum(np.count_nonzero(filled, axis=1))])
+    kind = np.int32 if pointers[-1] < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(matrix.shape[1], dtype=kind), matrix.shape)[filled]
+    return sp.csr_array((matrix[filled], columns, pointers.astype(kind)), shape=matrix.shape)
+
+
 def row_numbers(matrix: Explicit) -> Array:
     """The row of each entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def adjoint_product(matrix: Explicit, y: Array) -> Array:
+    """y @ matrix for a CSR matrix that is used once, without the cost of making its transpose."""
+    return np.bincount(matrix.indices, matrix.data * np.repeat(y, np.diff(matrix.indptr)), matrix.shape[1]) * 1.0
 
 
 def scaled(matrix: Explicit, rows: Array, columns: Array) -> Explicit:

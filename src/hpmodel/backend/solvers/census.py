@@ -14,16 +14,17 @@ from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, stored_entries
+from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers, stored_entries
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.fill import Factor, factor_of
 from hpmodel.lazy import cached_property
 
 NEWTON_STEPS = 8  # what the loop typically takes when f is not quadratic
-INTERIOR_STEPS = 20  # what an interior method typically takes
+_INTERIOR_STEPS, _LINEAR_STEPS = 20, 45  # likewise for an interior method; linear programs tend to be degenerate
 _DENSE_SHARE = 0.25  # a matrix with more of its entries filled factorises like a full one
 _NEGLIGIBLE = 3000  # entries of a model whose cost is the interpreter's, whatever its pattern
+_FEW = 60  # variables, likewise
 
 
 def _core(function: Function) -> Function:
@@ -47,6 +48,15 @@ class Census:
         self.entries += sum(map(stored_entries, self.forms))
         self.dense_products += sum(len(form) ** 3 / 6 for form in self.forms if not sp.issparse(form))
         self.spectral = [(term, core) for term in self.terms if isinstance(core := _core(term.function), Spectral)]
+
+    @property
+    def is_linear(self) -> bool:
+        smooth = self.program.smooth
+        return not (smooth.terms or smooth.has_ridge or undescribed(self.program.coupled, Kind.NONNEGATIVE))
+
+    @property
+    def iterations(self) -> int:
+        return _LINEAR_STEPS if self.is_linear else _INTERIOR_STEPS
 
     def steps(self, absorbed: Sequence[Term]) -> int:
         """Of the loop. Newton's steps are short near the edge of a domain."""
@@ -72,7 +82,9 @@ class Census:
             elif not isinstance(term.operator, Gather):
                 patterns.append(term.operator.explicit())
         sparse = (
-            factor_of(sp.vstack([sp.csr_array(each) for each in patterns], format="csr")) if patterns else Factor(0, 0)
+            factor_of(sp.vstack([compressed_rows(each) for each in patterns], format="csr"))
+            if patterns
+            else Factor(0, 0)
         )
         return Factor(sparse.entries + self.entries + self.dense_square / 2, sparse.products + self.dense_products)
 
@@ -84,22 +96,25 @@ class Census:
     def schur_order(self) -> float:
         """The smaller of the dense systems that the primal and the dual leave."""
         program, pieces = self.program, self.program.separable.pieces
-        curved = [*program.smooth.terms, *program.others]
+        if self.size <= _FEW and not self.spectral:
+            return self.size
+        curved, is_level = [*program.smooth.terms, *program.others], np.zeros(self.size, bool)
         primal = float(self.size + sum(len(t.weights) for t in program.others if not t.function.is_indicator))
         primal += sum(core.order**2 * core.hidden_share for _, core in self.spectral)
-        dual = 0.0
-        for term in program.others:  # a level without a cost is substituted
+        for term in program.others:
             if isinstance(term.function, Epigraph):
                 marks = np.arange(term.operator.shape[0]) >= term.operator.shape[0] - len(term.weights)
-                substituted = np.sum((term.operator.adjoint(marks * 1.0) != 0) & (program.smooth.linear == 0))
-                primal, dual = primal - substituted, dual - 2 * substituted
+                is_level |= term.operator.adjoint(marks * 1.0) != 0
+        dual, substituted = 0.0, np.sum(is_level[pieces.nontrivial(self.size)])  # a level that meets one row goes
         if program.rows is not None:
-            function, matrix = program.rows.function, sp.csr_array(program.rows.operator.explicit())
+            function, matrix = program.rows.function, compressed_rows(program.rows.operator.explicit())
             assert isinstance(function, Piecewise)
-            is_equal = np.broadcast_to(function.lower == function.upper, matrix.shape[0])
-            uses = np.bincount(matrix.indices, 1 + np.repeat(is_equal, np.diff(matrix.indptr)), self.size)
+            is_equal, rows = np.broadcast_to(function.lower == function.upper, matrix.shape[0]), row_numbers(matrix)
+            uses = np.bincount(matrix.indices, 1 + is_equal[rows], self.size)
             primal += is_equal.sum() - min(np.sum((uses <= 1) & (self._touched(curved) == 0)), matrix.shape[0])
             dual += matrix.shape[0]
+            substituted += np.sum(np.bincount(rows, (is_level & (uses == 1))[matrix.indices]) == 1)
+        primal, dual = primal - substituted, dual - 2 * substituted
         owners = [t for t in curved if isinstance(t.operator, Gather) and not t.function.is_quadratic]
         held = self._touched([term for term in owners if term.function.width > 1])
         is_plain = np.ones(self.size, bool)

@@ -12,7 +12,7 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import INTERIOR_STEPS, Census, undescribed
+from hpmodel.backend.solvers.census import Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import SETUP, Direct
@@ -20,14 +20,14 @@ from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _GAP_SHARE, _RESIDUAL_SHARE = 0.1, 0.01  # of the tolerance; our test looks at each entry, and Clarabel's at norms
-_SURE_SHARE, _WAIT = 2e-4, 6  # a few more iterations, towards a share that nearly always passes, beat a second run
+_SURE_SHARE, _WAIT = 1e-5, 6  # a few more iterations, towards a share that nearly always passes, beat a second run
 _SHORT, _TALL = 200, 3  # rows, and rows for each variable, beyond which cones cost more than several small programs
 _PASSES, _VECTOR_PASSES = 40, 400  # in one iteration, over the factor and over the rows and columns
 _SUPERNODAL_SPEEDUP = 10
 _ASYMMETRY = 2  # exponential and power cones take more rows, and more iterations
 _BYTES = 100  # for each entry of the factor, with the copies of the data
 _LARGE_FACTOR = 1e6  # entries, from which on a supernodal factorisation is the quicker
-_RUNS = (1.0, 1e-8), (1e-3, 1e-11)  # a share of the tolerance and a shift of the diagonal; either may succeed alone
+_RUNS = (1.0, 1e-10), (1e-3, 1e-8)  # a share of the tolerance and a shift of the diagonal; either may succeed alone
 _ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should the value be zero
 _ROUNDING = 1e-14  # Clarabel's own tolerances, so that it goes on until it is told to stop or can gain no more
 
@@ -57,7 +57,7 @@ class ClarabelSolver(GeneralSolver):
         iteration = min(products, products / _SUPERNODAL_SPEEDUP + _LARGE_FACTOR * _PASSES) + _PASSES * entries
         iteration += _VECTOR_PASSES * (sizes.size + sizes.height)
         is_symmetric = not undescribed([*absorbed, *program.coupled], Kind.SEMIDEFINITE)
-        iterations = INTERIOR_STEPS * (1 if is_symmetric else _ASYMMETRY)
+        iterations = sizes.iterations * (1 if is_symmetric else _ASYMMETRY)
         return Cost(sizes.steps(absorbed) * (SETUP + iterations * iteration), _BYTES * entries)
 
     def method_for(self, composite: Composite) -> Method:
@@ -85,7 +85,7 @@ def _watcher(
     try:
         info, waited = (yield False), 0
         while True:
-            budget.spend(program.matrix.nnz + info.linsolver.nnzL)
+            budget.charge(_PASSES * info.linsolver.nnzL + _VECTOR_PASSES * len(program.offset))
             scale = max(abs(info.cost_primal + program.constant), _ZERO_VALUE * max(abs(program.constant), 1))
             residual, is_closed = max(info.res_primal, info.res_dual), info.gap_abs <= _GAP_SHARE * tolerance * scale
             waited += is_closed and residual <= _RESIDUAL_SHARE * tolerance
@@ -128,3 +128,4 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
             "  clarabel", status, solution.iterations, round(solution.solve_time, 3)
         )
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
+        budget.spend(0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hpmodel.backend.linear.arrays import Explicit
 
@@ -33,8 +34,6 @@ def _ordered_entries(pattern: Explicit) -> float:
 
 
 def factor_of(pattern: Explicit) -> Factor:
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     order, entries = sum(pattern.shape), pattern.nnz
     if order <= _SMALL or not entries:
         return Factor(2.0 * entries, entries * min(pattern.shape) / 4)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import Census, undescribed
+from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import SETUP, Direct
@@ -27,8 +26,7 @@ class HighsSolver(GeneralSolver):
     method = "the interior method of the library HiGHS, with a crossover to a vertex"
 
     def fits(self, program: Program) -> Fit:
-        smooth = program.smooth
-        is_linear = not (smooth.terms or smooth.has_ridge or undescribed(program.coupled, Kind.NONNEGATIVE))
+        is_linear = program.found(Census).is_linear
         return Fit(is_linear, f"the model is {'' if is_linear else 'not '}a linear program")
 
     def cost(self, program: Program) -> Cost:
@@ -46,7 +44,7 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     from scipy.optimize import linprog
 
     parts, matrix, offset = Polyhedral(program), program.matrix, program.offset
-    budget.spend(matrix.nnz)
+    budget.charge(_PASSES * matrix.nnz)
     options = {"primal_feasibility_tolerance": _FEASIBILITY, "dual_feasibility_tolerance": _FEASIBILITY}
     options["time_limit"] = max(budget.seconds - budget.elapsed, 0.0)
     rows = -matrix[parts.general], offset[parts.general], matrix[parts.equal], -offset[parts.equal]

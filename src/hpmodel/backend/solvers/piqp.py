@@ -12,7 +12,7 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import INTERIOR_STEPS, Census, undescribed
+from hpmodel.backend.solvers.census import Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import SETUP, Direct
@@ -24,7 +24,8 @@ from hpmodel.backend.solvers.solver import Cost, Fit
 _SHARE = 1e-3  # of the tolerance; our test looks at each entry, and PIQP's at norms
 _PASSES, _VECTOR_PASSES = 15, 150  # in one iteration, over the factor and over the rows and columns
 _BYTES = 100  # for each entry of the factor, with the copies of the data
-_MOST_ITERATIONS = 150
+_MOST_ITERATIONS = 100  # five times the usual; those that need more rarely end well
+_SMALL_DENSE = 3e5  # multiplications of an iteration that costs less than slicing sparse matrices
 _QUICK_SIZE = 100_000  # rows, columns and entries of a call that is over before anyone would stop it
 
 
@@ -47,7 +48,7 @@ class PiqpSolver(GeneralSolver):
         )
         iteration += sum(core.width * sizes.size * (sizes.size + core.width) for _, core in sizes.spectral)
         numbers = sizes.factor.entries + sizes.size**2 * bool(sizes.spectral)
-        return Cost(sizes.steps([]) * (SETUP + INTERIOR_STEPS * iteration), _BYTES * numbers)
+        return Cost(sizes.steps([]) * (SETUP + sizes.iterations * iteration), _BYTES * numbers)
 
     def absorbed(self, program: Program) -> list[Term]:
         return []
@@ -56,26 +57,29 @@ class PiqpSolver(GeneralSolver):
         return Direct(composite, _answers)
 
 
-def _solve(program: ConeProgram, tolerance: float) -> Answer:
+def _solve(program: ConeProgram, tolerance: float) -> tuple[Answer, int]:
     import piqp
 
-    parts, solver = Polyhedral(program), piqp.SparseSolver()
-    settings, matrix, offset = solver.settings, program.matrix, program.offset
+    is_small = program.size**2 * (program.size + len(program.offset)) < _SMALL_DENSE
+    parts, solver = Polyhedral(program), piqp.DenseSolver() if is_small else piqp.SparseSolver()
+    settings, offset, stored = solver.settings, program.offset, np.asfortranarray if is_small else sp.csc_matrix
+    matrix, square = (each.toarray() if is_small else each for each in (program.matrix, program.square))
     settings.eps_abs = settings.eps_rel = _SHARE * tolerance
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _SHARE * tolerance
     settings.max_iter = _MOST_ITERATIONS
-    equalities = (sp.csc_matrix(matrix[parts.equal]), -offset[parts.equal]) if len(parts.equal) else (None, None)
-    rows = (sp.csc_matrix(matrix[parts.general]), -offset[parts.general]) if len(parts.general) else (None, None)
-    solver.setup(sp.csc_matrix(program.square.T), program.linear, *equalities, *rows, None, *parts.bounds)
+    equalities = (stored(matrix[parts.equal]), -offset[parts.equal]) if len(parts.equal) else (None, None)
+    rows = (stored(matrix[parts.general]), -offset[parts.general]) if len(parts.general) else (None, None)
+    solver.setup(stored(square.T), program.linear, *equalities, *rows, None, *parts.bounds)
     status, result = solver.solve(), solver.result
     z = parts.multipliers(-result.y, result.z_l, result.z_bl, result.z_bu)
     claims = {piqp.PIQP_PRIMAL_INFEASIBLE: Claim.INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE: Claim.UNBOUNDED}
-    return Answer(claims.get(status, Claim.SOLVED), np.array(result.x), z)
+    return Answer(claims.get(status, Claim.SOLVED), np.array(result.x), z), result.info.iter
 
 
 def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
     program = program.expanded().lifted()
     call = partial(_solve, program, tolerance)
     size = program.size + len(program.offset) + program.matrix.nnz + program.square.nnz
-    budget.spend(size)
-    yield call() if size < _QUICK_SIZE else stoppable(call, budget.check_time)
+    answer, iterations = call() if size < _QUICK_SIZE else stoppable(call, budget.check_time)
+    budget.charge(iterations * _VECTOR_PASSES * size)
+    yield answer

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpmodel.backend.budget import GaveUp
+from hpmodel.backend.budget import GaveUp, Stalled
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.diagnosis import check_ray, descends_forever
 from hpmodel.backend.judge.pairing import paired
@@ -41,26 +41,34 @@ class Direct:
         found: list[Candidate] = []
         if model.point.smooth.is_quadratic:  # the next model would be this one again
             accuracy = Accuracy(accuracy.finest, accuracy.finest)
-        for scales in self._scales_to_try(found):
-            form = ConeForm(self.system, model, scales, self.keeps_logarithms)
-            for candidate in self._candidates(model, form, accuracy):
-                __import__("os").environ.get("DBG") and print("  cand", candidate.errors, candidate.residuals)
-                if candidate.error <= accuracy.enough:
-                    self.scales = scales
-                    return candidate
-                found.append(candidate)
-            if scales is self.scales and not (found and best_of(*found).error <= _NEARLY):
-                self._diagnose(model, form, found)
+        try:
+            self._search(model, accuracy, found)
+        except Stalled:
+            if not found:
+                raise
         if not found:
             raise GaveUp("found no answer")
         best = best_of(*found)
-        if best.error > _NEARLY:
+        if best.error > max(_NEARLY, accuracy.enough):
             raise GaveUp(f"ended at a relative error of {best.error:.1e}")
-        if best.error > accuracy.enough:
-            self.is_spent = True
-            best = self.lagrangian.polished(model, best, accuracy.finest)
-            self.is_spent = best.error > accuracy.enough
+        self.is_spent = best.error > accuracy.enough
         return best
+
+    def _search(self, model: Model, accuracy: Accuracy, found: list[Candidate]) -> None:
+        """Add to the candidates until one is good enough."""
+        for scales in self._scales_to_try(found):
+            model.budget.spend(0)
+            form = ConeForm(self.system, model, scales, self.keeps_logarithms)
+            for candidate in self._candidates(model, form, accuracy):
+                __import__("os").environ.get("DBG") and print("  cand", candidate.errors, candidate.residuals)
+                found.append(candidate)
+                if candidate.error <= accuracy.enough:
+                    self.scales = scales
+                    return
+            if scales is self.scales and not (found and best_of(*found).error <= _NEARLY):
+                self._diagnose(model, form, found)
+        if found and (best := best_of(*found)).error <= _NEARLY:
+            found.append(self.lagrangian.polished(model, best, accuracy.finest))
 
     def _scales_to_try(self, found: list[Candidate]) -> Iterator[Scales]:
         """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""

@@ -11,7 +11,19 @@ from hpmodel.backend.functions.cones import Cone, Cones, Kind, Line, Unknowns, s
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, Explicit, continued, inner, row_numbers, scale_rows, scaled, widened
+from hpmodel.backend.linear.arrays import (
+    Array,
+    Explicit,
+    adjoint_product,
+    compressed_rows,
+    continued,
+    from_entries,
+    inner,
+    row_numbers,
+    scale_rows,
+    scaled,
+    widened,
+)
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.conic.outers import outers_of
 from hpmodel.backend.solvers.conic.presolve import Substitution
@@ -64,7 +76,7 @@ def _quadratic(hessian: Hessian) -> tuple[Explicit, Explicit]:
     if not hessian.parts:
         return diagonal, none
     if size <= _SMALL_SQUARE or not hessian.is_explicit:
-        return sp.csr_array(hessian.block(np.arange(size))), none
+        return compressed_rows(hessian.block(np.arange(size))), none
     rows, weights = hessian.rows()
     rest = diagonal if hessian.has_rows else diagonal + hessian.explicit_blocks()
     if not len(weights):
@@ -90,7 +102,7 @@ class ConeForm:
         for term, sizes, first, last in zip(system.terms, scales.arguments, system.cuts, system.cuts[1:]):
             term.function.describe_sum(cones, Unknowns(np.arange(first, last)), model.weight * term.weights, sizes)
         blocks, line = self._laid_out(cones)
-        self.statements = sp.csr_array((line.values, (line.rows, line.columns)), shape=(len(line), cones.count))
+        self.statements = from_entries(line.rows, line.columns, line.values, (len(line), cones.count))
         self.costs = _totals(cones.costs, cones.count)
 
         arguments = continued(system.stacked, np.ones(cones.count - height))
@@ -103,7 +115,7 @@ class ConeForm:
         square, factor = _quadratic(model.hessian)
         bend = model.hessian.apply(model.x) if model.x.any() else np.zeros(size)
         extra_squares = 2 * _totals(cones.squares, cones.count)[height:]
-        linear = self.costs @ arguments
+        linear = adjoint_product(arguments, self.costs)
         linear[:size] += model.gradient - bend + system.lazy_adjoint(self.costs)
         constant = model.point.value - inner(model.gradient - bend / 2, model.x) + inner(self.costs, shift)
         constant += sum(cost.constant.sum() for cost in cones.costs)
@@ -178,5 +190,5 @@ class ConeForm:
     def multipliers(self, z: Array, is_ray: bool = False) -> list[Array]:
         """For each term, the Lagrangian's slope in its argument."""
         prices = self.substitution.dual(z[: len(self.program.offset)]) * self.rows * self.worth
-        slopes = (0.0 if is_ray else self.costs) - prices @ self.statements
+        slopes = (0.0 if is_ray else self.costs) - adjoint_product(self.statements, prices)
         return np.split(slopes, self.system.cuts[1:])[:-1]

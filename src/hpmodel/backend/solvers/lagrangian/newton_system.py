@@ -26,6 +26,7 @@ _SMALL_SYSTEM = 150  # variables whose dense factorisation is quicker than setti
 _FEW_ROWS = 200  # likewise for Woodbury's formula
 _CROWDED = 0.1  # the share of filled entries at which a sparse factor would be dense
 _PRODUCTS = 10  # with the Hessian, in the time that forming a system and searching along its solution take
+_SPARSE_PASSES = 200  # over the rows, that forming and factorising a sparse system is like
 _PIVOT_FLOOR, _LONG_ROW_FLOOR = 1e-14, 1e-12  # relative shifts, since QDLDL does not pivot
 
 
@@ -119,6 +120,7 @@ class NewtonSystem:
                 return woodbury(diagonal, compact(rows), weights), False
             blocks = hessian.explicit_blocks()
             if not ((crowded and len(weights) > _CROWDED * size) or blocks.nnz > _CROWDED * size**2):
+                budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
                 return self._sparse_inverse(diagonal, blocks, sp.csr_array(rows), weights), False
         budget.spend(size * (size**2 / 3 + hessian.work / 4) / BLAS_SPEEDUP)
         return Cholesky(hessian.block(np.arange(size))).solve, True

@@ -8,15 +8,14 @@ from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import INTERIOR_STEPS, Census, undescribed
+from hpmodel.backend.solvers.census import Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import Direct
-from hpmodel.backend.solvers.path_following.method import answers
+from hpmodel.backend.solvers.path_following.method import ITERATION, answers
 from hpmodel.backend.solvers.path_following.schur import dense_work
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_ITERATION = 8e5  # the interpreter's share of one
 _PASSES, _VECTOR_PASSES = 15, 200  # in one iteration, over the data and over its rows and columns
 _PRODUCTS, _MATRIX_PASSES = 20, 200  # and likewise with each matrix cone's own matrices
 _LONG_ROW = 1000  # entries; a row that has more is among few
@@ -45,12 +44,12 @@ class PathFollowingSolver(GeneralSolver):
         sizes = program.found(Census)
         order, orders = sizes.schur_order, [core.order for _, core in sizes.spectral]
         system, numbers = dense_work(order) + sizes.entries * min(order, _LONG_ROW) / BLAS_SPEEDUP, 3 * order**2
-        if not (program.others or orders) and system > _ITERATION:  # linear cones also have a sparse system
+        if not (program.others or orders) and system > ITERATION:  # linear cones also have a sparse system
             sparse = sizes.factor.products + _PASSES * (sizes.factor.entries + sizes.size)
             system, numbers = min((system, numbers), (sparse, 3 * sizes.factor.entries))
         cones = sum(_PRODUCTS * each**3 / BLAS_SPEEDUP + _MATRIX_PASSES * each**2 for each in orders)
         passes = _PASSES * sizes.entries + _VECTOR_PASSES * (sizes.size + sizes.height)
-        work = sizes.steps(self.absorbed(program)) * INTERIOR_STEPS * (_ITERATION + system + cones + passes)
+        work = sizes.steps(self.absorbed(program)) * sizes.iterations * (ITERATION + system + cones + passes)
         return Cost(work, 8 * (numbers + _PASSES * (sizes.entries + sizes.height)))
 
     def method_for(self, composite: Composite) -> Method:

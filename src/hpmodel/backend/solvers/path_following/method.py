@@ -19,6 +19,7 @@ from hpmodel.backend.solvers.path_following.schur import Layout, Schur
 from hpmodel.backend.solvers.path_following.sparse import SparseSystem
 
 _MOST_ITERATIONS = 120
+ITERATION = 8e5  # the interpreter's share of one
 _PATIENCE, _PROGRESS = 8, 0.9  # iterations in which the residuals and the gap must fall to this share
 _SHARE = 0.5  # of the tolerance, from which on each iterate is offered to the judge
 _SPENT = 1e-3  # of the tolerance: with a smaller gap, further steps only magnify rounding
@@ -203,7 +204,7 @@ class PathFollowing:
         best, least_error = None, np.inf
         with suppress(np.linalg.LinAlgError):  # the numbers overflowed
             for point, standing in self._iterates(tolerance):
-                budget.spend(self.schur.work)
+                budget.charge(self.schur.work + ITERATION)
                 if standing.error < least_error:
                     best, least_error = (point, _SHARE * tolerance * standing.size), standing.error
                 if best is not None and least_error <= _SHARE * tolerance:
