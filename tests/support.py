@@ -176,6 +176,27 @@ def linear_program(lib):
     )
 
 
+def matrix_inequality(lib):
+    X = lib.Variable((4, 4), symmetric=True)
+    return lib.Problem(lib.Maximize(lib.trace(correlation(4) @ X)), [X >> 0, lib.trace(X) == 1, X[0, 1] <= 0.1])
+
+
+def exponential_cones(lib):
+    (X, _), x = classes(5, 3), lib.Variable(3)
+    return lib.Problem(
+        lib.Maximize(lib.sum(lib.entr(x)) + x[0]), [lib.log_sum_exp(X @ x) <= 1.7, lib.pnorm(x, 3) <= 0.6]
+    )
+
+
 SMALL_MODELS = MODELS | {
-    build.__name__: build for build in (folded_bounds, folded_simplex, known_zeros, monotone, linear_program)
+    build.__name__: build
+    for build in (
+        folded_bounds,
+        folded_simplex,
+        known_zeros,
+        monotone,
+        linear_program,
+        matrix_inequality,
+        exponential_cones,
+    )
 }

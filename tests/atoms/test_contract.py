@@ -66,7 +66,7 @@ ORACLES = _oracles()
 every_oracle = pytest.mark.parametrize("function", ORACLES.values(), ids=ORACLES)
 smooth = {name: function for name, function in ORACLES.items() if function.is_smooth}
 every_smooth_oracle = pytest.mark.parametrize("function", smooth.values(), ids=smooth)
-proximable = {name: f for name, f in ORACLES.items() if f.name not in ("log_sum_exp", "quad_form")}
+proximable = {name: f for name, f in ORACLES.items() if f.name != "quad_form"}
 proximable |= {f"epigraph-{name}": Epigraph(function) for name, function in proximable.items()}
 every_proximable_oracle = pytest.mark.parametrize("function", proximable.values(), ids=proximable)
 
@@ -122,7 +122,7 @@ def test_fenchel_young_holds_with_equality_at_a_subgradient(function):
         u = function.prox(v, ONE)[0]
         y = (v - u) * (1 - 1e-13)
     conjugate = function.conjugate(y)[0]
-    if function.name.startswith(("perspective", "xexp", "quad_form")):  # no closed form, so no gap is claimed
+    if function.name.startswith(("perspective", "quad_form")):  # no closed form, so no gap is claimed
         assert conjugate == np.inf
     else:
         assert function.value(u)[0] + conjugate == pytest.approx(u @ y, abs=1e-8)

@@ -19,6 +19,8 @@ from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression, Sign
 from hpmodel.expressions.rearrange import Axis, as_expression
 
+_LEVEL_STEPS, _SETTLED = 40, 1e-14  # Newton's steps for one number, and the share that is rounding
+
 
 class Exponential(Scalar):
     name = "exp"
@@ -113,6 +115,19 @@ class SoftMaximum(Function):
 
     def conjugate(self, y: Array) -> Array:
         return np.where(np.abs(self.collect(y) - 1) < 1e-14, -self.collect(scipy.special.entr(y)), np.inf)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """Each entry moves by omega(v - level), for the level at which a row's moves add up to its step."""
+        rows = v.reshape(-1, self.width) + np.log(step)[:, None]
+        level = self.value(v) - step  # too low, and from there Newton's method rises without overshooting
+        for _ in range(_LEVEL_STEPS):
+            moves = scipy.special.wrightomega(rows - level[:, None])
+            gains, excess = moves / (1 + moves), moves.sum(axis=1) - step
+            if not (excess > _SETTLED * step).any():
+                break
+            level = level + excess / gains.sum(axis=1)
+        coupling = RankOnes(np.arange(len(v)).reshape(rows.shape), gains, -1 / gains.sum(axis=1))
+        return v - moves.ravel(), Curvature(gains.ravel(), (coupling,))
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         shares = np.maximum(y, TINY)

@@ -89,9 +89,6 @@ def measure(
         violations.append(largest(violation / term.function.spread(sizes + reach / row)))
         violations.append(_beside_the_sides(term, argument, violation, sizes))
         values.append(float(value))
-        __import__("os").environ.get("DBG2") and print(
-            "   ", term.function.name, slack, term_slack, violations[-2:], largest(multiplier)
-        )
         slack += term_slack
         forces += magnitude.adjoint(np.abs(multiplier))
     imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])

@@ -38,7 +38,10 @@ def _denoised(term: Term) -> Operator:
         return operator
     sizes = sp.csr_array(sizes)
     rows, columns = (sizes.max(axis=axis).toarray().ravel() for axis in (1, 0))
-    sizes.data[sizes.data < _ROUNDING * np.minimum(np.maximum(rows, np.abs(term.shift()))[row_numbers(sizes)], columns[sizes.indices])] = 0
+    sizes.data[
+        sizes.data
+        < _ROUNDING * np.minimum(np.maximum(rows, np.abs(term.shift()))[row_numbers(sizes)], columns[sizes.indices])
+    ] = 0
     return Matrix(sizes)
 
 

@@ -124,8 +124,5 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
             raise raised[0]
         status = str(solution.status)
         claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
-        __import__("os").environ.get("DBG") and print(
-            "  clarabel", status, solution.iterations, round(solution.solve_time, 3)
-        )
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
         budget.spend(0)

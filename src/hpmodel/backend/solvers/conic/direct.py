@@ -60,7 +60,6 @@ class Direct:
             model.budget.spend(0)
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
             for candidate in self._candidates(model, form, accuracy):
-                __import__("os").environ.get("DBG") and print("  cand", candidate.errors, candidate.residuals)
                 found.append(candidate)
                 if candidate.error <= accuracy.enough:
                     self.scales = scales

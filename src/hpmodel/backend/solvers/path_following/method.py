@@ -174,9 +174,6 @@ class PathFollowing:
         error = max(infeasibility, gap / size, (abs(inner(dual, x)) + abs(inner(primal, z))) / size)
         # The variable that a face leaves out ends up huge, and so does the price of any residual.
         dual_unit = 0.0 if self.has_faces else min(force, size / max(np.abs(x).sum(), TINY))
-        __import__("os").environ.get("DBG") and print(
-            f"{type(self.schur).__name__} {value:.9e} p {largest(primal) / row_size:.1e} d {largest(dual) / force:.1e} gap {gap / size:.1e} err {error:.1e} x {largest(x):.0e} z {largest(z):.0e}"
-        )
         return Standing(primal, dual, mean, gap, size, infeasibility, error, dual_unit)
 
     def _iterates(self, tolerance: float) -> Iterator[tuple[Point, Standing]]:
