@@ -49,7 +49,8 @@ def check_separation(system: System, units: Units, normals: list[Array], separat
 
 def check_ray(system: System, units: Units, multipliers: list[Array]) -> None:
     """Raise `Infeasible` if multipliers that an engine offers as a proof are one, once they are made exact normals."""
-    normals, separation = [], 0.0
+    normals: list[Array] = []
+    separation = 0.0
     for number in reversed(range(len(system.terms))):
         term, y = system.terms[number], multipliers[number]
         if not number:  # the bounds take up what the other terms leave over

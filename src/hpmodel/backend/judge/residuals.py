@@ -72,7 +72,7 @@ def _beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Arra
     elif isinstance(function, Piecewise):
         sides = np.abs(argument)
     else:
-        violation, sides, sizes = np.linalg.norm(violation, keepdims=True), largest(argument), largest(sizes)
+        violation, sides, sizes = map(np.array, ([np.linalg.norm(violation)], [largest(argument)], [largest(sizes)]))
     return largest(np.maximum(np.abs(violation) - _ROW_ROUNDING * sizes, 0) / (_SIDES * np.maximum(sides, 1)))
 
 

@@ -11,6 +11,7 @@ from hpmodel.backend.linear.arrays import Array
 @kernel
 def add_congruences(
     metrics: Array,
+    total: Array,
     cones: Array,
     columns: Array,
     is_spread: Array,
@@ -18,7 +19,6 @@ def add_congruences(
     pivots: Array,
     others: Array,
     values: Array,
-    total: Array,
 ) -> None:
     """Adds to the upper triangle of `total`. Matrices come by cone and then by column, and their entries by pivot.
 

@@ -17,9 +17,10 @@ _SHARE_GROWTH = 30  # few retries, each of which costs a factorisation
 _HOPELESS_SHARE = 1e4  # only NaN or infinity needs more
 _PANEL = 80  # rows of a triangle that are solved at a time; the rest is a matrix product
 _ONE_PANEL = 500  # rows up to which LAPACK factorises faster in one call
+_BENIGN = 1e3  # a triangle's condition number, up to which its inverse is accurate enough as it is
 _NEGLIGIBLE = 1e-13  # an eigenvalue of a matrix with unit diagonal that rounding can cause
 _WOODBURY_FLOOR = 1e-11  # on the diagonal: it keeps the formula's cancellation within what iteration repairs
-_EXACT_ORDER, _LANCZOS_STEPS = 100, 24  # above this order, these few products cost less than a reduction
+_EXACT_ORDER, _LANCZOS_STEPS = 70, 20  # above this order, these few products cost less than a reduction
 
 
 Linear = Callable[[Array], Array]
@@ -47,7 +48,8 @@ def _divided(lower: Array, columns: Array) -> Array:
     """A small triangle's inverse times a matrix. One correction makes that as accurate as substitution."""
     inverse = np.linalg.inv(lower)
     solved = inverse @ columns
-    return solved + inverse @ (columns - lower @ solved)
+    is_benign = (np.abs(inverse) @ np.abs(lower).sum(axis=1)).max() < _BENIGN
+    return solved if is_benign else solved + inverse @ (columns - lower @ solved)
 
 
 class Cholesky:
@@ -70,7 +72,7 @@ class Cholesky:
     def of_rows(rows: Array) -> Cholesky:
         """The factor of B'B, by a QR factorisation of B, which does not square the condition number."""
         cholesky = Cholesky(np.zeros((0, 0)))
-        cholesky.factor = np.linalg.qr(rows, mode="r").T
+        cholesky.factor = np.asarray(np.linalg.qr(rows, mode="r")).T
         return cholesky
 
     def solve(self, right: Array) -> Array:
@@ -101,7 +103,7 @@ def least_eigenvalue(matrices: Array) -> float:
     if count > 1:
         return min(least_eigenvalue(matrix[None]) for matrix in matrices)
     basis, images = np.empty((2, _LANCZOS_STEPS, order))
-    vector = np.random.default_rng(0).standard_normal(order)
+    vector: Array = np.sin(np.arange(1, order + 1) ** 1.5)
     for step in range(_LANCZOS_STEPS):
         for _ in range(2):  # once leaves too much where the space is nearly invariant
             vector = vector - (basis[:step] @ vector) @ basis[:step]

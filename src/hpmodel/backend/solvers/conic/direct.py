@@ -30,7 +30,7 @@ class Direct:
         self.engine, self.keeps_logarithms = engine, keeps_logarithms
         self.lagrangian = AugmentedLagrangian(composite)
         self.scales = Scales.of(composite.units)
-        self.is_spent = False
+        self.is_spent = self.is_diagnosed = False
 
     def check_descent(self, model: Model, direction: Array) -> None:
         self.lagrangian.check_descent(model, direction)
@@ -82,7 +82,9 @@ class Direct:
         for answer in self.engine(form.program, accuracy.finest, model.budget):
             if not (np.isfinite(answer.x).all() and np.isfinite(answer.z).all()):
                 continue
-            if answer.claim is Claim.UNBOUNDED:
+            if answer.claim is Claim.DOUBTFUL:
+                self._diagnose(model, form, [])
+            elif answer.claim is Claim.UNBOUNDED:
                 self._check_direction(model, form, form.direction(answer))
             elif answer.claim is Claim.INFEASIBLE:
                 check_ray(self.system, self.composite.units, form.multipliers(answer.z, is_ray=True))
@@ -91,10 +93,12 @@ class Direct:
 
     def _diagnose(self, model: Model, form: ConeForm, found: list[Candidate]) -> None:
         """Raise `Infeasible` or `Unbounded` if that is why the engine failed."""
-        self._settle_feasibility(model, form)
+        is_first, self.is_diagnosed = not self.is_diagnosed, True
+        if is_first:
+            self._settle_feasibility(model, form)
         for candidate in found:  # a logarithm's fall shows only in where the iterates went
             self._check_direction(model, form, candidate.x - model.x)
-        if form.program.linear.any():
+        if is_first and form.program.linear.any():
             for answer in self.engine(recession(form.program), _PROOF, model.budget):
                 self._check_direction(model, form, form.direction(answer))
 
@@ -108,7 +112,7 @@ class Direct:
             return
         program, rows = feasibility(form.program)
         for answer in self.engine(program, _PROOF, model.budget):
-            if np.isfinite(answer.x).all() and np.isfinite(answer.z).all():
+            if answer.claim is Claim.SOLVED and np.isfinite(answer.x).all() and np.isfinite(answer.z).all():
                 check_ray(self.system, self.composite.units, form.multipliers(answer.z[rows], is_ray=True))
                 x = form.point(Answer(answer.claim, answer.x, answer.z))
                 zeros = [np.zeros(len(term.shift())) for term in self.system.terms]

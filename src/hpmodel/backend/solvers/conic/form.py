@@ -61,7 +61,7 @@ class Scales(NamedTuple):
         for term, row, argument in zip(system.terms, units.rows, system.arguments(x)):
             function = term.function
             if isinstance(function, Epigraph):
-                function, argument = function.inner, function.split(argument)[0]
+                argument, function = function.split(argument)[0], function.inner
             arguments.append(np.maximum(np.sqrt(function.collect(argument**2) / function.width), floor / row))
         return Scales(np.maximum(np.abs(x), floor * units.columns), arguments, floor / _FLOOR * units.dual)
 

@@ -20,7 +20,7 @@ def _embedded(spread: Explicit, vectors: Array, order: int) -> tuple[Array, floa
     diagonal = spread[np.flatnonzero(packing.rows == packing.columns)].tocoo()
     sign, moved = np.sign(diagonal.data.sum()), np.zeros((order, vectors.shape[1]))
     moved[diagonal.row] = np.sqrt(np.abs(diagonal.data))[:, None] * vectors[diagonal.col // source]
-    probe = np.random.default_rng(0).standard_normal(vectors.shape[1])
+    probe = np.sin(np.arange(1, vectors.shape[1] + 1) ** 1.5)
     expected = spread @ ((vectors * probe) @ vectors.T).ravel()
     found = sign * Outer(slice(0), np.arange(len(probe)), moved, np.ones(len(probe))).apply(probe)
     return (moved, sign) if largest(found - expected) <= _ROUNDING * largest(expected) else None

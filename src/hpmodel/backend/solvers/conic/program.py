@@ -108,6 +108,7 @@ class Claim(Enum):
 
     SOLVED = "x and z are a solution, or the nearest that it came"
     INFEASIBLE = "z separates"
+    DOUBTFUL = "there may be no solution, but it has no proof; it can go on"
     UNBOUNDED = "x is a ray of descent"
 
 

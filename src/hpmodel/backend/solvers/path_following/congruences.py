@@ -73,13 +73,19 @@ class Congruences:
         values = (matrix.data * packing.weights[places] / 2)[entries]
         starts = np.concatenate([[0], np.cumsum(np.bincount(member, minlength=len(keys))[~is_whole])])
         indices = (each.astype(np.uint64) for each in (starts, pivots[entries], others[entries]))
-        self.sparse = cones[~is_whole], columns[~is_whole], (spread < by_entry)[~is_whole], *indices, values
+        self.sparse: tuple[Array, ...] = (
+            cones[~is_whole],
+            columns[~is_whole],
+            (spread < by_entry)[~is_whole],
+            *indices,
+            values,
+        )
 
     def add_to(self, total: Array) -> None:
         """Only the upper triangle is sure to be right."""
         metrics = self.scaling.transposed @ self.scaling.factors
         if len(self.sparse[0]):
-            add_congruences(metrics, *self.sparse, total)
+            add_congruences(metrics, total, *self.sparse)
         for whole in self.wholes:
             self._add_whole(whole, metrics[whole.cone], total)
             images = [self.scaling.factors[whole.cone] @ outer.vectors for outer in whole.outers]

@@ -26,15 +26,15 @@ _SPENT = 1e-3  # of the tolerance: with a smaller gap, further steps only magnif
 _SMALL_PRIMAL = 100  # a Schur complement of this order costs less than forming the dual
 _SMALL_DENSE = 200  # likewise, beside a sparse factorisation
 _DUAL_GAIN = 0.8  # the dual's order must be below this share of the primal's
-_NEAREST, _NEAREST_GAIN = 0.9, 0.09  # the share of the way to the boundary, which grows as the steps lengthen
+_NEAREST, _NEAREST_GAIN = 0.5, 0.49  # the share of the way to the boundary, which grows as the steps lengthen
 _RETREATS, _RETREAT = 6, 0.7  # when an estimated or rounded step has left the cones
 _REFINEMENTS, _REFINED = 10, 0.1  # a step's own residual should stay below this share of what matters
 _ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should a size be zero
 _MARGIN = 10  # how far inside the cones a start lies, in multiples of its violation or its size
-_LEAD = 0.01  # a residual may fall this much faster than the gap
+_LEAD = 0.1  # a residual may fall this much faster than the gap
 _TRUSTED = 0.3  # the forecast of a shorter step would spoil the correction
 _JAMMED, _INFEASIBLE = 0.1, 1e-4  # so short a step, at so large a residual, shows that the start was too small
-_RESTARTS = 3  # more would only put off the diagnosis of a program that has no solution
+_RESTARTS = 3  # each widens the start a thousandfold or so
 
 
 class Point(NamedTuple):
@@ -95,6 +95,7 @@ class PathFollowing:
         self.transposed, self.factor_transposed = self.matrix.T, program.factor.T
         self.is_linear = not (program.square.nnz or program.factor.shape[0])
         self.identity = self._each("identity")
+        self.restarts = 0
         self.has_faces = any(isinstance(scaling, Face) for scaling in self.scalings)
         self.first_ratios: Array | None = None  # of the two residuals to the mean product
 
@@ -177,7 +178,7 @@ class PathFollowing:
         return Standing(primal, dual, mean, gap, size, infeasibility, error, dual_unit)
 
     def _iterates(self, tolerance: float) -> Iterator[tuple[Point, Standing]]:
-        point, mark, idle, restarts = self._start(), np.inf, 0, _RESTARTS
+        point, mark, idle = self._start(), np.inf, 0
         self._update(point.s, point.z)
         for _ in range(_MOST_ITERATIONS):
             yield point, (standing := self._standing(point))
@@ -187,21 +188,20 @@ class PathFollowing:
             if idle > _PATIENCE or is_spent or not (taken := self._step(point, standing, tolerance)):
                 return
             point, length = taken
-            if length < _JAMMED and standing.infeasibility > _INFEASIBLE and restarts:
+            if length < _JAMMED and standing.infeasibility > _INFEASIBLE and self.restarts < _RESTARTS:
                 s, z = (v + _MARGIN * largest(v[self.equalities.stop :]) * self.identity for v in point[1:])
-                point, mark, restarts, self.first_ratios = (
-                    Point(point.x, s, self._confined(z)),
-                    np.inf,
-                    restarts - 1,
-                    None,
-                )
+                point, mark = Point(point.x, s, self._confined(z)), np.inf
+                self.restarts, self.first_ratios = self.restarts + 1, None
                 self._update(point.s, point.z)
 
     def answers(self, tolerance: float, budget: Budget) -> Iterator[Answer]:
-        best, least_error = None, np.inf
+        best, least_error, has_doubted = None, np.inf, False
         with suppress(np.linalg.LinAlgError):  # the numbers overflowed
             for point, standing in self._iterates(tolerance):
                 budget.charge(self.schur.work + ITERATION)
+                if self.restarts > 1 and not has_doubted:
+                    has_doubted = True
+                    yield Answer(Claim.DOUBTFUL, point.x, point.z)
                 if standing.error < least_error:
                     best, least_error = (point, _SHARE * tolerance * standing.size), standing.error
                 if best is not None and least_error <= _SHARE * tolerance:
@@ -287,7 +287,9 @@ class PathFollowing:
 
     def _refined(self, parts: list[Array], dual: Array, allowed: float) -> tuple[list[Array], float]:
         """Conjugate residuals, which converge where rounding has spoilt a few directions of the factor."""
-        left, earlier = self._effect(parts) - np.pad(dual, (0, self.equalities.stop)), []
+        left = self._effect(parts)
+        left[: len(dual)] -= dual
+        earlier: list[list[Array]] = []
         for _ in range(_REFINEMENTS):
             if not largest(left) > allowed:
                 break

@@ -82,7 +82,7 @@ class Schur:
                     if scaling.rows.start <= outer.rows.start < scaling.rows.stop
                 ]
                 self.congruences.append(Congruences(scaling, layout.on_core(program.matrix[scaling.rows]), outers))
-        parts = [self.rows, *(rows for _, rows in self.balls), *self.congruences]
+        parts: list[RowGram | Congruences] = [self.rows, *(rows for _, rows in self.balls), *self.congruences]
         self.work = layout.least_work + sum(part.work for part in parts)
 
     def sharpen(self) -> bool:
