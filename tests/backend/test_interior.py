@@ -227,3 +227,19 @@ def test_a_dense_row_and_column_fill_nothing_in():
     rows = [hp.abs(hp.diff(x)) <= level, rng.random(8000) @ x == 1]
     problem = hp.Problem(hp.Minimize(hp.sum_squares(x - rng.standard_normal(8000)) + 500 * level), rows)
     assert peak_bytes(problem) < 8000**2 and problem.status == "optimal"
+
+
+@pytest.mark.parametrize("solver", ["piqp", "clarabel", "path-following", "augmented-lagrangian"])
+def test_overestimated_units_do_not_loosen_the_test_of_a_large_objective(solver):
+    """Moments of a density: the rows' entries span twenty orders of magnitude."""
+    ends = np.linspace(0, 1, 3001)
+    moments, levels = np.array([np.diff(ends**3) / 3, np.diff(ends**5) / 5]), np.array([1835.2, 909.8])
+    x = hp.Variable(3000, nonneg=True)
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(x)), [moments @ x == levels])
+    problem.solve(solver=solver)
+    support = np.ones(3000, bool)
+    for _ in range(50):
+        exact = moments.T @ np.linalg.solve(moments[:, support] @ moments[:, support].T, levels)
+        support = exact > 0
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(exact[support] @ exact[support], rel=2e-7)

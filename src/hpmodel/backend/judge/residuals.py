@@ -19,6 +19,7 @@ _SMALL_ENTRY = 1e-2  # of the typical size: an entry that is smaller is measured
 _ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its value, is zero
 _SIDES = 10  # times the tolerance, which a violation may be of its row's two sides
 _ROW_ROUNDING = 5e-14  # of a row's terms: no violation is asked to be smaller
+_VANISHED = 1e-7  # of its floor: a smaller objective is zero
 _FEASIBLE = 1e-13  # the violation below which objectives can be compared
 
 
@@ -31,9 +32,15 @@ class Residuals:
     floor: float  # the objective's size, should it turn out to be zero
     values: list[float]  # of the terms
 
+    def floored(self, scale: float) -> float:
+        """The floor rests on estimated units, so it may excuse little in an objective that is clearly not zero."""
+        if scale < _VANISHED * self.floor:
+            return self.floor
+        return max(scale, min(self.floor, _SIDES * max(scale, 1.0)))
+
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
         """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
-        scale = max(objective_scale([*summands, *self.values], constant), self.floor)
+        scale = self.floored(objective_scale([*summands, *self.values], constant))
         errors = np.nan_to_num(
             [self.primal, self.slack / scale, self.dual, self.drift / scale], nan=np.inf, posinf=np.inf
         )

@@ -125,4 +125,3 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         status = str(solution.status)
         claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
-        budget.spend(0)

@@ -24,7 +24,7 @@ from hpmodel.backend.solvers.solver import Cost, Fit
 _SHARE = 1e-3  # of the tolerance; our test looks at each entry, and PIQP's at norms
 _PASSES, _VECTOR_PASSES = 15, 150  # in one iteration, over the factor and over the rows and columns
 _BYTES = 100  # for each entry of the factor, with the copies of the data
-_MOST_ITERATIONS = 100  # five times the usual; those that need more rarely end well
+_MOST_ITERATIONS = 250  # ill-conditioned differences need over a hundred
 _SMALL_DENSE = 3e5  # multiplications of an iteration that costs less than slicing sparse matrices
 _QUICK_SIZE = 100_000  # rows, columns and entries of a call that is over before anyone would stop it
 

@@ -128,4 +128,4 @@ class DualCertificate(CompositeCertificate):
     def error(self) -> float:
         if self.gap is None:
             return self.kkt_residual
-        return max((self.gap - self.rounding) / max(self.scale, self.residuals.floor), self.residuals.primal)
+        return max((self.gap - self.rounding) / self.residuals.floored(self.scale), self.residuals.primal)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpmodel.backend.budget import GaveUp, Stalled
+from hpmodel.backend.budget import Budget, GaveUp, Stalled
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.diagnosis import check_ray, descends_forever
 from hpmodel.backend.judge.pairing import paired
@@ -56,8 +56,7 @@ class Direct:
 
     def _search(self, model: Model, accuracy: Accuracy, found: list[Candidate]) -> None:
         """Add to the candidates until one is good enough."""
-        for scales in self._scales_to_try(found):
-            model.budget.spend(0)
+        for scales in self._scales_to_try(found, model.budget):
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
             for candidate in self._candidates(model, form, accuracy):
                 found.append(candidate)
@@ -67,15 +66,18 @@ class Direct:
             if scales is self.scales and not (found and best_of(*found).error <= _NEARLY):
                 self._diagnose(model, form, found)
         if found and (best := best_of(*found)).error <= _NEARLY:
+            model.budget.renew()
             found.append(self.lagrangian.polished(model, best, accuracy.finest))
 
-    def _scales_to_try(self, found: list[Candidate]) -> Iterator[Scales]:
+    def _scales_to_try(self, found: list[Candidate], budget: Budget) -> Iterator[Scales]:
         """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""
         yield self.scales
         composite = self.composite
         if found and max((best := best_of(*found)).residuals.primal, best.residuals.dual) < _TELLING:
             composite.units = self.system.refitted(composite.units, best.x, [y for _, y in best.pairs], is_steady=True)
             yield Scales.seen_at(self.system, composite.units, best.x)
+        if not found or best_of(*found).error > _NEARLY:  # a distant answer is another solver's turn, if one is cheap
+            budget.spend(0)
         yield Scales.as_typed(self.system)
 
     def _candidates(self, model: Model, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
