@@ -27,6 +27,7 @@ pictures: $(VENV)/.has-dev
 # DATA is a folder of data sets; RACES passes more options to benchmarks/races.py.
 bench: $(VENV)/.has-dev
 	$(BIN)/python benchmarks/races.py $(if $(DATA),--data $(DATA)) $(RACES)
+	$(BIN)/python benchmarks/specialists.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/general.py
 	$(BIN)/python benchmarks/experiments.py $(if $(DATA),--data $(DATA))
 

@@ -75,6 +75,15 @@ def load(name, folder=None):
     return (X, y), name
 
 
+def digits(folder=None):
+    """Images and their ten classes."""
+    if (file := _file(folder, "mnist_5000")) is not None:
+        return file["X"] / 255, file["y"].astype(int)
+    rng = np.random.default_rng(0)
+    labels = rng.integers(0, 10, 5000)
+    return np.clip(rng.standard_normal((5000, 784)) + rng.normal(-1, 0.2, (10, 784))[labels], 0, 1), labels
+
+
 def _stand_in(name):
     rng = np.random.default_rng(0)
     if name == "stocks":

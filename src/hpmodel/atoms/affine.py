@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from hpmodel.atoms.atom import RISING, Alias, square_matrix
 from hpmodel.backend.linear.recurrences import RunningSums
@@ -16,6 +15,7 @@ from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Bend, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine
+from hpmodel.expressions.products import Convolved
 from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expression, positions, reshape, total
 
 
@@ -142,6 +142,4 @@ def convolve(kernel: Any, signal: Any) -> Expression:
     kernel, signal = as_expression(kernel), as_expression(signal)
     if not kernel.is_constant() or kernel.ndim > 1 or signal.ndim > 1:
         raise ValueError("convolve needs a constant vector and then a vector.")
-    places = (np.arange(kernel.size)[:, None] + np.arange(signal.size)).ravel()
-    adder = sp.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
-    return Alias(adder @ vec(outer(kernel, signal), "C"), "convolve", kernel, signal)
+    return Alias(Convolved((kernel.size + signal.size - 1,), vec(kernel), vec(signal)), "convolve", kernel, signal)

@@ -22,7 +22,7 @@ from hpmodel.expressions.rearrange import as_expression
 
 class NegativeEntropy(Scalar):
     name = "-entr"
-    lower, is_finite_at_edge = 0.0, True
+    lower, is_finite_at_edge, is_invertible = 0.0, True, True
     cone, degree = Kind.EXPONENTIAL, 1.0
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -31,6 +31,8 @@ class NegativeEntropy(Scalar):
 
     def conjugate(self, y: Array) -> Array:
         return np.exp(y - 1)
+
+    inverse_slope = conjugate
 
     def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
         cones.exponential(-t, u, unit)

@@ -25,11 +25,14 @@ _LEVEL_STEPS, _SETTLED = 40, 1e-14  # Newton's steps for one number, and the sha
 class Exponential(Scalar):
     name = "exp"
     facts = Facts(concordance=1.0)
-    cone, slopes = Kind.EXPONENTIAL, (0.0, np.inf)
+    cone, slopes, is_invertible = Kind.EXPONENTIAL, (0.0, np.inf), True
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         value = np.exp(u)
         return value, value, value
+
+    def inverse_slope(self, y: Array) -> Array:
+        return np.log(np.maximum(y, 0))
 
     def conjugate(self, y: Array) -> Array:
         return -scipy.special.entr(y) - y
@@ -41,7 +44,7 @@ class Exponential(Scalar):
 class Softplus(Scalar):
     name = "logistic"
     facts = Facts(smoothness=0.25, concordance=1.0, lipschitz=1.0)
-    cone, slopes = Kind.EXPONENTIAL, (0.0, 1.0)
+    cone, slopes, is_invertible = Kind.EXPONENTIAL, (0.0, 1.0), True
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         small = np.exp(-np.abs(u))  # one exponential that cannot overflow serves all three
@@ -49,6 +52,9 @@ class Softplus(Scalar):
         slopes, bends = np.empty_like(u), np.empty_like(u)
         losses.finish_softplus(u, small, values, slopes, bends)
         return values, slopes, bends
+
+    def inverse_slope(self, y: Array) -> Array:
+        return scipy.special.logit(np.clip(y, 0, 1))
 
     def conjugate(self, y: Array) -> Array:
         values = y * np.log(np.maximum(y, 1e-300)) + (1 - y) * np.log1p(np.maximum(-y, 1e-16 - 1))

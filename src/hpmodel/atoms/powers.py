@@ -28,6 +28,7 @@ class Monomial(Scalar):
         self.is_finite_at_edge, self.has_flat_parts = exponent > 0 and not even, even
         self.cone, self.degree = Kind.SECOND_ORDER if exponent in (-1, 0.5, 2) else Kind.POWER, exponent
         self.slopes = -np.inf, -TINY if exponent < 1 else np.inf
+        self.is_invertible = exponent < 2  # beyond that, the conjugate has infinite curvature at zero
         if exponent < 0:
             q = -exponent
             self.facts = Facts(
@@ -41,6 +42,10 @@ class Monomial(Scalar):
         p, size = self.exponent, np.abs(u)
         slopes = self.sign * p * np.copysign(size ** (p - 1), u + 0.0)
         return self.sign * size**p, slopes, self.sign * p * (p - 1) * size ** (p - 2)
+
+    def inverse_slope(self, y: Array) -> Array:
+        p = self.exponent
+        return np.where(y * (p - 1) > 0, np.abs(y / p) ** (1 / (p - 1)), 0.0 if p > 1 else np.inf)
 
     def conjugate(self, y: Array) -> Array:
         p = self.exponent

@@ -50,7 +50,7 @@ class Choice:
             return self.forced_route or next(route for route in routes if self.analysis.holds(route))
 
     def _ruled_out(self, solver: Solver) -> str:
-        if solver.is_dual and not self.is_newton:
+        if (solver.is_dual or solver.is_adaptive_only) and not self.is_newton:
             return "it needs the Newton metric"
         if solver.is_dual and self.forced_route not in (None, Route.PRIMAL_DUAL_PRIMAL):
             return f'the route is "{self.forced_route}"'

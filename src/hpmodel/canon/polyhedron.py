@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, Explicit, row_numbers, scale_rows
+from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, row_numbers, scale_rows, stack_rows
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
@@ -86,26 +86,48 @@ class Polyhedron:
         return shares
 
 
-def _directions(matrix: Explicit) -> tuple[Array, Array, Explicit]:
-    """Each row's direction and multiple of it, and the directions that are not variables, each starting positive."""
-    size, lengths = matrix.shape[1], np.diff(matrix.indptr)
-    keys, scale = np.zeros(len(lengths), int), np.zeros(len(lengths))
-    filled = np.flatnonzero(lengths)
-    keys[filled], scale[filled] = matrix.indices[matrix.indptr[filled]], matrix.data[matrix.indptr[filled]]
-    long = np.flatnonzero(lengths > 1)
-    rows, leading = matrix if len(long) == len(lengths) else matrix[long], scale[long]
-    prints = rows @ (2 + np.sin(np.arange(size) ** 1.5)) / leading
-    order = np.argsort(prints, kind="stable")
+def _first_entries(matrix: Explicit) -> tuple[Array, Array, Array]:
+    """Each row's number of entries, and the column and value of the first; zeros for an empty row."""
+    if not sp.issparse(matrix):
+        is_filled = matrix != 0
+        columns = is_filled.argmax(axis=1)
+        return np.count_nonzero(is_filled, axis=1), columns, matrix[np.arange(len(matrix)), columns]
+    lengths, firsts = np.diff(matrix.indptr), matrix.indptr[:-1]
+    if not matrix.nnz:
+        return lengths, np.zeros(len(lengths), int), np.zeros(len(lengths))
+    columns, values = (
+        np.where(lengths > 0, each.take(firsts, mode="clip"), 0) for each in (matrix.indices, matrix.data)
+    )
+    return lengths, columns.astype(int), values
+
+
+def _twins(rows: Explicit, leading: Array) -> Array:
+    """For each row, the first one that it is a multiple of."""
+    twin = np.arange(len(leading))
+    if sp.issparse(rows) and (np.diff(rows.indices[rows.indptr[:-1]]) > 0).all():  # as differences are
+        return twin
+    prints = rows @ (2 + np.sin(np.arange(rows.shape[1]) ** 1.5)) / leading
+    order = np.argsort(prints)
     fresh = np.ones(len(order), bool)
     fresh[1:] = np.diff(prints[order]) > 1e-13 * np.abs(prints[order][1:])
-    twin = np.arange(len(order))
-    if not fresh.all():
-        twin[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]
-        # Equal prints only nominate; the entries decide.
-        copies = np.flatnonzero(twin != np.arange(len(twin)))
-        excess = abs(rows[copies] - scale_rows(rows[twin[copies]], leading[copies] / leading[twin[copies]]))
-        differs = copies[(excess - 1e-14 * abs(rows[copies])).max(axis=1).toarray().ravel() > 0]
-        twin[differs] = differs
+    if fresh.all():
+        return twin
+    twin[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]
+    # Equal prints only nominate; the entries decide.
+    copies = np.flatnonzero(twin != np.arange(len(twin)))
+    own = rows[copies]
+    excess = abs(own - scale_rows(rows[twin[copies]], leading[copies] / leading[twin[copies]])) - 1e-14 * abs(own)
+    differs = copies[np.ravel((excess > 0).sum(axis=1)) > 0]
+    twin[differs] = differs
+    return twin
+
+
+def _directions(matrix: Explicit) -> tuple[Array, Array, Explicit]:
+    """Each row's direction and multiple of it, and the directions that are not variables, each starting positive."""
+    size, (lengths, keys, scale) = matrix.shape[1], _first_entries(matrix)
+    long = np.flatnonzero(lengths > 1)
+    rows, leading = matrix if len(long) == len(lengths) else matrix[long], scale[long]
+    twin = _twins(rows, leading)
     distinct = twin == np.arange(len(twin))
     keys[long], scale[long] = size + (np.cumsum(distinct) - 1)[twin], leading / np.abs(leading[twin])
     return keys, scale, scale_rows(rows if distinct.all() else rows[distinct], np.sign(leading[distinct]))
@@ -124,6 +146,9 @@ def _add_kinks(table: Array, keys: Array, slopes: tuple[Array, Array], kinks: Ar
 def _drop_implied(table: Array, rows: Explicit, size: int) -> None:
     """Remove bounds on rows that the bounds on the variables already ensure."""
     lower, upper = table[:size, 3], table[:size, 4]
+    if np.isinf(table[size:, 3:]).all() or np.isinf(table[:size, 3:]).all():
+        return
+    rows = compressed_rows(rows)
     ends, numbers = (rows.data * lower[rows.indices], rows.data * upper[rows.indices]), row_numbers(rows)
     least, most = (np.bincount(numbers, pick(*ends), rows.shape[0]) for pick in (np.minimum, np.maximum))
     table[size:, 3][least >= table[size:, 3]] = -np.inf
@@ -136,7 +161,7 @@ def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]]
     rows, found = None, iter(())
     if general:
         cuts = np.cumsum([form.size for form in general])[:-1]
-        keys, scale, rows = _directions(forms.stacked(general).matrix(size))
+        keys, scale, rows = _directions(forms.written_out(general, size))
         found = zip(np.split(keys, cuts), np.split(scale, cuts))  # type: ignore[assignment]
     selections = [part.form.as_selection() for part in parts]
     return [next(found) if piece is None else (piece.index, piece.scale) for piece in selections], rows
@@ -186,9 +211,7 @@ def join(parts: Sequence[Part], size: int) -> Polyhedron:
                 (keys[extra], np.column_stack([slopes[0][extra], slopes[1][extra], kinks[extra], -free, free]))
             )
     if spare:  # a second kink in the same direction needs a row of its own
-        known = (
-            sp.eye_array(size, format="csr") if rows is None else sp.vstack([sp.eye_array(size), rows], format="csr")
-        )
+        known = stack_rows([sp.eye_array(size, format="csr"), *([] if rows is None else [rows])])
         rows = sp.vstack([known[size:], *(known[keys] for keys, _ in spare)], format="csr")
         table = np.vstack([table, *(fields for _, fields in spare)])
     linear = None

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
+from hpmodel.backend.linear.applied import Applied
 from hpmodel.expressions import forms, printing
+from hpmodel.expressions.data import applied_or_read
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import parameters_in, variables_in
-from hpmodel.expressions.products import MatMul, Multiply, Quotient
+from hpmodel.expressions.products import Image, MatMul, Multiply, Quotient
 from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, total, transpose
 from hpmodel.foreign import let_linear_operators_defer_to
 
@@ -128,8 +132,18 @@ def divide(top: Any, bottom: Any) -> Expression:
     return Quotient(common_shape("divide", top, bottom), top, bottom)
 
 
+def _is_affine_vector(value: Any, size: int) -> bool:
+    return isinstance(value, Expression) and value.shape == (size,) and value.is_affine()
+
+
 def matmul(left: Any, right: Any) -> Expression:
     """The matrix product, `left @ right`."""
+    if isinstance(left, LinearOperator) and _is_affine_vector(right, left.shape[1]):
+        if isinstance(left := applied_or_read(left), Applied):
+            return Image(left, right)
+    elif isinstance(right, LinearOperator) and _is_affine_vector(left, right.shape[0]):
+        with contextlib.suppress(NotImplementedError):
+            return matmul(right.T, left)
     left, right = as_expression(left), as_expression(right)
     if not (1 <= left.ndim <= 2 and 1 <= right.ndim <= 2) or left.shape[-1] != right.shape[0]:
         advice = " Use `*` for a scalar." if not (left.ndim and right.ndim) else ""

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from hpmodel.backend.linear.applied import Applied
 from hpmodel.backend.linear.arrays import Array, Explicit, largest, require_memory
+
+_REACHES = 2, 8, 32  # the half widths of the bands that are tried
+_FEW_COLUMNS = 200  # of a LinearOperator: a solve would take more products than reading them does
+_ADJOINT_ROUNDING = 1e-11
 
 
 def inspected(value: Any, what: str) -> tuple[Explicit, str]:
@@ -98,12 +104,12 @@ def _number(array: Array, position: int, what: str) -> float:
     return float(entry)
 
 
-def _probed(operator: LinearOperator) -> Explicit:
-    """The entries of a LinearOperator. A banded one gives them up in as many products as its band is wide."""
+def _banded(operator: LinearOperator) -> Explicit | None:
+    """A banded operator gives up its entries in as many products as its band is wide."""
     height, width = operator.shape
     probe = np.random.default_rng(0).standard_normal(width)
-    expected, rows = operator.matvec(probe), np.arange(height)
-    for reach in (2, 8, 32):
+    expected, rows = operator.matvec(probe.copy()), np.arange(height)
+    for reach in _REACHES:
         period = 2 * reach + 1
         if period >= width:
             break
@@ -114,8 +120,24 @@ def _probed(operator: LinearOperator) -> Explicit:
         banded = sp.csr_array((values[kept], (np.tile(rows, period)[kept], columns[kept])), shape=operator.shape)
         if largest(banded @ probe - expected) <= 1e-13 * largest(abs(banded) @ np.abs(probe)):
             return banded
-    strips = []
-    for first in range(0, width, 64):
-        strips.append(sp.csc_array(operator.matmat(np.eye(width, min(64, width - first), -first))))
-        require_memory(3 * strips[0].nnz * width / 64, "the entries of a LinearOperator")
-    return sp.hstack(strips, format="csr")
+    return None
+
+
+def _probed(operator: LinearOperator) -> Explicit:
+    banded = _banded(operator)
+    return Applied(operator).explicit() if banded is None else banded
+
+
+def applied_or_read(operator: LinearOperator) -> Applied | Explicit:
+    """Its entries if they are cheap, or if it has no adjoint that is true to rounding. Otherwise just its products."""
+    if operator.shape[1] <= _FEW_COLUMNS or operator.dtype.kind == "c":
+        return _probed(operator)
+    if (banded := _banded(operator)) is not None:
+        return banded
+    applied, rng = Applied(operator), np.random.default_rng(0)
+    x, y = rng.standard_normal(operator.shape[1]), rng.standard_normal(operator.shape[0])
+    with contextlib.suppress(NotImplementedError):
+        image = applied.apply(x)
+        if abs(y @ image - applied.adjoint(y) @ x) <= _ADJOINT_ROUNDING * np.linalg.norm(image):
+            return applied
+    return applied.explicit()

@@ -12,11 +12,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, from_entries, require_memory
+from hpmodel.backend.linear.arrays import (
+    Array,
+    Explicit,
+    compact,
+    dense,
+    from_entries,
+    require_memory,
+    scale_rows,
+    stack_rows,
+)
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
 
 _SMALL = 20_000  # entries below which structure is not worth keeping
 _MOST_PIECES = 6
+_DENSE_SHARE = 0.5  # of a matrix's places; with more of them filled, its rows stay dense
 
 
 def is_range(positions: Array, size: int) -> bool:
@@ -99,7 +109,8 @@ def _joined(placed: list[tuple[int, Piece]], height: int) -> Piece:
         index[rows], scale[rows] = columns, values
         return Piece(index, scale)
     used = np.flatnonzero(np.bincount(columns)) if columns.max() < 8 * len(columns) else np.unique(columns)
-    local, cells = np.searchsorted(used, columns), height * len(used)
+    local = columns - used[0] if used[-1] - used[0] < len(used) else np.searchsorted(used, columns)
+    cells = height * len(used)
     if cells <= max(4 * len(values), 1000):
         matrix = np.bincount(rows * len(used) + local, values, cells).reshape(height, len(used))
     else:
@@ -166,10 +177,50 @@ class Affine:
         return self.pieces[0] if len(self.pieces) == 1 and self.pieces[0].operator is None else None
 
     def matrix(self, width: int) -> Explicit:
-        """The linear part, written out."""
+        """The linear part, in CSR form."""
+        if len(self.pieces) == 1 and (matrix := _renumbered(self.pieces[0], width)) is not None:
+            return matrix
         triples = [piece.triples() for piece in self.pieces] or [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         rows, columns, values = map(np.concatenate, zip(*triples))
         return from_entries(rows, columns, values, (self.size, width))
+
+
+def _renumbered(piece: Piece, width: int) -> Explicit | None:
+    """A sparse matrix on columns in their own order needs no sorting."""
+    operator = piece.operator
+    if not (isinstance(operator, Matrix) and operator.is_sparse and operator.values.has_canonical_format):
+        return None
+    matrix = scale_rows(operator.values, piece.scale)
+    if not (matrix.data.all() and (np.diff(piece.index) > 0).all()):
+        return None
+    columns = matrix.indices if is_range(piece.index, len(piece.index)) else piece.index[matrix.indices]
+    return sp.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], width))
+
+
+def written_out(forms: list[Affine], width: int) -> Explicit:
+    """The linear parts, one below the other: dense if large dense data fills them, and otherwise in CSR form."""
+    large = [piece.operator for form in forms for piece in form.pieces if piece.operator and piece.is_large]
+    height = sum(form.size for form in forms)
+    if not large:
+        return stacked(forms).matrix(width)
+    is_sparse = any(operator.is_applied or (isinstance(operator, Matrix) and operator.is_sparse) for operator in large)
+    if is_sparse or sum(operator.entries() for operator in large) < _DENSE_SHARE * height * width:
+        return (
+            stack_rows([form.matrix(width) for form in forms])
+            if len(forms) <= _MOST_PIECES
+            else stacked(forms).matrix(width)
+        )
+    matrix, first = np.zeros((height, width)), 0
+    for form in forms:
+        block = matrix[first : (first := first + form.size)]
+        for piece in form.pieces:
+            start, count = piece.index[0], len(piece.index)
+            if piece.operator and is_range(piece.index - start, count):
+                block[:, start : start + count] += piece.scale[:, None] * dense(piece.operator.explicit())
+            else:
+                rows, columns, values = piece.triples()
+                np.add.at(block, (rows, columns), values)
+    return matrix
 
 
 def _may_be_selection(operator: Operator) -> bool:

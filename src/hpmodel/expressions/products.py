@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.linear.applied import Convolution
 from hpmodel.backend.linear.arrays import Array, Explicit, dense
-from hpmodel.backend.linear.operators import Kronecker, Matrix, OuterProducts
+from hpmodel.backend.linear.operators import Kronecker, Matrix, Operator, OuterProducts
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import Bend, Builder, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, Bend, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine, Piece
+from hpmodel.expressions.leaves import Constant
+
+_LONG_KERNEL, _LARGE_CONVOLUTION = 100, 1e6  # taps and entries, beyond which a fast transform beats a sparse matrix
 
 
 class _Product(Expression):
@@ -101,6 +105,50 @@ class MatMul(_Product):
         if copies > 1:
             return _outer_products(form, factor, on_left) or form.mapped(Kronecker(factor, copies, on_left))
         return _row_selection(form, factor) or form.mapped(builder.matrix(factor))
+
+
+class Convolved(_Product):
+    """A constant kernel, convolved with a signal."""
+
+    takes_sparse = False
+
+    def evaluate(self, *values: Any) -> Any:
+        return Convolution(values[0], len(values[1])).apply(values[1]) if self._is_long else np.convolve(*values)
+
+    @property
+    def _is_long(self) -> bool:
+        kernel, signal = self.args
+        return min(kernel.size, signal.size) > _LONG_KERNEL and kernel.size * signal.size > _LARGE_CONVOLUTION
+
+    def to_form(self, builder: Builder) -> Affine:
+        operator = Convolution(dense(builder.constant(self.args[0])), self.args[1].size)
+        return builder.form(self.args[1]).mapped(operator if self._is_long else Matrix(operator.explicit()))
+
+    def text(self, *args: printing.Text) -> str:
+        return f"convolve({args[0].words}, {args[1].words})"
+
+
+class Image(Expression):
+    """An affine vector under a user's LinearOperator."""
+
+    precedence = printing.PRODUCT
+
+    def __init__(self, operator: Operator, vector: Expression) -> None:
+        self._operator = operator
+        super().__init__(operator.shape[:1], vector)
+
+    def derive_sign(self) -> Sign:
+        vector = self.args[0]
+        return MatMul(self.shape, Constant(self._operator.explicit()), vector).signs if any(vector.signs) else ANY_SIGN
+
+    def evaluate(self, *values: Any) -> Any:
+        return self._operator.apply(values[0])
+
+    def to_form(self, builder: Builder) -> Affine:
+        return builder.form(self.args[0]).mapped(self._operator)
+
+    def text(self, *args: printing.Text) -> str:
+        return "operator({}x{}) @ ".format(*self._operator.shape) + args[0].within(printing.UNARY)
 
 
 def _row_selection(form: Affine, factor: Explicit) -> Affine | None:

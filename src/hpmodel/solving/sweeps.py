@@ -73,7 +73,9 @@ class Sweep:
         same = len(first) == len(second) and all(map(np.array_equal, first, second))
         scales = np.array_equal(once.separable.times(2).table, twice.separable.table)
         return (
-            Sweep(once, formulation.objective.sense, options) if same and scales and not once.has_auxiliaries else None
+            Sweep(once, formulation.objective.sense, options)
+            if same and scales and not (once.has_auxiliaries or once.coupled)
+            else None
         )
 
     @np.errstate(all="ignore")

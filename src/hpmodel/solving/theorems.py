@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hpmodel.backend.budget import Budget, GaveUp
+from hpmodel.backend.functions.recognition import smoothed
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy import certified
 from hpmodel.backend.homotopy.certified import Anchor, BarrierPath, FirstStage, LipschitzPath, SelfConcordant
@@ -50,7 +51,7 @@ def certified_solvers(choice: Choice, options: Options) -> Iterator[Solver]:
     if options.metric not in ("auto", metric):
         raise SolverError(f'The certified schedule of "{choice.route}" is proved for the {metric} metric only.')
     is_dual = choice.route == Route.PRIMAL_DUAL_PRIMAL
-    solvers = [solver for solver in choice.solvers() if solver.is_dual == is_dual]
+    solvers = [solver for solver in choice.solvers() if solver.is_dual == is_dual and not solver.is_adaptive_only]
     if not solvers:
         raise SolverError(f'The solver "{choice.forced_solver}" cannot take the certified steps of "{choice.route}".')
     return iter(solvers)
@@ -90,6 +91,8 @@ def _anchored(solver: Solver, task: Task, is_barrier: bool) -> tuple[Oracles, Ar
         return program.smooth.linear + start.ridge_gradient if is_barrier else zeros
 
     if not isinstance(solver, GeneralSolver):
+        if program.found(smoothed) is not program:
+            raise GaveUp("takes a norm as part of f, which the theorem does not")
         oracles = solver.start(task)
         assert oracles.penalty is not None
         return oracles, oracles.penalty.residual(oracles.start.x, pull(oracles.start))[0]

@@ -60,6 +60,9 @@ class Function(ABC):
         """The proximal point, with one step for each row, and the generalised Jacobian of v - prox(v)."""
         raise NotImplementedError(f"{self.name} has no proximal operator")
 
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        return self.prox(v, step)[0]
+
     def conjugate(self, y: Array) -> Array:
         """The rows' conjugates. Infinity is always a valid upper bound, and means that no gap is known."""
         return np.full(len(y) // self.width, np.inf)

@@ -14,6 +14,8 @@ from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.linear.systems import Root, square_root
 from hpmodel.lazy import cached_property
 
+_RADIAL_SHARE = 1 - 1e-3  # a norm is flat along its own direction; the rest keeps Newton's step finite
+
 
 class Norm(Function):
     """|u|, for each row u."""
@@ -28,6 +30,13 @@ class Norm(Function):
     def value(self, u: Array) -> Array:
         rows = u.reshape(-1, self.width)
         return np.sqrt(np.einsum("rk,rk->r", rows, rows))
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        """Away from zero."""
+        lengths = self.value(u)
+        directions, bends = u.reshape(-1, self.width) / lengths[:, None], weights / lengths
+        radial = RankOnes(np.arange(len(u)).reshape(directions.shape), directions, -_RADIAL_SHARE * bends)
+        return lengths, (weights[:, None] * directions).ravel(), Curvature(self.spread(bends), (radial,))
 
     def conjugate(self, y: Array) -> Array:
         return np.where(self.value(y) <= 1 + 1e-14, 0.0, np.inf)

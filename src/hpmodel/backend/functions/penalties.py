@@ -112,14 +112,11 @@ class Separable(Penalty):
 
     @cached_property
     def is_homogeneous(self) -> bool:
-        left, right, kink, lower, upper = self._rows.T
-        return bool(
-            (
-                ((kink == 0) | (left == right))
-                & ((lower == 0) | (lower == -np.inf))
-                & ((upper == 0) | (upper == np.inf))
-            ).all()
-        )
+        return Piecewise(*self._rows.T).is_homogeneous
+
+    @cached_property
+    def is_zero(self) -> bool:
+        return not len(Piecewise(*self._rows.T).nontrivial(len(self._rows)))
 
 
 class Groups(Penalty):

@@ -43,6 +43,12 @@ class Piecewise(Function):
     def fields(self) -> tuple[Array, Array, Array, Array, Array]:
         return self.left, self.right, self.kink, self.lower, self.upper
 
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether its kink and its bounds are at zero."""
+        has_no_kink = (self.kink == 0) | (self.left == self.right)
+        return bool(has_no_kink.all() and all(((end == 0) | np.isinf(end)).all() for end in (self.lower, self.upper)))
+
     def kind(self) -> Hashable:
         return id(self) if any(field.ndim for field in self.fields) else tuple(float(field) for field in self.fields)
 

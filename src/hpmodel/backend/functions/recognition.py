@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,3 +66,21 @@ def groups(separable: Separable, terms: Sequence[Term], multiplicity: Array) -> 
         return None
     present, labels = np.unique(np.concatenate([[0], labels]), return_inverse=True)
     return Groups(separable, labels[1:], weights[present])
+
+
+def smoothed(program: Program) -> Program:
+    """The program with each norm of a whole residual moved into f. Such a norm is smooth unless the fit is exact."""
+    losses = [
+        term
+        for term in program.others
+        if isinstance(term.function, Norm)
+        and len(term.weights) == 1
+        and term.shift().any()
+        and not isinstance(term.operator, Gather)
+    ]
+    if not losses:
+        return program
+    smooth = replace(program.smooth, terms=(*program.smooth.terms, *losses))
+    return Program(
+        smooth, program.separable, program.rows, tuple(term for term in program.others if term not in losses)
+    )

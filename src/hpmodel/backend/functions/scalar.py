@@ -20,10 +20,15 @@ class Scalar(Function):
     is_smooth = True
     lower, upper = -np.inf, np.inf  # the domain
     slopes = -np.inf, np.inf  # the conjugate's domain
+    is_invertible = False  # `inverse_slope` works
 
     @abstractmethod
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         """The value, slope and second derivative, inside the domain."""
+
+    def inverse_slope(self, y: Array) -> Array:
+        """The u that maximises y u - f(u), which may be infinite."""
+        raise NotImplementedError(f"The slope of {self.name} has no known inverse")
 
     def _confine(self, u: Array, values: Array) -> Array:
         if self.lower == -np.inf and self.upper == np.inf:
@@ -84,13 +89,16 @@ class NegativeLog(Scalar):
     """-log t, the standard barrier."""
 
     name = "-log"
-    lower = 0.0
+    lower, is_invertible = 0.0, True
     facts = Facts(concordance=2.0, concordance_order=3.0, barrier=1.0)
     cone, slopes = Kind.EXPONENTIAL, (-np.inf, -TINY)
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         inverse = 1 / u
         return -np.log(u), -inverse, inverse * inverse
+
+    def inverse_slope(self, y: Array) -> Array:
+        return np.where(y < 0, -1 / y, np.inf)
 
     def conjugate(self, y: Array) -> Array:
         return np.where(y < 0, -1 - np.log(-y), np.inf)

@@ -13,6 +13,8 @@ from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.linear.arrays import Array, largest, require_memory
 from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature, SpectralBlock
 
+_SAFE_SPREAD = 1e3  # of a matrix's entries over a threshold, up to which squaring it loses nothing that counts
+
 
 def _divided_differences(points: Array, values: Array, slopes: Array) -> Array:
     """(values[i] - values[j]) / (points[i] - points[j]), or the mean slope where the points nearly meet."""
@@ -46,7 +48,7 @@ class Spectral(Function):
         self.is_finite_at_edge = scalar.is_finite_at_edge
         self.facts = Facts(lipschitz=scalar.facts.lipschitz * order**0.5)
         self.cone = Kind.SEMIDEFINITE if isinstance(scalar, Piecewise) else None
-        self.degree = scalar.degree
+        self.degree, self.decomposed_order = scalar.degree, order
 
     def kind(self) -> Hashable:
         return id(self)
@@ -116,6 +118,12 @@ class Spectral(Function):
         gains = np.clip(_divided_differences(spectrum, spectrum - moved, jacobian.diagonal), 0, 1)
         point = self._symmetric((basis * moved) @ basis.T).ravel() + (v - self._symmetric(v).ravel())
         return point, Curvature(np.zeros(len(v)), (), SpectralBlock(basis, gains))
+
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        spectrum, basis = self._decomposed(v)
+        moved = self.scalar.proximal_point(spectrum, np.full(self.order, step[0]))
+        basis = basis[:, moved != 0]
+        return self._symmetric((basis * moved[moved != 0]) @ basis.T).ravel() + (v - self._symmetric(v).ravel())
 
     def domain(self) -> Function | None:
         interval = self.scalar.domain()
@@ -195,7 +203,22 @@ class NuclearNorm(Spectral):
 
     def __init__(self, height: int, width: int) -> None:
         super().__init__(Piecewise(-0.5, 0.5), height + width)
-        self.height = height
+        self.height, self.decomposed_order = height, min(height, width)
+
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        """Only singular values above the threshold survive, and the smaller Gram matrix gives those accurately."""
+        square, cut = self._symmetric(v), self.height
+        corner, threshold = square[:cut, cut:], step[0] / 2
+        if square[:cut, :cut].any() or square[cut:, cut:].any() or not largest(corner) < _SAFE_SPREAD * threshold:
+            return super().proximal_point(v, step)
+        tall = corner if cut > self.decomposed_order else corner.T
+        squares, basis = np.linalg.eigh(tall.T @ tall)
+        basis, sizes = basis[:, squares > threshold**2], np.sqrt(squares[squares > threshold**2])
+        shrunk = (tall @ basis * (1 - threshold / sizes)) @ basis.T
+        point, shrunk = v.reshape(square.shape) - square, shrunk if tall is corner else shrunk.T
+        point[:cut, cut:] += shrunk
+        point[cut:, :cut] += shrunk.T
+        return point.ravel()
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """Half the least trace of a semidefinite [[U, X], [X', V]]."""

@@ -9,9 +9,13 @@ from typing import TypeAlias
 import numpy as np
 
 from hpmodel.backend.functions.penalties import Groups, Penalty, Simplex
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import Step
+from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, TINY, Array, inner, largest, ratio
+from hpmodel.backend.program import Program
 from hpmodel.lazy import cached_property
 
 _CANCELLATION = 1e-4  # of the terms' sizes: at the default tolerance, a smaller scale would ask for their rounding
@@ -91,26 +95,38 @@ class PenaltyCertificate(Certificate):
         self.summands, self.constant = [*point.summands, penalty.value(point.x)], point.smooth.constant
         self.decrement = 0.0 if step is None else step.decrement
 
+    @property
+    def pull(self) -> Array:
+        """The gradient of the terms whose dual point can be scaled."""
+        return self.point.loss_gradient
+
+    @property
+    def gradient(self) -> Array:
+        return self.point.gradient
+
+    def slack(self, scale: float) -> float:
+        """Those terms' share of the gap, once their dual point is scaled."""
+        return self.point.fenchel_young(scale) if scale < 1 else 0.0
+
     @cached_property
     def gap(self) -> float | None:
         point, smooth = self.point, self.point.smooth
-        scale = self.penalty.dual_scale(point.loss_gradient, smooth.linear, smooth.ridge)
+        scale = self.penalty.dual_scale(self.pull, smooth.linear, smooth.ridge)
         if scale <= 0:  # a dual point that had to shrink to zero says nothing
             return None
-        gradient, total = point.gradient, 0.0
-        if scale < 1:
-            gradient = scale * point.loss_gradient
-            if smooth.has_linear or smooth.has_ridge:
-                gradient = smooth.linear + gradient + point.ridge_gradient
-            total = point.fenchel_young(scale)
-        total += self.penalty.best_decrease(self.x, gradient, smooth.ridge)
+        gradient = self.gradient if scale == 1 else scale * self.pull
+        if scale < 1 and (smooth.has_linear or smooth.has_ridge):
+            gradient = smooth.linear + gradient + point.ridge_gradient
+        total = self.slack(scale) + self.penalty.best_decrease(self.x, gradient, smooth.ridge)
         return max(total, 0.0) + self.rounding if np.isfinite(total) else None
+
+    def stationarity(self, forces: Array) -> float:
+        residual = self.penalty.residual(self.x, self.gradient)[0]
+        return largest(ratio(residual, forces + np.abs(residual - self.gradient)))
 
     @cached_property
     def kkt_residual(self) -> float:
-        residual = self.penalty.residual(self.x, self.point.gradient)[0]
-        subgradient = np.abs(residual - self.point.gradient)
-        return largest(ratio(residual, self.point.gradient_scale + subgradient))
+        return self.stationarity(self.point.gradient_scale)
 
     @property
     def error(self) -> float:
@@ -122,7 +138,7 @@ class PenaltyCertificate(Certificate):
 
     @property
     def subgradients(self) -> Subgradients:
-        penalty, x, pull = self.penalty, self.x, -self.point.gradient
+        penalty, x, pull = self.penalty, self.x, -self.gradient
         if isinstance(penalty, Simplex):
             multiplier = penalty.multiplier(x, -pull)
             bounds = np.where(x > penalty.lower, 0.0, np.minimum(pull - multiplier * penalty.prices, 0))
@@ -131,3 +147,53 @@ class PenaltyCertificate(Certificate):
             pull = pull - penalty.group_gradient(x)
             penalty = penalty.base
         return [(x, penalty.residual(x, -pull)[0] + pull)]
+
+
+def finite_value(term: Term, argument: Array) -> float:
+    """Of a term whose argument is in its domain up to rounding."""
+    function = term.function
+    if function.is_indicator:
+        return 0.0
+    return inner(
+        term.weights, function.finite_part(argument) if isinstance(function, Piecewise) else function.value(argument)
+    )
+
+
+class HomogeneousCertificate(PenaltyCertificate):
+    """With further terms that are positively homogeneous, at a feasible x. The step brings their multipliers.
+
+    The conjugate of such a term is zero at its multiplier, and at any fraction of that.
+    """
+
+    def __init__(self, program: Program, point: Point, step: Step) -> None:
+        super().__init__(program.separable, point, step)
+        self.terms, self.pairs = program.coupled, step.subgradients
+        if point.x is not step.z:
+            self.pairs = [(term.operator.apply(point.x), y) for term, (_, y) in zip(self.terms, self.pairs)]
+        self.value = sum(finite_value(term, u) for term, (u, _) in zip(self.terms, self.pairs))
+        self.work = sum(inner(u, y) for u, y in self.pairs)
+        self.force = sum(term.operator.adjoint(y) for term, (_, y) in zip(self.terms, self.pairs))
+        self.summands = [*self.summands, self.value]
+
+    @cached_property
+    def pull(self) -> Array:
+        return self.point.loss_gradient + self.force
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.point.gradient + self.force
+
+    def slack(self, scale: float) -> float:
+        return super().slack(scale) + self.value - scale * self.work
+
+    @cached_property
+    def kkt_residual(self) -> float:
+        forces = sum(
+            entrywise(term.operator, np.abs).adjoint(np.abs(y)) for term, (_, y) in zip(self.terms, self.pairs)
+        )
+        forces = forces + self.point.gradient_scale
+        return max(self.stationarity(forces + _CANCELLATION * forces.mean()), abs(self.slack(1.0)) / self.scale)
+
+    @property
+    def subgradients(self) -> Subgradients:
+        return [*super().subgradients, *self.pairs]

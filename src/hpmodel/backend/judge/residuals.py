@@ -70,7 +70,7 @@ def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplie
     return violation, np.where(outside, there, here).sum(), np.abs(slack).sum()
 
 
-def _beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array) -> float:
+def beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array) -> float:
     """The violation as the user reads it: beside the row's value, or beside one, however large its terms are."""
     function = term.function
     if isinstance(function, Epigraph):
@@ -94,7 +94,7 @@ def measure(
         violation, value, term_slack = _term_at(term, weight, argument, point, multiplier)
         sizes = term.function.collect(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
         violations.append(largest(violation / term.function.spread(sizes + reach / row)))
-        violations.append(_beside_the_sides(term, argument, violation, sizes))
+        violations.append(beside_the_sides(term, argument, violation, sizes))
         values.append(float(value))
         slack += term_slack
         forces += magnitude.adjoint(np.abs(multiplier))

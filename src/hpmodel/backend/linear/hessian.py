@@ -30,7 +30,11 @@ class Hessian:
     def work(self) -> float:
         """The operations of one product."""
         blocks = sum(curvature.block.work for _, curvature in self.parts if curvature.block is not None)
-        return len(self.diagonal) + blocks + 2 * sum(operator.entries() for operator, _ in self.parts)
+        return len(self.diagonal) + blocks + 2 * sum(operator.work for operator, _ in self.parts)
+
+    @property
+    def is_applied(self) -> bool:
+        return any(operator.is_applied for operator, _ in self.parts)
 
     def apply(self, v: Array) -> Array:
         total = self.diagonal * v
@@ -62,7 +66,7 @@ class Hessian:
         """The same matrix, written out if tall data makes that the cheaper form to use many times."""
         size = len(self.diagonal)
         entries = sum(operator.entries() for operator, _ in self.parts)
-        if size > _LARGEST_CONDENSED or entries < max(2 * size**2, _SMALL_DATA):
+        if size > _LARGEST_CONDENSED or self.is_applied or entries < max(2 * size**2, _SMALL_DATA):
             return self
         whole = Curvature(np.zeros(size), (), MatrixBlock(Hessian(np.zeros(size), self.parts).block(np.arange(size))))
         return Hessian(self.diagonal, ((Gather.identity(size), whole),))
@@ -116,6 +120,8 @@ class Hessian:
                 middle[: curvature.block.size] += curvature.block_weight * curvature.block.diagonal()
             if isinstance(operator, Matrix) and operator.entries() < _EXACT_DIAGONAL:
                 total += np.abs((operator.values * operator.values).T @ middle)
+            elif isinstance(operator, Gather):
+                total += np.abs(operator.adjoint(operator.scale * middle))
             else:
                 total += operator.column_norms**2 * np.abs(middle).mean()
         return total

@@ -15,9 +15,12 @@ from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory
 from hpmodel.backend.linear.gram import slots, weighted_gram
 from hpmodel.lazy import cached_property
 
+_PROBES = 6  # they give a norm to within a factor of two
+
 
 class Operator(ABC):
     shape: tuple[int, int]
+    is_applied = False  # its entries are read only where products will not do
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...
@@ -40,9 +43,19 @@ class Operator(ABC):
         """About how many numbers the chosen columns hold: the cost of a pass over them."""
         return float(self.shape[0]) * (self.shape[1] if chosen is None else len(chosen))
 
+    @property
+    def work(self) -> float:
+        """The operations of one product."""
+        return self.entries()
+
     @cached_property
     def column_norms(self) -> Array:
         return Matrix(self.explicit()).column_norms
+
+    def probed_column_norms(self) -> Array:
+        """Estimated from a few random projections: the norms only set scales, and the matrix may be huge."""
+        probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[0]))
+        return np.sqrt(np.mean([self.adjoint(probe) ** 2 for probe in probes], axis=0))
 
     def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
         """The sums of outer products that the operator holds, and all the rest written out."""
@@ -235,6 +248,7 @@ class Product(Operator):
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self.outer, self.inner, self.shape = outer, inner, (outer.shape[0], inner.shape[1])
+        self.is_applied = outer.is_applied or inner.is_applied
 
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
@@ -266,9 +280,11 @@ class Product(Operator):
 
     @cached_property
     def column_norms(self) -> Array:
-        """Estimated from a few random projections: the norms only set scales, and the product may be huge."""
-        probes = np.random.default_rng(0).standard_normal((6, self.shape[0]))
-        return np.sqrt(np.mean([self.adjoint(probe) ** 2 for probe in probes], axis=0))
+        return self.probed_column_norms()
+
+    @property
+    def work(self) -> float:
+        return self.outer.work + self.inner.work
 
 
 class Blocks(Operator):
@@ -276,6 +292,11 @@ class Blocks(Operator):
 
     def __init__(self, parts: list[tuple[Operator, Array]], width: int) -> None:
         self.parts, self.shape = parts, (parts[0][0].shape[0], width)
+        self.is_applied = any(part.is_applied for part, _ in parts)
+
+    @property
+    def work(self) -> float:
+        return sum(part.work for part, _ in self.parts)
 
     def apply(self, x: Array) -> Array:
         return sum((part.apply(x[index]) for part, index in self.parts), np.zeros(self.shape[0]))

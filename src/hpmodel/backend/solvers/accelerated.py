@@ -9,6 +9,8 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import Linear
 
+PROXIMAL_STEPS = 3000  # in one step of the loop; a fresh Newton model is then the better use of the work
+
 
 def accelerated(
     apply: Linear, gradient: Array, start: Array, prox: Callable[[Array, Array], Array], diagonal: Array

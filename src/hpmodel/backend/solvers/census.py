@@ -36,10 +36,14 @@ class Census:
         self.program, self.size, self.terms = program, program.size, [*program.smooth.terms, *program.coupled]
         self.entries, self.dense_products, self.dense_square = float(program.size), 0.0, 0.0
         self.sparse_terms, self.height = [], 0
+        self.work, self.applied_products = float(program.size), 0.0  # of a pass by products, and of avoiding those
         for term in {term.operator: term for term in self.terms}.values():
             (short, long), entries = sorted(term.operator.shape), term.operator.entries()
             self.entries, self.height = self.entries + entries, self.height + term.operator.shape[0]
-            if entries > _DENSE_SHARE * short * long:
+            self.work += term.operator.work
+            if term.operator.is_applied:  # its pattern is unknown; take it for a band
+                self.applied_products += entries**2 / long
+            elif entries > _DENSE_SHARE * short * long:
                 self.dense_products += short * short * long / 2
                 self.dense_square = max(self.dense_square, short * short)
             elif not isinstance(_core(term.function), Spectral):
@@ -86,11 +90,22 @@ class Census:
             if patterns
             else Factor(0, 0)
         )
-        return Factor(sparse.entries + self.entries + self.dense_square / 2, sparse.products + self.dense_products)
+        products = sparse.products + self.dense_products + self.applied_products
+        return Factor(sparse.entries + self.entries + self.dense_square / 2, products)
 
     def _touched(self, terms: Sequence[Term]) -> Array:
         forces = (term.operator.adjoint(np.sqrt(np.arange(term.operator.shape[0]) + np.pi)) for term in terms)
         return sum((force != 0 for force in forces), np.zeros(self.size, int))
+
+    @cached_property
+    def is_curved(self) -> Array:
+        """For each variable, whether f bends in it."""
+        return (self.program.smooth.ridge > 0) | (self._touched(self.program.smooth.terms) > 0)
+
+    @property
+    def is_mostly_matrices(self) -> bool:
+        """Whether matrix cones hold more of the entries than the other terms do."""
+        return 2 * sum(term.operator.entries() for term, _ in self.spectral) > self.entries
 
     @cached_property
     def schur_order(self) -> float:

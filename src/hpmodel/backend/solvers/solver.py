@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.linear.arrays import Array, machine_memory
 from hpmodel.backend.program import Program
@@ -47,6 +48,7 @@ class Solver(ABC):
     method: str  # how it works, for the plan and the manual
     is_specialised = True  # it uses structure that the general solvers ignore, and so goes ahead of them
     is_dual = False  # it runs primal-dual-primal, which needs that route and Newton's metric
+    is_adaptive_only = False  # it takes neither a theorem's steps nor another metric's
 
     @abstractmethod
     def fits(self, program: Program) -> Fit: ...
@@ -71,7 +73,17 @@ class Table:
         fitting = [solver for solver in self.solvers if not solver.is_specialised and solver.fits(program).holds]
         return sorted(fitting, key=lambda solver: solver.cost(program).ranking())
 
+    def costs(self, program: Program) -> list[Cost]:
+        return [solver.cost(program) for solver in self.solvers if solver.fits(program).holds]
+
     def ranked(self, program: Program) -> Iterator[Solver]:
         """All that fit. It is lazy, so that a solve which ends with a specialised solver prices no other."""
         yield from (solver for solver in self.solvers if solver.is_specialised and solver.fits(program).holds)
         yield from self.general(program)
+
+
+def newton_objection(smooth: Smooth, is_ridge_enough: bool) -> str:
+    """Why proximal Newton steps alone cannot minimise f + g, or nothing."""
+    if any(term.function.is_finite_at_edge for term in smooth.terms):
+        return "the minimiser may lie on the edge of f's domain"
+    return "" if smooth.terms or is_ridge_enough else "f has no curvature"

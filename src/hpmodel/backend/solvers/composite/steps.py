@@ -55,8 +55,9 @@ class Composite:
     """The terms of g, and the units that they are measured in, which a method may refit."""
 
     def __init__(self, terms: Sequence[Term], start: Point) -> None:
-        self.system = System(terms)
-        self.units = self.system.units(start.x, start.gradient, start.hessian.diagonal_estimate())
+        self.system, self.bends = System(terms), start.hessian.diagonal_estimate()
+        self.units = self.system.units(start.x, start.gradient, self.bends)
+        self.is_costless = (self.bends == 0) & (start.gradient == 0)
 
     def assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
         point, move = model.point, x - model.x

@@ -33,14 +33,15 @@ class LagrangianSolver(GeneralSolver):
 
     def cost(self, program: Program) -> Cost:
         sizes = program.found(Census)
-        step = _STEP_OVERHEAD + _PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP
+        step = _STEP_OVERHEAD + _PASSES * sizes.work + sizes.dense_products / BLAS_SPEEDUP
         step += sum(_PRODUCTS * core.order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
         if not sizes.spectral:
-            step += sizes.factor.products - sizes.dense_products + _VECTOR_PASSES * (sizes.size + sizes.height)
+            sparse_products = sizes.factor.products - sizes.dense_products - sizes.applied_products
+            step += sparse_products + _VECTOR_PASSES * (sizes.size + sizes.height)
         is_plain = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
         steps = (_STEPS if is_plain else _UNRELIABLE * _STEPS) if sizes.spectral else _SLOW_STEPS
         rounds = np.sqrt(sizes.steps(self.absorbed(program)))  # each model starts from the last one's multipliers
-        return Cost(rounds * steps * step, 8 * _COPIES * (sizes.entries + sizes.dense_square))
+        return Cost(rounds * steps * step, 8 * _COPIES * (sizes.work + sizes.dense_square))
 
     def absorbed(self, program: Program) -> list[Term]:
         """If an exponential overflows at zero, the terms of single entries come too."""

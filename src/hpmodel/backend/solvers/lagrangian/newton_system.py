@@ -21,7 +21,7 @@ _LONG_ROW = 24  # longer rows would fill the normal equations, and get an unknow
 _DENSE_BLOCK_WORK = 1e8  # multiplications beyond which a spectral block is only applied
 _SMALL_BLOCK, _LOW_RANK = 150, 4  # a block this small, with this many variables for each entry, becomes rows
 _STIFF = 30  # times the upper quartile: the curvature of a variable that a bound holds
-_CONJUGATE_STEPS = 300
+_CONJUGATE_STEPS, _FULL_ACCURACY = 300, 1e-12
 _SMALL_SYSTEM = 150  # variables whose dense factorisation is quicker than setting up a sparse one
 _FEW_ROWS = 200  # likewise for Woodbury's formula
 _CROWDED = 0.1  # the share of filled entries at which a sparse factor would be dense
@@ -37,11 +37,15 @@ def _is_implicit(curvature: Curvature) -> bool:
 def factorable(hessian: Hessian) -> tuple[Hessian, bool]:
     """The Hessian in a form that can be factorised, and whether that is exact.
 
-    Selections join the diagonal. A small spectral block becomes rows; a large one is replaced by its diagonal.
+    Selections join the diagonal. A small spectral block becomes rows; a large one, or an operator that
+    is only applied, is replaced by its diagonal.
     """
     size, diagonal, parts, exact = len(hessian.diagonal), hessian.diagonal.copy(), [], True
     for operator, curvature in hessian.parts:
         block = curvature.block
+        if operator.is_applied:
+            diagonal, exact = diagonal + Hessian(np.zeros(size), ((operator, curvature),)).diagonal_estimate(), False
+            continue
         if block is not None and _is_implicit(curvature):
             if block.size <= _SMALL_BLOCK and size > _LOW_RANK * block.size:
                 gains, vectors = np.linalg.eigh(curvature.block_weight * block.apply(np.eye(block.size)))
@@ -66,6 +70,8 @@ def _in_eigenbasis(hessian: Hessian, otherwise: Linear) -> Linear | None:
     Variables that are much stiffer than the rest, such as those held by a bound, are left to `otherwise`.
     """
     spectral = [(operator, curvature) for operator, curvature in hessian.parts if curvature.block is not None]
+    if not spectral:
+        return None
     (gather, curvature), block = spectral[0], spectral[0][1].block
     if len(spectral) > 1 or not isinstance(block, SpectralBlock) or block.size != gather.shape[0]:
         return None
@@ -103,6 +109,15 @@ class NewtonSystem:
             inverse = _in_eigenbasis(hessian, inverse) or inverse
         tick = partial(budget.spend, 2 * hessian.work)
         return conjugate_gradients(hessian.apply, inverse, right, tolerance, _CONJUGATE_STEPS, tick)
+
+    def prepared(self, hessian: Hessian, budget: Budget) -> Linear:
+        """The inverse, for many right sides and to full accuracy."""
+        simpler, exact = factorable(hessian)
+        inverse, stable = self._inverse(simpler, budget)
+        if exact and (stable or self.factor is not None):
+            return inverse
+        tick = partial(budget.spend, 2 * hessian.work)
+        return lambda right: conjugate_gradients(hessian.apply, inverse, right, _FULL_ACCURACY, _CONJUGATE_STEPS, tick)
 
     def _inverse(self, hessian: Hessian, budget: Budget) -> tuple[Linear, bool]:
         """The inverse, and whether it is accurate enough to need no refinement."""

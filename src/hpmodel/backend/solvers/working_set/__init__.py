@@ -8,14 +8,14 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
 from hpmodel.backend.functions.penalties import Groups, Penalty, Separable, Simplex
-from hpmodel.backend.functions.recognition import simple_penalty
+from hpmodel.backend.functions.recognition import simple_penalty, smoothed
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.homotopy.starts import guessed_start
+from hpmodel.backend.homotopy.starts import guessed_start, is_usable
 from hpmodel.backend.judge.escape import PenaltyJudge
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import proximal_step
-from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
+from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.working_set.groups import GroupNewton
 from hpmodel.backend.solvers.working_set.simplex import ActiveSet
@@ -30,11 +30,9 @@ class _WorkingSetSolver(Solver):
     shape: str  # completes "g is"
 
     def fits(self, program: Program) -> Fit:
-        smooth = program.smooth
-        if any(term.function.is_finite_at_edge for term in smooth.terms):
-            return Fit(False, "the minimiser may lie on the edge of f's domain")
-        if not (smooth.terms or smooth.ridge.all()):
-            return Fit(False, "f has no curvature")
+        program = program.found(smoothed)
+        if lack := newton_objection(program.smooth, bool(program.smooth.ridge.all())):
+            return Fit(False, lack)
         holds = isinstance(program.found(simple_penalty), self.kind)
         return Fit(holds, f"g is {'' if holds else 'not '}{self.shape}")
 
@@ -44,13 +42,14 @@ class _WorkingSetSolver(Solver):
         return Cost(work, 8 * (sizes.entries + min(sizes.size, LARGEST_GRAM) ** 2))
 
     def start(self, task: Task) -> Oracles:
-        program, penalty = task.program, task.program.found(simple_penalty)
+        program = task.program.found(smoothed)
+        penalty = program.found(simple_penalty)
         assert penalty is not None
         start = guessed_start(program.smooth, penalty, task.warm)
         if start is None and program.restricted:
             inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
             start = guessed_start(program.smooth, penalty, inside)
-        if start is None:
+        if start is None or not (program is task.program or is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
         return Oracles(start, self.steps(penalty), PenaltyJudge(penalty, task.tolerance), penalty)
 

@@ -54,6 +54,8 @@ class CoordinateDescent(WorkingSet):
         return excess if _LEAST_EXCESS < excess < np.inf else 0.0
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
+        if self.goes_by_products(part):
+            return super().solve_restricted(part)
         hessian, size = part.model.hessian, len(part.chosen)
         entries = sum(operator.entries(part.chosen) for operator, _ in hessian.parts)
         if size <= LARGEST_GRAM and (size <= _SMALL_GRAM or size**2 <= _GRAM_REUSE * entries or not hessian.has_rows):

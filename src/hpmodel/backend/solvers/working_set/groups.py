@@ -29,7 +29,7 @@ class GroupNewton(WorkingSet):
         return np.union1d(chosen, np.flatnonzero(np.isin(labels, labels[chosen]) & (labels > 0)))
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        if len(part.chosen) > LARGEST_GRAM:
+        if len(part.chosen) > LARGEST_GRAM or self.goes_by_products(part):
             return super().solve_restricted(part)
         model, weight, penalty = part.model, part.model.weight, self.penalty.restricted(part.chosen)
         gram = model.hessian.block(part.chosen)

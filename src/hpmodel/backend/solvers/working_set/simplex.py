@@ -40,7 +40,7 @@ class ActiveSet(WorkingSet):
         return np.union1d(support, np.concatenate([[worst], leaders, violators[:: 1 + len(violators) // room]]))
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        if len(part.chosen) > LARGEST_GRAM:
+        if len(part.chosen) > LARGEST_GRAM or self.goes_by_products(part):
             return super().solve_restricted(part)
         simplex = self.penalty.restricted(part.chosen)
         gram = part.model.hessian.block(part.chosen) / np.outer(simplex.prices, simplex.prices)

@@ -13,7 +13,7 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Model, Step
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import conjugate_gradients
-from hpmodel.backend.solvers.accelerated import accelerated
+from hpmodel.backend.solvers.accelerated import PROXIMAL_STEPS, accelerated
 
 LARGEST_GRAM = 3000  # variables; its factorisation then takes as long as hundreds of sweeps
 _EXACT = 1e-8  # the relative residual of a solve whose result a theorem relies on
@@ -21,7 +21,6 @@ _CONJUGATE_ROUNDS = 5  # rounding makes conjugate gradients take a few times the
 _SELECTIONS = 100  # of a working set in one certified step; it doubles each time
 _LEAST_ROOM = 128  # newcomers whose Gram matrix costs no more than the gradient
 _COLUMNS_PER_NEWCOMER = 100  # likewise for wide data
-_PROXIMAL_STEPS = 3000  # in one step; a fresh Newton model is then the better use of the work
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class WorkingSet:
     """Subclasses solve the restricted model in a way that suits their penalty."""
 
     def __init__(self, penalty: Penalty) -> None:
-        self.penalty = penalty
+        self.penalty, self.do_products_suffice = penalty, True
 
     def gentle_excess(self, point: Point) -> float:
         return 0.0
@@ -107,6 +106,10 @@ class WorkingSet:
         support[violators] = True
         return np.flatnonzero(support)
 
+    def goes_by_products(self, part: Restriction) -> bool:
+        """An operator that is only applied has its columns read once proximal steps have proved too slow."""
+        return part.model.hessian.is_applied and self.do_products_suffice
+
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
         """The new values on the working set, and the decrement. This default needs only products with H."""
         model, chosen = part.model, part.chosen
@@ -120,11 +123,13 @@ class WorkingSet:
         first = penalty.residual(part.z, part.gradient, model.weight)[0]
         goal = part.forcing**2 * inner(first, first / diagonal)
         iterates = accelerated(apply, part.gradient, part.z, lambda v, t: penalty.prox(v, model.weight * t), diagonal)
-        for iterate in islice(iterates, _PROXIMAL_STEPS):
+        for iterate in islice(iterates, PROXIMAL_STEPS):
             z, gradient, subgradient = iterate
             model.budget.spend(model.hessian.work)
             if inner(gradient + subgradient, (gradient + subgradient) / diagonal) <= goal:
                 break
+        else:
+            self.do_products_suffice = False
         return z, decrement_of(part, z, gradient)
 
 

@@ -1,0 +1,54 @@
+"""The test of an x that minimises the Lagrangian for its multipliers. Only the rows are left to check."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.homotopy.model import Step
+from hpmodel.backend.judge.certificates import Certificate, Subgradients
+from hpmodel.backend.judge.residuals import beside_the_sides
+from hpmodel.backend.linear.arrays import largest, ratio
+from hpmodel.backend.linear.operators import Operator
+from hpmodel.backend.program import Program
+
+
+class SeparableCertificate(Certificate):
+    def __init__(self, program: Program, magnitudes: Operator, dual: Point, step: Step | None) -> None:
+        self.program, self.y, self.x, self.constant = program, dual.x, dual.expansions[0][1], program.smooth.constant
+        self.rows, self.point = cast(Term, program.rows), program.smooth.at(self.x)
+        function = cast(Piecewise, self.rows.function)
+        argument = -dual.loss_gradient
+        self.inside = np.clip(argument, function.lower, function.upper)
+        values, violation = function.finite_part(self.inside), argument - self.inside
+        self.summands = [*self.point.summands, program.separable.value(self.x), float(values.sum())]
+        spread = np.where(np.isfinite(function.upper - function.lower), function.upper - function.lower, 0.0)
+        slacks = values + self.y * (dual.smooth.linear - argument) + spread * np.maximum(self.y, 0)
+        self.slack, self.is_feasible, self.violation = float(slacks.sum()), not violation.any(), 0.0
+        self.unsigned_slack = float(np.abs(slacks).sum())
+        if not self.is_feasible:
+            sizes = magnitudes.apply(np.abs(self.x)) + np.abs(self.inside)
+            self.violation = max(
+                largest(ratio(violation, sizes)), beside_the_sides(self.rows, argument, violation, sizes)
+            )
+
+    @property
+    def gap(self) -> float | None:
+        return max(self.slack, 0.0) + self.rounding if np.isfinite(self.slack + self.objective) else None
+
+    @property
+    def kkt_residual(self) -> float:
+        return np.inf if self.gap is None else max(self.violation, (self.unsigned_slack - self.rounding) / self.scale)
+
+    @property
+    def error(self) -> float:
+        return self.kkt_residual
+
+    @property
+    def subgradients(self) -> Subgradients:
+        pull = np.nan_to_num(-self.point.gradient - self.rows.operator.adjoint(self.y))
+        return [(self.x, self.program.separable.pieces.nearest_subgradient(self.x, pull)), (self.inside, self.y)]

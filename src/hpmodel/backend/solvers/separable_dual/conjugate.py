@@ -1,0 +1,106 @@
+"""The dual of a sum of functions of single variables plus piecewise linear rows."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.functions.smooth import Smooth
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.operators import Gather, Matrix
+from hpmodel.backend.program import Program
+
+
+class SeparableConjugate(Scalar):
+    """For each variable, the conjugate of its curved part, its linear cost, and its kink and bounds together."""
+
+    name = "conjugate"
+
+    def __init__(self, program: Program) -> None:
+        self.smooth, self.pieces, self.is_plain = program.smooth, program.separable.pieces, True
+        self.has_kinks = bool((self.pieces.left < self.pieces.right).any())
+        self.parts = [(term, _Entries(term)) for term in self.smooth.terms]
+        if not program.separable.is_zero:  # bounds that the domain implies, such as x >= 0 under entr, change nothing
+            least, most = (self._stationary(np.full(program.size, end)) for end in (-np.inf, np.inf))
+            self.is_plain = not (
+                self.has_kinks or (self.pieces.lower > least).any() or (self.pieces.upper < most).any()
+            )
+        self.has_flat_parts = not self.is_plain
+
+    def _stationary(self, slopes: Array) -> Array:
+        """The x at which the curved part has these slopes."""
+        smooth = self.smooth
+        x = smooth.centre + slopes / smooth.ridge if smooth.has_ridge else np.empty(len(slopes))
+        for term, entries in self.parts:
+            u = cast(Scalar, term.function).inverse_slope(slopes[entries.places] / entries.rates)
+            x[entries.places] = u if entries.is_plain else (u - entries.shift) / entries.scale
+        return x
+
+    def maximiser(self, v: Array) -> Array:
+        slopes, pieces = v - self.smooth.linear, self.pieces
+        if self.has_kinks:
+            x = np.clip(pieces.kink, self._stationary(slopes - pieces.right), self._stationary(slopes - pieces.left))
+        else:
+            x = self._stationary(slopes)
+        return x if self.is_plain else np.clip(x, pieces.lower, pieces.upper)
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        smooth, x = self.smooth, self.maximiser(u)
+        values, bends = (u - smooth.linear) * x, smooth.ridge.copy()
+        if smooth.has_ridge:
+            values -= smooth.ridge * (x - smooth.centre) ** 2 / 2
+        for term, entries in self.parts:
+            own = x[entries.places] if entries.is_plain else x[entries.places] * entries.scale + entries.shift
+            levels, _, curvatures = cast(Scalar, term.function).derivatives(own)
+            values[entries.places] -= term.weights * levels
+            bends[entries.places] = curvatures * entries.stiffness
+        if self.has_kinks:
+            values -= self.pieces.finite_part(x)
+        return values, x, 1 / bends if self.is_plain else np.where(self.pieces.is_pinned(x), 0.0, 1 / bends)
+
+
+class _Entries:
+    """How the rows of a term of single variables read them."""
+
+    def __init__(self, term: Term) -> None:
+        gather = cast(Gather, term.operator)
+        self.places = slice(None) if np.array_equal(gather.index, np.arange(gather.shape[1])) else gather.index
+        self.scale, self.shift = gather.scale, term.shift()
+        self.is_plain = bool((self.scale == 1).all()) and not self.shift.any()
+        self.rates, self.stiffness = term.weights * self.scale, term.weights * self.scale**2
+
+
+def objection(program: Program) -> str:
+    """Why the program has no such dual, or nothing."""
+    if program.rows is None or program.others:
+        return "g is not made of linear constraints and piecewise linear rows"
+    smooth, function = program.smooth, cast(Piecewise, program.rows.function)
+    sources = (smooth.ridge > 0) * 1.0
+    for term in smooth.terms:
+        gather = term.operator
+        if not (isinstance(gather, Gather) and isinstance(term.function, Scalar) and term.function.is_invertible):
+            return "f is not a sum of functions of single variables with known conjugates"
+        if not (term.weights * gather.scale).all():
+            return "some variable has no curvature"
+        sources += np.bincount(gather.index, minlength=program.size)
+    if (sources != 1).any():
+        return "some variable has no curvature" if not sources.all() else "some variable is in two terms of f"
+    is_bounded = (function.lower > -np.inf) | (function.upper < np.inf)
+    return "a row has both a kink and a bound" * bool((is_bounded & (function.left < function.right)).any())
+
+
+def dual_of(program: Program) -> tuple[Smooth, Separable]:
+    """f*(-D'y) + psi*(y). A kink becomes an interval with a linear cost, and an interval a kink at zero."""
+    rows = cast(Term, program.rows)
+    left, right, kink, lower, upper = cast(Piecewise, rows.function).fields
+    least, most = cast(Piecewise, rows.function).dual_interval()
+    slope = np.where(left < right, kink, np.where(lower > -np.inf, lower, upper))
+    spread = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
+    zeros, conjugate = np.zeros(len(slope)), SeparableConjugate(program)
+    term = Term(conjugate, np.ones(program.size), Matrix(-rows.operator.explicit().T))
+    return Smooth((term,), slope, zeros, zeros), Separable(np.column_stack([zeros, spread, zeros, least, most]))
