@@ -22,7 +22,21 @@ class Constraint:
     def __init__(self, left: Any, right: Any) -> None:
         self.args = as_expression(left), as_expression(right)
         self.shape = common_shape("compare", *self.args)
-        self.dual_value: Any = None
+        self._dual: Any = None
+
+    @property
+    def dual_value(self) -> Any:
+        if callable(self._dual):
+            self._dual = self._dual()
+        return self._dual
+
+    @dual_value.setter
+    def dual_value(self, value: Any) -> None:
+        """A solve stores a function, so that only the multipliers that are read are worked out."""
+        self._dual = value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_dual": self.dual_value}
 
     @property
     def size(self) -> int:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -58,9 +60,14 @@ class CanonicalForm(Program):
 
     def store_duals(self, certificate: Certificate, constraints: Sequence[Constraint]) -> None:
         """A constraint that was found to be implied keeps the multiplier zero."""
+
+        @cache
+        def found() -> dict[int, Array]:
+            with np.errstate(all="ignore"):
+                return {id(source): multiplier for source, multiplier in self.multipliers(certificate.subgradients)}
+
+        def dual_of(key: int, shape: tuple[int, ...]) -> Any:
+            return (found()[key].reshape(shape) if key in found() else np.zeros(shape))[()]
+
         for constraint in constraints:
-            constraint.dual_value = np.zeros(constraint.shape)[()]
-        if self.polyhedron.claims or constraints:
-            for source, multiplier in self.multipliers(certificate.subgradients):
-                if isinstance(source, Constraint):
-                    source.dual_value = multiplier.reshape(source.shape)[()]
+            constraint.dual_value = partial(dual_of, id(constraint), constraint.shape)

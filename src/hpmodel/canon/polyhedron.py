@@ -155,16 +155,32 @@ def _drop_implied(table: Array, rows: Explicit, size: int) -> None:
     table[size:, 4][most <= table[size:, 4]] = np.inf
 
 
+def _distinct(given: list[Affine]) -> tuple[list[Affine], list[tuple[int, int]]]:
+    """The forms without repeats of large data, as in pos(r) + neg(r); and each given one's place and sign there."""
+    kept: list[Affine] = []
+    places: list[tuple[int, int]] = []
+    large: list[int] = []
+    for form in given:
+        is_large = any(piece.is_large for piece in form.pieces)
+        matches = ((place, sign) for place in large for sign in (1, -1) if form.has_slope_of(kept[place], sign))
+        if not (match := next(matches, None) if is_large else None):
+            match, large = (len(kept), 1), [*large, len(kept)] if is_large else large
+            kept.append(form)
+        places.append(match)
+    return kept, places
+
+
 def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]], Explicit]:
     """The keys and scale of each part, and the rows."""
-    general = [part.form for part in parts if part.form.as_selection() is None]
-    rows, found = None, iter(())
+    general, places = _distinct([part.form for part in parts if part.form.as_selection() is None])
+    rows, found = None, []
     if general:
         cuts = np.cumsum([form.size for form in general])[:-1]
         keys, scale, rows = _directions(forms.written_out(general, size))
-        found = zip(np.split(keys, cuts), np.split(scale, cuts))  # type: ignore[assignment]
+        pieces = list(zip(np.split(keys, cuts), np.split(scale, cuts)))
+        found = [(pieces[place][0], sign * pieces[place][1]) for place, sign in reversed(places)]
     selections = [part.form.as_selection() for part in parts]
-    return [next(found) if piece is None else (piece.index, piece.scale) for piece in selections], rows
+    return [found.pop() if piece is None else (piece.index, piece.scale) for piece in selections], rows
 
 
 def _shared_row(parts: Sequence[Part], size: int) -> Array | None:

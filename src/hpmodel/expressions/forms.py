@@ -172,6 +172,15 @@ class Affine:
             small = [_joined([(0, piece) for piece in small], self.size)]
         return replace(self, pieces=(*large, *small))
 
+    def has_slope_of(self, other: Affine, sign: int) -> bool:
+        """Whether the pieces are plainly the other's, times the sign."""
+        return len(self.pieces) == len(other.pieces) and all(
+            own.operator is twin.operator
+            and np.array_equal(own.index, twin.index)
+            and np.array_equal(own.scale, sign * twin.scale)
+            for own, twin in zip(self.pieces, other.pieces)
+        )
+
     def as_selection(self) -> Piece | None:
         """The only piece, if each row involves at most one unknown."""
         return self.pieces[0] if len(self.pieces) == 1 and self.pieces[0].operator is None else None

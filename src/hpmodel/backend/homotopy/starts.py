@@ -13,6 +13,7 @@ from hpmodel.backend.linear.operators import Gather, OuterProducts
 
 _SMALL_SIMPLEX = 30  # up to here, a start at its centre fits the first working set
 _SAMPLED_POINTS = 5000  # of a design, among which a spanning set is looked for first
+_MENDS = 4  # vertices that a face may gain; each costs a gradient
 _FACE_SIZES = 10, 100  # of the cheapest variables, tried until f is finite on their face
 
 
@@ -28,6 +29,16 @@ def spanning_columns(vectors: Array) -> Array:
     return np.unique(chosen)
 
 
+def _mended(centre: Point, simplex: Simplex, face: Array) -> Array:
+    """The face's centre, with vertices added while it is the worse. Newton's steps only double a tiny likelihood."""
+    for _ in range(_MENDS):
+        point = centre.smooth.at(simplex.spread_over(face))
+        if point.smooth.is_quadratic or not (point.value > centre.value and is_usable(point)):
+            break
+        face = np.union1d(face, [np.argmin(point.gradient / simplex.prices)])
+    return point.x
+
+
 def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
     if isinstance(penalty, Simplex) and smooth.size > _SMALL_SIMPLEX:  # a small face keeps the working set small
         for operator in smooth.operators:
@@ -36,9 +47,10 @@ def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
                 yield penalty.spread_over(stride * spanning_columns(operator.vectors[:, ::stride]))
                 yield penalty.spread_over(spanning_columns(operator.vectors))
         if smooth.terms:
-            costs = smooth.at(penalty.minimiser()).gradient / penalty.prices
+            centre = smooth.at(penalty.minimiser())
+            costs = centre.gradient / penalty.prices
             for count in _FACE_SIZES:
-                yield penalty.spread_over(np.argsort(costs)[:count])
+                yield _mended(centre, penalty, np.argsort(costs)[:count])
     yield penalty.minimiser()
     inside = np.zeros(smooth.size)
     for term in smooth.terms:

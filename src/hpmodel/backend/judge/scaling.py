@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from hpmodel.backend.linear.operators import Gather, Matrix, Operator
 
 _ROUNDS, _SETTLED = 30, 0.1  # a scale that is within a tenth of its limit serves as well
 _ROUNDING = 1e-13
+_SAMPLE = 2000  # rows
 
 
 def entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
@@ -62,12 +64,22 @@ class _Logarithms:
         return self.column_sums + self.pattern.adjoint(self.telling * self.function.spread(rows))
 
 
+def _sampled(term: Term) -> Term:
+    """Some rows of tall, dense data tell as much of its columns as all do."""
+    operator, (height, width) = term.operator, term.operator.shape
+    stride = height // max(_SAMPLE, 10 * width)
+    if stride < 2 or term.function.width > 1 or not isinstance(operator, Matrix) or operator.is_sparse:
+        return term
+    rows = np.union1d(np.arange(0, height, stride), np.arange(height - width, height))  # constraints come last
+    return replace(term, operator=Matrix(operator.values[rows]), offset=term.shift()[rows])
+
+
 def column_scales(terms: Sequence[Term], bends: Array) -> Array:
     """Curtis and Reid's scaling, which brings the entries' logarithms near zero in least squares.
 
     The square root of the Hessian's diagonal counts as one more row.
     """
-    tables = [_Logarithms(term.function, _denoised(term)) for term in terms]
+    tables = [_Logarithms(term.function, _denoised(_sampled(term))) for term in terms]
     tables.append(_Logarithms(Square(), Matrix(np.sqrt(bends)[None])))
     counts, exponents = np.sum([table.column_counts for table in tables], axis=0), np.zeros(len(bends))
     for _ in range(_ROUNDS):
@@ -80,6 +92,9 @@ def column_scales(terms: Sequence[Term], bends: Array) -> Array:
 
 def row_scales(term: Term, columns: Array) -> Array:
     """For each row of the term's function, the factor that gives its rows of the matrix a mean length of one."""
-    sizes = entrywise(term.operator, np.square).apply(columns**2)
+    if isinstance(operator := term.operator, Matrix) and not operator.is_sparse:
+        sizes = np.einsum("ij,ij,j->i", operator.values, operator.values, columns**2)
+    else:
+        sizes = entrywise(operator, np.square).apply(columns**2)
     mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
     return 1 / np.sqrt(np.where(mean > 0, mean, 1.0))

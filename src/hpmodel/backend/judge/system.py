@@ -76,7 +76,7 @@ class System:
         """For each term, an operator whose entries are at least the sizes of its own."""
         every, found = np.arange(self.size), []
         for plain, lazy in zip(self._plain, self._lazy):
-            sizes = entrywise(plain, np.abs)
+            sizes = entrywise(plain, np.asarray)
             parts = [sizes, *(part.absolute() for part in lazy)]
             found.append(Blocks([(part, every) for part in parts], self.size) if lazy else sizes)
         return found

@@ -40,9 +40,10 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
             row, factor = G[places[a]], w[i] * entries[a]
             for b in range(a, count):
                 row[places[b]] += factor * entries[b]
-    for j in range(len(G)):
-        for k in range(j):
-            G[j, k] = G[k, j] = G[j, k] + G[k, j]
+    for first in range(0, len(G), 16):  # in strips, since a whole column would not stay in the cache
+        for j in range(first, len(G)):
+            for k in range(first, min(first + 16, j)):
+                G[j, k] = G[k, j] = G[j, k] + G[k, j]
 
 
 @kernel
@@ -118,3 +119,12 @@ def column_forms(U: Array, M: Array, out: Array) -> None:
                     partial[i] += factor * v[i]
             for i in range(len(u)):
                 total[i] += partial[i] * u[i]
+
+
+@kernel
+def scale_by_class(B: Array, P: Array, classes: Array) -> None:
+    """B[i, j] *= P[i, classes[j]]."""
+    for i in range(len(B)):
+        row, shares = B[i], P[i]
+        for j in range(len(row)):
+            row[j] *= shares[classes[j]]

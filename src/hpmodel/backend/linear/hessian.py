@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, stack_rows
+from hpmodel.backend.kernels import matrices
+from hpmodel.backend.linear.arrays import Array, Explicit, dense, row_numbers, stack_rows
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock
 from hpmodel.backend.linear.gram import weighted_gram
-from hpmodel.backend.linear.operators import Gather, Matrix, Operator
+from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
 from hpmodel.lazy import cached_property
 
 _LARGEST_CONDENSED = 2000  # variables; a larger Gram matrix costs more than the products that it saves
+_ROUGH_MARGIN = 1e-5  # of a diagonal that is subtracted, so that single precision leaves the rest definite
 _SMALL_DATA = 20_000  # entries whose product costs no more than its call
 _EXACT_DIAGONAL = 1e6  # entries up to which a squared copy of the data is cheap
 
@@ -42,6 +44,15 @@ class Hessian:
             total += operator.adjoint(curvature.apply(operator.apply(v)))
         return total
 
+    def restricted(self, chosen: Array) -> Hessian:
+        """H[chosen, chosen], with the columns of data matrices taken out."""
+        spread = Matrix(Gather(chosen, np.ones(len(chosen)), len(self.diagonal)).explicit().T)
+        parts = []
+        for operator, curvature in self.parts:
+            is_cheaper = not operator.is_applied and operator.entries(chosen) < operator.work / 2
+            parts.append((Matrix(operator.columns(chosen)) if is_cheaper else Product(operator, spread), curvature))
+        return Hessian(self.diagonal[chosen], tuple(parts))
+
     def norm(self, v: Array) -> float:
         images = [(operator.apply(v), curvature) for operator, curvature in self.parts]
         square = v @ (self.diagonal * v) + sum(image @ curvature.apply(image) for image, curvature in images)
@@ -53,6 +64,9 @@ class Hessian:
         for operator, curvature in self.parts:
             if curvature.is_diagonal:
                 grams.append(operator.gram(chosen, curvature.diagonal, rough))
+                continue
+            if (gram := _by_classes(operator, curvature, chosen, rough)) is not None:
+                grams.append(gram)
                 continue
             columns = operator.columns(chosen)
             grams.append(curvature.off_diagonal_gram(columns))
@@ -89,18 +103,18 @@ class Hessian:
 
     def rows(self, chosen: Array | None = None) -> tuple[Explicit, Array]:
         """B and w such that the sandwiches, their blocks aside, are B' diag(w) B on the chosen columns."""
-        matrices, weights = [], []
+        rows, weights = [], []
         for operator, curvature in self.parts:
             columns = operator.explicit() if chosen is None else operator.columns(chosen)
             if curvature.diagonal.any():
-                matrices.append(columns)
+                rows.append(columns)
                 weights.append(curvature.diagonal)
             for part in curvature.rank_ones:
-                matrices.append(part.matrix(operator.shape[0]) @ columns)
+                rows.append(part.matrix(operator.shape[0]) @ columns)
                 weights.append(part.weights)
-        if not matrices:
+        if not rows:
             return sp.csr_array((0, len(self.diagonal if chosen is None else chosen))), np.zeros(0)
-        return stack_rows(matrices), np.concatenate(weights)
+        return stack_rows(rows), np.concatenate(weights)
 
     def explicit_blocks(self) -> Explicit:
         """The sum of the sandwiches whose middle is a given matrix, as from quadratic forms."""
@@ -125,3 +139,32 @@ class Hessian:
             else:
                 total += operator.column_norms**2 * np.abs(middle).mean()
         return total
+
+
+def _by_classes(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> Array | None:
+    """The sandwich of a loss over rows of several columns, as in X @ W, from the data matrix itself."""
+    if curvature.block is not None or len(curvature.rank_ones) != 1:
+        return None
+    (part,), height = curvature.rank_ones, operator.shape[0]
+    is_by_rows = (
+        part.index.size == height and (part.index.ravel() == np.arange(height)).all() and (part.weights <= 0).all()
+    )
+    found = operator.class_columns(chosen, part.index.shape[1]) if is_by_rows else None
+    if found is None:
+        return None
+    (values, classes), bends = found, curvature.diagonal.reshape(part.index.shape)
+    blocks = [(own, weighted_gram(values, own, bends[:, classes[own[0]]])) for own in _positions_by_value(classes)]
+    if sp.issparse(values):
+        values.data *= part.vectors[row_numbers(values), classes[values.indices]]
+    else:
+        matrices.scale_by_class(values, part.vectors, classes)
+    total = weighted_gram(values, None, -part.weights, rough)
+    total *= -1
+    total.flat[:: len(total) + 1] *= 1 - _ROUGH_MARGIN * rough
+    for own, block in blocks:
+        total[np.ix_(own, own)] += block
+    return total
+
+
+def _positions_by_value(labels: Array) -> list[Array]:
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]

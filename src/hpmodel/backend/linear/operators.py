@@ -10,8 +10,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, scale_rows
+from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, scale_rows, stack_rows
 from hpmodel.backend.linear.gram import slots, weighted_gram
 from hpmodel.lazy import cached_property
 
@@ -61,6 +62,10 @@ class Operator(ABC):
         """The sums of outer products that the operator holds, and all the rest written out."""
         return [], self.explicit()
 
+    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+        """If each chosen column has one place in every run of `width` rows: a copy of its entries there, and that place."""
+        return None
+
     def row_norms(self) -> Array:
         matrix = self.explicit()
         return np.sqrt((matrix * matrix).sum(axis=1) if sp.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix))
@@ -90,6 +95,12 @@ class Gather(Operator):
 
     def entries(self, chosen: Array | None = None) -> float:
         return self.shape[0]
+
+    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+        runs = self.index.reshape(-1, width)
+        if width != self.shape[1] or (runs != np.arange(width)).any():  # an intercept for each class
+            return None
+        return self.scale.reshape(runs.shape)[:, chosen], chosen
 
     @cached_property
     def column_norms(self) -> Array:
@@ -170,6 +181,16 @@ class Kronecker(Operator):
         copy = np.repeat(copy, np.diff(block.indptr))
         rows = block.indices * np.int64(self.copies) + copy if self.on_left else copy * height + block.indices
         return sp.csc_array((block.data, rows, block.indptr), shape=(self.shape[0], len(chosen)))
+
+    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+        if not self.on_left or width != self.copies:
+            return None
+        column, copy = np.divmod(chosen, width)
+        return self.factor[:, column].tocsr() if sp.issparse(self.factor) else self.factor.take(column, axis=1), copy
+
+    @property
+    def work(self) -> float:
+        return self.entries() if sp.issparse(self.factor) else self.factor.size * (1 + self.copies / BLAS_SPEEDUP)
 
     def entries(self, chosen: Array | None = None) -> float:
         share = self.copies if chosen is None else len(chosen) / self.factor.shape[1]
@@ -272,6 +293,21 @@ class Product(Operator):
         share = 1.0 if chosen is None else len(chosen) / self.shape[1]
         return share * (self.outer.entries() + self.inner.entries())
 
+    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+        """For (W @ X.T).T, which is X @ W.T."""
+        outer, inner = self.outer, self.inner
+        if not (
+            isinstance(outer, Gather) and isinstance(inner, Kronecker) and not inner.on_left and inner.copies == width
+        ):
+            return None
+        if not (
+            np.array_equal(outer.index, np.arange(inner.shape[0]).reshape(width, -1).T.ravel())
+            and (outer.scale == 1).all()
+        ):
+            return None
+        copy, column = np.divmod(chosen, inner.factor.shape[1])
+        return Kronecker(inner.factor, width, on_left=True).class_columns(column * width + copy, width)
+
     def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
         if not isinstance(self.outer, Gather):
             return [], self.explicit()
@@ -335,6 +371,17 @@ class Blocks(Operator):
             rows = sp.csr_array(block)
             placed = placed + sp.csr_array((rows.data, place[rows.indices], rows.indptr), shape=shape)
         return placed
+
+    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+        shares = self._shares(chosen)
+        found = [each for part, own, _ in shares if (each := part.class_columns(own, width)) is not None]
+        if len(found) < len(shares) or sum(len(own) for _, own, _ in shares) != len(chosen):
+            return None
+        order = np.argsort(np.concatenate([place for _, _, place in shares]))
+        values = stack_rows([values.T for values, _ in found])[order].T
+        return values.tocsr() if sp.issparse(values) else np.ascontiguousarray(values), np.concatenate(
+            [classes for _, classes in found]
+        )[order]
 
     def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
         """A few columns beside a large matrix, such as an intercept, are bordered on without copying it."""

@@ -56,6 +56,10 @@ class Solver(ABC):
     @abstractmethod
     def cost(self, program: Program) -> Cost: ...
 
+    def leads(self, program: Program) -> bool:
+        """Whether it goes first without the others being priced, which can take as long as a small solve."""
+        return self.is_specialised
+
     @abstractmethod
     def start(self, task: Task) -> Oracles:
         """What the loop runs on. Raises `GaveUp` if there is no way to begin."""
@@ -78,8 +82,12 @@ class Table:
 
     def ranked(self, program: Program) -> Iterator[Solver]:
         """All that fit. It is lazy, so that a solve which ends with a specialised solver prices no other."""
-        yield from (solver for solver in self.solvers if solver.is_specialised and solver.fits(program).holds)
-        yield from self.general(program)
+        leaders = []
+        for solver in self.solvers:
+            if solver.fits(program).holds and solver.leads(program):
+                leaders.append(solver)
+                yield solver
+        yield from (solver for solver in self.general(program) if solver not in leaders)
 
 
 def newton_objection(smooth: Smooth, is_ridge_enough: bool) -> str:

@@ -35,15 +35,15 @@ def local_rows(terms: Sequence[Term], is_level: Array) -> list[Array]:
     for term in terms:
         function, operator = term.function, term.operator
         if isinstance(function, Piecewise) and isinstance(operator, Matrix):
-            pattern = entrywise(operator, np.sign)
-            is_tight = function.is_pinned(term.shift())
-            found.append(
-                is_tight & (pattern.apply(np.ones(len(is_level))) <= _LOCAL) & (pattern.apply(is_level * 1.0) > 0)
-            )
+            is_local = function.is_pinned(term.shift())
+            if is_local.any():
+                pattern = entrywise(operator, np.sign)
+                is_local &= (pattern.apply(np.ones(len(is_level))) <= _LOCAL) & (pattern.apply(is_level * 1.0) > 0)
+            found.append(is_local)
         else:
             core = function.inner if isinstance(function, Epigraph) else function
-            is_local = isinstance(core, Norm) and isinstance(operator, Gather) and not term.shift().any()
-            found.append(np.full(len(term.weights), is_local))
+            is_group = isinstance(core, Norm) and isinstance(operator, Gather) and not term.shift().any()
+            found.append(np.full(len(term.weights), is_group))
     return found
 
 

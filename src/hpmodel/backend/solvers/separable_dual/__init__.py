@@ -12,6 +12,7 @@ from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
+from hpmodel.backend.homotopy.model import Model, Step
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import Array
@@ -20,13 +21,16 @@ from hpmodel.backend.solvers.separable_dual.certificate import SeparableCertific
 from hpmodel.backend.solvers.separable_dual.conjugate import dual_of, objection
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
-from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM
+from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM, Restriction
 
 _STEPS, _PASSES = 15, 20  # of the loop, and over the data in each
 _ENTRY_WORK = 30  # for each variable and step, most of it an exponential or a logarithm
 _SWEEPS, _SLOW_SWEEPS = 100, 10_000  # in all, where rows overlap at random and where they form long chains
 _SHORT_ROW = 6  # entries; rows with fewer tend to be differences or balances, which form such chains
 _STEP_OVERHEAD = 5e5  # the interpreter's share of each step
+_LEAST_INTERIOR = 3000  # operations of an interior method for each row, column and ten entries, with no fill at all
+_LONGEST_STRETCH = 16  # times Newton's step, which gains only a factor of e where an exponential is too large
+_FAR = 0.05  # of the objective: with a larger squared decrement, a longer step is tried
 _COPIES = 6  # of the data
 _GUESSES = 0.0, 1.0, 1e3, 1e6  # of the multipliers' size; a logarithm's conjugate is infinite at zero
 
@@ -34,12 +38,30 @@ _GUESSES = 0.0, 1.0, 1e3, 1e6  # of the multipliers' size; a logarithm's conjuga
 class _DualSteps(CoordinateDescent):
     """Most multipliers leave zero, so all violators come in at once."""
 
-    def __init__(self, penalty: Separable) -> None:
+    def __init__(self, penalty: Separable, is_quadratic: bool) -> None:
         super().__init__(penalty)
+        self.is_quadratic = is_quadratic
         self.rough_steps = 0  # the light rows are what ties a transport plan together
 
     def room(self, point: Point, support: Array) -> int:
         return len(support)
+
+    def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
+        """With more multipliers than variables, every Gram matrix is singular, and sweeps over the data do better."""
+        operator = part.model.hessian.parts[0][0]
+        return self.with_columns(part) if operator.shape[1] > operator.shape[0] else super().solve_restricted(part)
+
+    def solve(self, model: Model) -> Step:
+        step, point = super().solve(model), model.point
+        if self.is_quadratic or not step.decrement**2 > _FAR * sum(map(abs, point.summands)):
+            return step
+        best, least, length = step.z, np.inf, 1
+        while length <= _LONGEST_STRETCH:
+            z = self.penalty.projected(model.x + length * (step.z - model.x))
+            if not (value := point.smooth.at(z).value + self.penalty.value(z)) < least:
+                break
+            best, least, length = z, value, 2 * length
+        return Step(best, step.decrement, self.penalty.change(model.x, best))
 
 
 class SeparableDualSolver(Solver):
@@ -59,6 +81,10 @@ class SeparableDualSolver(Solver):
         factors = _STEPS * height**3 / (3 * BLAS_SPEEDUP) if height <= LARGEST_GRAM else np.inf
         return Cost(steps + min(sweeps, factors), 8 * _COPIES * (entries + program.size))
 
+    def leads(self, program: Program) -> bool:
+        operator = cast(Term, program.rows).operator
+        return self.cost(program).work < _LEAST_INTERIOR * (sum(operator.shape) + operator.entries() / 10)
+
     def start(self, task: Task) -> Oracles:
         smooth, penalty = dual_of(task.program)
         signs = np.where(penalty.pieces.upper > 0, 1.0, -1.0)
@@ -67,4 +93,8 @@ class SeparableDualSolver(Solver):
         if start is None:
             raise GaveUp("found no multipliers at which the conjugate is finite")
         magnitudes = entrywise(cast(Term, task.program.rows).operator, np.abs)
-        return Oracles(start, _DualSteps(penalty), partial(SeparableCertificate, task.program, magnitudes))
+        return Oracles(
+            start,
+            _DualSteps(penalty, task.program.smooth.is_quadratic),
+            partial(SeparableCertificate, task.program, magnitudes),
+        )

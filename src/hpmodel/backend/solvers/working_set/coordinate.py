@@ -24,6 +24,7 @@ _LEAST_EXCESS = 0.2  # a smaller rise of the penalty is not worth a step
 _SMALL_GRAM = 500  # variables whose Gram matrix always pays
 _GRAM_REUSE = 6  # a larger one pays if it has at most this many entries for each entry of the data
 _FACES = 30  # Newton steps on the support, beside one for each variable that may leave it
+_MOST_TURNS = 200  # entries that one factor may lose; their solves then cost as much as several new factors
 _DESCENT_MARGIN = 0.01  # a sweep's move understates the distance that is left
 _SWEEP_SLACK, _LOOSEST_SWEEP = 4, 0.2  # sweeps over columns cost as much as outer steps, so they stop earlier
 _MOST_SWEEPS = 500  # in one step; a fresh Newton model is then the better use of the work
@@ -55,12 +56,12 @@ class CoordinateDescent(WorkingSet):
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
         if self.goes_by_products(part):
-            return super().solve_restricted(part)
+            return self.by_products(part)
         hessian, size = part.model.hessian, len(part.chosen)
         entries = sum(operator.entries(part.chosen) for operator, _ in hessian.parts)
         if size <= LARGEST_GRAM and (size <= _SMALL_GRAM or size**2 <= _GRAM_REUSE * entries or not hessian.has_rows):
             return self._with_gram(part)
-        return self._with_columns(part) if hessian.has_rows else super().solve_restricted(part)
+        return self.with_columns(part) if hessian.has_rows else self.by_products(part)
 
     def _with_gram(self, part: Restriction) -> tuple[Array, float]:
         model, weight = part.model, part.model.weight
@@ -70,7 +71,7 @@ class CoordinateDescent(WorkingSet):
         goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
         # Descent can look settled in a narrow valley. A penalty's gap would show that; for free variables, Newton must.
         careful = part.forcing < LOOSEST_FORCING and bool((penalty.table[:, 0] == penalty.table[:, 1]).any())
-        sweeps = _sweeps_per_newton_step(len(z))
+        sweeps = 1 if penalty.is_zero else _sweeps_per_newton_step(len(z))
         for _ in range(_FACES + len(z)):
             model.budget.spend(sweeps * len(z) ** 2)
             moved = kernels.descend_gram(gram, gradient, z, penalty.table, weight, _DESCENT_MARGIN * goal, sweeps)
@@ -92,12 +93,16 @@ class CoordinateDescent(WorkingSet):
         if factor.least_pivot < _ROUGH_PIVOT:
             self.rough_steps = 0
         slope = residual[face]
-        moved, arrived = _search_face(z[face], slope, -factor.solve(slope), penalty.table[face], block.__matmul__)
+        direction, ends = -factor.solve(slope), _face_ends(z[face], penalty.table[face])
+        moved, arrived = _search_face(z[face], slope, direction, ends, block.__matmul__)
+        if not arrived:
+            trials = (moved, False), _bent_step(z[face], direction, ends, factor)
+            moved, arrived = min(trials, key=lambda trial: _change(trial[0] - z[face], slope, block.__matmul__))
         gradient += (moved - z[face]) @ (gram if len(face) == len(z) else gram[face])
         z[face] = moved
         return arrived
 
-    def _with_columns(self, part: Restriction) -> tuple[Array, float]:
+    def with_columns(self, part: Restriction) -> tuple[Array, float]:
         """For large working sets: sweep over the columns in random order, with Newton steps if that crawls."""
         model, penalty = part.model, self.penalty.written_out(part.chosen)
         rows, weights = model.hessian.rows(part.chosen)
@@ -116,17 +121,24 @@ class CoordinateDescent(WorkingSet):
             return kernels.descend_columns(*columns, *arrays, model.weight, order)
 
         goal = min(_SWEEP_SLACK * part.forcing, _LOOSEST_SWEEP) ** 2 * sweep(shuffle.permutation(len(z)))
+        moving = np.flatnonzero(~penalty.pieces.is_pinned(z))
         for count in range(1, _MOST_SWEEPS):
-            visited = np.arange(len(z)) if count % _FULL_SWEEP == 0 else np.flatnonzero(z != table[:, 2])
+            visited = np.arange(len(z)) if count % _FULL_SWEEP == 0 else moving
             if sweep(shuffle.permutation(visited)) <= goal:
                 break
+            if count % _FULL_SWEEP <= 1:
+                moving = np.flatnonzero(~penalty.pieces.is_pinned(z))
             if count % _CRAWL == 0:
                 gradient = part.gradient + ridge * (z - part.z) + rows.T @ (weights * image)
                 residual, face = penalty.residual(z, gradient, model.weight)
                 some, slope = rows[:, face], residual[face]
                 direction = -_solve_wide(some, weights, ridge[face], slope, _FACE_FORCING, model.budget)
                 z[face] = _search_face(
-                    z[face], slope, direction, table[face], partial(_bend, some, weights, ridge[face])
+                    z[face],
+                    slope,
+                    direction,
+                    _face_ends(z[face], table[face]),
+                    partial(_bend, some, weights, ridge[face]),
                 )[0]
                 image[:] = rows @ (z - part.z)
         square = inner(z - part.z, ridge * (z - part.z)) + inner(image, weights * image)
@@ -153,21 +165,55 @@ def _solve_wide(rows: Explicit, weights: Array, ridge: Array, right: Array, tole
     return conjugate_gradients(apply, precondition, right, tolerance, _CONJUGATE_STEPS, tick)
 
 
-def _search_face(start: Array, slope: Array, direction: Array, table: Array, bend: Linear) -> tuple[Array, bool]:
+def _face_ends(start: Array, table: Array) -> Array:
+    """The kink or bound below each entry, and the one above."""
+    left, right, kink, lower, upper = table.T
+    lower = np.where((left < right) & (start > kink), np.maximum(kink, lower), lower)
+    return np.array([lower, np.where((left < right) & (start < kink), np.minimum(kink, upper), upper)])
+
+
+def _ahead(start: Array, direction: Array, ends: Array) -> tuple[Array, Array]:
+    """The end that each entry moves towards, and the step that reaches it."""
+    edge = np.where(direction > 0, ends[1], ends[0])
+    return edge, np.where(direction != 0, (edge - start) / direction, np.inf)
+
+
+def _change(move: Array, slope: Array, bend: Linear) -> float:
+    return float(np.nan_to_num(inner(move, slope + bend(move) / 2), nan=np.inf))
+
+
+def _bent_step(start: Array, direction: Array, ends: Array, factor: Cholesky) -> tuple[Array, bool]:
+    """Follow Newton's direction, holding each entry at the end that it meets. The one factor serves all these faces.
+
+    Also returns whether the last face's minimum was reached.
+    """
+    z, held, turns = start, np.zeros(len(start), bool), np.empty((min(len(start), _MOST_TURNS), len(start)))
+    for count in range(len(turns)):
+        edge, distances = _ahead(z, direction, ends)
+        blocker = int(np.argmin(distances))
+        if not (length := distances[blocker]) < 1:
+            return z + direction, True
+        z, held[blocker] = np.clip(z + length * direction, *ends), True
+        z[blocker] = edge[blocker]
+        column = factor.solve((np.arange(len(z)) == blocker) * 1.0) - turns[:count, blocker] @ turns[:count]
+        if not column[blocker] > 0:
+            break
+        turns[count] = column / np.sqrt(column[blocker])
+        direction = (1 - length) * (direction - direction[blocker] / column[blocker] * column) * ~held
+    return z, False
+
+
+def _search_face(start: Array, slope: Array, direction: Array, ends: Array, bend: Linear) -> tuple[Array, bool]:
     """The best of a few steps along the direction, with each entry stopping at its next kink or bound.
 
     Also returns whether the whole step was possible, or none helps.
     """
-    left, right, kink, lower, upper = table.T
-    lower = np.where((left < right) & (start > kink), np.maximum(kink, lower), lower)
-    upper = np.where((left < right) & (start < kink), np.minimum(kink, upper), upper)
-    edge = np.where(direction > 0, upper, lower)
-    distances = np.where(direction != 0, (edge - start) / direction, np.inf)
+    edge, distances = _ahead(start, direction, ends)
     nearest = float(distances.min(initial=1.0))
     best, least = start, 0.0
     for length in [nearest] if nearest == 1 else [nearest, nearest**0.5, nearest**0.2, 1.0]:
         trial = np.where(distances <= length, edge, start + length * direction)
-        change = inner(trial - start, slope + bend(trial - start) / 2)
+        change = _change(trial - start, slope, bend)
         if change < least:
             best, least = trial, change
     return best, nearest == 1 or best is start

@@ -16,6 +16,7 @@ from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM, Restriction,
 
 _ROUNDS = 40  # in one step; a fresh Newton model is then the better use of the work
 _PROXIMAL_STEPS = 20  # between Newton steps, at about the same cost
+_WIDE, _COLUMNS_PER_STEP = 400, 8  # on a wider set, proximal steps get the work that its Gram matrix would take
 _SHIFT = 1e-13  # a group's own direction may have no curvature at all
 _LENGTHS = 0.5 ** np.arange(12)
 
@@ -30,7 +31,9 @@ class GroupNewton(WorkingSet):
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
         if len(part.chosen) > LARGEST_GRAM or self.goes_by_products(part):
-            return super().solve_restricted(part)
+            return self.by_products(part)
+        if self.do_products_suffice and len(part.chosen) > _WIDE and part.model.target.accuracy is None:
+            return self.by_products(part, len(part.chosen) // _COLUMNS_PER_STEP)
         model, weight, penalty = part.model, part.model.weight, self.penalty.restricted(part.chosen)
         gram = model.hessian.block(part.chosen)
         diagonal = penalty.admissible(np.maximum(gram.diagonal(), 1e-100))

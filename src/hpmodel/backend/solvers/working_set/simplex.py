@@ -41,7 +41,7 @@ class ActiveSet(WorkingSet):
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
         if len(part.chosen) > LARGEST_GRAM or self.goes_by_products(part):
-            return super().solve_restricted(part)
+            return self.by_products(part)
         simplex = self.penalty.restricted(part.chosen)
         gram = part.model.hessian.block(part.chosen) / np.outer(simplex.prices, simplex.prices)
         spending, gradient = (part.z - simplex.lower) * simplex.prices, part.gradient / simplex.prices

@@ -111,21 +111,21 @@ class WorkingSet:
         return part.model.hessian.is_applied and self.do_products_suffice
 
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        """The new values on the working set, and the decrement. This default needs only products with H."""
+        """The new values on the working set, and the decrement."""
+        return self.by_products(part)
+
+    def by_products(self, part: Restriction, most_steps: int = PROXIMAL_STEPS) -> tuple[Array, float]:
         model, chosen = part.model, part.chosen
-        penalty, padded = self.penalty.restricted(chosen), np.zeros(len(model.x))
-
-        def apply(v: Array) -> Array:
-            padded[chosen] = v
-            return model.hessian.apply(padded)[chosen]
-
-        diagonal = penalty.admissible(np.maximum(model.hessian.diagonal_estimate()[chosen], 1e-100))
+        penalty, hessian = self.penalty.restricted(chosen), model.hessian.restricted(chosen)
+        diagonal = penalty.admissible(np.maximum(hessian.diagonal_estimate(), 1e-100))
         first = penalty.residual(part.z, part.gradient, model.weight)[0]
         goal = part.forcing**2 * inner(first, first / diagonal)
-        iterates = accelerated(apply, part.gradient, part.z, lambda v, t: penalty.prox(v, model.weight * t), diagonal)
-        for iterate in islice(iterates, PROXIMAL_STEPS):
+        iterates = accelerated(
+            hessian.apply, part.gradient, part.z, lambda v, t: penalty.prox(v, model.weight * t), diagonal
+        )
+        for iterate in islice(iterates, most_steps):
             z, gradient, subgradient = iterate
-            model.budget.spend(model.hessian.work)
+            model.budget.spend(hessian.work)
             if inner(gradient + subgradient, (gradient + subgradient) / diagonal) <= goal:
                 break
         else:
