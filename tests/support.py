@@ -188,6 +188,26 @@ def exponential_cones(lib):
     )
 
 
+def image(lib):
+    noisy, U = np.add.outer(np.arange(6) > 2, np.sin(np.arange(5))), lib.Variable((6, 5))
+    return lib.Problem(lib.Minimize(lib.sum_squares(U - noisy) + 0.7 * lib.tv(U)), [U[0, 0] <= -1])
+
+
+def ordered_rates(lib):
+    x = lib.Variable(12)
+    return lib.Problem(lib.Minimize(lib.sum(lib.exp(x)) - (counts(12)[1] + 1) @ x), [x[1:] >= x[:-1]])
+
+
+def raking(lib):
+    (X, _), x = counts(20, 2), lib.Variable(20)
+    return lib.Problem(lib.Minimize(lib.sum(lib.kl_div(x, 1))), [X.T @ x == 0.5, lib.sum(x) <= 18, x <= 1.1])
+
+
+def median_regression(lib):
+    (X, y), w = counts(), lib.Variable(4)
+    return lib.Problem(lib.Minimize(lib.norm1(X @ w - y) + lib.sum_squares(w)), [lib.sum(w) <= 0.3])
+
+
 SMALL_MODELS = MODELS | {
     build.__name__: build
     for build in (
@@ -198,5 +218,9 @@ SMALL_MODELS = MODELS | {
         linear_program,
         matrix_inequality,
         exponential_cones,
+        image,
+        ordered_rates,
+        raking,
+        median_regression,
     )
 }

@@ -137,7 +137,7 @@ class Problem:
             # Auxiliary variables only bound their atoms, so the user's own expression has the last word.
             own = self._objective.value if form.has_auxiliaries else None
             self.value = own if own is not None and np.isfinite(own) else float(sense * best.objective)
-        gap, residual = (None, None) if best is None else (best.gap, best.kkt_residual)
+        gap, residual = (None, None) if best is None else (best.gap, lambda: best.kkt_residual)
         trace = tuple(map(self._in_own_sign, outcome.trace))
         self.status = outcome.status
         self.result = Result(plan, gap, residual, trace, outcome.message, outcome.solver, outcome.attempts)

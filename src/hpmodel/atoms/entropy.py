@@ -34,6 +34,9 @@ class NegativeEntropy(Scalar):
 
     inverse_slope = conjugate
 
+    def conjugate_derivatives(self, y: Array) -> tuple[Array, Array, Array]:
+        return (self.conjugate(y),) * 3
+
     def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
         cones.exponential(-t, u, unit)
 

@@ -15,7 +15,6 @@ import numpy as np
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
-from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.spectral import NegativeLogDet, Semidefinite, Spectral
@@ -214,5 +213,5 @@ def assemble(lowering: Lowering, objective: Affine, variables: tuple[Variable, .
     smooth = Smooth(tuple(assembly.smooth), linear, ridge, centre, assembly.constant + level + joined.constant)
     columns = {variable: placement.renumbered(columns) for variable, columns in lowering.columns.items()}
     has_auxiliaries = len(columns) > len(variables) or any(draft.levels for draft in drafts)
-    parts = smooth, Separable(joined.table[: placement.size]), joined.row_term(), tuple(assembly.others)
+    parts = smooth, joined.separable(placement.size), joined.row_term(), tuple(assembly.others)
     return CanonicalForm(*parts, joined, columns, variables, has_auxiliaries, assembly.contradiction)

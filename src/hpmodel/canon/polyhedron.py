@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, row_numbers, scale_rows, stack_rows
@@ -20,6 +21,10 @@ from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
 from hpmodel.lazy import cached_property
 
+_TALL, _MANY_ROWS = (
+    10,
+    5000,
+)  # rows for each variable, and more, at which a loss's repeats cost more to find than to keep
 _SLACK = 1e-12  # relative room for rounding when bounds are compared
 
 
@@ -62,11 +67,16 @@ class Polyhedron:
         count = 0 if self.rows is None else self.rows.shape[0]
         return Piecewise(*self.table[len(self.table) - count :].T).nontrivial(count)
 
+    def separable(self, size: int) -> Separable:
+        own = self.table[:size]
+        is_uniform = not own.strides[0] or bool((own == own[0]).all())
+        return Separable(np.broadcast_to(own[0].copy(), own.shape) if is_uniform else np.ascontiguousarray(own))
+
     def row_term(self) -> Term | None:
         if self.rows is None or not len(live := self.live_rows):
             return None
         height, size = self.rows.shape
-        function = Piecewise(*np.ascontiguousarray(self.table[size + live].T))
+        function = Piecewise(*(field if len(live) == height else field[live] for field in self.table[size:].T))
         matrix = self.rows if len(live) == height else self.rows[live]
         return Term(function, np.ones(len(live)), Matrix(matrix), sources=self.row_sources)
 
@@ -74,7 +84,7 @@ class Polyhedron:
         """Share each direction's multiplier out to the first constraint that binds it."""
         shares = []
         for claim in self.claims:
-            normal, bounds = normals[claim.keys], self.table.take(claim.keys, axis=0)[:, 3:]
+            normal, bounds = normals[claim.keys], self.table[claim.keys, 3:]
             binding = np.where(normal > 0, claim.upper <= bounds[:, 1], claim.lower >= bounds[:, 0]) & (
                 claim.scale != 0
             )
@@ -122,12 +132,12 @@ def _twins(rows: Explicit, leading: Array) -> Array:
     return twin
 
 
-def _directions(matrix: Explicit) -> tuple[Array, Array, Explicit]:
+def _directions(matrix: Explicit, merges: bool) -> tuple[Array, Array, Explicit]:
     """Each row's direction and multiple of it, and the directions that are not variables, each starting positive."""
     size, (lengths, keys, scale) = matrix.shape[1], _first_entries(matrix)
     long = np.flatnonzero(lengths > 1)
     rows, leading = matrix if len(long) == len(lengths) else matrix[long], scale[long]
-    twin = _twins(rows, leading)
+    twin = _twins(rows, leading) if merges else np.arange(len(leading))
     distinct = twin == np.arange(len(twin))
     keys[long], scale[long] = size + (np.cumsum(distinct) - 1)[twin], leading / np.abs(leading[twin])
     return keys, scale, scale_rows(rows if distinct.all() else rows[distinct], np.sign(leading[distinct]))
@@ -176,7 +186,9 @@ def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]]
     rows, found = None, []
     if general:
         cuts = np.cumsum([form.size for form in general])[:-1]
-        keys, scale, rows = _directions(forms.written_out(general, size))
+        is_tall_loss = len(general) == 1 and general[0].size > _TALL * size + _MANY_ROWS
+        is_tall_loss &= not any(part.function.is_indicator and part.form.as_selection() is None for part in parts)
+        keys, scale, rows = _directions(forms.written_out(general, size), merges=not is_tall_loss)
         pieces = list(zip(np.split(keys, cuts), np.split(scale, cuts)))
         found = [(pieces[place][0], sign * pieces[place][1]) for place, sign in reversed(places)]
     selections = [part.form.as_selection() for part in parts]
@@ -196,11 +208,21 @@ def _shared_row(parts: Sequence[Part], size: int) -> Array | None:
     return np.array([*sorted(factors[0] * slope for slope in part.function.fields[:2]), 0.0, -np.inf, np.inf])
 
 
+def _bounds(interval: Piecewise, shift: Array, scale: Array) -> tuple[Array, Array]:
+    """On t, from scale * t + shift in the interval. An infinite shift, like a zero scale, bounds nothing."""
+    ends = (interval.lower - shift) / scale, (interval.upper - shift) / scale
+    for end, side in zip(ends, (-np.inf, np.inf)):
+        end[np.isnan(end)] = side * scale[np.isnan(end)]
+    lower, upper = np.minimum(*ends), np.maximum(*ends)
+    lower[scale == 0], upper[scale == 0] = -np.inf, np.inf
+    return lower, upper
+
+
 def join(parts: Sequence[Part], size: int) -> Polyhedron:
     if (row := _shared_row(parts, size)) is not None:
         return Polyhedron(np.broadcast_to(row, (size, 5)), None, None, 0.0, [], [], ())
     located, rows = _locate(parts, size)
-    table = np.empty((size + (0 if rows is None else rows.shape[0]), 5))
+    table = np.empty((size + (0 if rows is None else rows.shape[0]), 5), order="F")
     table[:] = 0.0, 0.0, 0.0, -np.inf, np.inf
     constant, claims, clashes, spare = 0.0, [], [], []
     for part, (keys, scale) in zip(parts, located):
@@ -208,9 +230,7 @@ def join(parts: Sequence[Part], size: int) -> Polyhedron:
         if function.is_indicator:
             if (~varies & ((shift < function.lower - 1e-9) | (shift > function.upper + 1e-9))).any():
                 clashes.append(part.source)
-            ends = (function.lower - shift) / scale, (function.upper - shift) / scale
-            ends = tuple(np.where(np.isnan(end), side * scale, end) for end, side in zip(ends, (-np.inf, np.inf)))  # type: ignore[assignment]
-            lower, upper = np.where(varies, np.minimum(*ends), -np.inf), np.where(varies, np.maximum(*ends), np.inf)
+            lower, upper = _bounds(function, shift, scale)
             np.maximum.at(table[:, 3], keys, lower)
             np.minimum.at(table[:, 4], keys, upper)
             claims.append(Claim(part.source, keys, scale, lower, upper))

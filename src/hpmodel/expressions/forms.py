@@ -97,8 +97,34 @@ class Piece:
         return rows, self.index[columns], matrix[rows, columns] * self.scale[rows]
 
 
+def _summed_selections(pieces: list[Piece]) -> Piece | None:
+    """Their entries are in order by rows already, as those of differences are. None if the sum may be a selection."""
+    first, last = min(piece.index.min() for piece in pieces), max(piece.index.max() for piece in pieces)
+    height, count = len(pieces[0].index), len(pieces)
+    if last - first > count * height or count * height >= 2**31:
+        return None
+    columns, values = np.empty((height, count), np.int32), np.empty((height, count))
+    for place, piece in enumerate(sorted(pieces, key=lambda piece: piece.index[0])):
+        columns[:, place], values[:, place] = piece.index - first, piece.scale
+    pointers = np.arange(0, columns.size + 1, count, dtype=np.int32)
+    matrix = sp.csr_array((values.ravel(), columns.ravel(), pointers), shape=(height, last + 1 - first))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    is_used = np.zeros(matrix.shape[1], bool)
+    is_used[matrix.indices] = True
+    return (
+        Piece(np.arange(first, last + 1), np.ones(height), Matrix(matrix))
+        if matrix.nnz > height and is_used.all()
+        else None
+    )
+
+
 def _joined(placed: list[tuple[int, Piece]], height: int) -> Piece:
     """One piece for the sum of many, each of which starts at a given row."""
+    if height > _SMALL and all(piece.operator is None and len(piece.index) == height for _, piece in placed):
+        summed = _summed_selections([piece for _, piece in placed])
+        if summed is not None:
+            return summed
     triples = [piece.triples() for _, piece in placed]
     rows = np.concatenate([first + triple[0] for (first, _), triple in zip(placed, triples)])
     columns, values = (np.concatenate([triple[part] for triple in triples]) for part in (1, 2))
@@ -200,8 +226,11 @@ def _renumbered(piece: Piece, width: int) -> Explicit | None:
     if not (isinstance(operator, Matrix) and operator.is_sparse and operator.values.has_canonical_format):
         return None
     matrix = scale_rows(operator.values, piece.scale)
-    if not (matrix.data.all() and (np.diff(piece.index) > 0).all()):
+    if not (np.diff(piece.index) > 0).all():
         return None
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
     columns = matrix.indices if is_range(piece.index, len(piece.index)) else piece.index[matrix.indices]
     return sp.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], width))
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.canon.plan import Plan
@@ -25,11 +28,20 @@ class Result:
 
     plan: Plan
     gap: float | None
-    kkt_residual: float | None
+    _residual: Callable[[], float] | float | None
     trace: tuple[Record, ...]
     message: str
     solver: str | None  # the one whose answer or proof this is; None if algebra settled it, or none found a point
     attempts: tuple[Attempt, ...]
+
+    @property
+    def kkt_residual(self) -> float | None:
+        """Beside a gap, it is worked out only when it is read."""
+        with np.errstate(all="ignore"):
+            return self._residual() if callable(self._residual) else self._residual
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_residual": self.kkt_residual}
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gap and tau by step, with the theorem's bound under a certified schedule. Returns the axes."""

@@ -30,6 +30,10 @@ class Scalar(Function):
         """The u that maximises y u - f(u), which may be infinite."""
         raise NotImplementedError(f"The slope of {self.name} has no known inverse")
 
+    def conjugate_derivatives(self, y: Array) -> tuple[Array, Array, Array]:
+        values, _, bends = self.derivatives(u := self.inverse_slope(y))
+        return y * u - values, u, 1 / bends
+
     def _confine(self, u: Array, values: Array) -> Array:
         if self.lower == -np.inf and self.upper == np.inf:
             return values

@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Operator
+from hpmodel.backend.linear.operators import Gather, Operator
 from hpmodel.lazy import cached_property
 
 EXACT_FIT_SHARE = 1e-5  # of curvature times argument: a gradient this small is near the rounding in its sum
@@ -173,6 +174,15 @@ class Ray:
     @cached_property
     def end(self) -> Point:
         return self.origin.smooth.at(self.z)
+
+    def length_that_keeps(self, share: float) -> float:
+        """The longest step, up to one, that leaves each logarithm of a sum this share of its argument."""
+        fall = 0.0
+        for term in self.origin.smooth.terms:
+            if isinstance(term.function, NegativeLog) and not isinstance(term.operator, Gather):
+                before, after = (term.argument(point.images[term.operator]) for point in (self.origin, self.end))
+                fall = max(fall, 1 - float((after / before).min()))
+        return (1 - share) / fall if fall > 1 - share else 1.0
 
     def at(self, length: float) -> Point:
         if length == 1:

@@ -16,6 +16,7 @@ _CLOSE = 1e-2  # the error below which Newton's steps need no stretching
 _LEAST_STRETCH = 0.1  # a smaller one is not worth an evaluation of f
 _ARMIJO = 1e-3  # the share of the predicted fall that a step must achieve
 _NOISE = 32 * EPSILON  # in a sum of many terms
+_KEPT = 0.1  # of a logarithm's argument in one step, since a later step can only double it
 _SHORT = 0.05  # below this length an exponential is the cause, and halving would take too long
 _SHORTEST = 1e-60  # what a step that overflows an exponential may need
 
@@ -47,7 +48,8 @@ class Adaptive:
         noise = _NOISE * (sum(map(abs, origin.summands)) + abs(step.penalty_change))
         if origin.smooth.has_linear:
             noise += _NOISE * inner(np.abs(origin.smooth.linear), np.abs(step.z))
-        ray, length = origin.ray(step.z), 1.0
+        ray = origin.ray(step.z)
+        length = ray.length_that_keeps(_KEPT)
         while length > _SHORTEST:
             trial = ray.at(length)
             change = trial.value - origin.value + length * step.penalty_change

@@ -13,7 +13,7 @@ from hpmodel.backend.linear.operators import Gather, OuterProducts
 
 _SMALL_SIMPLEX = 30  # up to here, a start at its centre fits the first working set
 _SAMPLED_POINTS = 5000  # of a design, among which a spanning set is looked for first
-_MENDS = 4  # vertices that a face may gain; each costs a gradient
+_MENDS, _FAR_CHEAPER = 6, 10  # vertices that a face may gain, and the ratio of prices at which it does
 _FACE_SIZES = 10, 100  # of the cheapest variables, tried until f is finite on their face
 
 
@@ -29,13 +29,14 @@ def spanning_columns(vectors: Array) -> Array:
     return np.unique(chosen)
 
 
-def _mended(centre: Point, simplex: Simplex, face: Array) -> Array:
-    """The face's centre, with vertices added while it is the worse. Newton's steps only double a tiny likelihood."""
+def _mended(smooth: Smooth, simplex: Simplex, face: Array) -> Array:
+    """The face's centre, with vertices added while one is far cheaper. Newton's steps only double a tiny likelihood."""
     for _ in range(_MENDS):
-        point = centre.smooth.at(simplex.spread_over(face))
-        if point.smooth.is_quadratic or not (point.value > centre.value and is_usable(point)):
+        point = smooth.at(simplex.spread_over(face))
+        costs = point.gradient / simplex.prices
+        if smooth.is_quadratic or not costs.min() < _FAR_CHEAPER * min(costs[face].mean(), 0):
             break
-        face = np.union1d(face, [np.argmin(point.gradient / simplex.prices)])
+        face = np.union1d(face, [np.argmin(costs)])
     return point.x
 
 
@@ -47,10 +48,9 @@ def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
                 yield penalty.spread_over(stride * spanning_columns(operator.vectors[:, ::stride]))
                 yield penalty.spread_over(spanning_columns(operator.vectors))
         if smooth.terms:
-            centre = smooth.at(penalty.minimiser())
-            costs = centre.gradient / penalty.prices
+            costs = smooth.at(penalty.minimiser()).gradient / penalty.prices
             for count in _FACE_SIZES:
-                yield _mended(centre, penalty, np.argsort(costs)[:count])
+                yield _mended(smooth, penalty, np.argsort(costs)[:count])
     yield penalty.minimiser()
     inside = np.zeros(smooth.size)
     for term in smooth.terms:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
 from hpmodel.backend.functions.penalties import Groups, Penalty, Simplex
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
@@ -167,7 +168,7 @@ class HomogeneousCertificate(PenaltyCertificate):
 
     def __init__(self, program: Program, point: Point, step: Step) -> None:
         super().__init__(program.separable, point, step)
-        self.terms, self.pairs = program.coupled, step.subgradients
+        self.program, self.terms, self.pairs = program, program.coupled, step.subgradients
         if point.x is not step.z:
             self.pairs = [(term.operator.apply(point.x), y) for term, (_, y) in zip(self.terms, self.pairs)]
         self.value = sum(finite_value(term, u) for term, (u, _) in zip(self.terms, self.pairs))
@@ -185,6 +186,17 @@ class HomogeneousCertificate(PenaltyCertificate):
 
     def slack(self, scale: float) -> float:
         return super().slack(scale) + self.value - scale * self.work
+
+    @cached_property
+    def gap(self) -> float | None:
+        """A separable f has a conjugate of its own, which takes the multipliers as they are."""
+        if not self.program.smooth.terms or inseparability(self.program.smooth):
+            return super().gap
+        conjugates = SeparableConjugate(self.program).value(-np.asarray(self.force))
+        total = sum(self.summands) + float(conjugates.sum())
+        return (
+            max(total, 0.0) + self.rounding + EPSILON * np.abs(conjugates).sum() if np.isfinite(total) else super().gap
+        )
 
     @cached_property
     def kkt_residual(self) -> float:

@@ -23,11 +23,11 @@ def entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
     """The operator with a function, which keeps zeros, applied to the sizes of its entries."""
     if isinstance(operator, Gather):
         return Gather(operator.index, change(np.abs(operator.scale)), operator.shape[1])
-    sizes = abs(operator.explicit())
-    if not sp.issparse(sizes):
-        return Matrix(change(sizes))
-    sizes.data = change(sizes.data)
-    return Matrix(sizes)
+    matrix = operator.explicit()
+    if not sp.issparse(matrix):
+        return Matrix(change(np.abs(matrix)))
+    matrix = matrix.tocsr()
+    return Matrix(sp.csr_array((change(np.abs(matrix.data)), matrix.indices, matrix.indptr), shape=matrix.shape))
 
 
 def _denoised(term: Term) -> Operator:

@@ -27,7 +27,14 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
     for i in range(len(w)):
         if w[i] == 0:
             continue
-        count = np.uint64(0)
+        count, start = np.uint64(0), pointers[i]
+        if pointers[i + 1] - start == 2:  # an edge of a network, for which the loops below cost several times more
+            p, q, u, v = slot[indices[start]], slot[indices[start + 1]], values[start], values[start + 1]
+            if p >= 0 and q >= 0:
+                G[p, p] += w[i] * u * u
+                G[p, q] += w[i] * u * v
+                G[q, q] += w[i] * v * v
+                continue
         for e in range(pointers[i], pointers[i + 1]):
             place = slot[indices[e]]
             places[count], entries[count] = place, values[e]

@@ -114,25 +114,36 @@ def descend_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, 
 @kernel
 def descend_columns(
     starts: Array, rows: Array, B: Array, sB: Array, H: Array, ridge: Array,
-    q: Array, x: Array, z: Array, r: Array, F: Array, w: float, order: Array,
+    q: Array, x: Array, z: Array, r: Array, F: Array, w: float, order: Array, goal: float, work: float,
 ) -> float:  # fmt: skip
-    """One sweep with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x.
+    """Sweeps with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x.
 
-    sB holds the entries of diag(s) B, H the Hessian's diagonal, and r = B (z - x).
+    sB holds the entries of diag(s) B, H the Hessian's diagonal, and r = B (z - x). An entry that stands still is left
+    out of the later sweeps, which go on for about `work` entries of B. Returns the move of the first, full sweep.
     """
-    moved = 0.0
-    for j in order:
-        slope, h = q[j] + ridge[j] * (z[j] - x[j]), H[j]
-        for e in range(starts[j], starts[j + 1]):
-            slope += sB[e] * r[rows[e]]
-        target = _minimiser(F, j, z[j], slope, h, w)
-        d = target - z[j]
-        if d != 0:
-            z[j] = target
-            moved += h * d * d
+    count, first, state = len(order), -1.0, np.uint64(len(order))
+    while count:
+        moved, kept = 0.0, 0
+        for i in range(count - 1, 0, -1):  # a shuffle, by Knuth's generator
+            state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            other = (state >> np.uint64(32)) * np.uint64(i + 1) >> np.uint64(32)
+            order[i], order[other] = order[other], order[i]
+        for i in range(count):
+            j = order[i]
+            slope, h = q[j] + ridge[j] * (z[j] - x[j]), H[j]
             for e in range(starts[j], starts[j + 1]):
-                r[rows[e]] += d * B[e]
-    return moved
+                slope += sB[e] * r[rows[e]]
+            target = _minimiser(F, j, z[j], slope, h, w)
+            d = target - z[j]
+            work -= starts[j + 1] - starts[j] + 1
+            if d != 0:
+                z[j], order[i], order[kept] = target, order[kept], j
+                moved, kept = moved + h * d * d, kept + 1
+                for e in range(starts[j], starts[j + 1]):
+                    r[rows[e]] += d * B[e]
+        first = moved if first < 0 else first
+        count = kept if moved > goal and work > 0 else 0
+    return first
 
 
 @kernel

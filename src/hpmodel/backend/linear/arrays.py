@@ -40,7 +40,8 @@ def scale_rows(matrix: Explicit, scale: Array) -> Explicit:
     if not sp.issparse(matrix):
         return scale[:, None] * matrix
     matrix = matrix.tocsr()
-    values = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    is_uniform = len(scale) > _FEW_ENTRIES and (scale == scale[0]).all()
+    values = matrix.data * (scale[0] if is_uniform else np.repeat(scale, np.diff(matrix.indptr)))
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

@@ -63,7 +63,7 @@ class Operator(ABC):
         return [], self.explicit()
 
     def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
-        """If each chosen column has one place in every run of `width` rows: a copy of its entries there, and that place."""
+        """If each chosen column has one place in each run of `width` rows: a copy of its entries, and that place."""
         return None
 
     def row_norms(self) -> Array:

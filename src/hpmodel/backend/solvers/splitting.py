@@ -34,6 +34,7 @@ _SETBACK = 2.0  # the growth of the residual at which an extrapolation is taken 
 _PULL = 1e-6  # in the units' terms: makes the linear system definite
 _FIRST_BALANCE, _IMBALANCE = 10, 1.5  # penalties are looked at after this many steps, and then each time they double
 _WIDEST_BALANCE = 1e4  # a term that seems to need more than this beside the others is inactive
+_NEXT_LOOK = 0.1, 0.5  # of the residual at a test that failed: the range in which the next is due
 _MOST_STEPS = 500  # in one step of the loop, which then reports its progress
 
 
@@ -155,7 +156,7 @@ class Splitting:
                 found = self.composite.assessed(model, self.system.snapped(x, self.pairs), self.pairs)
                 if found.error <= wanted or not np.isfinite(residual):
                     break
-                promising = residual * min(wanted / found.error, 0.5)
+                promising = residual * np.clip(np.nan_to_num(wanted / found.error), *_NEXT_LOOK)
             if (
                 self.steps % _FIRST_BALANCE == 0
                 and (self.steps // _FIRST_BALANCE).bit_count() == 1

@@ -16,6 +16,7 @@ from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _STEPS, _SLOW_STEPS = 150, 400  # Newton steps in all, with and without matrix cones; an active set settles slowly
+_DENSE_STEPS = 250  # and with dense data, whose active rows are few
 _UNRELIABLE = 10  # a matrix inequality in few variables is mostly degenerate
 _STEP_OVERHEAD = 1e6  # the interpreter's share of each
 _PASSES, _VECTOR_PASSES = 10, 100  # in each, with its line search, over the data and over its rows and columns
@@ -39,7 +40,9 @@ class LagrangianSolver(GeneralSolver):
             sparse_products = sizes.factor.products - sizes.dense_products - sizes.applied_products
             step += sparse_products + _VECTOR_PASSES * (sizes.size + sizes.height)
         is_plain = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
-        steps = (_STEPS if is_plain else _UNRELIABLE * _STEPS) if sizes.spectral else _SLOW_STEPS
+        steps = _DENSE_STEPS if sizes.dense_products > sizes.factor.products / 2 else _SLOW_STEPS
+        if sizes.spectral:
+            steps = _STEPS if is_plain else _UNRELIABLE * _STEPS
         rounds = np.sqrt(sizes.steps(self.absorbed(program)))  # each model starts from the last one's multipliers
         return Cost(rounds * steps * step, 8 * _COPIES * (sizes.work + sizes.dense_square))
 

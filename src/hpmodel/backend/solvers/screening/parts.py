@@ -36,6 +36,7 @@ class Selection(NamedTuple):
     columns: Array  # the numbers of the variables that may move
     rows: list[Array]  # for each term after the separable one, whether each of its rows is in
     base: Array  # the other variables' values, and zero for these
+    reach: Array | float = np.inf  # a further bound on the size of each variable
 
 
 def _restricted(term: Term, selection: Selection, kept: Array, factors: Array | float) -> Term:
@@ -82,10 +83,16 @@ class Parts:
         general = (solver for solver in self.table.general(program) if isinstance(solver, GeneralSolver))
         return [solver for solver in general if set(absorbed) <= set(solver.absorbed(program))][:_TRIES]
 
-    def _program(self, smooth: Smooth, terms: list[Term], columns: Array) -> Program:
-        table = np.column_stack(
-            [np.broadcast_to(field, len(self.terms[0].weights))[columns] for field in self.separable.fields]
+    def _program(self, smooth: Smooth, terms: list[Term], selection: Selection) -> Program:
+        left, right, kink, lower, upper = self.separable.fields
+        fields = (
+            left,
+            right,
+            kink,
+            np.maximum(lower, np.minimum(-selection.reach, upper)),
+            np.minimum(upper, np.maximum(selection.reach, lower)),
         )
+        table = np.column_stack([np.broadcast_to(field, len(selection.base))[selection.columns] for field in fields])
         rows = terms[0] if terms and isinstance(terms[0].function, Piecewise) else None
         others = tuple(term for term in terms if term is not rows and not term.function.is_smooth)
         absorbed = [term for term in terms if term.function.is_smooth]
@@ -110,7 +117,7 @@ class Parts:
             for number in numbers
             for term in [self.terms[number]]
         ]
-        program = self._program(smooth, terms, selection.columns)
+        program = self._program(smooth, terms, selection)
         start = smooth.at(np.zeros(smooth.size))
         target = Target(model.target.stage, model.target.excess, tolerance=accuracy)
         failure = GaveUp("has no solver for its part")
@@ -140,8 +147,8 @@ class Parts:
     def whole_method(self, model: Model) -> Method:
         """For a working set that has grown to the whole model; only there do proofs of failure hold."""
         if self.whole is None:
-            every = np.arange(len(model.x))
-            smooth = quadratic_part(model, Selection(every, [], np.zeros(len(every))))
+            every = Selection(np.arange(len(model.x)), [], np.zeros(len(model.x)))
+            smooth = quadratic_part(model, every)
             absorbed = [term for term in self.terms if term.function.is_smooth]
             self.whole = self._solvers(self._program(smooth, self.terms[1:], every), absorbed)[0].method_for(
                 self.composite

@@ -15,22 +15,26 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import Model
-from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, row_numbers
+from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest, row_numbers
 from hpmodel.backend.linear.operators import Gather, Matrix
 from hpmodel.backend.solvers.composite.steps import Candidate, Composite
 from hpmodel.backend.solvers.screening.parts import Screening, Selection, quadratic_part
 from hpmodel.backend.solvers.solver import Table
 
-_BAND = 0.5  # times (rows * variables)^(2/3), at which the sample and the band around its fit balance
+_BAND = 1.2  # times (rows^2 * variables)^(1/3), at which the sample and the band around its fit balance
+_RECENTRINGS = 3  # rounds after which no row leaves the working set, so that it cannot cycle
+_FLIPS = 8  # rows of a new band for each row that the last fit left on the wrong side
 _SPARE = 4  # rows for each variable; a vertex needs one, and near misses save rounds
 _ROUGH = 1e-4  # the accuracy of the sample's fit
 _MOST = 0.7  # of the rows, beyond which the rest is not worth leaving out
-_NEAR_MISSES = 0.25  # of the first working set: the rows that come in beside the violators
+_NEAR_MISSES = 0.5  # of the room in a round: the rows that come in beside the violators
+_STAYING = 0.5  # of the bounds in an early working set; the slackest leave
+_REACH = 10  # times the size of the sample's fit: the box within which the band's fit is sought
 _TIE = 1e-11  # of the unit: a smaller violation is rounding
 
 
 def first_size(rows: int, variables: int, has_kinks: bool) -> float:
-    return max(_SPARE * variables, has_kinks * _BAND * (rows * variables) ** (2 / 3))
+    return max(_SPARE * variables, has_kinks * _BAND * (rows**2 * variables) ** (1 / 3))
 
 
 class Followers(NamedTuple):
@@ -89,22 +93,30 @@ class RowScreening(Screening):
         )
         for cone in self.cones:
             self.is_cell[cone.rows[cone.rows >= 0]] = False
-        count, variables = int(self.is_cell.sum()), self.system.size - (self.cuts[-1] - self.height)
-        self.size = 1 + int(min(first_size(count, variables, bool(self.is_soft.any())), _MOST * count / 2))
-        self.distances = np.random.default_rng(0).random(self.cuts[-1])  # the order in which cells come in
-        self.kept, self.sides, self.is_sample = self.is_fixed.copy(), np.zeros(self.height), bool(self.is_soft.any())
-        self._admit(self.distances, self.size)
+        self.variables, self.rounds = self.system.size - (self.cuts[-1] - self.height), 0
+        self.size = 1 + int(first_size(int(self.is_soft.sum()), self.variables, True))
+        self.sides, self.is_sample = np.zeros(self.height), bool(self.is_soft.any())
+        self.centre: Array | None = None  # a fit, near which the next one is sought
+        self._recentre(np.random.default_rng(0).random(self.cuts[-1]), self.size)
 
     @property
     def is_worthwhile(self) -> bool:
         return bool(self.is_cell.any() and self.kept[self.is_cell].mean() <= _MOST)
 
-    def _admit(self, margins: Array, count: int) -> None:
-        margins = np.where(self.kept | ~self.is_cell, np.inf, margins)
-        self.kept[np.argpartition(margins, min(count, len(margins) - 1))[:count]] = True
+    def _admit(self, margins: Array, count: int, among: Array) -> None:
+        outside = np.flatnonzero(among & ~self.kept)
+        self.kept[outside[np.argpartition(margins[outside], count)[:count]] if count < len(outside) else outside] = True
+
+    def _recentre(self, margins: Array, kinks: int) -> None:
+        """Start again from the nearest kinks, and the nearest or most violated bounds."""
+        self.distances, self.kept = margins, self.is_fixed.copy()
+        for among, count in ((self.is_soft, kinks), (self.is_cell & ~self.is_soft, _SPARE * self.variables)):
+            self._admit(margins, min(count, 1 + int(_MOST * among.sum() / 2)), among)
 
     def widen(self) -> None:
-        self._admit(self.distances, max(int(self.kept.sum()), 1))
+        self.rounds = max(self.rounds, _RECENTRINGS - 1)
+        for among in (self.is_soft, self.is_cell & ~self.is_soft):
+            self._admit(self.distances, max(int((self.kept & among).sum()), 1), among)
 
     def _selection(self) -> Selection:
         rows = [np.ones(len(term.weights), bool) for term in self.coupled]
@@ -114,7 +126,12 @@ class RowScreening(Screening):
         for cone, first, last in zip(self.cones, self.cuts, self.cuts[1:]):
             rows[cone.number] = moves[cone.columns] = kept = self.kept[first:last].copy()
             rows[0][cone.rows[cone.rows >= 0]] = kept[cone.rows >= 0]
-        return Selection(np.flatnonzero(moves), rows, np.zeros(len(moves)))
+        if self.centre is None:
+            return Selection(np.flatnonzero(moves), rows, np.zeros(len(moves)))
+        # Merged rows can leave the part unbounded. A box that ends the descent is quicker than a proof of it.
+        units = self.parts.composite.units
+        reach = _REACH * (largest(self.centre / units.columns) + units.primal) * units.columns
+        return Selection(np.flatnonzero(moves), rows, np.zeros(len(moves)), reach)
 
     def _follow(self, z: Array) -> Array:
         """The values of the levels if all were to follow. Those whose cones are left out are set."""
@@ -128,12 +145,12 @@ class RowScreening(Screening):
             z[cone.columns] = np.where(self.kept[first:last], z[cone.columns], levels[cone.columns])
         return levels
 
-    def _margins(self, levels: Array) -> Array:
+    def _margins(self, levels: Array, keeps_sides: bool) -> Array:
         """How far each cell is from its bound, or from its kink on the side that it is taken to be on."""
         units, rows, margins = self.parts.composite.units, self.rows, np.empty(self.cuts[-1])
         if self.height:
             u = self.coupled[0].argument(self.coupled[0].operator.apply(levels))
-            is_known = ~self.kept[: self.height] & (not self.is_sample)
+            is_known = ~self.kept[: self.height] & keeps_sides
             self.sides = np.where(is_known, self.sides, np.where(u > rows.kink, 1.0, -1.0))
             to_kink = np.where(self.is_soft[: self.height], self.sides * (u - rows.kink), np.inf)
             margins[: self.height] = np.minimum(np.minimum(u - rows.lower, rows.upper - u), to_kink) * units.rows[1]
@@ -158,17 +175,27 @@ class RowScreening(Screening):
                 smooth, constant=smooth.constant + inner(multipliers[1], self.coupled[0].shift() - self.rows.kink)
             )
         z = self.parts.solve(model, smooth, selection, accuracy, multipliers, factor)
-        margins = self._margins(self._follow(z))
+        return self._checked(model, z, multipliers)
+
+    def _checked(self, model: Model, z: Array, multipliers: list[Array]) -> tuple[Candidate | None, bool]:
+        levels, has_kinks = self._follow(z), bool(self.is_soft.any())
+        margins = self._margins(levels, keeps_sides=not self.is_sample)
         if self.is_sample:
-            self.is_sample, self.distances, self.kept = False, margins, self.is_fixed.copy()
-            self._admit(margins, self.size)
+            self.is_sample, self.centre = False, z
+            self._recentre(margins, self.size)
             return None, True
-        violators = int(
-            np.count_nonzero(self.is_cell & ~self.kept & ~(margins > -_TIE * self.parts.composite.units.primal))
-        )
-        if not violators:
-            return self.parts.assessed(model, z, multipliers), False
-        if violators > self.size and self.is_soft.any():  # the fit ran off, and tells less than the sample's
+        is_violated = self.is_cell & ~self.kept & ~(margins > -_TIE * self.parts.composite.units.primal)
+        violators, self.rounds = int(is_violated.sum()), self.rounds + 1
+        if not violators:  # if this answer fails, the box may be the cause
+            had_box, self.centre = self.centre is not None, None
+            return self.parts.assessed(model, z, multipliers), had_box
+        if has_kinks and self.rounds < _RECENTRINGS and _FLIPS * violators < self.kept.sum() / 2:
+            self._recentre(self._margins(levels, keeps_sides=False), _FLIPS * max(violators, _SPARE * self.variables))
+            return None, True
+        if has_kinks and violators > self.kept.sum():  # the fit ran off, and tells less than the last centre
             self.widen()
-        self._admit(margins, min(violators + int(_NEAR_MISSES * self.size), max(self.size, int(self.kept.sum()) // 2)))
+        elif not has_kinks and self.rounds <= _RECENTRINGS:
+            self.kept &= self.is_fixed | (margins <= np.quantile(margins[self.kept], _STAYING))
+        room = max(_SPARE * self.variables, int(self.kept.sum())) // 2
+        self._admit(margins, 1 + min(violators + int(_NEAR_MISSES * room), room), self.is_cell)
         return None, True

@@ -18,7 +18,7 @@ from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.separable_dual.certificate import SeparableCertificate
-from hpmodel.backend.solvers.separable_dual.conjugate import dual_of, objection
+from hpmodel.backend.solvers.separable_dual.problem import dual_of, objection
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM, Restriction
@@ -41,7 +41,7 @@ class _DualSteps(CoordinateDescent):
     def __init__(self, penalty: Separable, is_quadratic: bool) -> None:
         super().__init__(penalty)
         self.is_quadratic = is_quadratic
-        self.rough_steps = 0  # the light rows are what ties a transport plan together
+        self.rough_steps = 0  # light rows may be all that ties the multipliers together
 
     def room(self, point: Point, support: Array) -> int:
         return len(support)
@@ -49,7 +49,9 @@ class _DualSteps(CoordinateDescent):
     def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
         """With more multipliers than variables, every Gram matrix is singular, and sweeps over the data do better."""
         operator = part.model.hessian.parts[0][0]
-        return self.with_columns(part) if operator.shape[1] > operator.shape[0] else super().solve_restricted(part)
+        if operator.shape[1] <= operator.shape[0]:
+            return super().solve_restricted(part)
+        return self.with_columns(part, tries_newton=False)
 
     def solve(self, model: Model) -> Step:
         step, point = super().solve(model), model.point

@@ -12,9 +12,11 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import Step
 from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.judge.residuals import beside_the_sides
-from hpmodel.backend.linear.arrays import largest, ratio
+from hpmodel.backend.linear.arrays import inner, largest, ratio
 from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.program import Program
+
+_NEAR = 1e-3  # a point with a larger violation is no answer in any sense
 
 
 class SeparableCertificate(Certificate):
@@ -25,16 +27,19 @@ class SeparableCertificate(Certificate):
         argument = -dual.loss_gradient
         self.inside = np.clip(argument, function.lower, function.upper)
         values, violation = function.finite_part(self.inside), argument - self.inside
-        self.summands = [*self.point.summands, program.separable.value(self.x), float(values.sum())]
         spread = np.where(np.isfinite(function.upper - function.lower), function.upper - function.lower, 0.0)
         slacks = values + self.y * (dual.smooth.linear - argument) + spread * np.maximum(self.y, 0)
         self.slack, self.is_feasible, self.violation = float(slacks.sum()), not violation.any(), 0.0
+        # The dual's value and the slack add up to the objective, which spares a pass while they are far apart.
+        self.summands = [-dual.value - inner(spread, np.maximum(self.y, 0)), self.slack]
         self.unsigned_slack = float(np.abs(slacks).sum())
         if not self.is_feasible:
             sizes = magnitudes.apply(np.abs(self.x)) + np.abs(self.inside)
             self.violation = max(
                 largest(ratio(violation, sizes)), beside_the_sides(self.rows, argument, violation, sizes)
             )
+        if not self.violation > _NEAR:
+            self.summands = [*self.point.summands, program.separable.value(self.x), float(values.sum())]
 
     @property
     def gap(self) -> float | None:

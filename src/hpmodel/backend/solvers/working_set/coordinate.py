@@ -27,9 +27,12 @@ _FACES = 30  # Newton steps on the support, beside one for each variable that ma
 _MOST_TURNS = 200  # entries that one factor may lose; their solves then cost as much as several new factors
 _DESCENT_MARGIN = 0.01  # a sweep's move understates the distance that is left
 _SWEEP_SLACK, _LOOSEST_SWEEP = 4, 0.2  # sweeps over columns cost as much as outer steps, so they stop earlier
-_MOST_SWEEPS = 500  # in one step; a fresh Newton model is then the better use of the work
-_FULL_SWEEP = 5  # the sweeps in between visit the support only
-_CRAWL = 25  # sweeps after which a Newton step on the support is tried
+_MOST_ROUNDS = 100  # of sweeps in one step; a fresh Newton model is then the better use of the work
+_PASSES, _LEAST_WORK = (
+    5,
+    1e5,
+)  # over the columns in a round, and the entries that outweigh its call; most go to the support
+_CRAWL = 6  # rounds after which a Newton step on the support is tried
 _FACE_FORCING = 0.01  # for that step; the face may be the wrong one
 _CONJUGATE_STEPS = 500
 _WOODBURY_ROWS = 1000  # up to which factorising by rows is cheaper than the steps that it saves
@@ -68,6 +71,10 @@ class CoordinateDescent(WorkingSet):
         penalty = self.penalty.written_out(part.chosen)
         gram = model.hessian.block(part.chosen, rough=self.rough_steps > 0 and model.target.accuracy is None)
         z, gradient, self.rough_steps = part.z.copy(), part.gradient.copy(), self.rough_steps - 1
+        if penalty.is_zero and len(z) > _SMALL_GRAM and self.do_products_suffice:
+            if (move := _iterated(gram, gradient, part.forcing, model.budget)) is not None:
+                return z + move, float(np.sqrt(max(-inner(move, gradient), 0.0)))
+            self.do_products_suffice = False
         goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
         # Descent can look settled in a narrow valley. A penalty's gap would show that; for free variables, Newton must.
         careful = part.forcing < LOOSEST_FORCING and bool((penalty.table[:, 0] == penalty.table[:, 1]).any())
@@ -102,7 +109,7 @@ class CoordinateDescent(WorkingSet):
         z[face] = moved
         return arrived
 
-    def with_columns(self, part: Restriction) -> tuple[Array, float]:
+    def with_columns(self, part: Restriction, tries_newton: bool = True) -> tuple[Array, float]:
         """For large working sets: sweep over the columns in random order, with Newton steps if that crawls."""
         model, penalty = part.model, self.penalty.written_out(part.chosen)
         rows, weights = model.hessian.rows(part.chosen)
@@ -113,22 +120,18 @@ class CoordinateDescent(WorkingSet):
         rows = sp.csc_array(rows)
         columns, weighted, diagonal = compressed(rows), np.empty(rows.nnz), ridge.copy()
         kernels.weigh_columns(*columns, weights, weighted, diagonal)
-        image, shuffle = np.zeros(len(weights)), np.random.default_rng(0)
+        image, order, work = np.zeros(len(weights)), np.arange(len(z)), max(_PASSES * rows.nnz, _LEAST_WORK)
 
-        def sweep(order: Array) -> float:
-            model.budget.spend(2 * rows.nnz)
+        def sweeps(goal: float) -> float:
+            model.budget.spend(2 * work)
             arrays = weighted, diagonal, ridge, part.gradient, part.z, z, image, table
-            return kernels.descend_columns(*columns, *arrays, model.weight, order)
+            return kernels.descend_columns(*columns, *arrays, model.weight, order, goal, work)
 
-        goal = min(_SWEEP_SLACK * part.forcing, _LOOSEST_SWEEP) ** 2 * sweep(shuffle.permutation(len(z)))
-        moving = np.flatnonzero(~penalty.pieces.is_pinned(z))
-        for count in range(1, _MOST_SWEEPS):
-            visited = np.arange(len(z)) if count % _FULL_SWEEP == 0 else moving
-            if sweep(shuffle.permutation(visited)) <= goal:
+        goal = min(_SWEEP_SLACK * part.forcing, _LOOSEST_SWEEP) ** 2 * sweeps(np.inf)
+        for count in range(1, _MOST_ROUNDS):
+            if sweeps(goal) <= goal:
                 break
-            if count % _FULL_SWEEP <= 1:
-                moving = np.flatnonzero(~penalty.pieces.is_pinned(z))
-            if count % _CRAWL == 0:
+            if count % _CRAWL == 0 and tries_newton:
                 gradient = part.gradient + ridge * (z - part.z) + rows.T @ (weights * image)
                 residual, face = penalty.residual(z, gradient, model.weight)
                 some, slope = rows[:, face], residual[face]
@@ -138,11 +141,20 @@ class CoordinateDescent(WorkingSet):
                     slope,
                     direction,
                     _face_ends(z[face], table[face]),
-                    partial(_bend, some, weights, ridge[face]),
+                    _bend(some, weights, ridge[face]),
                 )[0]
                 image[:] = rows @ (z - part.z)
         square = inner(z - part.z, ridge * (z - part.z)) + inner(image, weights * image)
         return z, float(np.sqrt(max(square, 0.0)))
+
+
+def _iterated(gram: Array, gradient: Array, forcing: float, budget: Budget) -> Array | None:
+    """Newton's step by conjugate gradients, if they find it in the time that a factorisation would take."""
+    scales, tick = np.maximum(gram.diagonal(), 1e-100), partial(budget.spend, gram.size)
+    most_steps = _sweeps_per_newton_step(len(gram))
+    move = conjugate_gradients(gram.__matmul__, lambda v: v / scales, -gradient, forcing / 2, most_steps, tick)
+    left = gradient + gram @ move
+    return move if inner(left, left / scales) <= forcing**2 * inner(gradient, gradient / scales) else None
 
 
 def _sweeps_per_newton_step(size: int) -> int:
@@ -150,8 +162,9 @@ def _sweeps_per_newton_step(size: int) -> int:
     return 8 + size // 20 + min(500_000 // size**2, 200)
 
 
-def _bend(rows: Explicit, weights: Array, ridge: Array, v: Array) -> Array:
-    return ridge * v + rows.T @ (weights * (rows @ v))
+def _bend(rows: Explicit, weights: Array, ridge: Array) -> Linear:
+    columns = rows.T
+    return lambda v: ridge * v + columns @ (weights * (rows @ v))
 
 
 def _solve_wide(rows: Explicit, weights: Array, ridge: Array, right: Array, tolerance: float, budget: Budget) -> Array:
@@ -161,7 +174,7 @@ def _solve_wide(rows: Explicit, weights: Array, ridge: Array, right: Array, tole
     precondition = (
         woodbury(ridge + _WOODBURY_RIDGE * diagonal, compact(rows), weights) if few_rows else lambda v: v / diagonal
     )
-    apply, tick = partial(_bend, rows, weights, ridge), partial(budget.spend, 2 * stored_entries(rows))
+    apply, tick = _bend(rows, weights, ridge), partial(budget.spend, 2 * stored_entries(rows))
     return conjugate_gradients(apply, precondition, right, tolerance, _CONJUGATE_STEPS, tick)
 
 

@@ -1,4 +1,4 @@
-"""The dual of a sum of functions of single variables plus piecewise linear rows."""
+"""Calculus rule: the conjugate of a sum of functions of single variables."""
 
 from __future__ import annotations
 
@@ -6,13 +6,11 @@ from typing import cast
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Separable
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators import Gather, Matrix
+from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 
 
@@ -50,6 +48,12 @@ class SeparableConjugate(Scalar):
         return x if self.is_plain else np.clip(x, pieces.lower, pieces.upper)
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        if self.is_plain and len(self.parts) == 1 and not self.smooth.has_ridge and self.parts[0][1].is_whole:
+            term = self.parts[0][0]  # the conjugate of w h is w h*(. / w)
+            values, x, bends = cast(Scalar, term.function).conjugate_derivatives(
+                (u - self.smooth.linear) / term.weights
+            )
+            return term.weights * values, x, bends / term.weights
         smooth, x = self.smooth, self.maximiser(u)
         values, bends = (u - smooth.linear) * x, smooth.ridge.copy()
         if smooth.has_ridge:
@@ -72,14 +76,12 @@ class _Entries:
         self.places = slice(None) if np.array_equal(gather.index, np.arange(gather.shape[1])) else gather.index
         self.scale, self.shift = gather.scale, term.shift()
         self.is_plain = bool((self.scale == 1).all()) and not self.shift.any()
+        self.is_whole = self.is_plain and isinstance(self.places, slice)
         self.rates, self.stiffness = term.weights * self.scale, term.weights * self.scale**2
 
 
-def objection(program: Program) -> str:
-    """Why the program has no such dual, or nothing."""
-    if program.rows is None or program.others:
-        return "g is not made of linear constraints and piecewise linear rows"
-    smooth, function = program.smooth, cast(Piecewise, program.rows.function)
+def inseparability(smooth: Smooth) -> str:
+    """Why f has no such conjugate, or nothing."""
     sources = (smooth.ridge > 0) * 1.0
     for term in smooth.terms:
         gather = term.operator
@@ -90,17 +92,4 @@ def objection(program: Program) -> str:
         sources += np.bincount(gather.index, minlength=program.size)
     if (sources != 1).any():
         return "some variable has no curvature" if not sources.all() else "some variable is in two terms of f"
-    is_bounded = (function.lower > -np.inf) | (function.upper < np.inf)
-    return "a row has both a kink and a bound" * bool((is_bounded & (function.left < function.right)).any())
-
-
-def dual_of(program: Program) -> tuple[Smooth, Separable]:
-    """f*(-D'y) + psi*(y). A kink becomes an interval with a linear cost, and an interval a kink at zero."""
-    rows = cast(Term, program.rows)
-    left, right, kink, lower, upper = cast(Piecewise, rows.function).fields
-    least, most = cast(Piecewise, rows.function).dual_interval()
-    slope = np.where(left < right, kink, np.where(lower > -np.inf, lower, upper))
-    spread = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
-    zeros, conjugate = np.zeros(len(slope)), SeparableConjugate(program)
-    term = Term(conjugate, np.ones(program.size), Matrix(-rows.operator.explicit().T))
-    return Smooth((term,), slope, zeros, zeros), Separable(np.column_stack([zeros, spread, zeros, least, most]))
+    return ""

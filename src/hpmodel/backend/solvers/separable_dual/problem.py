@@ -1,0 +1,38 @@
+"""The dual of a sum of functions of single variables plus piecewise linear rows."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
+from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.smooth import Smooth
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.program import Program
+
+
+def objection(program: Program) -> str:
+    """Why the program has no such dual, or nothing."""
+    if program.rows is None or program.others:
+        return "g is not made of linear constraints and piecewise linear rows"
+    if reason := inseparability(program.smooth):
+        return reason
+    function = cast(Piecewise, program.rows.function)
+    is_bounded = (function.lower > -np.inf) | (function.upper < np.inf)
+    return "a row has both a kink and a bound" * bool((is_bounded & (function.left < function.right)).any())
+
+
+def dual_of(program: Program) -> tuple[Smooth, Separable]:
+    """f*(-D'y) + psi*(y). A kink becomes an interval with a linear cost, and an interval a kink at zero."""
+    rows = cast(Term, program.rows)
+    left, right, kink, lower, upper = cast(Piecewise, rows.function).fields
+    least, most = cast(Piecewise, rows.function).dual_interval()
+    slope = np.where(left < right, kink, np.where(lower > -np.inf, lower, upper))
+    spread = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
+    zeros, conjugate = np.zeros(len(slope)), SeparableConjugate(program)
+    term = Term(conjugate, np.ones(program.size), Matrix(-rows.operator.explicit().T))
+    return Smooth((term,), slope, zeros, zeros), Separable(np.column_stack([zeros, spread, zeros, least, most]))
