@@ -89,7 +89,7 @@ def inseparability(smooth: Smooth) -> str:
             return "f is not a sum of functions of single variables with known conjugates"
         if not (term.weights * gather.scale).all():
             return "some variable has no curvature"
-        sources += np.bincount(gather.index, minlength=program.size)
+        sources += np.bincount(gather.index, minlength=smooth.size)
     if (sources != 1).any():
         return "some variable has no curvature" if not sources.all() else "some variable is in two terms of f"
     return ""
