@@ -8,15 +8,17 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from functools import partial
 from unittest import mock
 
 import contestants
 import datasets
 import numpy as np
 import scipy.sparse as sp
+import specialities
 
 import hpmodel as hp
+
+GENTLE_EXCESS = "hpmodel.backend.solvers.working_set.coordinate.CoordinateDescent.gentle_excess"
 
 
 def best_of(count, run):
@@ -73,9 +75,8 @@ def metrics(folder):
         (X, y), name = datasets.load(data, folder)
         for metric in ("newton", "quasi-newton", "diagonal"):
             cells = []
-            for homotopy in (True, False):
-                solver = "hpmodel.backend.solvers.working_set.coordinate.CoordinateDescent.gentle_excess"
-                with mock.patch(solver, return_value=0.0) if not homotopy else warnings.catch_warnings():
+            for has_homotopy in (True, False):
+                with mock.patch(GENTLE_EXCESS, return_value=0.0) if not has_homotopy else warnings.catch_warnings():
                     seconds, problem = best_of(
                         1,
                         lambda X=X, y=y, rho=rho, m=metric: solved(
@@ -182,26 +183,15 @@ def own_loss(folder):
         )
 
 
-def polyhedral(_):
-    """The two solvers for polyhedral subproblems."""
-    (X, y), rng = datasets.generated(2000, 60), np.random.default_rng(0)
-    A, costs = rng.standard_normal((120, 500)), rng.random((40, 50))
-
-    def models():
-        w, x, P, u = hp.Variable(60), hp.Variable(500), hp.Variable((40, 50), nonneg=True), hp.Variable(2000)
-        yield "hinge loss", hp.mean(hp.pos(1 - hp.multiply(y, X @ w))) + 0.005 * hp.sum_squares(w), []
-        yield "median regression", hp.norm1(X @ w - y), []
-        yield "basis pursuit", hp.norm1(x), [A @ x == A[:, :20].sum(axis=1)]
-        yield "transport", hp.vdot(costs, P), [hp.sum(P, axis=1) <= 6, hp.sum(P, axis=0) == 4]
-        yield "trend filter", hp.sum_squares(u - np.cumsum(y)) + 500 * hp.norm1(hp.diff(u, 2)), []
-
-    for name, cost, constraints in models():
-        problem = hp.Problem(hp.Minimize(cost), constraints)
-        piqp, newton = (
-            best_of(1, partial(problem.solve, solver=solver, warm_start=False, time_limit=10))[0]
-            for solver in ("piqp", "augmented-lagrangian")
-        )
-        print(f"{name:18} PIQP {1000 * piqp:5.0f} ms   augmented Lagrangian {1000 * newton:5.0f} ms ({problem.status})")
+def homotopy(folder):
+    """Strong and weak penalties, to 1e-6, with the homotopy and with tau = 1 from the start."""
+    for make in (specialities.lasso, specialities.weak_lasso, specialities.multinomial_regression):
+        race, cells = make(folder), []
+        for context in (warnings.catch_warnings(), mock.patch(GENTLE_EXCESS, return_value=0.0)):
+            with context:
+                seconds, problem = best_of(2, lambda race=race: solved(race.model()[0], tol=1e-6))
+            cells.append(f"{problem.solver_stats.num_iters:3} steps {1000 * seconds:6.0f} ms")
+        print(f"{make.__name__:24} homotopy {cells[0]} | tau = 1 {cells[1]}")
 
 
 def beyond_memory(_):
@@ -227,7 +217,7 @@ def beyond_memory(_):
 
 
 EXPERIMENTS = {
-    run.__name__: run for run in (covariance, designs, metrics, growth, startup, own_loss, polyhedral, beyond_memory)
+    run.__name__: run for run in (covariance, designs, metrics, growth, startup, own_loss, homotopy, beyond_memory)
 }
 
 if __name__ == "__main__":
