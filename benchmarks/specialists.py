@@ -32,6 +32,7 @@ def timed(solve, tol):
 
 def best_time(solve, race, optimum, limit):
     """The best of three warm runs, at the loosest power of ten that is accurate enough; and a remark."""
+    timed(solve, 0.1)  # compiles
     for tol in 10.0 ** -np.arange(2, 15):
         answer, seconds = timed(solve, tol)
         error = abs(race.objective(answer) / optimum - 1)

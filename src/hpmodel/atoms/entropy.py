@@ -43,6 +43,12 @@ class NegativeEntropy(Scalar):
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         self.describe_perspective(cones, u, Line.of(sizes), t - np.log(sizes) * u, sizes)
 
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        """The change of units goes into the cost, so that a dense u enters one row and not two."""
+        levels = cones.unknowns(sizes)
+        self.describe_perspective(cones, u, Line.of(sizes), levels, sizes)
+        cones.add_cost(weights * (levels + np.log(sizes) * u))
+
     def proximal_point(self, v: Array, step: Array) -> Array:
         return step * scipy.special.wrightomega(v / step - 1 - np.log(step))
 

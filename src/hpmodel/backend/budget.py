@@ -39,9 +39,9 @@ class Budget:
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
 
-    def allow(self, allowance: Callable[[], float]) -> None:
-        """Begin a solver's turn. The allowance is worked out only if the turn grows long."""
-        self.allowance, self.error = allowance, np.inf
+    def allow(self, allowance: Callable[[], float], expected: Callable[[], float] = float) -> None:
+        """Begin a solver's turn. The allowance is worked out only if the turn grows long, and longer than expected."""
+        self.allowance, self.expected, self.error = allowance, expected, np.inf
         self.renew()
 
     def renew(self) -> None:
@@ -64,7 +64,7 @@ class Budget:
     def spend(self, work: float, steps: int = 0) -> None:
         self.charge(work)
         self.steps += steps
-        if self.spent > _LEAST_ALLOWANCE and self.spent > self.allowance():
+        if self.spent > _LEAST_ALLOWANCE and self.spent > self.expected() and self.spent > self.allowance():
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")
         if self.steps > _IDLE_STEPS and self.allowance() < np.inf:
             raise Stalled(f"gained no digit in {_IDLE_STEPS} steps")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.solver import Solver, Task
 from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon.choice import Choice
+from hpmodel.canon.form import CanonicalForm
 from hpmodel.solving import messages
 from hpmodel.solving.options import Options
 from hpmodel.solving.results import Attempt
@@ -113,7 +114,7 @@ class _Relay:
         holder = None
         while solver := solver_at(len(self.attempts)):
             self.solver, began, best = solver.name, budget.elapsed, monitor.best
-            budget.allow(cache(allowance))
+            budget.allow(cache(allowance), cache(partial(_work, solver, form)))
             cause = self._turn(solver, task if best is None else replace(task, warm=best.x))
             if monitor.has_converged or monitor.hit_limit:
                 return
@@ -140,3 +141,7 @@ class _Relay:
                 monitor.best = None
             return str(cause)
         return f"stopped improving {messages.accuracy(monitor.latest)}"
+
+
+def _work(solver: Solver, form: CanonicalForm) -> float:
+    return solver.cost(form).work

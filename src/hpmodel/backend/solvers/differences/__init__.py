@@ -17,7 +17,7 @@ from hpmodel.backend.solvers.differences.recognition import Chain, all_edges, ch
 from hpmodel.backend.solvers.differences.steps import judge
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
 
-_PRODUCTS = 1000  # with the data, in all the proximal or dual steps
+_PRODUCTS = 5000  # with the data, in all the proximal or dual steps
 _COPIES = 10  # of the edges and variables
 
 
