@@ -15,15 +15,23 @@ seeds = strategies.integers(0, 2**31)
 CVXPY_NAMES = {
     **vars(cp),
     "l1": lambda x, weights: cp.sum(cp.multiply(np.array(weights), cp.abs(x))),
+    "real": lambda x: x,
+    "imag": lambda x: 0 * x,
     "exp_loss": lambda t, y: cp.multiply(y, cp.exp(-t / 2)) + cp.exp(t / 2),
     "simplex": lambda x, total: cp.transforms.indicator([x >= 0, cp.sum(x) == total]),
 }
+
+
+def is_atom(name):
+    """Neither a constraint class, nor a second name for an atom."""
+    return getattr(hp, name).__name__ == name and not isinstance(getattr(hp, name), type)
+
 
 # Every exported atom gives an example in its docstring, in a vector v, a 3 x 4 matrix M and a symmetric matrix S.
 ATOMS = {
     name: re.search(r"Example: `(.*)`", getattr(hp, name).__doc__)[1]
     for name in hp.__all__
-    if getattr(getattr(hp, name), "__module__", "").startswith("hpmodel.atoms") and name != "logdet"
+    if getattr(getattr(hp, name), "__module__", "").startswith("hpmodel.atoms") and is_atom(name)
 }
 
 

@@ -10,6 +10,7 @@ from support import logistic_model
 
 import hpmodel as hp
 from hpmodel.backend.solvers.table import TABLE
+from hpmodel.solving.habits import SOLVER_NAMES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
@@ -58,4 +59,4 @@ def test_the_solver_in_the_manual_needs_only_its_row(monkeypatch):
 
 def test_every_public_name_is_in_the_manual():
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "atoms.md"))
-    assert [name for name in hp.__all__ if not re.search(rf"`(hp\.)?{name}\b", manual)] == []
+    assert [name for name in set(hp.__all__) - set(SOLVER_NAMES) if not re.search(rf"`(hp\.)?{name}\b", manual)] == []

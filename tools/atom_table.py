@@ -13,13 +13,15 @@ INTRODUCTION = """\
 # Atoms
 
 `make docs` writes this page from the atoms. In the examples, `v` is a vector of length 4, `M` a 3 × 4 matrix and `S` a
-symmetric 4 × 4 matrix. `multiply`, `matmul`, `reshape` and `transpose` are affine too, and `logdet` is `log_det`.
+symmetric 4 × 4 matrix. `multiply`, `matmul`, `reshape` and `transpose` are affine too. `logdet` is `log_det`, `conv` is
+`convolve`, `scalar_product` is `vdot`, and `promote` is `broadcast_to`.
 
 The constants are those of the example's oracle, for one entry or row; [the routes](routes.md) say how they are used.
 An atom without constants is defined through other atoms, or has none that a theorem could use.
 """
 FAMILIES = {
     "affine": "Affine",
+    "tensors": "Arrays of any dimension",
     "exponential": "Exponentials and logarithms",
     "entropy": "Entropy",
     "powers": "Powers",
@@ -28,6 +30,8 @@ FAMILIES = {
     "norms": "Norms and means",
     "order": "Sorted entries",
     "spectral": "Eigenvalues and singular values",
+    "approximations": "Approximations, as in CVXPY",
+    "wraps": "Promises and real parts",
     "simplex": "Sets",
 }
 
@@ -56,7 +60,7 @@ def row(atom):
 
 def page():
     lines = [INTRODUCTION]
-    atoms = [getattr(hp, name) for name in hp.__all__ if name != "logdet"]
+    atoms = [getattr(hp, name) for name in hp.__all__ if getattr(getattr(hp, name), "__name__", "") == name]
     for module, title in FAMILIES.items():
         lines += [f"## {title}\n", "| Example | Meaning | Curvature | Constants |", "| --- | --- | --- | --- |"]
         lines += [row(atom) for atom in atoms if getattr(atom, "__module__", "") == f"hpmodel.atoms.{module}"] + [""]

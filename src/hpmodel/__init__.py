@@ -1,5 +1,8 @@
 """Convex modelling that keeps a model's structure. The names here are the whole public interface."""
 
+import sys
+
+from hpmodel import compatibility, error
 from hpmodel.atoms.affine import (
     bmat,
     concatenate,
@@ -18,12 +21,15 @@ from hpmodel.atoms.affine import (
     vec,
     vstack,
 )
+from hpmodel.atoms.approximations import log_normcdf, loggamma, quantum_cond_entr, quantum_rel_entr
+from hpmodel.atoms.cones import SOC, ExpCone, PowCone3D, PowConeND
 from hpmodel.atoms.entropy import entr, kl_div, rel_entr
 from hpmodel.atoms.exponential import exp, exp_loss, log, log1p, log_sum_exp, logistic, xexp
 from hpmodel.atoms.hinges import abs, huber, maximum, minimum, neg, pos, scalene
 from hpmodel.atoms.norms import (
     geo_mean,
     harmonic_mean,
+    inv_prod,
     l1,
     mixed_norm,
     norm,
@@ -35,7 +41,7 @@ from hpmodel.atoms.norms import (
     tv,
     var,
 )
-from hpmodel.atoms.order import cvar, dotsort, max, min, ptp, sum_largest, sum_smallest
+from hpmodel.atoms.order import cummax, cvar, dotsort, max, min, ptp, sum_largest, sum_smallest
 from hpmodel.atoms.powers import inv_pos, power, sqrt, square
 from hpmodel.atoms.quadratic import quad_form, quad_over_lin, sum_squares
 from hpmodel.atoms.simplex import simplex
@@ -51,33 +57,65 @@ from hpmodel.atoms.spectral import (
     tr_inv,
     von_neumann_entr,
 )
-from hpmodel.constraints import Constraint
-from hpmodel.errors import DCPError, SolverError, SolverWarning
+from hpmodel.atoms.tensors import (
+    broadcast_to,
+    deep_flatten,
+    einsum,
+    moveaxis,
+    partial_trace,
+    partial_transpose,
+    permute_dims,
+    squeeze,
+    stack,
+    swapaxes,
+    vec_to_upper_tri,
+)
+from hpmodel.atoms.wraps import imag, psd_wrap, real, symmetric_wrap
+from hpmodel.constraints import PSD, Constraint, NonNeg, NonPos, Zero
+from hpmodel.errors import DCPError, DPPError, SolverError, SolverWarning
 from hpmodel.expressions.algebra import matmul, multiply
 from hpmodel.expressions.expression import Expression
-from hpmodel.expressions.leaves import Constant, Parameter, Variable
+from hpmodel.expressions.leaves import CallbackParam, Constant, Parameter, Variable
 from hpmodel.expressions.rearrange import reshape, transpose
+from hpmodel.extensions import transforms
 from hpmodel.extensions.bridge import from_cvxpy, register_with_cvxpy
 from hpmodel.extensions.graphs import graph_tv, precision_graph
 from hpmodel.extensions.proximal import prox_atom
 from hpmodel.extensions.symbolic import scalar_atom
-from hpmodel.objectives import Maximize, Minimize
+from hpmodel.extensions.transforms import perspective, suppfunc
+from hpmodel.objectives import Maximize, Minimize, Objective
 from hpmodel.problem import Problem
 from hpmodel.solving.driver import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
+from hpmodel.solving.habits import installed_solvers
 
-logdet = log_det
+logdet, conv, scalar_product, promote, conj = log_det, convolve, vdot, broadcast_to, real
+hermitian_wrap = skew_symmetric_wrap = symmetric_wrap
+globals().update(compatibility.CONSTANTS)
 
 __all__ = [
-    "Constant", "Constraint", "DCPError", "Expression", "INFEASIBLE", "Maximize", "Minimize", "OPTIMAL",
-    "OPTIMAL_INACCURATE", "Parameter", "Problem", "SolverError", "SolverWarning", "UNBOUNDED", "USER_LIMIT", "Variable",
-    "abs", "bmat", "concatenate", "convolve", "cumsum", "cvar", "diag", "diff", "dotsort", "entr", "exp", "exp_loss",
-    "from_cvxpy", "geo_mean", "graph_tv", "harmonic_mean", "hstack", "huber", "inv_pos", "kl_div", "kron", "l1",
-    "lambda_max", "lambda_min", "lambda_sum_largest", "lambda_sum_smallest", "log", "log1p", "log_det", "log_sum_exp",
-    "logdet", "logistic", "matmul", "matrix_frac", "max", "maximum", "mean", "min", "minimum", "mixed_norm", "multiply",
-    "neg", "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer", "pnorm", "pos", "power", "precision_graph",
-    "prox_atom", "ptp", "quad_form", "quad_over_lin", "register_with_cvxpy", "rel_entr", "reshape", "scalar_atom",
-    "scalene", "sigma_max", "simplex", "sqrt", "square", "std", "sum", "sum_largest", "sum_smallest", "sum_squares",
-    "tr_inv", "trace", "transpose", "tv", "upper_tri", "var", "vdot", "vec", "von_neumann_entr", "vstack", "xexp",
+    "CallbackParam", "Constant", "Constraint", "DCPError", "DPPError", "ExpCone", "Expression", "INFEASIBLE",
+    "Maximize", "Minimize", "NonNeg", "NonPos", "OPTIMAL", "OPTIMAL_INACCURATE", "Objective", "PSD", "Parameter",
+    "PowCone3D", "PowConeND", "Problem", "SOC", "SolverError", "SolverWarning", "UNBOUNDED", "USER_LIMIT", "Variable",
+    "Zero", "abs", "bmat", "broadcast_to", "concatenate", "conj", "conv", "convolve", "cummax", "cumsum", "cvar",
+    "deep_flatten", "diag", "diff", "dotsort", "einsum", "entr", "error", "exp", "exp_loss", "from_cvxpy", "geo_mean",
+    "graph_tv", "harmonic_mean", "hermitian_wrap", "hstack", "huber", "imag", "installed_solvers", "inv_pos",
+    "inv_prod", "kl_div", "kron", "l1", "lambda_max", "lambda_min", "lambda_sum_largest", "lambda_sum_smallest", "log",
+    "log1p", "log_det", "log_normcdf", "log_sum_exp", "logdet", "loggamma", "logistic", "matmul", "matrix_frac", "max",
+    "maximum", "mean", "min", "minimum", "mixed_norm", "moveaxis", "multiply", "neg", "norm", "norm1", "norm2",
+    "normNuc", "norm_inf", "outer", "partial_trace", "partial_transpose", "permute_dims", "perspective", "pnorm", "pos",
+    "power", "precision_graph", "promote", "prox_atom", "psd_wrap", "ptp", "quad_form", "quad_over_lin",
+    "quantum_cond_entr", "quantum_rel_entr", "real", "register_with_cvxpy", "rel_entr", "reshape", "scalar_atom",
+    "scalar_product", "scalene", "sigma_max", "simplex", "skew_symmetric_wrap", "sqrt", "square", "squeeze", "stack",
+    "std", "sum", "sum_largest", "sum_smallest", "sum_squares", "suppfunc", "swapaxes", "symmetric_wrap", "tr_inv",
+    "trace", "transforms", "transpose", "tv", "upper_tri", "var", "vdot", "vec", "vec_to_upper_tri", "von_neumann_entr",
+    "vstack", "xexp",
 ]  # fmt: skip
-
+__all__ += compatibility.CONSTANTS
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> object:
+    raise compatibility.missing(name)
+
+
+compatibility.add_module_paths(sys.modules[__name__])

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import as_expression, common_shape
-from hpmodel.expressions.expression import Expression
-from hpmodel.expressions.leaves import Variable, variables_in
+from hpmodel.expressions.expression import Expression, identities, later
+from hpmodel.expressions.leaves import Parameter, Variable, parameters_in, variables_in
+
+Slopes: TypeAlias = Mapping[int, Array]  # for each atom, by its id: the Lagrangian's slope in its argument
 
 
 class Constraint:
@@ -20,9 +23,24 @@ class Constraint:
     rule: str
 
     def __init__(self, left: Any, right: Any) -> None:
-        self.args = as_expression(left), as_expression(right)
-        self.shape = common_shape("compare", *self.args)
+        self.sides = as_expression(left), as_expression(right)
+        self.shape = common_shape("compare", *self.sides)
         self._dual: Any = None
+        self.id = next(identities)
+
+    @property
+    def args(self) -> list[Expression]:
+        return list(self.sides)
+
+    @property
+    def expr(self) -> Expression:
+        """The left side minus the right."""
+        return self.args[0] - self.args[1] if len(self.args) == 2 else self.args[0]
+
+    @property
+    def parts(self) -> list[Constraint]:
+        """The plain constraints that it is made of."""
+        return [self]
 
     @property
     def dual_value(self) -> Any:
@@ -43,10 +61,19 @@ class Constraint:
         return int(np.prod(self.shape))
 
     def is_dcp(self) -> bool:
-        return all(arg.is_affine() for arg in self.args)
+        return all(arg.is_affine() for arg in self.sides)
 
     def variables(self) -> list[Variable]:
-        return variables_in(self.args)
+        return variables_in(self.sides)
+
+    def parameters(self) -> list[Parameter]:
+        return parameters_in(self.sides)
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        return later("canon.dpp").is_dpp(self)
+
+    def name(self) -> str:
+        return str(self)
 
     def _excess(self, difference: Array) -> Any:
         raise NotImplementedError
@@ -54,7 +81,7 @@ class Constraint:
     @property
     def residual(self) -> Any:
         """By how much the variables' values violate the constraint, or None if they have none."""
-        left, right = (arg.value for arg in self.args)
+        left, right = (arg.value for arg in self.sides)
         return None if left is None or right is None else self._excess(dense(left) - dense(right))
 
     def violation(self) -> Any:
@@ -70,7 +97,7 @@ class Constraint:
         raise TypeError(f"The constraint {self} has no truth value. Write `a <= x <= b` as two constraints.")
 
     def __str__(self) -> str:
-        return f"{self.args[0]} {self._symbol} {self.args[1]}"
+        return f"{self.sides[0]} {self._symbol} {self.sides[1]}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self})"
@@ -84,7 +111,7 @@ class Equality(Constraint):
 
     def __init__(self, left: Any, right: Any) -> None:
         super().__init__(left, right)
-        for arg in self.args:
+        for arg in self.sides:
             if arg.flaw:
                 raise ValueError(arg.flaw)
 
@@ -96,7 +123,7 @@ class Inequality(Constraint):
     _symbol, rule = "<=", "the smaller side must be convex and the larger side concave"
 
     def is_dcp(self) -> bool:
-        return self.args[0].is_convex() and self.args[1].is_concave()
+        return self.sides[0].is_convex() and self.sides[1].is_concave()
 
     def _excess(self, difference: Array) -> Any:
         return np.maximum(difference, 0)
@@ -114,3 +141,94 @@ class MatrixInequality(Constraint):
 
     def _excess(self, difference: Array) -> Any:
         return max(-np.linalg.eigvalsh((difference + difference.T) / 2)[0], 0.0)
+
+
+class _OneSided(Constraint):
+    """Made from one expression, as CVXPY's classes are."""
+
+    _side = 0
+
+    @property
+    def args(self) -> list[Expression]:
+        return [self.sides[self._side]]
+
+
+class Zero(_OneSided, Equality):
+    """expr == 0."""
+
+    def __init__(self, expr: Any, constr_id: int | None = None) -> None:
+        super().__init__(expr, 0)
+
+
+class NonPos(_OneSided, Inequality):
+    """expr <= 0."""
+
+    def __init__(self, expr: Any, constr_id: int | None = None) -> None:
+        super().__init__(expr, 0)
+
+
+class NonNeg(_OneSided, Inequality):
+    """expr >= 0."""
+
+    _side = 1
+
+    def __init__(self, expr: Any, constr_id: int | None = None) -> None:
+        super().__init__(0, expr)
+
+
+class PSD(_OneSided, MatrixInequality):
+    """expr >> 0. For a stack of matrices it holds for each."""
+
+    def __new__(cls, expr: Any = 0, constr_id: int | None = None) -> Any:
+        return _Stacked(expr) if as_expression(expr).ndim > 2 else super().__new__(cls)
+
+    def __init__(self, expr: Any, constr_id: int | None = None) -> None:
+        super().__init__(expr, 0)
+
+
+class Composite(Constraint):
+    """A constraint that stands for several plain ones, and whose dual value is put together from theirs."""
+
+    def __init__(self, args: Sequence[Expression], parts: list[Constraint], shape: tuple[int, ...]) -> None:
+        self.sides, self._parts, self.shape = tuple(args), parts, shape  # type: ignore[assignment]
+        self._dual, self.id = None, next(identities)
+
+    @property
+    def parts(self) -> list[Constraint]:
+        return self._parts
+
+    def is_dcp(self) -> bool:
+        return all(part.is_dcp() for part in self.parts)
+
+    def assembled(self, slopes: Slopes) -> Any:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(str, self.sides))})"
+
+    __repr__ = __str__
+
+
+class _Stacked(Composite):
+    def __init__(self, expr: Any) -> None:
+        matrices = as_expression(expr)
+        super().__init__(
+            [matrices], [PSD(matrices[place]) for place in np.ndindex(matrices.shape[:-2])], matrices.shape
+        )
+
+    @property
+    def residual(self) -> Any:
+        residuals = [part.residual for part in self.parts]
+        return None if residuals[0] is None else np.reshape(residuals, self.shape[:-2])
+
+    def assembled(self, slopes: Slopes) -> Any:
+        return np.reshape([part.dual_value for part in self.parts], self.shape)
+
+    def __str__(self) -> str:
+        return f"{self.sides[0]} >> 0"
+
+
+def semidefinite(left: Any, right: Any) -> Constraint:
+    """left >> right."""
+    left, right = as_expression(left), as_expression(right)
+    return _Stacked(left - right) if max(left.ndim, right.ndim) > 2 else MatrixInequality(left, right)

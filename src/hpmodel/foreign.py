@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any, cast
 
 from scipy.sparse.linalg import LinearOperator
 
@@ -36,3 +38,30 @@ def cvxpy_index_key(node: Any) -> Any:
 def cvxpy_geo_mean_entries(node: Any) -> Any:
     """Which entries have a weight in `node.w`, or None in versions of CVXPY that keep the zero weights."""
     return getattr(node, "_keep", None)
+
+
+class _Aliases:
+    def __init__(self, package: ModuleType, alias: str) -> None:
+        self.package, self.alias = package, alias
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        is_ours = sys.modules.get(self.alias) is self.package and name.startswith(f"{self.alias}.")
+        return (
+            ModuleSpec(name, cast(Any, self))
+            if is_ours and name.replace(self.alias, self.package.__name__, 1) in sys.modules
+            else None
+        )
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        """All at once, since some stand below a module that is no package."""
+        prefix = f"{self.package.__name__}."
+        for name in [name for name in sys.modules if name.startswith(prefix)]:
+            sys.modules[f"{self.alias}.{name.removeprefix(prefix)}"] = sys.modules[name]
+
+
+def let_submodules_follow_an_alias(package: ModuleType, alias: str) -> None:
+    """Once a program sets `sys.modules[alias] = package`, Python would load each submodule anew, with new classes."""
+    sys.meta_path.insert(0, _Aliases(package, alias))

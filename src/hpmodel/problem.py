@@ -18,15 +18,15 @@ from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
 from hpmodel.canon.plan import Plan
 from hpmodel.constraints import Constraint
-from hpmodel.errors import SolverWarning
+from hpmodel.errors import DPPError, SolverWarning
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import Expression, postorder
-from hpmodel.expressions.leaves import Constant, Parameter, Variable
+from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, variables_in
 from hpmodel.objectives import Objective
 from hpmodel.solving import driver
 from hpmodel.solving.options import Options
 from hpmodel.solving.paths import Path, follow
-from hpmodel.solving.results import TABLE_HEADER, Result, SolverStats, table_row
+from hpmodel.solving.results import TABLE_HEADER, Result, SizeMetrics, SolverStats, table_row
 
 
 class Problem:
@@ -38,8 +38,8 @@ class Problem:
         if isinstance(constraints, Constraint | Expression):
             raise TypeError("The constraints must be given as a list.")
         self._objective, self._listed = objective, list(constraints or [])
-        parts = [part for place, entry in enumerate(self._listed) for part in _as_constraints(entry, place)]
-        self._formulation = Formulation(objective, parts)
+        self._constraints = [each for place, entry in enumerate(self._listed) for each in _as_constraints(entry, place)]
+        self._formulation = Formulation(objective, [part for each in self._constraints for part in each.parts])
         self.status: str | None = None
         self.value: float | None = None
         self.result: Result | None = None
@@ -54,7 +54,7 @@ class Problem:
         return list(self._listed)
 
     def variables(self) -> list[Variable]:
-        return list(self._formulation.variables)
+        return variables_in(self._roots)
 
     def parameters(self) -> list[Parameter]:
         return list(self._formulation.parameters)
@@ -62,18 +62,74 @@ class Problem:
     def is_dcp(self) -> bool:
         return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._formulation.constraints)
 
+    @property
+    def _roots(self) -> list[Expression]:
+        """What the user wrote, without the variables that a cone adds."""
+        return [self._objective.expr, *(side for constraint in self._constraints for side in constraint.sides)]
+
+    def constants(self) -> list[Constant]:
+        return constants_in(self._roots)
+
+    @property
+    def var_dict(self) -> dict[str, Variable]:
+        return {variable.name(): variable for variable in self.variables()}
+
+    @property
+    def param_dict(self) -> dict[str, Parameter]:
+        return {parameter.name(): parameter for parameter in self.parameters()}
+
+    @property
+    def size_metrics(self) -> SizeMetrics:
+        return SizeMetrics.of(self.variables(), [*self.constants(), *self.parameters()], self._constraints)
+
+    @property
+    def compilation_time(self) -> float | None:
+        return None if self.solver_stats is None else self.solver_stats.setup_time
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        return self._objective.is_dpp() and all(constraint.is_dpp() for constraint in self._constraints)
+
+    def is_mixed_integer(self) -> bool:
+        return False
+
+    def __add__(self, other: Any) -> Problem:
+        if not isinstance(other, Problem):
+            return self if isinstance(other, int) and other == 0 else NotImplemented  # how Python's sum() starts
+        return Problem(
+            self._objective + other.objective, {id(each): each for each in self._listed + other.constraints}.values()
+        )
+
+    def __mul__(self, factor: float) -> Problem:
+        return Problem(self._objective * factor, self._listed)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Problem:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Problem:
+        return self + -other
+
+    def __truediv__(self, divisor: float) -> Problem:
+        return self * (1 / divisor)
+
     def explain(self, route: str | None = None) -> Plan:
         """How the model splits, which route it takes and why, without solving it."""
         return Plan(Options(route).choice_for(self._formulation.canonical_form()))
 
-    def solve(self, **options: Any) -> float | None:
+    def solve(self, solver: str | None = None, **options: Any) -> float | None:
         """Solve the problem, store the solution in its variables, and return the optimal value.
 
         Options: `route`, `solver` (one of `explain().solvers`), `schedule` ("adaptive" or "certified"), `metric`
         ("auto", "newton", "quasi-newton" or "diagonal"), `tol`, `max_iters`, `time_limit`, `warm_start`, `verbose`
-        and `callback`.
+        and `callback`. CVXPY's solver names do not bind, but their tolerances and limits carry over.
         """
-        outcome = self._solve(Options.parse(options))
+        if options.pop("method", None) not in (None, "hpmodel"):
+            raise ValueError("solve() has no methods to choose from; see `solver`.")
+        parsed = Options.parse(options if solver is None else {"solver": solver, **options})
+        if parsed.enforce_dpp and not self.is_dpp():
+            raise DPPError("The model does not follow CVXPY's rules for parameters. hpmodel does not need them.")
+        outcome = self._solve(parsed)
         if outcome.status != driver.OPTIMAL:
             warnings.warn(outcome.message, SolverWarning, stacklevel=2)
         return outcome.value
@@ -124,12 +180,12 @@ class Problem:
 
     @np.errstate(all="ignore")
     def _adopt(self, plan: Plan, form: CanonicalForm, outcome: driver.Outcome) -> None:
-        best, sense, constraints = outcome.certificate, self._objective.sense, self._formulation.constraints
+        best, sense, constraints = outcome.certificate, self._objective.sense, self._constraints
         if best is None:
             self.value = {driver.INFEASIBLE: sense * np.inf, driver.UNBOUNDED: -sense * np.inf}.get(outcome.status)
             if self.value is not None:
                 form.store(None)
-            for constraint in constraints:
+            for constraint in (*constraints, *self._formulation.constraints):
                 constraint.dual_value = None
         else:
             form.store(best.x)

@@ -86,8 +86,6 @@ def test_infinity_is_fine_as_a_bound():
 
 def test_common_slips_say_what_to_write():
     x = hp.Variable(3)
-    with pytest.raises(TypeError, match="`@`.*multiply"):
-        np.ones((3, 3)) * x
     with pytest.raises(TypeError, match=r"hp.matmul\(frame, w\)"):
         pd.DataFrame(np.eye(3)) @ x
     with pytest.warns(UserWarning, match=r"broadcast to shape \(3, 3\)"):

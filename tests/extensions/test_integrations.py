@@ -98,8 +98,8 @@ def test_the_registered_method_fills_in_cvxpys_objects(name):
 
 def test_an_unsupported_atom_is_named():
     x = cp.Variable(2)
-    with pytest.raises(NotImplementedError, match="cummax"):
-        hp.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(cp.cummax(x)))))
+    with pytest.raises(NotImplementedError, match="ceil"):
+        hp.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(cp.ceil(x)))))
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):

@@ -23,7 +23,7 @@ def solved(name):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"max_iter": 3}, TypeError, "Did you mean 'max_iters'"),
+        ({"max_itres": 3}, TypeError, "Did you mean 'max_iters'"),
         ({"metric": "newtom"}, ValueError, "Did you mean 'newton'"),
         ({"route": "4.1"}, ValueError, "no route"),
         ({"tol": -1}, ValueError, "tol must"),

@@ -140,6 +140,6 @@ def cumsum(expr: Any, axis: int | None = 0) -> Expression:
 def convolve(kernel: Any, signal: Any) -> Expression:
     """The full convolution of a constant vector with a vector. Example: `convolve(np.array([1.0, -2.0]), v)`."""
     kernel, signal = as_expression(kernel), as_expression(signal)
-    if not kernel.is_constant() or kernel.ndim > 1 or signal.ndim > 1:
+    if not (kernel.is_constant() and kernel.is_vector() and signal.is_vector()):
         raise ValueError("convolve needs a constant vector and then a vector.")
     return Alias(Convolved((kernel.size + signal.size - 1,), vec(kernel), vec(signal)), "convolve", kernel, signal)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, dense, largest
 from hpmodel.constraints import Constraint
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
@@ -18,6 +18,7 @@ from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, position
 Definition = tuple[Expression, Sequence[Constraint]]
 
 RISING, FALLING, NOT_MONOTONE = Sign(True, False), Sign(False, True), ANY_SIGN
+_SHORT_STEP = 1e-7  # of a proximal step that stands in for a derivative
 AWAY_FROM_ZERO = None  # rising on positive arguments and falling on negative ones
 
 
@@ -52,8 +53,18 @@ class Atom(Expression):
         return array.ravel()
 
     def evaluate(self, *values: Any) -> Any:
-        convex = self._oracle().value(self._rows(np.asarray(values[0], float))).reshape(self.shape)
+        convex = self._oracle().value(self._given(values)).reshape(self.shape)
         return convex if self.bend is Bend.CONVEX else -convex
+
+    def _given(self, values: Sequence[Any]) -> Array:
+        return self._rows(np.asarray(values[0], float))
+
+    def subgradient(self, weights: Array) -> Array:
+        """Of the weighted sum of the oracle's rows, at the arguments' values."""
+        function, u = self._oracle(), self._given([dense(arg.value) for arg in self.args])
+        steps = np.full(len(weights), _SHORT_STEP * (largest(u) or 1.0))
+        with np.errstate(all="ignore"):
+            return function.spread(weights / steps) * (u - function.proximal_point(u, steps))
 
     def _argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,8 @@ class PerspectiveOf(Atom):
     def _oracle(self) -> Function:
         return Perspective(self._scalar)
 
-    def evaluate(self, *values: Any) -> Any:
-        return super().evaluate(np.stack(np.broadcast_arrays(*values), axis=-1))
+    def _given(self, values: Sequence[Any]) -> Array:
+        return np.stack(np.broadcast_arrays(*values), axis=-1).ravel() * 1.0
 
     def _argument(self, builder: Builder) -> forms.Affine:
         both = forms.stacked([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])

@@ -10,7 +10,7 @@ from hpmodel.atoms import hinges, order
 from hpmodel.atoms.affine import diff, vec, vstack
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, RISING, Alias, Definition, Reduction, number
 from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
-from hpmodel.atoms.powers import Monomial
+from hpmodel.atoms.powers import Monomial, power
 from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
 from hpmodel.atoms.spectral import normNuc, sigma_max
 from hpmodel.backend.linear.arrays import Array
@@ -88,7 +88,14 @@ def norm_inf(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     return Alias(order.max(hinges.abs(x), axis, keepdims), "norm_inf", x)
 
 
-def pnorm(x: Any, p: float | str = 2, axis: Axis = None, keepdims: bool = False) -> Expression:
+def pnorm(
+    x: Any,
+    p: float | str = 2,
+    axis: Axis = None,
+    keepdims: bool = False,
+    max_denom: int | None = None,
+    approx: bool | None = None,
+) -> Expression:
     """The p-th root of the sum of |x|^p; concave, on x >= 0, for p < 1. Example: `pnorm(v - 1, 3)`."""
     x = as_expression(x)
     if p in ("inf", "Inf", np.inf):
@@ -128,9 +135,23 @@ def tv(value: Any, *args: Any) -> Expression:
     return Alias(total(EuclideanNorm(vstack(steps), axis=0)), "tv", *images)
 
 
-def geo_mean(x: Any, p: Any = None, *, axis: Axis = None, keepdims: bool = False) -> Expression:
+def geo_mean(
+    x: Any,
+    p: Any = None,
+    max_denom: int | None = None,
+    approx: bool | None = None,
+    *,
+    axis: Axis = None,
+    keepdims: bool = False,
+) -> Expression:
     """The geometric mean, with weights p. Example: `geo_mean(v, [1, 2, 1, 4])`."""
     return GeoMean(x, p, axis, keepdims)
+
+
+def inv_prod(value: Any, approx: bool | None = None) -> Expression:
+    """The inverse of the product of positive entries. Example: `inv_prod(v)`."""
+    x = as_expression(value)
+    return Alias(power(geo_mean(x), -x.size), "inv_prod", x)
 
 
 def harmonic_mean(x: Any) -> Expression:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.affine import vec
-from hpmodel.atoms.atom import RISING, Alias, Definition, Reduction, number
+from hpmodel.atoms.affine import diff, vec
+from hpmodel.atoms.atom import RISING, Alias, Atom, Definition, Reduction, number
 from hpmodel.atoms.hinges import pos
 from hpmodel.expressions.expression import NONNEG, Expression, Sign
 from hpmodel.expressions.leaves import Variable
@@ -37,6 +37,31 @@ class SumLargest(Reduction):
         if self._count <= 1:
             return self._shaped(self._count * level), [rows <= level]
         return self._shaped(self._count * level + pos(rows - level).sum(axis=1, keepdims=True)), []
+
+
+class RunningMaximum(Atom):
+    _name, _monotonicity = "cummax", RISING
+
+    def __init__(self, x: Expression, axis: int) -> None:
+        self._axis = np.lib.array_utils.normalize_axis_index(axis, x.ndim)
+        super().__init__(x.shape, x)
+
+    def derive_sign(self) -> Sign:
+        return self.args[0].signs
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.maximum.accumulate(values[0], self._axis)
+
+    def _define(self) -> Definition:
+        levels = Variable(self.shape)
+        rises = [diff(levels, axis=self._axis) >= 0] if self.shape[self._axis] > 1 else []
+        return levels, [self.args[0] <= levels, *rises]
+
+
+def cummax(x: Any, axis: int | None = 0) -> Expression:
+    """Running maxima along an axis. Example: `cummax(M, axis=1)`."""
+    x = as_expression(x)
+    return RunningMaximum(vec(x, "C") if axis is None else x, axis or 0) if x.ndim else x
 
 
 def max(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:

@@ -87,7 +87,7 @@ class Power(Elementwise):
         return np.power(values[0], self._exponent) if self._constant else super().evaluate(*values)
 
 
-def power(x: Any, p: float) -> Expression:
+def power(x: Any, p: float, max_denom: int | None = None, approx: bool | None = None) -> Expression:
     """x^p for each entry; on x >= 0 unless p is 0, 1, 2, 4, 8, ... Example: `power(v, 1.5)`."""
     x, p = as_expression(x), number(p, "The exponent")
     if p in (0, 1):

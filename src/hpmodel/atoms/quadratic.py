@@ -105,6 +105,8 @@ def _is_semidefinite(matrix: Explicit) -> bool:
 
 def _definiteness(matrix: Expression) -> int:
     """1 for a positive and -1 for a negative semidefinite matrix."""
+    if matrix.is_declared_psd:
+        return 1
     if matrix.has_parameters:
         if isinstance(matrix, Parameter) and matrix.traits.definiteness:
             return matrix.traits.definiteness
@@ -139,9 +141,8 @@ def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> 
         return Alias(squares / y.reshape(()), "quad_over_lin", x, y)
     if axis is None:
         return QuadOverLin((), x, y).reshape(squares.shape) if keepdims else QuadOverLin((), x, y)
-    return hstack([QuadOverLin((), row, y) for row in vec(x, "C")[as_rows(positions(x.shape), axis)]]).reshape(
-        squares.shape, "C"
-    )
+    rows = vec(x, "C")[as_rows(positions(x.shape), axis)]
+    return hstack([QuadOverLin((), rows[k], y) for k in range(rows.shape[0])]).reshape(squares.shape, "C")
 
 
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:

@@ -70,7 +70,8 @@ class MatrixFrac(Atom):
         columns, matrix = self.args
         if matrix.is_constant():
             inverse = np.linalg.inv(dense(matrix.value))
-            return sum(quad_form(column, (inverse + inverse.T) / 2) for column in columns.T) + 0 * trace(matrix), []
+            forms = (quad_form(columns[:, k], (inverse + inverse.T) / 2) for k in range(columns.shape[1]))
+            return sum(forms, 0 * trace(matrix)), []
         level = Variable((columns.shape[1],) * 2, symmetric=True)
         return trace(level), [bmat([[matrix, columns], [columns.T, level]]) >> 0]
 
@@ -97,7 +98,7 @@ def tr_inv(X: Any) -> Expression:
     )
 
 
-def von_neumann_entr(X: Any) -> Expression:
+def von_neumann_entr(X: Any, quad_approx: tuple[int, ...] = ()) -> Expression:
     """The entropy of the eigenvalues. Example: `von_neumann_entr(S)`."""
     matrix = square_matrix(X, "von_neumann_entr")
     return TraceOf("von_neumann_entr", matrix, Spectral(NegativeEntropy(), matrix.shape[0]), Bend.CONCAVE)

@@ -42,6 +42,7 @@ class _Draft:
     argument: Affine
     sources: tuple[object, ...]
     levels: Affine | None = None
+    extents: tuple[int, ...] = ()  # where drafts were stacked, each source's share of the argument
 
 
 def _costs(objective: Affine, width: int) -> Array:
@@ -94,6 +95,7 @@ def _stacked(drafts: list[_Draft]) -> list[_Draft]:
             forms.stacked([draft.argument for draft in group]),
             tuple(source for draft in group for source in draft.sources),
             group[0].levels and forms.stacked([draft.levels for draft in group if draft.levels]),
+            tuple(draft.argument.size for draft in group),
         )
         if len(group) > 1
         else group[0]
@@ -161,7 +163,8 @@ class _Assembly:
                 self.parts.append(Part(_AT_MOST_ZERO, draft.weights, side, None))
         else:
             both = forms.stacked([draft.argument, levels])
-            self.others.append(self.placement.term(Epigraph(function), draft.weights, both, draft.sources))
+            term = self.placement.term(Epigraph(function), draft.weights, both, draft.sources)
+            self.others.append(replace(term, extents=draft.extents or (draft.argument.size,)))
 
     def _whitened(self, draft: _Draft, order: int) -> Affine:
         try:
@@ -181,7 +184,7 @@ def assemble(lowering: Lowering, objective: Affine, variables: tuple[Variable, .
     costs, live = _costs(objective, lowering.width), np.zeros(lowering.width + (not lowering.columns), bool)
     live[-1] = not lowering.columns  # the backend needs an unknown, even if nothing depends on it
     for own in lowering.columns.values():
-        live[own[0] : own[-1] + 1] = True
+        live[own.min() : own.max() + 1] = True
     for requirement in lowering.requirements:
         _mark(live, requirement.difference)
     drafts = _drafts(lowering.applications, costs, live)

@@ -39,6 +39,6 @@ def require_dcp(cost: Expression, maximises: bool, constraints: Sequence[Constra
         raise DCPError(f"The objective does not follow the DCP rules.{fault}")
     for constraint in constraints:
         if not constraint.is_dcp():
-            sides = " and ".join(f"{arg} is {arg.curvature.lower()}" for arg in constraint.args)
-            fault = _first_fault(constraint.args) or f"\n  Rule: {constraint.rule}; here {sides}."
+            sides = " and ".join(f"{arg} is {arg.curvature.lower()}" for arg in constraint.sides)
+            fault = _first_fault(constraint.sides) or f"\n  Rule: {constraint.rule}; here {sides}."
             raise DCPError(f"The constraint {constraint} does not follow the DCP rules.{fault}")

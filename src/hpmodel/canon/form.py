@@ -14,7 +14,7 @@ from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.program import Program
 from hpmodel.canon.polyhedron import Polyhedron
-from hpmodel.constraints import Constraint
+from hpmodel.constraints import Composite, Constraint, Slopes
 from hpmodel.expressions.leaves import Variable
 
 
@@ -44,6 +44,12 @@ class CanonicalForm(Program):
             if term.function.is_indicator:
                 yield term.sources[0], -multiplier
 
+    def slopes(self, subgradients: Subgradients) -> Slopes:
+        found: dict[int, Array] = {}
+        for term, (_, multiplier) in zip(self.others, subgradients[1 + bool(self.rows) :]):
+            found.update(zip(map(id, term.sources), np.split(multiplier, np.cumsum(term.extents, dtype=int))[:-1]))
+        return found
+
     def stored(self) -> Array | None:
         """The unknowns, from those of the user's variables that have a value."""
         if all(variable.value is None for variable in self.variables):
@@ -51,7 +57,8 @@ class CanonicalForm(Program):
         x = np.zeros(self.size)
         for variable in self.variables:
             if variable.value is not None:
-                x[self.columns[variable]] = np.ravel(dense(variable.value))
+                inside = slice(None) if variable.pattern is None else variable.pattern.ravel()
+                x[self.columns[variable][inside]] = np.ravel(dense(variable.value))[inside]
         return x
 
     def store(self, x: Array | None) -> None:
@@ -70,4 +77,9 @@ class CanonicalForm(Program):
             return (found()[key].reshape(shape) if key in found() else np.zeros(shape))[()]
 
         for constraint in constraints:
-            constraint.dual_value = partial(dual_of, id(constraint), constraint.shape)
+            for part in constraint.parts:
+                part.dual_value = partial(dual_of, id(part), part.shape)
+        composites = [constraint for constraint in constraints if isinstance(constraint, Composite)]
+        slopes = self.slopes(certificate.subgradients) if composites else {}
+        for composite in composites:
+            composite.dual_value = composite.assembled(slopes)

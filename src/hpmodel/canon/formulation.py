@@ -22,7 +22,7 @@ from hpmodel.objectives import Objective
 class Formulation:
     def __init__(self, objective: Objective, constraints: list[Constraint]) -> None:
         self.objective, self.constraints = objective, constraints
-        self.roots: list[Expression] = [objective.expr, *(side for each in constraints for side in each.args)]
+        self.roots: list[Expression] = [objective.expr, *(side for each in constraints for side in each.sides)]
         self.variables = variables_in(self.roots)
 
     @cached_property

@@ -15,7 +15,7 @@ from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Matrix, Operator
 from hpmodel.backend.linear.recurrences import RunningSums
 from hpmodel.constraints import Constraint
-from hpmodel.errors import SolverError
+from hpmodel.errors import ParameterError, SolverError
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant, Variable
@@ -93,7 +93,7 @@ class Lowering:
         value = expression.value
         if value is None:
             missing = next(parameter for parameter in expression.parameters() if parameter.value is None)
-            raise ValueError(f"The parameter {missing} has no value.")
+            raise ParameterError(f"The parameter {missing} has no value.")
         if (
             expression.args
             and not expression.flaw
@@ -154,14 +154,18 @@ class Lowering:
         return nested or sum(form.size for form in rough if form.as_selection() is None) > 1
 
     def require(self, *constraints: Constraint) -> None:
-        for constraint in constraints:
-            left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.args)
+        for constraint in (part for each in constraints for part in each.parts):
+            left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.sides)
             self.requirements.append(Requirement(constraint, (left - right).simplified()))
 
     def _declare(self, variable: Variable) -> None:
         layout = variable.layout()
-        self.columns[variable] = layout + self._claim(int(layout[-1]) + 1)
-        self._forms[id(variable)] = variable, Affine.of_columns(self.columns[variable])
+        self.columns[variable] = layout + self._claim(int(layout.max()) + 1)
+        form = Affine.of_columns(self.columns[variable])
+        self._forms[id(variable)] = (
+            variable,
+            form if variable.pattern is None else form.scaled(variable.pattern.ravel()),
+        )
 
     def require_attributes(self) -> None:
         """The constraints that come with each variable. Bounds may hold parameters, so this comes last."""

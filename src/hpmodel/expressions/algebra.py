@@ -35,7 +35,7 @@ class Add(Expression):
     def __init__(self, shape: tuple[int, ...], first: Expression, second: Expression) -> None:
         self.terms, self.count = [first, second], 2
         super().__init__(shape, first, second)
-        self._args = ()
+        self._args = []
         # `term + total` grows the total too, though only once it is long, so that short sums print in order.
         lengths = [arg.count + arg.depth if isinstance(arg, Add) else 0 for arg in (first, second)]
         grown, other = (second, first) if lengths[1] > max(lengths[0], 12) else (first, second)
@@ -46,8 +46,8 @@ class Add(Expression):
                 self.depth = max(grown.depth, other.depth + 1)
 
     @property
-    def args(self) -> tuple[Expression, ...]:
-        return tuple(self.terms[: self.count])
+    def args(self) -> list[Expression]:
+        return self.terms[: self.count]
 
     def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
         twin = super().rebuilt(args, shape)
@@ -120,10 +120,9 @@ def multiply(left: Any, right: Any) -> Expression:
 def times(left: Any, right: Any) -> Expression:
     left, right = as_expression(left), as_expression(right)
     if left.size > 1 and right.size > 1:
-        raise TypeError(
-            f"`*` between the shapes {left.shape} and {right.shape} is ambiguous. "
-            "Use `@` for the matrix product, or multiply() for the elementwise one."
-        )
+        advice = "Write `@` for that, or multiply() for the elementwise one."
+        warnings.warn(f"`*` between two arrays is the matrix product, as in CVXPY. {advice}", stacklevel=3)
+        return matmul(left, right)
     return multiply(left, right)
 
 
@@ -136,6 +135,15 @@ def _is_affine_vector(value: Any, size: int) -> bool:
     return isinstance(value, Expression) and value.shape == (size,) and value.is_affine()
 
 
+def _batched(left: Expression, right: Expression) -> Expression:
+    """Products of stacks of matrices, as in NumPy."""
+    if left.shape[-1] != right.shape[-min(right.ndim, 2)]:
+        raise ValueError(f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}.")
+    if right.ndim <= 2:
+        return matmul(left.reshape((-1, left.shape[-1]), "C"), right).reshape(left.shape[:-1] + right.shape[1:], "C")
+    return total(multiply(left[..., None], right if left.ndim == 1 else right[..., None, :, :]), -2)
+
+
 def matmul(left: Any, right: Any) -> Expression:
     """The matrix product, `left @ right`."""
     if isinstance(left, LinearOperator) and _is_affine_vector(right, left.shape[1]):
@@ -145,6 +153,8 @@ def matmul(left: Any, right: Any) -> Expression:
         with contextlib.suppress(NotImplementedError):
             return matmul(right.T, left)
     left, right = as_expression(left), as_expression(right)
+    if min(left.ndim, right.ndim) > 0 and max(left.ndim, right.ndim) > 2:
+        return _batched(left, right)
     if not (1 <= left.ndim <= 2 and 1 <= right.ndim <= 2) or left.shape[-1] != right.shape[0]:
         advice = " Use `*` for a scalar." if not (left.ndim and right.ndim) else ""
         raise ValueError(f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}.{advice}")

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.applied import Applied
 from hpmodel.backend.linear.arrays import Array, Explicit, largest, require_memory
+from hpmodel.errors import through_the_bridge
 
 _REACHES = 2, 8, 32  # the half widths of the bands that are tried
 _FEW_COLUMNS = 200  # of a LinearOperator: a solve would take more products than reading them does
@@ -60,7 +61,9 @@ def _place(numbers: Explicit, position: int) -> str:
 
 def _require_real(dtype: np.dtype, what: str) -> None:
     if dtype.kind == "c":
-        raise TypeError(f"{what} has complex numbers. Complex models are out of scope.")
+        raise TypeError(
+            f"{what} has complex numbers. They are out of scope for hpmodel's language. {through_the_bridge()}"
+        )
     if dtype.kind not in "biufO":
         raise TypeError(f"{what} holds {'text' if dtype.kind in 'SUT' else dtype}, where numbers are needed.")
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import copy
+import importlib
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -13,6 +16,7 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
 from hpmodel.foreign import is_called_by_pandas_dot
+from hpmodel.lazy import cached_property
 
 if TYPE_CHECKING:
     from hpmodel.backend.functions.function import Function
@@ -62,16 +66,13 @@ class Builder(Protocol):
         """Add constraints that an atom's definition needs."""
 
 
-def _algebra() -> Any:
-    from hpmodel.expressions import algebra  # its nodes subclass Expression
-
-    return algebra
+identities = itertools.count(1)  # of expressions and constraints
 
 
-def _constraints() -> Any:
-    import hpmodel.constraints as constraints
-
-    return constraints
+@cache
+def later(name: str) -> Any:
+    """A module that builds on this one, for the operators and methods that are its functions."""
+    return importlib.import_module(f"hpmodel.{name}")
 
 
 def postorder(roots: Iterable[Expression], skip: Callable[[Expression], bool] = lambda node: False) -> list[Expression]:
@@ -101,10 +102,11 @@ class Expression:
     takes_sparse = False  # whether `evaluate` accepts sparse values
     precedence = printing.CALL
     known_sign: Sign | None = None
+    is_declared_psd = False
     flaw = ""  # the complaint about a constant that holds infinity
 
     def __init__(self, shape: tuple[int, ...], *args: Expression) -> None:
-        self.shape, self._args = shape, args
+        self.shape, self._args = shape, list(args)
         self._constant: bool = all(arg.is_constant() for arg in args)
         self.has_parameters: bool = any(arg.has_parameters for arg in args)
         self.is_partitioned: bool = any(arg.is_partitioned for arg in args)
@@ -156,13 +158,13 @@ class Expression:
     def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
         """The same operation on one block of data."""
         twin = copy.copy(self)
-        vars(twin).update(_args=tuple(args), shape=shape, is_partitioned=False)
+        vars(twin).update(_args=list(args), shape=shape, is_partitioned=False)
         return twin
 
     # Properties
 
     @property
-    def args(self) -> tuple[Expression, ...]:
+    def args(self) -> list[Expression]:
         return self._args
 
     @property
@@ -176,9 +178,13 @@ class Expression:
     @property
     def value(self) -> Any:
         """The value at the variables' current values, or None if one has none."""
-        values: dict[int, Any] = {}
+        return self.value_with({})
+
+    def value_with(self, known: dict[int, Any]) -> Any:
+        """Likewise, with other values for some nodes, by their ids."""
+        values = dict(known)
         with np.errstate(all="ignore"):
-            for node in postorder([self]):
+            for node in postorder([self], skip=lambda node: id(node) in known):
                 given = [values[id(arg)] for arg in node.args]
                 result = node.evaluate(*(given if node.takes_sparse else map(dense, given)))
                 if result is None:
@@ -228,11 +234,36 @@ class Expression:
     def is_scalar(self) -> bool:
         return self.size == 1
 
+    def is_vector(self) -> bool:
+        return self.ndim <= 1 or (self.ndim == 2 and 1 in self.shape)
+
+    def is_matrix(self) -> bool:
+        return self.ndim == 2 and not self.is_vector()
+
+    def is_zero(self) -> bool:
+        return all(self.signs)
+
+    def is_real(self) -> bool:
+        return True
+
+    def is_complex(self) -> bool:
+        return False
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        return later("canon.dpp").is_dpp(self)
+
+    @cached_property
+    def id(self) -> int:
+        return next(identities)
+
+    def constants(self) -> list[Expression]:
+        return later("expressions.leaves").constants_in([self])
+
     def variables(self) -> list[Variable]:
-        return _algebra().variables_in([self])
+        return later("expressions.algebra").variables_in([self])
 
     def parameters(self) -> list[Parameter]:
-        return _algebra().parameters_in([self])
+        return later("expressions.algebra").parameters_in([self])
 
     def name(self) -> str:
         return printing.render(self, postorder([self]))
@@ -250,88 +281,117 @@ class Expression:
 
     @property
     def T(self) -> Expression:
-        return _algebra().transpose(self)
+        return later("expressions.algebra").transpose(self)
 
     def __getitem__(self, key: Any) -> Expression:
-        return _algebra().index(self, key)
-
-    def __iter__(self) -> Iterator[Expression]:
-        if not self.shape:
-            raise TypeError(f"{self} is a scalar, and cannot be iterated over.")
-        return (self[row] for row in range(self.shape[0]))
+        """Loops go through this too. Libraries take whatever has `__iter__` for a list of expressions."""
+        if not self.shape and isinstance(key, int):
+            raise TypeError(f"{self} is a scalar, and cannot be indexed or iterated over.")
+        return later("expressions.algebra").index(self, key)
 
     def reshape(self, shape: int | tuple[int, ...], order: str | None = None) -> Expression:
-        return _algebra().reshape(self, shape, order)
+        return later("expressions.algebra").reshape(self, shape, order)
 
     def flatten(self, order: str | None = None) -> Expression:
         return self.reshape(-1, order)
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> Expression:
-        return _algebra().total(self, axis, keepdims)
+        return later("expressions.algebra").total(self, axis, keepdims)
 
     def mean(self, axis: int | None = None, keepdims: bool = False) -> Expression:
         summed = self.sum(axis, keepdims)
         return summed / (self.size // summed.size)
 
+    def max(self, axis: int | None = None, *, keepdims: bool = False) -> Expression:
+        return later("atoms.order").max(self, axis, keepdims)
+
+    def min(self, axis: int | None = None, *, keepdims: bool = False) -> Expression:
+        return later("atoms.order").min(self, axis, keepdims)
+
+    def ptp(self, axis: int | None = None, *, keepdims: bool = False) -> Expression:
+        return later("atoms.order").ptp(self, axis, keepdims)
+
+    def std(self, axis: int | None = None, *, ddof: int = 0, keepdims: bool = False) -> Expression:
+        return later("atoms.norms").std(self, axis, keepdims, ddof)
+
+    def var(self, *, ddof: int = 0) -> Expression:
+        return later("atoms.norms").var(self, ddof=ddof)
+
+    def cumsum(self, axis: int | None = 0) -> Expression:
+        return later("atoms.affine").cumsum(self, axis)
+
+    def trace(self) -> Expression:
+        return later("atoms.affine").trace(self)
+
+    def conj(self) -> Expression:
+        return self
+
+    H = T
+
     # Arithmetic
 
     def __add__(self, other: Any) -> Expression:
-        return _algebra().add(self, other)
+        return later("expressions.algebra").add(self, other)
 
     def __radd__(self, other: Any) -> Expression:
-        return _algebra().add(other, self)
+        return later("expressions.algebra").add(other, self)
 
     def __sub__(self, other: Any) -> Expression:
-        return self + -_algebra().as_expression(other)
+        return self + -later("expressions.algebra").as_expression(other)
 
     def __rsub__(self, other: Any) -> Expression:
-        return _algebra().add(other, -self)
+        return later("expressions.algebra").add(other, -self)
 
     def __neg__(self) -> Expression:
-        return _algebra().Negation(self.shape, self)
+        return later("expressions.algebra").Negation(self.shape, self)
 
     def __pos__(self) -> Expression:
         return self
 
     def __mul__(self, other: Any) -> Expression:
-        return _algebra().times(self, other)
+        return later("expressions.algebra").times(self, other)
 
     def __rmul__(self, other: Any) -> Expression:
-        return _algebra().times(other, self)
+        return later("expressions.algebra").times(other, self)
 
     def __truediv__(self, other: Any) -> Expression:
-        return _algebra().divide(self, other)
+        return later("expressions.algebra").divide(self, other)
 
     def __rtruediv__(self, other: Any) -> Expression:
-        return _algebra().divide(other, self)
+        return later("expressions.algebra").divide(other, self)
 
     def __matmul__(self, other: Any) -> Expression:
-        return _algebra().matmul(self, other)
+        return later("expressions.algebra").matmul(self, other)
 
     def __rmatmul__(self, other: Any) -> Expression:
-        return _algebra().matmul(other, self)
+        return later("expressions.algebra").matmul(other, self)
 
     def __pow__(self, exponent: float) -> Expression:
-        from hpmodel.atoms.powers import power
+        return later("atoms.powers").power(self, exponent)
 
-        return power(self, exponent)
+    def __rpow__(self, base: Any) -> Expression:
+        factor = later("expressions.algebra").as_expression(base)
+        if not factor.is_constant() or (factor.value is not None and np.min(factor.value) <= 0):
+            raise ValueError(f"The base of {factor} ** {self} must be a positive constant.")
+        atoms = later("atoms.exponential")
+        return atoms.exp(later("expressions.algebra").multiply(atoms.log(factor), self))
 
     # Constraints
 
     def __le__(self, other: Any) -> Constraint:
-        return _constraints().Inequality(self, other)
+        return later("constraints").Inequality(self, other)
 
     def __ge__(self, other: Any) -> Constraint:
-        return _constraints().Inequality(other, self)
+        return later("constraints").Inequality(other, self)
 
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return _constraints().Equality(self, other)
+        return later("constraints").Equality(self, other)
 
     def __rshift__(self, other: Any) -> Constraint:
-        return _constraints().MatrixInequality(self, other)
+        return later("constraints").semidefinite(self, other)
 
     def __lshift__(self, other: Any) -> Constraint:
-        return _constraints().MatrixInequality(other, self)
+        return later("constraints").semidefinite(other, self)
 
     __rrshift__, __rlshift__ = __lshift__, __rshift__
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, dense, largest, require_memory
+from hpmodel.errors import through_the_bridge
 from hpmodel.expressions import printing
 from hpmodel.expressions.data import inspected
 from hpmodel.expressions.expression import Expression, Sign, postorder
@@ -25,12 +26,27 @@ _OUT_OF_SCOPE = {
 }
 
 
+def _refuse(kind: str, attributes: dict[str, Any]) -> None:
+    for attribute, wanted in attributes.items():
+        if attribute not in _OUT_OF_SCOPE:
+            raise TypeError(f"{kind} has no attribute {attribute!r}; see help({kind}) for those it has.")
+        if wanted is not False:
+            advice = f" {through_the_bridge()}" * (_OUT_OF_SCOPE[attribute] == "Complex")
+            raise NotImplementedError(
+                f"{_OUT_OF_SCOPE[attribute]} models are out of scope for hpmodel's language.{advice}"
+            )
+
+
 def _sign_of(numbers: Any) -> Sign:
     entries = numbers.data if sp.issparse(numbers) else numbers
     return Sign(bool(np.all(entries >= 0)), bool(np.all(entries <= 0)))
 
 
-class Constant(Expression):
+class Leaf(Expression):
+    """A constant, a parameter or a variable."""
+
+
+class Constant(Leaf):
     """Fixed data: a number, a list, or a NumPy, SciPy or pandas object. It is not copied, and never changed."""
 
     def __init__(self, value: Any, name: str | None = None) -> None:
@@ -57,7 +73,7 @@ class Traits(NamedTuple):
     definiteness: int  # 1 for positive and -1 for negative semidefinite
 
 
-class _Settable(Expression):
+class _Settable(Leaf):
     """A named leaf whose value can be assigned."""
 
     def __init__(self, shape: int | Iterable[int], name: str, **attributes: bool) -> None:
@@ -76,6 +92,27 @@ class _Settable(Expression):
         if self.traits.symmetric and (len(sizes) != 2 or sizes[0] != sizes[1]):
             raise ValueError(f"{name} must be a square matrix to be symmetric, but has shape {sizes}.")
 
+    def _restrict(self, is_diagonal: bool, sparsity: Any) -> None:
+        self._is_diagonal, self.pattern = is_diagonal, None  # which entries may differ from zero
+        self.is_declared_psd = self.traits.definiteness > 0 or (is_diagonal and self.traits.nonneg)
+        if is_diagonal and (self.ndim != 2 or self.shape[0] != self.shape[1]):
+            raise ValueError(f"{self._name} must be a square matrix to be diagonal, but has shape {self.shape}.")
+        if is_diagonal or (sparsity is not None and sparsity is not False):
+            pattern = np.zeros(self.shape, bool)
+            places = np.diag_indices(len(pattern)) if is_diagonal else tuple(np.asarray(each, int) for each in sparsity)
+            if len(places) != self.ndim or any(each.max(initial=0) >= size for each, size in zip(places, self.shape)):
+                raise ValueError(f"The sparsity of {self._name} must list indices along each axis of {self.shape}.")
+            pattern[places] = True
+            self.pattern = pattern | pattern.T if self.traits.symmetric else pattern
+
+    @property
+    def value_sparse(self) -> Any:
+        return None if self.value is None else sp.coo_array(self.value)
+
+    @value_sparse.setter
+    def value_sparse(self, value: Any) -> None:
+        self.value = value
+
     @property
     def value(self) -> Any:
         return self._value
@@ -86,7 +123,9 @@ class _Settable(Expression):
 
     def save_value(self, value: Any) -> None:
         """Set the value unchecked: a solver's answer meets the attributes only up to its tolerance."""
-        self._value = value
+        if self.pattern is not None and value is not None:
+            value = np.where(self.pattern, dense(value), 0.0)
+        self._value = sp.csr_array(value) if self._is_diagonal and value is not None else value
 
     def checked(self, value: Any) -> Any:
         title = f"The value of {self._name}"
@@ -98,6 +137,8 @@ class _Settable(Expression):
         for required, word, side in ((self.traits.nonneg, "nonnegative", 0), (self.traits.nonpos, "nonpositive", 1)):
             if required and not _sign_of(numbers)[side]:
                 raise ValueError(f"{title} must be {word}.")
+        if self.pattern is not None and dense(numbers)[~self.pattern].any():
+            raise ValueError(f"{title} must be zero outside its {'diagonal' if self._is_diagonal else 'sparsity'}.")
         if self.traits.symmetric and abs(numbers - numbers.T).max() > 1e-8 * abs(numbers).max():
             raise ValueError(f"{title} must be symmetric.")
         if self.traits.definiteness:
@@ -108,7 +149,7 @@ class _Settable(Expression):
         return numbers
 
     def evaluate(self, *values: Any) -> Any:
-        return self._value
+        return self.value
 
     def derive_sign(self) -> Sign:
         return Sign(self.traits.nonneg, self.traits.nonpos)
@@ -138,11 +179,34 @@ class Parameter(_Settable):
         symmetric: bool = False,
         PSD: bool = False,
         NSD: bool = False,
+        neg: bool = False,
+        diag: bool = False,
+        sparsity: Any = None,
+        **unsupported: Any,
     ) -> None:
+        _refuse("Parameter", unsupported)
         name = name or f"param{next(_serial)}"
-        super().__init__(shape, name, nonneg=nonneg or pos, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD)
+        super().__init__(shape, name, nonneg=nonneg or pos, nonpos=nonpos or neg, symmetric=symmetric, PSD=PSD, NSD=NSD)
+        self._restrict(diag, sparsity)
         self.has_parameters = True
         self.value = value
+
+
+class CallbackParam(Parameter):
+    """A parameter whose value is asked of a function each time."""
+
+    def __init__(self, callback: Callable[[], Any], shape: int | Iterable[int] = (), **attributes: Any) -> None:
+        self._callback = callback
+        super().__init__(shape, **attributes)
+
+    @property
+    def value(self) -> Any:
+        return self.checked(self._callback())
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        if value is not None:
+            raise NotImplementedError(f"The value of {self._name} comes from its callback, and cannot be set.")
 
 
 class Variable(_Settable):
@@ -159,17 +223,17 @@ class Variable(_Settable):
         symmetric: bool = False,
         PSD: bool = False,
         NSD: bool = False,
+        neg: bool = False,
+        diag: bool = False,
+        sparsity: Any = None,
         bounds: Any = None,
         value: Any = None,
         **unsupported: Any,
     ) -> None:
-        for attribute, wanted in unsupported.items():
-            if attribute not in _OUT_OF_SCOPE:
-                raise TypeError(f"Variable has no attribute {attribute!r}; see help(Variable) for those it has.")
-            if wanted is not False:
-                raise NotImplementedError(f"{_OUT_OF_SCOPE[attribute]} models are out of scope for hpmodel.")
+        _refuse("Variable", unsupported)
         name = name or f"var{next(_serial)}"
-        super().__init__(shape, name, nonneg=nonneg or pos, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD)
+        super().__init__(shape, name, nonneg=nonneg or pos, nonpos=nonpos or neg, symmetric=symmetric, PSD=PSD, NSD=NSD)
+        self._restrict(diag, sparsity)
         self._constant = False
         if bounds is not None and len(bounds) != 2:
             raise ValueError(f"The bounds of {name} must be a pair (lower, upper).")
@@ -196,13 +260,24 @@ class Variable(_Settable):
         )
 
     def layout(self) -> Array:
-        """For each entry, the number of the unknown that holds it. Mirror entries of a symmetric matrix share one."""
+        """For each entry, the number of the unknown that holds it.
+
+        Mirror entries of a symmetric matrix share one. Entries outside the pattern get the first, and must be masked.
+        """
         require_memory(20 * self.size, f"the {self.size:,} entries of {self._name}")
-        if not self.traits.symmetric:
-            return np.arange(self.size)
-        rows = np.arange(self.shape[0])
-        lower = np.tril((rows * (rows + 1) // 2)[:, None] + rows)
-        return np.maximum(lower, lower.T).ravel()
+        numbers = np.arange(self.size)
+        if self.traits.symmetric:
+            rows = np.arange(self.shape[0])
+            lower = np.tril((rows * (rows + 1) // 2)[:, None] + rows)
+            numbers = np.maximum(lower, lower.T).ravel()
+        if self.pattern is not None:
+            inside = self.pattern.ravel()
+            numbers[inside], numbers[~inside] = np.unique(numbers[inside], return_inverse=True)[1], 0
+        return numbers
+
+
+def constants_in(roots: Iterable[Expression]) -> list[Constant]:
+    return [node for node in postorder(roots) if isinstance(node, Constant)]
 
 
 def variables_in(roots: Iterable[Expression]) -> list[Variable]:

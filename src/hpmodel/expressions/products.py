@@ -18,7 +18,7 @@ from hpmodel.expressions.leaves import Constant
 _LONG_KERNEL, _LARGE_CONVOLUTION = 100, 1e6  # taps and entries, beyond which a fast transform beats a sparse matrix
 
 
-class _Product(Expression):
+class Bilinear(Expression):
     precedence = printing.PRODUCT
     takes_sparse = True
     _symbol: str
@@ -42,7 +42,7 @@ class _Product(Expression):
         return f"{args[0].within(printing.PRODUCT)} {self._symbol} {args[1].within(printing.UNARY)}"
 
 
-class Multiply(_Product):
+class Multiply(Bilinear):
     _symbol = "*"
 
     def _factors(self) -> tuple[Expression, Expression]:
@@ -90,7 +90,7 @@ class Quotient(Multiply):
         return None if inner is None else Quotient(self.shape, inner, self.args[1] ** 2)
 
 
-class MatMul(_Product):
+class MatMul(Bilinear):
     _symbol = "@"
 
     def evaluate(self, *values: Any) -> Any:
@@ -107,7 +107,7 @@ class MatMul(_Product):
         return _row_selection(form, factor) or form.mapped(builder.matrix(factor))
 
 
-class Convolved(_Product):
+class Convolved(Bilinear):
     """A constant kernel, convolved with a signal."""
 
     takes_sparse = False

@@ -171,9 +171,11 @@ def index(expr: Expression, key: Any) -> Expression:
     return Select(expr, itemgetter(key), f"{{}}[{printing.subscript(key)}]")
 
 
-def transpose(expr: Any) -> Expression:
+def transpose(expr: Any, axes: Sequence[int] | None = None) -> Expression:
     """The transpose; scalars and vectors stay as they are."""
     expr = as_expression(expr)
+    if axes is not None:
+        return Select(expr, partial(np.transpose, axes=axes), "transpose({})")
     return expr if expr.ndim < 2 else Select(expr, np.transpose, "{}.T")
 
 

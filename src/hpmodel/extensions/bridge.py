@@ -1,21 +1,41 @@
-"""Models written with CVXPY. Its expression tree is read; none of its reductions or solvers is called."""
+"""Models written with CVXPY. A real DCP one is read from its expression tree; none of CVXPY's solvers is called."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from operator import add, neg, pos, truediv
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel import foreign
-from hpmodel.atoms import affine, entropy, exponential, hinges, norms, order, powers, quadratic, spectral
+from hpmodel.atoms import (
+    affine,
+    approximations,
+    cones,
+    entropy,
+    exponential,
+    hinges,
+    norms,
+    order,
+    powers,
+    quadratic,
+    spectral,
+    tensors,
+    wraps,
+)
 from hpmodel.constraints import Constraint
+from hpmodel.errors import through_the_bridge
 from hpmodel.expressions.algebra import matmul, multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Parameter, Variable
-from hpmodel.expressions.rearrange import Select, reshape, transpose
+from hpmodel.expressions.rearrange import reshape, transpose
+from hpmodel.extensions import transforms
+from hpmodel.extensions.reduced import solve_reduced
 from hpmodel.objectives import Maximize, Minimize
 from hpmodel.optional import require
 from hpmodel.problem import Problem
@@ -29,14 +49,6 @@ def _plain(atom: Callable[..., Any], *attributes: str) -> Rule:
 
 def _along(atom: Callable[..., Any], *attributes: str) -> Rule:
     return _plain(atom, *attributes, "axis", "keepdims")
-
-
-def _broadcast(node: Any, x: Expression) -> Expression:
-    return Select(x, partial(np.broadcast_to, shape=node.shape), "{}")
-
-
-def _transpose(node: Any, x: Expression) -> Expression:
-    return transpose(x) if node.axes is None else Select(x, partial(np.transpose, axes=node.axes), "transpose({})")
 
 
 def _geo_mean(node: Any, x: Expression) -> Expression:
@@ -64,11 +76,11 @@ _RULES: dict[str, Any] = {
     "DivExpression": _plain(truediv),
     "MulExpression": lambda node, a, b: matmul(a, b) if a.ndim and b.ndim else multiply(a, b),
     "multiply": _plain(multiply),
-    "Promote": _broadcast,
-    "broadcast_to": _broadcast,
+    "Promote": _plain(tensors.broadcast_to, "shape"),
+    "broadcast_to": _plain(tensors.broadcast_to, "shape"),
     "index": lambda node, x: x[foreign.cvxpy_index_key(node)],
     "special_index": lambda node, x: x[node.key],
-    "transpose": _transpose,
+    "transpose": _plain(transpose, "axes"),
     "reshape": _plain(reshape, "shape", "order"),
     "Sum": _along(affine.sum),
     "Trace": _plain(affine.trace),
@@ -93,6 +105,14 @@ _RULES: dict[str, Any] = {
     "lambda_sum_largest": _plain(spectral.lambda_sum_largest, "k"),
     "Power": lambda node, x: powers.power(x, float(node.p.value)),
     "GeoMean": _geo_mean,
+    "imag": _plain(wraps.imag),
+    "quantum_rel_entr": _plain(approximations.quantum_rel_entr, "quad_approx"),
+    "indicator": lambda node, *args: transforms.indicator(args, node.err_tol),
+    "cummax": _plain(order.cummax, "axis"),
+    "SOC": _plain(cones.SOC, "axis"),
+    "ExpCone": _plain(cones.ExpCone),
+    "PowCone3D": lambda node, x, y, z: cones.PowCone3D(x, y, z, node.alpha.value),
+    "PowConeND": lambda node, W, z: cones.PowConeND(W, z, node.alpha.value, node.axis),
     "Equality": lambda node, left, right: left == right,
     "Inequality": lambda node, left, right: left <= right,
     "Zero": lambda node, x: x == 0,
@@ -101,7 +121,19 @@ _RULES: dict[str, Any] = {
     "PSD": lambda node, x: x >> 0,
 }
 _RULES |= {name: _plain(getattr(module, name)) for module, names in _SAME_NAME.items() for name in names.split()}
-_RULES |= dict.fromkeys(("conj", "real", "psd_wrap", "nonneg_wrap", "nonpos_wrap", "symmetric_wrap"), _plain(pos))
+_RULES |= dict.fromkeys(
+    (
+        "conj",
+        "real",
+        "psd_wrap",
+        "nonneg_wrap",
+        "nonpos_wrap",
+        "symmetric_wrap",
+        "hermitian_wrap",
+        "skew_symmetric_wrap",
+    ),
+    _plain(pos),
+)
 _RULES |= {"power": _RULES["Power"], "geo_mean": _RULES["GeoMean"]}  # their names in older versions of CVXPY
 
 
@@ -111,13 +143,27 @@ class _Conversion:
         if not isinstance(source, self.cvxpy.Problem):
             raise TypeError(f"from_cvxpy needs a cvxpy.Problem, not a {type(source).__name__}.")
         self.twins: dict[int, Any] = {}
+        self.variables: list[tuple[Any, Variable]] = []
+        self.parameters: list[tuple[Any, Parameter]] = []
+        self.read_as_numbers: list[Any] = []
         sense = Maximize if isinstance(source.objective, self.cvxpy.Maximize) else Minimize
         self.constraints: list[Constraint] = [self.convert(constraint) for constraint in source.constraints]
         self.problem = Problem(sense(self.convert(source.objective.expr)), self.constraints)
+        # An exponent or a threshold is read as a number, so a new value of it needs a new conversion.
+        self.settings = [(node, copy.copy(node.value)) for node in source.parameters() if self._is_setting(node)]
+
+    def _is_setting(self, parameter: Any) -> bool:
+        return id(parameter) not in self.twins or any(parameter is own for own in self.read_as_numbers)
+
+    @property
+    def is_current(self) -> bool:
+        return all(np.array_equal(node.value, value) for node, value in self.settings)
 
     def convert(self, root: Any) -> Any:
         pending = [root]
         while pending:
+            if isinstance(pending[-1], self.cvxpy.Problem):
+                raise NotImplementedError(f"A model inside a model has no counterpart. {through_the_bridge()}")
             missing = [arg for arg in pending[-1].args if id(arg) not in self.twins]
             if missing:
                 pending += missing
@@ -127,14 +173,21 @@ class _Conversion:
 
     def _node(self, node: Any, args: list[Expression]) -> Any:
         if isinstance(node, self.cvxpy.Constant):
+            if node.is_complex():
+                raise NotImplementedError(f"A complex model has no counterpart in hpmodel. {through_the_bridge()}")
             return Constant(node.value)
         if isinstance(node, self.cvxpy.Variable | self.cvxpy.Parameter):
             return self._leaf(node)
         name = type(node).__name__.removesuffix("Approx")
+        if name == "perspective":
+            recession = None if node.f_recession is None else self.convert(node.f_recession)
+            return transforms.perspective(self.convert(node.f), args[0], recession).reshape(node.shape)
         if name not in _RULES:
             if isinstance(node, self.cvxpy.Expression) and not node.variables() and not node.parameters():
                 return Constant(node.value)
             raise NotImplementedError(f"hpmodel has no counterpart of CVXPY's {name}, in {str(node)[:200]}.")
+        for setting in (getattr(node, attribute, None) for attribute in ("M", "p", "alpha")):
+            self.read_as_numbers += setting.parameters() if isinstance(setting, self.cvxpy.Expression) else []
         twin = _RULES[name](node, *args)
         return twin if isinstance(twin, Constraint) or twin.shape == node.shape else reshape(twin, node.shape)
 
@@ -142,17 +195,16 @@ class _Conversion:
         attributes = {
             name: value for name, value in node.attributes.items() if value is not False and value is not None
         }
-        if attributes.pop("neg", False):
-            attributes["nonpos"] = True
-        for name in attributes.keys() & {"diag", "sparsity"}:
-            raise NotImplementedError(f"hpmodel has no counterpart of the attribute {name} of {node.name()}.")
         bounds = attributes.pop("bounds", None)
         if isinstance(node, self.cvxpy.Parameter):
-            return Parameter(node.shape, node.name(), node.value, **attributes)
+            parameter = Parameter(node.shape, node.name(), _value(node), **attributes)
+            self.parameters.append((node, parameter))
+            return parameter
         if bounds is not None:
             bounds = [self.convert(end) if isinstance(end, self.cvxpy.Expression) else end for end in bounds]
         variable = Variable(node.shape, node.name(), bounds=bounds, **attributes)
-        variable.save_value(node.value)
+        variable.save_value(_value(node))
+        self.variables.append((node, variable))
         return variable
 
 
@@ -161,14 +213,51 @@ def from_cvxpy(problem: Any) -> Problem:
     return _Conversion(problem).problem
 
 
-def _solve(source: Any, **options: Any) -> float | None:
-    conversion = _Conversion(source)
+def _value(leaf: Any) -> Any:
+    return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+
+
+_conversions: WeakKeyDictionary[Any, _Conversion | None] = WeakKeyDictionary()
+
+
+def _kept_conversion(source: Any) -> _Conversion | None:
+    """None for a model that needs CVXPY's reductions."""
+    if source not in _conversions or ((kept := _conversions[source]) and not kept.is_current):
+        try:
+            _conversions[source] = _Conversion(source)
+        except NotImplementedError:
+            if source.is_mixed_integer():
+                raise
+            _conversions[source] = None
+    return _conversions[source]
+
+
+def _solve(source: Any, solver: str | None = None, **options: Any) -> float | None:
+    options = options if solver is None else {"solver": solver, **options}
+    is_convex = not options.get("gp") and (not options.get("qcp") or source.is_dcp())
+    if is_convex:
+        options = {name: value for name, value in options.items() if name not in ("gp", "qcp", "low", "high")}
+    elif source.is_mixed_integer():
+        raise NotImplementedError("Integer models are out of scope for hpmodel.")
+    if not is_convex or (conversion := _kept_conversion(source)) is None:
+        return solve_reduced(source, options)
+    for node, parameter in conversion.parameters:
+        parameter.value = _value(node)
+    for node, variable in conversion.variables:
+        variable.save_value(_value(node))
     problem = conversion.problem
     value = problem.solve(**options)
-    for variable in source.variables():
-        variable.save_value(conversion.twins[id(variable)].value if id(variable) in conversion.twins else None)
+    for node, variable in conversion.variables:
+        is_plain = node.sparse_idx is None or variable.value is None
+        node.save_value(
+            variable.value if is_plain else sp.coo_array((variable.value[node.sparse_idx], node.sparse_idx), node.shape)
+        )
     for constraint, twin in zip(source.constraints, conversion.constraints):
-        constraint.dual_variables[0].save_value(twin.dual_value)
+        duals = (
+            twin.dual_value if isinstance(twin.dual_value, list) else [twin.dual_value] * len(constraint.dual_variables)
+        )
+        for dual_variable, dual in zip(constraint.dual_variables, duals):
+            dual_variable.save_value(dual)
     foreign.set_cvxpy_outcome(source, problem.status, value, problem.solver_stats)
     return value
 

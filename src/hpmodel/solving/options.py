@@ -12,6 +12,8 @@ from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.routes import Route
+from hpmodel.errors import SolverError, through_the_bridge
+from hpmodel.solving.habits import translated
 
 _NEWTON_STEPS, _SHORT_STEPS = 300, 100_000  # far more than Newton's long steps, or the others' short ones, need
 _NEWTON_PATIENCE, _SHORT_PATIENCE = 5, 200  # steps without progress, after which only rounding is left
@@ -39,6 +41,7 @@ class Options:
     time_limit: float | None = None
     warm_start: bool = True
     verbose: bool = False
+    enforce_dpp: bool = False
     callback: Callable[[Any], bool | None] | None = None
 
     def __post_init__(self) -> None:
@@ -62,8 +65,12 @@ class Options:
         given = dict(given)
         for name, kind in (("gp", "Geometric programs in their nonconvex form"), ("qcp", "Quasiconvex models")):
             if given.pop(name, False):
-                raise NotImplementedError(f"{kind} ({name}=True) are out of scope for hpmodel.")
+                advice = through_the_bridge(f"{name}=True")
+                raise NotImplementedError(f"{kind} are out of scope for hpmodel's language. {advice}")
         known = [field.name for field in fields(Options)]
+        given = translated(given, known) if given else given
+        if isinstance(solver := given.get("solver"), str) and solver.isupper():
+            raise SolverError(f"Neither hpmodel nor CVXPY has a solver {solver!r}.")
         for name in given.keys() - known:
             raise TypeError(f"solve() has no option {name!r}. {_suggestion(name, known)}")
         return Options(**given)

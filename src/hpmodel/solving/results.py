@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.canon.plan import Plan
+from hpmodel.constraints import Constraint, Equality, Inequality
+from hpmodel.expressions.expression import Expression
 from hpmodel.solving.plots import plot_trace
 
 
@@ -58,6 +60,29 @@ class SolverStats:
     solve_time: float
     setup_time: float
     num_iters: int
+    extra_stats: None = None
+
+
+@dataclass(frozen=True)
+class SizeMetrics:
+    """As CVXPY counts them."""
+
+    num_scalar_variables: int
+    num_scalar_data: int
+    num_scalar_eq_constr: int
+    num_scalar_leq_constr: int
+    max_data_dimension: int
+    max_big_small_squared: float
+
+    @staticmethod
+    def of(
+        variables: Sequence[Expression], data: Sequence[Expression], constraints: Sequence[Constraint]
+    ) -> SizeMetrics:
+        shapes = [sorted(each.shape or (1,)) for each in data]
+        rows = (sum(each.size for each in constraints if isinstance(each, kind)) for kind in (Equality, Inequality))
+        sizes = sum(each.size for each in variables), sum(each.size for each in data), next(rows), next(rows)
+        longest = max((shape[-1] for shape in shapes), default=0)
+        return SizeMetrics(*sizes, longest, max((shape[-1] * shape[0] ** 2.0 for shape in shapes), default=0))
 
 
 _COLUMNS = {  # the width and format of each field of a record

@@ -97,6 +97,16 @@ def _watcher(
         yield True
 
 
+def _unless_it_panics(solve: Callable[[], Any]) -> Any:
+    """Once its iterates overflow, Clarabel raises an exception that is no `Exception` and cannot be imported."""
+    try:
+        return solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
+
+
 def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
     import clarabel
 
@@ -119,9 +129,11 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         watcher = _watcher(program, share * tolerance, budget, raised)
         next(watcher)
         solver.set_termination_callback(watcher.send)
-        solution = solver.solve()
+        solution = _unless_it_panics(solver.solve)
         if raised:
             raise raised[0]
+        if solution is None:
+            continue
         status = str(solution.status)
         claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))

@@ -1,0 +1,197 @@
+"""Functions that are made from whole models."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpmodel.atoms.affine import hstack, vec
+from hpmodel.atoms.atom import Atom, Definition
+from hpmodel.constraints import Constraint
+from hpmodel.errors import SolverWarning
+from hpmodel.expressions.expression import ANY_SIGN, Bend, Expression, Sign
+from hpmodel.expressions.leaves import Constant, Variable, parameters_in, variables_in
+from hpmodel.expressions.rearrange import as_expression
+from hpmodel.extensions.conic import ConicSet, in_cones
+from hpmodel.objectives import Maximize
+from hpmodel.problem import Problem
+
+__all__ = ["indicator", "partial_optimize", "perspective", "suppfunc"]
+
+_VANISHING = 1e-12  # stands in for a scale of zero, at which a perspective is its limit
+
+
+def _entries(args: Sequence[Expression]) -> Expression:
+    return hstack([vec(arg, "C") for arg in args])
+
+
+def _rows(conic: ConicSet, known: Expression, unit: Any = 1.0) -> Expression:
+    """The set's rows at these entries, with new variables for its other columns."""
+    hidden = conic.matrix.shape[1] - known.size
+    return conic.matrix @ hstack([known, Variable(hidden)]) + conic.offset * unit
+
+
+def _optimum(problem: Problem) -> float:
+    """Its value. The variables and the constraints' duals stay as they were."""
+    variables = problem.variables()
+    before = [variable.value for variable in variables]
+    try:
+        with warnings.catch_warnings(action="ignore", category=SolverWarning):
+            value = problem.solve(warm_start=False)
+    finally:
+        for variable, own in zip(variables, before):
+            variable.save_value(own)
+    return np.nan if value is None else value
+
+
+def _unshared(constraints: Sequence[Constraint]) -> list[Constraint]:
+    return [copy.copy(part) for constraint in constraints for part in constraint.parts]
+
+
+class _OfModel(Atom):
+    """Its arguments are some leading ones and then the model's parameters, so that the model itself is not lowered."""
+
+    _range = ANY_SIGN
+
+    def __init__(
+        self, leading: Sequence[Expression], roots: Sequence[Expression], is_convex: bool, is_concave: bool
+    ) -> None:
+        self._count = len(leading)
+        self.bend = Bend.CONVEX if is_convex else Bend.CONCAVE if is_concave else Bend.NEITHER
+        super().__init__((), *leading, *parameters_in(roots))
+
+    def _level_set(
+        self, cost: Expression, variables: Sequence[Variable], constraints: Sequence[Constraint]
+    ) -> ConicSet:
+        """Over a bound on the cost, and the variables."""
+        level = Variable()
+        return ConicSet.of(
+            [level, *variables], [cost <= level if self.bend is Bend.CONVEX else cost >= level, *constraints]
+        )
+
+
+class _Perspective(_OfModel):
+    _name = "perspective"
+
+    def __init__(self, function: Expression, scale: Expression, recession: Expression | None) -> None:
+        self._function, self._recession, self._variables = function, recession, function.variables()
+        super().__init__([scale, *self._variables], [function], function.is_convex(), function.is_concave())
+
+    def derive_sign(self) -> Sign:
+        return self._function.signs
+
+    def evaluate(self, *values: Any) -> Any:
+        scale, function = max(float(np.sum(values[0])), _VANISHING), self._function
+        if scale == _VANISHING and self._recession is not None:
+            scale, function = 1.0, self._recession
+        given = {id(variable): value / scale for variable, value in zip(self._variables, values[1:])}
+        return scale * np.sum(function.value_with(given))
+
+    def _define(self) -> Definition:
+        """Constants, in the cones that describe the function, become multiples of the scale."""
+        conic, level = self._level_set(self._function, self._variables, []), Variable()
+        return level, in_cones(_rows(conic, _entries([level, *self._variables]), self.args[0].reshape(())), conic.cones)
+
+
+def perspective(f: Any, s: Any, f_recession: Any = None) -> Expression:
+    """s f(x / s) for a scalar f of the variables x, and a nonnegative scalar s. At s = 0 it is the limit."""
+    function, scale = as_expression(f), as_expression(s)
+    if function.size != 1 or scale.size != 1 or not (scale.is_nonneg() and scale.is_affine()):
+        raise ValueError(f"perspective needs a scalar, and then a nonnegative scalar variable; not {f} and {s}.")
+    if function.is_constant():
+        return function.reshape(()) * scale.reshape(())
+    return _Perspective(function, scale, None if f_recession is None else as_expression(f_recession))
+
+
+class _Support(_OfModel):
+    _name = "suppfunc"
+
+    def __init__(self, direction: Expression, variable: Variable, constraints: Sequence[Constraint]) -> None:
+        self._variable, self._constraints = variable, constraints
+        super().__init__([direction], [arg for each in constraints for arg in each.args], True, False)
+
+    def evaluate(self, *values: Any) -> Any:
+        return _optimum(Problem(Maximize(np.ravel(values[0], "F") @ vec(self._variable)), _unshared(self._constraints)))
+
+    def _define(self) -> Definition:
+        """The conic dual of the maximum."""
+        conic, size = ConicSet.of([self._variable], self._constraints), self._variable.size
+        prices, direction = Variable(len(conic.offset)), self.args[0].reshape(self._variable.shape)
+        forces = conic.matrix.T @ prices
+        balance = [forces[:size] == -vec(direction, "C"), forces[size:] == 0]
+        return prices @ conic.offset, balance + in_cones(prices, conic.cones, is_dual=True)
+
+
+def suppfunc(x: Variable, constraints: Iterable[Constraint]) -> Callable[[Any], Expression]:
+    """The function y -> the largest <y, x> over the x that meet the constraints."""
+    listed = list(constraints)
+    if not isinstance(x, Variable):
+        raise ValueError(f"suppfunc needs a Variable, not {x}.")
+
+    def support(y: Any) -> Expression:
+        if (direction := as_expression(y)).size != x.size:
+            raise ValueError(f"The support function of {x} needs {x.size} entries, not the shape {direction.shape}.")
+        return _Support(direction, x, listed)
+
+    return support
+
+
+class _PartialOptimum(_OfModel):
+    _name = "partial_optimize"
+
+    def __init__(self, problem: Problem, kept: list[Variable]) -> None:
+        self._problem, self._kept, is_dcp = problem, kept, problem.is_dcp()
+        sense = problem.objective.sense
+        super().__init__(kept, problem.parameters(), is_dcp and sense > 0, is_dcp and sense < 0)
+
+    def derive_sign(self) -> Sign:
+        return self._problem.objective.expr.signs
+
+    def evaluate(self, *values: Any) -> Any:
+        fixed = [variable == value for variable, value in zip(self._kept, values)]
+        return _optimum(Problem(self._problem.objective, [*_unshared(self._problem.constraints), *fixed]))
+
+    def _define(self) -> Definition:
+        conic, level = self._level_set(self._problem.objective.expr, self._kept, self._problem.constraints), Variable()
+        return level, in_cones(_rows(conic, _entries([level, *self._kept])), conic.cones)
+
+
+def partial_optimize(
+    prob: Problem,
+    opt_vars: Sequence[Variable] | None = None,
+    dont_opt_vars: Sequence[Variable] | None = None,
+    **options: Any,
+) -> Expression:
+    """The problem's optimum over some of its variables, as a function of the others."""
+    if opt_vars is None and dont_opt_vars is None:
+        raise ValueError("partial_optimize needs opt_vars or dont_opt_vars.")
+    if dont_opt_vars is None:
+        dont_opt_vars = [
+            variable for variable in prob.variables() if not any(variable is own for own in opt_vars or ())
+        ]
+    return _PartialOptimum(prob, list(dont_opt_vars))
+
+
+class _Indicator(Atom):
+    _name = "indicator"
+
+    def __init__(self, constraints: list[Constraint], tolerance: float) -> None:
+        self._constraints, self._tolerance = constraints, tolerance
+        self.bend = Bend.CONVEX if all(constraint.is_dcp() for constraint in constraints) else Bend.NEITHER
+        roots = [arg for constraint in constraints for arg in constraint.args]
+        super().__init__((), *variables_in(roots), *parameters_in(roots))
+
+    def evaluate(self, *values: Any) -> Any:
+        return 0.0 if all(constraint.value(self._tolerance) for constraint in self._constraints) else np.inf
+
+    def _define(self) -> Definition:
+        return Constant(0.0), self._constraints
+
+
+def indicator(constraints: Iterable[Constraint], err_tol: float = 1e-3) -> Expression:
+    """Zero where the constraints hold, to within `err_tol` when it is evaluated, and infinite elsewhere."""
+    return _Indicator(list(constraints), err_tol)
