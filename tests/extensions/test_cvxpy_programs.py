@@ -151,7 +151,7 @@ def summed(lib):
 MODELS = {
     "perspective of a square": with_perspective(lambda lib, x: lib.sum_squares(x) + 1),
     "perspective of exponentials": with_perspective(lambda lib, x: lib.log_sum_exp(x) - lib.log(4 - x[0])),
-    "perspective of a norm": with_perspective(lambda lib, x: lib.pnorm(x - 1, 3) + lib.max(x)),
+    "perspective of a norm": with_perspective(lambda lib, x: lib.norm(x - 1) + lib.max(x)),
     "support of a ball": with_support(lambda lib, X: [lib.norm(X - 0.2, "fro") <= 1, X[0, 1] == 0]),
     "support of a spectrahedron": with_support(lambda lib, X: [X >> 0, X == X.T, lib.trace(X) <= 1]),
     "support of entropies": with_support(
@@ -168,6 +168,20 @@ def test_a_model_has_cvxpys_value(name, is_bridged):
     ours, theirs = MODELS[name](cp if is_bridged else hp), reference(MODELS[name](cp))
     ours.solve(method="hpmodel")
     assert_agrees(ours, theirs, 1e-5)
+
+
+def test_the_perspective_of_a_homogeneous_function_only_scales_its_constants():
+    """CVXPY's own answer to this one is not optimal."""
+    x, s = hp.Variable(3), hp.Variable(nonneg=True)
+    rest = hp.sum_squares(x - [1, 2, 0.5]) + hp.square(s - 0.7)
+    costs = hp.perspective(hp.pnorm(x - 1, 3) + hp.lambda_max(hp.diag(x)), s), hp.pnorm(x - s, 3) + hp.max(x)
+    assert np.ptp([hp.Problem(hp.Minimize(cost + rest)).solve() for cost in costs]) < 1e-6
+
+
+def test_the_bridge_raises_what_cvxpys_programs_catch():
+    for kind in (cp.DCPError, hp.DCPError):
+        with pytest.raises(kind, match="DCP rules"):
+            cp.Problem(cp.Minimize(cp.sqrt(cp.Variable()))).solve(method="hpmodel")
 
 
 def test_a_variable_is_zero_outside_its_pattern():

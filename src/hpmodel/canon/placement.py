@@ -23,7 +23,9 @@ class Placement:
 
     def renumbered(self, columns: Array) -> Array:
         """A dead column only occurs with coefficient zero, so any number will do for it."""
-        return np.minimum(columns, self.size - 1) if self._numbers is None else self._numbers[columns]
+        if self._numbers is not None:
+            return self._numbers[columns]
+        return columns if columns.max(initial=0) < self.size else np.minimum(columns, self.size - 1)
 
     def moved(self, form: Affine) -> Affine:
         pieces = tuple(Piece(self.renumbered(piece.index), piece.scale, piece.operator) for piece in form.pieces)

@@ -105,9 +105,8 @@ def _first_entries(matrix: Explicit) -> tuple[Array, Array, Array]:
     lengths, firsts = np.diff(matrix.indptr), matrix.indptr[:-1]
     if not matrix.nnz:
         return lengths, np.zeros(len(lengths), int), np.zeros(len(lengths))
-    columns, values = (
-        np.where(lengths > 0, each.take(firsts, mode="clip"), 0) for each in (matrix.indices, matrix.data)
-    )
+    columns, values = (each.take(firsts, mode="clip") for each in (matrix.indices, matrix.data))
+    columns[lengths == 0], values[lengths == 0] = 0, 0
     return lengths, columns.astype(int), values
 
 
@@ -136,9 +135,11 @@ def _directions(matrix: Explicit, merges: bool) -> tuple[Array, Array, Explicit]
     """Each row's direction and multiple of it, and the directions that are not variables, each starting positive."""
     size, (lengths, keys, scale) = matrix.shape[1], _first_entries(matrix)
     long = np.flatnonzero(lengths > 1)
-    rows, leading = matrix if len(long) == len(lengths) else matrix[long], scale[long]
+    rows, leading = (matrix, scale) if len(long) == len(lengths) else (matrix[long], scale[long])
     twin = _twins(rows, leading) if merges else np.arange(len(leading))
     distinct = twin == np.arange(len(twin))
+    if rows is matrix and distinct.all():
+        return size + twin, np.sign(leading), scale_rows(rows, np.sign(leading))
     keys[long], scale[long] = size + (np.cumsum(distinct) - 1)[twin], leading / np.abs(leading[twin])
     return keys, scale, scale_rows(rows if distinct.all() else rows[distinct], np.sign(leading[distinct]))
 
@@ -190,7 +191,9 @@ def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]]
         is_tall_loss &= not any(part.function.is_indicator and part.form.as_selection() is None for part in parts)
         keys, scale, rows = _directions(forms.written_out(general, size), merges=not is_tall_loss)
         pieces = list(zip(np.split(keys, cuts), np.split(scale, cuts)))
-        found = [(pieces[place][0], sign * pieces[place][1]) for place, sign in reversed(places)]
+        found = [
+            (pieces[place][0], pieces[place][1] if sign > 0 else -pieces[place][1]) for place, sign in reversed(places)
+        ]
     selections = [part.form.as_selection() for part in parts]
     return [found.pop() if piece is None else (piece.index, piece.scale) for piece in selections], rows
 
@@ -213,7 +216,7 @@ def _bounds(interval: Piecewise, shift: Array, scale: Array) -> tuple[Array, Arr
     ends = (interval.lower - shift) / scale, (interval.upper - shift) / scale
     for end, side in zip(ends, (-np.inf, np.inf)):
         end[np.isnan(end)] = side * scale[np.isnan(end)]
-    lower, upper = np.minimum(*ends), np.maximum(*ends)
+    lower, upper = np.minimum(*ends), np.maximum(*ends, out=ends[0])
     lower[scale == 0], upper[scale == 0] = -np.inf, np.inf
     return lower, upper
 
@@ -222,8 +225,8 @@ def join(parts: Sequence[Part], size: int) -> Polyhedron:
     if (row := _shared_row(parts, size)) is not None:
         return Polyhedron(np.broadcast_to(row, (size, 5)), None, None, 0.0, [], [], ())
     located, rows = _locate(parts, size)
-    table = np.empty((size + (0 if rows is None else rows.shape[0]), 5), order="F")
-    table[:] = 0.0, 0.0, 0.0, -np.inf, np.inf
+    table = np.zeros((size + (0 if rows is None else rows.shape[0]), 5), order="F")
+    table[:, 3], table[:, 4] = -np.inf, np.inf
     constant, claims, clashes, spare = 0.0, [], [], []
     for part, (keys, scale) in zip(parts, located):
         function, shift, varies = part.function, part.form.shift(), scale != 0

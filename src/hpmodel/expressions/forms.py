@@ -164,6 +164,8 @@ class Affine:
         return np.zeros(self.size) if self.offset is None else self.offset
 
     def scaled(self, factors: Array | float) -> Affine:
+        if isinstance(factors, float) and factors == 1:
+            return self
         pieces = tuple(Piece(piece.index, piece.scale * factors, piece.operator) for piece in self.pieces)
         return Affine(self.size, pieces, None if self.offset is None else self.offset * factors)
 

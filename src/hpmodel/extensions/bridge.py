@@ -29,7 +29,7 @@ from hpmodel.atoms import (
     wraps,
 )
 from hpmodel.constraints import Constraint
-from hpmodel.errors import through_the_bridge
+from hpmodel.errors import DCPError, through_the_bridge
 from hpmodel.expressions.algebra import matmul, multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Parameter, Variable
@@ -246,7 +246,10 @@ def _solve(source: Any, solver: str | None = None, **options: Any) -> float | No
     for node, variable in conversion.variables:
         variable.save_value(_value(node))
     problem = conversion.problem
-    value = problem.solve(**options)
+    try:
+        value = problem.solve(**options)
+    except DCPError as error:  # a CVXPY program catches CVXPY's class
+        raise type("DCPError", (DCPError, conversion.cvxpy.DCPError), {})(*error.args) from None
     for node, variable in conversion.variables:
         is_plain = node.sparse_idx is None or variable.value is None
         node.save_value(

@@ -68,6 +68,9 @@ def chain(program: Program) -> Chain | str:
     table = program.separable.table
     if table.strides[0] and (table.take(edges.first, axis=0) != table.take(edges.second, axis=0)).any():
         return "the l1 terms or bounds vary along the chain"
-    scale = np.where(edges.first[rows] == order, edges.scale[rows], -edges.scale[rows])
-    one, other = (np.where(rows < 0, 0.0, end[rows] * scale) for end in function.dual_interval())
-    return Chain(order, rows, scale, np.minimum(one, other), np.maximum(one, other))
+    scale, (one, other) = edges.scale[rows], (end[rows] for end in function.dual_interval())
+    scale[edges.first[rows] != order] *= -1
+    for slopes in (one, other):
+        slopes *= scale
+        slopes[rows < 0] = 0
+    return Chain(order, rows, scale, np.minimum(one, other), np.maximum(one, other, out=one))
