@@ -243,3 +243,13 @@ def test_overestimated_units_do_not_loosen_the_test_of_a_large_objective(solver)
         support = exact > 0
     assert problem.status == "optimal"
     assert problem.value == pytest.approx(exact[support] @ exact[support], rel=2e-7)
+
+
+@pytest.mark.filterwarnings("ignore::hpmodel.SolverWarning")
+@pytest.mark.parametrize("solver", ["clarabel", "path-following"])
+def test_a_steep_kink_does_not_hide_a_ray_of_descent(solver):
+    x = hp.Variable(3)
+    cost = 1e3 * hp.norm1(x) - 3e3 * x[0] + 1e-3 * hp.abs(x[1] - x[2])
+    problem = hp.Problem(hp.Minimize(cost), [hp.norm(x[1:]) <= x[0]])
+    problem.solve(solver=solver)
+    assert problem.status == "unbounded"

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System, Units
@@ -73,8 +74,12 @@ def descends_forever(system: System, units: Units, point: Point, direction: Arra
     values, logarithms = [], 0.0
 
     def nearest_to(term: Term, row: Array, argument: Array) -> tuple[Array, float]:
-        penalty = units.dual / units.primal * row**2
-        nearest = term.function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
+        function, penalty = term.function, units.dual / units.primal * row**2
+        if function.domain() is None:
+            return argument, 0.0
+        if isinstance(function, Piecewise):  # its proximal step would count a kink's pull as a violation
+            function = Piecewise.interval(function.lower, function.upper)
+        nearest = function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
         return nearest, float(np.linalg.norm((nearest - argument) * term.function.spread(row)))
 
     # The ray's start need not be feasible, so only what the ray adds to its violation counts.

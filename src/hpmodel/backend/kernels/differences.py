@@ -7,6 +7,8 @@ import numpy as np
 from hpmodel.backend.kernels.compiler import kernel
 from hpmodel.backend.linear.arrays import Array
 
+_STRIP = 512  # groups at a time, so that their trial values stay in the cache
+
 
 @kernel
 def walk_paths(first: Array, second: Array, order: Array, links: Array) -> bool:
@@ -89,19 +91,14 @@ def ascend(
     Adds D' ahead to `force`. Returns a number that is negative once the momentum points downhill.
     """
     width, count = y.shape
-    trial, shrink, agreement = np.empty((width, 512)), np.empty(512), 0.0
-    for start in range(0, count, 512):
-        stop = min(start + 512, count)
-        step, low, high = steps[start:stop], bounds[0, start:stop], bounds[1, start:stop]
+    trial, shrink, agreement = np.empty((width, _STRIP)), np.empty(_STRIP), 0.0
+    for start in range(0, count, _STRIP):
+        own = slice(start, min(start + _STRIP, count))
+        step, low, high = steps[own], bounds[0, own], bounds[1, own]
         shrink[:] = 1e-300
         for k in range(width):
-            a, b, s, t, h = (
-                first[k, start:stop],
-                second[k, start:stop],
-                scale[k, start:stop],
-                trial[k],
-                ahead[k, start:stop],
-            )
+            a, b, s = first[k, own], second[k, own], scale[k, own]
+            t, h = trial[k], ahead[k, own]
             for i in range(len(a)):
                 t[i] = h[i] + step[i] * s[i] * (x[b[i]] - x[a[i]])
             for i in range(len(a)):
@@ -113,14 +110,9 @@ def ascend(
             for i in range(len(step)):
                 shrink[i] = min(1.0, high[i] / np.sqrt(shrink[i]))
         for k in range(width):
-            a, b, s, t, h = (
-                first[k, start:stop],
-                second[k, start:stop],
-                scale[k, start:stop],
-                trial[k],
-                ahead[k, start:stop],
-            )
-            last = y[k, start:stop]
+            a, b, s = first[k, own], second[k, own], scale[k, own]
+            t, h = trial[k], ahead[k, own]
+            last = y[k, own]
             for i in range(len(a)):
                 new = t[i] * shrink[i]
                 agreement += (new - h[i]) * (new - last[i])

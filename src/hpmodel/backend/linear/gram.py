@@ -11,6 +11,7 @@ from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, Explicit, require_memory
 
 _STRIP = 1 << 19  # entries gathered at a time, so that the copy stays small and in the cache
+FEW_CELLS = 20_000  # of a matrix on which NumPy is done before a kernel could be loaded
 _SHARED_WORK = 500_000  # sparse entries from which a second thread pays
 _SINGLE_PRECISION_WORK = 4e6  # multiplications below which double precision costs no more
 
@@ -29,10 +30,10 @@ def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough:
     size = len(chosen)
     require_memory(3 * size**2, f"a dense Hessian in {size:,} variables")
     if sp.issparse(matrix):
-        if size == width and matrix.nnz > 0.2 * height * width > 4000:
+        if height * width < FEW_CELLS or (size == width and matrix.nnz > 0.2 * height * width):
             return weighted_gram(matrix.toarray(), chosen, weights, rough)
         return _sparse_gram(matrix.tocsr(), slots(chosen, width), size, weights, rough)
-    if height * size < 5000 or weights.min() < 0:
+    if height * size < FEW_CELLS or weights.min() < 0:
         block = matrix[:, chosen]
         return (block.T * weights) @ block
     if size <= 16:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, scale_rows, stack_rows
-from hpmodel.backend.linear.gram import slots, weighted_gram
+from hpmodel.backend.linear.gram import FEW_CELLS, slots, weighted_gram
 from hpmodel.lazy import cached_property
 
 _PROBES = 6  # they give a norm to within a factor of two
@@ -131,6 +131,8 @@ class Matrix(Operator):
     def columns(self, chosen: Array) -> Explicit:
         if not self.is_sparse:
             return self.values.take(chosen, axis=1)
+        if self.values.nnz < FEW_CELLS:
+            return self.values.tocsc()[:, chosen]
         starts = np.concatenate([[0], np.cumsum(self._column_sizes[1][chosen])])
         rows, values = matrices.sparse_columns(*matrices.compressed(self.values), slots(chosen, self.shape[1]), starts)
         pointers = starts.astype(np.int32) if starts[-1] < 2**31 else starts
@@ -146,6 +148,9 @@ class Matrix(Operator):
 
     @cached_property
     def _column_sizes(self) -> tuple[Array, Array]:
+        if self.values.nnz < FEW_CELLS:
+            columns, width = self.values.indices, self.shape[1]
+            return np.bincount(columns, self.values.data**2, width) * 1.0, np.bincount(columns, minlength=width)
         squares, counts = np.zeros(self.shape[1]), np.zeros(self.shape[1], np.int64)
         matrices.sparse_column_sizes(*matrices.compressed(self.values)[1:], squares, counts)
         return squares, counts

@@ -22,6 +22,7 @@ _COLUMN_ROUNDS, _ROW_ROUNDS = 5, 4  # parts that are typically solved
 _ROUND = 5 * SETUP  # what choosing a part and a solver for it adds to each
 _PASSES = 40  # over the whole data, for units, prices and the test
 _SPARE = 2  # variables in the working set for each that ends in the support
+_MOST_SHARE = 0.6  # of the model, that a working set may be expected to hold
 _COPIES = 4  # of the data
 
 
@@ -30,11 +31,11 @@ class _ScreeningSolver(GeneralSolver):
         self.inner = inner
 
     def _cost(self, program: Program, rounds: int, share: float) -> Cost:
+        if share > _MOST_SHARE:  # it would only repeat the inner solver's work, even as a fallback
+            return Cost(np.inf, 0.0)
         sizes, whole = program.found(Census), min(self.inner.costs(program))
         own = sizes.steps(self.absorbed(program)) * _PASSES * sizes.entries + rounds * _ROUND
-        return Cost(
-            own + rounds * min(share, 1.0) * whole.work, 8 * _COPIES * sizes.entries + min(share, 1.0) * whole.bytes
-        )
+        return Cost(own + rounds * share * whole.work, 8 * _COPIES * sizes.entries + share * whole.bytes)
 
 
 def _resting(program: Program) -> tuple[Array, list[Array]]:
