@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import cvxpy as cp
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,3 +53,10 @@ def test_cvxpy_tells_which_entries_of_a_mean_count():
     mean = cp.geo_mean(cp.Variable(3), [1, 0, 2])
     kept = foreign.cvxpy_geo_mean_entries(mean)
     assert len(mean.w) == mean.args[0].size or list(kept) == [True, False, True]
+
+
+def test_numba_can_compile_without_counting_references():
+    compiled = numba.njit(**foreign.NUMBA_WITHOUT_COUNTING)
+    assert compiled(lambda x: x[0])(np.ones(2)) == 1
+    with pytest.raises(numba.core.errors.NumbaError, match="NRT"):
+        compiled(lambda x: np.empty(len(x)))(np.ones(2))

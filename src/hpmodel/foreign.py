@@ -9,6 +9,9 @@ from typing import Any, cast
 
 from scipy.sparse.linalg import LinearOperator
 
+# Without it, a compiled function counts references to each array in a tuple that it reads, which doubles its time.
+NUMBA_WITHOUT_COUNTING = {"_nrt": False}
+
 
 def let_linear_operators_defer_to(kind: type) -> None:
     """SciPy's LinearOperator raises where Python expects it to give way, so `D @ x` could never reach us."""

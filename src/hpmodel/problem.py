@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache, partial
 from itertools import count
 from typing import Any
 
@@ -14,18 +16,21 @@ from hpmodel.atoms.simplex import Simplex
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
 from hpmodel.canon.plan import Plan
 from hpmodel.constraints import Constraint
-from hpmodel.errors import DPPError, SolverWarning
+from hpmodel.errors import DPPError, SolverError, SolverWarning
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, variables_in
 from hpmodel.objectives import Objective
-from hpmodel.solving import driver
+from hpmodel.solving import driver, messages
+from hpmodel.solving.derivatives import Derivatives
 from hpmodel.solving.options import Options
 from hpmodel.solving.paths import Path, follow
+from hpmodel.solving.resolving import Resolver, gap_by_solving
 from hpmodel.solving.results import TABLE_HEADER, Result, SizeMetrics, SolverStats, table_row
 
 
@@ -40,6 +45,8 @@ class Problem:
         self._objective, self._listed = objective, list(constraints or [])
         self._constraints = [each for place, entry in enumerate(self._listed) for each in _as_constraints(entry, place)]
         self._formulation = Formulation(objective, [part for each in self._constraints for part in each.parts])
+        self._resolver: Resolver | None = None
+        self._derivatives: Derivatives | None = None
         self.status: str | None = None
         self.value: float | None = None
         self.result: Result | None = None
@@ -121,27 +128,43 @@ class Problem:
         """Solve the problem, store the solution in its variables, and return the optimal value.
 
         Options: `route`, `solver` (one of `explain().solvers`), `schedule` ("adaptive" or "certified"), `metric`
-        ("auto", "newton", "quasi-newton" or "diagonal"), `tol`, `max_iters`, `time_limit`, `warm_start`, `verbose`
-        and `callback`. CVXPY's solver names do not bind, but their tolerances and limits carry over.
+        ("auto", "newton", "quasi-newton" or "diagonal"), `tol`, `max_iters`, `time_limit`, `warm_start`, `verbose`,
+        `requires_grad` and `callback`.
+        CVXPY's solver names do not bind, but their tolerances and limits carry over.
         """
         if options.pop("method", None) not in (None, "hpmodel"):
             raise ValueError("solve() has no methods to choose from; see `solver`.")
         parsed = Options.parse(options if solver is None else {"solver": solver, **options})
         if parsed.enforce_dpp and not self.is_dpp():
             raise DPPError("The model does not follow CVXPY's rules for parameters. hpmodel does not need them.")
+        if parsed.allows_shortcut and self._resolver is not None and self._resolved(self._resolver, parsed):
+            return self.value
         outcome = self._solve(parsed)
+        if self._resolver is None and outcome.status == driver.OPTIMAL and self._formulation.parameters:
+            self._resolver = Resolver(self._formulation, self._constraints)
         if outcome.status != driver.OPTIMAL:
             warnings.warn(outcome.message, SolverWarning, stacklevel=2)
         return outcome.value
 
     def _solve(self, options: Options) -> driver.Outcome:
         budget = Budget(options.time_limit)
-        choice = options.choice_for(self._formulation.canonical_form())
+        lowered = self._formulation.lowered()
+        choice = options.choice_for(self._formulation.canonical_form(lowered))
         plan, setup_time = Plan(choice), budget.elapsed
         if options.verbose:
             print(f"{plan}\n\n{TABLE_HEADER}")
         outcome = driver.run(choice, options, budget, self._listener(choice.form, options))
         self._adopt(plan, choice.form, outcome)
+        self._derivatives = None
+        if (
+            options.requires_grad
+            and outcome.certificate is not None
+            and outcome.solver
+            and self.status in (driver.OPTIMAL, driver.OPTIMAL_INACCURATE)
+        ):
+            self._derivatives = Derivatives(
+                self._formulation, lowered, choice.form, outcome.certificate, TABLE.named(outcome.solver)
+            )
         self.solver_stats = SolverStats("hpmodel", budget.elapsed - setup_time, setup_time, len(outcome.trace))
         if options.verbose:
             print("", *(f"{each.solver} {each.cause}" for each in outcome.attempts), sep="\n")
@@ -149,6 +172,36 @@ class Problem:
         if outcome.was_interrupted:
             raise KeyboardInterrupt
         return replace(outcome, value=self.value)
+
+    def _resolved(self, resolver: Resolver, options: Options) -> bool:
+        """Try the last active set. The plan and the gap of its answer are worked out only if they are read."""
+        began, last = time.perf_counter(), self.result.solver if self.result else None
+        answer = resolver.solve(options.tol, follows_specialised=last is not None and TABLE.named(last).is_specialised)
+        if answer is None:
+            return False
+        self.status, self.value, self._derivatives = driver.OPTIMAL, self._objective.sense * answer.value, None
+        choice, seconds = cache(partial(resolver.choice_at, answer.values)), time.perf_counter() - began
+        step = Record(3, 1.0, self.value, 0.0, None, answer.support, seconds, answer.error, None)
+        gap = partial(gap_by_solving, choice, self._objective.sense * self.value, options)
+        self.result = Result(Plan(choice), gap, answer.error, (step,), messages.PASSED, "active-set", ())
+        self.solver_stats = SolverStats("hpmodel", seconds, 0.0, 1)
+        return True
+
+    def _differentiate(self, method: Callable[[Derivatives], str]) -> None:
+        if self._derivatives is None:
+            if self.status in (None, driver.OPTIMAL, driver.OPTIMAL_INACCURATE):
+                raise ValueError("There is no answer to differentiate. Call solve(requires_grad=True) first.")
+            raise SolverError(f"There is no answer to differentiate, since the status is {self.status}.")
+        if complaint := method(self._derivatives):
+            warnings.warn(complaint, SolverWarning, stacklevel=3)
+
+    def backward(self) -> None:
+        """Set each parameter's `gradient`, from the variables' `gradient`, which is one where it is None."""
+        self._differentiate(Derivatives.backward)
+
+    def derivative(self) -> None:
+        """Set each variable's `delta`, from the parameters' `delta`, which is zero where it is None."""
+        self._differentiate(Derivatives.forward)
 
     def _listener(self, form: CanonicalForm, options: Options) -> driver.Listener | None:
         numbers = count(1)
@@ -200,7 +253,7 @@ class Problem:
 
     def __getstate__(self) -> tuple[list[Expression], dict[str, Any]]:
         """Arguments go ahead of their users, so that pickling a deep expression does not recurse."""
-        return postorder(self._formulation.roots), vars(self)
+        return postorder(self._formulation.roots), {**vars(self), "_resolver": None, "_derivatives": None}
 
     def __setstate__(self, state: tuple[list[Expression], dict[str, Any]]) -> None:
         vars(self).update(state[1])

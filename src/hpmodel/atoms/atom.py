@@ -66,14 +66,14 @@ class Atom(Expression):
         with np.errstate(all="ignore"):
             return function.spread(weights / steps) * (u - function.proximal_point(u, steps))
 
-    def _argument(self, builder: Builder) -> Affine:
+    def argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0])
 
     def to_form(self, builder: Builder) -> Affine:
         if definition := self._define():
             builder.require(*definition[1])
-            return builder.form(definition[0])
-        convex = builder.apply(self._oracle(), self._argument(builder), self)
+            return builder.define(self, definition[0])
+        convex = builder.apply(self._oracle(), self.argument(builder), self)
         return convex if self.bend is Bend.CONVEX else convex.scaled(-1.0)
 
 
@@ -99,7 +99,7 @@ class Reduction(Atom):
     def _rows(self, array: Array) -> Array:
         return as_rows(array, self._axis).ravel()
 
-    def _argument(self, builder: Builder) -> Affine:
+    def argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).selected(self._rows(positions(self.args[0].shape)))
 
     def _as_matrix(self) -> Expression:

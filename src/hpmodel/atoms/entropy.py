@@ -73,7 +73,7 @@ class PerspectiveOf(Atom):
     def _given(self, values: Sequence[Any]) -> Array:
         return np.stack(np.broadcast_arrays(*values), axis=-1).ravel() * 1.0
 
-    def _argument(self, builder: Builder) -> forms.Affine:
+    def argument(self, builder: Builder) -> forms.Affine:
         both = forms.stacked([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
         return both.selected(np.arange(2 * self.size).reshape(2, -1).T.ravel())
 

@@ -94,6 +94,11 @@ class Huber(Elementwise):
         arg, self._threshold = as_expression(x), threshold
         Atom.__init__(self, arg.shape, arg, threshold)
 
+    def setting_gradient(self, u: Array, change: Array, prices: Array, price_changes: Array) -> Array:
+        """In the threshold, of the change of prices * the oracle."""
+        excess = np.maximum(np.abs(u) - np.ravel(self._threshold.value)[0], 0)
+        return 2 * np.sum(prices * change * np.sign(u) * (excess > 0) + price_changes * excess)
+
     def _oracle(self) -> Function:
         knot = float(np.ravel(self._threshold.value)[0])
         return ClippedSquare(-knot, knot)

@@ -13,7 +13,7 @@ from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, Alias, Atom, Definition,
 from hpmodel.atoms.powers import Power
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
-from hpmodel.backend.linear.arrays import Explicit, compact, dense, largest
+from hpmodel.backend.linear.arrays import Array, Explicit, compact, dense, largest
 from hpmodel.errors import DCPError
 from hpmodel.expressions.expression import NONNEG, NONPOS, Bend, Expression, Sign
 from hpmodel.expressions.leaves import Parameter, Variable
@@ -74,6 +74,11 @@ class QuadForm(Atom):
     def evaluate(self, *values: Any) -> Any:
         return np.ravel(values[0]) @ values[1] @ np.ravel(values[0])
 
+    def setting_gradient(self, u: Array, change: Array, prices: Array, price_changes: Array) -> Array:
+        """In the matrix, of the change of prices * the oracle."""
+        mixed = np.outer(u, change)
+        return self._side * (prices * (mixed + mixed.T) + price_changes * np.outer(u, u))
+
     def _oracle(self) -> Function:
         matrix = self.args[1].value
         return QuadraticForm(compact((matrix + matrix.T) * (self._side / 2)))
@@ -81,7 +86,7 @@ class QuadForm(Atom):
     def _define(self) -> Definition | None:
         x, matrix = self.args[0], self.args[1].value
         nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
-        if nonzeros == np.count_nonzero(matrix.diagonal()):
+        if nonzeros == np.count_nonzero(matrix.diagonal()) and not self.args[1].has_parameters:
             return self._side * (np.maximum(self._side * matrix.diagonal(), 0) @ Power(vec(x), 2)), []
         return None
 

@@ -45,7 +45,7 @@ class _Draft:
     extents: tuple[int, ...] = ()  # where drafts were stacked, each source's share of the argument
 
 
-def _costs(objective: Affine, width: int) -> Array:
+def costs_of(objective: Affine, width: int) -> Array:
     costs = np.zeros(width)
     for piece in objective.pieces:
         row = piece.scale if piece.operator is None else piece.operator.adjoint(piece.scale)
@@ -53,7 +53,7 @@ def _costs(objective: Affine, width: int) -> Array:
     return costs
 
 
-def _mark(live: Array, form: Affine) -> None:
+def mark_columns(live: Array, form: Affine) -> None:
     for piece in form.pieces:
         live[piece.index if piece.operator else piece.index[piece.scale != 0]] = True
 
@@ -77,7 +77,7 @@ def _drafts(applications: Sequence[Application], costs: Array, live: Array) -> l
             drafts.append(_Draft(function, weights, argument, sources))
         else:
             continue
-        _mark(live, argument)
+        mark_columns(live, argument)
     return drafts[::-1]
 
 
@@ -153,6 +153,7 @@ class _Assembly:
             if isinstance(function, NegativeLogDet):
                 argument = self._whitened(draft, function.order)
             term = self.placement.term(function, draft.weights, argument, draft.sources)
+            term = replace(term, extents=draft.extents or (argument.size,))
             (self.smooth if function.is_smooth else self.others).append(term)
 
     def _add_epigraph(self, draft: _Draft, levels: Affine) -> None:
@@ -179,15 +180,21 @@ class _Assembly:
         return argument
 
 
-def assemble(lowering: Lowering, objective: Affine, variables: tuple[Variable, ...]) -> CanonicalForm:
-    """`variables` are the user's own; atoms' definitions may have added others."""
-    costs, live = _costs(objective, lowering.width), np.zeros(lowering.width + (not lowering.columns), bool)
+def unknowns_of(lowering: Lowering, costs: Array) -> tuple[Array, list[_Draft]]:
+    """Which columns remain as unknowns, and the terms on them."""
+    live = np.zeros(lowering.width + (not lowering.columns), bool)
     live[-1] = not lowering.columns  # the backend needs an unknown, even if nothing depends on it
     for own in lowering.columns.values():
         live[own.min() : own.max() + 1] = True
     for requirement in lowering.requirements:
-        _mark(live, requirement.difference)
-    drafts = _drafts(lowering.applications, costs, live)
+        mark_columns(live, requirement.difference)
+    return live, _drafts(lowering.applications, costs, live)
+
+
+def assemble(lowering: Lowering, objective: Affine, variables: tuple[Variable, ...]) -> CanonicalForm:
+    """`variables` are the user's own; atoms' definitions may have added others."""
+    costs = costs_of(objective, lowering.width)
+    live, drafts = unknowns_of(lowering, costs)
     placement = Placement(live)
     assembly = _Assembly(placement, float(objective.shift()[0]))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.linear.arrays import Array, dense
@@ -48,6 +49,18 @@ class CanonicalForm(Program):
         found: dict[int, Array] = {}
         for term, (_, multiplier) in zip(self.others, subgradients[1 + bool(self.rows) :]):
             found.update(zip(map(id, term.sources), np.split(multiplier, np.cumsum(term.extents, dtype=int))[:-1]))
+        return found
+
+    def by_source(self, subgradients: Subgradients) -> dict[int, Array]:
+        """The whole multiplier of each constraint, and of each atom that has a term in g, by its id."""
+        found = {id(source): y for source, y in self.multipliers(subgradients)} | dict(self.slopes(subgradients))
+        for term, (_, y) in zip(self.others, subgradients[1 + bool(self.rows) :]):
+            if isinstance(term.function, Epigraph):
+                cuts = np.cumsum(term.extents) // term.function.inner.width
+                for source, prices in zip(term.sources, np.split(term.function.split(y)[1], cuts)):
+                    found[id(source)] = np.concatenate([found[id(source)], prices])
+            elif not term.extents:
+                found[id(term.sources[0])] = y
         return found
 
     def stored(self) -> Array | None:

@@ -23,33 +23,62 @@ class Formulation:
     def __init__(self, objective: Objective, constraints: list[Constraint]) -> None:
         self.objective, self.constraints = objective, constraints
         self.roots: list[Expression] = [objective.expr, *(side for each in constraints for side in each.sides)]
-        self.variables = variables_in(self.roots)
+        self.variables, self._partitioned = (
+            variables_in(self.roots),
+            [root for root in self.roots if root.is_partitioned],
+        )
+        self._is_dcp = self._unrolls = False
 
     @cached_property
     def parameters(self) -> list[Parameter]:
         return parameters_in(self.roots)
 
     @cached_property
-    def _prepared(self) -> Lowering:
+    def _moving(self) -> list[Constraint]:
+        return [each for each in self.constraints if any(side.has_parameters for side in each.sides)]
+
+    @property
+    def parametrised_roots(self) -> list[Expression]:
+        return [*self.roots, *(bound for variable in self.variables for bound in variable.limits if bound is not None)]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def without_parameters(self) -> Lowering:
         """All that does not depend on the parameters is lowered once and kept."""
-        return Lowering().prepared(self.roots)
+        lowering, moving = Lowering(unrolls=self._unrolls).prepared(self.roots), set(map(id, self._moving))
+        lowering.require(*(each for each in self.constraints if id(each) not in moving))
+        lowering.require_attributes(waits_for_parameters=True)
+        return lowering
+
+    def with_parameters(self) -> tuple[Lowering, Affine]:
+        return self._completed(self.without_parameters.fork(), self._moving)
+
+    def _completed(self, lowering: Lowering, constraints: list[Constraint]) -> tuple[Lowering, Affine]:
+        lower_row_sums(lowering, self._partitioned)
+        objective = lowering.form(self.objective.expr).scaled(self.objective.sense)
+        lowering.require(*constraints)
+        lowering.require_attributes()
+        return lowering, objective
 
     @np.errstate(all="ignore")
-    def canonical_form(self) -> CanonicalForm:
-        cost, sense = self.objective.expr, self.objective.sense
-        require_dcp(cost, sense < 0, self.constraints)
-        lowering = self._prepared.fork() if self.parameters else Lowering()
-        objective = self._lowered(lowering)
-        if lowering.should_unroll:
-            objective = self._lowered(lowering := Lowering(unrolls=True))
-        return assemble(lowering, objective, tuple(self.variables))
+    def lowered(self) -> tuple[Lowering, Affine]:
+        """The lowering, and the objective to be minimised."""
+        if not self._is_dcp:
+            require_dcp(self.objective.expr, self.objective.sense < 0, self.constraints)
+            self._is_dcp = True
+        while True:
+            is_kept = self.parameters and not self._partitioned
+            lowering, objective = (
+                self.with_parameters() if is_kept else self._completed(Lowering(self._unrolls), self.constraints)
+            )
+            if self._unrolls or not lowering.should_unroll:
+                return lowering, objective
+            self._unrolls = True
+            vars(self).pop("without_parameters", None)
 
-    def _lowered(self, lowering: Lowering) -> Affine:
-        lower_row_sums(lowering, self.roots)
-        objective = lowering.form(self.objective.expr).scaled(self.objective.sense)
-        lowering.require(*self.constraints)
-        lowering.require_attributes()
-        return objective
+    @np.errstate(all="ignore")
+    def canonical_form(self, lowered: tuple[Lowering, Affine] | None = None) -> CanonicalForm:
+        return assemble(*(lowered or self.lowered()), tuple(self.variables))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+        return {name: value for name, value in vars(self).items() if name != "without_parameters"}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +50,8 @@ class Lowering:
         self.applications: list[Application] = []  # each after those that its argument uses
         self.requirements: list[Requirement] = []
         self._forms: dict[int, tuple[Expression, Affine]] = {}  # holding the node keeps its id unique
+        self.definitions: dict[int, Expression] = {}  # of the atoms that are defined through others, by their ids
+        self._without_attributes: list[Variable] = []
         self._matrices: dict[Hashable, Matrix] = {}
 
     def prepared(self, roots: Sequence[Expression]) -> Lowering:
@@ -64,8 +65,10 @@ class Lowering:
         return self
 
     def fork(self) -> Lowering:
-        twin = copy.copy(self)
-        twin.__dict__.update({name: copy.copy(value) for name, value in vars(self).items()})
+        twin = Lowering()
+        vars(twin).update(
+            {name: own.copy() if isinstance(own, list | dict) else own for name, own in vars(self).items()}
+        )
         return twin
 
     def form(self, expression: Expression) -> Affine:
@@ -81,6 +84,15 @@ class Lowering:
                             raise ValueError(arg.flaw)
                     self._forms[id(node)] = node, node.to_form(self)
         return self._forms[id(expression)][1]
+
+    def define(self, atom: Expression, meaning: Expression) -> Affine:
+        self.definitions[id(atom)] = meaning
+        return self.form(meaning)
+
+    @property
+    def nodes(self) -> list[Expression]:
+        """Those that were lowered, each after its arguments and its definition."""
+        return [node for node, _ in self._forms.values()]
 
     def substitute(self, expression: Expression, form: Affine) -> None:
         self._forms[id(expression)] = expression, form
@@ -160,6 +172,7 @@ class Lowering:
 
     def _declare(self, variable: Variable) -> None:
         layout = variable.layout()
+        self._without_attributes.append(variable)
         self.columns[variable] = layout + self._claim(int(layout.max()) + 1)
         form = Affine.of_columns(self.columns[variable])
         self._forms[id(variable)] = (
@@ -167,10 +180,14 @@ class Lowering:
             form if variable.pattern is None else form.scaled(variable.pattern.ravel()),
         )
 
-    def require_attributes(self) -> None:
-        """The constraints that come with each variable. Bounds may hold parameters, so this comes last."""
-        for variable in list(self.columns):
+    def require_attributes(self, waits_for_parameters: bool = False) -> None:
+        """The constraints that come with each variable, for those that have not had them yet."""
+        pending, self._without_attributes = self._without_attributes, []
+        for variable in pending:
             lower, upper = variable.limits
+            if waits_for_parameters and any(bound is not None and bound.has_parameters for bound in (lower, upper)):
+                self._without_attributes.append(variable)
+                continue
             for bound in [lower] + [Constant(0.0)] * variable.traits.nonneg:
                 self.require(*([] if bound is None else [variable >= bound]))
             for bound in [upper] + [Constant(0.0)] * variable.traits.nonpos:

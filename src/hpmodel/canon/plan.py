@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from hpmodel.backend.solvers.covariance.problem import Covariance
 from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon import wording
 from hpmodel.canon.choice import Choice
-from hpmodel.canon.routes import Check, Route
+from hpmodel.canon.form import CanonicalForm
+from hpmodel.canon.routes import Analysis, Check, Route
 from hpmodel.expressions import printing
 from hpmodel.lazy import cached_property
 
@@ -29,8 +31,20 @@ _TITLES = {
 class Plan:
     """What `Problem.explain` returns. Everything in it is worked out when it is first read."""
 
-    def __init__(self, choice: Choice) -> None:
-        self._choice, self._form, self._analysis = choice, choice.form, choice.analysis
+    def __init__(self, choice: Choice | Callable[[], Choice]) -> None:
+        self._given = choice
+
+    @cached_property
+    def _choice(self) -> Choice:
+        return self._given if isinstance(self._given, Choice) else self._given()
+
+    @property
+    def _form(self) -> CanonicalForm:
+        return self._choice.form
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._choice.analysis
 
     def __reduce__(self) -> tuple[type[Plan], tuple[Choice]]:
         return Plan, (self._choice,)

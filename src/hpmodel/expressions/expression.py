@@ -62,6 +62,9 @@ class Builder(Protocol):
     def recurrence(self, operator: RunningSums, argument: Affine, source: Expression) -> Affine:
         """The operator applied to the argument, or new columns that the recurrence ties to it."""
 
+    def define(self, atom: Expression, meaning: Expression) -> Affine:
+        """The form of an expression that stands for an atom."""
+
     def require(self, *constraints: Constraint) -> None:
         """Add constraints that an atom's definition needs."""
 

@@ -54,6 +54,10 @@ class Piece:
             isinstance(operator, Product) and math.prod(operator.shape) > 50 * _SMALL
         )
 
+    @property
+    def entries(self) -> float:
+        return len(self.index) if self.operator is None else self.operator.entries()
+
     def selected(self, positions: Array) -> Piece:
         scale, operator = self.scale[positions], self.operator
         if operator is None:
@@ -162,6 +166,13 @@ class Affine:
 
     def shift(self) -> Array:
         return np.zeros(self.size) if self.offset is None else self.offset
+
+    def apply(self, x: Array) -> Array:
+        """The linear part at x."""
+        images = (
+            x[piece.index] if piece.operator is None else piece.operator.apply(x[piece.index]) for piece in self.pieces
+        )
+        return sum((piece.scale * image for piece, image in zip(self.pieces, images)), np.zeros(self.size))
 
     def scaled(self, factors: Array | float) -> Affine:
         if isinstance(factors, float) and factors == 1:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +77,8 @@ class Traits(NamedTuple):
 class _Settable(Leaf):
     """A named leaf whose value can be assigned."""
 
+    held: Array | None = None  # a value that stands in for its own
+
     def __init__(self, shape: int | Iterable[int], name: str, **attributes: bool) -> None:
         try:
             sizes = tuple(map(operator.index, shape if isinstance(shape, Iterable) else [shape]))
@@ -86,6 +89,8 @@ class _Settable(Leaf):
         super().__init__(sizes)
         self._name = str(name)
         self._value: Any = None
+        self.gradient: Any = None
+        self.delta: Any = None
         definiteness = attributes["PSD"] - attributes["NSD"]
         symmetric = attributes["symmetric"] or bool(definiteness)
         self.traits = Traits(attributes["nonneg"], attributes["nonpos"], symmetric, definiteness)
@@ -115,7 +120,7 @@ class _Settable(Leaf):
 
     @property
     def value(self) -> Any:
-        return self._value
+        return self._value if self.held is None else self.held
 
     @value.setter
     def value(self, value: Any) -> None:
@@ -201,7 +206,7 @@ class CallbackParam(Parameter):
 
     @property
     def value(self) -> Any:
-        return self.checked(self._callback())
+        return self.checked(self._callback()) if self.held is None else self.held
 
     @value.setter
     def value(self, value: Any) -> None:
@@ -274,6 +279,19 @@ class Variable(_Settable):
             inside = self.pattern.ravel()
             numbers[inside], numbers[~inside] = np.unique(numbers[inside], return_inverse=True)[1], 0
         return numbers
+
+
+@contextmanager
+def holding(parameters: Sequence[Parameter], values: Sequence[Array]) -> Iterator[None]:
+    """Give the parameters other values for a while, unchecked."""
+    before = [parameter.held for parameter in parameters]
+    for parameter, value in zip(parameters, values):
+        parameter.held = value
+    try:
+        yield
+    finally:
+        for parameter, earlier in zip(parameters, before):
+            parameter.held = earlier
 
 
 def constants_in(roots: Iterable[Expression]) -> list[Constant]:

@@ -16,6 +16,7 @@ from hpmodel.errors import SolverError, through_the_bridge
 from hpmodel.solving.habits import translated
 
 _NEWTON_STEPS, _SHORT_STEPS = 300, 100_000  # far more than Newton's long steps, or the others' short ones, need
+_BRIEF = 1.0  # seconds: a shorter time limit must be watched inside the solve
 _NEWTON_PATIENCE, _SHORT_PATIENCE = 5, 200  # steps without progress, after which only rounding is left
 
 
@@ -42,6 +43,7 @@ class Options:
     warm_start: bool = True
     verbose: bool = False
     enforce_dpp: bool = False
+    requires_grad: bool = False
     callback: Callable[[Any], bool | None] | None = None
 
     def __post_init__(self) -> None:
@@ -62,13 +64,15 @@ class Options:
 
     @staticmethod
     def parse(given: dict[str, Any]) -> Options:
+        if not given:
+            return _DEFAULTS
         given = dict(given)
         for name, kind in (("gp", "Geometric programs in their nonconvex form"), ("qcp", "Quasiconvex models")):
             if given.pop(name, False):
                 advice = through_the_bridge(f"{name}=True")
                 raise NotImplementedError(f"{kind} are out of scope for hpmodel's language. {advice}")
         known = [field.name for field in fields(Options)]
-        given = translated(given, known) if given else given
+        given = translated(given, known)
         if isinstance(solver := given.get("solver"), str) and solver.isupper():
             raise SolverError(f"Neither hpmodel nor CVXPY has a solver {solver!r}.")
         for name in given.keys() - known:
@@ -77,6 +81,15 @@ class Options:
 
     def choice_for(self, form: CanonicalForm) -> Choice:
         return Choice(form, self.route, self.solver, is_newton=self.metric in ("auto", "newton"))
+
+    @property
+    def allows_shortcut(self) -> bool:
+        """Whether a solve may go on from the last active set, in one call that nothing watches or limits."""
+        is_forced = (
+            self.route not in (None, "auto") or self.solver not in (None, "active-set") or not self.is_second_order
+        )
+        is_limited = self.max_iters is not None or (self.time_limit is not None and self.time_limit < _BRIEF)
+        return self.warm_start and not (is_forced or is_limited or self.verbose or self.callback or self.requires_grad)
 
     @property
     def is_certified(self) -> bool:
@@ -94,3 +107,6 @@ class Options:
     @property
     def patience(self) -> int:
         return _NEWTON_PATIENCE if self.is_second_order else _SHORT_PATIENCE
+
+
+_DEFAULTS = Options()

@@ -12,6 +12,7 @@ from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.canon.plan import Plan
 from hpmodel.constraints import Constraint, Equality, Inequality
 from hpmodel.expressions.expression import Expression
+from hpmodel.lazy import cached_property
 from hpmodel.solving.plots import plot_trace
 
 
@@ -29,12 +30,18 @@ class Result:
     """`gap` bounds the error of `Problem.value`, in its own units; it is None where no dual point is known."""
 
     plan: Plan
-    gap: float | None
+    _gap: Callable[[], float | None] | float | None
     _residual: Callable[[], float] | float | None
     trace: tuple[Record, ...]
     message: str
     solver: str | None  # the one whose answer or proof this is; None if algebra settled it, or none found a point
     attempts: tuple[Attempt, ...]
+
+    @cached_property
+    def gap(self) -> float | None:
+        """Where it takes work, that is done when it is first read."""
+        with np.errstate(all="ignore"):
+            return self._gap() if callable(self._gap) else self._gap
 
     @property
     def kkt_residual(self) -> float | None:
@@ -43,7 +50,7 @@ class Result:
             return self._residual() if callable(self._residual) else self._residual
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_residual": self.kkt_residual}
+        return {**vars(self), "_gap": self.gap, "_residual": self.kkt_residual}
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gap and tau by step, with the theorem's bound under a certified schedule. Returns the axes."""

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from hpmodel.foreign import NUMBA_WITHOUT_COUNTING
+
 Routine = TypeVar("Routine", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. Infinite bounds rule out the rest of fastmath.
@@ -16,7 +18,7 @@ _lock = threading.Lock()
 
 
 def helper(routine: Routine) -> Routine:
-    """Mark a function that kernels call."""
+    """Mark a function that kernels call. It must not make new arrays."""
     _unregistered.append(routine)
     return routine
 
@@ -26,7 +28,7 @@ def _compile(routine: Callable[..., Any]) -> Callable[..., Any]:
 
     with _lock:
         while _unregistered:
-            numba.extending.register_jitable(**_OPTIONS)(_unregistered.pop())
+            numba.extending.register_jitable(**_OPTIONS, **NUMBA_WITHOUT_COUNTING)(_unregistered.pop())
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(routine)
     except RuntimeError:  # a read-only install with nowhere to keep the cache

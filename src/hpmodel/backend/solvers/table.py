@@ -1,5 +1,6 @@
 """The one table of solvers. Plans print from it and solves run from it."""
 
+from hpmodel.backend.solvers.active_set import ActiveSetSolver
 from hpmodel.backend.solvers.clarabel import ClarabelSolver
 from hpmodel.backend.solvers.composition import DualCompositionSolver
 from hpmodel.backend.solvers.covariance import CovarianceSolver
@@ -30,5 +31,6 @@ TABLE = Table(
         ColumnSolver(Table(_GENERAL)),
         RowSolver(Table((ColumnSolver(Table(_GENERAL)), *_GENERAL))),
         *_GENERAL,
+        ActiveSetSolver(),
     )
 )
