@@ -156,15 +156,8 @@ class Problem:
         outcome = driver.run(choice, options, budget, self._listener(choice.form, options))
         self._adopt(plan, choice.form, outcome)
         self._derivatives = None
-        if (
-            options.requires_grad
-            and outcome.certificate is not None
-            and outcome.solver
-            and self.status in (driver.OPTIMAL, driver.OPTIMAL_INACCURATE)
-        ):
-            self._derivatives = Derivatives(
-                self._formulation, lowered, choice.form, outcome.certificate, TABLE.named(outcome.solver)
-            )
+        if options.requires_grad and outcome.certificate and self.status in (driver.OPTIMAL, driver.OPTIMAL_INACCURATE):
+            self._derivatives = Derivatives(self._formulation, lowered, choice.form, outcome.certificate)
         self.solver_stats = SolverStats("hpmodel", budget.elapsed - setup_time, setup_time, len(outcome.trace))
         if options.verbose:
             print("", *(f"{each.solver} {each.cause}" for each in outcome.attempts), sep="\n")

@@ -78,8 +78,9 @@ MODELS += [semidefinite, entropy, linear_program]
 def test_both_derivatives_agree_with_differences(model):
     rng, (cost, constraints) = np.random.default_rng(1), model()
     problem = hp.Problem(hp.Maximize(-cost) if model is lasso else hp.Minimize(cost), constraints)
-    x, nudge = problem.variables()[0], 1e-4
-    x.gradient = rng.standard_normal(x.shape)
+    x, nudge = problem.variables()[0], 1e-3 if model is second_order_cone else 1e-4
+    for variable in problem.variables():
+        variable.gradient = rng.standard_normal(x.shape) if variable is x else 0
     for each in problem.parameters():
         delta, centre, ends = rng.standard_normal(each.shape), each.value, []
         each.delta = delta = (delta + delta.T) / 2 if each.traits.symmetric else delta

@@ -152,7 +152,7 @@ def test_memory_stays_flat(model):
     problem.solve(), problem.solve()
     tracemalloc.start()
     for _ in range(3):
-        for parameters[1].value in rng.random((40, 8)):
+        for parameters[1].value in rng.random((40 if model is logistic else 500, 8)):
             problem.solve()
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])

@@ -6,7 +6,7 @@ Each affine node has a value at the answer, and a change along the adjoint's mov
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +21,11 @@ from hpmodel.canon.assembly import costs_of
 from hpmodel.canon.formulation import Formulation
 from hpmodel.canon.lowering import Application, Lowering, Requirement
 from hpmodel.canon.plain import Plain
+from hpmodel.expressions.algebra import Add, Negation
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant, Variable
-from hpmodel.expressions.products import Bilinear, Quotient
+from hpmodel.expressions.products import Bilinear, Multiply, Quotient
 
 _NUDGE = 1e-6  # of the argument of a nonlinear atom of parameters, in a central difference
 
@@ -33,17 +34,23 @@ def _adjoint(form: Affine, weights: Array, width: int) -> Array:
     return costs_of(form.mapped(Matrix(np.reshape(weights, (1, -1)))), width)
 
 
-def _through(
-    node: Expression, position: int, others: Sequence[Any], weights: Array, is_argument: bool = False
-) -> Array:
+def _through(node: Expression, position: int, others: Sequence[Any], weights: Array) -> Array:
     """The weights of one argument of a node that is affine in it; for an atom, from those of its oracle's rows."""
-    unknown, lowering = Variable(node.args[position].shape), Lowering()
+    shape = node.args[position].shape
+    if not np.any(weights):
+        return np.zeros(shape)
+    if isinstance(node, Add | Negation):  # the commonest need no lowering
+        return _summed_to(weights if isinstance(node, Add) else -weights, shape)
+    if isinstance(node, Multiply):
+        other = dense(others[1 - position])
+        return _summed_to(weights / other if isinstance(node, Quotient) else weights * other, shape)
+    unknown, lowering = Variable(shape), Lowering()
     twin = node.rebuilt(
         [unknown if place == position else Constant(value) for place, value in enumerate(others)], node.shape
     )
     lowering.form(unknown)
-    form = cast(Atom, twin).argument(lowering) if is_argument else twin.to_form(lowering)
-    return _adjoint(form, weights, unknown.size).reshape(unknown.shape)
+    form = twin.argument(lowering) if isinstance(twin, Atom) else twin.to_form(lowering)
+    return _adjoint(form, weights, unknown.size).reshape(shape)
 
 
 def _by_differences(node: Expression, position: int, values: list[Any], weights: Array) -> Array:
@@ -89,9 +96,7 @@ class _Sweep:
         zeros = [np.zeros(arg.shape) for arg in atom.args]
         for position, arg in enumerate(atom.args):
             if arg.has_parameters and not (position and isinstance(atom, QuadForm | Huber)):
-                self.add(
-                    arg, *(_through(atom, position, zeros, each, is_argument=True) for each in (on_value, on_change))
-                )
+                self.add(arg, *(_through(atom, position, zeros, each) for each in (on_value, on_change)))
 
     def pass_on(self, node: Expression) -> None:
         on_value, on_change = self.weights[id(node)]
@@ -117,7 +122,7 @@ class _Sweep:
 
 def _summed_to(weights: Array, shape: tuple[int, ...]) -> Array:
     """The adjoint of broadcasting."""
-    weights = weights.sum(axis=tuple(range(weights.ndim - len(shape))))
+    weights = np.sum(weights, axis=tuple(range(np.ndim(weights) - len(shape))))
     return np.sum(weights, axis=tuple(axis for axis, size in enumerate(shape) if size == 1), keepdims=True)
 
 

@@ -234,6 +234,8 @@ def _kept_conversion(source: Any) -> _Conversion | None:
 
 def _solve(source: Any, solver: str | None = None, **options: Any) -> float | None:
     options = options if solver is None else {"solver": solver, **options}
+    if options.get("requires_grad"):
+        raise NotImplementedError("The bridge has no derivatives. Convert the model with from_cvxpy, and solve that.")
     is_convex = not options.get("gp") and (not options.get("qcp") or source.is_dcp())
     if is_convex:
         options = {name: value for name, value in options.items() if name not in ("gp", "qcp", "low", "high")}

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificates import Certificate, Subgradients
+from hpmodel.backend.judge.residuals import CompositeCertificate
 from hpmodel.backend.linear.arrays import Array, dense, largest
-from hpmodel.backend.solvers.sensitivity import Sensitivity, kinks
-from hpmodel.backend.solvers.solver import Solver
+from hpmodel.backend.solvers.sensitivity import Sensitivity, all_subgradients, kinks
 from hpmodel.canon import wording
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
@@ -36,11 +36,17 @@ class Derivatives:
         lowered: tuple[Lowering, Affine],
         form: CanonicalForm,
         certificate: Certificate,
-        solver: Solver,
     ) -> None:
         self.formulation, self.lowered, self.form, self.certificate = formulation, lowered, form, certificate
-        self.parameters, self.blur = formulation.parameters, _EXACT_BLUR if solver.is_specialised else _INTERIOR_BLUR
+        self.parameters, self.blur = (
+            formulation.parameters,
+            _INTERIOR_BLUR if isinstance(certificate, CompositeCertificate) else _EXACT_BLUR,
+        )
         self.values = [np.array(dense(parameter.value)) for parameter in self.parameters]
+
+    @cached_property
+    def _pairs(self) -> Subgradients:
+        return all_subgradients(self.form, self.certificate)
 
     @cached_property
     def _plain(self) -> Plain:
@@ -48,7 +54,7 @@ class Derivatives:
 
     @cached_property
     def _system(self) -> Sensitivity:
-        known = self.form.by_source(self.certificate.subgradients)
+        known = self.form.by_source(self._pairs)
         return Sensitivity(
             self._plain.smooth, self._plain.terms, self.certificate.x, self._plain.multipliers(known), self.blur
         )
@@ -56,7 +62,7 @@ class Derivatives:
     @cached_property
     def _kinks(self) -> list[str]:
         form, found = self.form, []
-        for number, rows in enumerate(kinks(form, self.certificate, self.blur)):
+        for number, rows in enumerate(kinks(form, self._system.point, self._pairs, self.blur)):
             if not rows.any():
                 continue
             if number >= 1 + bool(form.rows):

@@ -267,7 +267,7 @@ def resolve(
     )
     pulls, centre, own, step, bend = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     spare, is_new_round, is_settled, count = np.empty((4, max(m, n))), True, False, 0
-    growth, ceiling, last_error = 1.0, 1.0, np.inf
+    growth, ceiling, last_error, has_slowed = 1.0, 1.0, np.inf, softness[0] < 1
     while count < most_steps:
         if is_new_round:
             for i in range(m):
@@ -292,7 +292,7 @@ def resolve(
                 return error, value, count
             if is_stuck and error < _ROUNDING:  # a stiff penalty magnifies rounding in the multipliers
                 ceiling /= _GROWTH
-            growth, is_settled = growth * _GROWTH, False
+            growth, is_settled, has_slowed = growth * _GROWTH, False, has_slowed or is_stuck
             continue
         count += 1
         if _copy(bends, factored) or count == 1 or softness[0] * growth <= 1:
@@ -324,5 +324,8 @@ def resolve(
         )
         for j in range(n):
             x[j] += length * step[j]
-        is_settled = (length > 0.5 and not _copy(factored, bends)) or not -slope > _SETTLED * update
+        # On an unchanged face the step was exact. Cones bend, but count as flat while the error falls fast.
+        is_settled = (
+            length > 0.5 and not _copy(factored[: m if has_slowed else len(table)], bends)
+        ) or not -slope > _SETTLED * update
     return np.inf, np.inf, count

@@ -127,13 +127,17 @@ class Hessian:
 
     def diagonal_estimate(self) -> Array:
         """Positive numbers of the size of H's diagonal, to scale the variables by."""
+        return self._diagonal_estimate.copy()
+
+    @cached_property
+    def _diagonal_estimate(self) -> Array:
         total = self.diagonal.copy()
         for operator, curvature in self.parts:
             middle = curvature.diagonal.copy()
             if curvature.block is not None:
                 middle[: curvature.block.size] += curvature.block_weight * curvature.block.diagonal()
             if isinstance(operator, Matrix) and operator.entries() < _EXACT_DIAGONAL:
-                total += np.abs((operator.values * operator.values).T @ middle)
+                total += np.abs(middle @ (operator.values.power(2) if operator.is_sparse else operator.values**2))
             elif isinstance(operator, Gather):
                 total += np.abs(operator.adjoint(operator.scale * middle))
             else:

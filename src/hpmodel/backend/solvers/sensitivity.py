@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import lsmr
@@ -12,7 +13,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.judge.scaling import row_scales
 from hpmodel.backend.linear.arrays import TINY, Array, compressed_rows, largest, ratio, scale_rows, stack_rows
 from hpmodel.backend.linear.curvature import Curvature
@@ -25,6 +26,8 @@ _STIFF = 1e7  # the penalty that stands in for an active constraint; its error a
 _PULL = 1e-10  # on the diagonal, for auxiliary variables that nothing holds
 _MISSED = 1e-3  # of the right side: if more of it rests on that pull, the answer is not unique
 _NEAR = 0.03  # of the blur: a row nearer to its kink is taken to be on it
+_UNSETTLED = 30  # times the distance of a row from its term's own point, which adds to the blur
+_SLACK_FORCE = 0.01  # of the curvature times x: the size of the forces where no constraint pushes
 _JUMP = 0.01  # in a Jacobian across a tiny distance, which shows a kink
 _ROUNDING = 1e-14
 
@@ -32,7 +35,8 @@ _ROUNDING = 1e-14
 def _natural_penalties(terms: Sequence[Term], point: Point, forces: Array) -> tuple[list[Array], float, float]:
     """Each row's penalty at which its multiplier and argument weigh alike; and the sizes of x and the forces."""
     primal = largest(point.x) or 1.0
-    force = max(largest(forces), largest(point.gradient), _ROUNDING**0.5 * largest(point.gradient_scale)) or 1.0
+    bend = float(np.mean(point.hessian.diagonal_estimate()))
+    force = max(largest(forces), largest(point.gradient), _SLACK_FORCE * primal * bend) or 1.0
     return [force / primal * row_scales(term, np.ones(len(point.x))) ** 2 for term in terms], primal, force
 
 
@@ -40,17 +44,42 @@ def _holds_variables(term: Term) -> bool:
     return isinstance(term.operator, Gather) and isinstance(term.function, Piecewise)
 
 
-def kinks(program: Program, certificate: Certificate, blur: float) -> list[Array]:
+def all_subgradients(program: Program, certificate: Certificate) -> Subgradients:
+    """With those of the norms that a solver took as groups or as a loss. A zero group takes up what force is left."""
+    x, pairs = certificate.x, list(certificate.subgradients)
+    norms = program.nonsmooth[len(pairs) :]
+    for term in norms:
+        u = term.argument(term.operator.apply(x))
+        pairs.append((u, u * term.function.spread(ratio(term.weights, term.function.value(u)))))
+    if not norms:
+        return pairs
+    left = -program.smooth.at(x).gradient - sum(t.operator.adjoint(y) for t, (_, y) in zip(program.nonsmooth, pairs))
+    shares = [
+        term.function.spread(term.weights * (term.function.value(u) == 0))
+        for term, (u, _) in zip(norms, pairs[-len(norms) :])
+    ]
+    totals = sum(t.operator.adjoint(share * t.operator.apply(np.ones(len(x)))) for t, share in zip(norms, shares))
+    for term, share, (_, y) in zip(norms, shares, pairs[-len(norms) :]):
+        y += share * term.operator.apply(ratio(left, np.asarray(totals)))
+    return pairs
+
+
+def kinks(program: Program, point: Point, pairs: Subgradients, blur: float) -> list[Array]:
     """For each term of g, the rows whose activity would change with the slightest nudge."""
-    point, pairs = program.smooth.at(certificate.x), certificate.subgradients
     penalties, primal, force = _natural_penalties(program.nonsmooth, point, pairs[0][1])
     found, rng = [], np.random.default_rng(0)
     for term, penalty, (_, y) in zip(program.nonsmooth, penalties, pairs):
         function, u = term.function, term.argument(term.operator.apply(point.x))
-        probe = rng.choice([-1.0, 1.0], len(u)) * np.sqrt(force * primal / function.spread(penalty))
+        probe = (
+            rng.choice([-1.0, 1.0], len(u))
+            * rng.uniform(0.5, 1.5, len(u))
+            * np.sqrt(force * primal / function.spread(penalty))
+        )
+        # An interior answer leaves both the slack and the multiplier of a weakly active row unsettled.
+        unsettled = function.collect((u - function.envelope(u, y, penalty, term.weights).point) ** 2)
+        nudge = probe * function.spread(blur + _UNSETTLED * np.sqrt(unsettled / function.collect(probe**2)))
         sides = (
-            function.envelope(u + side * probe, y, penalty, term.weights).curvature.apply(probe)
-            for side in (blur, -blur)
+            function.envelope(u + side, y, penalty, term.weights).curvature.apply(probe) for side in (nudge, -nudge)
         )
         jump = function.collect(np.subtract(*sides) ** 2) / (penalty**2 * function.collect(probe**2))
         found.append(jump > _JUMP**2)
@@ -92,16 +121,26 @@ class Sensitivity:
         self._complete([number for number, y in enumerate(multipliers) if y is None])
         self._prepare(self.force / primal)
 
+    def _holds(self, number: int) -> Array:
+        """The stiffness that a term of single variables gives each."""
+        gather = cast(Gather, self.terms[number].operator)
+        return gather.adjoint(self.curvatures[number].diagonal * gather.scale)
+
     def _complete(self, numbers: list[int]) -> None:
         """Give the rows on a kink the multipliers that balance the other forces."""
         actives = [np.flatnonzero(self.curvatures[number].diagonal) for number in numbers]
         if not sum(map(len, actives)):
             return
+        imbalance = self.conditions(self.point.smooth, self.terms)[0]
+        if all(_holds_variables(self.terms[number]) for number in numbers):
+            slip = ratio(-imbalance, sum((self._holds(number) for number in numbers), np.zeros(len(self.x))))
+            for number in numbers:
+                self.multipliers[number] += self.curvatures[number].apply(self.terms[number].operator.apply(slip))
+            return
         rows = stack_rows(
             [compressed_rows(self.terms[number].matrix())[active] for number, active in zip(numbers, actives)]
         )
         lengths = np.maximum(Matrix(rows).row_norms(), TINY)
-        imbalance = self.conditions(self.point.smooth, self.terms)[0]
         found = (
             lsmr(
                 scale_rows(rows, 1 / lengths).T, -imbalance, atol=_ROUNDING, btol=_ROUNDING, maxiter=10 * len(lengths)
@@ -114,15 +153,15 @@ class Sensitivity:
     def _prepare(self, unit: float) -> None:
         """Variables that a row of their own holds drop out, so that a sparse answer needs only its support."""
         parts, self.holds = list(self.point.hessian.parts), np.zeros(len(self.x))
-        for term, curvature in zip(self.terms, self.curvatures):
+        for number, (term, curvature) in enumerate(zip(self.terms, self.curvatures)):
             if _holds_variables(term):
-                self.holds += term.operator.adjoint(curvature.apply(term.operator.apply(np.ones(len(self.x)))))
+                self.holds += self._holds(number)
             else:
                 parts.append((term.operator, curvature))
         self.free, self.rest = np.flatnonzero(self.holds == 0), Hessian(np.zeros(len(self.x)), tuple(parts))
         self.pull = _PULL * np.maximum(self.point.hessian.diagonal_estimate()[self.free], unit)
         self.inverse = (
-            NewtonSystem().prepared(self.rest.restricted(self.free).plus_diagonal(self.pull), Budget())
+            NewtonSystem().prepared(self.rest.restricted(self.free).plus_diagonal(self.pull), Budget(), 1 / _STIFF)
             if len(self.free)
             else np.asarray
         )

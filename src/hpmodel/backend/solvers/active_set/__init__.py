@@ -57,9 +57,9 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     entries = np.bincount(np.searchsorted(keys, own), rows.data, len(keys)) * 1.0
     workspace = Workspace(program.square, from_keys(keys, entries, rows.shape), np.vstack(table), cones)
     shift, weights = np.concatenate([np.zeros(squares), program.offset]), np.full(rows.shape[0], 0.5)
-    error, _ = workspace.solve(
+    workspace.solve(
         Data(program.linear, program.square.data, entries, shift, weights, program.constant), _SHARE * tolerance
     )
     budget.charge(workspace.steps * workspace.work)
-    if error <= tolerance:
-        yield Answer(Claim.SOLVED, workspace.x, -workspace.y[squares:])
+    x, y = workspace.latest
+    yield Answer(Claim.SOLVED, x, -y[squares:])

@@ -98,6 +98,7 @@ class Workspace:
             error, value, self.steps = resolve(
                 self.shape, self.pattern, data, x, y, np.array(softness), tolerance, most_steps
             )
+            self.latest = x, y
             if error <= tolerance:
                 self.x, self.y = x, y
                 break

@@ -110,14 +110,14 @@ class NewtonSystem:
         tick = partial(budget.spend, 2 * hessian.work)
         return conjugate_gradients(hessian.apply, inverse, right, tolerance, _CONJUGATE_STEPS, tick)
 
-    def prepared(self, hessian: Hessian, budget: Budget) -> Linear:
-        """The inverse, for many right sides and to full accuracy."""
+    def prepared(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> Linear:
+        """The inverse, for many right sides."""
         simpler, exact = factorable(hessian)
         inverse, stable = self._inverse(simpler, budget)
         if exact and (stable or self.factor is not None):
             return inverse
         tick = partial(budget.spend, 2 * hessian.work)
-        return lambda right: conjugate_gradients(hessian.apply, inverse, right, _FULL_ACCURACY, _CONJUGATE_STEPS, tick)
+        return lambda right: conjugate_gradients(hessian.apply, inverse, right, accuracy, _CONJUGATE_STEPS, tick)
 
     def _inverse(self, hessian: Hessian, budget: Budget) -> tuple[Linear, bool]:
         """The inverse, and whether it is accurate enough to need no refinement."""
