@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs pictures bench soak
+.PHONY: demo wheel test lint docs pictures bench soak
 
 demo: $(VENV)/.has-sklearn
 	$(BIN)/python tools/demo.py
@@ -20,6 +20,13 @@ docs: $(VENV)/.has-dev
 	$(BIN)/python tools/atom_table.py
 	$(BIN)/python tools/solver_table.py
 	$(BIN)/mkdocs build --strict
+
+wheel: | $(BIN)/python
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$folder" .; \
+	cp tools/demo.py "$$folder"; $(BIN)/python -m venv "$$folder/env"; cd "$$folder"; \
+	env/bin/python -m pip install --quiet "$$(echo hpmodel-*.whl)[sklearn]"; \
+	env/bin/python -W error::UserWarning demo.py > demo.txt; grep "^optimal:" demo.txt
 
 pictures: $(VENV)/.has-dev
 	$(BIN)/python tools/draw_tutorials.py

@@ -28,9 +28,10 @@ from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_
 from hpmodel.objectives import Objective
 from hpmodel.solving import driver, messages
 from hpmodel.solving.derivatives import Derivatives
+from hpmodel.solving.gaps import gap_by_solving, repaired_gap
 from hpmodel.solving.options import Options
 from hpmodel.solving.paths import Path, follow
-from hpmodel.solving.resolving import Resolver, gap_by_solving
+from hpmodel.solving.resolving import Resolver
 from hpmodel.solving.results import TABLE_HEADER, Result, SizeMetrics, SolverStats, table_row
 
 
@@ -239,7 +240,11 @@ class Problem:
             # Auxiliary variables only bound their atoms, so the user's own expression has the last word.
             own = self._objective.value if form.has_auxiliaries else None
             self.value = own if own is not None and np.isfinite(own) else float(sense * best.objective)
-        gap, residual = (None, None) if best is None else (best.gap, lambda: best.kkt_residual)
+        gap: Callable[[], float | None] | float | None = None if best is None else best.gap
+        is_remote = any(term.function.is_remote for term in form.smooth.terms)  # reading a gap must not start a job
+        if gap is None and best is not None and self.value is not None and not is_remote:
+            gap = partial(repaired_gap, form, best, sense * self.value)
+        residual = None if best is None else lambda: best.kkt_residual
         trace = tuple(map(self._in_own_sign, outcome.trace))
         self.status = outcome.status
         self.result = Result(plan, gap, residual, trace, outcome.message, outcome.solver, outcome.attempts)

@@ -10,6 +10,7 @@ from support import MODELS, SMALL_MODELS, assert_agrees, reference
 import hpmodel as hp
 from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.homotopy.model import Step
+from hpmodel.backend.homotopy.safeguard import Safeguard
 from hpmodel.backend.solvers.table import TABLE
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
 
@@ -84,6 +85,7 @@ def stands_still(self, model):
 )
 def test_a_solver_without_progress_hands_over_and_is_reported(fault, cause, monkeypatch):
     monkeypatch.setattr(CoordinateDescent, "solve", fault)
+    monkeypatch.setattr(Safeguard, "kept", lambda self, origin, long, is_descent: long)  # safe steps would finish it
     problem, again = MODELS["logistic"](hp), MODELS["logistic"](hp)
     assert problem.solve() == again.solve()
     assert_agrees(problem, expected("logistic"))

@@ -18,12 +18,17 @@ class Choice:
     """Everything that was not forced is worked out when it is first read."""
 
     def __init__(
-        self, form: CanonicalForm, route: str | None = None, solver: str | None = None, is_newton: bool = True
+        self,
+        form: CanonicalForm,
+        route: str | None = None,
+        solver: str | None = None,
+        is_newton: bool = True,
+        is_certified: bool = False,
     ) -> None:
         """`is_newton` tells whether the metric is Newton's; no other step can be dualised."""
         self.form, self.analysis, self.is_newton = form, Analysis(form), is_newton
         self.forced_route = None if route in (None, "auto") else Route(route)
-        self.forced_solver = solver
+        self.forced_solver, self.is_certified = solver, is_certified
         with np.errstate(all="ignore"):
             self._check_forced()
 
@@ -41,7 +46,7 @@ class Choice:
             )
 
     def __reduce__(self) -> tuple[type[Choice], tuple[object, ...]]:
-        return Choice, (self.form, self.forced_route, self.forced_solver, self.is_newton)
+        return Choice, (self.form, self.forced_route, self.forced_solver, self.is_newton, self.is_certified)
 
     @cached_property
     def route(self) -> Route:
@@ -60,6 +65,9 @@ class Choice:
         """Why the solver does not apply, or nothing."""
         fit = solver.fits(self.form)
         return self._ruled_out(solver) if fit.holds else fit.reason
+
+    def takes_certified_steps(self, solver: Solver) -> bool:
+        return solver.is_dual == (self.route == Route.PRIMAL_DUAL_PRIMAL) and not solver.is_adaptive_only
 
     def fitting(self) -> Iterator[Solver]:
         return (solver for solver in TABLE.ranked(self.form) if not self._ruled_out(solver))

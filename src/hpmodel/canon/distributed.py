@@ -109,6 +109,7 @@ def _added(*results: list[Any]) -> list[Any]:
 class RowSum(Function):
     """A function of all entries of the variables that the sum uses."""
 
+    is_remote = True
     is_smooth = True
 
     def __init__(self, node: Expression) -> None:

@@ -7,18 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpmodel.backend.homotopy.certified import reach
-from hpmodel.backend.solvers.composition.recognition import Composition
-from hpmodel.backend.solvers.covariance.problem import Covariance
+from hpmodel.backend.solvers.solver import Solver
 from hpmodel.backend.solvers.table import TABLE
-from hpmodel.canon import wording
+from hpmodel.canon import guarantees, wording
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.routes import Analysis, Check, Route
 from hpmodel.expressions import printing
 from hpmodel.lazy import cached_property
 
-_NEAR_PATH = "x_k stays within 0.05 of the path in the local norm"
 _TITLES = {
     Route.PRIMAL_DUAL_PRIMAL: ("Primal-dual-primal", "the homotopy runs on the dual"),
     Route.SMOOTH: ("Theorem 4.1", "smooth and strongly convex"),
@@ -63,7 +60,8 @@ class Plan:
     @cached_property
     def checks(self) -> tuple[Check, ...]:
         """The assumptions of every route, each with `route`, `claim`, `holds` and `evidence`."""
-        with np.errstate(all="ignore"):
+        self._split()  # gives the data their letters in the order of reading
+        with np.errstate(all="ignore"), self._legend.in_use():
             return tuple(check for route in Route for check in self._analysis.checks(route))
 
     @cached_property
@@ -86,49 +84,37 @@ class Plan:
             found["Lg"] = known.lipschitz
         return found
 
+    @cached_property
+    def _legend(self) -> printing.Legend:
+        return printing.Legend({variable.name() for variable in self._form.variables})
+
     def _split(self) -> list[tuple[str, str]]:
         form = self._form
-        smooth, quadratic, nonsmooth = (
-            wording.smooth_part(form),
-            wording.quadratic_part(form),
-            wording.nonsmooth_part(form),
-        )
+        with self._legend.in_use():
+            smooth, nonsmooth = wording.smooth_part(form), wording.nonsmooth_part(form)
+        quadratic = wording.quadratic_part(form)
         f, g = (smooth, quadratic + nonsmooth) if self.route == Route.BARRIER else (smooth + quadratic, nonsmooth)
         return [(name, wording.listed(parts, 5, " + ") or "0") for name, parts in (("f", f), ("g", g))]
 
-    def _guarantee(self) -> str:
-        known = self._analysis.constants
-        dual = self._analysis.dual if self.route == Route.PRIMAL_DUAL_PRIMAL else None
-        if self.route == Route.SMOOTH:
-            rate = 1 - known.strong_convexity / known.smoothness
-            steps = np.ceil(np.log(1e-8) / np.log1p(rate - 1)) if 0 < rate < 1 else 1 if rate <= 0 else np.inf
-            return f"||x_k - x*|| <= C * (1 - mu/L)^k, so {steps:,.0f} certified steps gain 8 digits"
-        if self.route == Route.SELF_CONCORDANT:
-            steps = known.self_concordance * known.lipschitz / np.sqrt(known.strong_convexity) / reach()
-            return f"{_NEAR_PATH}; {steps:,.0f} certified steps lead from tau = 1/2 to 1"
-        if self.route == Route.BARRIER:
-            steps = np.ceil(np.log(2) / np.log1p(reach() / np.sqrt(known.barrier_parameter)))
-            return f"{_NEAR_PATH}; with xi0 = 0, {steps:,.0f} certified steps double tau"
-        if isinstance(dual, Covariance):
-            return (
-                f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
-            )
-        if isinstance(dual, Composition):
-            theorem, reason = (
-                ("4.3", "a barrier") if dual.conjugate.is_barrier else ("4.2", "a strongly convex quadratic")
-            )
-            return f"Theorem {theorem} governs the dual, min f*(-D'y) + psi*(y), whose smooth part is {reason}"
-        return "no rate is stated; a line search guards each step, and a gap or KKT test the answer"
+    @cached_property
+    def _leader(self) -> Solver:
+        choice = self._choice
+        solvers = [TABLE.named(name) for name in ([choice.forced_solver] if choice.forced_solver else self.solvers)]
+        return next(filter(choice.takes_certified_steps, solvers), solvers[0]) if choice.is_certified else solvers[0]
+
+    @np.errstate(all="ignore")
+    def _guarantees(self) -> list[str]:
+        return guarantees.stated(self._choice, self._leader, {check.claim for check in self.checks if check.holds})
 
     def _solver_lines(self) -> list[str]:
-        forced = self._choice.forced_solver
-        leader = TABLE.named(forced or self.solvers[0])
+        forced, leader = self._choice.forced_solver, self._leader
         reason = leader.fits(self._form).reason
         if forced:
             return [f"Solver: {leader.name}, as asked", f"  Method: {leader.method}"]
         if len(self.solvers) > 1 and not leader.is_specialised:
             reason += " and its estimated cost is the least"
-        fallbacks = [f"  If it stalls: {', '.join(self.solvers[1:])}"] * (len(self.solvers) > 1)
+        later = self.solvers[self.solvers.index(leader.name) + 1 :]
+        fallbacks = [f"  If it stalls: {', '.join(later)}"] * bool(later)
         return [f"Solver: {leader.name}, since {reason}", f"  Method: {leader.method}", *fallbacks]
 
     def _others(self) -> list[str]:
@@ -140,16 +126,21 @@ class Plan:
                 lines.append(f"Not valid: {name}, since {failed[0]}." if failed else f"Also valid: {name}.")
         return sorted(lines, key=lambda line: line[:3])
 
+    def _data(self, split: list[tuple[str, str]]) -> list[str]:
+        explained = self._legend.explaining(" ".join([*(text for _, text in split), *self._others()]))
+        return [f"Data: {', '.join(explained)}"] * bool(explained)
+
     def _heading(self) -> str:
         return f"minimize f + g, {self._form.size:,} variable{'s' * (self._form.size > 1)}"
 
     def __str__(self) -> str:
-        own = [check for check in self.checks if check.route == self.route]
+        split, own = self._split(), [check for check in self.checks if check.route == self.route]
         width = max((len(check.claim) for check in own), default=0)
-        lines = [self._heading(), *(f"  {name} = {text}" for name, text in self._split())]
+        lines = [self._heading(), *(f"  {name} = {text}" for name, text in split)]
+        lines += [f"  {line}" for line in self._data(split)]
         lines.append("Route: {}, {}".format(*_TITLES[Route(self.route)]))
         lines += [f"  yes  {check.claim:{width}}  {check.evidence}" for check in own]
-        return "\n".join([*lines, f"  Guarantee: {self._guarantee()}", *self._others(), *self._solver_lines()])
+        return "\n".join([*lines, *self._others(), *self._solver_lines(), *self._guarantees()])
 
     __repr__ = __str__
 
@@ -166,6 +157,6 @@ class Plan:
         for check in self.checks:
             if check.route == self.route:
                 rows.append(row("✓", f"<b>{html.escape(check.claim)}</b>: {html.escape(check.evidence)}"))
-        lines = [f"Guarantee: {self._guarantee()}", *self._solver_lines(), *self._others()]
+        lines = [*self._data(self._split()), *self._others(), *self._solver_lines(), *self._guarantees()]
         rows += [row(*map(html.escape, line.strip().split(": ", 1))) for line in lines]
         return f"<div><p><b>{name}</b>, {meaning} ({self._heading()})</p><table>{''.join(rows)}</table></div>"

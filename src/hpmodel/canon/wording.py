@@ -16,6 +16,8 @@ from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.printing import shortened
 
+_ROUND = 3  # significant digits of a weight that the user is likely to have typed
+
 
 def listed(items: Sequence[object], most: int = 3, joint: str = ", ") -> str:
     more = [f"{len(items) - most:,} more"] if len(items) > most else []
@@ -42,6 +44,10 @@ def _times(weights: Array) -> str:
     return "" if weights[0] == 1 else f"{weights[0]:.3g} * "
 
 
+def _digits(number: float) -> int:
+    return len(f"{number:.11e}".split("e")[0].replace(".", "").rstrip("0"))
+
+
 def _term(term: Term) -> str:
     source, more = term.sources[0], f" and {len(term.sources) - 1:,} like it" * (len(term.sources) > 1)
     if isinstance(term.function, Epigraph):
@@ -50,7 +56,15 @@ def _term(term: Term) -> str:
         return f"indicator({title(term)}{more})"
     sign = "-" * (isinstance(source, Expression) and not source.is_convex())
     single = isinstance(source, Expression) and source.size == 1 and not more
-    return _times(term.weights) + (f"{sign}{title(term)}" if single else f"sum({sign}{title(term)}{more})")
+    weights, body = term.weights, f"{sign}{title(term)}{more}"
+    if weights.min() == weights.max() and _digits(weights[0]) > _ROUND:
+        if not single and _digits(weights[0] * len(weights)) <= _ROUND:
+            return f"{_times(np.round(weights[:1] * len(weights), 12))}mean({body})"
+        if (divisor := float(f"{1 / weights[0]:.12g}")).is_integer():
+            return f"{body if single else f'sum({body})'} / {divisor:g}"
+    if not single and len(weights) > 1 and np.allclose(weights * len(weights), 1, rtol=1e-12, atol=0):
+        return f"mean({body})"
+    return _times(weights) + (body if single else f"sum({body})")
 
 
 def smooth_part(form: CanonicalForm) -> list[str]:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import html
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -34,11 +37,47 @@ def render(root: Expression, nodes: list[Expression]) -> str:
     return texts[id(root)].words
 
 
+class Legend:
+    """Letters for unnamed data, which read better than shapes inside a formula."""
+
+    def __init__(self, taken: set[str]) -> None:
+        self.free = {is_vector: [each for each in letters if each not in taken] for is_vector, letters in _LETTERS}
+        self.entries: dict[int, tuple[str, Any]] = {}  # holding the value keeps its id from being reused
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _legend.set(self)
+        try:
+            yield
+        finally:
+            _legend.reset(token)
+
+    def letter(self, value: Any) -> str | None:
+        free = self.free[len(value.shape) == 1]
+        if id(value) not in self.entries and free:
+            self.entries[id(value)] = free.pop(0), value
+        return self.entries[id(value)][0] if id(value) in self.entries else None
+
+    def explaining(self, words: str) -> list[str]:
+        used = set(re.findall(r"\w+", words))
+        shapes = sorted((letter, value.shape) for letter, value in self.entries.values() if letter in used)
+        return [
+            f"{letter} has {shape[0]:,} entries" if len(shape) == 1 else f"{letter} is {' x '.join(map(str, shape))}"
+            for letter, shape in shapes
+        ]
+
+
+_LETTERS = (True, "bcdeh"), (False, "ABCEGHJK")  # for vectors and for matrices; a plan has other uses for f, g, D and L
+_legend: ContextVar[Legend | None] = ContextVar("legend", default=None)
+
+
 def data(value: Any) -> str:
     if value.shape == ():
         return f"{float(value):.4g}"
     if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= 4:
         return "[" + ", ".join(f"{entry:.4g}" for entry in value) + "]"
+    if (legend := _legend.get()) and (letter := legend.letter(value)):
+        return letter
     return f"vector({value.shape[0]})" if len(value.shape) == 1 else f"matrix({'x'.join(map(str, value.shape))})"
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from hpmodel.backend.budget import Budget, GaveUp, OutOfTime
 from hpmodel.backend.homotopy import metrics
 from hpmodel.backend.homotopy.adaptive import Adaptive
-from hpmodel.backend.homotopy.loop import follow_path
+from hpmodel.backend.homotopy.loop import Oracles, follow_path
 from hpmodel.backend.homotopy.monitor import Monitor, Record
+from hpmodel.backend.homotopy.safeguard import Safeguard
 from hpmodel.backend.judge.certificates import Certificate
 from hpmodel.backend.judge.diagnosis import Infeasible, Unbounded
 from hpmodel.backend.judge.escape import Diverged, NoMinimiser
@@ -25,7 +26,7 @@ from hpmodel.canon.form import CanonicalForm
 from hpmodel.solving import messages
 from hpmodel.solving.options import Options
 from hpmodel.solving.results import Attempt
-from hpmodel.solving.theorems import certified_run, certified_solvers
+from hpmodel.solving.theorems import Run, certified_run, certified_solvers
 
 OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
@@ -128,19 +129,24 @@ class _Relay:
         try:
             if options.is_certified:
                 follow_path(*certified_run(self.choice, solver, task), monitor)
-            elif options.is_second_order:
-                oracles = solver.start(task)
-                follow_path(oracles, Adaptive(oracles.solver, options.tol, oracles.penalty), metrics.Newton(), monitor)
             else:
-                oracles = solver.start(task)
-                admissible = oracles.penalty.admissible if oracles.penalty else np.asarray
-                metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible)
-                follow_path(oracles, Adaptive(oracles.solver, options.tol), metric, monitor)
+                follow_path(*self._adaptive_run(solver.start(task)), monitor)
         except GaveUp as cause:
             if isinstance(cause, Diverged):
                 monitor.best = None
             return str(cause)
         return f"stopped improving {messages.accuracy(monitor.latest)}"
+
+    def _adaptive_run(self, oracles: Oracles) -> Run:
+        options, monitor = self.options, self.monitor
+        safeguard = oracles.proximal and Safeguard(
+            oracles.proximal, lambda: monitor.latest.gap if monitor.latest else None
+        )
+        if options.is_second_order:
+            return oracles, Adaptive(oracles.solver, options.tol, oracles.penalty, safeguard), metrics.Newton()
+        admissible = oracles.penalty.admissible if oracles.penalty else np.asarray
+        metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible)
+        return oracles, Adaptive(oracles.solver, options.tol, safeguard=safeguard), metric
 
 
 def _work(solver: Solver, form: CanonicalForm) -> float:

@@ -80,7 +80,7 @@ class Options:
         return Options(**given)
 
     def choice_for(self, form: CanonicalForm) -> Choice:
-        return Choice(form, self.route, self.solver, is_newton=self.metric in ("auto", "newton"))
+        return Choice(form, self.route, self.solver, self.metric in ("auto", "newton"), self.is_certified)
 
     @property
     def allows_shortcut(self) -> bool:

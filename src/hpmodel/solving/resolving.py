@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.piecewise import INFINITE
 from hpmodel.backend.linear.arrays import Array, Explicit, dense, largest
 from hpmodel.backend.solvers.active_set.workspace import Workspace
@@ -22,8 +20,6 @@ from hpmodel.canon.refill import Arrays, Reshaped, Unsuited
 from hpmodel.constraints import Composite, Constraint
 from hpmodel.expressions.expression import postorder
 from hpmodel.expressions.leaves import Parameter, holding
-from hpmodel.solving import driver
-from hpmodel.solving.options import Options
 
 _MOST_ENTRIES = 3e5  # of a model whose solve is not dominated by its own arithmetic
 _MOST_WORK, _MOST_SPECIALISED_WORK = 3e7, 1e6  # of one step, beside a general and a specialised solver
@@ -149,9 +145,3 @@ class Resolver:
     def choice_at(self, entries: Array) -> Choice:
         with holding(self.parameters, shaped(self.parameters, entries)):
             return Choice(self.formulation.canonical_form())
-
-
-def gap_by_solving(choice: Callable[[], Choice], value: float, options: Options) -> float | None:
-    """The usual solve gives a lower bound on the optimum, and so a gap for any value."""
-    best = driver.run(choice(), replace(options, solver=None), Budget()).certificate
-    return None if best is None or best.gap is None else max(value - best.objective + best.gap, best.rounding)

@@ -27,7 +27,7 @@ class Attempt:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """`gap` bounds the error of `Problem.value`, in its own units; it is None where no dual point is known."""
+    """`gap` bounds how much worse `Problem.value` is than the optimum; it is None where no dual point was found."""
 
     plan: Plan
     _gap: Callable[[], float | None] | float | None
@@ -57,7 +57,8 @@ class Result:
         return plot_trace(self.trace, ax)
 
     def __repr__(self) -> str:
-        figures = f"solver={self.solver!r}, gap={self.gap}, kkt_residual={self.kkt_residual}, steps={len(self.trace)}"
+        gap = "<not yet read>" if callable(self._gap) and "gap" not in vars(self) else self.gap
+        figures = f"solver={self.solver!r}, gap={gap}, kkt_residual={self.kkt_residual}, steps={len(self.trace)}"
         return f"Result({figures}, message={self.message!r})"
 
 

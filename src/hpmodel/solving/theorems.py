@@ -50,8 +50,7 @@ def certified_solvers(choice: Choice, options: Options) -> Iterator[Solver]:
     metric = "diagonal" if choice.route == Route.SMOOTH else "newton"
     if options.metric not in ("auto", metric):
         raise SolverError(f'The certified schedule of "{choice.route}" is proved for the {metric} metric only.')
-    is_dual = choice.route == Route.PRIMAL_DUAL_PRIMAL
-    solvers = [solver for solver in choice.solvers() if solver.is_dual == is_dual and not solver.is_adaptive_only]
+    solvers = list(filter(choice.takes_certified_steps, choice.solvers()))
     if not solvers:
         raise SolverError(f'The solver "{choice.forced_solver}" cannot take the certified steps of "{choice.route}".')
     return iter(solvers)

@@ -45,6 +45,7 @@ class Function(ABC):
     is_indicator = False
     has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
     is_finite_at_edge = False  # a minimiser can lie on the domain's boundary
+    is_remote = False  # its data stays on a cluster
     cone: Kind | None = None  # the most general kind that its description needs; None if it has no description
     degree = 0.0  # its values scale like this power of its argument
 

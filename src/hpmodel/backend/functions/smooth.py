@@ -156,6 +156,15 @@ class Point:
             slope, bend = slope + inner(slopes, image), bend + inner(image, curvature.apply(image))
         return slope, bend
 
+    def curvature_towards(self, other: Point) -> float:
+        """d' H d for the move d to the other point, at no pass over the data."""
+        move = other.x - self.x
+        bend = inner(self.smooth.ridge * move, move)
+        for operator, _, curvature in self._by_operator:
+            image = other.images[operator] - self.images[operator]
+            bend += inner(image, curvature.apply(image))
+        return bend
+
     def times(self, factor: float) -> Point:
         point = self.smooth.at(factor * self.x)
         point.images = {operator: factor * image for operator, image in self.images.items()}

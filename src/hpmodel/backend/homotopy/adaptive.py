@@ -1,4 +1,4 @@
-"""The default schedule: the longest step in tau that keeps the working set small, guarded by a line search."""
+"""The default schedule: the longest step in tau that keeps the working set small, with a line search."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ import numpy as np
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Model, Step, SubproblemSolver, Target
-from hpmodel.backend.linear.arrays import EPSILON, TINY, inner
+from hpmodel.backend.homotopy.safeguard import NOISE, Safeguard
+from hpmodel.backend.linear.arrays import TINY, inner
 
 LOOSEST_FORCING = 0.03  # a rougher step would cost more outer steps than it saves inner ones
 _TIGHTEST_FORCING = 1e-4  # a rough Gram matrix allows no better
@@ -15,7 +16,6 @@ _FINISH = 0.1  # of the tolerance, at which the last step aims
 _CLOSE = 1e-2  # the error below which Newton's steps need no stretching
 _LEAST_STRETCH = 0.1  # a smaller one is not worth an evaluation of f
 _ARMIJO = 1e-3  # the share of the predicted fall that a step must achieve
-_NOISE = 32 * EPSILON  # in a sum of many terms
 _KEPT = 0.1  # of a logarithm's argument in one step, since a later step can only double it
 _SHORT = 0.05  # below this length an exponential is the cause, and halving would take too long
 _SHORTEST = 1e-60  # what a step that overflows an exponential may need
@@ -24,9 +24,15 @@ _SHORTEST = 1e-60  # what a step that overflows an exponential may need
 class Adaptive:
     """It takes xi0 = 0, so x*(tau) minimises f + g / tau."""
 
-    def __init__(self, solver: SubproblemSolver, tolerance: float, penalty: Penalty | None = None) -> None:
+    def __init__(
+        self,
+        solver: SubproblemSolver,
+        tolerance: float,
+        penalty: Penalty | None = None,
+        safeguard: Safeguard | None = None,
+    ) -> None:
         self.solver, self.tolerance, self.excess = solver, tolerance, np.inf
-        self.is_close = False
+        self.safeguard, self.is_close = safeguard, False
         self.penalty = penalty if penalty is not None and penalty.is_homogeneous else None
 
     def target(self, point: Point, error: float) -> Target:
@@ -40,14 +46,24 @@ class Adaptive:
         return Target(stage, self.excess, forcing=forcing, tolerance=self.tolerance)
 
     def advance(self, model: Model, step: Step) -> tuple[Point, float]:
+        long, length = self._searched(model, step)
+        if self.safeguard is None:
+            return long, length
+        point = self.safeguard.kept(model.point, long, is_descent=self.excess == 0)
+        if point is long:
+            return long, length
+        self.excess = 0.0  # the path leads away from the answer, as it can after a warm start
+        return point, length or _SHORT
+
+    def _searched(self, model: Model, step: Step) -> tuple[Point, float]:
         """Armijo's rule. Convexity bounds g along the step, so only f is evaluated."""
         origin = model.point
         predicted = inner(model.gradient, step.z - origin.x) + step.penalty_change
         if not np.isfinite(predicted):
             return origin, 0.0
-        noise = _NOISE * (sum(map(abs, origin.summands)) + abs(step.penalty_change))
+        noise = NOISE * (sum(map(abs, origin.summands)) + abs(step.penalty_change))
         if origin.smooth.has_linear:
-            noise += _NOISE * inner(np.abs(origin.smooth.linear), np.abs(step.z))
+            noise += NOISE * inner(np.abs(origin.smooth.linear), np.abs(step.z))
         ray = origin.ray(step.z)
         length = ray.length_that_keeps(_KEPT)
         while length > _SHORTEST:

@@ -9,6 +9,7 @@ from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Metric, Model, Step, SubproblemSolver, Target
 from hpmodel.backend.homotopy.monitor import Monitor
+from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.certificates import Judge
 
 
@@ -29,6 +30,7 @@ class Oracles:
     judge: Judge
     penalty: Penalty | None = None  # g, if it has a cheap proximal operator
     is_refined: bool = False  # whether finding the start took a Stage 1 of its own, which the trace then shows
+    proximal: Proximal | None = None  # for the safe step, if the solver `is_safeguarded`
 
 
 def follow_path(oracles: Oracles, schedule: Schedule, metric: Metric, monitor: Monitor) -> None:

@@ -49,6 +49,7 @@ class Solver(ABC):
     is_specialised = True  # it uses structure that the general solvers ignore, and so goes ahead of them
     is_dual = False  # it runs primal-dual-primal, which needs that route and Newton's metric
     is_adaptive_only = False  # it takes neither a theorem's steps nor another metric's
+    is_safeguarded = False  # its oracles offer a safe step, which gives the adaptive schedule a rate
 
     @abstractmethod
     def fits(self, program: Program) -> Fit: ...

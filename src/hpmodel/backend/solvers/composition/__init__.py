@@ -15,7 +15,7 @@ _COPIES = 10  # of the data that it holds
 
 
 class DualCompositionSolver(Solver):
-    name, is_dual = "composition-dual", True
+    name, is_dual, is_safeguarded = "composition-dual", True, True
     scope = "f(x) + psi(Dx), where f has a usable conjugate and D has full row rank"
     method = "Newton steps on the dual, each dualised back and solved by the cheapest general solver"
 

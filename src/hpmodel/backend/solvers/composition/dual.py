@@ -16,6 +16,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import Model, Step
+from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.residuals import CompositeCertificate
 from hpmodel.backend.linear.arrays import Array, inner, stack_rows
@@ -55,7 +56,12 @@ class DualComposition:
         self.phi = conjugate.composed(-self.psi.matrix().T)
 
     def oracles(self) -> Oracles:
-        return Oracles(self.phi.at(np.zeros(self.phi.size)), self, self.judge)
+        conjugate = Proximal.of_conjugate(self.psi_conjugate, self._psi_prox, self._admissible)
+        return Oracles(self.phi.at(np.zeros(self.phi.size)), self, self.judge, proximal=conjugate)
+
+    def _psi_prox(self, v: Array, step: Array) -> Array:
+        shift = self.psi.shift()
+        return self.psi.function.proximal_point(v + shift, step[0] * self.psi.weights) - shift
 
     def recover(self, y: Array) -> Array:
         """x = grad f*(-D'y), as in Theorem 6.1 (a)."""

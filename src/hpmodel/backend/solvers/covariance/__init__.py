@@ -5,6 +5,7 @@ from __future__ import annotations
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.penalties import Groups
 from hpmodel.backend.homotopy.loop import Oracles
+from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.covariance.newton import ProjectedNewton
 from hpmodel.backend.solvers.covariance.problem import BlockProblem, Covariance
@@ -18,7 +19,7 @@ _MATRICES = 40  # held at once
 
 
 class CovarianceSolver(Solver):
-    name, is_dual = "covariance-dual", True
+    name, is_dual, is_safeguarded = "covariance-dual", True, True
     scope = "tr(SX) - log det X with a penalty on the entries or on disjoint blocks"
     method = "Newton steps on the dual, by connected components; projected for entries, accelerated for blocks"
 
@@ -43,4 +44,5 @@ class CovarianceSolver(Solver):
             estimate = -problem.dual.at(y).gradient
         kind = FirstOrder if isinstance(problem.penalty, Groups) else ProjectedNewton
         steps = kind(problem, problem.penalty.projected(estimate))
-        return Oracles(problem.dual.at(y), steps, steps.judge, is_refined=sweeps)
+        conjugate = Proximal.of_conjugate(problem.psi_conjugate, problem.prox, problem.admissible)
+        return Oracles(problem.dual.at(y), steps, steps.judge, is_refined=sweeps, proximal=conjugate)

@@ -10,6 +10,7 @@ from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
 from hpmodel.backend.functions.penalties import Groups, Penalty, Separable, Simplex
 from hpmodel.backend.functions.recognition import simple_penalty, smoothed
 from hpmodel.backend.homotopy.loop import Oracles
+from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable
 from hpmodel.backend.judge.escape import PenaltyJudge
 from hpmodel.backend.program import Program
@@ -28,6 +29,7 @@ class _WorkingSetSolver(Solver):
     kind: type[Penalty]
     steps: Callable[..., WorkingSet]
     shape: str  # completes "g is"
+    is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
         program = program.found(smoothed)
@@ -51,7 +53,8 @@ class _WorkingSetSolver(Solver):
             start = guessed_start(program.smooth, penalty, inside)
         if start is None or not (program is task.program or is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
-        return Oracles(start, self.steps(penalty), PenaltyJudge(penalty, task.tolerance), penalty)
+        judge = PenaltyJudge(penalty, task.tolerance)
+        return Oracles(start, self.steps(penalty), judge, penalty, proximal=Proximal.of(penalty))
 
 
 class CoordinateSolver(_WorkingSetSolver):
