@@ -63,6 +63,8 @@ def judge(seed):
         return "crash", repr(error)
     if time.perf_counter() - began > TIME_LIMIT + 2:
         return "hang", route
+    if understates_its_error(seed, best):
+        return "wrong gap", route
     if status not in ("optimal", "infeasible", "unbounded"):
         return "no minimiser" if "no minimiser" in problem.result.message and has_escaped(twin) else "unsolved", route
     if status != "optimal":
@@ -75,6 +77,16 @@ def judge(seed):
     # A feasible point below the reference shows that the reference is the less accurate one.
     right = violation <= 1e-6 and value <= best + 1e-6 * scale and abs(problem.value / factor - value) <= 1e-6 * scale
     return "right" if right and np.isfinite(best) else "wrong optimal", route
+
+
+def understates_its_error(seed, best):
+    """Whether the gap of a solve that is stopped early is less than its error."""
+    problem, factor, _ = build(hp, seed, badly=True)
+    problem.solve(max_iters=1 + seed % 3, tol=0.1, time_limit=TIME_LIMIT)
+    gap = problem.result.gap
+    if gap is None or best == -np.inf:
+        return gap is not None
+    return (problem.value - gap) / factor > best + 1e-6 * max(1, abs(best))
 
 
 def relative_violation(constraint):
@@ -108,7 +120,17 @@ def main():
             print(f"seed {seed}: {verdict}, {FAMILIES[seed % len(FAMILIES)].__name__}, {detail}")
     verdicts = Counter(verdict for verdict, _ in results)
     print("routes:", dict(Counter(route for verdict, route in results if verdict == "right")))
-    names = "right", "no minimiser", "no reference", "unsolved", "wrong optimal", "wrong status", "crash", "hang"
+    names = (
+        "right",
+        "no minimiser",
+        "no reference",
+        "unsolved",
+        "wrong optimal",
+        "wrong status",
+        "wrong gap",
+        "crash",
+        "hang",
+    )
     print(", ".join(f"{name} {verdicts[name]}" for name in names))
     return any(verdicts[name] for name in names[4:]) or verdicts["unsolved"] > UNSOLVED_SHARE * options.models
 
