@@ -31,12 +31,13 @@ wheel: | $(BIN)/python
 pictures: $(VENV)/.has-dev
 	$(BIN)/python tools/draw_tutorials.py
 
-# DATA is a folder of data sets; RACES passes more options to benchmarks/races.py.
+# DATA is a folder of data sets, RACES passes more options to benchmarks/races.py, and CHART is where to draw.
 bench: $(VENV)/.has-dev
 	$(BIN)/python benchmarks/races.py $(if $(DATA),--data $(DATA)) $(RACES)
 	$(BIN)/python benchmarks/specialists.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/general.py
 	$(BIN)/python benchmarks/resolves.py
+	$(BIN)/python benchmarks/scoreboard.py $(CHART)
 	$(BIN)/python benchmarks/experiments.py $(if $(DATA),--data $(DATA))
 
 soak: $(VENV)/.has-dev

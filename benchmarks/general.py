@@ -11,6 +11,7 @@ import cvxpy as cp
 import models
 import numpy as np
 import scipy.sparse as sp
+import scoreboard
 from threadpoolctl import threadpool_limits
 
 import hpmodel as hp
@@ -68,14 +69,10 @@ def race(name, ours, peer, variants, limit):
     return other / own
 
 
-def summarise(title, ratios):
-    print(f"{title}: {np.exp(np.mean(np.log(ratios))):.1f} times faster in geometric mean, least {min(ratios):.1f}")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=20, help="seconds for one run")
-    limit, ratios = parser.parse_args().limit, []
+    limit, ratios = parser.parse_args().limit, {}
     if importlib.util.find_spec("qics") is None:
         print("QICS is not installed, and is skipped.")
     else:
@@ -84,17 +81,17 @@ def main():
             ours = partial(modelled, hp, lambda lib, data=data: models.in_standard_form(lib, *data))
             # NumPy's and SciPy's threads get in each other's way in QICS, so it may also run on one.
             variants = [partial(with_qics, threads, *data) for threads in (1, None)]
-            ratios.append(race(make.__name__, ours, "QICS", variants, limit))
-        summarise("semidefinite programs", ratios)
-    for title, listed in (("general models", models.MODELS), ("small models", models.SMALL_MODELS)):
-        ratios = []
+            ratios[make.__name__] = race(make.__name__, ours, "QICS", variants, limit)
+        scoreboard.record("Semidefinite programs, against QICS", ratios)
+    for title, listed in (("General models", models.MODELS), ("Small models", models.SMALL_MODELS)):
+        ratios = {}
         for model in listed:
             ours, theirs = (
                 partial(modelled, lib, lambda lib, model=model: model(lib, np.random.default_rng(0)))
                 for lib in (hp, cp)
             )
-            ratios.append(race(model.__name__, ours, "CVXPY", [theirs], limit))
-        summarise(title, ratios)
+            ratios[model.__name__] = race(model.__name__, ours, "CVXPY", [theirs], limit)
+        scoreboard.record(f"{title}, against CVXPY", ratios)
 
 
 if __name__ == "__main__":

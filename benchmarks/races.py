@@ -12,8 +12,10 @@ import contestants
 import datasets
 import numpy as np
 import scipy.sparse as sp
+import scoreboard
 
 L1_PEERS, NET_PEERS = ["liblinear", "skglm", "glum", "adelie", "glmnet"], ["skglm", "glum", "adelie", "glmnet"]
+GROUPS = {"regression": "Sparse regressions", "covariance": "Graphical lasso", "path": "Penalty paths"}
 # group, model, data, rho, mu, peers
 RACES = [
     ("regression", "logistic", "a9a", 1e-2, 0, [*L1_PEERS, "cvxpy"]),
@@ -74,19 +76,6 @@ def run_race(model, data, rho, mu, peers, options):
     return title, times
 
 
-def chart(speedups, path):
-    from matplotlib import pyplot
-
-    figure, ax = pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")
-    titles, (factors, rivals) = list(speedups), zip(*speedups.values())
-    bars = ax.barh(titles, factors, color=["tab:blue" if factor >= 1 else "tab:red" for factor in factors])
-    ax.bar_label(bars, [f"{factor:.1f}× {rival}" for factor, rival in zip(factors, rivals)], padding=3, fontsize=8)
-    ax.axvline(1, color="black", linewidth=1)
-    ax.set(xlabel="fastest peer's time / hpmodel's time", xlim=(0, 1.3 * max(factors)))
-    ax.invert_yaxis()
-    figure.savefig(path, dpi=90)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="a folder of .npz files; without it, stand-ins are generated")
@@ -94,22 +83,16 @@ def main():
     parser.add_argument("--only", nargs="*", help="groups or data sets to run")
     parser.add_argument("--peers", nargs="*", help="the peers to run; by default all")
     parser.add_argument("--limit", type=float, default=90, help="seconds for all of one solver's runs in one race")
-    parser.add_argument("--chart", help="where to save a chart")
     options = parser.parse_args()
-    speedups, by_group = {}, {}
+    by_group = {}
     for group, model, data, *rest in RACES:
         if not options.only or {group, data} & set(options.only):
             title, times = run_race(model, data, *rest, options)
             own = times.pop("hpmodel")
             if times:
-                speedups[title] = min(times.values()) / own, min(times, key=times.get)
-                by_group.setdefault(group, []).append(speedups[title][0])
-    for group, factors in by_group.items():
-        print(
-            f"{group}: {np.exp(np.mean(np.log(factors))):.1f} times faster in geometric mean, least {min(factors):.1f}"
-        )
-    if options.chart and speedups:
-        chart(speedups, options.chart)
+                by_group.setdefault(group, {})[title] = min(times.values()) / own
+    for group, ratios in by_group.items():
+        scoreboard.record(GROUPS[group], ratios)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-from general import summarise
+import scoreboard
 
 import hpmodel as hp
 
@@ -76,7 +76,7 @@ def median_time(model, lib, **options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    ratios = []
+    ratios = {}
     for model in (controller, efficient_frontier, backtest, spectra, moving_window, efficiency):
         (own, optima), peers = median_time(model, hp), []
         for options in PEERS:
@@ -84,8 +84,9 @@ if __name__ == "__main__":
                 peers.append(median_time(model, cp, **options))
         np.testing.assert_allclose(optima, peers[0][1], rtol=1e-5, atol=1e-6)
         other = min(seconds for seconds, _ in peers)
-        ratios.append(other / own)
+        ratios[model.__name__] = other / own
         print(
-            f"  {model.__name__:24} {1000 * own:6.2f} ms   CVXPY {1000 * other:6.2f} ms   {ratios[-1]:5.1f}", flush=True
+            f"  {model.__name__:24} {1000 * own:6.2f} ms   CVXPY {1000 * other:6.2f} ms   {other / own:5.1f}",
+            flush=True,
         )
-    summarise("solving again", ratios)
+    scoreboard.record("Solving again, against CVXPY", ratios)

@@ -10,8 +10,8 @@ import warnings
 from functools import partial
 
 import numpy as np
+import scoreboard
 from contestants import ACCURACY
-from general import summarise
 from specialities import GROWTH, RACES
 
 SLOW = 3  # seconds of a run that is not repeated
@@ -60,7 +60,7 @@ def main():
     parser.add_argument("--data", help="a folder of .npz files; without it, stand-ins are generated")
     parser.add_argument("--only", nargs="*", help="the races to run, or growth")
     parser.add_argument("--limit", type=float, default=10, help="seconds of a run after which a peer's search ends")
-    options, ratios = parser.parse_args(), []
+    options, ratios = parser.parse_args(), {}
     warnings.simplefilter("ignore")
     for make in (each for each in RACES if not options.only or each.__name__ in options.only):
         race = make(options.data)
@@ -71,10 +71,10 @@ def main():
             other, remark = best_time(race.rival, race, optimum, options.limit) if race.rival else (0, "")
         except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
             other, remark = 0, f"{race.peer} is not installed, and is skipped."
-        ratios += [other / own] * bool(other)
+        if other:
+            ratios[make.__name__] = other / own
         print(f"{race.peer} {1000 * other:.1f} ms{remark}   {other / own:.2f}" if other else remark, flush=True)
-    if ratios:
-        summarise("specialised solvers", ratios)
+    scoreboard.record("Other specialised solvers", ratios)
     if not options.only or "growth" in options.only:
         print("At ten times the size:")
         for make, sizes in GROWTH.items():
