@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.applied import Applied
-from hpmodel.backend.linear.arrays import Array, Explicit, largest, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit, inner, largest, require_memory
 from hpmodel.errors import through_the_bridge
 
 _REACHES = 2, 8, 32  # the half widths of the bands that are tried
@@ -47,7 +47,7 @@ def _all_finite(entries: Array) -> bool:
     if entries.size > 100_000 and entries.flags.forc:
         flat = entries.ravel(order="K")
         with np.errstate(all="ignore"):
-            return bool(np.isfinite(flat @ flat))  # one pass, with no temporary
+            return bool(np.isfinite(inner(flat, flat)))  # one pass, with no temporary
     return bool(np.isfinite(entries).all())
 
 

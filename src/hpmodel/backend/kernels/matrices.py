@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from hpmodel.backend.kernels.compiler import kernel
+from hpmodel.backend.kernels.compiler import helper, kernel
 from hpmodel.backend.linear.arrays import Array, Explicit
 
 
@@ -12,6 +14,30 @@ def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:
     """The pointer, index and value arrays of a CSR or CSC matrix."""
     unsigned = np.uint32 if matrix.indices.itemsize == 4 else np.uint64
     return matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data
+
+
+@helper
+def _add_pairs(G: Array, size: Any, places: Array, entries: Array, count: Any, weight: float) -> None:
+    """Add one row's products to one triangle of the flattened G.
+
+    Four entries go at a time, padded with zeros: the loops are so short that their mispredicted ends cost the most.
+    """
+    one, a = np.uint64(1), np.uint64(0)
+    for pad in range(3):
+        places[count + np.uint64(pad)], entries[count + np.uint64(pad)] = min(np.uint64(pad), size - one), 0.0
+    while a < count:
+        b, c, d = a + one, a + np.uint64(2), a + np.uint64(3)
+        p, q, r, s = places[a], places[b], places[c], places[d]
+        rows = p * size, q * size, r * size, s * size
+        factors = weight * entries[a], weight * entries[b], weight * entries[c], weight * entries[d]
+        for k, e in ((0, a), (0, b), (0, c), (1, b), (1, c), (2, c)):
+            G[rows[k] + places[e]] += factors[k] * entries[e]
+        a += np.uint64(4)
+        while d < count:
+            place, entry = places[d], entries[d]
+            for k in range(4):
+                G[rows[k] + place] += factors[k] * entry
+            d += one
 
 
 @kernel
@@ -23,7 +49,8 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
     longest = 0
     for i in range(len(w)):
         longest = max(longest, np.int64(pointers[i + 1] - pointers[i]))  # type: ignore[assignment]
-    places, entries = np.empty(longest + 1, np.uint32), np.empty(longest + 1)
+    places, entries = np.empty(longest + 4, np.uint32), np.empty(longest + 4)
+    cells, size = G.ravel(), np.uint64(len(G))
     for i in range(len(w)):
         if w[i] == 0:
             continue
@@ -43,10 +70,7 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
             for a in range(count):
                 G[places[a], places[a]] += w[i] * entries[a] * entries[a]
             continue
-        for a in range(count):
-            row, factor = G[places[a]], w[i] * entries[a]
-            for b in range(a, count):
-                row[places[b]] += factor * entries[b]
+        _add_pairs(cells, size, places, entries, count, w[i])
     for first in range(0, len(G), 16):  # in strips, since a whole column would not stay in the cache
         for j in range(first, len(G)):
             for k in range(first, min(first + 16, j)):

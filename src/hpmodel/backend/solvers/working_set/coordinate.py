@@ -192,7 +192,8 @@ def _ahead(start: Array, direction: Array, ends: Array) -> tuple[Array, Array]:
 
 
 def _change(move: Array, slope: Array, bend: Linear) -> float:
-    return float(np.nan_to_num(inner(move, slope + bend(move) / 2), nan=np.inf))
+    change = inner(move, slope + bend(move) / 2)
+    return np.inf if np.isnan(change) else change
 
 
 def _bent_step(start: Array, direction: Array, ends: Array, factor: Cholesky) -> tuple[Array, bool]:
