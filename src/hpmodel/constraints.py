@@ -12,6 +12,7 @@ from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import as_expression, common_shape
 from hpmodel.expressions.expression import Expression, identities, later
 from hpmodel.expressions.leaves import Parameter, Variable, parameters_in, variables_in
+from hpmodel.lazy import cached_property
 
 Slopes: TypeAlias = Mapping[int, Array]  # for each atom, by its id: the Lagrangian's slope in its argument
 
@@ -42,6 +43,16 @@ class Constraint:
         """The plain constraints that it is made of."""
         return [self]
 
+    @cached_property
+    def statement(self) -> Constraint:
+        """A copy without the multiplier, for canonical forms to hold.
+
+        An unread multiplier holds its form, and a cycle would keep that in memory until a full garbage collection.
+        """
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _dual=None)
+        return twin
+
     @property
     def dual_value(self) -> Any:
         if callable(self._dual):
@@ -54,7 +65,7 @@ class Constraint:
         self._dual = value
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_dual": self.dual_value}
+        return {name: value for name, value in vars(self).items() if name != "statement"} | {"_dual": self.dual_value}
 
     @property
     def size(self) -> int:

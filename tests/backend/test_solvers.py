@@ -1,5 +1,7 @@
 """The table of solvers: one contract for all of them, and how they hand over."""
 
+import gc
+import weakref
 from functools import cache
 
 import cvxpy as cp
@@ -30,6 +32,22 @@ def test_every_solver_agrees_on_every_model_that_it_accepts(name, solver):
     assert (problem.result.solver, problem.result.attempts) == (solver, ())
     for own, twin in zip(problem.constraints, expected(name).constraints):
         np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"), [*((name, None) for name in SMALL_MODELS), *{pair[1]: pair for pair in PAIRS}.values()]
+)
+def test_a_dropped_problem_frees_its_arrays_without_the_garbage_collector(name, solver):
+    SMALL_MODELS[name](hp).solve(solver=solver)  # compiling a kernel keeps frames alive
+    gc.disable()
+    try:
+        problem = SMALL_MODELS[name](hp)
+        problem.solve(solver=solver)
+        form = weakref.ref(problem.result.plan._form)
+        del problem
+        assert form() is None
+    finally:
+        gc.enable()
 
 
 def test_the_contract_reaches_every_solver():

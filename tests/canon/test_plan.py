@@ -19,6 +19,15 @@ def test_each_model_takes_its_route_and_matches_cvxpy(name):
     assert "Route: " in str(plan) and "Solver: " in str(plan)
 
 
+def test_the_plan_reads_as_the_model_was_written():
+    x, w = hp.Variable(len(X), name="x"), hp.Variable(X.shape[1], name="w")
+    design = hp.Problem(hp.Maximize(hp.log_det(X.T @ hp.diag(x) @ X)), [x >= 0, hp.sum(x) == 1])
+    assert "f = -log_det(A @ diag(x) @ A.T)" in str(design.explain())
+    assert f"Data: A is {X.shape[1]} x {len(X)}\n" in str(design.explain())
+    poisson = hp.Problem(hp.Minimize(hp.sum(hp.exp_loss(X @ w, 2 + Y))))
+    assert "sum(exp(A @ w / -2) and exp(A @ w / 2))" in str(poisson.explain())
+
+
 LOSSES = [
     lambda w: hp.mean(hp.logistic((-Y[:, None] * X) @ w)),
     lambda w: hp.sum(hp.logistic(w @ X.T) - hp.multiply((Y + 1) / 2, X @ w)) / 60,
@@ -68,8 +77,8 @@ def test_least_squares_is_strongly_convex_only_with_independent_columns():
 def test_a_failed_assumption_is_named_with_its_remedy():
     w, b = hp.Variable(6, name="w"), hp.Variable(name="b")
     problem = hp.Problem(hp.Minimize(hp.sum(hp.logistic(X @ w + b)) + hp.sum_squares(w)))
-    assert problem.explain().route == "general" and "b has no ridge term" in str(problem.explain())
-    with pytest.raises(hp.SolverError, match="strongly convex, but b has no ridge term"):
+    assert problem.explain().route == "general" and "ridge term is missing for b" in str(problem.explain())
+    with pytest.raises(hp.SolverError, match="strongly convex, but a ridge term is missing for b"):
         problem.solve(route="theorem-4.1")
     with pytest.raises(hp.SolverError, match="no certified schedule"):
         problem.solve(schedule="certified")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from hpmodel.backend.linear.operators import Gather
 from hpmodel.lazy import cached_property
 
 Finding = TypeVar("Finding")
+_ITSELF = object()  # no finding holds its program: a cycle would keep the arrays until a full garbage collection
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,9 @@ class Program:
     def found(self, recognise: Callable[[Program], Finding]) -> Finding:
         """`recognise(self)`, computed once, so that routes and solvers can share what algebra shows."""
         if recognise not in self._findings:
-            self._findings[recognise] = recognise(self)
-        return self._findings[recognise]
+            finding = recognise(self)
+            self._findings[recognise] = _ITSELF if finding is self else finding
+        return cast(Finding, self if self._findings[recognise] is _ITSELF else self._findings[recognise])
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -91,7 +91,7 @@ class CanonicalForm(Program):
 
         for constraint in constraints:
             for part in constraint.parts:
-                part.dual_value = partial(dual_of, id(part), part.shape)
+                part.dual_value = partial(dual_of, id(part.statement), part.shape)
         composites = [constraint for constraint in constraints if isinstance(constraint, Composite)]
         slopes = self.slopes(certificate.subgradients) if composites else {}
         for composite in composites:

@@ -168,7 +168,7 @@ class Lowering:
     def require(self, *constraints: Constraint) -> None:
         for constraint in (part for each in constraints for part in each.parts):
             left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.sides)
-            self.requirements.append(Requirement(constraint, (left - right).simplified()))
+            self.requirements.append(Requirement(constraint.statement, (left - right).simplified()))
 
     def _declare(self, variable: Variable) -> None:
         layout = variable.layout()

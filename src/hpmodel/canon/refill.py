@@ -5,7 +5,7 @@ No algebra is done on it, so a parameter that vanishes or changes its sign chang
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -247,6 +247,6 @@ class Arrays:
         square = from_keys(self.square_keys, data.square, (self.size, self.size))
         return Workspace(square, from_keys(self.keys, data.entries, (self.height, self.size)), self.table, self.cones)
 
-    def multiplier(self, y: Array, constraint: Constraint) -> Any:
+    def multiplier(self, y: Array, constraint: Constraint) -> Callable[[], Any]:
         first = self.firsts[self.owners[id(constraint)]]
-        return y[first : first + constraint.size].reshape(constraint.shape)[()] + 0.0
+        return lambda: y[first : first + constraint.size].reshape(constraint.shape)[()] + 0.0

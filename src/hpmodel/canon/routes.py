@@ -112,7 +112,7 @@ class Analysis:
         def reason() -> str:
             flat = names_at(self.form, self.form.smooth.ridge == 0)
             if flat:
-                return f"{flat} has no ridge term; adding a multiple of its sum_squares would give it one"
+                return f"a ridge term is missing for {flat}; a multiple of sum_squares would give one"
             return "a nested atom needs an auxiliary variable, which has no ridge term"
 
         return _Finding(claim, False, reason)

@@ -49,7 +49,8 @@ def _digits(number: float) -> int:
 
 
 def _term(term: Term) -> str:
-    source, more = term.sources[0], f" and {len(term.sources) - 1:,} like it" * (len(term.sources) > 1)
+    source, *others = term.sources
+    more = f" and {listed(others) if len(others) == 1 else f'{len(others):,} like it'}" * bool(others)
     if isinstance(term.function, Epigraph):
         return f"indicator({title(term)} within its epigraph variable{more})"
     if isinstance(source, Constraint) or term.function.is_indicator:

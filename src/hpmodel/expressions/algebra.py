@@ -17,7 +17,7 @@ from hpmodel.expressions.data import applied_or_read
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import parameters_in, variables_in
-from hpmodel.expressions.products import Image, MatMul, Multiply, Quotient
+from hpmodel.expressions.products import Image, MatMul, Multiply, Quotient, TimesDiagonal
 from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, total, transpose
 from hpmodel.foreign import let_linear_operators_defer_to
 
@@ -160,7 +160,7 @@ def matmul(left: Any, right: Any) -> Expression:
         raise ValueError(f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}.{advice}")
     # A product with a diagonal matrix is a scaling, and the diagonal may be far too large to form.
     if isinstance(right, Diagonal) and not right.offset:
-        return multiply(left, right.args[0])
+        return TimesDiagonal(left.shape, left, right.args[0])
     if isinstance(left, Diagonal) and not left.offset:
         return multiply(left.args[0][:, None] if right.ndim == 2 else left.args[0], right)
     return MatMul(left.shape[:-1] + right.shape[1:], left, right)

@@ -37,12 +37,17 @@ def render(root: Expression, nodes: list[Expression]) -> str:
     return texts[id(root)].words
 
 
+def _is_same(one: Any, other: Any) -> bool:
+    are_dense = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+    return one is other or (are_dense and np.array_equal(one, other))
+
+
 class Legend:
     """Letters for unnamed data, which read better than shapes inside a formula."""
 
     def __init__(self, taken: set[str]) -> None:
         self.free = {is_vector: [each for each in letters if each not in taken] for is_vector, letters in _LETTERS}
-        self.entries: dict[int, tuple[str, Any]] = {}  # holding the value keeps its id from being reused
+        self.entries: dict[str, Any] = {}
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -53,14 +58,19 @@ class Legend:
             _legend.reset(token)
 
     def letter(self, value: Any) -> str | None:
-        free = self.free[len(value.shape) == 1]
-        if id(value) not in self.entries and free:
-            self.entries[id(value)] = free.pop(0), value
-        return self.entries[id(value)][0] if id(value) in self.entries else None
+        for letter, known in self.entries.items():
+            if _is_same(value, known):
+                return letter
+            if isinstance(value, np.ndarray) and _is_same(value.T, known):
+                return f"{letter}.T"
+        if not (free := self.free[len(value.shape) == 1]):
+            return None
+        self.entries[free[0]] = value
+        return free.pop(0)
 
     def explaining(self, words: str) -> list[str]:
         used = set(re.findall(r"\w+", words))
-        shapes = sorted((letter, value.shape) for letter, value in self.entries.values() if letter in used)
+        shapes = sorted((letter, value.shape) for letter, value in self.entries.items() if letter in used)
         return [
             f"{letter} has {shape[0]:,} entries" if len(shape) == 1 else f"{letter} is {' x '.join(map(str, shape))}"
             for letter, shape in shapes

@@ -68,6 +68,13 @@ class Multiply(Bilinear):
         return None if inner is None else Multiply(self.shape, factor**2, inner)
 
 
+class TimesDiagonal(Multiply):
+    """left @ diag(right)."""
+
+    def text(self, *args: printing.Text) -> str:
+        return f"{args[0].within(printing.PRODUCT)} @ diag({args[1].words})"
+
+
 class Quotient(Multiply):
     _symbol = "/"
 

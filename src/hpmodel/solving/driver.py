@@ -58,6 +58,7 @@ def run(choice: Choice, options: Options, budget: Budget, listener: Listener | N
     with np.errstate(all="ignore"):
         relay = _Relay(choice, options, Monitor(options.tol, options.most_steps, budget, listener, options.patience))
         outcome = relay.outcome()
+    budget.allow(lambda: np.inf)  # the last allowance holds the relay, in a cycle that would keep its arrays
     return replace(outcome, trace=tuple(relay.monitor.trace), solver=relay.solver, attempts=tuple(relay.attempts))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -139,7 +138,7 @@ class Resolver:
         for variable, places in self.entries:
             variable.save_value(x[places].reshape(variable.shape) + 0.0)
         for constraint in self.formulation.constraints:
-            constraint.dual_value = partial(arrays.multiplier, y, constraint)
+            constraint.dual_value = arrays.multiplier(y, constraint.statement)
         return Answer(value, error, int(np.count_nonzero(x)), entries)
 
     def choice_at(self, entries: Array) -> Choice:

@@ -33,7 +33,8 @@ def _core(function: Function) -> Function:
 
 class Census:
     def __init__(self, program: Program) -> None:
-        self.program, self.size, self.terms = program, program.size, [*program.smooth.terms, *program.coupled]
+        self.program = Program(program.smooth, program.separable, program.rows, program.others)  # without a cycle
+        self.size, self.terms = program.size, [*program.smooth.terms, *program.coupled]
         self.entries, self.dense_products, self.dense_square = float(program.size), 0.0, 0.0
         self.sparse_terms, self.height = [], 0
         self.work, self.applied_products = float(program.size), 0.0  # of a pass by products, and of avoiding those
