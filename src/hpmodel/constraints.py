@@ -53,11 +53,14 @@ class Constraint:
         vars(twin).update(vars(self), _dual=None)
         return twin
 
-    @property
-    def dual_value(self) -> Any:
+    def _multiplier(self) -> Any:
         if callable(self._dual):
             self._dual = self._dual()
         return self._dual
+
+    @property
+    def dual_value(self) -> Any:
+        return self._multiplier()
 
     @dual_value.setter
     def dual_value(self, value: Any) -> None:
@@ -138,6 +141,33 @@ class Inequality(Constraint):
 
     def _excess(self, difference: Array) -> Any:
         return np.maximum(difference, 0)
+
+    @cached_property
+    def _branches(self) -> list[Constraint]:
+        """abs(r) <= t is r <= t and -r <= t, which need no new unknowns and may be plain bounds. Likewise for max."""
+        left = self.sides[0]
+        if left.is_affine() or not self.is_dcp() or (self.shape and not left.shape):
+            return []
+        return [_Branch(branch, self) for branch in left.branches()]
+
+    @property
+    def parts(self) -> list[Constraint]:
+        return self._branches or [self]
+
+    def _multiplier(self) -> Any:
+        duals = [branch.dual_value for branch in self._branches]
+        if not duals or duals[0] is None:
+            return super()._multiplier()
+        return sum(duals) if self.shape else np.sum(duals)
+
+
+class _Branch(Inequality):
+    def __init__(self, branch: Expression, whole: Inequality) -> None:
+        super().__init__(branch, whole.sides[1])
+        self._shown, self._branches = whole.sides[0], []
+
+    def __str__(self) -> str:
+        return f"{self._shown} <= {self.sides[1]}"
 
 
 class MatrixInequality(Constraint):

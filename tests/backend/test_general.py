@@ -156,3 +156,40 @@ def test_a_large_design_on_a_budget_meets_its_optimality_condition():
     variances = np.einsum("ij,ji->i", V, np.linalg.solve((V.T * x.value) @ V, V.T))
     assert problem.status == "optimal"
     assert np.max(variances - budget.dual_value * points) == pytest.approx(whole.dual_value, abs=1e-5)
+
+
+BOUNDED_KINKS = {
+    "abs": lambda lib, r, t: lib.abs(r) <= t,
+    "scaled": lambda lib, r, t: t >= lib.multiply(np.arange(1.0, 9), lib.abs(r)) / 3,
+    "picked": lambda lib, r, t: lib.abs(r)[::2] <= t,
+    "broadcast": lambda lib, r, t: lib.abs(r[0]) <= t + np.arange(3) / 10,
+    "pos": lambda lib, r, t: lib.pos(r) <= t,
+    "neg": lambda lib, r, t: lib.neg(r) <= t,
+    "norm_inf": lambda lib, r, t: 2 * lib.norm_inf(r) <= t,
+    "max": lambda lib, r, t: lib.max(lib.square(r)) <= t,
+}
+
+
+@pytest.mark.parametrize("name", BOUNDED_KINKS)
+@given(seed=seeds)
+@settings(max_examples=4)
+def test_a_bound_on_a_kink_or_a_maximum_keeps_its_dual(name, seed):
+    def build(lib):
+        rng, x, t = np.random.default_rng(seed), lib.Variable(10), lib.Variable()
+        row = BOUNDED_KINKS[name](lib, rng.standard_normal((8, 10)) @ x - rng.standard_normal(8), t)
+        return lib.Problem(lib.Minimize(lib.sum_squares(x - 1) + 9 * lib.square(t + 0.01)), [row, t >= 0.05])
+
+    ours, theirs = both(build)
+    assert_agrees(ours, theirs)
+    np.testing.assert_allclose(ours.constraints[0].dual_value, theirs.constraints[0].dual_value, atol=2e-3)
+    assert np.shape(ours.constraints[0].dual_value) == theirs.constraints[0].shape
+
+
+@pytest.mark.parametrize("size", [hp.abs, hp.norm_inf, lambda x: 2 * hp.max(hp.abs(x)) / 2])
+def test_a_bound_on_sizes_is_a_box_and_keeps_its_name(size):
+    x = hp.Variable(3, name="x")
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(x - [3, -2, 0.5])), [size(x) <= 1])
+    problem.solve()
+    assert problem.result.solver == "coordinate-descent" and list(x.value) == [1, -1, 0.5]
+    with pytest.warns(hp.SolverWarning, match=r"(abs|norm_inf)\(x\).* <= -1"):
+        hp.Problem(problem.objective, [size(x) <= -1]).solve()

@@ -253,3 +253,51 @@ def test_a_steep_kink_does_not_hide_a_ray_of_descent(solver):
     problem = hp.Problem(hp.Minimize(cost), [hp.norm(x[1:]) <= x[0]])
     problem.solve(solver=solver)
     assert problem.status == "unbounded"
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "path-following"])
+@pytest.mark.parametrize("p", [3, 4, 1.5, 7 / 5, 16 / 9, 2.337, 0.3, 0.75, 1 / 13, -0.5, -3, -1.234])
+@pytest.mark.parametrize("place", ["objective", "constraint"])
+def test_powers_reach_their_closed_form(p, place, solver):
+    x, wanted, sign = hp.Variable(3), np.array([0.5, 1.0, 2.5]), -1 if 0 < p < 1 else 1
+    cost, levels = sign * hp.power(x, p), hp.Variable(3)
+    total, rows = (hp.sum(cost), []) if place == "objective" else (hp.sum(levels), [cost <= levels])
+    problem = hp.Problem(hp.Minimize(total - sign * p * wanted ** (p - 1) @ x), rows)
+    problem.solve(solver=solver if solver in problem.explain().solvers else None)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(sign * (1 - p) * np.sum(wanted**p), rel=1e-7)
+
+
+def test_a_spectral_norm_of_outer_products_gives_the_fastest_averaging_on_a_cycle():
+    n = 60
+    edges, w = np.eye(n) - np.roll(np.eye(n), 1, axis=0), hp.Variable(n)
+    problem = hp.Problem(hp.Minimize(hp.norm(np.eye(n) - edges @ hp.diag(w) @ edges.T - 1 / n, 2)))
+    second = 2 - 2 * np.cos(2 * np.pi / n)
+    assert problem.solve() == pytest.approx((4 - second) / (4 + second), rel=1e-7)
+
+
+@pytest.mark.parametrize("atom", [lambda r: hp.norm(r, axis=1), lambda r: hp.inv_pos(9 + r)])
+def test_many_small_cones_on_few_variables_are_not_priced_as_a_small_dense_system(atom):
+    residuals = np.random.default_rng(0).random((20_000, 2)) - hp.Variable((1, 2))
+    solvers = hp.Problem(hp.Minimize(hp.sum(atom(residuals))), [residuals[0] <= 1]).explain().solvers
+    assert solvers.index("clarabel") < solvers.index("path-following")
+
+
+def test_path_following_gives_way_before_a_factorisation_that_was_underestimated(monkeypatch):
+    monkeypatch.setattr("hpmodel.backend.solvers.census.Census.schur_order", 2)
+    points = np.random.default_rng(0).random((8000, 2))
+    problem = hp.Problem(hp.Minimize(hp.sum(hp.norm(points - hp.Variable((1, 2)), axis=1))))
+    problem.solve()
+    assert problem.status == "optimal" and "for one step" in problem.result.attempts[0].cause
+
+
+def test_a_market_clears_in_one_run_of_the_sparse_system(monkeypatch):
+    runs, start = [], method.PathFollowing._start
+    monkeypatch.setattr(method.PathFollowing, "_start", lambda self: runs.append(0) or start(self))
+    rng = np.random.default_rng(0)
+    values, budgets, shares = rng.random((150, 100)), rng.random(150), hp.Variable((150, 100), nonneg=True)
+    supply = hp.sum(shares, axis=0) <= 1
+    utility = budgets @ hp.log(hp.sum(hp.multiply(values, shares), axis=1))
+    hp.Problem(hp.Maximize(utility), [supply]).solve(solver="path-following")
+    np.testing.assert_allclose(shares.value @ supply.dual_value, budgets, atol=1e-4)
+    assert len(runs) == 1

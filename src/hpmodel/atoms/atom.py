@@ -137,6 +137,9 @@ class Alias(Expression):
     def squared(self) -> Expression | None:
         return self.args[0].squared()
 
+    def branches(self) -> list[Expression]:
+        return self.args[0].branches()
+
 
 def square_matrix(x: Any, atom: str) -> Expression:
     matrix = as_expression(x)

@@ -79,6 +79,10 @@ class Hinge(Elementwise):
         x = self.args[0]
         return Power(x, 2) if self._left and self._right else SquaredHinge(x if self._right else -x)
 
+    def branches(self) -> list[Expression]:
+        x = self.args[0]
+        return [x if slope == 1 else slope * x for slope in (self._right, self._left)] if x.is_affine() else []
+
 
 class SquaredHinge(Elementwise):
     _name, _monotonicity = "square_pos", RISING

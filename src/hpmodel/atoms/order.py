@@ -30,6 +30,9 @@ class SumLargest(Reduction):
         shares = np.clip(self._count - np.arange(self._width), 0, 1)
         return (descending[:, shares > 0] @ shares[shares > 0]).reshape(self.shape)
 
+    def branches(self) -> list[Expression]:
+        return (self.args[0].branches() or self.args) if self._count == 1 and not self.shape else []
+
     def _define(self) -> Definition:
         rows, level = self._as_matrix(), Variable((self.size, 1))
         if self._count >= self._width:

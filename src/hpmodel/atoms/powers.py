@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Elementwise, number
-from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
+from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns, simple_fraction
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.scalar import Scalar
@@ -26,7 +26,8 @@ class Monomial(Scalar):
         self.sign = -1.0 if 0 < exponent < 1 else 1.0
         self.lower = -np.inf if even else 0.0
         self.is_finite_at_edge, self.has_flat_parts = exponent > 0 and not even, even
-        self.cone, self.degree = Kind.SECOND_ORDER if exponent in (-1, 0.5, 2) else Kind.POWER, exponent
+        self.share = 1 / exponent if exponent > 1 else 1 / (1 - exponent) if exponent < 0 else exponent  # in its cone
+        self.cone, self.degree = Kind.SECOND_ORDER if simple_fraction(self.share) else Kind.POWER, exponent
         self.slopes = -np.inf, -TINY if exponent < 1 else np.inf
         self.is_invertible = exponent < 2  # beyond that, the conjugate has infinite curvature at zero
         if exponent < 0:
@@ -57,14 +58,14 @@ class Monomial(Scalar):
     def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
         p = self.exponent
         if p > 1:
-            cones.power(t, unit, u, 1 / p)
+            cones.power(t, unit, u, self.share, sizes)
             if self.lower == 0:
                 cones.nonnegative(u)
         elif p < 0:
-            cones.power(t, u, unit, 1 / (1 - p))
+            cones.power(t, u, unit, self.share, sizes)
         else:
             means = cones.unknowns(sizes)
-            cones.power(u, unit, means, p)
+            cones.power(u, unit, means, self.share, sizes)
             cones.nonnegative(means + t)
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:

@@ -61,10 +61,18 @@ class Budget:
         self.check_time()
         self.spent += work + _CALL
 
+    def _is_too_much(self, work: float) -> bool:
+        return work > _LEAST_ALLOWANCE and work > self.expected() and work > self.allowance()
+
+    def require_room(self, work: float) -> None:
+        """Before a piece of work that cannot be stopped, in case the estimate was far off."""
+        if self._is_too_much(work):
+            raise Stalled(f"would take {work:.0e} operations for one step")
+
     def spend(self, work: float, steps: int = 0) -> None:
         self.charge(work)
         self.steps += steps
-        if self.spent > _LEAST_ALLOWANCE and self.spent > self.expected() and self.spent > self.allowance():
+        if self._is_too_much(self.spent):
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")
         if self.steps > _IDLE_STEPS and self.allowance() < np.inf:
             raise Stalled(f"gained no digit in {_IDLE_STEPS} steps")

@@ -158,6 +158,10 @@ class Expression:
         """A smooth way to write the square of a nonsmooth expression, if there is one."""
         return None
 
+    def branches(self) -> list[Expression]:
+        """Simpler expressions whose maximum it is, entry by entry; or over all their entries, if it has only one."""
+        return []
+
     def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
         """The same operation on one block of data."""
         twin = copy.copy(self)

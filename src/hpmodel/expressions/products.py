@@ -67,6 +67,13 @@ class Multiply(Bilinear):
         inner = other.squared()
         return None if inner is None else Multiply(self.shape, factor**2, inner)
 
+    def branches(self) -> list[Expression]:
+        factor, other = self._factors()
+        if not (factor.is_constant() and factor.is_nonneg() and (other.shape or not factor.shape)):
+            return []
+        rebuild = (lambda each: (each, factor)) if other is self.args[0] else (lambda each: (factor, each))
+        return [type(self)(self.shape or each.shape, *rebuild(each)) for each in other.branches()]
+
 
 class TimesDiagonal(Multiply):
     """left @ diag(right)."""

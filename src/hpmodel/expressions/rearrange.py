@@ -75,6 +75,10 @@ class Select(Expression):
         inner = self.args[0].squared()
         return None if inner is None else Select(inner, self._pick, self._template)
 
+    def branches(self) -> list[Expression]:
+        found = self.args[0].branches() if self.args[0].shape else []
+        return [Select(branch, self._pick, self._template) for branch in found]
+
 
 class Stack(Expression):
     """Whatever a NumPy function that joins arrays does to them."""

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import IntEnum
+from fractions import Fraction
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import EPSILON, Array, Explicit
+
+_LARGEST_DENOMINATOR = 16  # four second-order cones, which cost about what one power cone's shorter steps do
 
 
 class Kind(IntEnum):
@@ -27,6 +31,12 @@ class Cone(NamedTuple):
     kind: Kind
     width: int = 1  # the rows of one cone
     parameter: float = 0.0  # a matrix's order, or a power's exponent
+
+
+def simple_fraction(exponent: float) -> Fraction | None:
+    """A power cone with such an exponent is a few second-order ones, on which interior methods are far more robust."""
+    fraction = Fraction(exponent).limit_denominator(_LARGEST_DENOMINATOR)
+    return fraction if abs(fraction - exponent) <= 2 * EPSILON * abs(exponent) else None
 
 
 class Triangle(NamedTuple):
@@ -195,9 +205,26 @@ class Cones:
         """y exp(x / y) <= z."""
         self._require(Cone(Kind.EXPONENTIAL, 3), _interleaved(x, y, z)[0])
 
-    def power(self, x: Line, y: Line, z: Line, exponent: float) -> None:
-        """x^exponent y^(1 - exponent) >= |z|."""
-        if exponent == 0.5:
-            self.rotated(x, y, z)
-        else:
+    def power(self, x: Line, y: Line, z: Line, exponent: float, sizes: Array) -> None:
+        """x^exponent y^(1 - exponent) >= |z|, for lines of about the given sizes.
+
+        Unless the exponent's denominator is a power of two, z may also be held nonnegative.
+        """
+        if (fraction := simple_fraction(exponent)) is None:
             self._require(Cone(Kind.POWER, 3, exponent), _interleaved(x, y, z)[0])
+        else:
+            self._geometric_mean(z, x, y, fraction, sizes)
+
+    def _geometric_mean(self, mean: Line, x: Line, y: Line, share: Fraction, sizes: Array) -> None:
+        """With itself as a third factor, the mean has whole weights that add up to a power of two.
+
+        Two of those are odd. Taking the geometric mean of their factors makes all even, so one cone halves the total.
+        """
+        total = 1 << (share.denominator - 1).bit_length()
+        factors = [(share.numerator, x), (share.denominator - share.numerator, y), (total - share.denominator, mean)]
+        while total > 1:
+            (light, first), (heavy, second) = sorted((each for each in factors if each[0] % 2), key=itemgetter(0))
+            merged = self.unknowns(sizes) if total > 2 else mean
+            self.rotated(first, second, merged)
+            factors = [*(each for each in factors if each[0] % 2 == 0), (heavy - light, second), (2 * light, merged)]
+            factors, total = [(weight // 2, line) for weight, line in factors], total // 2

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm
+from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers, stored_entries
@@ -29,6 +31,16 @@ _FEW = 60  # variables, likewise
 
 def _core(function: Function) -> Function:
     return function.inner if isinstance(function, Epigraph) else function
+
+
+def _added_unknowns(function: Function) -> int:
+    """Those that the description by cones adds for each row of a function of one or two numbers."""
+    core, ones = _core(function), np.ones(1)
+    if not isinstance(core, Scalar | Perspective) or core.cone is None:
+        return 0
+    cones = Cones(function.width, keeps_logarithms=True)
+    function.describe_sum(cones, Unknowns(np.arange(function.width)), ones, ones)
+    return cones.count - function.width
 
 
 class Census:
@@ -109,13 +121,19 @@ class Census:
         return 2 * sum(term.operator.entries() for term, _ in self.spectral) > self.entries
 
     @cached_property
+    def hidden_unknowns(self) -> int:
+        epigraphs = [term for term in self.program.others if isinstance(term.function, Epigraph)]
+        return sum(_added_unknowns(t.function) * len(t.weights) for t in (*self.program.restricted, *epigraphs))
+
+    @cached_property
     def schur_order(self) -> float:
         """The smaller of the dense systems that the primal and the dual leave."""
         program, pieces = self.program, self.program.separable.pieces
-        if self.size <= _FEW and not self.spectral:
-            return self.size
-        curved, is_level = [*program.smooth.terms, *program.others], np.zeros(self.size, bool)
         primal = float(self.size + sum(len(t.weights) for t in program.others if not t.function.is_indicator))
+        hidden = self.hidden_unknowns
+        if primal + hidden <= _FEW and not self.spectral:
+            return primal + hidden
+        curved, is_level = [*program.smooth.terms, *program.others], np.zeros(self.size, bool)
         primal += sum(core.order**2 * core.hidden_share for _, core in self.spectral)
         for term in program.others:
             if isinstance(term.function, Epigraph):
@@ -140,7 +158,7 @@ class Census:
         for term in curved:
             entries = term.operator.shape[0] / (2 if isinstance(_core(term.function), Spectral) else 1)
             dual += (entries if term not in owners else 0) + (term.function.width > 1) * len(term.weights)
-        return primal if self.forms else max(min(primal, dual), 1)
+        return hidden + (primal if self.forms else max(min(primal, dual), 1))
 
 
 def undescribed(terms: Sequence[Term], most: Kind) -> str:

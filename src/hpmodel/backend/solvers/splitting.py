@@ -9,6 +9,7 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.homotopy.model import Model
@@ -53,7 +54,9 @@ class SplittingSolver(GeneralSolver):
         step += sum(_EIGEN_PRODUCTS * core.decomposed_order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
         is_entrywise = all(term.operator.entries() <= 2 * term.operator.shape[0] for term, _ in sizes.spectral)
         is_cheap = not any(isinstance(term.function, Epigraph) for term in program.others)
-        steps = _STEPS if (smooth.terms or smooth.has_ridge) and is_entrywise and is_cheap else _SLOW_STEPS
+        has_distance = any(isinstance(term.function, Norm) and term.shift().any() for term in program.others)
+        is_curved = bool(smooth.terms) or smooth.has_ridge or has_distance
+        steps = _STEPS if is_curved and is_entrywise and is_cheap else _SLOW_STEPS
         work = sizes.steps(self.absorbed(program)) * (
             sizes.dense_products / BLAS_SPEEDUP + steps * (step + sizes.dense_square)
         )

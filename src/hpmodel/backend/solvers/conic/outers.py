@@ -8,7 +8,7 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import Kind, triangle
 from hpmodel.backend.judge.system import System
-from hpmodel.backend.linear.arrays import Array, Explicit, largest, scale_rows, scaled, widened
+from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, largest, scale_rows, scaled, widened
 from hpmodel.backend.solvers.conic.program import ConeProgram, Outer
 
 _ROUNDING = 1e-12  # between two ways to compute one product
@@ -40,6 +40,6 @@ def outers_of(program: ConeProgram, system: System, statements: Explicit, rows: 
                     outers.append(Outer(own, lazy.index, vectors, np.full(len(lazy.index), found[1])))
                     left[own] = False
         if left.any():
-            rest = scale_rows(statements[:, first:last], rows * left) @ lazy.explicit()
+            rest = scale_rows(statements[:, first:last], rows * left) @ compressed_rows(lazy.explicit())
             matrix = matrix + scaled(widened(rest, program.size - system.size), np.ones(len(rows)), columns)
     return replace(program, matrix=matrix, outers=tuple(outers))

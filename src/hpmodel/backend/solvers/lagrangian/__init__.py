@@ -17,7 +17,7 @@ from hpmodel.backend.solvers.solver import Cost, Fit
 
 _STEPS, _SLOW_STEPS = 150, 400  # Newton steps in all, with and without matrix cones; an active set settles slowly
 _DENSE_STEPS = 250  # and with dense data, whose active rows are few
-_UNRELIABLE = 10  # a matrix inequality in few variables is mostly degenerate
+_UNRELIABLE = 10  # a matrix inequality in few variables is mostly degenerate, and so are two on the same ones
 _STEP_OVERHEAD = 1e6  # the interpreter's share of each
 _PASSES, _VECTOR_PASSES = 10, 100  # in each, with its line search, over the data and over its rows and columns
 _PRODUCTS = 100  # of a matrix cone's own matrices, in conjugate gradients
@@ -40,6 +40,7 @@ class LagrangianSolver(GeneralSolver):
             sparse_products = sizes.factor.products - sizes.dense_products - sizes.applied_products
             step += sparse_products + _VECTOR_PASSES * (sizes.size + sizes.height)
         is_plain = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
+        is_plain &= sum(core.order * (core.order + 1) / 2 for _, core in sizes.spectral) <= sizes.size
         steps = _DENSE_STEPS if sizes.dense_products > sizes.factor.products / 2 else _SLOW_STEPS
         if sizes.spectral:
             steps = _STEPS if is_plain else _UNRELIABLE * _STEPS

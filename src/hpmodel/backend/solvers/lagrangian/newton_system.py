@@ -22,6 +22,7 @@ _DENSE_BLOCK_WORK = 1e8  # multiplications beyond which a spectral block is only
 _SMALL_BLOCK, _LOW_RANK = 150, 4  # a block this small, with this many variables for each entry, becomes rows
 _STIFF = 30  # times the upper quartile: the curvature of a variable that a bound holds
 _CONJUGATE_STEPS, _FULL_ACCURACY = 300, 1e-12
+_PART_OVERHEAD = 5e4  # the interpreter's share of a conjugate gradient step, for each part of the Hessian
 _SMALL_SYSTEM = 150  # variables whose dense factorisation is quicker than setting up a sparse one
 _FEW_ROWS = 200  # likewise for Woodbury's formula
 _CROWDED = 0.1  # the share of filled entries at which a sparse factor would be dense
@@ -107,7 +108,7 @@ class NewtonSystem:
             return inverse(right)
         if not exact:
             inverse = _in_eigenbasis(hessian, inverse) or inverse
-        tick = partial(budget.spend, 2 * hessian.work)
+        tick = partial(budget.spend, 2 * hessian.work + _PART_OVERHEAD * len(hessian.parts))
         return conjugate_gradients(hessian.apply, inverse, right, tolerance, _CONJUGATE_STEPS, tick)
 
     def prepared(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> Linear:

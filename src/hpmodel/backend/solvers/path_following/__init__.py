@@ -44,7 +44,8 @@ class PathFollowingSolver(GeneralSolver):
         sizes = program.found(Census)
         order, orders = sizes.schur_order, [core.order for _, core in sizes.spectral]
         system, numbers = dense_work(order) + sizes.entries * min(order, _LONG_ROW) / BLAS_SPEEDUP, 3 * order**2
-        if not (program.others or orders) and system > ITERATION:  # linear cones also have a sparse system
+        # Linear cones also have a sparse system.
+        if not (program.others or orders or sizes.hidden_unknowns) and system > ITERATION:
             sparse = sizes.factor.products + _PASSES * (sizes.factor.entries + sizes.size)
             system, numbers = min((system, numbers), (sparse, 3 * sizes.factor.entries))
         cones = sum(_PRODUCTS * each**3 / BLAS_SPEEDUP + _MATRIX_PASSES * each**2 for each in orders)

@@ -78,6 +78,7 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
         sparse = SparseSystem(program, program.rows_of(Kind.ZERO).stop, orthants)
         if sparse.work < layout.least_work:
             return PathFollowing(program, [*orthants], sparse).answers(tolerance, budget)
+    budget.require_room(layout.least_work)
     chosen, scalings = reduced(layout.program)
     schur = Schur(layout if chosen is layout.program else Layout(chosen), scalings)
     found = PathFollowing(chosen, scalings, schur).answers(tolerance, budget)

@@ -14,6 +14,7 @@ from hpmodel.backend.solvers.fill import factor_of
 from hpmodel.backend.solvers.path_following.scalings import Orthant
 
 _SHIFT = 1e-9  # on both parts of the diagonal, since QDLDL does not pivot; refinement takes it out again
+_LARGEST_SHIFT = 1e-7  # refinement could not take out more
 _SOLVES = 10  # passes over the factor in one iteration
 
 
@@ -26,6 +27,7 @@ class SparseSystem:
         self.singles, self.rows = (rows[self.is_single] ** 2).T, rows[~self.is_single]
         self.program, self.equalities, self.orthant = program, equalities, next(iter(orthants), None)
         self.factor: Any = None
+        self.shift = _SHIFT
         coupling = sp.csr_array(sp.triu(program.square, 1))
         size = factor_of(sp.vstack([self.rows, coupling[np.diff(coupling.indptr) > 0]], format="csr"))
         self.work = size.products + _SOLVES * size.entries
@@ -34,7 +36,11 @@ class SparseSystem:
         self.upper.sort_indices()
 
     def sharpen(self) -> bool:
-        return False
+        """A factor that rounding has spoilt is steadier with a larger shift."""
+        if self.shift >= _LARGEST_SHIFT:
+            return False
+        self.shift *= 10
+        return True
 
     def factorise(self) -> None:
         weights = np.ones(len(self.is_single))
@@ -43,7 +49,7 @@ class SparseSystem:
             weights[self.orthant.rows] = self.orthant.stiffness
         bends = self.program.square.diagonal() + self.singles @ weights[self.is_single]
         self.upper.data[self.upper.indptr[1:] - 1] = np.concatenate(
-            [bends + _SHIFT, -1 / weights[~self.is_single] - _SHIFT]
+            [bends + self.shift, -1 / weights[~self.is_single] - self.shift]
         )
         try:
             if self.factor is None:
