@@ -301,3 +301,20 @@ def test_a_market_clears_in_one_run_of_the_sparse_system(monkeypatch):
     hp.Problem(hp.Maximize(utility), [supply]).solve(solver="path-following")
     np.testing.assert_allclose(shares.value @ supply.dual_value, budgets, atol=1e-4)
     assert len(runs) == 1
+
+
+@given(seeds)
+@settings(max_examples=6)
+@pytest.mark.parametrize("size", [6, 25])  # by the dense system and by the sparse one
+def test_path_following_keeps_entropies_and_matches_unbalanced_sinkhorn(size, seed):
+    rng, plan = np.random.default_rng(seed), hp.Variable((size, size))
+    costs, (a, b), blur = rng.random((size, size)), rng.random((2, size)) + 0.1, rng.choice([0.03, 0.3])
+    misfit = hp.sum(hp.kl_div(hp.sum(plan, axis=1), a) + hp.kl_div(hp.sum(plan, axis=0), b))
+    problem = hp.Problem(hp.Minimize(hp.vdot(costs, plan) - blur * hp.sum(hp.entr(plan)) + misfit))
+    problem.solve(solver="path-following")
+    kernel, v = np.exp(-costs / blur - 1), np.ones(size)
+    for _ in range(2000):
+        u = (a / (kernel @ v)) ** (1 / (1 + blur))
+        v = (b / (u @ kernel)) ** (1 / (1 + blur))
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(plan.value, u[:, None] * kernel * v, atol=1e-5)

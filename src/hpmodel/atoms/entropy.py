@@ -23,7 +23,7 @@ from hpmodel.expressions.rearrange import as_expression
 
 class NegativeEntropy(Scalar):
     name = "-entr"
-    lower, is_finite_at_edge, is_invertible = 0.0, True, True
+    lower, is_finite_at_edge, is_invertible, is_mild = 0.0, True, True, True
     cone, degree = Kind.EXPONENTIAL, 1.0
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -44,7 +44,7 @@ class NegativeEntropy(Scalar):
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         self.describe_perspective(cones, u, Line.of(sizes), t - np.log(sizes) * u, sizes)
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def _describe_sum_by_cones(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
         """The change of units goes into the cost, so that a dense u enters one row and not two."""
         levels = cones.unknowns(sizes)
         self.describe_perspective(cones, u, Line.of(sizes), levels, sizes)

@@ -28,6 +28,7 @@ class Monomial(Scalar):
         self.is_finite_at_edge, self.has_flat_parts = exponent > 0 and not even, even
         self.share = 1 / exponent if exponent > 1 else 1 / (1 - exponent) if exponent < 0 else exponent  # in its cone
         self.cone, self.degree = Kind.SECOND_ORDER if simple_fraction(self.share) else Kind.POWER, exponent
+        self.is_mild = exponent > 1 and not even
         self.slopes = -np.inf, -TINY if exponent < 1 else np.inf
         self.is_invertible = exponent < 2  # beyond that, the conjugate has infinite curvature at zero
         if exponent < 0:

@@ -8,12 +8,15 @@ from enum import IntEnum
 from fractions import Fraction
 from functools import lru_cache
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import EPSILON, Array, Explicit
+
+if TYPE_CHECKING:
+    from hpmodel.backend.functions.scalar import Scalar
 
 _LARGEST_DENOMINATOR = 16  # four second-order cones, which cost about what one power cone's shorter steps do
 
@@ -31,6 +34,15 @@ class Cone(NamedTuple):
     kind: Kind
     width: int = 1  # the rows of one cone
     parameter: float = 0.0  # a matrix's order, or a power's exponent
+
+
+class Curve(NamedTuple):
+    """The part sum(weights * function(units * s[rows])) of an objective, for slacks s of linear inequalities."""
+
+    function: Scalar
+    rows: Array
+    weights: Array
+    units: Array
 
 
 def simple_fraction(exponent: float) -> Fraction | None:
@@ -148,7 +160,8 @@ class Cones:
 
     def __init__(self, arguments: int, keeps_logarithms: bool) -> None:
         self.count = arguments
-        self.keeps_logarithms = keeps_logarithms  # whether the solver takes -log and -log det as barriers that stay
+        self.keeps_logarithms = keeps_logarithms  # whether the solver takes -log, -log det and mild curves as they are
+        self.curves: list[Curve] = []
         self.lines: dict[Cone, list[Line]] = defaultdict(list)
         self.log_weights: dict[Cone, list[Array]] = defaultdict(list)
         self.sizes: list[Array] = []  # of the further unknowns
@@ -184,6 +197,12 @@ class Cones:
     def nonnegative(self, line: Line, log_weights: Array | float = 0.0) -> None:
         """With weights, the objective gains -weights * log(line)."""
         self._require(Cone(Kind.NONNEGATIVE), line, log_weights)
+
+    def curve(self, function: Scalar, line: Line, weights: Array) -> None:
+        """The line is nonnegative, and the objective gains weights * function(line)."""
+        first = sum(map(len, self.lines[Cone(Kind.NONNEGATIVE)]))
+        self.curves.append(Curve(function, first + np.arange(len(line)), weights, np.ones(len(line))))
+        self.nonnegative(line)
 
     def semidefinite(self, square: Line, order: int, log_weight: float = 0.0) -> None:
         """The symmetric part of a flattened matrix. With a weight, the objective gains -weight * log det."""

@@ -21,6 +21,7 @@ class Scalar(Function):
     lower, upper = -np.inf, np.inf  # the domain
     slopes = -np.inf, np.inf  # the conjugate's domain
     is_invertible = False  # `inverse_slope` works
+    is_mild = False  # on t >= 0, it outgrows every line, and Newton's method is not slow near zero
 
     @abstractmethod
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -58,6 +59,15 @@ class Scalar(Function):
     def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
         """State unit * f(u / unit) <= t, for lines of about the given sizes."""
         raise NotImplementedError(f"The perspective of {self.name} has no cone description")
+
+    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        if cones.keeps_logarithms and self.is_mild:
+            cones.curve(self, u, weights)
+        else:
+            self._describe_sum_by_cones(cones, u, weights, sizes)
+
+    def _describe_sum_by_cones(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+        super().describe_sum(cones, u, weights, sizes)
 
     def interior_point(self, size: int) -> Array:
         margin = min(1.0, (self.upper - self.lower) / 2)

@@ -33,6 +33,10 @@ def _core(function: Function) -> Function:
     return function.inner if isinstance(function, Epigraph) else function
 
 
+def is_curve(term: Term) -> bool:
+    return isinstance(term.function, Scalar) and term.function.is_mild
+
+
 def _added_unknowns(function: Function) -> int:
     """Those that the description by cones adds for each row of a function of one or two numbers."""
     core, ones = _core(function), np.ones(1)
@@ -158,7 +162,8 @@ class Census:
         for term in curved:
             entries = term.operator.shape[0] / (2 if isinstance(_core(term.function), Spectral) else 1)
             dual += (entries if term not in owners else 0) + (term.function.width > 1) * len(term.weights)
-        return hidden + (primal if self.forms else max(min(primal, dual), 1))
+        has_dual = not (self.forms or any(map(is_curve, program.restricted)))
+        return hidden + (max(min(primal, dual), 1) if has_dual else primal)
 
 
 def undescribed(terms: Sequence[Term], most: Kind) -> str:

@@ -51,7 +51,8 @@ def feasibility(program: ConeProgram) -> tuple[ConeProgram, Array]:
 
 def recession(program: ConeProgram) -> ConeProgram:
     """The least c'd >= -1 with Gd in the cones and no curvature along d. If it is negative, d is a ray of descent."""
-    curved = sp.vstack([program.square, sp.csr_array(program.factor)], format="csr")
+    bent = [program.matrix[curve.rows] for curve in program.curves]
+    curved = sp.vstack([program.square, sp.csr_array(program.factor), *bent], format="csr")
     homogeneous, slope = (
         replace(program, offset=np.zeros(len(program.offset))),
         program.linear / largest(program.linear),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Cone, Cones, Kind, Line, Unknowns, stacked
+from hpmodel.backend.functions.cones import Cone, Cones, Curve, Kind, Line, Unknowns, stacked
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.system import System, Units
@@ -131,6 +131,7 @@ class ConeForm:
             scaled(matrix, self.rows, self.columns),
             offset * self.rows,
             tuple(block._replace(log_weights=block.log_weights / self.worth) for block in blocks),
+            curves=tuple(self._placed(curve, blocks) for curve in cones.curves),
         )
         program = outers_of(program, system, self.statements, self.rows, self.columns)
         self.substitution = Substitution(program, levels)
@@ -144,6 +145,10 @@ class ConeForm:
             blocks.append(Block(cone, slice(first, first := first + cone.width * len(weights)), weights))
             lines += cones.lines[cone]
         return blocks, stacked(lines)
+
+    def _placed(self, curve: Curve, blocks: list[Block]) -> Curve:
+        rows = curve.rows + next(block.rows.start for block in blocks if block.cone.kind is Kind.NONNEGATIVE)
+        return Curve(curve.function, rows, curve.weights / self.worth, 1 / self.rows[rows])
 
     def _size_levels(self, marks: list[Line], arguments: Explicit) -> Array:
         """Give the variables that only bound a function that function's size, and return them."""

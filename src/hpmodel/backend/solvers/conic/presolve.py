@@ -27,6 +27,8 @@ def _removable(program: ConeProgram, levels: Array) -> tuple[Array, Array, Array
     rows, columns, values = row_numbers(matrix)[entries], matrix.indices[entries], matrix.data[entries]
     chosen = is_free[columns] & (np.bincount(columns, minlength=program.size)[columns] == 1) & (values < 0)
     chosen &= (rows >= linear.start) & (rows < linear.stop)
+    for curve in program.curves:  # such a row has a cost
+        chosen &= ~np.isin(rows, curve.rows)
     chosen &= np.bincount(rows, is_free[columns], len(program.offset))[rows] == 1
     # A level that is also an argument of another cone is held down by that one too.
     chosen &= np.bincount(matrix.indices[matrix.data < 0], minlength=program.size)[columns] == 1
@@ -60,6 +62,7 @@ class Substitution:
             matrix=(kept - self.multiples @ self.pivot_rows)[:, self.kept_columns],
             offset=whole.offset[self.kept_rows] - self.multiples @ whole.offset[self.rows],
             blocks=tuple(blocks),
+            curves=tuple(curve._replace(rows=np.searchsorted(self.kept_rows, curve.rows)) for curve in whole.curves),
         )
 
     def primal(self, x: Array, is_ray: bool = False) -> Array:

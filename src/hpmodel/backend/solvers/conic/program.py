@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.cones import Cone, Kind, triangle
+from hpmodel.backend.functions.cones import Cone, Curve, Kind, triangle
 from hpmodel.backend.linear.arrays import Array, Explicit, require_memory
 from hpmodel.backend.linear.operators import OuterProducts
 
@@ -62,6 +62,7 @@ class ConeProgram:
     offset: Array  # h
     blocks: tuple[Block, ...]
     outers: tuple[Outer, ...] = ()
+    curves: tuple[Curve, ...] = ()  # further parts of the objective, whose slopes an answer's z includes
 
     @property
     def size(self) -> int:

@@ -8,7 +8,7 @@ from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.census import Census, undescribed
+from hpmodel.backend.solvers.census import Census, is_curve, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import Direct
@@ -21,24 +21,23 @@ _PRODUCTS, _MATRIX_PASSES = 20, 200  # and likewise with each matrix cone's own 
 _LONG_ROW = 1000  # entries; a row that has more is among few
 
 
-def _is_logarithm(term: Term) -> bool:
-    return isinstance(term.function, NegativeLog | NegativeLogDet)
+def _stays(term: Term) -> bool:
+    """Whether it stays in the objective as it is."""
+    return isinstance(term.function, NegativeLog | NegativeLogDet) or is_curve(term)
 
 
 class PathFollowingSolver(GeneralSolver):
     name = "path-following"
-    scope = "Linear, second-order and semidefinite cones, with `log` and `log_det` in the objective"
+    scope = "Linear, second-order and semidefinite cones; and `log`, `log_det`, `entr` or powers in the objective"
     method = "a primal-dual interior method through the Schur complement"
 
     def fits(self, program: Program) -> Fit:
-        edged = [term for term in program.restricted if term.function.is_finite_at_edge]
+        edged = [term for term in program.restricted if term.function.is_finite_at_edge and not _stays(term)]
         reason = undescribed([*program.coupled, *edged], Kind.SEMIDEFINITE)
         return Fit(not reason, reason or "all its cones are symmetric")
 
     def absorbed(self, program: Program) -> list[Term]:
-        return [
-            term for term in program.restricted if _is_logarithm(term) or not undescribed([term], Kind.SEMIDEFINITE)
-        ]
+        return [term for term in program.restricted if _stays(term) or not undescribed([term], Kind.SEMIDEFINITE)]
 
     def cost(self, program: Program) -> Cost:
         sizes = program.found(Census)

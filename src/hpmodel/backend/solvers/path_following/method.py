@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Kind
-from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest
+from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest, ratio
 from hpmodel.backend.solvers.conic.dual import Dual
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
+from hpmodel.backend.solvers.path_following.curves import Expansion
 from hpmodel.backend.solvers.path_following.faces import Face, reduced, restored
 from hpmodel.backend.solvers.path_following.scalings import Orthant, Scaling
 from hpmodel.backend.solvers.path_following.schur import Layout, Schur
@@ -23,6 +24,7 @@ ITERATION = 8e5  # the interpreter's share of one
 _PATIENCE, _PROGRESS = 8, 0.9  # iterations in which the residuals and the gap must fall to this share
 _SHARE = 0.5  # of the tolerance, from which on each iterate is offered to the judge
 _SPENT = 1e-3  # of the tolerance: with a smaller gap, further steps only magnify rounding
+_SETTLED = 0.05  # of the tolerance: the least gap that is aimed at under curves
 _SMALL_PRIMAL = 100  # a Schur complement of this order costs less than forming the dual
 _SMALL_DENSE = 200  # likewise, beside a sparse factorisation
 _DUAL_GAIN = 0.8  # the dual's order must be below this share of the primal's
@@ -34,6 +36,7 @@ _MARGIN = 10  # how far inside the cones a start lies, in multiples of its viola
 _LEAD = 0.1  # a residual may fall this much faster than the gap
 _TRUSTED = 0.3  # the forecast of a shorter step would spoil the correction
 _JAMMED, _INFEASIBLE = 0.1, 1e-4  # so short a step, at so large a residual, shows that the start was too small
+_WARMING = 5  # iterations after a start, whose steps long rows can keep short however wide it is
 _RESTARTS = 3  # each widens the start a thousandfold or so
 
 
@@ -69,7 +72,7 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
     layout, dual = Layout(program), None
     is_diagonal = program.square.nnz == np.count_nonzero(program.square.diagonal())
     lazy_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outers)
-    if is_diagonal and layout.order > max(_SMALL_PRIMAL, 2 * lazy_rows):
+    if is_diagonal and not program.curves and layout.order > max(_SMALL_PRIMAL, 2 * lazy_rows):
         candidate = Dual(program.expanded())
         if (other := Layout(candidate.program)).order < _DUAL_GAIN * layout.order:
             layout, dual = other, candidate
@@ -94,9 +97,9 @@ class PathFollowing:
         matrix = compact(program.matrix)
         self.matrix = matrix.tocsc() if matrix is program.matrix and len(program.offset) > matrix.nnz else matrix
         self.transposed, self.factor_transposed = self.matrix.T, program.factor.T
-        self.is_linear = not (program.square.nnz or program.factor.shape[0])
+        self.is_linear = not (program.square.nnz or program.factor.shape[0] or program.curves)
         self.identity = self._each("identity")
-        self.restarts = 0
+        self.restarts, self.curves = 0, Expansion(0.0, *np.zeros((2, len(program.offset))))
         self.has_faces = any(isinstance(scaling, Face) for scaling in self.scalings)
         self.first_ratios: Array | None = None  # of the two residuals to the mean product
 
@@ -129,6 +132,13 @@ class PathFollowing:
     def _update(self, s: Array, z: Array) -> None:
         for scaling in self.scalings:
             scaling.update(s[scaling.rows], z[scaling.rows])
+        if self.program.curves:
+            self.curves, orthant = Expansion.of(self.program, s), cast(Orthant, self.scalings[0])
+            orthant.stiffness = orthant.stiffness + self.curves.bends[orthant.rows]
+
+    def _net(self, prices: Array, s: Array) -> Array:
+        """A change of the multipliers, less that of the curves' slopes for the given change of the slacks."""
+        return prices - self.curves.bends * s if self.program.curves else prices
 
     def _start(self) -> Point:
         """The least-squares solutions of the two sets of equations, moved well inside the cones."""
@@ -165,10 +175,10 @@ class PathFollowing:
 
     def _standing(self, point: Point) -> Standing:
         program, (x, s, z) = self.program, point
-        image, bend, pull = self._image(x), self._bend(x), self._adjoint(z)
+        image, bend, pull = self._image(x), self._bend(x), self._adjoint(z - self.curves.slopes)
         primal, dual = image + program.offset - s, bend + program.linear - pull
         mean, gap, log_size = self._complementarity()
-        value = inner(x, program.linear + bend / 2) + program.constant
+        value = inner(x, program.linear + bend / 2) + program.constant + self.curves.value
         size = max(abs(value), _ZERO_VALUE * max(abs(program.constant), log_size, 1))
         row_size = largest(image) + largest(program.offset) + _ZERO_VALUE
         force = largest(pull) + largest(program.linear) + _ZERO_VALUE
@@ -179,9 +189,9 @@ class PathFollowing:
         return Standing(primal, dual, mean, gap, size, infeasibility, error, dual_unit)
 
     def _iterates(self, tolerance: float) -> Iterator[tuple[Point, Standing]]:
-        point, mark, idle = self._start(), np.inf, 0
+        point, mark, idle, next_restart = self._start(), np.inf, 0, _WARMING
         self._update(point.s, point.z)
-        for _ in range(_MOST_ITERATIONS):
+        for count in range(_MOST_ITERATIONS):
             yield point, (standing := self._standing(point))
             distance = largest(standing.primal) + largest(standing.dual) + standing.gap
             mark, idle = (distance, 0) if distance < _PROGRESS * mark else (mark, idle + 1)
@@ -189,7 +199,9 @@ class PathFollowing:
             if idle > _PATIENCE or is_spent or not (taken := self._step(point, standing, tolerance)):
                 return
             point, length = taken
-            if length < _JAMMED and standing.infeasibility > _INFEASIBLE and self.restarts < _RESTARTS:
+            is_jammed = length < _JAMMED and standing.infeasibility > _INFEASIBLE
+            if is_jammed and count >= next_restart and self.restarts < _RESTARTS:
+                next_restart = count + _WARMING
                 s, z = (v + _MARGIN * largest(v[self.equalities.stop :]) * self.identity for v in point[1:])
                 point, mark = Point(point.x, s, self._confined(z)), np.inf
                 self.restarts, self.first_ratios = self.restarts + 1, None
@@ -213,7 +225,7 @@ class PathFollowing:
 
     def _answer(self, point: Point, gap: float) -> Answer:
         x, s = restored(self.scalings, *point, gap)
-        return Answer(Claim.SOLVED, x, self._confined(point.z), s)
+        return Answer(Claim.SOLVED, x, self._confined(point.z) - Expansion.of(self.program, point.s).slopes, s)
 
     def _step(self, point: Point, standing: Standing, tolerance: float) -> tuple[Point, float] | None:
         """The next point, at which the scalings then stand, and the shorter of the two step lengths."""
@@ -225,6 +237,8 @@ class PathFollowing:
         after = (middle + lengths[0] * forecast.scaled[0]) * (middle + lengths[1] * forecast.scaled[1])
         share = np.clip(self._plain_sum(after) / max(self._plain_sum(middle**2), TINY), 0, 1)
         share **= max(1, 3 * lengths.min() ** 2)
+        if self.program.curves:  # Newton's method on them needs a target that stands still in the end
+            share = max(share, min(_SETTLED * tolerance * standing.size / standing.gap, 1.0))
         trust = min(lengths.min() / _TRUSTED, 1.0)
         wanted = self._centring(share * mean, [trust * step for step in forecast.scaled])
 
@@ -234,7 +248,7 @@ class PathFollowing:
         cuts = 1 - share * np.minimum(_LEAD * self.first_ratios / (ratios + TINY), 1)
         allowed = _REFINED * max(largest(dual), max(tolerance, _REFINED**2 * standing.error) * standing.dual_unit)
         move = self._move(cuts[0] * primal, cuts[1] * dual, cuts[0] * scaled_primal, wanted, allowed)
-        if move.error > allowed / _REFINED and not self.has_faces and self.schur.sharpen():
+        if move.error > allowed / _REFINED and not self.has_faces and cast(Schur, self.schur).sharpen():
             return self._step(point, standing, tolerance)
         lengths = self._lengths(move)
         lengths = np.minimum((_NEAREST + _NEAREST_GAIN * min(lengths.min(), 1)) * lengths, 1)
@@ -242,6 +256,9 @@ class PathFollowing:
             following = Point(
                 point.x + lengths[0] * move.x, point.s + lengths[0] * move.s, point.z + lengths[1] * move.z
             )
+            if self.program.curves:
+                z = self.curves.corrected(self.program, following.s - point.s, following.s, following.z)
+                following = following._replace(z=z)
             with suppress(np.linalg.LinAlgError):
                 self._update(following.s, following.z)
                 return following, lengths.min()
@@ -270,7 +287,11 @@ class PathFollowing:
     def _move(self, primal: Array, dual: Array, scaled_primal: Array, wanted: Array, allowed: float | None) -> Move:
         """Newton's step. Without an allowed error it is only a forecast, of which the scaled parts are read."""
         equalities = self.equalities
-        right = self._adjoint(self._scaled(wanted - scaled_primal, back=True)) - dual
+        if isinstance(self.schur, SparseSystem):
+            dx, ds, net = self.schur.move(self._scaled(wanted, back=True), primal, dual)
+            ds[equalities], dz = 0, net + self.curves.bends * ds
+            return Move(dx, ds, dz, (self._scaled(ds), ratio(dz, self._scaled(np.ones(len(dz))))))
+        right = self._adjoint(self._net(self._scaled(wanted - scaled_primal, back=True), primal)) - dual
         dx, prices = self.schur.solve(right, -primal[equalities])
         ds = self._image(dx) + primal
         scaled = self._scaled(ds)
@@ -284,7 +305,8 @@ class PathFollowing:
 
     def _effect(self, parts: list[Array]) -> Array:
         """On the dual equation and the equalities; all other equations hold by construction."""
-        return np.concatenate([self._adjoint(parts[2]) - self._bend(parts[0]), parts[1][self.equalities]])
+        dx, ds, dz = parts[:3]
+        return np.concatenate([self._adjoint(self._net(dz, ds)) - self._bend(dx), ds[self.equalities]])
 
     def _refined(self, parts: list[Array], dual: Array, allowed: float) -> tuple[list[Array], float]:
         """Conjugate residuals, which converge where rounding has spoilt a few directions of the factor."""

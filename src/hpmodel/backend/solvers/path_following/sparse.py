@@ -13,8 +13,7 @@ from hpmodel.backend.solvers.conic.program import ConeProgram
 from hpmodel.backend.solvers.fill import factor_of
 from hpmodel.backend.solvers.path_following.scalings import Orthant
 
-_SHIFT = 1e-9  # on both parts of the diagonal, since QDLDL does not pivot; refinement takes it out again
-_LARGEST_SHIFT = 1e-7  # refinement could not take out more
+_SHIFT = 1e-9  # on both parts of the diagonal, since QDLDL does not pivot; it acts as a proximal term
 _SOLVES = 10  # passes over the factor in one iteration
 
 
@@ -24,32 +23,26 @@ class SparseSystem:
     def __init__(self, program: ConeProgram, equalities: int, orthants: list[Orthant]) -> None:
         rows = sp.vstack([program.matrix, sp.csr_array(program.factor)], format="csr")
         self.is_single = (np.diff(rows.indptr) <= 1) & (np.arange(rows.shape[0]) >= equalities)
-        self.singles, self.rows = (rows[self.is_single] ** 2).T, rows[~self.is_single]
+        self.singles, self.rows = rows[self.is_single], rows[~self.is_single]
+        self.squares, self.spread = (self.singles**2).T, self.singles.T
         self.program, self.equalities, self.orthant = program, equalities, next(iter(orthants), None)
         self.factor: Any = None
-        self.shift = _SHIFT
         coupling = sp.csr_array(sp.triu(program.square, 1))
         size = factor_of(sp.vstack([self.rows, coupling[np.diff(coupling.indptr) > 0]], format="csr"))
         self.work = size.products + _SOLVES * size.entries
         blocks = [[coupling + sp.eye_array(program.size), self.rows.T], [None, sp.eye_array(self.rows.shape[0])]]
         self.upper: Explicit = sp.csc_matrix(sp.block_array(blocks))
         self.upper.sort_indices()
-
-    def sharpen(self) -> bool:
-        """A factor that rounding has spoilt is steadier with a larger shift."""
-        if self.shift >= _LARGEST_SHIFT:
-            return False
-        self.shift *= 10
-        return True
+        self.lower = self.upper.T  # shares its entries
 
     def factorise(self) -> None:
-        weights = np.ones(len(self.is_single))
+        self.weights = weights = np.ones(len(self.is_single))
         weights[: self.equalities] = np.inf
         if self.orthant is not None:
             weights[self.orthant.rows] = self.orthant.stiffness
-        bends = self.program.square.diagonal() + self.singles @ weights[self.is_single]
+        bends = self.program.square.diagonal() + self.squares @ weights[self.is_single]
         self.upper.data[self.upper.indptr[1:] - 1] = np.concatenate(
-            [bends + self.shift, -1 / weights[~self.is_single] - self.shift]
+            [bends + _SHIFT, -1 / weights[~self.is_single] - _SHIFT]
         )
         try:
             if self.factor is None:
@@ -59,6 +52,28 @@ class SparseSystem:
         except RuntimeError as error:
             raise np.linalg.LinAlgError from error
 
+    def _solved(self, right: Array) -> Array:
+        """With one round of refinement."""
+        whole = self.factor.solve(right)
+        image = self.upper @ whole + self.lower @ whole - self.upper.data[self.upper.indptr[1:] - 1] * whole
+        return whole + self.factor.solve(right - image)
+
     def solve(self, right: Array, levels: Array) -> tuple[Array, Array]:
-        whole = self.factor.solve(np.concatenate([right, levels, np.zeros(self.rows.shape[0] - len(levels))]))
+        whole = self._solved(np.concatenate([right, levels, np.zeros(self.rows.shape[0] - len(levels))]))
         return whole[: len(right)], -whole[len(right) : len(right) + len(levels)]
+
+    def move(self, pulls: Array, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
+        """dx, ds = G dx + primal and dz = pulls - weights * ds, with H dx - G' dz = -dual.
+
+        A row with an unknown of its own gets its dz from there. Multiplying by a large weight would magnify rounding.
+        """
+        weights, single, height = self.weights, self.is_single, len(pulls)
+        pulls, ds = (np.concatenate([each, np.zeros(len(single) - height)]) for each in (pulls, primal))
+        forces = self.spread @ (pulls[single] - weights[single] * ds[single]) - dual
+        whole = self._solved(np.concatenate([forces, (pulls / weights - ds)[~single]]))
+        dx, dz = whole[: len(dual)], np.empty(len(single))
+        dz[~single] = -whole[len(dual) :]
+        ds[~single] += self.rows @ dx + _SHIFT * dz[~single]
+        ds[single] += self.singles @ dx
+        dz[single] = pulls[single] - weights[single] * ds[single]
+        return dx, ds[:height], dz[:height]
