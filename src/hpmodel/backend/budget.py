@@ -6,7 +6,8 @@ Work is counted in operations, each about one pass over one number in memory. Un
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Stalled(GaveUp):
 
 
 class Budget:
+    spent: float
+
     def __init__(self, seconds: float | None = None) -> None:
         self.began = time.perf_counter()
         self.seconds = np.inf if seconds is None else seconds
@@ -43,6 +46,17 @@ class Budget:
         """Begin a solver's turn. The allowance is worked out only if the turn grows long, and longer than expected."""
         self.allowance, self.expected, self.error = allowance, expected, np.inf
         self.renew()
+
+    @contextmanager
+    def capped(self, work: float) -> Iterator[None]:
+        """For an attempt that is worth no more than this, and ends quietly once it has used it."""
+        outer = self.allowance, self.expected, self.spent
+        self.allowance, self.expected, self.spent = lambda: work, float, 0.0
+        try:
+            with suppress(Stalled):
+                yield
+        finally:
+            self.allowance, self.expected, self.spent = outer
 
     def renew(self) -> None:
         self.spent, self.steps = 0.0, 0

@@ -10,7 +10,7 @@ import numpy as np
 from hpmodel.backend.functions.cones import Cones, Unknowns
 from hpmodel.backend.functions.function import Envelope, Function
 from hpmodel.backend.functions.norms import Norm
-from hpmodel.backend.functions.roots import positive_root
+from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
 
@@ -27,6 +27,8 @@ class Epigraph(Function):
     def __init__(self, inner: Function) -> None:
         self.inner, self.width, self.name = inner, inner.width + 1, f"epigraph of {inner.name}"
         self.cone = inner.cone
+        if inner.domain() is not None:
+            self.search_work = ROOT_STEPS * (ROOT_STEP_WORK + inner.search_work)
 
     def kind(self) -> Hashable:
         return id(self)

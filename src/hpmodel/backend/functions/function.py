@@ -48,6 +48,7 @@ class Function(ABC):
     is_remote = False  # its data stays on a cluster
     cone: Kind | None = None  # the most general kind that its description needs; None if it has no description
     degree = 0.0  # its values scale like this power of its argument
+    search_work = 0.0  # operations for each row, where the envelope needs a search for roots
 
     @abstractmethod
     def value(self, u: Array) -> Array:

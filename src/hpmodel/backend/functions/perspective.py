@@ -9,7 +9,7 @@ import numpy as np
 from hpmodel.backend.functions.cones import Cones, Unknowns
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.roots import positive_root
+from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
@@ -35,7 +35,7 @@ class Perspective(Function):
 
     width = 2
     is_finite_at_edge = True
-    degree = 1.0
+    degree, search_work = 1.0, ROOT_STEPS * ROOT_STEP_WORK
 
     def __init__(self, scalar: Scalar) -> None:
         self.scalar, self.name = scalar, f"perspective of {scalar.name}"

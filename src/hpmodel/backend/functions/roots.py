@@ -9,6 +9,7 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array
 
 SMALLEST, LARGEST = 1e-150, 1e150
+ROOT_STEPS, ROOT_STEP_WORK = 20, 100  # until the slowest row has settled, and the operations of each for one row
 
 
 def positive_root(

@@ -28,6 +28,7 @@ _ASYMMETRY = 2  # exponential and power cones take more rows, and more iteration
 _BYTES = 100  # for each entry of the factor, with the copies of the data
 _LARGE_FACTOR = 1e6  # entries, from which on a supernodal factorisation is the quicker
 _RUNS = (1.0, 1e-10), (1e-3, 1e-8)  # a share of the tolerance and a shift of the diagonal; either may succeed alone
+_FAR = 1e-6  # asymmetric cones that jam at a larger residual do so again, whatever the shift
 _ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should the value be zero
 _ROUNDING = 1e-14  # Clarabel's own tolerances, so that it goes on until it is told to stop or can gain no more
 
@@ -137,3 +138,5 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         status = str(solution.status)
         claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
+        if solution.r_prim > _FAR and any(block.cone.kind >= Kind.EXPONENTIAL for block in program.blocks):
+            return

@@ -9,7 +9,6 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.homotopy.model import Model
@@ -26,7 +25,7 @@ from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_STEPS, _SLOW_STEPS = 200, 5000  # in all, with and without curvature in f; a linear objective converges slowly
+_STEPS, _SLOW_STEPS = 200, 5000  # in all, for a curved objective and for a linear one
 _EIGEN_PRODUCTS = 40  # matrix products that one decomposition is like
 _PASSES, _STEP_OVERHEAD = 60, 2e5  # over the vectors in each step, and the interpreter's share of it
 _MEMORY = 10  # earlier steps from which the next is extrapolated
@@ -54,8 +53,8 @@ class SplittingSolver(GeneralSolver):
         step += sum(_EIGEN_PRODUCTS * core.decomposed_order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
         is_entrywise = all(term.operator.entries() <= 2 * term.operator.shape[0] for term, _ in sizes.spectral)
         is_cheap = not any(isinstance(term.function, Epigraph) for term in program.others)
-        has_distance = any(isinstance(term.function, Norm) and term.shift().any() for term in program.others)
-        is_curved = bool(smooth.terms) or smooth.has_ridge or has_distance
+        has_norm = any(not term.function.is_indicator for term in program.others)
+        is_curved = bool(smooth.terms) or smooth.has_ridge or has_norm
         steps = _STEPS if is_curved and is_entrywise and is_cheap else _SLOW_STEPS
         work = sizes.steps(self.absorbed(program)) * (
             sizes.dense_products / BLAS_SPEEDUP + steps * (step + sizes.dense_square)

@@ -18,6 +18,7 @@ from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, inner
 
 _MARGIN = 0.7  # of the tolerance, so that the last model's answer also passes as an answer of the problem
+_QUADRATIC_MARGIN = 0.95  # likewise where the model is the problem
 _CERTIFIED_ACCURACY = 1e-10  # a theorem's step must be as exact as rounding allows
 _LOOK_EVERY, _FAR_FROM_STATIONARY = 4, 0.1  # each model may have a minimiser though the problem has none
 _FORCING = 0.01  # while the quadratic model is itself rough, gaining two digits on it will do
@@ -89,7 +90,7 @@ class CompositeSteps:
     def _accuracy(self, model: Model) -> Accuracy:
         if model.target.accuracy is not None:
             return Accuracy(_CERTIFIED_ACCURACY, _CERTIFIED_ACCURACY)
-        finest = _MARGIN * model.target.tolerance
+        finest = (_QUADRATIC_MARGIN if model.point.smooth.is_quadratic else _MARGIN) * model.target.tolerance
         return Accuracy(max(finest, _FORCING * min(self.error, 1.0)), finest)
 
     def solve(self, model: Model) -> Step:

@@ -20,6 +20,7 @@ from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 
 SETUP = 2e6  # operations that making a cone form and judging its answer take, however small it is
 _NEARLY = 1e-3  # an answer with a larger error is not worth polishing
+_NEAR_MISS, _POLISHING_SHARE = 30, 0.3  # of the accuracy, and of the work so far: polishing may spare a second run
 _PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
 _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x and the multipliers
 
@@ -60,7 +61,10 @@ class Direct:
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
             for candidate in self._candidates(model, form, accuracy):
                 found.append(candidate)
-                if candidate.error <= accuracy.enough:
+                if len(found) == 1 and accuracy.enough < candidate.error < _NEAR_MISS * accuracy.enough:
+                    with model.budget.capped(_POLISHING_SHARE * model.budget.spent):
+                        found.append(self.lagrangian.polished(model, candidate, accuracy.finest))
+                if found[-1].error <= accuracy.enough:
                     self.scales = scales
                     return
             if scales is self.scales and not (found and best_of(*found).error <= _NEARLY):

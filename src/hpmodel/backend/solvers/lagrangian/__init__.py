@@ -40,7 +40,8 @@ class LagrangianSolver(GeneralSolver):
             sparse_products = sizes.factor.products - sizes.dense_products - sizes.applied_products
             step += sparse_products + _VECTOR_PASSES * (sizes.size + sizes.height)
         is_plain = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
-        is_plain &= sum(core.order * (core.order + 1) / 2 for _, core in sizes.spectral) <= sizes.size
+        if len(sizes.spectral) > 1:
+            is_plain &= sum(core.width / 2 for _, core in sizes.spectral) <= sizes.size
         steps = _DENSE_STEPS if sizes.dense_products > sizes.factor.products / 2 else _SLOW_STEPS
         if sizes.spectral:
             steps = _STEPS if is_plain else _UNRELIABLE * _STEPS

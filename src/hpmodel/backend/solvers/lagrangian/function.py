@@ -97,7 +97,7 @@ class Lagrangian:
             ]
             newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))
             direction = -self.newton.solve(newton, slope, _FORCING, budget)
-            following = self._search(iterate, direction, inner(slope, direction))
+            following = self._search(iterate, direction, inner(slope, direction), budget)
             if following is None:
                 return iterate, steps
             if largest((following.x - iterate.x) / units.columns) <= _STANDSTILL * largest(iterate.x / units.columns):
@@ -111,7 +111,7 @@ class Lagrangian:
             iterate = following
         return iterate, most_steps
 
-    def _search(self, origin: Iterate, direction: Array, first_slope: float) -> Iterate | None:
+    def _search(self, origin: Iterate, direction: Array, first_slope: float, budget: Budget) -> Iterate | None:
         """Find where the slope along the direction vanishes. Slopes stay accurate where values would cancel."""
         if not first_slope < 0:
             return None
@@ -120,8 +120,9 @@ class Lagrangian:
         start = inner(origin.gradient + self.pull * (origin.x - self.centre), direction)
         growth = inner(bend + self.pull * direction, direction)
         low, high, best = (0.0, first_slope), (np.inf, np.inf), None
-        length = 1.0
+        length, work = 1.0, sum(term.function.search_work * len(term.weights) for term in self.system.terms)
         for _ in range(_TRIALS):
+            budget.spend(work)
             arguments = [argument + length * image for argument, image in zip(origin.arguments, images)]
             trial = self.at(origin.x + length * direction, origin.gradient + length * bend, arguments)
             slope = (

@@ -169,7 +169,8 @@ class NewtonSystem:
         slots = np.searchsorted(self.places, places) if reusable else places
         fits = reusable and np.array_equal(self.places[slots], places)
         if not fits:
-            self.places = np.unique(np.concatenate([places, self.places]) if reusable else places)
+            ordered = np.sort(np.concatenate([places, self.places]) if reusable else places)
+            self.places = ordered[np.diff(ordered, prepend=-1) > 0]  # np.unique hashes, which is far slower
             slots = np.searchsorted(self.places, places)
             pointers = np.searchsorted(self.places, np.arange(size + 1) * size)
             self.pattern = sp.csc_matrix((np.ones(len(self.places)), self.places % size, pointers), shape=(size, size))

@@ -12,12 +12,14 @@ from hpmodel.backend.solvers.census import Census, is_curve, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import Direct
+from hpmodel.backend.solvers.path_following.bordered import is_border
 from hpmodel.backend.solvers.path_following.method import ITERATION, answers
 from hpmodel.backend.solvers.path_following.schur import dense_work
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _PASSES, _VECTOR_PASSES = 15, 200  # in one iteration, over the data and over its rows and columns
 _PRODUCTS, _MATRIX_PASSES = 20, 200  # and likewise with each matrix cone's own matrices
+_BORDER_GAIN = 0.8  # of the products with dense data, which BLAS saves in the sparse system
 _LONG_ROW = 1000  # entries; a row that has more is among few
 
 
@@ -46,6 +48,8 @@ class PathFollowingSolver(GeneralSolver):
         # Linear cones also have a sparse system.
         if not (program.others or orders or sizes.hidden_unknowns) and system > ITERATION:
             sparse = sizes.factor.products + _PASSES * (sizes.factor.entries + sizes.size)
+            if is_border(sizes.dense_square**0.5, sizes.size + sizes.height):
+                sparse -= _BORDER_GAIN * sizes.dense_products
             system, numbers = min((system, numbers), (sparse, 3 * sizes.factor.entries))
         cones = sum(_PRODUCTS * each**3 / BLAS_SPEEDUP + _MATRIX_PASSES * each**2 for each in orders)
         passes = _PASSES * sizes.entries + _VECTOR_PASSES * (sizes.size + sizes.height)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.conic.program import ConeProgram
 from hpmodel.backend.solvers.fill import factor_of
+from hpmodel.backend.solvers.path_following.bordered import Bordered
 from hpmodel.backend.solvers.path_following.scalings import Orthant
 
 _SHIFT = 1e-9  # on both parts of the diagonal, since QDLDL does not pivot; it acts as a proximal term
@@ -26,14 +24,11 @@ class SparseSystem:
         self.singles, self.rows = rows[self.is_single], rows[~self.is_single]
         self.squares, self.spread = (self.singles**2).T, self.singles.T
         self.program, self.equalities, self.orthant = program, equalities, next(iter(orthants), None)
-        self.factor: Any = None
         coupling = sp.csr_array(sp.triu(program.square, 1))
         size = factor_of(sp.vstack([self.rows, coupling[np.diff(coupling.indptr) > 0]], format="csr"))
         self.work = size.products + _SOLVES * size.entries
-        blocks = [[coupling + sp.eye_array(program.size), self.rows.T], [None, sp.eye_array(self.rows.shape[0])]]
-        self.upper: Explicit = sp.csc_matrix(sp.block_array(blocks))
-        self.upper.sort_indices()
-        self.lower = self.upper.T  # shares its entries
+        corner = sp.csr_array((self.rows.shape[0],) * 2)
+        self.matrix = Bordered(sp.block_array([[coupling, self.rows.T], [None, corner]], format="csr"))
 
     def factorise(self) -> None:
         self.weights = weights = np.ones(len(self.is_single))
@@ -41,25 +36,10 @@ class SparseSystem:
         if self.orthant is not None:
             weights[self.orthant.rows] = self.orthant.stiffness
         bends = self.program.square.diagonal() + self.squares @ weights[self.is_single]
-        self.upper.data[self.upper.indptr[1:] - 1] = np.concatenate(
-            [bends + _SHIFT, -1 / weights[~self.is_single] - _SHIFT]
-        )
-        try:
-            if self.factor is None:
-                self.factor = qdldl.Solver(self.upper, upper=True)
-            else:
-                self.factor.update(self.upper, upper=True)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError from error
-
-    def _solved(self, right: Array) -> Array:
-        """With one round of refinement."""
-        whole = self.factor.solve(right)
-        image = self.upper @ whole + self.lower @ whole - self.upper.data[self.upper.indptr[1:] - 1] * whole
-        return whole + self.factor.solve(right - image)
+        self.matrix.factorise(np.concatenate([bends + _SHIFT, -1 / weights[~self.is_single] - _SHIFT]))
 
     def solve(self, right: Array, levels: Array) -> tuple[Array, Array]:
-        whole = self._solved(np.concatenate([right, levels, np.zeros(self.rows.shape[0] - len(levels))]))
+        whole = self.matrix.solve(np.concatenate([right, levels, np.zeros(self.rows.shape[0] - len(levels))]))
         return whole[: len(right)], -whole[len(right) : len(right) + len(levels)]
 
     def move(self, pulls: Array, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
@@ -70,7 +50,7 @@ class SparseSystem:
         weights, single, height = self.weights, self.is_single, len(pulls)
         pulls, ds = (np.concatenate([each, np.zeros(len(single) - height)]) for each in (pulls, primal))
         forces = self.spread @ (pulls[single] - weights[single] * ds[single]) - dual
-        whole = self._solved(np.concatenate([forces, (pulls / weights - ds)[~single]]))
+        whole = self.matrix.solve(np.concatenate([forces, (pulls / weights - ds)[~single]]))
         dx, dz = whole[: len(dual)], np.empty(len(single))
         dz[~single] = -whole[len(dual) :]
         ds[~single] += self.rows @ dx + _SHIFT * dz[~single]
