@@ -32,6 +32,7 @@ class Stalled(GaveUp):
 
 class Budget:
     spent: float
+    cap = np.inf
 
     def __init__(self, seconds: float | None = None) -> None:
         self.began = time.perf_counter()
@@ -50,13 +51,12 @@ class Budget:
     @contextmanager
     def capped(self, work: float) -> Iterator[None]:
         """For an attempt that is worth no more than this, and ends quietly once it has used it."""
-        outer = self.allowance, self.expected, self.spent
-        self.allowance, self.expected, self.spent = lambda: work, float, 0.0
+        self.cap = self.spent + work
         try:
             with suppress(Stalled):
                 yield
         finally:
-            self.allowance, self.expected, self.spent = outer
+            self.cap = np.inf
 
     def renew(self) -> None:
         self.spent, self.steps = 0.0, 0
@@ -86,7 +86,7 @@ class Budget:
     def spend(self, work: float, steps: int = 0) -> None:
         self.charge(work)
         self.steps += steps
-        if self._is_too_much(self.spent):
+        if self.spent > self.cap or self._is_too_much(self.spent):
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")
         if self.steps > _IDLE_STEPS and self.allowance() < np.inf:
             raise Stalled(f"gained no digit in {_IDLE_STEPS} steps")

@@ -79,18 +79,23 @@ def _cones(cone: Cone, count: int) -> list[Any]:
     return makers[cone.kind]()
 
 
+def _is_asymmetric(program: ConeProgram) -> bool:
+    return any(block.cone.kind >= Kind.EXPONENTIAL for block in program.blocks)
+
+
 def _watcher(
     program: ConeProgram, tolerance: float, budget: Budget, raised: list[BaseException]
 ) -> Generator[bool, Any, None]:
     """Tells Clarabel when to stop. Only in a generator does Ctrl-C, which strikes on entry, fall inside a `try`."""
     try:
         info, waited = (yield False), 0
+        patience = _WAIT * (_ASYMMETRY if _is_asymmetric(program) else 1)
         while True:
             budget.charge(_PASSES * info.linsolver.nnzL + _VECTOR_PASSES * len(program.offset))
             scale = max(abs(info.cost_primal + program.constant), _ZERO_VALUE * max(abs(program.constant), 1))
             residual, is_closed = max(info.res_primal, info.res_dual), info.gap_abs <= _GAP_SHARE * tolerance * scale
             waited += is_closed and residual <= _RESIDUAL_SHARE * tolerance
-            info = yield is_closed and (residual <= _SURE_SHARE * tolerance or waited > _WAIT)
+            info = yield is_closed and (residual <= _SURE_SHARE * tolerance or waited > patience)
     except GeneratorExit:
         raise
     except BaseException as error:
@@ -138,5 +143,5 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         status = str(solution.status)
         claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
         yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
-        if solution.r_prim > _FAR and any(block.cone.kind >= Kind.EXPONENTIAL for block in program.blocks):
+        if solution.r_prim > _FAR and _is_asymmetric(program):
             return

@@ -25,7 +25,7 @@ from hpmodel.backend.solvers.working_set.steps import LARGEST_GRAM, Restriction
 
 _STEPS, _PASSES = 15, 20  # of the loop, and over the data in each
 _ENTRY_WORK = 30  # for each variable and step, most of it an exponential or a logarithm
-_SWEEPS, _SLOW_SWEEPS = 100, 10_000  # in all, where rows overlap at random and where they form long chains
+_SWEEPS, _SWEEPS_PER_ROW = 100, 10  # in all, where rows overlap at random and where they form chains or meshes
 _SHORT_ROW = 6  # entries; rows with fewer tend to be differences or balances, which form such chains
 _STEP_OVERHEAD = 5e5  # the interpreter's share of each step
 _LEAST_INTERIOR = 3000  # operations of an interior method for each row, column and ten entries, with no fill at all
@@ -79,7 +79,7 @@ class SeparableDualSolver(Solver):
         operator = cast(Term, program.rows).operator
         height, entries = operator.shape[0], operator.entries()
         steps = _STEPS * (_STEP_OVERHEAD + _PASSES * entries + _ENTRY_WORK * program.size)
-        sweeps = entries * (_SWEEPS if entries > _SHORT_ROW * height else _SLOW_SWEEPS)
+        sweeps = entries * (_SWEEPS if entries > _SHORT_ROW * height else _SWEEPS + _SWEEPS_PER_ROW * height)
         factors = _STEPS * height**3 / (3 * BLAS_SPEEDUP) if height <= LARGEST_GRAM else np.inf
         return Cost(steps + min(sweeps, factors), 8 * _COPIES * (entries + program.size))
 
