@@ -4,11 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from sklearn.linear_model import LogisticRegression
 from support import MODELS, assert_agrees, both, classes, logistic_model, reference, seeds
 
 import hpmodel as hp
+from hpmodel.backend.functions.penalties import Simplex
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "constrained"])
@@ -72,3 +73,14 @@ def test_ridge_regression_with_far_more_columns_than_rows():
     problem = hp.Problem(hp.Minimize(hp.sum_squares(X @ w - y) + hp.sum_squares(w)))
     assert problem.solve() == pytest.approx(y @ np.linalg.solve(X @ X.T + np.eye(30), y), rel=1e-8)
     assert problem.solver_stats.num_iters <= 3
+
+
+@given(seeds)
+@settings(max_examples=20)
+def test_the_projection_onto_a_large_simplex_meets_its_optimality_condition(seed):
+    rng = np.random.default_rng(seed)
+    (v, lower), (prices, step) = rng.standard_normal((2, 2000)), rng.uniform(0.1, 2, (2, 2000))
+    z = Simplex(lower, prices, budget := 10 ** rng.uniform(-1, 4)).prox(v, step)
+    levels = (v - z) / (step * prices)
+    assert prices @ (z - lower) == pytest.approx(budget) and (z >= lower).all()
+    np.testing.assert_allclose(levels[z > lower], levels.max(), atol=1e-9)

@@ -11,6 +11,8 @@ from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.linear.arrays import Array, inner, ratio
 from hpmodel.lazy import cached_property
 
+_TOP = 500  # entries whose sorting costs no more than finding them
+
 
 class Penalty(ABC):
     """In every method, `weight` multiplies g."""
@@ -204,9 +206,17 @@ class Simplex(Penalty):
 
     def prox(self, v: Array, step: Array) -> Array:
         excess, rate = v - self.lower, step * self.prices
-        order = np.argsort(-excess / rate)
-        levels = (np.cumsum((self.prices * excess)[order]) - self.budget) / np.cumsum((self.prices * rate)[order])
-        return self.onto_plane(self.lower + np.maximum(excess - levels.max() * rate, 0))
+        ratios = excess / rate
+
+        def level_among(chosen: Array) -> float:
+            order = chosen[np.argsort(-ratios[chosen])]
+            spent, rates = (np.cumsum(self.prices[order] * each[order]) for each in (excess, rate))
+            return float(((spent - self.budget) / rates).max())
+
+        # The level of any subset is a lower bound, and that of the top few leaves little to sort.
+        top = np.argpartition(-ratios, min(_TOP, len(v) - 1))[:_TOP]
+        level = level_among(np.flatnonzero(~(ratios < min(level_among(top), ratios[top].max()))))
+        return self.onto_plane(self.lower + np.maximum(excess - level * rate, 0))
 
     def projected(self, v: Array) -> Array:
         return self.prox(v, np.ones(len(v)))
