@@ -14,6 +14,7 @@ from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.backend.linear.systems import Cholesky, least_eigenvalue
 from hpmodel.backend.solvers.conic.program import Block
 from hpmodel.backend.solvers.path_following import congruences, method
+from hpmodel.backend.solvers.path_following.bordered import Bordered
 from hpmodel.backend.solvers.path_following.scalings import scaling_for
 
 ENGINES = ["piqp", "highs", "clarabel", "path-following"]
@@ -318,3 +319,17 @@ def test_path_following_keeps_entropies_and_matches_unbalanced_sinkhorn(size, se
         v = (b / (u @ kernel)) ** (1 / (1 + blur))
     assert problem.status == "optimal"
     np.testing.assert_allclose(plan.value, u[:, None] * kernel * v, atol=1e-5)
+
+
+@pytest.mark.parametrize("full", [0, 12])
+def test_a_bordered_factorisation_matches_lapack(full):
+    rng = np.random.default_rng(0)
+    rows = np.hstack([rng.standard_normal((100, full)), np.eye(100)])
+    upper = sp.block_array([[sp.csr_array((100 + full,) * 2), rows.T], [None, sp.csr_array((100, 100))]], format="csr")
+    matrix, right = Bordered(upper), rng.standard_normal(200 + full)
+    assert len(matrix.full) == full
+    for _ in range(2):  # the second factorisation reuses the pattern
+        diagonal = np.r_[rng.uniform(0.1, 2, 100 + full), -rng.uniform(0.1, 2, 100)]
+        matrix.factorise(diagonal)
+        expected = np.linalg.solve((upper + upper.T).toarray() + np.diag(diagonal), right)
+        np.testing.assert_allclose(matrix.solve(right), expected, atol=1e-10)
