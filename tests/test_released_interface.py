@@ -9,19 +9,30 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import SMALL_MODELS
 
 import hpmodel as hp
 from hpmodel import estimators
+from hpmodel.solving.results import Attempt
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.txt"))
-LINES = list(dict.fromkeys(line for release in RELEASES for line in release.read_text().splitlines()))
+RECORDED = list(dict.fromkeys(line for release in RELEASES for line in release.read_text().splitlines()))
+SOLVERS = [line.removeprefix("solver ") for line in RECORDED if line.startswith("solver ")]
+LINES = [line for line in RECORDED if not line.startswith("solver ")]
 MEMBERS = {
-    "expression": "shape size ndim value curvature sign T sum mean reshape flatten name variables parameters "
-    "is_constant is_affine is_convex is_concave is_dcp is_nonneg is_nonpos is_scalar",
-    "constraint": "shape dual_value residual violation value",
+    "expression": "shape size ndim value curvature sign T H args id sum mean max min ptp std var cumsum trace conj "
+    "reshape flatten name variables parameters constants is_constant is_affine is_convex is_concave is_dcp is_dpp "
+    "is_nonneg is_nonpos is_zero is_real is_complex is_scalar is_vector is_matrix",
+    "variable": "value value_sparse gradient delta",
+    "parameter": "value gradient delta",
+    "constraint": "shape dual_value residual violation value args expr id name variables parameters is_dcp is_dpp",
     "objective": "expr value",
-    "problem": "objective constraints variables parameters is_dcp explain solve solve_path status value result "
-    "solver_stats",
+    "problem": "objective constraints variables parameters constants var_dict param_dict size_metrics "
+    "compilation_time is_dcp is_dpp is_mixed_integer explain solve solve_path backward derivative status value "
+    "result solver_stats",
+    "transforms": "indicator partial_optimize",
+    "error": "DCPError DPPError ParameterError SolverError",
+    "attempt": "solver cause seconds",
     "plan": "route constants checks solvers",
     "check": "route claim holds evidence",
     "result": "plan gap kkt_residual trace message plot solver attempts",
@@ -37,6 +48,8 @@ def specimens():
     path, result = problem.solve_path(weight, [0.1]), problem.result
     found = {"hp": hp, "estimators": estimators, "expression": 2 * x, "constraint": problem.constraints[0]}
     found |= {"objective": problem.objective, "problem": problem, "plan": result.plan, "check": result.plan.checks[0]}
+    found |= {"variable": x, "parameter": weight, "transforms": hp.transforms, "error": hp.error}
+    found |= {"attempt": Attempt("piqp", "gave up", 0.0)}
     return found | {"result": result, "step": result.trace[0], "stats": problem.solver_stats, "path": path}
 
 
@@ -68,6 +81,14 @@ def test_a_released_name_keeps_its_signature(line, owners):
     assert listed is None or breaks(listed.split("; ") if listed else [], arguments(member)) == []
 
 
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_released_solver_can_still_be_forced(name):
+    models = (build(hp) for build in SMALL_MODELS.values())
+    problem = next(problem for problem in models if name in problem.explain().solvers)
+    problem.solve(solver=name)
+    assert problem.status == "optimal" and name in hp.installed_solvers()
+
+
 @pytest.mark.parametrize("new", [["y", "axis=0"], ["x", "axis=1"], ["x", "*:axis=0"], ["x", "axis=0", "*:k"], ["x"]])
 def test_the_comparison_notices_a_break(new):
     assert breaks(["x", "axis=0"], new) and not breaks(["x", "axis=0"], ["x", "axis=0", "k=1", "**more"])
@@ -77,6 +98,7 @@ def test_the_comparison_notices_a_break(new):
     "options",
     [
         {"tol": 1e-9, "max_iters": 50, "time_limit": 60, "warm_start": False, "verbose": True, "callback": print},
+        {"requires_grad": True, "enforce_dpp": True},
         *({"route": route} for route in ("theorem-4.1", "theorem-4.2", "general", "auto")),
         *({"metric": metric} for metric in ("auto", "newton", "quasi-newton", "diagonal")),
         *({"schedule": schedule} for schedule in ("adaptive", "certified")),
@@ -95,3 +117,5 @@ if __name__ == "__main__":
             listed, member = arguments(getattr(owner, name)), getattr(owner, name)
             value = f" = {member!r}" * (key == "hp" and isinstance(member, str))
             print(f"{key}.{name}" + (value if listed is None else f"({'; '.join(listed)})"))
+    for name in filter(str.islower, hp.installed_solvers()):
+        print(f"solver {name}")
