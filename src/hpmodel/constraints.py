@@ -148,7 +148,10 @@ class Inequality(Constraint):
         left = self.sides[0]
         if left.is_affine() or not self.is_dcp() or (self.shape and not left.shape):
             return []
-        return [_Branch(branch, self) for branch in left.branches()]
+        try:
+            return [_Branch(branch, self) for branch in left.branches()]
+        except RecursionError:  # Under so many selections, the constraint stays whole.
+            return []
 
     @property
     def parts(self) -> list[Constraint]:

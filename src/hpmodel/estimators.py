@@ -143,8 +143,10 @@ class GraphicalLasso(EmpiricalCovariance):
             empirical_covariance(X, assume_centered=self.assume_centered),
             hp.Variable((size, size), symmetric=True),
         )
-        if not (sample.diagonal() > 0).all():
-            raise ValueError(f"Feature {sample.diagonal().argmin()} is constant, so it has no finite precision.")
+        # Rounding in the mean can leave a constant feature with a tiny variance.
+        is_constant = (sample.diagonal() <= 0) | ((np.ptp(X, axis=0) == 0) & (not self.assume_centered))
+        if is_constant.any():
+            raise ValueError(f"Feature {is_constant.argmax()} is constant, so it has no finite precision.")
         penalty = self.alpha * hp.l1(precision, 1 - np.eye(size))
         problem = hp.Problem(hp.Minimize(hp.vdot(sample, precision) - hp.log_det(precision) + penalty))
         problem.solve(tol=self.tol)

@@ -24,7 +24,7 @@ from hpmodel.constraints import Constraint
 from hpmodel.errors import DPPError, SolverError, SolverWarning
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import Expression, postorder
-from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, variables_in
+from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, substituted, variables_in
 from hpmodel.objectives import Objective
 from hpmodel.solving import driver, messages
 from hpmodel.solving.derivatives import Derivatives
@@ -44,7 +44,7 @@ class Problem:
         if isinstance(constraints, Constraint | Expression):
             raise TypeError("The constraints must be given as a list.")
         self._objective, self._listed = objective, list(constraints or [])
-        self._constraints = [each for place, entry in enumerate(self._listed) for each in _as_constraints(entry, place)]
+        self._constraints = as_constraints(self._listed)
         self._formulation = Formulation(objective, [part for each in self._constraints for part in each.parts])
         self._resolver: Resolver | None = None
         self._derivatives: Derivatives | None = None
@@ -149,16 +149,21 @@ class Problem:
 
     def _solve(self, options: Options) -> driver.Outcome:
         budget = Budget(options.time_limit)
-        lowered = self._formulation.lowered()
-        choice = options.choice_for(self._formulation.canonical_form(lowered))
+        self._formulation.require_convex()
+        values = self._formulation.snapshot()
+        terms = self._formulation.terms(values)
+        choice = options.choice_for(self._formulation.canonical_form(terms))
         plan, setup_time = Plan(choice), budget.elapsed
         if options.verbose:
             print(f"{plan}\n\n{TABLE_HEADER}")
         outcome = driver.run(choice, options, budget, self._listener(choice.form, options))
-        self._adopt(plan, choice.form, outcome)
+        with substituted(self._formulation.parameters, values):
+            self._adopt(plan, choice.form, outcome)
         self._derivatives = None
         if options.requires_grad and outcome.certificate and self.status in (driver.OPTIMAL, driver.OPTIMAL_INACCURATE):
-            self._derivatives = Derivatives(self._formulation, lowered, choice.form, outcome.certificate)
+            self._derivatives = Derivatives(
+                self._formulation, self.variables(), values, terms, choice.form, outcome.certificate
+            )
         self.solver_stats = SolverStats("hpmodel", budget.elapsed - setup_time, setup_time, len(outcome.trace))
         if options.verbose:
             print("", *(f"{each.solver} {each.cause}" for each in outcome.attempts), sep="\n")
@@ -234,13 +239,17 @@ class Problem:
                 form.store(None)
             for constraint in (*constraints, *self._formulation.constraints):
                 constraint.dual_value = None
+            if (proof := outcome.multipliers) is not None:
+                form.store_duals(lambda: proof, constraints)
         else:
             form.store(best.x)
-            form.store_duals(best, constraints)
+            form.store_duals(lambda: form.multipliers(best.subgradients), constraints)
             # Auxiliary variables only bound their atoms, so the user's own expression has the last word.
             own = self._objective.value if form.has_auxiliaries else None
             self.value = own if own is not None and np.isfinite(own) else float(sense * best.objective)
-        gap: Callable[[], float | None] | float | None = None if best is None else best.gap
+        gap: Callable[[], float | None] | float | None = None
+        if best is not None and best.gap is not None and self.value is not None:
+            gap = best.gap + max(sense * self.value - best.objective, 0.0)
         is_remote = any(term.function.is_remote for term in form.smooth.terms)  # reading a gap must not start a job
         if gap is None and best is not None and self.value is not None and not is_remote:
             gap = partial(repaired_gap, form, best, sense * self.value)
@@ -275,7 +284,12 @@ class Problem:
         return printing.card("<br>".join(lines), f"{self.status}, value {self.value}" if self.status else "not solved")
 
 
-def _as_constraints(entry: Any, place: int) -> list[Constraint]:
+def as_constraints(listed: Iterable[Any]) -> list[Constraint]:
+    """What a user's list stands for. It may also hold a simplex, or a comparison of plain numbers."""
+    return [each for place, entry in enumerate(listed) for each in _meaning_of(entry, place)]
+
+
+def _meaning_of(entry: Any, place: int) -> list[Constraint]:
     if isinstance(entry, Simplex):
         return entry.constraints
     if isinstance(entry, bool | np.bool_):

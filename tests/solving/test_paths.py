@@ -32,7 +32,7 @@ def test_parameters_work_in_weights_data_and_bounds():
 
 def test_data_is_neither_copied_nor_lowered_again():
     big, w, weight = (
-        np.random.default_rng(0).standard_normal((5000, 6)),
+        np.random.default_rng(0).standard_normal((50_000, 6)),
         hp.Variable(6),
         hp.Parameter(nonneg=True, value=1.0),
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import RISING, Alias, square_matrix
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.recurrences import RunningSums
 from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import multiply
@@ -21,8 +22,12 @@ from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expr
 
 def sum(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """The sum of the entries. Example: `sum(M, axis=0)`."""
-    if isinstance(expr, list) and any(isinstance(entry, Expression) for entry in expr):
-        return builtins.sum(expr[1:], as_expression(expr[0]))  # as in CVXPY, a list is summed entry by entry
+    if isinstance(expr, list):
+        has_expressions = any(isinstance(entry, Expression) for entry in expr)
+        has_arrays = any(getattr(entry, "ndim", 0) > 0 for entry in expr)
+        if has_expressions or (has_arrays and axis is None):
+            # As in CVXPY, the members of a list are added entry by entry.
+            return builtins.sum(expr[1:], as_expression(expr[0]))
     return total(expr, axis, keepdims)
 
 
@@ -122,6 +127,9 @@ class _RunningSums(Expression):
 
     def evaluate(self, *values: Any) -> Any:
         return np.cumsum(values[0], self._axis)
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return np.flip(np.cumsum(np.flip(weights, self._axis), self._axis), self._axis)
 
     def text(self, *args: printing.Text) -> str:
         return f"cumsum({args[0].words})"

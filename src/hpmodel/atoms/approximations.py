@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -16,7 +17,9 @@ from hpmodel.atoms.hinges import maximum, pos
 from hpmodel.atoms.powers import square
 from hpmodel.atoms.spectral import matrix_frac
 from hpmodel.atoms.tensors import partial_trace
-from hpmodel.backend.linear.arrays import TINY
+from hpmodel.backend.functions.spectral import divided_differences
+from hpmodel.backend.linear.arrays import TINY, Array, Explicit
+from hpmodel.backend.linear.curvature import SpectralBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
@@ -57,6 +60,14 @@ class QuantumRelativeEntropy(Atom):
         (first, left), (second, right) = (np.linalg.eigh(value + value.T) for value in values)
         first, second, overlaps = np.maximum(first / 2, 0), np.maximum(second / 2, TINY), (left.T @ right) ** 2
         return first @ (np.log(np.maximum(first, TINY)) - overlaps @ np.log(second))
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        (first, left), (second, right) = (np.linalg.eigh((value + value.T) / 2) for value in values)
+        if position:
+            logarithm = SpectralBlock(right, divided_differences(second, np.log(second), 1 / second))
+            return -logarithm.apply(values[0].ravel())[None]
+        gradient = (left * (np.log(first) + 1)) @ left.T - (right * np.log(second)) @ right.T
+        return gradient.reshape(1, -1)
 
     def _define(self) -> Definition:
         """After Fawzi, Saunderson and Parrilo: repeated square roots, and then Gauss's rule for the logarithm."""

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.linear.arrays import Array, dense, largest
+from hpmodel.backend.linear.arrays import Array, Explicit, dense
 from hpmodel.constraints import Constraint
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
@@ -18,8 +19,13 @@ from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, position
 Definition = tuple[Expression, Sequence[Constraint]]
 
 RISING, FALLING, NOT_MONOTONE = Sign(True, False), Sign(False, True), ANY_SIGN
-_SHORT_STEP = 1e-7  # of a proximal step that stands in for a derivative
 AWAY_FROM_ZERO = None  # rising on positive arguments and falling on negative ones
+
+
+def row_jacobian(gradients: Array, columns: Array, width: int) -> Explicit:
+    """The sparse matrix whose row i has the entries gradients[i] in the places columns[i]."""
+    count, length = columns.shape
+    return sp.csr_array((np.ravel(gradients), columns.ravel(), np.arange(count + 1) * length), shape=(count, width))
 
 
 class Atom(Expression):
@@ -30,6 +36,7 @@ class Atom(Expression):
     _range = NONNEG
     _monotonicity: Sign | None = NOT_MONOTONE
     _settings: tuple[object, ...] = ()  # printed after the arguments
+    arity = 1  # How many arguments the oracle reads. The others are constant, and settings of the oracle itself.
 
     def slope(self, position: int) -> Sign:
         return self.args[position].signs if self._monotonicity is None else self._monotonicity
@@ -48,11 +55,22 @@ class Atom(Expression):
         """An expression in other atoms and new variables whose optimum over the constraints is the atom."""
         return None
 
+    def _define_without_settings(self) -> Definition | None:
+        """A definition in which the parameters of the settings are plain factors."""
+        return None
+
     def _rows(self, array: Array) -> Array:
         """The argument's entries, in the order that the oracle reads them."""
         return array.ravel()
 
+    @property
+    def _is_of_nothing(self) -> bool:
+        """Whether its argument has no entries, as when a selection of the data is empty."""
+        return bool(self.args) and not self.args[0].size
+
     def evaluate(self, *values: Any) -> Any:
+        if self._is_of_nothing:
+            return np.zeros(self.shape)
         convex = self._oracle().value(self._given(values)).reshape(self.shape)
         return convex if self.bend is Bend.CONVEX else -convex
 
@@ -62,15 +80,41 @@ class Atom(Expression):
     def subgradient(self, weights: Array) -> Array:
         """Of the weighted sum of the oracle's rows, at the arguments' values."""
         function, u = self._oracle(), self._given([dense(arg.value) for arg in self.args])
-        steps = np.full(len(weights), _SHORT_STEP * (largest(u) or 1.0))
         with np.errstate(all="ignore"):
-            return function.spread(weights / steps) * (u - function.proximal_point(u, steps))
+            return function.spread(weights) * np.nan_to_num(function.subgradient(u))
+
+    def argument_map(self, position: int) -> Explicit:
+        """The matrix that takes one argument's entries to their places in the oracle's argument."""
+        labels = [np.zeros(arg.shape) for arg in self.args[: self.arity]]
+        labels[position] = 1.0 + positions(self.args[position].shape)
+        given = self._given(labels).astype(int)
+        places = np.flatnonzero(given)
+        shape = len(given), self.args[position].size
+        return sp.csr_array((np.ones(len(places)), (places, given[places] - 1)), shape=shape)
+
+    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+        """The derivatives, in one setting, of the oracle's values and of its gradient at u."""
+        raise NotImplementedError
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        """The derivative in one argument, both flattened by rows. At a kink it is that of one side."""
+        function, u = self._oracle(), self._given(values)
+        sign = 1.0 if self.bend is Bend.CONVEX else -1.0
+        if position >= self.arity:
+            return sign * self.setting_jacobians(u, position)[0]
+        gradients = function.subgradient(u).reshape(self.size, -1)
+        return sign * row_jacobian(gradients, positions(gradients.shape), len(u)) @ self.argument_map(position)
 
     def argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0])
 
     def to_form(self, builder: Builder) -> Affine:
-        if definition := self._define():
+        if self._is_of_nothing:
+            return Affine(self.size)
+        definition = self._define()
+        if not builder.takes_settings and any(arg.has_parameters for arg in self.args[self.arity :]):
+            definition = definition or self._define_without_settings()
+        if definition:
             builder.require(*definition[1])
             return builder.define(self, definition[0])
         convex = builder.apply(self._oracle(), self.argument(builder), self)
@@ -86,11 +130,20 @@ class Elementwise(Atom):
 class Reduction(Atom):
     """A function of all entries, or of those along an axis."""
 
+    _vanishes_on_nothing = False  # whether it is zero for an argument without entries, as a norm is
+
     def __init__(self, x: Any, axis: Axis = None, keepdims: bool = False) -> None:
         arg, self._axis, self._keepdims = as_expression(x), axis, keepdims
         if axis is not None:
             self._settings = (*self._settings, f"axis={axis}")
         super().__init__(reduced_shape(arg, axis, keepdims), arg)
+        if self.size and not arg.size and not self._vanishes_on_nothing:
+            raise ValueError(f"{self._name} needs at least one entry, and {arg} has the shape {arg.shape}.")
+
+    def _jacobian_by_rows(self, gradients: Array) -> Explicit:
+        """From the gradient in each row of `_as_matrix`."""
+        arg = self.args[0]
+        return row_jacobian(gradients, as_rows(positions(arg.shape), self._axis), arg.size)
 
     @property
     def _width(self) -> int:
@@ -127,6 +180,12 @@ class Alias(Expression):
 
     def evaluate(self, *values: Any) -> Any:
         return values[0]
+
+    def push_forward(self, values: Sequence[Any], changes: Sequence[Array | None]) -> Array:
+        return np.zeros(self.shape) if changes[0] is None else changes[0]
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return np.zeros(self.args[position].shape) if position else weights
 
     def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0])

@@ -62,6 +62,7 @@ class PerspectiveOf(Atom):
     """y f(x / y) for each entry, on x, y >= 0."""
 
     _name, _range = "perspective", ANY_SIGN
+    arity = 2
 
     def __init__(self, scalar: Scalar, x: Expression, y: Expression) -> None:
         self._scalar = scalar

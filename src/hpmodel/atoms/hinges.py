@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Atom, Definition, Elementwise
+from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Atom, Definition, Elementwise, row_jacobian
 from hpmodel.atoms.powers import Power
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.expressions.algebra import common_shape, multiply
 from hpmodel.expressions.expression import Expression, Sign
 from hpmodel.expressions.leaves import Variable
-from hpmodel.expressions.rearrange import as_expression
+from hpmodel.expressions.rearrange import as_expression, positions
 
 
 class ClippedSquare(Scalar):
@@ -98,10 +98,14 @@ class Huber(Elementwise):
         arg, self._threshold = as_expression(x), threshold
         Atom.__init__(self, arg.shape, arg, threshold)
 
-    def setting_gradient(self, u: Array, change: Array, prices: Array, price_changes: Array) -> Array:
-        """In the threshold, of the change of prices * the oracle."""
+    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
         excess = np.maximum(np.abs(u) - np.ravel(self._threshold.value)[0], 0)
-        return 2 * np.sum(prices * change * np.sign(u) * (excess > 0) + price_changes * excess)
+        return 2 * excess[:, None], 2 * (np.sign(u) * (excess > 0))[:, None]
+
+    def _define_without_settings(self) -> Definition:
+        squared_part = Variable(self.shape)
+        tail = pos(abs(self.args[0]) - squared_part)
+        return Power(squared_part, 2) + multiply(2 * self._threshold.reshape(()), tail), []
 
     def _oracle(self) -> Function:
         knot = float(np.ravel(self._threshold.value)[0])
@@ -119,6 +123,12 @@ class Maximum(Atom):
 
     def evaluate(self, *values: Any) -> Any:
         return reduce(np.maximum, values)
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        arg = self.args[position]
+        is_largest = np.argmax(np.broadcast_arrays(*values), axis=0) == position
+        columns = np.broadcast_to(positions(arg.shape), self.shape).reshape(-1, 1)
+        return row_jacobian(is_largest * 1.0, columns, arg.size)
 
     def _define(self) -> Definition:
         base, *rest = sorted(self.args, key=lambda arg: (not arg.is_constant(), not arg.is_affine()))

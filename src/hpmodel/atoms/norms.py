@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
 from hpmodel.atoms.powers import Monomial, power
 from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
 from hpmodel.atoms.spectral import normNuc, sigma_max
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, Explicit, ratio
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Bend, Expression
 from hpmodel.expressions.leaves import Variable
@@ -22,6 +23,7 @@ from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, total
 
 class PNorm(Reduction):
     _name = "pnorm"
+    _vanishes_on_nothing = True
 
     def __init__(self, x: Expression, exponent: float, axis: Axis, keepdims: bool) -> None:
         self._exponent, self._settings = exponent, (f"{exponent:g}",)
@@ -29,9 +31,16 @@ class PNorm(Reduction):
         super().__init__(x, axis, keepdims)
 
     def evaluate(self, *values: Any) -> Any:
+        if self._is_of_nothing:
+            return np.zeros(self.shape)
         rows = as_rows(np.asarray(values[0]), self._axis)
         norms = np.linalg.norm(rows, self._exponent, axis=1)
         return np.where((self._exponent < 1) & (rows.min(axis=1) < 0), -np.inf, norms).reshape(self.shape)
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        rows = as_rows(values[0], self._axis)
+        shares = ratio(np.abs(rows), self.evaluate(*values).reshape(-1, 1))
+        return self._jacobian_by_rows(np.sign(rows) * shares ** (self._exponent - 1))
 
     def _define(self) -> Definition:
         """The norm is the t at which the sum of t (x / t)^p equals t."""
@@ -55,6 +64,12 @@ class GeoMean(Reduction):
     def evaluate(self, *values: Any) -> Any:
         rows = as_rows(np.asarray(values[0]), self._axis)[:, self._counted]
         return np.where(rows.min(axis=1) < 0, -np.inf, np.exp(np.log(rows) @ self._weights)).reshape(self.shape)
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        rows = as_rows(values[0], self._axis)
+        gradients = np.zeros(rows.shape)
+        gradients[:, self._counted] = self.evaluate(*values).reshape(-1, 1) * self._weights / rows[:, self._counted]
+        return self._jacobian_by_rows(gradients)
 
     def _define(self) -> Definition:
         level = Variable((self.size, 1))
@@ -112,10 +127,16 @@ def norm(x: Any, p: float | str = 2, axis: Axis = None, keepdims: bool = False) 
     x = as_expression(x)
     if p == "fro":
         return pnorm(x, 2, axis, keepdims)
-    if axis is not None or x.ndim < 2 or (1 in x.shape and p != "nuc"):
+    if axis is not None or x.ndim < 2:
         return pnorm(x, p, axis, keepdims)
     if p in (1, "inf", "Inf", np.inf):
-        return order.max(norm1(x, axis=0 if p == 1 else 1))
+        if x.ndim == 2 and x.shape[0] == 1:
+            # The matrix norms of a row are the opposite vector norms.
+            return pnorm(x, "inf" if p == 1 else 1, keepdims=keepdims)
+        if 1 not in x.shape:
+            return order.max(norm1(x, axis=0 if p == 1 else 1))
+    if 1 in x.shape and p != "nuc":
+        return pnorm(x, p, keepdims=keepdims)
     if p in (2, "nuc"):
         return sigma_max(x) if p == 2 else normNuc(x)
     raise ValueError(f"There is no matrix norm of order {p!r}. For the entries' p-norm, use pnorm.")

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hpmodel.atoms.affine import diff, vec
-from hpmodel.atoms.atom import RISING, Alias, Atom, Definition, Reduction, number
+from hpmodel.atoms.atom import RISING, Alias, Atom, Definition, Reduction, number, row_jacobian
 from hpmodel.atoms.hinges import pos
+from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.expressions.expression import NONNEG, Expression, Sign
 from hpmodel.expressions.leaves import Variable
-from hpmodel.expressions.rearrange import Axis, as_expression, as_rows
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions
 
 
 class SumLargest(Reduction):
@@ -29,6 +31,10 @@ class SumLargest(Reduction):
         descending = np.sort(as_rows(np.asarray(values[0]), self._axis))[:, ::-1]
         shares = np.clip(self._count - np.arange(self._width), 0, 1)
         return (descending[:, shares > 0] @ shares[shares > 0]).reshape(self.shape)
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        ranks = np.argsort(np.argsort(-as_rows(values[0], self._axis)))
+        return self._jacobian_by_rows(np.clip(self._count - ranks, 0.0, 1.0))
 
     def branches(self) -> list[Expression]:
         return (self.args[0].branches() or self.args) if self._count == 1 and not self.shape else []
@@ -54,6 +60,11 @@ class RunningMaximum(Atom):
 
     def evaluate(self, *values: Any) -> Any:
         return np.maximum.accumulate(values[0], self._axis)
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        is_record = values[0] == self.evaluate(*values)
+        latest_records = np.maximum.accumulate(np.where(is_record, positions(self.shape), 0), self._axis)
+        return row_jacobian(np.ones(self.size), latest_records.reshape(-1, 1), self.size)
 
     def _define(self) -> Definition:
         levels = Variable(self.shape)

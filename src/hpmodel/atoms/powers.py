@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Elementwise, number
 from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns, simple_fraction
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.linear.arrays import TINY, Array
+from hpmodel.backend.linear.arrays import TINY, Array, Explicit
 from hpmodel.expressions.expression import Bend, Expression
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
@@ -88,13 +89,25 @@ class Power(Elementwise):
     def evaluate(self, *values: Any) -> Any:
         return np.power(values[0], self._exponent) if self._constant else super().evaluate(*values)
 
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        slopes = self._exponent * np.power(np.ravel(values[0]), self._exponent - 1)
+        return sp.diags_array(slopes, format="csr")
+
+
+def smooth_square(x: Expression) -> Expression | None:
+    """The square of a nonsmooth expression, written without its kink; None if there is no such way."""
+    try:
+        return x.squared()
+    except RecursionError:  # Under so many selections, the kink stays.
+        return None
+
 
 def power(x: Any, p: float, max_denom: int | None = None, approx: bool | None = None) -> Expression:
     """x^p for each entry; on x >= 0 unless p is 0, 1, 2, 4, 8, ... Example: `power(v, 1.5)`."""
     x, p = as_expression(x), number(p, "The exponent")
     if p in (0, 1):
         return x if p else Constant(np.ones(x.shape))
-    smooth = x.squared() if p == 2 else None
+    smooth = smooth_square(x) if p == 2 else None
     return Power(x, p) if smooth is None else smooth
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from scipy.sparse.linalg import splu
 
 from hpmodel.atoms.affine import hstack, vec
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, Alias, Atom, Definition, Reduction, square_matrix
-from hpmodel.atoms.powers import Power
+from hpmodel.atoms.powers import Power, smooth_square
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
 from hpmodel.backend.linear.arrays import Array, Explicit, compact, dense, largest
 from hpmodel.errors import DCPError
 from hpmodel.expressions.expression import NONNEG, NONPOS, Bend, Expression, Sign
 from hpmodel.expressions.leaves import Parameter, Variable
+from hpmodel.expressions.matrix_functions import SquareRoot
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, total
 
 _ROUNDING = 1e-10  # negative eigenvalues of a unit-diagonal matrix up to this share of the largest are rounding
@@ -24,6 +26,7 @@ _ROUNDING = 1e-10  # negative eigenvalues of a unit-diagonal matrix up to this s
 
 class SumSquares(Reduction):
     _name, _monotonicity = "sum_squares", AWAY_FROM_ZERO
+    _vanishes_on_nothing = True
 
     def _oracle(self) -> Function:
         return Square(self._width)
@@ -31,6 +34,7 @@ class SumSquares(Reduction):
 
 class EuclideanNorm(Reduction):
     _name, _monotonicity = "norm", AWAY_FROM_ZERO
+    _vanishes_on_nothing = True
 
     def _oracle(self) -> Function:
         return Norm(self._width)
@@ -48,6 +52,10 @@ class QuadOverLin(Atom):
     def evaluate(self, *values: Any) -> Any:
         top, bottom = np.sum(values[0] ** 2), np.sum(values[1])
         return top / bottom if bottom > 0 else 0.0 if top == bottom == 0 else np.inf
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        x, y = np.ravel(values[0]), np.sum(values[1])
+        return np.reshape(-(x @ x) / y**2 if position else 2 * x / y, (1, -1))
 
     def _define(self) -> Definition:
         """|x|^2 <= t y is the same as |(2 x, y - t)| <= y + t."""
@@ -74,10 +82,14 @@ class QuadForm(Atom):
     def evaluate(self, *values: Any) -> Any:
         return np.ravel(values[0]) @ values[1] @ np.ravel(values[0])
 
-    def setting_gradient(self, u: Array, change: Array, prices: Array, price_changes: Array) -> Array:
-        """In the matrix, of the change of prices * the oracle."""
-        mixed = np.outer(u, change)
-        return self._side * (prices * (mixed + mixed.T) + price_changes * np.outer(u, u))
+    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+        identity, row = sp.eye_array(len(u)), sp.csr_array(self._side * u[None])
+        slopes = sp.kron(identity, row, format="csr") + sp.kron(row, identity, format="csr")
+        return self._side * np.outer(u, u).reshape(1, -1), slopes
+
+    def _define_without_settings(self) -> Definition:
+        x, matrix = self.args
+        return self._side * SumSquares(SquareRoot(self._side * matrix) @ vec(x)), []
 
     def _oracle(self) -> Function:
         matrix = self.args[1].value
@@ -91,7 +103,7 @@ class QuadForm(Atom):
         return None
 
 
-def _is_semidefinite(matrix: Explicit) -> bool:
+def is_semidefinite(matrix: Explicit) -> bool:
     """Whether a symmetric matrix has a Cholesky factor, once it is scaled and given room for rounding."""
     diagonal = matrix.diagonal()
     if not diagonal.any() or diagonal.min() < -1e-14 * diagonal.max():
@@ -120,7 +132,7 @@ def _definiteness(matrix: Expression) -> int:
     if abs(values - values.T).max() > 1e-8 * abs(values).max():
         raise ValueError(f"The matrix of quad_form must be symmetric, and {matrix} is not.")
     for side in (1, -1):
-        if _is_semidefinite(side * values):
+        if is_semidefinite(side * values):
             return side
     spectrum = np.linalg.eigvalsh(dense(values))
     raise DCPError(
@@ -132,7 +144,7 @@ def _definiteness(matrix: Expression) -> int:
 def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """The sum of the squared entries. Example: `sum_squares(M)`."""
     x = as_expression(expr)
-    smooth = x.squared()
+    smooth = smooth_square(x)
     return SumSquares(x, axis, keepdims) if smooth is None else total(smooth, axis, keepdims)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hpmodel.atoms.atom import Atom, Definition
+from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
@@ -27,6 +29,9 @@ class Simplex(Atom):
     def evaluate(self, *values: Any) -> Any:
         x, total = values
         return 0.0 if max(-np.min(x), abs(np.sum(x) - total)) <= 1e-7 * abs(total) else np.inf
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        return np.zeros((1, self.args[position].size))
 
     def _define(self) -> Definition:
         return Constant(0.0), self.constraints

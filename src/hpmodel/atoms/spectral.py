@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ from hpmodel.atoms.affine import bmat, trace, vec
 from hpmodel.atoms.atom import Alias, Atom, Definition, number, square_matrix
 from hpmodel.atoms.entropy import NegativeEntropy
 from hpmodel.atoms.powers import Monomial
-from hpmodel.atoms.quadratic import quad_form
+from hpmodel.atoms.quadratic import is_semidefinite, quad_form
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import NegativeLogDet, NuclearNorm, Spectral, TraceOfInverse
-from hpmodel.backend.linear.arrays import dense
+from hpmodel.backend.linear.arrays import Array, Explicit, dense
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression
-from hpmodel.expressions.leaves import Variable
+from hpmodel.expressions.leaves import Constant, Variable
+from hpmodel.expressions.matrix_functions import Inverse
 from hpmodel.expressions.rearrange import as_expression
+
+_SINGULAR = 1e-15  # With a unit diagonal, a matrix whose least eigenvalue is smaller has no inverse worth the name.
 
 
 class TraceOf(Atom):
@@ -45,6 +49,11 @@ class LargestEigenvalues(Atom):
         descending = np.linalg.eigvalsh(values[0] + values[0].T)[::-1] / 2
         return descending @ np.clip(self._count - np.arange(len(descending)), 0, 1)
 
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        descending = np.linalg.eigh(values[0] + values[0].T)[1][:, ::-1]
+        shares = np.clip(self._count - np.arange(len(descending)), 0, 1)
+        return ((descending * shares) @ descending.T).reshape(1, -1)
+
     def _define(self) -> Definition:
         matrix, level = self.args[0], Variable()
         order = matrix.shape[0]
@@ -65,13 +74,27 @@ class MatrixFrac(Atom):
         except np.linalg.LinAlgError:
             return np.inf
 
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        solved = np.linalg.pinv((values[1] + values[1].T) / 2, hermitian=True) @ values[0]
+        return np.reshape(-solved @ solved.T if position else 2 * solved, (1, -1))
+
+    def _is_invertible(self) -> bool:
+        """Of a constant matrix, which must be semidefinite."""
+        matrix = dense(self.args[1].value)
+        symmetric = (matrix + matrix.T) / 2
+        if not is_semidefinite(symmetric):
+            least = np.linalg.eigvalsh(symmetric)[0]
+            raise ValueError(f"The matrix of {self} must be positive definite, but has the eigenvalue {least:.3g}.")
+        units = np.sqrt(symmetric.diagonal())
+        return bool(units.all() and np.linalg.eigvalsh(symmetric / np.outer(units, units))[0] > _SINGULAR)
+
     def _define(self) -> Definition:
-        """By the Schur complement, unless the matrix is constant."""
+        """By the Schur complement, unless the matrix is constant and has an inverse."""
         columns, matrix = self.args
-        if matrix.is_constant():
-            inverse = np.linalg.inv(dense(matrix.value))
-            forms = (quad_form(columns[:, k], (inverse + inverse.T) / 2) for k in range(columns.shape[1]))
-            return sum(forms, 0 * trace(matrix)), []
+        if matrix.is_constant() and self._is_invertible():
+            inverse = Inverse(matrix) if matrix.has_parameters else Constant(Inverse(matrix).value)
+            forms = [quad_form(columns[:, k], inverse, assume_PSD=True) for k in range(columns.shape[1])]
+            return sum(forms[1:], forms[0]), []
         level = Variable((columns.shape[1],) * 2, symmetric=True)
         return trace(level), [bmat([[matrix, columns], [columns.T, level]]) >> 0]
 

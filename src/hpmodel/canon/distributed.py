@@ -22,11 +22,12 @@ from hpmodel.canon.assembly import assemble
 from hpmodel.canon.constants import Constants
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
+from hpmodel.canon.terms import TermList
 from hpmodel.errors import SolverError
 from hpmodel.expressions import forms
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.leaves import Constant, Variable
+from hpmodel.expressions.leaves import Constant, TransientConstant, Variable, parameters_in
 from hpmodel.expressions.partitioned import Partitioned
 from hpmodel.expressions.products import MatMul
 from hpmodel.expressions.rearrange import Diagonal, Select, Stack, Sum
@@ -45,11 +46,14 @@ class _Template:
     sign: float
 
     def form(self, blocks: Sequence[Any]) -> CanonicalForm:
-        fills = {id(slot): Constant(block, "in a block of the Dask array") for slot, block in zip(self.slots, blocks)}
+        fills = {
+            id(slot): TransientConstant(block, "in a block of the Dask array")
+            for slot, block in zip(self.slots, blocks)
+        }
         root, lowering = _rebuilt(self.root, fills, self.height, blocks[0].shape[0]), Lowering()
         for variable in self.variables:
             lowering.form(variable)
-        form = assemble(lowering, lowering.form(root).scaled(self.sign), tuple(self.variables))
+        form = assemble(TermList.of(lowering, lowering.form(root).scaled(self.sign)), tuple(self.variables))
         if form.coupled or form.has_auxiliaries or not form.separable.pieces.is_indicator:
             raise SolverError(f"A loss on Dask data must be a sum of smooth terms, and {root} is not.")
         return form
@@ -121,7 +125,9 @@ class RowSum(Function):
         if any(variable.traits.symmetric for variable in variables):
             raise SolverError("A loss on Dask data cannot use a symmetric variable.")
         slots = {id(leaf): Constant(0.0) for leaf in data}
-        root = _rebuilt(node, slots, height, height)
+        # The workers must read the values that the parameters have for this solve.
+        frozen = {id(each): Constant(each.value, each.name()) for each in parameters_in([node])}
+        root = _rebuilt(node, frozen | slots, height, height)
         self.template = _Template(root, list(slots.values()), variables, height, 1.0 if node.is_convex() else -1.0)
         as_dask = require("dask.array", "dask", "Dask data").asarray
         arrays = [as_dask(dense(leaf.value)).rechunk((chunks, *leaf.shape[1:])) for leaf in data]

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.judge.certificates import Certificate, Subgradients
+from hpmodel.backend.judge.certificates import Subgradients
+from hpmodel.backend.judge.diagnosis import Infeasible
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.program import Program
 from hpmodel.canon.polyhedron import Polyhedron
-from hpmodel.constraints import Composite, Constraint, Slopes
+from hpmodel.constraints import Composite, Constraint, MatrixInequality
 from hpmodel.expressions.leaves import Variable
 
 
@@ -24,6 +24,8 @@ class CanonicalForm(Program):
     polyhedron: Polyhedron  # the separable penalty and the rows, with a record of where each came from
     columns: dict[Variable, Array]  # the unknown that holds each entry
     variables: tuple[Variable, ...]  # the user's own
+    places: list[tuple[object, slice]]  # the numbers of each atom's argument, and of each constraint's entries
+    entry_count: int  # how many such numbers there are
     has_auxiliaries: bool  # whether some unknowns only bound an atom from above
     contradiction: str = ""  # why the model is infeasible, if algebra alone shows that
 
@@ -36,32 +38,37 @@ class CanonicalForm(Program):
             points[live], totals[live] = subgradients[1]
         return points, totals
 
-    def multipliers(self, subgradients: Subgradients, normals_only: bool = False) -> Iterator[tuple[object, Array]]:
-        """Each constraint's multiplier on its left side minus its right; `normals_only` if no penalty has a share."""
+    def multipliers(self, subgradients: Subgradients, normals_only: bool = False) -> Array:
+        """Those of all the entries in g, by their numbers; `normals_only` if no penalty has a share."""
+        multipliers = np.zeros(self.entry_count)
         points, totals = self.directions(subgradients)
-        slopes = 0.0 if normals_only else np.clip(totals, *Piecewise(*self.polyhedron.table.T).slopes_at(points))
-        yield from self.polyhedron.multipliers(totals - slopes)
+        if not normals_only:
+            slopes = np.clip(totals, *Piecewise(*self.polyhedron.table.T).slopes_at(points))
+            self.polyhedron.share_slopes(slopes, multipliers)
+            totals -= slopes
+        self.polyhedron.share_normals(totals, multipliers)
         for term, (_, multiplier) in zip(self.others, subgradients[1 + bool(self.rows) :]):
-            if term.function.is_indicator:
-                yield term.sources[0], -multiplier
+            multipliers[term.numbers] = multiplier
+        return multipliers
 
-    def slopes(self, subgradients: Subgradients) -> Slopes:
-        found: dict[int, Array] = {}
-        for term, (_, multiplier) in zip(self.others, subgradients[1 + bool(self.rows) :]):
-            found.update(zip(map(id, term.sources), np.split(multiplier, np.cumsum(term.extents, dtype=int))[:-1]))
-        return found
+    def proof_multipliers(self, proof: Infeasible) -> Array:
+        """The same for a proof, whose terms are those of g and then some of f."""
+        count = len(self.nonsmooth)
+        multipliers = self.multipliers([(np.zeros(len(y)), y) for y in proof.multipliers[:count]], normals_only=True)
+        for term, y in zip(proof.terms[count:], proof.multipliers[count:]):
+            multipliers[term.numbers] = y
+        return multipliers
 
-    def by_source(self, subgradients: Subgradients) -> dict[int, Array]:
-        """The whole multiplier of each constraint, and of each atom that has a term in g, by its id."""
-        found = {id(source): y for source, y in self.multipliers(subgradients)} | dict(self.slopes(subgradients))
-        for term, (_, y) in zip(self.others, subgradients[1 + bool(self.rows) :]):
-            if isinstance(term.function, Epigraph):
-                cuts = np.cumsum(term.extents) // term.function.inner.width
-                for source, prices in zip(term.sources, np.split(term.function.split(y)[1], cuts)):
-                    found[id(source)] = np.concatenate([found[id(source)], prices])
-            elif not term.extents:
-                found[id(term.sources[0])] = y
-        return found
+    def clash_multipliers(self) -> Array:
+        """The same for the bounds that cross."""
+        multipliers = np.zeros(self.entry_count)
+        for _, numbers, values in self.polyhedron.clashes:
+            multipliers[numbers] += values
+        return multipliers
+
+    def sources_of(self, multipliers: Array) -> list[object]:
+        """The constraints and atoms whose multipliers are not all zero."""
+        return [source for source, numbers in self.places if multipliers[numbers].any()]
 
     def stored(self) -> Array | None:
         """The unknowns, from those of the user's variables that have a value."""
@@ -78,21 +85,23 @@ class CanonicalForm(Program):
         for variable in self.variables:
             variable.save_value(None if x is None else x[self.columns[variable]].reshape(variable.shape) + 0.0)
 
-    def store_duals(self, certificate: Certificate, constraints: Sequence[Constraint]) -> None:
+    def store_duals(self, find_multipliers: Callable[[], Array], constraints: Sequence[Constraint]) -> None:
         """A constraint that was found to be implied keeps the multiplier zero."""
 
         @cache
-        def found() -> dict[int, Array]:
+        def by_source() -> dict[int, Array]:
             with np.errstate(all="ignore"):
-                return {id(source): multiplier for source, multiplier in self.multipliers(certificate.subgradients)}
+                multipliers = find_multipliers()
+            return {id(source): multipliers[numbers] for source, numbers in self.places}
 
-        def dual_of(key: int, shape: tuple[int, ...]) -> Any:
-            return (found()[key].reshape(shape) if key in found() else np.zeros(shape))[()]
+        def dual_of(statement: Constraint) -> Any:
+            multiplier = by_source()[id(statement)].reshape(statement.shape)
+            sign = -1.0 if isinstance(statement, MatrixInequality) else 1.0
+            return (sign * multiplier + 0.0)[()]
 
         for constraint in constraints:
             for part in constraint.parts:
-                part.dual_value = partial(dual_of, id(part.statement), part.shape)
-        composites = [constraint for constraint in constraints if isinstance(constraint, Composite)]
-        slopes = self.slopes(certificate.subgradients) if composites else {}
-        for composite in composites:
-            composite.dual_value = composite.assembled(slopes)
+                part.dual_value = partial(dual_of, part.statement)
+        for constraint in constraints:
+            if isinstance(constraint, Composite):
+                constraint.dual_value = constraint.assembled(by_source())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from hpmodel.canon.dcp import require_dcp
 from hpmodel.canon.distributed import lower_row_sums
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
+from hpmodel.canon.terms import TermList
 from hpmodel.constraints import Constraint
-from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.leaves import Parameter, parameters_in, variables_in
+from hpmodel.expressions.leaves import Constant, Parameter, parameters_in, substituted, variables_in
 from hpmodel.lazy import cached_property
 from hpmodel.objectives import Objective
 
@@ -60,12 +62,34 @@ class Formulation:
         lowering.require_attributes()
         return lowering, objective
 
-    @np.errstate(all="ignore")
-    def lowered(self) -> tuple[Lowering, Affine]:
-        """The lowering, and the objective to be minimised."""
+    def require_convex(self) -> None:
         if not self._is_dcp:
             require_dcp(self.objective.expr, self.objective.sense < 0, self.constraints)
             self._is_dcp = True
+
+    @cached_property
+    def _borrowed(self) -> list[Constant]:
+        nodes = postorder(self.parametrised_roots, skip=lambda node: not node.borrows_data)
+        return [node for node in nodes if isinstance(node, Constant)]
+
+    def require_unchanged_data(self) -> None:
+        for constant in self._borrowed:
+            constant.require_unchanged()
+
+    def snapshot(self) -> list[Any]:
+        """The parameters' values, checked."""
+        return [parameter.snapshot() for parameter in self.parameters]
+
+    @np.errstate(all="ignore")
+    def terms(self, values: Sequence[Any] | None = None) -> TermList:
+        """At these values of the parameters, or else at their own."""
+        self.require_convex()
+        self.require_unchanged_data()
+        with substituted(self.parameters, self.snapshot() if values is None else values):
+            return TermList.of(*self._lowered())
+
+    def _lowered(self) -> tuple[Lowering, Affine]:
+        """The lowering, and the objective to be minimised."""
         while True:
             is_kept = self.parameters and not self._partitioned
             lowering, objective = (
@@ -77,8 +101,8 @@ class Formulation:
             vars(self).pop("without_parameters", None)
 
     @np.errstate(all="ignore")
-    def canonical_form(self, lowered: tuple[Lowering, Affine] | None = None) -> CanonicalForm:
-        return assemble(*(lowered or self.lowered()), tuple(self.variables))
+    def canonical_form(self, terms: TermList | None = None) -> CanonicalForm:
+        return assemble(terms or self.terms(), tuple(self.variables))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "without_parameters"}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,9 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Matrix, Operator
 from hpmodel.backend.linear.recurrences import RunningSums
-from hpmodel.constraints import Constraint
-from hpmodel.errors import ParameterError, SolverError
+from hpmodel.constraints import Constraint, Inequality
+from hpmodel.errors import SolverError
+from hpmodel.expressions.data import as_numbers
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant, Variable
@@ -38,10 +39,17 @@ class Application:
 class Requirement:
     constraint: Constraint
     difference: Affine  # the left side minus the right
+    sides: tuple[Expression, ...]  # the expressions through which parameters move each side
+
+
+def _has_infinite_parameter(expression: Expression) -> bool:
+    return any(np.isinf(dense(parameter.value)).any() for parameter in expression.parameters())
 
 
 class Lowering:
     """The `Builder` that expressions lower themselves into."""
+
+    takes_settings = True
 
     def __init__(self, unrolls: bool = False) -> None:
         self.unrolls, self.has_long_recurrence = unrolls, False
@@ -52,6 +60,8 @@ class Lowering:
         self._forms: dict[int, tuple[Expression, Affine]] = {}  # holding the node keeps its id unique
         self.definitions: dict[int, Expression] = {}  # of the atoms that are defined through others, by their ids
         self._without_attributes: list[Variable] = []
+        self._required: dict[int, Constraint] = {}  # A constraint that is listed twice is lowered once.
+        self._constants: dict[int, tuple[Expression, Any]] = {}
         self._matrices: dict[Hashable, Matrix] = {}
 
     def prepared(self, roots: Sequence[Expression]) -> Lowering:
@@ -79,20 +89,30 @@ class Lowering:
                 if isinstance(node, Variable):
                     self._declare(node)
                 elif id(node) not in self._forms:
-                    for arg in node.args:
-                        if arg.flaw:  # a parameter that was given infinity after the model was built
-                            raise ValueError(arg.flaw)
-                    self._forms[id(node)] = node, node.to_form(self)
+                    self._forms[id(node)] = node, self._lowered(node)
         return self._forms[id(expression)][1]
+
+    def _lowered(self, node: Expression) -> Affine:
+        """The form of a node whose arguments have theirs."""
+        self._require_finite(node.args)
+        return node.to_form(self)
+
+    def _require_finite(self, expressions: Iterable[Expression]) -> None:
+        """Of those that depend on parameters alone. Only a bound may be infinite."""
+        for expression in expressions:
+            if expression.has_parameters and expression.is_constant() and not expression.is_partitioned:
+                value = self.constant(expression)
+                if not np.isfinite(value.data if sp.issparse(value) else value).all():
+                    as_numbers(value, f"The value of {expression}")
 
     def define(self, atom: Expression, meaning: Expression) -> Affine:
         self.definitions[id(atom)] = meaning
         return self.form(meaning)
 
-    @property
-    def nodes(self) -> list[Expression]:
-        """Those that were lowered, each after its arguments and its definition."""
-        return [node for node, _ in self._forms.values()]
+    def parametrised_nodes(self) -> list[Expression]:
+        """Those that were lowered or evaluated and depend on parameters, each after its arguments and definition."""
+        roots = [node for node, _ in self._constants.values()] + [node for node, _ in self._forms.values()]
+        return postorder(roots, skip=lambda node: not node.has_parameters)
 
     def substitute(self, expression: Expression, form: Affine) -> None:
         self._forms[id(expression)] = expression, form
@@ -100,18 +120,22 @@ class Lowering:
     def constant(self, expression: Expression) -> Any:
         if isinstance(expression, Constant):
             return expression.evaluate()
+        if id(expression) not in self._constants:
+            self._constants[id(expression)] = expression, self._evaluated(expression)
+        return self._constants[id(expression)][1]
+
+    def _evaluated(self, expression: Expression) -> Any:
         if expression.is_partitioned and expression.shape:
             raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
         value = expression.value
-        if value is None:
-            missing = next(parameter for parameter in expression.parameters() if parameter.value is None)
-            raise ParameterError(f"The parameter {missing} has no value.")
-        if (
-            expression.args
-            and not expression.flaw
-            and not np.isfinite(value.data if sp.issparse(value) else value).all()
-        ):
-            raise ValueError(f"The constant expression {expression} is not finite.")
+        if expression.args and not expression.flaw:
+            entries = value.data if sp.issparse(value) else value
+            # An infinite parameter may pass through a sum or a multiple on its way to a bound.
+            is_sound = np.isfinite(entries).all() or (
+                _has_infinite_parameter(expression) and not np.isnan(entries).any()
+            )
+            if not is_sound:
+                raise ValueError(f"The constant expression {expression} is not finite.")
         return value
 
     def matrix(self, values: Any) -> Operator:
@@ -145,8 +169,9 @@ class Lowering:
             return argument.mapped(operator)
         states = Variable(source.shape, name=str(source))
         steps = self.form(states).mapped(Matrix(operator.inverse()))
-        self.requirements.append(Requirement(states == source, (steps - argument).simplified()))
-        return self.form(states)
+        sides = states, source.args[0]
+        self.requirements.append(Requirement(states == source, (steps - argument).simplified(), sides))
+        return self.define(source, states)
 
     @property
     def should_unroll(self) -> bool:
@@ -167,8 +192,14 @@ class Lowering:
 
     def require(self, *constraints: Constraint) -> None:
         for constraint in (part for each in constraints for part in each.parts):
+            if id(constraint) in self._required:
+                continue
+            self._required[id(constraint)] = constraint
+            if not isinstance(constraint, Inequality):
+                self._require_finite(constraint.sides)
             left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.sides)
-            self.requirements.append(Requirement(constraint.statement, (left - right).simplified()))
+            difference = (left - right).simplified()
+            self.requirements.append(Requirement(constraint.statement, difference, tuple(constraint.sides)))
 
     def _declare(self, variable: Variable) -> None:
         layout = variable.layout()

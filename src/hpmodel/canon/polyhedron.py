@@ -7,7 +7,7 @@ two one-sided constraints become an interval, and a repeated constraint disappea
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, row_numbers, scale_rows, stack_rows
+from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, ratio, row_numbers, scale_rows, stack_rows
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
@@ -26,6 +26,7 @@ _TALL, _MANY_ROWS = (
     5000,
 )  # rows for each variable, and more, at which a loss's repeats cost more to find than to keep
 _SLACK = 1e-12  # relative room for rounding when bounds are compared
+_CONSTANT_SLACK = 1e-9  # The terms of a row without variables are gone, so its room for rounding is absolute.
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Part:
     weights: Array
     form: Affine
     source: object
+    numbers: Array  # of its rows, among the entries of all terms
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,18 @@ class Claim:
     scale: Array
     lower: Array
     upper: Array
+    numbers: Array
+
+
+@dataclass(frozen=True)
+class Kinks:
+    """The penalties that one part puts on its directions, likewise. The slopes are those in its own rows."""
+
+    keys: Array
+    scale: Array
+    left: Array
+    right: Array
+    numbers: Array
 
 
 @dataclass(frozen=True)
@@ -56,9 +70,11 @@ class Polyhedron:
     table: Array
     rows: Explicit | None
     linear: Array | None  # penalties that are linear within their bounds
+    folded_right: Array  # the variables among those that lie to the right of their kinks
     constant: float
     claims: list[Claim]
-    clashes: list[object]  # parts that cannot all hold
+    kinks: list[Kinks]
+    clashes: list[tuple[object, Array, Array]]  # parts that cannot all hold, with numbers and multipliers that prove it
     row_sources: tuple[object, ...]
 
     @cached_property
@@ -80,20 +96,24 @@ class Polyhedron:
         matrix = self.rows if len(live) == height else self.rows[live]
         return Term(function, np.ones(len(live)), Matrix(matrix), sources=self.row_sources)
 
-    def multipliers(self, normals: Array) -> list[tuple[object, Array]]:
-        """Share each direction's multiplier out to the first constraint that binds it."""
-        shares = []
+    def share_normals(self, normals: Array, multipliers: Array) -> None:
+        """Give each direction's normal to the first constraint that binds it."""
         for claim in self.claims:
             normal, bounds = normals[claim.keys], self.table[claim.keys, 3:]
-            binding = np.where(normal > 0, claim.upper <= bounds[:, 1], claim.lower >= bounds[:, 0]) & (
-                claim.scale != 0
-            )
+            is_tightest = np.where(normal > 0, claim.upper <= bounds[:, 1], claim.lower >= bounds[:, 0])
+            binding = is_tightest & (claim.scale != 0)
             ties = np.bincount(claim.keys[binding])[claim.keys[binding]] if binding.any() else 1
-            share = np.zeros(len(normal))
-            share[binding] = normal[binding] / claim.scale[binding] / ties
+            multipliers[claim.numbers[binding]] = normal[binding] / claim.scale[binding] / ties
             normals[claim.keys[binding]] = 0
-            shares.append((claim.source, share))
-        return shares
+
+    def share_slopes(self, slopes: Array, multipliers: Array) -> None:
+        """Give each penalty its share of its direction's slope. Those that share a direction share their kink."""
+        left, right = self.table[:, 0], self.table[:, 1]
+        fractions = ratio(slopes - left, right - left)
+        fractions[self.folded_right] = 1.0
+        for kinks in self.kinks:
+            fraction = np.where(kinks.scale > 0, fractions[kinks.keys], 1 - fractions[kinks.keys])
+            multipliers[kinks.numbers] = kinks.left + fraction * (kinks.right - kinks.left)
 
 
 def _first_entries(matrix: Explicit) -> tuple[Array, Array, Array]:
@@ -223,37 +243,33 @@ def _bounds(interval: Piecewise, shift: Array, scale: Array) -> tuple[Array, Arr
 
 def join(parts: Sequence[Part], size: int) -> Polyhedron:
     if (row := _shared_row(parts, size)) is not None:
-        return Polyhedron(np.broadcast_to(row, (size, 5)), None, None, 0.0, [], [], ())
+        pieces = [(part, part.form.pieces[0]) for part in parts]
+        kinks = [_kinks_of(part, piece.index, piece.scale, slice(None)) for part, piece in pieces]
+        return Polyhedron(np.broadcast_to(row, (size, 5)), None, None, np.zeros(0, int), 0.0, [], kinks, [], ())
     located, rows = _locate(parts, size)
     table = np.zeros((size + (0 if rows is None else rows.shape[0]), 5), order="F")
     table[:, 3], table[:, 4] = -np.inf, np.inf
-    constant, claims, clashes, spare = 0.0, [], [], []
+    constant, claims, kinks, clashes = 0.0, [], [], []
+    spare: list[tuple[Array, Array]] = []
     for part, (keys, scale) in zip(parts, located):
         function, shift, varies = part.function, part.form.shift(), scale != 0
         if function.is_indicator:
-            if (~varies & ((shift < function.lower - 1e-9) | (shift > function.upper + 1e-9))).any():
-                clashes.append(part.source)
+            clashes += _false_rows(part, varies)
             lower, upper = _bounds(function, shift, scale)
             np.maximum.at(table[:, 3], keys, lower)
             np.minimum.at(table[:, 4], keys, upper)
-            claims.append(Claim(part.source, keys, scale, lower, upper))
+            claims.append(Claim(part.source, keys, scale, lower, upper, part.numbers))
             continue
-        weights = part.weights
-        if not (counted := varies & (weights != 0)).all():
-            constant += float((weights * function.finite_part(shift))[~varies].sum())
-            keys, scale, shift, weights = keys[counted], scale[counted], shift[counted], weights[counted]
-        ends = weights * scale * function.left, weights * scale * function.right
-        slopes, kinks = (np.minimum(*ends), np.maximum(*ends)), (function.kink - shift) / scale + 0.0
-        if (extra := _add_kinks(table, keys, slopes, kinks)).any():
-            free = np.full(np.count_nonzero(extra), np.inf)
-            spare.append(
-                (keys[extra], np.column_stack([slopes[0][extra], slopes[1][extra], kinks[extra], -free, free]))
-            )
+        counted = varies & (part.weights != 0)
+        if not varies.all():
+            constant += float((part.weights * function.finite_part(shift))[~varies].sum())
+        kinks.append(_add_penalty(table, part, keys, scale, slice(None) if counted.all() else counted, spare))
     if spare:  # a second kink in the same direction needs a row of its own
         known = stack_rows([sp.eye_array(size, format="csr"), *([] if rows is None else [rows])])
         rows = sp.vstack([known[size:], *(known[keys] for keys, _ in spare)], format="csr")
         table = np.vstack([table, *(fields for _, fields in spare)])
     linear = None
+    folded_right = np.flatnonzero((table[:size, 0] < table[:size, 1]) & (table[:size, 2] <= table[:size, 3]))
     if claims:
         clashes += _reconcile(table, claims)
         linear, level = _fold_linear(table[:size])
@@ -261,23 +277,62 @@ def join(parts: Sequence[Part], size: int) -> Polyhedron:
         if rows is not None:
             _drop_implied(table, rows, size)
     sources = tuple(part.source for part, (keys, _) in zip(parts, located) if spare or keys.max(initial=0) >= size)
-    return Polyhedron(table, rows, linear, constant, claims, clashes, sources)
+    return Polyhedron(table, rows, linear, folded_right, constant, claims, kinks, clashes, sources)
 
 
-def _reconcile(table: Array, claims: list[Claim]) -> list[object]:
-    """Close up bounds that cross by rounding alone, and return the sources of those that truly cross."""
+def _kinks_of(part: Part, keys: Array, scale: Array, counted: Array | slice) -> Kinks:
+    weights = part.weights[counted]
+    left, right = weights * part.function.left, weights * part.function.right
+    return Kinks(keys[counted], scale[counted], left, right, part.numbers[counted])
+
+
+def _add_penalty(
+    table: Array, part: Part, keys: Array, scale: Array, counted: Array | slice, spare: list[tuple[Array, Array]]
+) -> Kinks:
+    """Those of its rows whose direction has another kink already go to `spare`, with their fields."""
+    kinks = _kinks_of(part, keys, scale, counted)
+    ends = kinks.scale * kinks.left, kinks.scale * kinks.right
+    slopes = np.minimum(*ends), np.maximum(*ends)
+    places = (part.function.kink - part.form.shift()[counted]) / kinks.scale + 0.0
+    extra = _add_kinks(table, kinks.keys, slopes, places)
+    if not extra.any():
+        return kinks
+    free = np.full(np.count_nonzero(extra), np.inf)
+    moved = kinks.keys.copy()
+    moved[extra] = len(table) + sum(len(earlier) for earlier, _ in spare) + np.arange(len(free))
+    spare.append((kinks.keys[extra], np.column_stack([slopes[0][extra], slopes[1][extra], places[extra], -free, free])))
+    return replace(kinks, keys=moved)
+
+
+def _false_rows(part: Part, varies: Array) -> list[tuple[object, Array, Array]]:
+    """The clash of a constraint whose rows fail whatever the variables are: they are constant, or infinite."""
+    shift = part.form.shift()
+    excess = np.nan_to_num(shift - np.clip(shift, part.function.lower, part.function.upper))
+    fails = (~varies | np.isinf(shift)) & (np.abs(excess) > _CONSTANT_SLACK)
+    return [(part.source, part.numbers[fails], np.sign(excess[fails]))] if fails.any() else []
+
+
+def _reconcile(table: Array, claims: list[Claim]) -> list[tuple[object, Array, Array]]:
+    """Close up bounds that cross by rounding alone, and return the clashes of those that truly cross."""
     lower, upper = table[:, 3], table[:, 4]
-    crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    crossed = (lower > upper) & np.isfinite(lower - upper)
     if not crossed.any():
         return []
-    harmless = crossed & np.isfinite(lower - upper) & (lower - upper <= _SLACK * (np.abs(lower) + np.abs(upper)))
+    harmless = crossed & (lower - upper <= _SLACK * (np.abs(lower) + np.abs(upper)))
     upper[harmless] = lower[harmless]
     crossed &= ~harmless
-    binds = [
-        (c.lower >= lower[c.keys]) & (c.lower > -np.inf) | (c.upper <= upper[c.keys]) & (c.upper < np.inf)
-        for c in claims
-    ]
-    return [claim.source for claim, binding in zip(claims, binds) if (crossed[claim.keys] & binding).any()]
+    clashes = []
+    # On each such direction, the tightest bound from below and that from above push against each other equally.
+    for sign, tightest in ((-1.0, lower), (1.0, upper)):
+        is_open = crossed.copy()
+        for claim in claims:
+            own = claim.upper if sign > 0 else claim.lower
+            rows = np.flatnonzero(is_open[claim.keys] & (own == tightest[claim.keys]))
+            rows = rows[np.unique(claim.keys[rows], return_index=True)[1]]
+            is_open[claim.keys[rows]] = False
+            if len(rows):
+                clashes.append((claim.source, claim.numbers[rows], sign / claim.scale[rows]))
+    return clashes
 
 
 def _fold_linear(table: Array) -> tuple[Array | None, float]:

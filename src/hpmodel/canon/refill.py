@@ -19,19 +19,23 @@ from hpmodel.backend.linear.operators import Matrix
 from hpmodel.backend.linear.systems import square_root
 from hpmodel.backend.solvers.active_set import ROWS
 from hpmodel.backend.solvers.active_set.workspace import SQUARE, Workspace, from_keys, with_shared_columns
-from hpmodel.canon.assembly import costs_of, mark_columns
+from hpmodel.canon.degrees import is_affine_in_parameters
 from hpmodel.canon.formulation import Formulation
-from hpmodel.canon.lowering import Application, Lowering, Requirement
-from hpmodel.constraints import Constraint, Equality, MatrixInequality
+from hpmodel.canon.lowering import Lowering
+from hpmodel.canon.terms import LoweredTerm, terms_of, unknown_columns
+from hpmodel.constraints import Constraint
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine, Piece
 
-_AT_MOST_ZERO = 0.0, 0.0, -np.inf, 0.0, 0.0
 _FAR = 1e30  # stands in for an infinite bound
 
 
 class Unsuited(Exception):
     """The model has a term that the active-set solver lacks, or is too large for it."""
+
+
+class Unsolvable(Exception):
+    """The present values give a bound that nothing meets."""
 
 
 class Reshaped(Exception):
@@ -44,14 +48,11 @@ class _Rows(NamedTuple):
     priced: Array | None = None  # the columns whose costs are the rows' weights
 
 
-def _described(application: Application, first: int) -> tuple[list[_Rows], int]:
+def _described(term: LoweredTerm, first: int) -> tuple[list[_Rows], int]:
     """f(u) <= its stand-in columns, and the number of new columns that this takes from `first` on."""
-    function, argument, own = application.function, application.argument, application.columns
-    levels = Affine.of_columns(np.arange(own.start, own.stop))
-    if isinstance(function, Piecewise):
-        return [_Rows(argument.scaled(float(slope)) - levels, _AT_MOST_ZERO) for slope in function.fields[:2]], 0
+    argument, levels = term.argument, Affine.of_columns(_stand_ins(term))
     cones = Cones(known := argument.size + levels.size, keeps_logarithms=False)
-    function.describe(
+    term.function.describe(
         cones, Unknowns(np.arange(argument.size)), Unknowns(np.arange(argument.size, known)), np.ones(levels.size)
     )
     added = [Affine.of_columns(np.arange(first, first + cones.count - known))] * (cones.count > known)
@@ -65,42 +66,52 @@ def _described(application: Application, first: int) -> tuple[list[_Rows], int]:
     return found, cones.count - known
 
 
-class _Reading:
-    """Turns atoms and constraints into rows, and quadratic forms of variables into entries of P."""
+def _stand_ins(term: LoweredTerm) -> Array:
+    assert term.stand_ins is not None
+    return np.arange(term.stand_ins.start, term.stand_ins.stop)
 
-    def __init__(self, is_nested: Array, first_free: int) -> None:
-        self.is_nested, self.width = is_nested, first_free
+
+class _Packing:
+    """Turns terms into the kernel's rows, and quadratic forms of variables into entries of P."""
+
+    def __init__(self, terms: Sequence[LoweredTerm], first_free: int) -> None:
+        self.width = first_free
         self.rows: list[_Rows] = []
-        self.forms: list[tuple[Application, Piece]] = []
+        self.forms: list[tuple[LoweredTerm, Piece]] = []
         self.owners: dict[int, int] = {}  # for each constraint, its place among the rows
+        for term in terms:
+            if term.function.cone is None or term.function.cone > Kind.SECOND_ORDER:
+                raise Unsuited
+            if term.is_constraint:
+                self.owners[id(term.sources[0])] = len(self.rows)
+            self._add(term)
 
-    def read(self, applications: Sequence[Application], requirements: Sequence[Requirement]) -> _Reading:
-        for application in applications:
-            function, argument, own = application.function, application.argument, application.columns
-            if function.cone is None or function.cone > Kind.SECOND_ORDER:
-                raise Unsuited
-            is_plain = not self.is_nested[own].any()
-            columns = function.spread(np.arange(own.start, own.stop))
-            if is_plain and isinstance(function, Piecewise):
-                self.rows.append(
-                    _Rows(argument, (float(function.left), float(function.right), -np.inf, np.inf, 0.0), columns)
-                )
-            elif is_plain and isinstance(function, Square):
-                self.rows.append(_Rows(argument, SQUARE, columns))
-            elif is_plain and isinstance(function, QuadraticForm) and (piece := argument.as_selection()):
-                self.forms.append((application, piece))
-            elif is_plain and isinstance(function, QuadraticForm):
-                roots = argument.mapped(Matrix(square_root(function.matrix).factor))
-                self.rows.append(_Rows(roots, SQUARE, columns[: roots.size]))
-            else:
-                rows, count = _described(application, self.width)
-                self.rows, self.width = self.rows + rows, self.width + count
-        for constraint, difference in ((each.constraint, each.difference) for each in requirements):
-            if isinstance(constraint, MatrixInequality):
-                raise Unsuited
-            self.owners[id(constraint)] = len(self.rows)
-            self.rows.append(_Rows(difference, ROWS[Kind.ZERO] if isinstance(constraint, Equality) else _AT_MOST_ZERO))
-        return self
+    def _add(self, term: LoweredTerm) -> None:
+        function, argument, is_weighted = term.function, term.argument, term.levels is None
+        if isinstance(function, Piecewise):
+            self.rows += map(_piecewise_rows, term.without_levels())
+        elif is_weighted and isinstance(function, Square):
+            self.rows.append(_Rows(argument, SQUARE, function.spread(_stand_ins(term))))
+        elif is_weighted and isinstance(function, QuadraticForm) and (piece := argument.as_selection()):
+            self.forms.append((term, piece))
+        elif is_weighted and isinstance(function, QuadraticForm):
+            roots = argument.mapped(Matrix(square_root(function.matrix).factor))
+            self.rows.append(_Rows(roots, SQUARE, np.repeat(_stand_ins(term), roots.size)))
+        else:
+            rows, count = _described(term, self.width)
+            self.rows += rows
+            self.width += count
+
+
+def _piecewise_rows(term: LoweredTerm) -> _Rows:
+    left, right, _, lower, upper = map(float, cast(Piecewise, term.function).fields)
+    return _Rows(term.argument, (left, right, lower, upper, 0.0), None if term.stand_ins is None else _stand_ins(term))
+
+
+def _finite(offset: Array) -> Array:
+    if np.isposinf(offset).any():
+        raise Unsolvable
+    return np.where(np.isneginf(offset), -_FAR, offset)
 
 
 def _stacked_triples(rows: Sequence[_Rows], firsts: Array) -> tuple[Array, Array, Array]:
@@ -125,24 +136,23 @@ class Arrays:
         self.formulation, self.base = formulation, formulation.without_parameters
         lowering, objective = formulation.with_parameters()
         every = [each.argument for each in lowering.applications] + [each.difference for each in lowering.requirements]
-        if sum(piece.entries for form in every for piece in form.pieces) > most_entries:
+        if not lowering.columns or sum(piece.entries for form in every for piece in form.pieces) > most_entries:
             raise Unsuited
-        self.is_nested, self.columns, self.lowered_width = (
-            np.zeros(lowering.width, bool),
-            lowering.columns,
-            lowering.width,
-        )
-        for form in every:
-            mark_columns(self.is_nested, form)
-        self.fixed = _Reading(self.is_nested, lowering.width).read(self.base.applications, self.base.requirements)
-        moving = self._moving(lowering)
+        self.columns, self.lowered_width = lowering.columns, lowering.width
+        self.is_nested = unknown_columns(lowering)
+        costs = objective.adjoint(np.ones(1), lowering.width)
+        fixed_terms = terms_of(self.base.applications, self.base.requirements, costs, self.is_nested)
+        self.fixed = _Packing(fixed_terms, lowering.width)
+        moving = self._moving(lowering, costs)
+        expanded_forms = {id(term.sources[0]) for term, _ in self.fixed.forms + moving.forms}
+        self.is_affine = is_affine_in_parameters(lowering, expanded_forms)
         rows, self.kinds = self.fixed.rows + moving.rows, [(each.kind, each.form.size) for each in moving.rows]
         self.owners = self.fixed.owners | {key: len(self.fixed.rows) + place for key, place in moving.owners.items()}
         self._lay_out(rows, moving)
         numbers, columns, _ = _stacked_triples(rows, self.firsts)
         keys, square_keys = (
             numbers * self.size + self.places[columns],
-            self._squares(moving, costs_of(objective, moving.width))[0],
+            self._squares(moving, costs)[0],
         )
         if earlier is not None and (earlier.size, earlier.kinds) == (self.size, self.kinds):
             keys, square_keys = np.concatenate([keys, earlier.keys]), np.concatenate([square_keys, earlier.square_keys])
@@ -157,12 +167,13 @@ class Arrays:
         self.fixed_vector = np.zeros(self.cuts[-1] + 1)
         self._add_rows(self.fixed_vector, self.fixed.rows, self.firsts)
 
-    def _moving(self, lowering: Lowering) -> _Reading:
-        applications, requirements = lowering.applications, lowering.requirements
-        reading = _Reading(self.is_nested, self.fixed.width)
-        return reading.read(applications[len(self.base.applications) :], requirements[len(self.base.requirements) :])
+    def _moving(self, lowering: Lowering, costs: Array) -> _Packing:
+        """The terms that depend on the parameters."""
+        applications = lowering.applications[len(self.base.applications) :]
+        requirements = lowering.requirements[len(self.base.requirements) :]
+        return _Packing(terms_of(applications, requirements, costs, self.is_nested), self.fixed.width)
 
-    def _lay_out(self, rows: list[_Rows], moving: _Reading) -> None:
+    def _lay_out(self, rows: list[_Rows], moving: _Packing) -> None:
         """Cones come last. A stand-in column that only weighs its row is no unknown."""
         order = sorted(range(len(rows)), key=lambda place: isinstance(rows[place].kind, int))
         ends, self.firsts = np.cumsum([0, *(rows[place].form.size for place in order)]), np.zeros(len(rows), int)
@@ -177,20 +188,20 @@ class Arrays:
         for each, first in zip(rows, self.firsts):
             if each.priced is not None:
                 self.priced[first : first + each.form.size], self.is_unknown[each.priced] = each.priced, False
-        for application, _ in self.fixed.forms + moving.forms:
-            self.is_unknown[application.columns] = False
+        for term, _ in self.fixed.forms + moving.forms:
+            self.is_unknown[term.stand_ins] = False
         self.size, self.places = int(self.is_unknown.sum()), np.maximum(np.cumsum(self.is_unknown) - 1, 0)
 
-    def _squares(self, moving: _Reading, costs: Array) -> tuple[Array, Array, float]:
+    def _squares(self, moving: _Packing, costs: Array) -> tuple[Array, Array, float]:
         """The keys and entries of P and a constant. What the forms add to the costs is put there."""
         keys, entries, constant = [np.zeros(0, int)], [np.zeros(0)], 0.0
-        for application, piece in self.fixed.forms + moving.forms:
-            matrix, weight = cast(QuadraticForm, application.function).matrix, costs[application.first]
+        for term, piece in self.fixed.forms + moving.forms:
+            matrix, weight = cast(QuadraticForm, term.function).matrix, costs[_stand_ins(term)[0]]
             own, places = compressed_rows(matrix), self.places[piece.index]
             rows, columns = row_numbers(own), own.indices
             keys.append(places[rows] * self.size + places[columns])
             entries.append(2 * weight * own.data * piece.scale[rows] * piece.scale[columns])
-            if (offset := application.argument.offset) is not None:
+            if (offset := term.argument.offset) is not None:
                 np.add.at(costs, piece.index, 2 * weight * piece.scale * (matrix @ offset))
                 constant += weight * (offset @ (matrix @ offset))
         return np.concatenate(keys), np.concatenate(entries), constant
@@ -212,17 +223,18 @@ class Arrays:
         self._scatter(vector, 2, numbers * self.size + self.places[columns], values)
         for each, first in zip(rows, self.cuts[3] + firsts):
             if each.form.offset is not None:
-                vector[first : first + each.form.size] = np.clip(each.form.offset, -_FAR, _FAR)
+                vector[first : first + each.form.size] = _finite(each.form.offset)
 
     def vector(self) -> Array:
         """At the parameters' present values. Only the nodes that depend on them are lowered."""
         lowering, objective = self.formulation.with_parameters()
         if lowering.width != self.lowered_width:
             raise Reshaped
-        moving, vector, cuts = self._moving(lowering), self.fixed_vector.copy(), self.cuts
+        costs = objective.adjoint(np.ones(1), lowering.width)
+        moving, vector, cuts = self._moving(lowering, costs), self.fixed_vector.copy(), self.cuts
         if [(each.kind, each.form.size) for each in moving.rows] != self.kinds:
             raise Reshaped
-        costs = costs_of(objective, moving.width + 1)  # rows without a price read the last, which is zero
+        costs = np.append(costs, np.zeros(moving.width + 1 - len(costs)))  # Rows without a price read the last.
         keys, entries, constant = self._squares(moving, costs)
         if len(keys):
             self._scatter(vector, 1, keys, entries)

@@ -12,13 +12,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.applied import Applied
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.data import applied_or_read
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import parameters_in, variables_in
 from hpmodel.expressions.products import Image, MatMul, Multiply, Quotient, TimesDiagonal
-from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, total, transpose
+from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, summed_to, total, transpose
 from hpmodel.foreign import let_linear_operators_defer_to
 
 __all__ = ["Negation", "add", "as_expression", "divide", "index", "matmul", "multiply", "parameters_in"]
@@ -60,6 +61,9 @@ class Add(Expression):
     def evaluate(self, *values: Any) -> Any:
         return sum(values[1:], values[0])
 
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return summed_to(weights, self.terms[position].shape)
+
     def to_form(self, builder: Builder) -> Affine:
         return forms.total([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
 
@@ -80,6 +84,9 @@ class Negation(Expression):
 
     def evaluate(self, *values: Any) -> Any:
         return -values[0]
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return -weights
 
     def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).scaled(-1.0)

@@ -49,6 +49,8 @@ class Bend(Enum):
 class Builder(Protocol):
     """What a node may ask of the canonicalizer while it turns itself into an affine form."""
 
+    takes_settings: bool  # whether an oracle may hold a parameter's value, as Huber's threshold
+
     def form(self, expression: Expression) -> Affine: ...
 
     def constant(self, expression: Expression) -> Any: ...
@@ -113,6 +115,7 @@ class Expression:
         self._constant: bool = all(arg.is_constant() for arg in args)
         self.has_parameters: bool = any(arg.has_parameters for arg in args)
         self.is_partitioned: bool = any(arg.is_partitioned for arg in args)
+        self.borrows_data: bool = any(arg.borrows_data for arg in args)
         self.depth: int = 1 + max([arg.depth for arg in args], default=0)
         if self.depth > MAX_DEPTH:
             raise ValueError(
@@ -167,6 +170,18 @@ class Expression:
         twin = copy.copy(self)
         vars(twin).update(_args=list(args), shape=shape, is_partitioned=False)
         return twin
+
+    def push_forward(self, values: Sequence[Any], changes: Sequence[Array | None]) -> Array:
+        """The derivative along a change in the arguments, where None is no change. By default the node is linear.
+
+        `values` are those of the arguments. They are worked out when they are read.
+        """
+        filled = [np.zeros(arg.shape) if change is None else change for arg, change in zip(self.args, changes)]
+        return self.evaluate(*filled)
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        """The gradient of sum(weights * self) in one argument."""
+        raise NotImplementedError
 
     # Properties
 

@@ -174,6 +174,14 @@ class Affine:
         )
         return sum((piece.scale * image for piece, image in zip(self.pieces, images)), np.zeros(self.size))
 
+    def adjoint(self, weights: Array, width: int) -> Array:
+        """The gradient of weights @ form, in the first `width` columns."""
+        total = np.zeros(width)
+        for piece in self.pieces:
+            scaled = piece.scale * weights
+            np.add.at(total, piece.index, scaled if piece.operator is None else piece.operator.adjoint(scaled))
+        return total
+
     def scaled(self, factors: Array | float) -> Affine:
         if isinstance(factors, float) and factors == 1:
             return self

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, dense, largest, require_memory
-from hpmodel.errors import through_the_bridge
+from hpmodel.errors import ParameterError, through_the_bridge
 from hpmodel.expressions import printing
 from hpmodel.expressions.data import inspected
 from hpmodel.expressions.expression import Expression, Sign, postorder
+from hpmodel.expressions.ownership import LARGEST_COPY, checksum, is_copied, private_copy
 
 _serial = itertools.count(1)
+
+# Values that stand in for the parameters' own, by their ids. Each thread has its own.
+_substitutes: ContextVar[Mapping[int, Any] | None] = ContextVar("substitutes", default=None)
+
 _OUT_OF_SCOPE = {
     "integer": "Integer",
     "boolean": "Integer",
@@ -48,7 +54,10 @@ class Leaf(Expression):
 
 
 class Constant(Leaf):
-    """Fixed data: a number, a list, or a NumPy, SciPy or pandas object. It is not copied, and never changed."""
+    """Fixed data: a number, a list, or a NumPy, SciPy or pandas object, which is never changed.
+
+    Up to 250,000 stored entries are copied. A solve raises ValueError if larger data has changed since.
+    """
 
     def __init__(self, value: Any, name: str | None = None) -> None:
         self._name = name
@@ -56,6 +65,32 @@ class Constant(Leaf):
         title = f"The constant {name}" if name else f"The constant of shape {shape}" if shape else "A constant"
         self._value, self.flaw = inspected(value, title)
         super().__init__(tuple(self._value.shape))
+        if not isinstance(value, int | float):
+            self._secure()
+
+    def _secure(self) -> None:
+        if is_copied(self._value):
+            self._value = private_copy(self._value)
+        else:
+            self.borrows_data = True
+            self._checksum = checksum(self._value)
+
+    def require_unchanged(self) -> None:
+        if self.borrows_data and checksum(self._value) != self._checksum:
+            raise ValueError(
+                f"The data of {self} has changed since the model was written. An array of more than "
+                f"{LARGEST_COPY:,} entries is not copied, so pass a copy, or use a Parameter for data that changes."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.require_unchanged()
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Another machine may round the checksum differently."""
+        vars(self).update(state)
+        if self.borrows_data:
+            self._checksum = checksum(self._value)
 
     def evaluate(self, *values: Any) -> Any:
         return self._value
@@ -67,6 +102,13 @@ class Constant(Leaf):
         return self._name or printing.data(self._value)
 
 
+class TransientConstant(Constant):
+    """Data that is read at once and then dropped, so that it needs neither a copy nor a checksum."""
+
+    def _secure(self) -> None:
+        pass
+
+
 class Traits(NamedTuple):
     nonneg: bool
     nonpos: bool
@@ -76,8 +118,6 @@ class Traits(NamedTuple):
 
 class _Settable(Leaf):
     """A named leaf whose value can be assigned."""
-
-    held: Array | None = None  # a value that stands in for its own
 
     def __init__(self, shape: int | Iterable[int], name: str, **attributes: bool) -> None:
         try:
@@ -120,7 +160,7 @@ class _Settable(Leaf):
 
     @property
     def value(self) -> Any:
-        return self._value if self.held is None else self.held
+        return self._value
 
     @value.setter
     def value(self, value: Any) -> None:
@@ -150,7 +190,6 @@ class _Settable(Leaf):
             spectrum = np.linalg.eigvalsh(self.traits.definiteness * dense(numbers))
             if spectrum[0] < -1e-8 * largest(spectrum):
                 raise ValueError(f"{title} must be semidefinite, but has the eigenvalue {spectrum[0]:.3g}.")
-        self.flaw = flaw
         return numbers
 
     def evaluate(self, *values: Any) -> Any:
@@ -196,6 +235,35 @@ class Parameter(_Settable):
         self.has_parameters = True
         self.value = value
 
+    @property
+    def value(self) -> Any:
+        substitutes = _substitutes.get()
+        if substitutes is not None and id(self) in substitutes:
+            return substitutes[id(self)]
+        return self._own_value()
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        """As in CVXPY, the caller's array is kept, so that it can be changed in place between solves."""
+        self._value = None if value is None else self.checked(value)
+        self._snapshot = self._value
+        if self._value is not None and is_copied(self._value):
+            self._snapshot = self._value.copy()
+
+    def _own_value(self) -> Any:
+        return self._value
+
+    def snapshot(self) -> Any:
+        """The value for one solve: checked again if it was changed in place, and safe from later changes."""
+        value, snapshot = self.value, self._snapshot
+        if value is None:
+            raise ParameterError(f"The parameter {self} has no value.")
+        are_dense = isinstance(value, np.ndarray) and isinstance(snapshot, np.ndarray)
+        if are_dense and value is not snapshot and (value == snapshot).all():
+            return snapshot
+        numbers = self.checked(value)
+        return numbers.copy() if is_copied(numbers) else numbers
+
 
 class CallbackParam(Parameter):
     """A parameter whose value is asked of a function each time."""
@@ -204,14 +272,13 @@ class CallbackParam(Parameter):
         self._callback = callback
         super().__init__(shape, **attributes)
 
-    @property
-    def value(self) -> Any:
-        return self.checked(self._callback()) if self.held is None else self.held
-
-    @value.setter
-    def value(self, value: Any) -> None:
-        if value is not None:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "value" and value is not None:
             raise NotImplementedError(f"The value of {self._name} comes from its callback, and cannot be set.")
+        super().__setattr__(name, value)
+
+    def _own_value(self) -> Any:
+        return self.checked(self._callback())
 
 
 class Variable(_Settable):
@@ -282,16 +349,14 @@ class Variable(_Settable):
 
 
 @contextmanager
-def holding(parameters: Sequence[Parameter], values: Sequence[Array]) -> Iterator[None]:
-    """Give the parameters other values for a while, unchecked."""
-    before = [parameter.held for parameter in parameters]
-    for parameter, value in zip(parameters, values):
-        parameter.held = value
+def substituted(parameters: Sequence[Parameter], values: Sequence[Any]) -> Iterator[None]:
+    """Read these values in place of the parameters' own, unchecked. The parameters and other threads see no change."""
+    given = dict(zip(map(id, parameters), values))
+    token = _substitutes.set({**(_substitutes.get() or {}), **given})
     try:
         yield
     finally:
-        for parameter, earlier in zip(parameters, before):
-            parameter.held = earlier
+        _substitutes.reset(token)
 
 
 def constants_in(roots: Iterable[Expression]) -> list[Constant]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, Bend, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine, Piece
 from hpmodel.expressions.leaves import Constant
+from hpmodel.expressions.rearrange import summed_to
 
 _LONG_KERNEL, _LARGE_CONVOLUTION = 100, 1e6  # taps and entries, beyond which a fast transform beats a sparse matrix
 
@@ -38,6 +40,36 @@ class Bilinear(Expression):
             zero or (left.nonneg and right.nonpos) or (left.nonpos and right.nonneg),
         )
 
+    @property
+    def operand_position(self) -> int:
+        """That of the factor with the variables, or of the second if neither has any."""
+        return 1 if self.args[0].is_constant() else 0
+
+    def with_operand(self, operand: Expression) -> Expression:
+        """The same constant factor, applied to another expression."""
+        args = list(self.args)
+        args[self.operand_position] = operand
+        return type(self)(self.shape, *args)
+
+    def transposed(self, weights: Expression) -> Expression:
+        """The adjoint of the constant factor, applied to an expression of this node's shape."""
+        raise NotImplementedError
+
+    def push_forward(self, values: Sequence[Any], changes: Sequence[Array | None]) -> Array:
+        total = np.zeros(self.shape)
+        if changes[0] is not None:
+            total += self.evaluate(changes[0], values[1])
+        if changes[1] is not None:
+            total += self._change_by_second(values, changes[1])
+        return total
+
+    def _change_by_second(self, values: Sequence[Any], change: Array) -> Array:
+        return self.evaluate(values[0], change)
+
+    def pull_back_change(self, values: Sequence[Any], change: Array, weights: Array) -> Array:
+        """How the gradient of sum(weights * self) in the operand changes with the constant factor."""
+        return self.pull_back([change, change], self.operand_position, weights)
+
     def text(self, *args: printing.Text) -> str:
         return f"{args[0].within(printing.PRODUCT)} {self._symbol} {args[1].within(printing.UNARY)}"
 
@@ -53,6 +85,12 @@ class Multiply(Bilinear):
     def evaluate(self, *values: Any) -> Any:
         left, right = values
         return left * right if not (left.shape and right.shape) else dense(left) * dense(right)
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return summed_to(weights * dense(values[1 - position]), self.args[position].shape)
+
+    def transposed(self, weights: Expression) -> Expression:
+        return summed_to(self.with_operand(weights), self.args[self.operand_position].shape)
 
     def _factor(self, builder: Builder) -> Array:
         return dense(builder.constant(self._factors()[0]))
@@ -93,6 +131,16 @@ class Quotient(Multiply):
         top, bottom = values
         return (dense(top) if bottom.shape else top) / dense(bottom)
 
+    def _change_by_second(self, values: Sequence[Any], change: Array) -> Array:
+        return -dense(values[0]) * change / dense(values[1]) ** 2
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        gradient = self._change_by_second(values, weights) if position else weights / dense(values[1])
+        return summed_to(gradient, self.args[position].shape)
+
+    def pull_back_change(self, values: Sequence[Any], change: Array, weights: Array) -> Array:
+        return summed_to(-weights * change / dense(values[1]) ** 2, self.args[0].shape)
+
     def _factor(self, builder: Builder) -> Array:
         bottom = super()._factor(builder)
         if not bottom.all():
@@ -109,6 +157,22 @@ class MatMul(Bilinear):
 
     def evaluate(self, *values: Any) -> Any:
         return values[0] @ values[1]
+
+    def _adjoint(self, factor: Any, position: int, weights: Any) -> Any:
+        """For arrays and expressions alike. A vector is a row on the left, and a column on the right."""
+        left, right = self.args
+        length = right.shape[0]
+        shapes = (left.size // length, length), (length, right.size // length)
+        factor = factor if factor.ndim == 2 else factor.reshape(shapes[1 - position], order="C")
+        weights = weights.reshape((shapes[0][0], shapes[1][1]), order="C")
+        product = factor.T @ weights if position else weights @ factor.T
+        return product.reshape(self.args[position].shape, order="C")
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return self._adjoint(values[1 - position], position, weights)
+
+    def transposed(self, weights: Expression) -> Expression:
+        return self._adjoint(self.args[1 - self.operand_position], self.operand_position, weights)
 
     def to_form(self, builder: Builder) -> Affine:
         left, right = self.args
@@ -128,6 +192,17 @@ class Convolved(Bilinear):
 
     def evaluate(self, *values: Any) -> Any:
         return Convolution(values[0], len(values[1])).apply(values[1]) if self._is_long else np.convolve(*values)
+
+    def _change_by_second(self, values: Sequence[Any], change: Array) -> Array:
+        return self.evaluate(dense(values[0]), change)
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return np.correlate(weights, dense(values[1 - position]), "valid")
+
+    def transposed(self, weights: Expression) -> Expression:
+        kernel = self.args[0]
+        full = Convolved((kernel.size + self.size - 1,), kernel[::-1], weights)
+        return full[kernel.size - 1 : self.size]
 
     @property
     def _is_long(self) -> bool:
@@ -157,6 +232,9 @@ class Image(Expression):
 
     def evaluate(self, *values: Any) -> Any:
         return self._operator.apply(values[0])
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return self._operator.adjoint(weights)
 
     def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).mapped(self._operator)

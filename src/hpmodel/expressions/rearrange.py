@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from operator import itemgetter
@@ -17,6 +18,7 @@ from hpmodel.expressions.expression import Builder, Expression
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.partitioned import Partitioned
+from hpmodel.lazy import cached_property
 
 Axis = int | tuple[int, ...] | None
 
@@ -47,6 +49,16 @@ def positions(shape: tuple[int, ...]) -> Array:
     return (_short_range(size) if size < 1_000_000 else np.arange(size)).reshape(shape)
 
 
+def summed_to(weights: Any, shape: tuple[int, ...]) -> Any:
+    """The adjoint of broadcasting, for an array or an expression."""
+    for _ in range(weights.ndim - len(shape)):
+        weights = weights.sum(0)
+    for axis, size in enumerate(shape):
+        if size != weights.shape[axis]:
+            weights = weights.sum(axis, keepdims=True)
+    return weights
+
+
 class Select(Expression):
     """Whatever a NumPy function that only picks entries does to an array."""
 
@@ -64,6 +76,11 @@ class Select(Expression):
         if sp.issparse(values[0]) and self._pick is np.transpose:
             return sp.csr_array(values[0].T)
         return self._pick(np.asarray(dense(values[0])))
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        arg = self.args[0]
+        picked = np.ravel(self._pick(positions(arg.shape)))
+        return np.bincount(picked, np.ravel(weights), arg.size).reshape(arg.shape)
 
     def to_form(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).selected(np.ravel(self._pick(positions(self.args[0].shape))))
@@ -96,10 +113,23 @@ class Stack(Expression):
     def evaluate(self, *values: Any) -> Any:
         return self._join(values)
 
-    def to_form(self, builder: Builder) -> Affine:
+    def _layout(self) -> tuple[Array, Array]:
+        """With the arguments' entries in one long vector: where each argument begins, and each entry's place in it."""
         firsts = np.cumsum([0] + [arg.size for arg in self.args])
         order = self._join([first + positions(arg.shape) for first, arg in zip(firsts, self.args)])
-        return forms.stacked([builder.form(arg) for arg in self.args]).selected(order.ravel())
+        return firsts, order.ravel()
+
+    @cached_property
+    def _places(self) -> list[Array]:
+        """Where each argument's entries end up."""
+        firsts, order = self._layout()
+        return np.split(np.argsort(order), firsts[1:-1])
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return np.ravel(weights)[self._places[position]].reshape(self.args[position].shape)
+
+    def to_form(self, builder: Builder) -> Affine:
+        return forms.stacked([builder.form(arg) for arg in self.args]).selected(self._layout()[1])
 
     def text(self, *args: printing.Text) -> str:
         return f"{self._title}([{', '.join(arg.words for arg in args)}])"
@@ -118,6 +148,9 @@ class Diagonal(Expression):
 
     def evaluate(self, *values: Any) -> Any:
         return self._placed(values[0])
+
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        return np.diagonal(weights, self.offset)
 
     def to_form(self, builder: Builder) -> Affine:
         numbers = self._placed(1 + np.arange(self.args[0].size)).ravel()
@@ -155,6 +188,10 @@ class Sum(Expression):
     def evaluate(self, *values: Any) -> Any:
         return np.sum(values[0], self._axis).reshape(self.shape)
 
+    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
+        arg = self.args[0]
+        return np.broadcast_to(weights.reshape(reduced_shape(arg, self._axis, keepdims=True)), arg.shape)
+
     def to_form(self, builder: Builder) -> Affine:
         arg = self.args[0]
         if self.size == 1:
@@ -172,6 +209,9 @@ def total(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
 
 
 def index(expr: Expression, key: Any) -> Expression:
+    parts = key if isinstance(key, tuple) else (key,)
+    if not all(isinstance(part, int | slice) for part in parts):
+        key = copy.deepcopy(key)  # The caller may refill an array or a list of indices.
     return Select(expr, itemgetter(key), f"{{}}[{printing.subscript(key)}]")
 
 

@@ -72,6 +72,12 @@ class Formula:
 
         return evaluate
 
+    def data_derivatives(self, number: int, u: Array, data: list[Array]) -> list[Array]:
+        """Those of the value and of the slope, in one of the data symbols."""
+        formulas = [formula.diff(self.symbols[number]) for formula in self.orders[:2]]
+        evaluate = sympy.lambdify([self.interval.t, *self.symbols], formulas, ["scipy", "numpy"], cse=True)
+        return [np.broadcast_to(part, u.shape).astype(float) for part in evaluate(u, *data)]
+
     def cases(self, data: list[Array]) -> list[dict[sympy.Symbol, float]]:
         """The rows of data at which each symbol is least and greatest."""
         rows = {int(pick(column)) for column in data for pick in (np.argmin, np.argmax)} or {0}

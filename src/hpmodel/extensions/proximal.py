@@ -9,10 +9,12 @@ import numpy as np
 
 from hpmodel.atoms.atom import Reduction
 from hpmodel.backend.functions.function import Facts, Function
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.curvature import Curvature, ImplicitBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.rearrange import as_expression
+
+_SHORT_STEP = 1e-7  # of the argument's size, which balances the step's own error against rounding
 
 Value = Callable[[Array], float]
 Prox = Callable[[Array, float], Array]
@@ -40,6 +42,11 @@ class _Declared(Function):
         if point.shape != self.shape or (np.isfinite(v).all() and not np.isfinite(point).all()):
             raise ValueError(f"The proximal operator of {self.name} must return finite numbers of shape {self.shape}.")
         return point.ravel()
+
+    def subgradient(self, u: Array) -> Array:
+        """The one at the end of a short proximal step."""
+        step = _SHORT_STEP * (largest(u) or 1.0)
+        return (u - self._point(u, step)) / step
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """The Jacobian comes from finite differences. With a vanishing step, a prox projects onto the domain."""

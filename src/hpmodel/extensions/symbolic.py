@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.atom import Atom
+from hpmodel.atoms.atom import Atom, row_jacobian
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.linear.arrays import dense
+from hpmodel.backend.linear.arrays import Array, Explicit, dense
 from hpmodel.expressions.algebra import common_shape
 from hpmodel.expressions.expression import ANY_SIGN, Builder, Expression
 from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.rearrange import as_expression
+from hpmodel.expressions.rearrange import as_expression, positions
 
 
 class _Applied(Atom):
@@ -24,25 +25,28 @@ class _Applied(Atom):
         if not any(column.has_parameters or column.is_partitioned for column in data):
             self._oracle()
 
+    def _data(self) -> list[Array]:
+        return [np.broadcast_to(dense(column.value), self.shape).ravel() for column in self.args[1:]]
+
     def _oracle(self) -> Function:
         from hpmodel.extensions.formulas import FormulaFunction
 
-        data = [np.broadcast_to(dense(column.value), self.shape).ravel() for column in self.args[1:]]
+        data = self._data()
         for case in self._formula.cases(data):
             self._formula.require_convex(case)
         return FormulaFunction(self._formula, data)
 
-    def evaluate(self, *values: Any) -> Any:
-        return super().evaluate(np.broadcast_to(values[0], self.shape))
+    def _given(self, values: Sequence[Any]) -> Array:
+        return np.broadcast_to(values[0], self.shape).ravel() * 1.0
 
-    def _argument(self, builder: Builder) -> Affine:
-        for column in self.args[1:]:
-            builder.constant(column)  # names a parameter that has no value
+    def argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).broadcast(self.args[0].shape, self.shape)
 
-    def to_form(self, builder: Builder) -> Affine:
-        argument = self._argument(builder)
-        return builder.apply(self._oracle(), argument, self)
+    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+        column = self.args[position]
+        places = np.broadcast_to(positions(column.shape), self.shape).reshape(-1, 1)
+        values, slopes = self._formula.data_derivatives(position - 1, u, self._data())
+        return row_jacobian(values, places, column.size), row_jacobian(slopes, places, column.size)
 
 
 class ScalarAtom:

@@ -9,30 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.affine import hstack, vec
+from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import Atom, Definition
+from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.canon.formulation import Formulation
 from hpmodel.constraints import Constraint
 from hpmodel.errors import SolverWarning
 from hpmodel.expressions.expression import ANY_SIGN, Bend, Expression, Sign
-from hpmodel.expressions.leaves import Constant, Variable, parameters_in, variables_in
+from hpmodel.expressions.leaves import Constant, Parameter, Variable, parameters_in, substituted, variables_in
 from hpmodel.expressions.rearrange import as_expression
-from hpmodel.extensions.conic import ConicSet, in_cones
-from hpmodel.objectives import Maximize
-from hpmodel.problem import Problem
+from hpmodel.extensions.conic import ConicSet, flattened
+from hpmodel.objectives import Maximize, Minimize
+from hpmodel.problem import Problem, as_constraints
+from hpmodel.solving.derivatives import gradient_of_optimum
 
 __all__ = ["indicator", "partial_optimize", "perspective", "suppfunc"]
 
 _VANISHING = 1e-12  # stands in for a scale of zero, at which a perspective is its limit
-
-
-def _entries(args: Sequence[Expression]) -> Expression:
-    return hstack([vec(arg, "C") for arg in args])
-
-
-def _rows(conic: ConicSet, known: Expression, unit: Any = 1.0) -> Expression:
-    """The set's rows at these entries, with new variables for its other columns."""
-    hidden = conic.matrix.shape[1] - known.size
-    return conic.matrix @ hstack([known, Variable(hidden)]) + conic.offset * unit
 
 
 def _optimum(problem: Problem) -> float:
@@ -64,6 +57,23 @@ class _OfModel(Atom):
         self.bend = Bend.CONVEX if is_convex else Bend.CONCAVE if is_concave else Bend.NEITHER
         super().__init__((), *leading, *parameters_in(roots))
 
+    def _define(self) -> Definition:
+        return self._definition_at(self.args[: self._count])
+
+    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
+        """For any leading arguments. All its other variables are new."""
+        raise NotImplementedError
+
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        """By the envelope theorem, from the definition with the leading arguments as parameters."""
+        leading = [Parameter(arg.shape) for arg in self.args[: self._count]]
+        parameters = [*leading, *(arg for arg in self.args[self._count :] if isinstance(arg, Parameter))]
+        with substituted(parameters, values):
+            optimum, constraints = self._definition_at(leading)
+            objective = Minimize(optimum) if self.bend is Bend.CONVEX else Maximize(optimum)
+            formulation = Formulation(objective, _unshared(constraints))
+            return gradient_of_optimum(formulation, parameters[position]).reshape(1, -1)
+
     def _level_set(
         self, cost: Expression, variables: Sequence[Variable], constraints: Sequence[Constraint]
     ) -> ConicSet:
@@ -91,10 +101,10 @@ class _Perspective(_OfModel):
         given = {id(variable): value / scale for variable, value in zip(self._variables, values[1:])}
         return scale * np.sum(function.value_with(given))
 
-    def _define(self) -> Definition:
+    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
         """Constants, in the cones that describe the function, become multiples of the scale."""
         conic, level = self._level_set(self._function, self._variables, []), Variable()
-        return level, in_cones(_rows(conic, _entries([level, *self._variables]), self.args[0].reshape(())), conic.cones)
+        return level, conic.contains(flattened([level, *leading[1:]]), leading[0].reshape(()))
 
 
 def perspective(f: Any, s: Any, f_recession: Any = None) -> Expression:
@@ -117,18 +127,13 @@ class _Support(_OfModel):
     def evaluate(self, *values: Any) -> Any:
         return _optimum(Problem(Maximize(np.ravel(values[0], "F") @ vec(self._variable)), _unshared(self._constraints)))
 
-    def _define(self) -> Definition:
-        """The conic dual of the maximum."""
-        conic, size = ConicSet.of([self._variable], self._constraints), self._variable.size
-        prices, direction = Variable(len(conic.offset)), self.args[0].reshape(self._variable.shape)
-        forces = conic.matrix.T @ prices
-        balance = [forces[:size] == -vec(direction, "C"), forces[size:] == 0]
-        return prices @ conic.offset, balance + in_cones(prices, conic.cones, is_dual=True)
+    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
+        return ConicSet.of([self._variable], self._constraints).support(leading[0].reshape(self._variable.shape))
 
 
 def suppfunc(x: Variable, constraints: Iterable[Constraint]) -> Callable[[Any], Expression]:
     """The function y -> the largest <y, x> over the x that meet the constraints."""
-    listed = list(constraints)
+    listed = as_constraints(constraints)
     if not isinstance(x, Variable):
         raise ValueError(f"suppfunc needs a Variable, not {x}.")
 
@@ -145,6 +150,7 @@ class _PartialOptimum(_OfModel):
 
     def __init__(self, problem: Problem, kept: list[Variable]) -> None:
         self._problem, self._kept, is_dcp = problem, kept, problem.is_dcp()
+        self._constraints = as_constraints(problem.constraints)
         sense = problem.objective.sense
         super().__init__(kept, problem.parameters(), is_dcp and sense > 0, is_dcp and sense < 0)
 
@@ -153,11 +159,11 @@ class _PartialOptimum(_OfModel):
 
     def evaluate(self, *values: Any) -> Any:
         fixed = [variable == value for variable, value in zip(self._kept, values)]
-        return _optimum(Problem(self._problem.objective, [*_unshared(self._problem.constraints), *fixed]))
+        return _optimum(Problem(self._problem.objective, [*_unshared(self._constraints), *fixed]))
 
-    def _define(self) -> Definition:
-        conic, level = self._level_set(self._problem.objective.expr, self._kept, self._problem.constraints), Variable()
-        return level, in_cones(_rows(conic, _entries([level, *self._kept])), conic.cones)
+    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
+        conic, level = self._level_set(self._problem.objective.expr, self._kept, self._constraints), Variable()
+        return level, conic.contains(flattened([level, *leading]))
 
 
 def partial_optimize(
@@ -191,7 +197,10 @@ class _Indicator(Atom):
     def _define(self) -> Definition:
         return Constant(0.0), self._constraints
 
+    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+        return np.zeros((1, self.args[position].size))
+
 
 def indicator(constraints: Iterable[Constraint], err_tol: float = 1e-3) -> Expression:
     """Zero where the constraints hold, to within `err_tol` when it is evaluated, and infinite elsewhere."""
-    return _Indicator(list(constraints), err_tol)
+    return _Indicator(as_constraints(constraints), err_tol)

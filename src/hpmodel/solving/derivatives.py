@@ -1,127 +1,142 @@
-"""Derivatives of the answer in the parameters, from the optimality conditions.
+"""Derivatives of the answer in the parameters, from the optimality conditions of the list of terms.
 
-With S the system of `Sensitivity`, a change in the parameters moves x by -S^-1 times the change in the conditions.
-For the gradient, one solve gives the weights of those conditions, and `pulled_back` takes them to the parameters.
+`Perturbation` turns a change in the parameters into a disturbance of those conditions, and `Sensitivity` turns that
+into a move of the answer. The gradient takes the same two steps backwards.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from hpmodel.backend.judge.certificates import Certificate, Subgradients
-from hpmodel.backend.judge.residuals import CompositeCertificate
-from hpmodel.backend.linear.arrays import Array, dense, largest
-from hpmodel.backend.solvers.sensitivity import Sensitivity, all_subgradients, kinks
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.subgradients import all_subgradients
+from hpmodel.backend.linear.arrays import Array, dense
+from hpmodel.backend.solvers.sensitivity import Sensitivity
 from hpmodel.canon import wording
+from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
-from hpmodel.canon.lowering import Lowering
-from hpmodel.canon.plain import Plain
-from hpmodel.canon.pullback import pulled_back
+from hpmodel.canon.perturbation import Perturbation
+from hpmodel.canon.terms import LoweredTerm, TermList
 from hpmodel.expressions.data import as_numbers
-from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.leaves import Parameter, Variable, holding
+from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.leaves import Parameter, Variable, substituted
 from hpmodel.lazy import cached_property
+from hpmodel.solving import driver
+from hpmodel.solving.options import Options
 
-_NUDGE = 1e-5  # of a parameter, in a central difference of the conditions; it is exact where they are affine in it
-_EXACT_BLUR, _INTERIOR_BLUR = 1e-7, 3e-5  # how near a kink counts as on it, after each kind of solver
+_NOT_DIFFERENTIABLE = "The answer is not differentiable here"
 
 
+@dataclass(eq=False)
 class Derivatives:
     """Of one answer. Nothing is worked out until it is asked for."""
 
-    def __init__(
-        self,
-        formulation: Formulation,
-        lowered: tuple[Lowering, Affine],
-        form: CanonicalForm,
-        certificate: Certificate,
-    ) -> None:
-        self.formulation, self.lowered, self.form, self.certificate = formulation, lowered, form, certificate
-        self.parameters, self.blur = (
-            formulation.parameters,
-            _INTERIOR_BLUR if isinstance(certificate, CompositeCertificate) else _EXACT_BLUR,
-        )
-        self.values = [np.array(dense(parameter.value)) for parameter in self.parameters]
+    formulation: Formulation
+    variables: Sequence[Variable]  # the user's own
+    values: Sequence[Any]  # of the parameters, at the time of the solve
+    terms: TermList
+    form: CanonicalForm
+    certificate: Certificate
 
     @cached_property
-    def _pairs(self) -> Subgradients:
-        return all_subgradients(self.form, self.certificate)
+    def _sensitivity(self) -> Sensitivity:
+        form, certificate = self.form, self.certificate
+        subgradients = all_subgradients(form, certificate)
+        multipliers = form.multipliers(subgradients)
+        for term in form.smooth.terms:
+            multipliers[term.numbers] = np.nan
+        for term, (_, multiplier) in zip(certificate.absorbed, subgradients[len(form.nonsmooth) :]):
+            multipliers[term.numbers] = multiplier
+        placed = [term.placed(self.terms.placement) for term in self.terms.stacked()]
+        return Sensitivity(placed, self.terms.linear, certificate.x, multipliers)
 
     @cached_property
-    def _plain(self) -> Plain:
-        return Plain(*self.lowered)
-
-    @cached_property
-    def _system(self) -> Sensitivity:
-        known = self.form.by_source(self._pairs)
-        return Sensitivity(
-            self._plain.smooth, self._plain.terms, self.certificate.x, self._plain.multipliers(known), self.blur
-        )
-
-    @cached_property
-    def _kinks(self) -> list[str]:
-        form, found = self.form, []
-        for number, rows in enumerate(kinks(form, self._system.point, self._pairs, self.blur)):
-            if not rows.any():
-                continue
-            if number >= 1 + bool(form.rows):
-                found.append(wording.title(form.nonsmooth[number]))
-                continue
-            keys = form.size + form.polyhedron.live_rows[rows] if number else np.flatnonzero(rows)
-            named = [
-                str(c.source) for c in form.polyhedron.claims if c.source is not None and np.isin(c.keys, keys).any()
-            ]
-            sources = wording.listed(form.polyhedron.row_sources) if number else wording.names_at(form, rows)
-            found += named or [f"the kink of {sources}"]
-        return found
-
-    def complaint(self, is_unique: bool) -> str:
-        if self._kinks:
-            cause = f"it is on the verge of meeting or leaving {wording.listed(self._kinks, joint='; ')}"
-            return f"The answer is not differentiable here: {cause}. The derivative is that of one side."
-        return (
-            ""
-            if is_unique
-            else "The answer is not differentiable here: it is not unique. A ridge term would make it so."
-        )
+    def perturbation(self) -> Perturbation:
+        return Perturbation(self.terms, self.formulation.objective, self.certificate.x, self._sensitivity.multipliers)
 
     @np.errstate(all="ignore")
     def backward(self) -> str:
         """Set each parameter's `gradient`. Returns a complaint, or nothing."""
-        seed = np.zeros(self.form.size)
-        for variable in self.form.variables:
-            weights = np.ravel(_given(variable, "gradient", 1.0))
-            np.add.at(
-                seed,
-                self.form.columns[variable],
-                weights if variable.pattern is None else weights * variable.pattern.ravel(),
-            )
-        with holding(self.parameters, self.values):
-            move, is_unique = self._system.solve(-seed)
-            gradients = pulled_back(self.formulation, self._plain, self._system, move)
-            complaint = self.complaint(is_unique)
-        for parameter in self.parameters:
+        parameters, generator = self.formulation.parameters, np.random.default_rng(0)
+        weights = self._on_unknowns([_given(variable, "gradient", 1.0) for variable in self.variables])
+        with substituted(parameters, self.values):
+            gradients = self.perturbation.backward(*self._sensitivity.adjoint(weights))
+            # A kink that some direction meets is met by almost every direction.
+            probe = {id(each): _random_change(each, generator) for each in parameters}
+            complaint = self._complaint(*self.perturbation.forward(probe), weights != 0)
+        for parameter in parameters:
             parameter.gradient = gradients.get(id(parameter), np.zeros(parameter.shape))[()] + 0.0
         return complaint
 
     @np.errstate(all="ignore")
     def forward(self) -> str:
         """Set each variable's `delta`. Returns a complaint, or nothing."""
-        deltas = [_given(parameter, "delta", 0.0) for parameter in self.parameters]
-        sizes = [(largest(value) or 1.0) / largest(delta) for value, delta in zip(self.values, deltas) if delta.any()]
-        nudge, ends = _NUDGE * min(sizes, default=1.0), []
-        with holding(self.parameters, self.values):
-            system = self._system
-        for side in (nudge, -nudge):
-            with holding(self.parameters, [value + side * delta for value, delta in zip(self.values, deltas)]):
-                nudged = Plain(*self.formulation.lowered(), like=self._plain)
-                ends.append(system.conditions(nudged.smooth, nudged.terms))
-        move, is_unique = system.respond([(above - below) / (2 * nudge) for above, below in zip(*ends)])
-        for variable in self.form.variables:
+        parameters = self.formulation.parameters
+        deltas = {id(parameter): _given(parameter, "delta", 0.0) for parameter in parameters}
+        with substituted(parameters, self.values):
+            force, shifts, kinked = self.perturbation.forward({key: d for key, d in deltas.items() if d.any()})
+        move = self._sensitivity.move(force, shifts)
+        for variable in self.variables:
             own = move[self.form.columns[variable]].reshape(variable.shape)
-            variable.delta = (own if variable.pattern is None else own * variable.pattern)[()]
-        return self.complaint(is_unique)
+            variable.delta = (own if variable.pattern is None else own * variable.pattern)[()] + 0.0
+        watched = self._on_unknowns([np.ones(variable.shape) for variable in self.variables]) != 0
+        return self._complaint(force, shifts, kinked, watched)
+
+    def _on_unknowns(self, weights: list[Array]) -> Array:
+        total = np.zeros(self.form.size)
+        for variable, own in zip(self.variables, weights):
+            inside = own if variable.pattern is None else own * variable.pattern
+            np.add.at(total, self.form.columns[variable], inside.ravel())
+        return total
+
+    def _complaint(self, force: Array, shifts: Array, kinked: list[Expression], watched: Array) -> str:
+        if not self._sensitivity.is_unique(watched):
+            return f"{_NOT_DIFFERENTIABLE}: it is not unique. A ridge term would make it so."
+        marks = self._sensitivity.kinks(force, shifts, watched)
+        names = [f"the kink of {atom}" for atom in kinked]
+        names += [_name(term) for term in self.terms.terms if _is_marked(term, marks)]
+        if not names:
+            return ""
+        cause = f"it is on the verge of meeting or leaving {wording.listed(names, joint='; ')}"
+        return f"{_NOT_DIFFERENTIABLE}: {cause}. The derivative is that of one side."
+
+
+@np.errstate(all="ignore")
+def gradient_of_optimum(formulation: Formulation, parameter: Parameter) -> Array:
+    """By the envelope theorem it is the parameter's price. No variable is changed."""
+    values = formulation.snapshot()
+    terms = formulation.terms(values)
+    form = formulation.canonical_form(terms)
+    certificate = driver.run(Choice(form), Options(warm_start=False), Budget()).certificate
+    if certificate is None:
+        return np.full(parameter.shape, np.nan)
+    prices = Derivatives(formulation, (), values, terms, form, certificate).perturbation.prices
+    return formulation.objective.sense * prices.get(id(parameter), np.zeros(parameter.shape))
+
+
+def _is_marked(term: LoweredTerm, marks: Array) -> bool:
+    return bool(marks[term.numbers].any() or (term.level_numbers is not None and marks[term.level_numbers].any()))
+
+
+def _name(term: LoweredTerm) -> str:
+    source = term.sources[0]
+    if isinstance(source, Expression) and isinstance(term.function, Piecewise):
+        return f"the kink of {source.args[0]}"
+    return str(source)
+
+
+def _random_change(parameter: Parameter, generator: np.random.Generator) -> Array:
+    """Of about the size of the parameter's own entries, whatever its units."""
+    sizes = np.abs(dense(parameter.value))
+    size = np.max(sizes, initial=0.0, where=np.isfinite(sizes)) or 1.0
+    return np.asarray(size * generator.standard_normal(parameter.shape))
 
 
 def _given(leaf: Parameter | Variable, name: str, default: float) -> Array:

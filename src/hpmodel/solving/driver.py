@@ -49,17 +49,24 @@ class Outcome:
     attempts: tuple[Attempt, ...] = ()
     was_interrupted: bool = False
     value: float | None = None  # in the user's own sign, once the variables hold the answer
+    multipliers: Array | None = None  # those that prove infeasibility, by the entries' numbers
 
 
 def run(choice: Choice, options: Options, budget: Budget, listener: Listener | None = None) -> Outcome:
     form = choice.form
-    if form.contradiction or form.polyhedron.clashes:
-        return Outcome(INFEASIBLE, form.contradiction or messages.clash(form.polyhedron.clashes))
+    if form.contradiction:
+        return Outcome(INFEASIBLE, form.contradiction)
+    if form.polyhedron.clashes:
+        return _infeasible(form, form.clash_multipliers())
     with np.errstate(all="ignore"):
         relay = _Relay(choice, options, Monitor(options.tol, options.most_steps, budget, listener, options.patience))
         outcome = relay.outcome()
     budget.allow(lambda: np.inf)  # the last allowance holds the relay, in a cycle that would keep its arrays
     return replace(outcome, trace=tuple(relay.monitor.trace), solver=relay.solver, attempts=tuple(relay.attempts))
+
+
+def _infeasible(form: CanonicalForm, multipliers: Array) -> Outcome:
+    return Outcome(INFEASIBLE, messages.clash(form.sources_of(multipliers)), multipliers=multipliers)
 
 
 class _Relay:
@@ -75,7 +82,7 @@ class _Relay:
         try:
             self._take_turns()
         except Infeasible as proof:
-            return Outcome(INFEASIBLE, messages.infeasible(form, proof))
+            return _infeasible(form, form.proof_multipliers(proof))
         except Unbounded as proof:
             return Outcome(UNBOUNDED, messages.unbounded(form, proof.direction))
         except NoMinimiser as proof:

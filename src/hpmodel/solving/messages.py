@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.judge.certificates import Certificate
-from hpmodel.backend.judge.diagnosis import Infeasible
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.canon import wording
 from hpmodel.canon.form import CanonicalForm
@@ -30,15 +29,6 @@ def stopped(cause: str, best: Certificate | None) -> str:
 def clash(sources: list[object]) -> str:
     named = [source if isinstance(source, Constraint) else f"the domain or level of {source}" for source in sources]
     return f"The model is infeasible. These cannot all hold: {wording.listed(named, 8, '; ')}."
-
-
-def infeasible(form: CanonicalForm, proof: Infeasible) -> str:
-    """The proof's terms are those of g, and then those of f that the solver took as they are."""
-    count = len(form.nonsmooth)
-    pairs = [(np.zeros(len(y)), y) for y in proof.multipliers[:count]]
-    sources = [source for source, y in form.multipliers(pairs, normals_only=True) if y.any() and source is not None]
-    sources += [term.sources[0] for term, y in zip(proof.terms[count:], proof.multipliers[count:]) if y.any()]
-    return clash(sources)
 
 
 def _moving(form: CanonicalForm, direction: Array) -> str:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
 from hpmodel.errors import SolverWarning
 from hpmodel.expressions.data import as_numbers
-from hpmodel.expressions.leaves import Parameter, Variable
+from hpmodel.expressions.leaves import Parameter, Variable, substituted
 from hpmodel.solving.driver import OPTIMAL, Outcome
 from hpmodel.solving.options import Options
 from hpmodel.solving.plots import plot_coefficients
@@ -67,17 +67,18 @@ def follow(
     with warnings.catch_warnings(action="ignore"):  # tqdm complains in a notebook that has no widgets
         bar = tqdm(values, desc=f"path in {parameter}", delay=1, disable=None, leave=False)
     for row, value in enumerate(bar):
-        parameter.value = value
         # The first point sets the start, and the last leaves the problem with a result of its own.
         is_inner = 0 < row < len(values) - 1 and statuses[-1] == OPTIMAL
-        outcome = (sweep.solve(float(value)) if sweep and is_inner else None) or solve(options)
+        with substituted([parameter], [np.asarray(value)]):
+            outcome = (sweep.solve(float(value)) if sweep and is_inner else None) or solve(options)
         statuses.append(outcome.status)
         complaints += [outcome.message] * (outcome.status != OPTIMAL)
         objectives[row] = np.nan if outcome.value is None else outcome.value
         if outcome.certificate is not None:
             gaps[row] = np.nan if outcome.certificate.gap is None else outcome.certificate.gap
             for variable, found in solutions.items():
-                found[row] = variable.value
+                found[row] = dense(variable.value)
+    parameter.value = values[-1].copy()
     if complaints:
         message = f"{len(complaints)} of {len(values)} points of the path are not optimal. The first: {complaints[0]}"
         warnings.warn(message, SolverWarning, stacklevel=3)
@@ -92,14 +93,11 @@ def _checked_values(parameter: Parameter, values: Any, form_at: Callable[[float]
     values = np.array(as_numbers(values, "The path's list of values"))
     if values.shape[1:] != parameter.shape or not values.ndim or not len(values):
         raise ValueError(f"The values must be a list of values of shape {parameter.shape}, not {values.shape}.")
-    for extreme in (values.min(axis=0), values.max(axis=0)) if not parameter.shape else ():
-        parameter.checked(extreme)
+    for value in values if parameter.shape else (values.min(), values.max()):
+        parameter.checked(value)
     return values
 
 
 def _form_at(formulation: Formulation, parameter: Parameter, weight: float) -> CanonicalForm:
-    before, parameter.value = parameter.value, weight
-    try:
+    with substituted([parameter], [np.array(weight)]):
         return formulation.canonical_form()
-    finally:
-        parameter.value = before

@@ -58,6 +58,10 @@ class Function(ABC):
         """The rows' values, and the gradient and Hessian of their weighted sum."""
         raise NotImplementedError(f"{self.name} is not smooth")
 
+    def subgradient(self, u: Array) -> Array:
+        """Of the sum of the rows."""
+        return self.expand(u, np.ones(len(u) // self.width))[1]
+
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """The proximal point, with one step for each row, and the generalised Jacobian of v - prox(v)."""
         raise NotImplementedError(f"{self.name} has no proximal operator")

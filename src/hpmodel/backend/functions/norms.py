@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,9 @@ class Norm(Function):
         directions, bends = u.reshape(-1, self.width) / lengths[:, None], weights / lengths
         radial = RankOnes(np.arange(len(u)).reshape(directions.shape), directions, -_RADIAL_SHARE * bends)
         return lengths, (weights[:, None] * directions).ravel(), Curvature(self.spread(bends), (radial,))
+
+    def subgradient(self, u: Array) -> Array:
+        return ratio(u, self.spread(self.value(u)))
 
     def conjugate(self, y: Array) -> Array:
         return np.where(self.value(y) <= 1 + 1e-14, 0.0, np.inf)
@@ -124,8 +128,11 @@ class QuadraticForm(Function):
     def _root(self) -> Root:
         return square_root(self.matrix)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_root"}
+
     def typical_values(self, sizes: Array) -> Array:
-        return sizes**2 * self.matrix.diagonal().sum()
+        return sizes**2 * (self.matrix.diagonal().sum() or 1.0)
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         lengths = np.sqrt(self.typical_values(sizes))

@@ -53,6 +53,11 @@ class Perspective(Function):
         values = np.where((x == 0) & (y == 0), 0.0, positive * self.scalar.value(x / positive))
         return np.where((x < 0) | (y < 0), np.inf, values)
 
+    def subgradient(self, u: Array) -> Array:
+        quotient = u[0::2] / u[1::2]
+        values, slopes, _ = self.scalar.derivatives(quotient)
+        return np.column_stack([slopes, values - np.where(quotient == 0, 0.0, quotient * slopes)]).ravel()
+
     def contains(self, u: Array) -> bool:
         x, y = u[0::2], u[1::2]
         is_steep = self.scalar.slopes[1] == np.inf

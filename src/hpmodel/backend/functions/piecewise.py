@@ -88,6 +88,9 @@ class Piecewise(Function):
         """The subdifferential of the finite part."""
         return np.where(u > self.kink, self.right, self.left), np.where(u < self.kink, self.left, self.right)
 
+    def subgradient(self, u: Array) -> Array:
+        return np.clip(0.0, *self.slopes_at(u))
+
     def nearest_subgradient(self, u: Array, target: Array) -> Array:
         least, most = self.slopes_at(u)
         least, most = np.where(u <= self.lower, -np.inf, least), np.where(u >= self.upper, np.inf, most)

@@ -13,10 +13,11 @@ from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.linear.arrays import Array, largest, require_memory
 from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature, SpectralBlock
 
+_EIGENVALUE_ROUNDING = 1e-14  # of the largest eigenvalue: a smaller one cannot be told from zero
 _SAFE_SPREAD = 1e3  # of a matrix's entries over a threshold, up to which squaring it loses nothing that counts
 
 
-def _divided_differences(points: Array, values: Array, slopes: Array) -> Array:
+def divided_differences(points: Array, values: Array, slopes: Array) -> Array:
     """(values[i] - values[j]) / (points[i] - points[j]), or the mean slope where the points nearly meet."""
     distance = points[:, None] - points
     close = np.abs(distance) <= 1e-9 * (np.abs(points)[:, None] + np.abs(points))
@@ -66,7 +67,7 @@ class Spectral(Function):
         """Eigenvalues, with those that are zero up to rounding set to zero where the domain includes it."""
         spectrum = self._decomposed(u)[0]
         if self.is_finite_at_edge:
-            spectrum[np.abs(spectrum) < 1e-14 * largest(spectrum)] = 0
+            spectrum[np.abs(spectrum) < _EIGENVALUE_ROUNDING * largest(spectrum)] = 0
         return spectrum
 
     def value(self, u: Array) -> Array:
@@ -109,13 +110,18 @@ class Spectral(Function):
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
         spectrum, basis = self._decomposed(u)
         values, slopes, bends = self.scalar.expand(spectrum, np.full(self.order, weights[0]))
-        hessian = SpectralBlock(basis, _divided_differences(spectrum, slopes, bends.diagonal))
+        hessian = SpectralBlock(basis, divided_differences(spectrum, slopes, bends.diagonal))
         return values.sum(keepdims=True), ((basis * slopes) @ basis.T).ravel(), Curvature(np.zeros(len(u)), (), hessian)
+
+    def subgradient(self, u: Array) -> Array:
+        spectrum, basis = self._decomposed(u)
+        spectrum[np.abs(spectrum) < _EIGENVALUE_ROUNDING * largest(spectrum)] = 0
+        return ((basis * self.scalar.subgradient(spectrum)) @ basis.T).ravel()
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         spectrum, basis = self._decomposed(v)
         moved, jacobian = self.scalar.prox(spectrum, np.full(self.order, step[0]))
-        gains = np.clip(_divided_differences(spectrum, spectrum - moved, jacobian.diagonal), 0, 1)
+        gains = np.clip(divided_differences(spectrum, spectrum - moved, jacobian.diagonal), 0, 1)
         point = self._symmetric((basis * moved) @ basis.T).ravel() + (v - self._symmetric(v).ravel())
         return point, Curvature(np.zeros(len(v)), (), SpectralBlock(basis, gains))
 

@@ -26,7 +26,7 @@ class Term:
     offset: Array | None = None
     scale: Array | None = None
     sources: tuple[object, ...] = ()  # what the term came from; only ever printed
-    extents: tuple[int, ...] = ()  # how many entries of the argument each source has
+    numbers: Array | None = None  # where each entry's multiplier goes among those of the whole model
 
     def argument(self, image: Array) -> Array:
         """The function's argument, given operator(x)."""

@@ -10,6 +10,7 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.model import Step, Target
 from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.status import is_optimal
 from hpmodel.backend.linear.arrays import Array
 
 _DISTINCT = 1e-9  # objectives that are relatively closer are ranked by their errors instead
@@ -58,7 +59,10 @@ class Monitor:
         best = self.best
         if best is None:
             return False
-        return best.error <= self.tolerance or (self.idle > 1 and best.kkt_residual <= self.tolerance)
+        return self._passes(best, best.error) or (self.idle > 1 and self._passes(best, best.kkt_residual))
+
+    def _passes(self, certificate: Certificate, error: float) -> bool:
+        return is_optimal(certificate.x, certificate.objective, error, self.tolerance)
 
     @property
     def hit_limit(self) -> bool:
@@ -77,8 +81,10 @@ class Monitor:
 
     def _improves(self, new: Certificate) -> bool:
         best = self.best
-        if best is None or new.error <= self.tolerance or not np.isfinite(best.objective):
+        if best is None or not np.isfinite(best.objective) or self._passes(new, new.error):
             return True
+        if not np.isfinite(new.objective):
+            return False
         if best.is_feasible and new.is_feasible and abs(new.objective - best.objective) > _DISTINCT * best.scale:
             return new.objective < best.objective
         return new.error < best.error
@@ -101,7 +107,8 @@ class Monitor:
             self.idle = max(self.idle, self.patience - _LAST_CHANCES) + 1
         self.trace.append(replace(entry, seconds=self.budget.elapsed))
         if self.listener is not None:
-            self.stopped = self.listener(self.trace[-1], x) is True
+            reply = self.listener(self.trace[-1], x)
+            self.stopped = isinstance(reply, bool | np.bool_) and bool(reply)
 
     def _take(self, new: Certificate, on_the_way: bool) -> None:
         best = self.best

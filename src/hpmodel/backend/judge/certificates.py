@@ -80,6 +80,11 @@ class Certificate(ABC):
         """A point and a multiplier for the separable part of g, and then for each of its other terms."""
 
     @property
+    def absorbed(self) -> Sequence[Term]:
+        """The terms of f that were treated as terms of g. Their subgradients follow those of g."""
+        return ()
+
+    @property
     def error(self) -> float:
         """The relative error that is held against the tolerance."""
         return self.kkt_residual if self.gap is None else max(self.gap - self.rounding, 0.0) / self.scale

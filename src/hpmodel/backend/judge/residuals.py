@@ -110,6 +110,7 @@ class CompositeCertificate(Certificate):
 
     def __init__(self, system: System, units: Units, point: Point, pairs: Subgradients) -> None:
         self.x, self.constant, self._pairs = point.x, point.smooth.constant, pairs
+        self._terms = system.terms
         self.residuals = measure(system, units, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
         self.summands = [*point.summands, *self.residuals.values]
         self.is_feasible = self.residuals.primal <= _FEASIBLE
@@ -122,3 +123,7 @@ class CompositeCertificate(Certificate):
     @property
     def subgradients(self) -> Subgradients:
         return self._pairs
+
+    @property
+    def absorbed(self) -> list[Term]:
+        return [term for term in self._terms if term.function.is_smooth]

@@ -121,6 +121,8 @@ class Root(NamedTuple):
 
 def square_root(matrix: Explicit) -> Root:
     """Of a positive semidefinite matrix. A sparse one keeps a sparse factor, at the price of a shift by rounding."""
+    if not matrix.diagonal().max() > 0:
+        return Root(np.zeros((1, matrix.shape[0])), lambda y: np.zeros(1))
     units = np.sqrt(np.maximum(matrix.diagonal(), _NEGLIGIBLE * matrix.diagonal().max()))
     scaled = scale_rows(scale_rows(matrix, 1 / units).T, 1 / units)
     if not sp.issparse(matrix):

@@ -17,6 +17,7 @@ from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.certificates import Certificate, Subgradients, finite_value
 from hpmodel.backend.judge.residuals import measure
+from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import TINY, Array, inner
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.systems import conjugate_gradients
@@ -26,7 +27,6 @@ from hpmodel.backend.solvers.composite.general import remainder
 from hpmodel.backend.solvers.composite.steps import Composite
 from hpmodel.backend.solvers.lagrangian.function import Lagrangian
 from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
-from hpmodel.backend.solvers.sensitivity import all_subgradients
 
 _BALANCED = 1e-12  # of the forces: the imbalance that rounding leaves in their sum
 _EXACT = 1e-13  # an imbalance that is not worth another step
