@@ -263,6 +263,8 @@ def join(parts: Sequence[Part], size: int) -> Polyhedron:
         counted = varies & (part.weights != 0)
         if not varies.all():
             constant += float((part.weights * function.finite_part(shift))[~varies].sum())
+            slopes = (part.weights * function.subgradient(shift))[~varies]
+            kinks.append(Kinks(keys[~varies], scale[~varies], slopes, slopes, part.numbers[~varies]))
         kinks.append(_add_penalty(table, part, keys, scale, slice(None) if counted.all() else counted, spare))
     if spare:  # a second kink in the same direction needs a row of its own
         known = stack_rows([sp.eye_array(size, format="csr"), *([] if rows is None else [rows])])
