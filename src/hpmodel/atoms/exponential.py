@@ -95,6 +95,29 @@ class TimesExponential(Scalar):
         cones.exponential(squares, u, t)
 
 
+class _RowMaximum(Function):
+    """What log_sum_exp looks like from far away."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def value(self, u: Array) -> Array:
+        return u.reshape(-1, self.width).max(axis=1)
+
+    def subgradient(self, u: Array) -> Array:
+        is_top = u == self.spread(self.value(u))
+        return is_top / self.spread(self.collect(is_top * 1.0))
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """Each row is cut off at the level above which it has `step` in total."""
+        rows = v.reshape(-1, self.width)
+        totals = np.cumsum(-np.sort(-rows, axis=1), axis=1)
+        levels = ((totals - step[:, None]) / np.arange(1, self.width + 1)).max(axis=1, keepdims=True)
+        is_cut = (rows >= levels) * 1.0
+        shared = RankOnes(np.arange(len(v)).reshape(rows.shape), is_cut, -1 / np.maximum(is_cut.sum(axis=1), 1))
+        return np.minimum(rows, levels).ravel(), Curvature(is_cut.ravel(), (shared,))
+
+
 class SoftMaximum(Function):
     name = "log_sum_exp"
     facts = Facts(smoothness=0.5, concordance=2**0.5, lipschitz=1.0)
@@ -134,6 +157,9 @@ class SoftMaximum(Function):
             level = level + excess / gains.sum(axis=1)
         coupling = RankOnes(np.arange(len(v)).reshape(rows.shape), gains, -1 / gains.sum(axis=1))
         return v - moves.ravel(), Curvature(gains.ravel(), (coupling,))
+
+    def recession(self, size: int) -> Function:
+        return _RowMaximum(self.width)
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         shares = np.maximum(y, TINY)

@@ -48,6 +48,10 @@ class Budget:
         self.allowance, self.expected, self.error = allowance, expected, np.inf
         self.renew()
 
+    def unrationed(self) -> Budget:
+        """The time that is left, for work of a fixed length that no other solver could take over."""
+        return Budget(self.seconds - self.elapsed)
+
     @contextmanager
     def capped(self, work: float) -> Iterator[None]:
         """For an attempt that is worth no more than this, and ends quietly once it has used it."""

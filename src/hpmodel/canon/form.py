@@ -11,7 +11,7 @@ import numpy as np
 
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.judge.certificates import Subgradients
-from hpmodel.backend.judge.diagnosis import Infeasible
+from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.program import Program
 from hpmodel.canon.polyhedron import Polyhedron

@@ -159,6 +159,10 @@ def _signed(symbol: sympy.Symbol, values: Array) -> sympy.Symbol:
     return sympy.Symbol(str(symbol), **{sign: True})
 
 
+_FAR_OUT = 1e50, 1e100  # arguments at which a formula shows how it ends
+_SETTLED = 1e-13  # the relative change in its slope between them that rounding explains
+
+
 class FormulaFunction(Scalar):
     """A formula together with each row's data."""
 
@@ -178,6 +182,24 @@ class FormulaFunction(Scalar):
 
     def rows(self, chosen: Array) -> FormulaFunction:
         return FormulaFunction(self.formula, [column[chosen] for column in self.data])
+
+    def far_slopes(self, size: int) -> tuple[Array, Array]:
+        """A slope that has not settled so far out counts as infinite, which rules out a ray."""
+
+        def settled(side: float) -> Array:
+            far, farther = (self.derivatives(np.full(size, side * distance))[1] for distance in _FAR_OUT)
+            slopes = np.where(np.abs(farther - far) <= _SETTLED * np.abs(far), farther, side * np.inf)
+            return np.where((np.abs(far) < _SETTLED) & (np.abs(farther) <= _SETTLED * np.abs(far)), 0.0, slopes)
+
+        return settled(-1.0), settled(1.0)
+
+    def falls_forever(self, u: Array, ray: Array) -> Array:
+        """Only a fall that keeps its pace across a hundred orders of magnitude counts."""
+        start = self.value(u)
+        far, farther = (self.value(np.sign(ray) * distance) for distance in _FAR_OUT)
+        return (
+            (ray != 0) & (far < start) & (farther - far < (far - start) / 2) & (self.recession(len(u)).value(ray) == 0)
+        )
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         if self.is_finite_at_edge:  # a formula such as t log t has a limit at the edge, but no value

@@ -14,6 +14,8 @@ from hpmodel.backend.linear.curvature import Curvature, ImplicitBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.rearrange import as_expression
 
+_VANISHING_STEP = 1e-30  # with which a proximal operator projects onto its domain
+_DISTANT, _AGREED = (1e6, 1e9), 1e-5  # far enough to see a set's edge, and near enough for rounding to spare it
 _SHORT_STEP = 1e-7  # of the argument's size, which balances the step's own error against rounding
 
 Value = Callable[[Array], float]
@@ -43,6 +45,15 @@ class _Declared(Function):
             raise ValueError(f"The proximal operator of {self.name} must return finite numbers of shape {self.shape}.")
         return point.ravel()
 
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        """A domain's support function shows in the projections of distant points, if they agree."""
+        if not self.is_indicator:
+            return super().dual_pair(y)
+        unit = (largest(self._point(np.zeros(len(y)), _VANISHING_STEP)) or 1.0) / (largest(y) or 1.0)
+        near, far = (y @ self._point(distance * unit * y, _VANISHING_STEP) for distance in _DISTANT)
+        spread = abs(far - near)
+        return y, np.array([far + spread if spread <= _AGREED * largest(y) ** 2 * unit else np.inf])
+
     def subgradient(self, u: Array) -> Array:
         """The one at the end of a short proximal step."""
         step = _SHORT_STEP * (largest(u) or 1.0)
@@ -50,7 +61,7 @@ class _Declared(Function):
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """The Jacobian comes from finite differences. With a vanishing step, a prox projects onto the domain."""
-        length = 1e-30 if self.is_indicator else float(step[0])
+        length = _VANISHING_STEP if self.is_indicator else float(step[0])
         point = self._point(v, length)
         nudge = 1e-6 * np.linalg.norm(v - point) + 1e-9 * np.linalg.norm(v) + 1e-100
 

@@ -16,8 +16,9 @@ from hpmodel.backend.homotopy.loop import Oracles, follow_path
 from hpmodel.backend.homotopy.monitor import Monitor, Record
 from hpmodel.backend.homotopy.safeguard import Safeguard
 from hpmodel.backend.judge.certificates import Certificate
-from hpmodel.backend.judge.diagnosis import Infeasible, Unbounded
 from hpmodel.backend.judge.escape import Diverged, NoMinimiser
+from hpmodel.backend.judge.infeasibility import Infeasible
+from hpmodel.backend.judge.unboundedness import Unbounded
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.solver import Solver, Task
 from hpmodel.backend.solvers.table import TABLE

@@ -11,7 +11,6 @@ import numpy as np
 from hpmodel.backend.budget import Budget, GaveUp, OutOfTime
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.homotopy.monitor import Monitor
-from hpmodel.backend.judge.diagnosis import Unbounded
 from hpmodel.backend.judge.escape import NoMinimiser
 from hpmodel.backend.solvers.working_set import CoordinateSolver
 from hpmodel.backend.solvers.working_set.sweep import WeightSweep
@@ -87,7 +86,7 @@ class Sweep:
         monitor = Monitor(
             options.tol, _MOST_STEPS if options.max_iters is None else options.max_iters, Budget(options.time_limit)
         )
-        with contextlib.suppress(GaveUp, NoMinimiser, Unbounded, OutOfTime):
+        with contextlib.suppress(GaveUp, NoMinimiser, OutOfTime):
             if self.sweep is not None and weight > 0:
                 self.sweep.solve(weight, monitor)
         if monitor.best is None or not monitor.has_converged:

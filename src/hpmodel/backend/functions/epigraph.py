@@ -10,6 +10,7 @@ import numpy as np
 from hpmodel.backend.functions.cones import Cones, Unknowns
 from hpmodel.backend.functions.function import Envelope, Function
 from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
@@ -50,6 +51,16 @@ class Epigraph(Function):
 
     def contains(self, u: Array) -> bool:
         return self.inner.contains(self.split(u)[0])
+
+    def recession(self, size: int) -> Function:
+        """Where f is flat wherever a ray can go, the cone is a box, and each entry is a row of its own."""
+        count = size // self.width
+        inner = self.inner.recession(size - count)
+        if not (isinstance(inner, Piecewise) and inner.is_indicator):
+            return Epigraph(inner)
+        lower = np.concatenate([np.broadcast_to(inner.lower, size - count), np.zeros(count)])
+        upper = np.concatenate([np.broadcast_to(inner.upper, size - count), np.full(count, np.inf)])
+        return Piecewise.interval(lower, upper)
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         """The support function at (y, -price) is price * f*(y / price)."""

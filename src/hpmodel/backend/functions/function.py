@@ -9,8 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
-from hpmodel.backend.linear.arrays import Array, inner, ratio
+from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest, ratio
 from hpmodel.backend.linear.curvature import Curvature
+
+_LOST_STEP = 1e-7  # of a proximal point: a shorter step has fewer correct digits than a tolerance needs
+_FAR = 2.0**200  # beyond any data, and yet its square does not overflow
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Function(ABC):
     width = 1
     facts = Facts()
     is_smooth = False  # `expand` works inside the domain
+    is_smooth_off_zero = False  # `subgradient` is the gradient at every row that is not zero
     is_quadratic = False
     is_indicator = False
     has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
@@ -109,6 +113,14 @@ class Function(ABC):
         """The indicator of the domain's closure, or None for the whole space."""
         return self if self.is_indicator else None
 
+    def recession(self, size: int) -> Function:
+        """The limit of f(u0 + t u) / t, for an argument of `size` entries. Its rows have this width, or one entry."""
+        return FarView(self)
+
+    def falls_forever(self, u: Array, ray: Array) -> Array:
+        """The rows for which f(u + t ray) - t recession(ray) has no lower bound, as with a logarithm."""
+        return np.zeros(len(u) // self.width, bool)
+
     def interior_point(self, size: int) -> Array:
         return np.zeros(size)
 
@@ -133,7 +145,14 @@ class Function(ABC):
         stiffness = self.spread(penalty)
         shifted = u + multiplier / stiffness
         point, jacobian = self.prox(shifted, weights / penalty)
-        return Envelope(point, stiffness * (shifted - point), jacobian.scaled(stiffness))
+        pull = stiffness * (shifted - point)
+        if not self.is_indicator and (self.is_smooth or self.is_smooth_off_zero):
+            # Where the step is lost in the rounding of a large argument, the difference is no subgradient.
+            is_lost = self.collect(np.abs(shifted - point)) < _LOST_STEP * self.collect(np.abs(point))
+            if is_lost.any():
+                exact = self.spread(weights) * self.subgradient(point)
+                pull = np.where(self.spread(is_lost) & np.isfinite(exact), exact, pull)
+        return Envelope(point, pull, jacobian.scaled(stiffness))
 
     def tempered(self, envelope: Envelope, forecast: Array) -> Curvature:
         """The curvature for the next Newton step, given the multiplier that the last step's linear model forecast."""
@@ -142,3 +161,24 @@ class Function(ABC):
     def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
         """For a function whose gradient is itself a long sum: how large that would be without cancellation."""
         return None
+
+
+class FarView(Function):
+    """The recession function of one that is known by its oracle alone: the function, seen from very far away."""
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.width, self.is_indicator = function, function.width, function.is_indicator
+
+    def value(self, u: Array) -> Array:
+        distance = _FAR / (largest(u) or 1.0)
+        rises = self.function.value(distance * u) / distance
+        return np.where(self.collect(np.abs(u)) == 0, 0.0, np.where(np.isnan(rises), np.inf, rises))
+
+    def domain(self) -> Function | None:
+        domain = self.function.domain()
+        return domain and FarView(domain)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        distance = _FAR / (largest(v) or 1.0)
+        point, jacobian = self.function.prox(distance * v, distance * step)
+        return np.where(np.abs(point) > EPSILON * _FAR, point / distance, 0.0), jacobian

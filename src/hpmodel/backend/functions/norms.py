@@ -10,6 +10,7 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
 from hpmodel.backend.functions.function import Envelope, Facts, Function
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import TINY, Array, Explicit, ratio
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.linear.systems import Root, square_root
@@ -23,6 +24,7 @@ class Norm(Function):
 
     name = "norm"
     facts = Facts(lipschitz=1.0)
+    is_smooth_off_zero = True
     cone, degree = Kind.SECOND_ORDER, 1.0
 
     def __init__(self, width: int) -> None:
@@ -41,6 +43,9 @@ class Norm(Function):
 
     def subgradient(self, u: Array) -> Array:
         return ratio(u, self.spread(self.value(u)))
+
+    def recession(self, size: int) -> Function:
+        return self
 
     def conjugate(self, y: Array) -> Array:
         return np.where(self.value(y) <= 1 + 1e-14, 0.0, np.inf)
@@ -94,6 +99,9 @@ class Square(Function):
     def conjugate(self, y: Array) -> Array:
         return self.value(y) / 4
 
+    def recession(self, size: int) -> Function:
+        return Piecewise.interval(0.0, 0.0)
+
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         lengths = np.sqrt(self.typical_values(sizes))
         cones.rotated(t / lengths, lengths, u)
@@ -125,20 +133,20 @@ class QuadraticForm(Function):
         return np.array([u @ image]), weight * image, Curvature(np.zeros(len(u)), (), MatrixBlock(self.matrix), weight)
 
     @cached_property
-    def _root(self) -> Root:
+    def root(self) -> Root:
         return square_root(self.matrix)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_root"}
+        return {name: value for name, value in vars(self).items() if name != "root"}
 
     def typical_values(self, sizes: Array) -> Array:
         return sizes**2 * (self.matrix.diagonal().sum() or 1.0)
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         lengths = np.sqrt(self.typical_values(sizes))
-        cones.rotated(t / lengths, lengths, u.mapped(self._root.factor))
+        cones.rotated(t / lengths, lengths, u.mapped(self.root.factor))
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         """With P = F'F, the conjugate at F'v is at most |v|^2 / 4."""
-        v = self._root.preimage(y)
-        return self._root.factor.T @ v, np.array([v @ v / 4])
+        v = self.root.preimage(y)
+        return self.root.factor.T @ v, np.array([v @ v / 4])

@@ -23,6 +23,9 @@ class _Quadrant(Function):
     def value(self, u: Array) -> Array:
         return self.collect(np.where(u < 0, np.inf, 0.0))
 
+    def recession(self, size: int) -> Function:
+        return Piecewise.interval(0.0, np.inf)
+
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         return np.minimum(y, 0), np.zeros(len(y) // 2)
 
@@ -57,6 +60,16 @@ class Perspective(Function):
         quotient = u[0::2] / u[1::2]
         values, slopes, _ = self.scalar.derivatives(quotient)
         return np.column_stack([slopes, values - np.where(quotient == 0, 0.0, quotient * slopes)]).ravel()
+
+    def recession(self, size: int) -> Function:
+        return self
+
+    def falls_forever(self, u: Array, ray: Array) -> Array:
+        """One of the pair stays put above zero while the other grows, and the slope in the other has no limit."""
+        x, y, x_rate, y_rate = u[0::2], u[1::2], ray[0::2], ray[1::2]
+        slope_at_zero = self.scalar.derivatives(np.zeros(len(x)))[1]
+        as_y_grows = (x > 0) & (x_rate == 0) & (y_rate > 0) & (slope_at_zero == -np.inf)
+        return as_y_grows | ((y > 0) & (y_rate == 0) & self.scalar.falls_forever(x, x_rate))
 
     def contains(self, u: Array) -> bool:
         x, y = u[0::2], u[1::2]

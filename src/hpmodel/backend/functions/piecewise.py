@@ -72,6 +72,11 @@ class Piecewise(Function):
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         return Piecewise.interval(self.lower, self.upper) if bounded else None
 
+    def recession(self, size: int) -> Piecewise:
+        lower = np.where(self.lower > -INFINITE, 0.0, -np.inf)
+        upper = np.where(self.upper < INFINITE, 0.0, np.inf)
+        return Piecewise(self.left, self.right, 0.0, lower, upper)
+
     def proximal_point(self, v: Array, step: Data) -> Array:
         free = np.minimum(np.maximum(self.kink, v - step * self.right), v - step * self.left)
         return np.minimum(np.maximum(free, self.lower), self.upper)

@@ -56,6 +56,24 @@ class Scalar(Function):
         y = np.clip(y, *self.slopes)
         return y, self.conjugate(y)
 
+    def far_slopes(self, size: int) -> tuple[Array, Array]:
+        """The limits of the slope at the two ends of the domain."""
+        left, right = (np.array(0.0 if abs(slope) <= TINY else slope) for slope in self.slopes)
+        return left, right
+
+    def recession(self, size: int) -> Piecewise:
+        left, right = self.far_slopes(size)
+        goes_left = np.isfinite(left) & (self.lower == -np.inf)
+        goes_right = np.isfinite(right) & (self.upper == np.inf)
+        right = np.where(goes_right, right, np.where(goes_left, left, 0.0))
+        left = np.where(goes_left, left, right)
+        return Piecewise(left, right, 0.0, np.where(goes_left, -np.inf, 0.0), np.where(goes_right, np.inf, 0.0))
+
+    def falls_forever(self, u: Array, ray: Array) -> Array:
+        """That is so if the conjugate is infinite at the far slope."""
+        left, right = self.far_slopes(len(u))
+        return (ray != 0) & (self.conjugate(np.where(ray > 0, right, left)) == np.inf)
+
     def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
         """State unit * f(u / unit) <= t, for lines of about the given sizes."""
         raise NotImplementedError(f"The perspective of {self.name} has no cone description")

@@ -135,6 +135,14 @@ class Spectral(Function):
         interval = self.scalar.domain()
         return None if interval is None else Spectral(interval, self.order)
 
+    def recession(self, size: int) -> Function:
+        return self if isinstance(self.scalar, Piecewise) else Spectral(self.scalar.recession(self.order), self.order)
+
+    def falls_forever(self, u: Array, ray: Array) -> Array:
+        spectrum = self._decomposed(ray)[0]
+        spectrum[np.abs(spectrum) < _EIGENVALUE_ROUNDING * self.order * largest(spectrum)] = 0
+        return np.array([self.scalar.falls_forever(self._spectrum(u), spectrum).any()])
+
     def interior_point(self, size: int) -> Array:
         return np.diag(self.scalar.interior_point(self.order)).ravel()
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.linear.arrays import Array, Explicit, scale_rows
+from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, scale_rows
 from hpmodel.backend.linear.curvature import Curvature
-from hpmodel.backend.linear.operators import Operator
+from hpmodel.backend.linear.operators import Matrix, Operator
 from hpmodel.lazy import cached_property
 
 
@@ -57,3 +57,9 @@ class Term:
 
     def times(self, factor: float) -> Term:
         return self if factor == 1 else replace(self, weights=factor * self.weights)
+
+    def part(self, function: Function, entries: Array) -> Term:
+        """Another function, of some of the argument's entries."""
+        matrix = Matrix(compressed_rows(self.matrix())[entries])
+        numbers = None if self.numbers is None else self.numbers[entries]
+        return Term(function, np.ones(len(entries) // function.width), matrix, self.shift()[entries], numbers=numbers)

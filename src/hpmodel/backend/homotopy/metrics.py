@@ -39,7 +39,7 @@ class Newton:
         if length >= 1:
             self.floor = max(self.floor / 10, _LEAST_FLOOR)
         else:
-            self.floor = min(self.floor * 3 / length, 1.0)
+            self.floor = min(self.floor * 3 / length, 1.0) if length else 1.0
 
 
 class Fixed:

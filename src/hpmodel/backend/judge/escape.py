@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hpmodel.backend.budget import GaveUp
@@ -9,7 +11,6 @@ from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Step
 from hpmodel.backend.judge.certificates import Certificate, PenaltyCertificate
-from hpmodel.backend.judge.diagnosis import Unbounded
 from hpmodel.backend.linear.arrays import Array, inner, largest
 
 _EARLY_STEPS = 8  # in which a large fall may only be a poor start
@@ -20,7 +21,7 @@ _STRIDE = 0.05  # near a minimiser the arguments move less; on the way to infini
 _REACHES = 1e3, 1e6, 1e9  # evenly spaced, so that a logarithm falls by equal amounts
 _LEVEL = 1e-10  # a relative rise that rounding explains
 _FALLING = 1e-6  # a relative fall that it does not
-_NEAR_INFIMUM = 1e-2  # a relative fall that is left over from an exponential tail
+_NEAR_INFIMUM = 1e-3  # of the objective, or of one if the infimum is zero: a fall that is left over from a tail
 
 
 class NoMinimiser(Exception):
@@ -35,10 +36,13 @@ class Diverged(GaveUp):
 
 
 class PenaltyJudge:
-    """Certifies points of f + g, and now and then follows the last step far out."""
+    """Certifies points of f + g, and now and then follows the last step far out.
 
-    def __init__(self, penalty: Penalty, tolerance: float) -> None:
-        self.penalty, self.tolerance = penalty, tolerance
+    `try_ray` gets a direction along which the fall does not end, and raises `Unbounded` if it can prove that.
+    """
+
+    def __init__(self, penalty: Penalty, tolerance: float, try_ray: Callable[[Point, Array], None]) -> None:
+        self.penalty, self.tolerance, self.try_ray = penalty, tolerance, try_ray
         self.previous: Point | None = None
         self.steps, self.first_size = 0, 1.0
 
@@ -81,8 +85,11 @@ class PenaltyJudge:
         if slope > 1e-12 * inner(np.abs(smooth.linear), np.abs(direction)):
             return
         near, middle, distant = -np.diff(values)
-        if middle > _FALLING * certificate.scale and distant > 0.9 * middle:
-            raise Unbounded(direction)
         # With a barrier, a fall that stops may only be rounding in the direction, magnified by the distance.
-        if near < _NEAR_INFIMUM * certificate.scale or (np.isfinite(values[-1]) and abs(middle) < 0.1 * near):
+        has_levelled = np.isfinite(values[-1]) and abs(middle) < 0.1 * near
+        if middle > _FALLING * certificate.scale and distant > 0.9 * middle:
+            self.try_ray(point, direction)
+        elif near < _NEAR_INFIMUM * certificate.scale:
+            raise NoMinimiser(direction)
+        if has_levelled and near < _NEAR_INFIMUM:
             raise NoMinimiser(direction)

@@ -20,6 +20,7 @@ _ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its
 _SIDES = 10  # times the tolerance, which a violation may be of its row's two sides
 _ROW_ROUNDING = 5e-14  # of a row's terms: no violation is asked to be smaller
 _VANISHED = 1e-7  # of its floor: a smaller objective is zero
+_ROUNDED_WORK = 1e-4  # of the work: at the default tolerance, a smaller scale would ask for its rounding
 _FEASIBLE = 1e-13  # the violation below which objectives can be compared
 
 
@@ -31,12 +32,14 @@ class Residuals:
     drift: float  # and from the lack of stationarity
     floor: float  # the objective's size, should it turn out to be zero
     values: list[float]  # of the terms
+    work: float  # the forces times the distances over which they act, whose rounding no objective escapes
 
     def floored(self, scale: float) -> float:
         """The floor rests on estimated units, so it may excuse little in an objective that is clearly not zero."""
+        least = _SIDES * max(scale, 1.0)
         if scale < _VANISHED * self.floor:
-            return self.floor
-        return max(scale, min(self.floor, _SIDES * max(scale, 1.0)))
+            least = max(least, _ROUNDED_WORK * self.work)
+        return max(scale, min(self.floor, least))
 
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
         """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
@@ -102,7 +105,9 @@ def measure(
     typical_force = _SMALL_ENTRY * largest(forces * units.columns) + _ZERO_SOLUTION * units.floors[1]
     dual = largest(imbalance / (forces + typical_force / units.columns))
     floor = _ZERO_SOLUTION * units.floors[0] * units.floors[1]
-    return Residuals(float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values)
+    return Residuals(
+        float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values, inner(forces, np.abs(x))
+    )
 
 
 class CompositeCertificate(Certificate):

@@ -117,6 +117,16 @@ class System:
     def adjoint(self, multipliers: Sequence[Array]) -> Array:
         return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
 
+    def sizes(self, x: Array) -> list[Array]:
+        """How large each entry of the arguments would be if nothing in it cancelled."""
+        pairs = zip(self.terms, self.magnitudes)
+        return [magnitude.apply(np.abs(x)) + np.abs(term.shift()) for term, magnitude in pairs]
+
+    def forces(self, multipliers: Sequence[Array]) -> Array:
+        """Likewise for the adjoint."""
+        parts = (magnitude.adjoint(np.abs(y)) for magnitude, y in zip(self.magnitudes, multipliers))
+        return sum(parts, np.zeros(self.size))
+
     def units(self, x: Array, gradient: Array, bends: Array) -> Units:
         """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
         outlines = self._outlines()

@@ -16,13 +16,12 @@ from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.linear.systems import Cholesky
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Accuracy, Candidate, Composite, Method
-from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
-from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _STEPS, _SLOW_STEPS = 200, 5000  # in all, for a curved objective and for a linear one
@@ -100,9 +99,6 @@ class Splitting:
         self.penalties[0] = self.penalties[0] * np.where(is_idle, _PULL, 1.0)
         self.strengths, self.steps = np.ones(len(self.penalties)), 0
         self.pairs: Subgradients = [(term.shift(), np.zeros(len(term.shift()))) for term in self.system.terms]
-
-    def check_descent(self, model: Model, direction: Array) -> None:
-        AugmentedLagrangian(self.composite).check_descent(model, direction)
 
     def _iterates(self, model: Model) -> Iterator[tuple[Array, float]]:
         """Each x, with its residual relative to the state, for the present penalties."""

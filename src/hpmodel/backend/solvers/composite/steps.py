@@ -16,6 +16,7 @@ from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.judge.residuals import CompositeCertificate, Residuals, measure
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, inner
+from hpmodel.backend.solvers.proofs.prover import Prover
 
 _MARGIN = 0.7  # of the tolerance, so that the last model's answer also passes as an answer of the problem
 _QUADRATIC_MARGIN = 0.95  # likewise where the model is the problem
@@ -48,9 +49,6 @@ class Method(Protocol):
     def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
         """The best answer that it can find. Raises `GaveUp`, `Infeasible` or `Unbounded` if it has none."""
 
-    def check_descent(self, model: Model, direction: Array) -> None:
-        """Raise `Unbounded` if the problem is feasible, and its objective falls forever along the direction."""
-
 
 class Composite:
     """The terms of g, and the units that they are measured in, which a method may refit."""
@@ -59,6 +57,7 @@ class Composite:
         self.system, self.bends = System(terms), start.hessian.diagonal_estimate()
         self.units = self.system.units(start.x, start.gradient, self.bends)
         self.is_costless = (self.bends == 0) & (start.gradient == 0)
+        self.prover = Prover(self.system)
 
     def assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
         point, move = model.point, x - model.x
@@ -100,7 +99,7 @@ class CompositeSteps:
         move = found.x - model.x
         self.steps += 1
         if self.steps % _LOOK_EVERY == 0 and self.error > _FAR_FROM_STATIONARY:
-            self.method.check_descent(model, move)
+            self.composite.prover.try_descent(model.point, move, self.composite.units, model.budget)
         decrement = model.hessian.norm(move)
         # At the model's minimum g falls by at least this much; unlike g(z) - g(x), it is finite at an infeasible x.
         change = -inner(model.gradient, move) - decrement**2

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
-from hpmodel.backend.budget import Budget, GaveUp, Stalled
+from hpmodel.backend.budget import GaveUp, Stalled
 from hpmodel.backend.homotopy.model import Model
-from hpmodel.backend.judge.diagnosis import check_ray, descends_forever
-from hpmodel.backend.judge.pairing import paired
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.solvers.composite.steps import Accuracy, Candidate, Composite, best_of
 from hpmodel.backend.solvers.conic.auxiliary import feasibility, recession
 from hpmodel.backend.solvers.conic.finishing import finished
@@ -22,19 +21,19 @@ SETUP = 2e6  # operations that making a cone form and judging its answer take, h
 _NEARLY = 1e-3  # an answer with a larger error is not worth polishing
 _NEAR_MISS, _POLISHING_SHARE = 30, 0.3  # of the accuracy, and of the work so far: polishing may spare a second run
 _PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
+_DESCENT = 0.5  # the optimum of the program of rays is either minus one or zero
+_FARTHER, _LOOKS_FARTHER = 1e3, 5  # the least factor by which each new look widens the scale, and their number
+_OUTGROWN = 100  # times its scale: a variable that large shows the scale to be wrong
 _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x and the multipliers
 
 
 class Direct:
     def __init__(self, composite: Composite, engine: Engine, keeps_logarithms: bool = False) -> None:
-        self.composite, self.system = composite, composite.system
+        self.composite, self.system, self.prover = composite, composite.system, composite.prover
         self.engine, self.keeps_logarithms = engine, keeps_logarithms
         self.lagrangian = AugmentedLagrangian(composite)
         self.scales = Scales.of(composite.units)
-        self.is_spent = self.is_diagnosed = False
-
-    def check_descent(self, model: Model, direction: Array) -> None:
-        self.lagrangian.check_descent(model, direction)
+        self.is_spent = self.is_diagnosed = self.has_sought_point = self.has_false_claim = False
 
     def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
         if self.is_spent:
@@ -57,7 +56,7 @@ class Direct:
 
     def _search(self, model: Model, accuracy: Accuracy, found: list[Candidate]) -> None:
         """Add to the candidates until one is good enough."""
-        for scales in self._scales_to_try(found, model.budget):
+        for scales in self._scales_to_try(found, model):
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
             for candidate in self._candidates(model, form, accuracy):
                 found.append(candidate)
@@ -73,56 +72,74 @@ class Direct:
             model.budget.renew()
             found.append(self.lagrangian.polished(model, best, accuracy.finest))
 
-    def _scales_to_try(self, found: list[Candidate], budget: Budget) -> Iterator[Scales]:
+    def _scales_to_try(self, found: list[Candidate], model: Model) -> Iterator[Scales]:
         """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""
         yield self.scales
         composite = self.composite
         if found and max((best := best_of(*found)).residuals.primal, best.residuals.dual) < _TELLING:
             composite.units = self.system.refitted(composite.units, best.x, [y for _, y in best.pairs], is_steady=True)
             yield Scales.seen_at(self.system, composite.units, best.x)
+        yield from self._wider_scales(found, model)
         if not found or best_of(*found).error > _NEARLY:  # a distant answer is another solver's turn, if one is cheap
-            budget.spend(0)
+            model.budget.spend(0)
         yield Scales.as_typed(self.system)
+
+    def _wider_scales(self, found: list[Candidate], model: Model) -> Iterator[Scales]:
+        """An engine that runs far out of its scales, or claims what it cannot prove, has a distant answer to find."""
+        scales, seen = self.scales, 0
+        for _ in range(_LOOKS_FARTHER):
+            reached = [(largest(candidate.x / scales.columns), candidate.x) for candidate in found[seen:]]
+            excess, farthest = max(reached, key=itemgetter(0), default=(0.0, model.x))
+            if excess > _OUTGROWN:
+                scales = scales.grown_to(self.system, farthest, model.gradient)
+            elif self.has_false_claim and not reached:
+                scales = scales.times(_FARTHER)
+            else:
+                return
+            seen, self.has_false_claim = len(found), False
+            yield scales
 
     def _candidates(self, model: Model, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
         for answer in self.engine(form.program, accuracy.finest, model.budget):
             if not (np.isfinite(answer.x).all() and np.isfinite(answer.z).all()):
                 continue
+            self.has_false_claim |= answer.claim in (Claim.UNBOUNDED, Claim.INFEASIBLE)  # A true one ends the solve.
             if answer.claim is Claim.DOUBTFUL:
                 self._diagnose(model, form, [])
             elif answer.claim is Claim.UNBOUNDED:
-                self._check_direction(model, form, form.direction(answer))
+                self._try_ray(model, form, answer)
             elif answer.claim is Claim.INFEASIBLE:
-                check_ray(self.system, self.composite.units, form.multipliers(answer.z, is_ray=True))
+                self._try_multipliers(model, form, answer.z)
             else:
                 yield finished(self.composite, model, form.point(answer), form.multipliers(answer.z), accuracy.finest)
 
     def _diagnose(self, model: Model, form: ConeForm, found: list[Candidate]) -> None:
         """Raise `Infeasible` or `Unbounded` if that is why the engine failed."""
         is_first, self.is_diagnosed = not self.is_diagnosed, True
-        if is_first:
-            self._settle_feasibility(model, form)
-        for candidate in found:  # a logarithm's fall shows only in where the iterates went
-            self._check_direction(model, form, candidate.x - model.x)
+        self._seek_feasible_point(model, form)
+        for candidate in found:  # A logarithm's fall shows only in where the iterates went.
+            self.prover.try_descent(model.point, candidate.x - model.x, self.composite.units, model.budget)
         if is_first and form.program.linear.any():
-            for answer in self.engine(recession(form.program), _PROOF, model.budget):
-                self._check_direction(model, form, form.direction(answer))
+            program = recession(form.program)
+            for answer in self.engine(program, _PROOF, model.budget):
+                if program.linear @ answer.x < -_DESCENT:
+                    self._try_ray(model, form, answer)
 
-    def _check_direction(self, model: Model, form: ConeForm, direction: Array) -> None:
-        if descends_forever(self.system, self.composite.units, model.point, direction):
-            self._settle_feasibility(model, form)
-            self.check_descent(model, direction)
+    def _try_ray(self, model: Model, form: ConeForm, answer: Answer) -> None:
+        self._seek_feasible_point(model, form)
+        self.prover.try_ray(model.point, form.direction(answer), self.composite.units, model.budget)
 
-    def _settle_feasibility(self, model: Model, form: ConeForm) -> None:
-        if self.lagrangian.is_feasible is not None or not form.program.blocks:
+    def _try_multipliers(self, model: Model, form: ConeForm, z: Array) -> None:
+        self.prover.try_multipliers(form.multipliers(z, is_ray=True), self.composite.units, model.budget)
+
+    def _seek_feasible_point(self, model: Model, form: ConeForm) -> None:
+        if self.has_sought_point or not form.program.blocks:
             return
+        self.has_sought_point = True
         program, rows = feasibility(form.program)
         for answer in self.engine(program, _PROOF, model.budget):
             if answer.claim is Claim.SOLVED and np.isfinite(answer.x).all() and np.isfinite(answer.z).all():
-                check_ray(self.system, self.composite.units, form.multipliers(answer.z[rows], is_ray=True))
-                x = form.point(Answer(answer.claim, answer.x, answer.z))
-                zeros = [np.zeros(len(term.shift())) for term in self.system.terms]
-                pairs = paired(self.system, self.composite.units, model.weight, zeros).at(x)
-                if self.composite.assessed(model, x, pairs).residuals.primal <= _FEASIBLE:
-                    self.lagrangian.is_feasible = True
+                self._try_multipliers(model, form, answer.z[rows])
+                if program.linear @ answer.x <= _FEASIBLE:
+                    self.prover.offer_point(form.point(answer))
                     return

@@ -19,16 +19,17 @@ from hpmodel.backend.linear.arrays import (
     continued,
     from_entries,
     inner,
+    largest,
     row_numbers,
     scale_rows,
     scaled,
     widened,
 )
 from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.linear.newton_system import factorable
 from hpmodel.backend.solvers.conic.outers import outers_of
 from hpmodel.backend.solvers.conic.presolve import Substitution
 from hpmodel.backend.solvers.conic.program import Answer, Block, ConeProgram
-from hpmodel.backend.solvers.lagrangian.newton_system import factorable
 
 _SMALL_SQUARE = 50  # variables whose Hessian is best written out, whatever it is made of
 _FILL = 4  # the factor by which P must outgrow F before F is kept
@@ -57,13 +58,26 @@ class Scales(NamedTuple):
     @staticmethod
     def seen_at(system: System, units: Units, x: Array) -> Scales:
         floor = _FLOOR * (float(np.sqrt(np.mean((x / units.columns) ** 2))) or units.primal)
-        arguments = []
-        for term, row, argument in zip(system.terms, units.rows, system.arguments(x)):
-            function = term.function
-            if isinstance(function, Epigraph):
-                argument, function = function.split(argument)[0], function.inner
-            arguments.append(np.maximum(np.sqrt(function.collect(argument**2) / function.width), floor / row))
+        arguments = [np.maximum(sizes, floor / row) for sizes, row in zip(_argument_sizes(system, x), units.rows)]
         return Scales(np.maximum(np.abs(x), floor * units.columns), arguments, floor / _FLOOR * units.dual)
+
+    def times(self, factor: float) -> Scales:
+        return Scales(factor * self.columns, [factor * sizes for sizes in self.arguments], factor * self.worth)
+
+    def grown_to(self, system: System, x: Array, gradient: Array) -> Scales:
+        """Each on its own, since a curved constraint can make one variable the square of another."""
+        arguments = list(map(np.maximum, self.arguments, _argument_sizes(system, x)))
+        return Scales(np.maximum(self.columns, np.abs(x)), arguments, max(self.worth, largest(gradient * x)))
+
+
+def _argument_sizes(system: System, x: Array) -> list[Array]:
+    sizes = []
+    for term, argument in zip(system.terms, system.arguments(x)):
+        function = term.function
+        if isinstance(function, Epigraph):
+            argument, function = function.split(argument)[0], function.inner
+        sizes.append(np.sqrt(function.collect(argument**2) / function.width))
+    return sizes
 
 
 def _quadratic(hessian: Hessian) -> tuple[Explicit, Explicit]:

@@ -20,13 +20,13 @@ from hpmodel.backend.judge.residuals import measure
 from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import TINY, Array, inner
 from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.linear.systems import conjugate_gradients
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import remainder
+from hpmodel.backend.solvers.composite.lagrangian import Lagrangian
 from hpmodel.backend.solvers.composite.steps import Composite
-from hpmodel.backend.solvers.lagrangian.function import Lagrangian
-from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
 
 _BALANCED = 1e-12  # of the forces: the imbalance that rounding leaves in their sum
 _EXACT = 1e-13  # an imbalance that is not worth another step

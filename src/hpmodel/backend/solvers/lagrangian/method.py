@@ -6,12 +6,10 @@ import numpy as np
 
 from hpmodel.backend.budget import Stalled
 from hpmodel.backend.homotopy.model import Model
-from hpmodel.backend.judge.diagnosis import Unbounded, descends_forever
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.newton_system import NewtonSystem
+from hpmodel.backend.solvers.composite.lagrangian import Iterate, Lagrangian
 from hpmodel.backend.solvers.composite.steps import Accuracy, Candidate, Composite, best_of
-from hpmodel.backend.solvers.lagrangian.feasibility import feasible_point
-from hpmodel.backend.solvers.lagrangian.function import Iterate, Lagrangian
-from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
 
 _ROUNDS = 30  # in one step of the loop, which then reports its progress
 _NEWTON_STEPS = 40  # in one round; needing more means that the penalty is too strong
@@ -40,7 +38,6 @@ class AugmentedLagrangian:
         self.multipliers = [np.zeros(term.operator.shape[0]) for term in self.system.terms]
         self.newton = NewtonSystem()
         self.strength = self.looseness = self.last_error = 1.0
-        self.is_feasible: bool | None = None  # False if the search showed neither one thing nor the other
 
     def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
         return self._rounds(model, model.x, accuracy.enough, _ROUNDS)
@@ -50,17 +47,6 @@ class AugmentedLagrangian:
         self.multipliers = [multiplier for _, multiplier in rough.pairs]
         self.strength = self.looseness = _POLISHING
         return best_of(rough, self._rounds(model, rough.x, wanted, _POLISHING_ROUNDS))
-
-    def settle_feasibility(self, model: Model, x: Array) -> None:
-        """Search once for a feasible point. Raises `Infeasible` if the search proves that there is none."""
-        if self.is_feasible is None:
-            self.is_feasible = feasible_point(self.system, self.composite.units, x, model.budget) is not None
-
-    def check_descent(self, model: Model, direction: Array) -> None:
-        if descends_forever(self.system, self.composite.units, model.point, direction):
-            self.settle_feasibility(model, model.x)
-            if self.is_feasible:
-                raise Unbounded(direction)
 
     def _round(self, model: Model, x: Array, slope_goal: float) -> tuple[Iterate, int, float]:
         """The Lagrangian's minimiser, the Newton steps that it took, and its violation."""
@@ -97,9 +83,9 @@ class AugmentedLagrangian:
             if steps < _NEWTON_STEPS:
                 self.multipliers = [envelope.multiplier for envelope in iterate.envelopes]
             if count > 3 and violation > _STUCK * violations[-4] and found.residuals.primal > _VIOLATED:
-                self.settle_feasibility(model, x)
+                composite.prover.settle_feasibility(x, composite.units, model.budget)
             if count > 2 and found.residuals.dual > _STUCK * history[-3].residuals.dual:
-                self.check_descent(model, moved)
+                composite.prover.try_descent(model.point, moved, composite.units, model.budget)
             self._adapt(steps, found)
             self.last_error = found.error
             if found.errors[0] <= found.errors[1]:

@@ -16,8 +16,9 @@ from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import Model, Target
-from hpmodel.backend.judge.diagnosis import Infeasible, Unbounded
+from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.judge.pairing import paired
+from hpmodel.backend.judge.unboundedness import Unbounded
 from hpmodel.backend.linear.arrays import Array, compact, inner
 from hpmodel.backend.linear.gram import slots
 from hpmodel.backend.linear.hessian import Hessian
@@ -25,7 +26,6 @@ from hpmodel.backend.linear.operators import Gather, Matrix
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Accuracy, Candidate, Composite, Method, best_of
-from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 from hpmodel.backend.solvers.solver import Table
 
 _TRIES = 2  # solvers for one part; if both fail, a larger part is the better hope
@@ -192,6 +192,3 @@ class Screening(ABC):
                     return best_of(*found)
                 asked *= _TIGHTER
         return self.parts.whole_method(model).minimise(model, accuracy)
-
-    def check_descent(self, model: Model, direction: Array) -> None:
-        AugmentedLagrangian(self.parts.composite).check_descent(model, direction)

@@ -12,8 +12,8 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.linear.operators import Gather
-from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
 from hpmodel.backend.solvers.sensitivity.faces import Linearised
 
 _PULL = 1e-14  # of the diagonal, which makes the matrix definite where nothing holds a variable

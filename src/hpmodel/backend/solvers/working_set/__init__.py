@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hpmodel.backend.judge.escape import PenaltyJudge
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import proximal_step
+from hpmodel.backend.solvers.proofs.prover import try_escape
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.working_set.groups import GroupNewton
@@ -53,7 +55,7 @@ class _WorkingSetSolver(Solver):
             start = guessed_start(program.smooth, penalty, inside)
         if start is None or not (program is task.program or is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
-        judge = PenaltyJudge(penalty, task.tolerance)
+        judge = PenaltyJudge(penalty, task.tolerance, partial(try_escape, program, task.budget))
         return Oracles(start, self.steps(penalty), judge, penalty, proximal=Proximal.of(penalty))
 
 

@@ -12,7 +12,7 @@ from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner, largest
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.solvers.lagrangian.newton_system import NewtonSystem
+from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.lazy import cached_property
 
 _PULL = 0.1  # at looseness one, in the units' terms: enough to make every Newton system definite
