@@ -13,7 +13,7 @@ import numpy as np
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
 from hpmodel.backend.functions.norms import QuadraticForm, Square
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.kernels.resolve import Data
+from hpmodel.backend.kernels.packed import Data
 from hpmodel.backend.linear.arrays import Array, compressed_rows, from_entries, row_numbers
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.backend.linear.systems import square_root

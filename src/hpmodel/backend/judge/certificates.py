@@ -19,7 +19,7 @@ from hpmodel.backend.linear.arrays import EPSILON, TINY, Array, inner, largest, 
 from hpmodel.backend.program import Program
 from hpmodel.lazy import cached_property
 
-_CANCELLATION = 1e-4  # of the terms' sizes: at the default tolerance, a smaller scale would ask for their rounding
+CANCELLATION = 1e-4  # of the terms' sizes: at the default tolerance, a smaller scale would ask for their rounding
 _QUADRATIC_REGION = 0.1  # the relative fall below which the next one is about its square
 _STATIONARY = 1e-14  # a residual that is rounding, whatever the last step was
 
@@ -41,7 +41,7 @@ class Pairs(tuple[tuple[Array, Array], ...]):
 def objective_scale(summands: Sequence[float], constant: float) -> float:
     """What a gap is relative to: the objective's size, not inflated by a constant nor wiped out by cancellation."""
     total = sum(summands)
-    return max(min(abs(total), abs(total + constant)), _CANCELLATION * sum(map(abs, summands)), TINY)
+    return max(min(abs(total), abs(total + constant)), CANCELLATION * sum(map(abs, summands)), TINY)
 
 
 class Certificate(ABC):
@@ -209,7 +209,7 @@ class HomogeneousCertificate(PenaltyCertificate):
             entrywise(term.operator, np.abs).adjoint(np.abs(y)) for term, (_, y) in zip(self.terms, self.pairs)
         )
         forces = forces + self.point.gradient_scale
-        return max(self.stationarity(forces + _CANCELLATION * forces.mean()), abs(self.slack(1.0)) / self.scale)
+        return max(self.stationarity(forces + CANCELLATION * forces.mean()), abs(self.slack(1.0)) / self.scale)
 
     @property
     def subgradients(self) -> Subgradients:

@@ -15,12 +15,12 @@ from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner, largest
 
-_SMALL_ENTRY = 1e-2  # of the typical size: an entry that is smaller is measured as if it were this large
-_ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its value, is zero
-_SIDES = 10  # times the tolerance, which a violation may be of its row's two sides
-_ROW_ROUNDING = 5e-14  # of a row's terms: no violation is asked to be smaller
-_VANISHED = 1e-7  # of its floor: a smaller objective is zero
-_ROUNDED_WORK = 1e-4  # of the work: at the default tolerance, a smaller scale would ask for its rounding
+SMALL_ENTRY = 1e-2  # of the typical size: an entry that is smaller is measured as if it were this large
+ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its value, is zero
+SIDES = 10  # times the tolerance, which a violation may be of its row's two sides
+ROW_ROUNDING = 5e-14  # of a row's terms: no violation is asked to be smaller
+VANISHED = 1e-7  # of its floor: a smaller objective is zero
+ROUNDED_WORK = 1e-4  # of the work: at the default tolerance, a smaller scale would ask for its rounding
 _FEASIBLE = 1e-13  # the violation below which objectives can be compared
 
 
@@ -36,9 +36,9 @@ class Residuals:
 
     def floored(self, scale: float) -> float:
         """The floor rests on estimated units, so it may excuse little in an objective that is clearly not zero."""
-        least = _SIDES * max(scale, 1.0)
-        if scale < _VANISHED * self.floor:
-            least = max(least, _ROUNDED_WORK * self.work)
+        least = SIDES * max(scale, 1.0)
+        if scale < VANISHED * self.floor:
+            least = max(least, ROUNDED_WORK * self.work)
         return max(scale, min(self.floor, least))
 
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
@@ -83,13 +83,13 @@ def beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array
         sides = np.abs(argument)
     else:
         violation, sides, sizes = map(np.array, ([np.linalg.norm(violation)], [largest(argument)], [largest(sizes)]))
-    return largest(np.maximum(np.abs(violation) - _ROW_ROUNDING * sizes, 0) / (_SIDES * np.maximum(sides, 1)))
+    return largest(np.maximum(np.abs(violation) - ROW_ROUNDING * sizes, 0) / (SIDES * np.maximum(sides, 1)))
 
 
 def measure(
     system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
 ) -> Residuals:
-    reach = _SMALL_ENTRY * np.sqrt(np.mean((x / units.columns) ** 2)) + _ZERO_SOLUTION * units.floors[0]
+    reach = SMALL_ENTRY * np.sqrt(np.mean((x / units.columns) ** 2)) + ZERO_SOLUTION * units.floors[0]
     violations, values, slack, forces = [], [], pairs.excess if isinstance(pairs, Pairs) else 0.0, gradient_scale.copy()
     for term, magnitude, row, argument, (point, multiplier) in zip(
         system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
@@ -102,9 +102,9 @@ def measure(
         slack += term_slack
         forces += magnitude.adjoint(np.abs(multiplier))
     imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])
-    typical_force = _SMALL_ENTRY * largest(forces * units.columns) + _ZERO_SOLUTION * units.floors[1]
+    typical_force = SMALL_ENTRY * largest(forces * units.columns) + ZERO_SOLUTION * units.floors[1]
     dual = largest(imbalance / (forces + typical_force / units.columns))
-    floor = _ZERO_SOLUTION * units.floors[0] * units.floors[1]
+    floor = ZERO_SOLUTION * units.floors[0] * units.floors[1]
     return Residuals(
         float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values, inner(forces, np.abs(x))
     )

@@ -1,17 +1,13 @@
-"""Newton's method on the active set, as a proximal augmented Lagrangian, with its KKT test, in one call.
-
-The problem is x'Px / 2 + q'x plus a function of each row of u = Ax + shift. The first rows are squares or piecewise
-linear. The rest form second-order cones, head first, and the rows of one cone all have the same columns.
-"""
+"""Newton's method on the active set, as a proximal augmented Lagrangian, with its KKT test, in one call."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from hpmodel.backend.judge.compiled import kkt_error
 from hpmodel.backend.kernels.compiler import helper, kernel
 from hpmodel.backend.kernels.factor import Pattern, factorise, substitute
+from hpmodel.backend.kernels.packed import Data, Shape, dot, force_range, is_rescaled, primal_unit, product
 from hpmodel.backend.linear.arrays import Array
 
 _STRONG, _PULL = 1e5, 1e-5  # in the units' terms; each update of the multipliers then gains about five digits
@@ -20,67 +16,6 @@ _SETTLED = 0.1  # of the update's size, below which a Newton step's fall ends th
 _SHARE = 0.1  # of the tolerance, at which it aims; the next digit costs microseconds
 _ROUNDING = 1e-6  # an error that is stuck below this is rounding
 _TRIALS, _LEVEL = 50, 1e-4  # of the line search, and the share of its first slope at which it ends
-_SMALL_ENTRY, _VANISHED, _SIDES = 1e-2, 1e-4, 10  # as in judge/residuals.py
-
-
-class Shape(NamedTuple):
-    """What stays the same from one solve to the next."""
-
-    starts: Array  # of A's rows
-    columns: Array
-    square_starts: Array  # and of P's
-    square_columns: Array
-    table: Array  # for each first row: left and right slope, lower and upper bound, and 1 for a square
-    cones: Array  # where each begins, and where the last ends
-    column_units: Array
-    row_units: Array
-    nodes: Array  # the place in the factor of each variable and then of each row; -1 for a row of one entry
-    slots: Array  # in L, of each entry of A
-    square_slots: Array  # likewise for P; -1 on and above the diagonal
-
-
-class Data(NamedTuple):
-    linear: Array
-    square: Array
-    entries: Array
-    shift: Array
-    weights: Array
-    constant: float
-
-
-# Numba takes about a second to compile each kind of array expression, so all here is written as loops.
-@helper
-def _dot(first: Array, second: Array, start: int, end: int) -> float:
-    total = 0.0
-    for i in range(start, end):
-        total += first[i] * second[i]
-    return total
-
-
-@helper
-def _copy(source: Array, target: Array) -> bool:
-    """Returns whether that changed the target."""
-    differs = False
-    for i in range(len(source)):
-        differs, target[i] = differs | (target[i] != source[i]), source[i]
-    return differs
-
-
-@helper
-def _typical(x: Array, units: Array) -> float:
-    total = 0.0
-    for j in range(len(x)):
-        total += (x[j] / units[j]) ** 2
-    return np.sqrt(total / len(x))
-
-
-@helper
-def _product(starts: Array, columns: Array, values: Array, x: Array, image: Array) -> None:
-    for i in range(len(image)):
-        total = 0.0
-        for e in range(starts[i], starts[i + 1]):
-            total += values[e] * x[columns[e]]
-        image[i] = total
 
 
 @helper
@@ -97,7 +32,7 @@ def _respond(shape: Shape, weights: Array, penalties: Array, v: Array, y: Array,
         y[i], bends[i] = (pull, penalties[i]) if is_pinned else (min(max(pull, least), most), 0.0)
     for k in range(len(shape.cones) - 1):
         head, end = shape.cones[k], shape.cones[k + 1]
-        length = np.sqrt(_dot(v, v, head + 1, end))
+        length = np.sqrt(dot(v, v, head + 1, end))
         share = 0.0 if length <= v[head] else 1.0 if length <= -v[head] else (length - v[head]) / (2 * length)
         for i in range(head, end):
             y[i], bends[i] = penalties[head] * share * v[i], penalties[head] * share
@@ -129,7 +64,7 @@ def _fill(shape: Shape, data: Data, penalties: Array, v: Array, bends: Array, pu
         head, end = shape.cones[k], shape.cones[k + 1]
         if not 0 < bends[head] < penalties[head]:
             continue
-        length, root = np.sqrt(_dot(v, v, head + 1, end)), np.sqrt(bends[head])
+        length, root = np.sqrt(dot(v, v, head + 1, end)), np.sqrt(bends[head])
         for e in range(np.int64(starts[head + 1]) - np.int64(starts[head])):
             along = 0.0
             for i in range(head + 1, end):
@@ -174,67 +109,12 @@ def _length(
 
 
 @helper
-def _error(
-    shape: Shape, data: Data, x: Array, y: Array, primal: float, force: float, spare: Array
-) -> tuple[float, float]:
-    """The KKT residual, as the judge defines it, and the objective."""
-    n, table, units = len(x), shape.table, shape.column_units
-    imbalance, forces = spare[0], spare[1]
-    _product(shape.square_starts, shape.square_columns, data.square, x, imbalance[:n])
-    linear, quadratic = _dot(data.linear, x, 0, n), _dot(imbalance, x, 0, n) / 2
-    for j in range(n):
-        imbalance[j], forces[j] = imbalance[j] + data.linear[j], abs(imbalance[j]) + abs(data.linear[j])
-    reach = _SMALL_ENTRY * _typical(x, units) + _VANISHED * primal
-    u, sizes, value, slack, error = spare[2], spare[3], 0.0, 0.0, 0.0
-    for i in range(len(y)):
-        u[i], sizes[i] = data.shift[i], abs(data.shift[i]) + reach / shape.row_units[i]
-        for e in range(shape.starts[i], shape.starts[i + 1]):
-            term = data.entries[e] * x[shape.columns[e]]
-            u[i], sizes[i] = u[i] + term, sizes[i] + abs(term)
-        price = 2 * data.weights[i] * u[i] if i < len(table) and table[i, 4] else y[i]
-        for e in range(shape.starts[i], shape.starts[i + 1] if price else shape.starts[i]):
-            imbalance[shape.columns[e]] += price * data.entries[e]
-            forces[shape.columns[e]] += abs(price * data.entries[e])
-    for i in range(len(table)):  # each conjugate is zero at its multiplier
-        inside = min(max(u[i], table[i, 2]), table[i, 3])
-        own = data.weights[i] * (u[i] ** 2 if table[i, 4] else max(table[i, 0] * inside, table[i, 1] * inside))
-        value, slack = value + own, slack + (0.0 if table[i, 4] else abs(own - y[i] * u[i]))
-        error = max(error, abs(u[i] - inside) / min(sizes[i], _SIDES * max(abs(data.shift[i]), 1.0)))
-    for k in range(len(shape.cones) - 1):
-        head, end = shape.cones[k], shape.cones[k + 1]
-        excess, size = (
-            np.sqrt(_dot(u, u, head + 1, end)) - u[head],
-            np.sqrt(_dot(sizes, sizes, head, end) / (end - head)),
-        )
-        error = max(error, excess / min(size, _SIDES * max(u[head], 1.0)))
-        slack += abs(_dot(y, u, head, end))
-    total, drift, strongest = linear + quadratic + value, abs(_dot(imbalance, x, 0, n)), 0.0
-    for j in range(n):
-        strongest = max(strongest, forces[j] * units[j])
-    for j in range(n):
-        error = max(error, abs(imbalance[j]) / (forces[j] + (_SMALL_ENTRY * strongest + _VANISHED * force) / units[j]))
-    scale = max(min(abs(total), abs(total + data.constant)), _VANISHED * (abs(linear) + quadratic + abs(value)))
-    error = max(error, max(slack, drift) / max(scale, min(_VANISHED * primal * force, 1.0)))
-    return error if np.isfinite(total + slack + drift) else np.inf, total + data.constant
-
-
-@helper
-def _units(shape: Shape, data: Data, x: Array) -> tuple[float, float]:
-    """The sizes of x and of the forces on it, with the columns and rows scaled."""
-    primal, force = _typical(x, shape.column_units), 0.0
-    for i in range(0 if primal else len(data.shift)):
-        if abs(data.shift[i]) < 1e19:
-            primal = max(primal, abs(data.shift[i]) * shape.row_units[i] / len(x))
-    primal = primal if primal else 1.0
-    for j in range(len(x)):
-        force = max(force, abs(data.linear[j]) * shape.column_units[j])
-        for e in range(shape.square_starts[j], shape.square_starts[j + 1]):
-            if shape.square_columns[e] == j:
-                force = max(force, data.square[e] * shape.column_units[j] ** 2 * primal)
-    for i in range(len(shape.table)):
-        slope = 2 * primal / shape.row_units[i] if shape.table[i, 4] else shape.table[i, 1] - shape.table[i, 0]
-        force = max(force, data.weights[i] * slope / shape.row_units[i])
-    return primal, force if force else 1.0
+def _copy(source: Array, target: Array) -> bool:
+    """Returns whether that changed the target."""
+    differs = False
+    for i in range(len(source)):
+        differs, target[i] = differs | (target[i] != source[i]), source[i]
+    return differs
 
 
 @helper
@@ -252,10 +132,14 @@ def resolve(
 ) -> tuple[float, float, int]:
     """From x and the multipliers y, which both get the answer. Returns its error and objective, and the steps taken.
 
-    `softness` is the share of the stiff penalty with which bounds, longer rows and cones begin.
+    `softness` is the share of the stiff penalty with which bounds, longer rows and cones begin. The steps are -1 if
+    the data has left the units of `shape` behind.
     """
     n, m, table = len(x), len(y), shape.table
-    primal, force = _units(shape, data, x)
+    if is_rescaled(shape, data, np.empty(n + m)):
+        return np.inf, np.inf, -1
+    primal = primal_unit(shape, data, x)
+    force = force_range(shape, data, primal)[1]
     L, D, right = np.empty(len(pattern.rows)), np.empty(len(pattern.starts) - 1), np.empty(len(pattern.starts) - 1)
     penalties, v, image, prices, bends, factored = (
         np.empty(m),
@@ -276,7 +160,7 @@ def resolve(
             pull = _PULL / min(softness[0] * growth, ceiling) * force / primal
             for j in range(n):
                 pulls[j], centre[j] = pull / shape.column_units[j] ** 2, x[j]
-        _product(shape.starts, shape.columns, data.entries, x, v)
+        product(shape.starts, shape.columns, data.entries, x, v)
         for i in range(m):
             v[i] += data.shift[i] + (0.0 if i < len(table) and table[i, 4] else y[i] / penalties[i])
         _respond(shape, data.weights, penalties, v, prices, bends)
@@ -285,7 +169,7 @@ def resolve(
             _copy(prices, y)
             _copy(x, step)
             _snap(shape, data, step, bends)
-            error, value = _error(shape, data, step, y, primal, force, spare)
+            error, value = kkt_error(shape, data, step, y, spare)
             is_stuck, last_error = error > last_error / 2, error
             if error <= tolerance * (1.0 if is_stuck else _SHARE) or error == np.inf:
                 _copy(step, x)
@@ -298,7 +182,7 @@ def resolve(
         if _copy(bends, factored) or count == 1 or softness[0] * growth <= 1:
             _fill(shape, data, penalties, v, bends, pulls, L, D)
             factorise(pattern, L, D, right)
-        _product(shape.square_starts, shape.square_columns, data.square, x, own)
+        product(shape.square_starts, shape.square_columns, data.square, x, own)
         update = 0.0  # how far the multipliers and the centre would move
         for j in range(n):
             own[j] += data.linear[j] + pulls[j] * (x[j] - centre[j])
@@ -313,12 +197,12 @@ def resolve(
         substitute(pattern, L, D, right)
         for j in range(n):
             step[j] = right[shape.nodes[j]]
-        slope = _dot(bend, step, 0, n)
-        _product(shape.starts, shape.columns, data.entries, step, image)
-        _product(shape.square_starts, shape.square_columns, data.square, step, bend)
+        slope = dot(bend, step, 0, n)
+        product(shape.starts, shape.columns, data.entries, step, image)
+        product(shape.square_starts, shape.square_columns, data.square, step, bend)
         for j in range(n):
             bend[j] += pulls[j] * step[j]
-        slopes = slope, _dot(own, step, 0, n), _dot(bend, step, 0, n)
+        slopes = slope, dot(own, step, 0, n), dot(bend, step, 0, n)
         length = (
             _length(shape, data.weights, penalties, v, image, slopes, prices, bends, spare[0]) if slope < 0 else 0.0
         )

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Kind
-from hpmodel.backend.kernels.resolve import Data
+from hpmodel.backend.kernels.packed import Data
 from hpmodel.backend.linear.arrays import compressed_rows, row_numbers
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.active_set.workspace import SQUARE, Workspace, from_keys, with_shared_columns

@@ -7,7 +7,8 @@ import qdldl
 import scipy.sparse as sp
 
 from hpmodel.backend.kernels.factor import Pattern
-from hpmodel.backend.kernels.resolve import Data, Shape, resolve
+from hpmodel.backend.kernels.packed import Data, Shape, record_norms
+from hpmodel.backend.kernels.resolve import resolve
 from hpmodel.backend.linear.arrays import Array, Explicit, ratio, require_memory, row_numbers
 
 SQUARE = 0.0, 0.0, -np.inf, np.inf, 1.0  # a row of the kernel's table
@@ -59,7 +60,7 @@ def _units(square: Explicit, rows: Explicit, cones: Array) -> tuple[Array, Array
 
 
 class Workspace:
-    """For P and A of these patterns, whose present values set the scaling."""
+    """For P and A of these patterns. The scaling follows their values."""
 
     def __init__(self, square: Explicit, rows: Explicit, table: Array, cones: Array) -> None:
         (height, size), numbers, owners = rows.shape, row_numbers(rows), row_numbers(square)
@@ -83,11 +84,20 @@ class Workspace:
             *map(_unsigned, (lower.indptr, lower.indices, by_rows.indptr, by_rows.indices, by_rows.data - 1))
         )
         indices = _unsigned(rows.indptr), _unsigned(rows.indices), _unsigned(square.indptr), _unsigned(square.indices)
-        self.shape = Shape(*indices, table, cones, *_units(square, rows, cones), places[nodes], slots, square_slots)
+        units = np.ones(size), np.ones(height), np.zeros(size + height)
+        self.shape = Shape(*indices, table, cones, *units, places[nodes], slots, square_slots)
         self.work = float(
             np.sum(np.diff(lower.indptr) ** 2.0) / 2 + _STEP_PASSES * (rows.nnz + square.nnz)
         )  # of a step
         self.x, self.y, self.steps = np.zeros(size), np.zeros(height), 0
+
+    def _rescale(self, data: Data) -> None:
+        shape, size = self.shape, len(self.x)
+        square = sp.csr_array((data.square, shape.square_columns, shape.square_starts), (size, size))
+        rows = sp.csr_array((data.entries, shape.columns, shape.starts), (len(self.y), size))
+        columns, units = _units(square, rows, shape.cones)
+        self.shape = shape._replace(column_units=columns, row_units=units)
+        record_norms(self.shape, data)
 
     def solve(self, data: Data, tolerance: float) -> tuple[float, float]:
         """The error and the objective. Only an answer that passes replaces the last one."""
@@ -98,6 +108,9 @@ class Workspace:
             error, value, self.steps = resolve(
                 self.shape, self.pattern, data, x, y, np.array(softness), tolerance, most_steps
             )
+            if self.steps < 0:
+                self._rescale(data)
+                return self.solve(data, tolerance)
             self.latest = x, y
             if error <= tolerance:
                 self.x, self.y = x, y
