@@ -41,7 +41,9 @@ def test_the_product_of_pandas_is_recognised_by_its_frame(data):
 
 def test_cvxpy_shows_the_outcome_that_is_set():
     problem, statistics = cp.Problem(cp.Minimize(cp.Variable())), object()
-    foreign.set_cvxpy_outcome(problem, "optimal", 2.5, statistics)
+    solution = cp.reductions.solution.Solution("optimal", 2.5, {}, {}, {})
+    foreign.set_cvxpy_outcome(problem, solution, statistics)
+    assert problem.solution is solution
     assert (problem.status, problem.value, problem.solver_stats) == ("optimal", 2.5, statistics)
 
 

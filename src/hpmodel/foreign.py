@@ -29,8 +29,9 @@ def is_called_by_pandas_dot() -> bool:
     return caller.f_globals.get("__name__", "").startswith("pandas") and caller.f_code.co_name == "dot"
 
 
-def set_cvxpy_outcome(problem: Any, status: str | None, value: float | None, statistics: Any) -> None:
-    problem._status, problem._value, problem._solver_stats = status, value, statistics
+def set_cvxpy_outcome(problem: Any, solution: Any, statistics: Any) -> None:
+    problem._status, problem._value = solution.status, solution.opt_val
+    problem._solution, problem._solver_stats = solution, statistics
 
 
 def cvxpy_index_key(node: Any) -> Any:

@@ -8,10 +8,10 @@ from support import assert_agrees, both, correlation, glasso_model, reference, t
 
 import hpmodel as hp
 from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import Model, Target
 from hpmodel.backend.solvers.composition.dual import DualComposition
-from hpmodel.backend.solvers.covariance.problem import BlockProblem
 from hpmodel.backend.solvers.covariance.steps import InverseFree
 from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 

@@ -75,9 +75,9 @@ class Monomial(Scalar):
 
 
 class Power(Elementwise):
-    def __init__(self, x: Expression, exponent: float) -> None:
+    def __init__(self, x: Expression, exponent: float, is_even: bool = False) -> None:
         # As in CVXPY, only the exponents 2, 4, 8, ... accept negative arguments.
-        self._exponent, self._even = exponent, exponent > 1 and np.log2(exponent).is_integer()
+        self._exponent, self._even = exponent, is_even or (exponent > 1 and np.log2(exponent).is_integer())
         self._name, self._settings = ("square", ()) if exponent == 2 else ("power", (f"{exponent:g}",))
         self.bend = Bend.CONCAVE if 0 < exponent < 1 else Bend.CONVEX
         self._monotonicity = AWAY_FROM_ZERO if self._even else RISING if exponent > 0 else FALLING

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from hpmodel.backend.functions.covariance import Covariance
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.solvers.composition.recognition import Composition, composition
-from hpmodel.backend.solvers.covariance.problem import Covariance
 from hpmodel.backend.solvers.covariance.recognition import covariance
 from hpmodel.canon.constants import Constants
 from hpmodel.canon.form import CanonicalForm

@@ -3,138 +3,23 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from functools import reduce
-from operator import add, neg, pos, truediv
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy.sparse as sp
 
 from hpmodel import foreign
-from hpmodel.atoms import (
-    affine,
-    approximations,
-    cones,
-    entropy,
-    exponential,
-    hinges,
-    norms,
-    order,
-    powers,
-    quadratic,
-    spectral,
-    tensors,
-    wraps,
-)
 from hpmodel.constraints import Constraint
 from hpmodel.errors import DCPError, through_the_bridge
-from hpmodel.expressions.algebra import matmul, multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Parameter, Variable
-from hpmodel.expressions.rearrange import reshape, transpose
+from hpmodel.expressions.rearrange import reshape
 from hpmodel.extensions import transforms
+from hpmodel.extensions.counterparts import RULES, TAKES_SYMMETRIC, asymmetry, read_as_numbers
 from hpmodel.extensions.reduced import solve_reduced
 from hpmodel.objectives import Maximize, Minimize
 from hpmodel.optional import require
 from hpmodel.problem import Problem
-
-Rule = Callable[..., Any]  # from a CVXPY node and its converted arguments to their counterpart
-
-
-def _plain(atom: Callable[..., Any], *attributes: str) -> Rule:
-    return lambda node, *args: atom(*args, *(getattr(node, name) for name in attributes))
-
-
-def _along(atom: Callable[..., Any], *attributes: str) -> Rule:
-    return _plain(atom, *attributes, "axis", "keepdims")
-
-
-def _geo_mean(node: Any, x: Expression) -> Expression:
-    weights = [float(weight) for weight in node.w]
-    kept = foreign.cvxpy_geo_mean_entries(node)
-    if kept is not None and len(kept) != len(weights):
-        weights = list(np.bincount(np.flatnonzero(kept), weights, len(kept)))
-    axis = getattr(node, "axis", None)
-    return norms.geo_mean(
-        x if axis is not None else affine.vec(x), weights, axis=axis, keepdims=getattr(node, "keepdims", False)
-    )
-
-
-_SAME_NAME = {
-    affine: "kron convolve upper_tri trace",
-    entropy: "entr kl_div rel_entr",
-    exponential: "exp log log1p logistic xexp",
-    hinges: "abs maximum minimum",
-    order: "dotsort",
-    spectral: "lambda_max log_det normNuc sigma_max tr_inv von_neumann_entr",
-}
-_RULES: dict[str, Any] = {
-    "AddExpression": lambda node, *args: reduce(add, args),
-    "NegExpression": _plain(neg),
-    "DivExpression": _plain(truediv),
-    "MulExpression": lambda node, a, b: matmul(a, b) if a.ndim and b.ndim else multiply(a, b),
-    "multiply": _plain(multiply),
-    "Promote": _plain(tensors.broadcast_to, "shape"),
-    "broadcast_to": _plain(tensors.broadcast_to, "shape"),
-    "index": lambda node, x: x[foreign.cvxpy_index_key(node)],
-    "special_index": lambda node, x: x[node.key],
-    "transpose": _plain(transpose, "axes"),
-    "reshape": _plain(reshape, "shape", "order"),
-    "Sum": _along(affine.sum),
-    "Trace": _plain(affine.trace),
-    "conv": _plain(affine.convolve),
-    "cumsum": _plain(affine.cumsum, "axis"),
-    "diag_vec": _plain(affine.diag, "k"),
-    "diag_mat": _plain(affine.diag, "k"),
-    "Hstack": lambda node, *args: affine.hstack(args),
-    "Vstack": lambda node, *args: affine.vstack(args),
-    "Concatenate": lambda node, *args: affine.concatenate(args, node.axis),
-    "huber": lambda node, x: hinges.huber(x, node.M.value),
-    "log_sum_exp": _along(exponential.log_sum_exp),
-    "max": _along(order.max),
-    "min": _along(order.min),
-    "sum_largest": lambda node, x: order.sum_largest(x, node.k, getattr(node, "axis", None)),
-    "norm1": _along(norms.norm1),
-    "norm_inf": _along(norms.norm_inf),
-    "Pnorm": lambda node, x: norms.pnorm(x, float(node.original_p), node.axis, node.keepdims),
-    "quad_over_lin": lambda node, x, y: quadratic.quad_over_lin(x, y, getattr(node, "axis", None)),
-    "QuadForm": lambda node, x, P: quadratic.quad_form(x, P, assume_PSD=type(node.args[1]).__name__ == "psd_wrap"),
-    "MatrixFrac": _plain(spectral.matrix_frac),
-    "lambda_sum_largest": _plain(spectral.lambda_sum_largest, "k"),
-    "Power": lambda node, x: powers.power(x, float(node.p.value)),
-    "GeoMean": _geo_mean,
-    "imag": _plain(wraps.imag),
-    "quantum_rel_entr": _plain(approximations.quantum_rel_entr, "quad_approx"),
-    "indicator": lambda node, *args: transforms.indicator(args, node.err_tol),
-    "cummax": _plain(order.cummax, "axis"),
-    "SOC": _plain(cones.SOC, "axis"),
-    "ExpCone": _plain(cones.ExpCone),
-    "PowCone3D": lambda node, x, y, z: cones.PowCone3D(x, y, z, node.alpha.value),
-    "PowConeND": lambda node, W, z: cones.PowConeND(W, z, node.alpha.value, node.axis),
-    "Equality": lambda node, left, right: left == right,
-    "Inequality": lambda node, left, right: left <= right,
-    "Zero": lambda node, x: x == 0,
-    "NonNeg": lambda node, x: x >= 0,
-    "NonPos": lambda node, x: x <= 0,
-    "PSD": lambda node, x: x >> 0,
-}
-_RULES |= {name: _plain(getattr(module, name)) for module, names in _SAME_NAME.items() for name in names.split()}
-_RULES |= dict.fromkeys(
-    (
-        "conj",
-        "real",
-        "psd_wrap",
-        "nonneg_wrap",
-        "nonpos_wrap",
-        "symmetric_wrap",
-        "hermitian_wrap",
-        "skew_symmetric_wrap",
-    ),
-    _plain(pos),
-)
-_RULES |= {"power": _RULES["Power"], "geo_mean": _RULES["GeoMean"]}  # their names in older versions of CVXPY
 
 
 class _Conversion:
@@ -145,15 +30,19 @@ class _Conversion:
         self.twins: dict[int, Any] = {}
         self.variables: list[tuple[Any, Variable]] = []
         self.parameters: list[tuple[Any, Parameter]] = []
-        self.read_as_numbers: list[Any] = []
+        self.settings: list[tuple[Any, Any]] = []  # parameters whose new values need a new conversion
+        self.implied: list[Constraint] = []  # by atoms
         sense = Maximize if isinstance(source.objective, self.cvxpy.Maximize) else Minimize
         self.constraints: list[Constraint] = [self.convert(constraint) for constraint in source.constraints]
-        self.problem = Problem(sense(self.convert(source.objective.expr)), self.constraints)
-        # An exponent or a threshold is read as a number, so a new value of it needs a new conversion.
-        self.settings = [(node, copy.copy(node.value)) for node in source.parameters() if self._is_setting(node)]
+        objective = sense(self.convert(source.objective.expr))
+        self.problem = Problem(objective, [*self.constraints, *self.implied])
+        for parameter in source.parameters():
+            if id(parameter) not in self.twins:
+                self._keep_values(parameter)
 
-    def _is_setting(self, parameter: Any) -> bool:
-        return id(parameter) not in self.twins or any(parameter is own for own in self.read_as_numbers)
+    def _keep_values(self, setting: Any) -> None:
+        if isinstance(setting, self.cvxpy.Expression):
+            self.settings += [(parameter, copy.copy(parameter.value)) for parameter in setting.parameters()]
 
     @property
     def is_current(self) -> bool:
@@ -182,14 +71,23 @@ class _Conversion:
         if name == "perspective":
             recession = None if node.f_recession is None else self.convert(node.f_recession)
             return transforms.perspective(self.convert(node.f), args[0], recession).reshape(node.shape)
-        if name not in _RULES:
+        if name not in RULES:
             if isinstance(node, self.cvxpy.Expression) and not node.variables() and not node.parameters():
                 return Constant(node.value)
             raise NotImplementedError(f"hpmodel has no counterpart of CVXPY's {name}, in {str(node)[:200]}.")
-        for setting in (getattr(node, attribute, None) for attribute in ("M", "p", "alpha")):
-            self.read_as_numbers += setting.parameters() if isinstance(setting, self.cvxpy.Expression) else []
-        twin = _RULES[name](node, *args)
+        for setting in read_as_numbers(node):
+            self._keep_values(setting)
+        if (position := TAKES_SYMMETRIC.get(name)) is not None:
+            self._require_symmetric(node.args[position], args[position])
+        twin = RULES[name](node, *args)
         return twin if isinstance(twin, Constraint) or twin.shape == node.shape else reshape(twin, node.shape)
+
+    def _require_symmetric(self, node: Any, matrix: Expression) -> None:
+        if matrix.is_constant() or node.is_symmetric():
+            return
+        self._keep_values(node)
+        if all(parameter.value is not None for parameter in node.parameters()):
+            self.implied += asymmetry(matrix)
 
     def _leaf(self, node: Any) -> Expression:
         attributes = {
@@ -220,15 +118,25 @@ def _value(leaf: Any) -> Any:
 _conversions: WeakKeyDictionary[Any, _Conversion | None] = WeakKeyDictionary()
 
 
+def _conversion_of(source: Any) -> _Conversion | None:
+    try:
+        conversion = _Conversion(source)
+    except NotImplementedError:
+        if source.is_mixed_integer():
+            raise
+        return None
+    except DCPError:
+        if source.is_dcp():
+            return None
+        raise
+    # CVXPY may know a sign or a curvature that hpmodel's rules do not show.
+    return conversion if conversion.problem.is_dcp() or not source.is_dcp() else None
+
+
 def _kept_conversion(source: Any) -> _Conversion | None:
     """None for a model that needs CVXPY's reductions."""
     if source not in _conversions or ((kept := _conversions[source]) and not kept.is_current):
-        try:
-            _conversions[source] = _Conversion(source)
-        except NotImplementedError:
-            if source.is_mixed_integer():
-                raise
-            _conversions[source] = None
+        _conversions[source] = _conversion_of(source)
     return _conversions[source]
 
 
@@ -253,17 +161,17 @@ def _solve(source: Any, solver: str | None = None, **options: Any) -> float | No
     except DCPError as error:  # a CVXPY program catches CVXPY's class
         raise type("DCPError", (DCPError, conversion.cvxpy.DCPError), {})(*error.args) from None
     for node, variable in conversion.variables:
-        is_plain = node.sparse_idx is None or variable.value is None
-        node.save_value(
-            variable.value if is_plain else sp.coo_array((variable.value[node.sparse_idx], node.sparse_idx), node.shape)
-        )
+        node.save_value(variable.value)
     for constraint, twin in zip(source.constraints, conversion.constraints):
         duals = (
             twin.dual_value if isinstance(twin.dual_value, list) else [twin.dual_value] * len(constraint.dual_variables)
         )
         for dual_variable, dual in zip(constraint.dual_variables, duals):
             dual_variable.save_value(dual)
-    foreign.set_cvxpy_outcome(source, problem.status, value, problem.solver_stats)
+    primal = {node.id: variable.value for node, variable in conversion.variables if variable.value is not None}
+    dual = {own.id: twin.dual_value for own, twin in zip(source.constraints, conversion.constraints)}
+    solution = conversion.cvxpy.reductions.solution.Solution(problem.status, value, primal, dual, {})
+    foreign.set_cvxpy_outcome(source, solution, problem.solver_stats)
     return value
 
 

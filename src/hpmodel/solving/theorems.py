@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hpmodel.backend.budget import Budget, GaveUp
+from hpmodel.backend.functions.covariance import BlockProblem, Covariance
 from hpmodel.backend.functions.recognition import smoothed
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy import certified
@@ -21,7 +22,6 @@ from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.composite.general import GeneralSolver, proximal_step
 from hpmodel.backend.solvers.composite.steps import CompositeSteps
 from hpmodel.backend.solvers.composition.recognition import Composition
-from hpmodel.backend.solvers.covariance.problem import BlockProblem, Covariance
 from hpmodel.backend.solvers.covariance.start import dual_start
 from hpmodel.backend.solvers.covariance.steps import InverseFree
 from hpmodel.backend.solvers.solver import Solver, Task

@@ -213,4 +213,9 @@ class HomogeneousCertificate(PenaltyCertificate):
 
     @property
     def subgradients(self) -> Subgradients:
-        return [*super().subgradients, *self.pairs]
+        ridge, penalty = self.point.smooth.ridge, self.program.separable
+        if not ridge.all():
+            return [*super().subgradients, *self.pairs]
+        # This is the multiplier on which the gap rests. It is exact even where x only nearly meets a bound.
+        z = penalty.prox(self.x - self.gradient / ridge, 1 / ridge)
+        return [(z, penalty.pieces.nearest_subgradient(z, ridge * (self.x - z) - self.gradient)), *self.pairs]

@@ -35,13 +35,20 @@ class Diverged(GaveUp):
     """The objective falls far too fast for Newton's method to say why."""
 
 
+def _hand_over(point: Point, direction: Array) -> None:
+    raise Diverged("saw the objective fall far along a ray")
+
+
 class PenaltyJudge:
     """Certifies points of f + g, and now and then follows the last step far out.
 
-    `try_ray` gets a direction along which the fall does not end, and raises `Unbounded` if it can prove that.
+    `try_ray` gets a direction along which the fall does not end, and raises `Unbounded` if it can prove that. By
+    default that is left to the next solver.
     """
 
-    def __init__(self, penalty: Penalty, tolerance: float, try_ray: Callable[[Point, Array], None]) -> None:
+    def __init__(
+        self, penalty: Penalty, tolerance: float, try_ray: Callable[[Point, Array], None] = _hand_over
+    ) -> None:
         self.penalty, self.tolerance, self.try_ray = penalty, tolerance, try_ray
         self.previous: Point | None = None
         self.steps, self.first_size = 0, 1.0

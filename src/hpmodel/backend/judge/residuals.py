@@ -13,7 +13,8 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificates import Certificate, Pairs, Subgradients, objective_scale
 from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest
+from hpmodel.lazy import cached_property
 
 SMALL_ENTRY = 1e-2  # of the typical size: an entry that is smaller is measured as if it were this large
 ZERO_SOLUTION = 1e-4  # of the units: likewise where the whole solution, or its value, is zero
@@ -132,3 +133,23 @@ class CompositeCertificate(Certificate):
     @property
     def absorbed(self) -> list[Term]:
         return [term for term in self._terms if term.function.is_smooth]
+
+
+class DualCertificate(CompositeCertificate):
+    """With a gap, from the summands of the dual objective at a dual point."""
+
+    def __init__(self, system: System, units: Units, point: Point, pairs: Subgradients, dual: list[float]) -> None:
+        super().__init__(system, units, point, pairs)
+        self._dual_parts = dual
+
+    @cached_property
+    def gap(self) -> float | None:  # type: ignore[override]
+        total = sum(self.summands) + sum(self._dual_parts)
+        noise = 2 * EPSILON * sum(map(abs, self._dual_parts))
+        return max(total, 0.0) + noise + self.rounding if np.isfinite(total) else None
+
+    @property
+    def error(self) -> float:
+        if self.gap is None:
+            return self.kkt_residual
+        return max((self.gap - self.rounding) / self.residuals.floored(self.scale), self.residuals.primal)

@@ -17,13 +17,11 @@ from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import Model, Step
 from hpmodel.backend.homotopy.safeguard import Proximal
-from hpmodel.backend.judge.certificates import Subgradients
-from hpmodel.backend.judge.residuals import CompositeCertificate
+from hpmodel.backend.judge.residuals import DualCertificate
 from hpmodel.backend.linear.arrays import Array, inner, stack_rows
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.backend.solvers.composite.steps import Composite, CompositeSteps, Method
 from hpmodel.backend.solvers.composition.conjugates import Conjugate
-from hpmodel.lazy import cached_property
 
 _LARGEST_INVERSE = 1e7  # entries of D, beyond which exact zeros are not worth a factorisation
 _HARMLESS = 1e-10  # the relative rise of the objective that they may cost
@@ -114,24 +112,7 @@ class DualComposition:
         primal = self.primal.at(step.primal)
         if not np.isfinite(primal.value):
             primal = self.primal.at(self.recover(point.x))
-        certificate = DualCertificate(self, primal, point, step.subgradients)
+        dual = [*point.summands, self.phi.constant, self.psi_conjugate(point.x)]
+        certificate = DualCertificate(self.inner.system, self.inner.composite.units, primal, step.subgradients, dual)
         self.inner.error = certificate.error
         return certificate
-
-
-class DualCertificate(CompositeCertificate):
-    def __init__(self, problem: DualComposition, primal: Point, dual: Point, pairs: Subgradients) -> None:
-        super().__init__(problem.inner.system, problem.inner.composite.units, primal, pairs)
-        self._dual_parts = [*dual.summands, problem.phi.constant, problem.psi_conjugate(dual.x)]
-
-    @cached_property
-    def gap(self) -> float | None:  # type: ignore[override]
-        total = sum(self.summands) + sum(self._dual_parts)
-        noise = 4e-16 * sum(map(abs, self._dual_parts))
-        return max(total, 0.0) + noise + self.rounding if np.isfinite(total) else None
-
-    @property
-    def error(self) -> float:
-        if self.gap is None:
-            return self.kkt_residual
-        return max((self.gap - self.rounding) / self.residuals.floored(self.scale), self.residuals.primal)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
+from hpmodel.backend.functions.covariance import BlockProblem, Covariance
 from hpmodel.backend.functions.penalties import Groups
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.covariance.newton import ProjectedNewton
-from hpmodel.backend.solvers.covariance.problem import BlockProblem, Covariance
 from hpmodel.backend.solvers.covariance.recognition import covariance
 from hpmodel.backend.solvers.covariance.start import dual_start, is_box, swept
 from hpmodel.backend.solvers.covariance.steps import FirstOrder

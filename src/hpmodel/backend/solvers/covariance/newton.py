@@ -11,11 +11,12 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Model, Step
+from hpmodel.backend.judge.covariance import CovarianceCertificate
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import conjugate_gradients
-from hpmodel.backend.solvers.covariance.problem import BlockProblem, CovarianceCertificate
 
 _SINGLE_CONDITION = 100  # of the scaled inverse's diagonal, up to which single precision still steers well
 _FORCING, _CONJUGATE_STEPS = 0.1, 200  # the free set changes too often for an exact solve to pay

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpmodel.backend.functions.covariance import Covariance
 from hpmodel.backend.functions.penalties import Groups, Separable
 from hpmodel.backend.functions.recognition import groups
 from hpmodel.backend.functions.spectral import NegativeLogDet
 from hpmodel.backend.linear.arrays import inner
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.covariance.problem import Covariance
 
 
 def covariance(program: Program) -> Covariance | str:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget, GaveUp
+from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.kernels.covariance import sweep_columns
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.solvers.covariance.problem import BlockProblem
 
 _SHRINKAGES = 1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 0.0  # the most that stays definite is the best start
 _DEFINITE_MARGIN = 1e-10  # rounding alone can let a singular matrix through

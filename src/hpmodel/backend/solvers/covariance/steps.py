@@ -11,11 +11,12 @@ from itertools import islice
 import numpy as np
 from scipy.sparse.linalg import eigsh
 
+from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Model, Step
+from hpmodel.backend.judge.covariance import CovarianceCertificate
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.solvers.accelerated import accelerated
-from hpmodel.backend.solvers.covariance.problem import BlockProblem, CovarianceCertificate
 
 _STRIDE = 10  # iterates between tests, each of which costs two more products
 _MOST_ITERATES, _MOST_CERTIFIED_ITERATES = 5000, 50_000  # in one step; only a singular W needs more

@@ -73,12 +73,16 @@ class DualGradient:
             is_uphill = sum(part.ascend(x, carry, self.force) for part in self.parts) >= 0
             self.run, self.count = (self.run + 1) * is_uphill, self.count + 1
 
-    def _levelled(self, x: Array) -> Array:
-        """Each flat region at its mean. That makes it exactly flat, and mostly gains two digits in the objective."""
+    def _levelled(self, force: Array) -> Array:
+        """Each flat region at its mean. That makes it exactly flat, and mostly gains two digits in the objective.
+
+        The mean is taken before the bounds act, so that a region which they hold lies exactly on them.
+        """
         ends, ridge = np.hstack([part.flat_edges() for part in self.parts]), self.program.smooth.ridge
-        labels = connected_components(sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(x),) * 2), False)[1]
-        means = (np.bincount(labels, ridge * x) / np.bincount(labels, ridge))[labels]
-        return self.program.separable.projected(means)
+        labels = connected_components(sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(force),) * 2), False)[1]
+        separable = self.program.separable
+        unbounded = Piecewise(*separable.pieces.fields[:3]).proximal_point(self.centre - self.reach * force, self.reach)
+        return separable.projected((np.bincount(labels, ridge * unbounded) / np.bincount(labels, ridge))[labels])
 
     def _cost(self, x: Array) -> float:
         """Without the coupled terms."""
@@ -95,7 +99,7 @@ class DualGradient:
             force = np.sum([term.operator.adjoint(y) for term, y in zip(self.program.coupled, multipliers)], axis=0)
             x = self._primal(force)
             bound = self._cost(x) + inner(force, x)
-            value, z = min(((self._objective(each), each) for each in (self._levelled(x), x)), key=itemgetter(0))
+            value, z = min(((self._objective(each), each) for each in (self._levelled(force), x)), key=itemgetter(0))
             rounding = EPSILON * len(x) ** 0.5 * (abs(before) + inner(np.abs(force), np.abs(x)))
             if not value - bound > _GAIN * (before - bound) + rounding:
                 return step_to(self.program, model, z, multipliers)

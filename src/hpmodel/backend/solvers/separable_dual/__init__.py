@@ -15,9 +15,9 @@ from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import Model, Step
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.scaling import entrywise
+from hpmodel.backend.judge.separable import SeparableCertificate
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.separable_dual.certificate import SeparableCertificate
 from hpmodel.backend.solvers.separable_dual.problem import dual_of, objection
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.solvers.working_set.coordinate import CoordinateDescent

@@ -6,7 +6,6 @@ from collections import deque
 
 import numpy as np
 
-from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import Adaptive
@@ -24,10 +23,6 @@ _SETTLED, _SWEEPS = 1e-5, 200  # the prediction's own error is no smaller
 _GRAM_LIFE = 5  # weights for which one Gram matrix serves
 
 
-def _leave_to_ordinary_solve(point: Point, direction: Array) -> None:
-    raise GaveUp("saw the objective fall far along a ray")
-
-
 class WeightSweep:
     """A prediction costs one evaluation of f, and is often accurate enough that the loop has nothing left to do."""
 
@@ -38,7 +33,7 @@ class WeightSweep:
     def solve(self, weight: float, monitor: Monitor) -> None:
         penalty = self.unit.times(weight)
         start, solver = self._predicted(penalty), CoordinateDescent(penalty)
-        judge = PenaltyJudge(penalty, monitor.tolerance, _leave_to_ordinary_solve)
+        judge = PenaltyJudge(penalty, monitor.tolerance)
         follow_path(Oracles(start, solver, judge), Adaptive(solver, monitor.tolerance), Newton(), monitor)
         self.points.append(judge.previous or start)
 
