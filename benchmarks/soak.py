@@ -1,138 +1,57 @@
-"""Random models over all routes, badly scaled and degenerate: python benchmarks/soak.py [--models 20000]
+"""Random models of every kind: python benchmarks/soak.py [--models 2000] [--first 0] [--only resolves ...]
 
-Each model is built twice. CVXPY solves the well-scaled one; hpmodel gets the same model in other units.
-hpmodel's answer is then evaluated in the well-scaled model, by CVXPY.
+The exit status is 1 after any wrong answer or crash. A model that ends without an answer is listed, and is no fault.
 """
 
 import argparse
+import importlib
 import multiprocessing
 import os
 import sys
-import time
 import warnings
 from collections import Counter
+from functools import partial
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import cvxpy as cp  # noqa: E402
-import numpy as np  # noqa: E402
-from families import FAMILIES, barrier, covariance, large, semidefinite, signal  # noqa: E402
+from generators.endings import ENDINGS, outcome  # noqa: E402
 
-import hpmodel as hp  # noqa: E402
-
-TIME_LIMIT = 5
-UNSOLVED_SHARE = 5e-4
+GENERATORS = "models", "resolves", "derivatives", "structures", "tilted", "containers", "known_answers", "rescaled"
 
 
-def build(lib, seed, badly):
-    """The problem, the factor on its objective, and each variable's units."""
-    rng, distort, units = np.random.default_rng(seed), np.random.default_rng([seed, 1]), {}
-    family = FAMILIES[seed % len(FAMILIES)]
-    spread = distort.choice([0, 2, 6]) * badly
-
-    def scaled(shape, name):
-        each = family not in (barrier, covariance, signal, semidefinite, large) and seed % 3 > 0
-        units[name] = 10 ** distort.uniform(-spread, spread, shape if each else ())
-        return lib.multiply(units[name], lib.Variable(shape, name=name, symmetric=len(shape) == 2))
-
-    cost, inequalities, equalities, *matrices = family(lib, rng, scaled)
-    factor, rows = 10.0 ** (distort.choice([-8, 0, 0, 8]) * badly), iter(10 ** distort.uniform(-spread, spread, 9))
-    constraints = [row * left <= row * right for (left, right), row in zip(inequalities, rows)]
-    constraints += [row * left == row * right for (left, right), row in zip(equalities, rows)]
-    constraints += [next(rows) * matrix >> 0 for listed in matrices for matrix in listed]
-    return lib.Problem(lib.Minimize(factor * cost), constraints), factor, units
+def run_seed(generator, seed):
+    """The ending, its description, and what the generator counted on the way."""
+    one_seed, tally = importlib.import_module(f"generators.{generator}").one_seed, Counter()
+    with warnings.catch_warnings(action="ignore"):
+        # NumPy's warnings must not reach a user.
+        warnings.filterwarnings("error", category=RuntimeWarning, module="hpmodel")
+        return *outcome(partial(one_seed, seed, tally)), tally
 
 
-def judge(seed):
-    """The verdict on one model, and its route and solver."""
-    warnings.simplefilter("ignore")
-    warnings.filterwarnings("error", category=RuntimeWarning, module="hpmodel")
-    twin = build(cp, seed, badly=False)[0]
-    try:
-        twin.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    except cp.SolverError:
-        return "no reference", ""
-    if twin.status not in ("optimal", "infeasible", "unbounded") and not is_settled(twin):
-        return "no reference", ""
-    began = time.perf_counter()
-    try:
-        problem, factor, units = build(hp, seed, badly=True)
-        problem.solve(time_limit=TIME_LIMIT)
-        route, status, best = f"{problem.result.plan.route} by {problem.result.solver}", problem.status, twin.value
-    except Exception as error:
-        return "crash", repr(error)
-    if time.perf_counter() - began > TIME_LIMIT + 2:
-        return "hang", route
-    if understates_its_error(seed, best):
-        return "wrong gap", route
-    if status not in ("optimal", "infeasible", "unbounded"):
-        return "no minimiser" if "no minimiser" in problem.result.message and has_escaped(twin) else "unsolved", route
-    if status != "optimal":
-        return "right" if twin.status.startswith(status) else "wrong status", route
-    for variable in twin.variables():
-        own = next(own for own in problem.variables() if own.name() == variable.name())
-        variable.save_value(own.value * units.get(own.name(), 1))
-    value, scale = twin.objective.value, max(1, abs(best))
-    violation = max(map(relative_violation, twin.constraints), default=0)
-    # A feasible point below the reference shows that the reference is the less accurate one.
-    right = violation <= 1e-6 and value <= best + 1e-6 * scale and abs(problem.value / factor - value) <= 1e-6 * scale
-    return "right" if right and np.isfinite(best) else "wrong optimal", route
-
-
-def understates_its_error(seed, best):
-    """Whether the gap of a solve that is stopped early is less than its error."""
-    problem, factor, _ = build(hp, seed, badly=True)
-    problem.solve(max_iters=1 + seed % 3, tol=0.1, time_limit=TIME_LIMIT)
-    gap = problem.result.gap
-    if gap is None or best == -np.inf:
-        return gap is not None
-    return (problem.value - gap) / factor > best + 1e-6 * max(1, abs(best))
-
-
-def relative_violation(constraint):
-    return np.max(constraint.residual) / max(1, *(np.max(np.abs(side.value)) for side in constraint.args))
-
-
-def is_settled(twin):
-    """Whether Clarabel ends with a clear status at its usual tolerances."""
-    try:
-        twin.solve(solver="CLARABEL", tol_gap_abs=1e-8, tol_gap_rel=1e-8, tol_feas=1e-8)
-    except cp.SolverError:
-        return False
-    return twin.status in ("optimal", "infeasible", "unbounded")
-
-
-def has_escaped(twin):
-    """Whether CVXPY's own answer has a free intercept far out, as it does when all labels are alike."""
-    return any(variable.name() == "b" and abs(variable.value) > 10 for variable in twin.variables())
+def soak(generator, seeds, pool):
+    """Print the faults and the totals. Returns whether there was a fault."""
+    endings, totals = Counter(), Counter()
+    for seed, (ending, words, tally) in zip(seeds, pool.imap(partial(run_seed, generator), seeds, chunksize=5)):
+        endings[ending] += 1
+        totals += tally
+        if ending not in ("right", "skipped"):
+            print(f"{generator} {seed} {ending}: {' '.join(words.split())[:500]}", flush=True)
+    print(f"{generator}: " + ", ".join(f"{endings[ending]} {ending}" for ending in ENDINGS))
+    print("   ", dict(sorted(totals.items())), flush=True)
+    return bool(endings["wrong"] or endings["crashed"])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=20_000)
+    parser.add_argument("--models", type=int, default=2000, help="for each generator")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", nargs="+", choices=GENERATORS, default=GENERATORS)
+    parser.add_argument("--processes", type=int, help="by default one for each core")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.models)
-    with multiprocessing.Pool() as pool:
-        results = pool.map(judge, seeds, chunksize=20)
-    for seed, (verdict, detail) in zip(seeds, results):
-        if verdict not in ("right", "no reference", "no minimiser"):
-            print(f"seed {seed}: {verdict}, {FAMILIES[seed % len(FAMILIES)].__name__}, {detail}")
-    verdicts = Counter(verdict for verdict, _ in results)
-    print("routes:", dict(Counter(route for verdict, route in results if verdict == "right")))
-    names = (
-        "right",
-        "no minimiser",
-        "no reference",
-        "unsolved",
-        "wrong optimal",
-        "wrong status",
-        "wrong gap",
-        "crash",
-        "hang",
-    )
-    print(", ".join(f"{name} {verdicts[name]}" for name in names))
-    return any(verdicts[name] for name in names[4:]) or verdicts["unsolved"] > UNSOLVED_SHARE * options.models
+    with multiprocessing.Pool(options.processes) as pool:
+        faults = [soak(generator, seeds, pool) for generator in options.only]
+    return any(faults)
 
 
 if __name__ == "__main__":

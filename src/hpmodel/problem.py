@@ -15,6 +15,7 @@ import numpy as np
 from hpmodel.atoms.simplex import Simplex
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.monitor import Record
+from hpmodel.backend.judge.status import passed_residual
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon.form import CanonicalForm
@@ -156,9 +157,11 @@ class Problem:
         plan, setup_time = Plan(choice), budget.elapsed
         if options.verbose:
             print(f"{plan}\n\n{TABLE_HEADER}")
-        outcome = driver.run(choice, options, budget, self._listener(choice.form, options))
+        own_objective = partial(self._formulation.objective_at, choice.form, values)
+        listener = self._listener(choice.form, options)
+        outcome = driver.run(choice, options, budget, listener, own_objective if choice.form.has_auxiliaries else None)
         with substituted(self._formulation.parameters, values):
-            self._adopt(plan, choice.form, outcome)
+            self._adopt(plan, choice.form, outcome, options)
         self._derivatives = None
         if options.requires_grad and outcome.certificate and self.status in (driver.OPTIMAL, driver.OPTIMAL_INACCURATE):
             self._derivatives = Derivatives(
@@ -231,7 +234,7 @@ class Problem:
         return replace(record, objective=-record.objective)
 
     @np.errstate(all="ignore")
-    def _adopt(self, plan: Plan, form: CanonicalForm, outcome: driver.Outcome) -> None:
+    def _adopt(self, plan: Plan, form: CanonicalForm, outcome: driver.Outcome, options: Options) -> None:
         best, sense, constraints = outcome.certificate, self._objective.sense, self._constraints
         if best is None:
             self.value = {driver.INFEASIBLE: sense * np.inf, driver.UNBOUNDED: -sense * np.inf}.get(outcome.status)
@@ -253,7 +256,8 @@ class Problem:
         is_remote = any(term.function.is_remote for term in form.smooth.terms)  # reading a gap must not start a job
         if gap is None and best is not None and self.value is not None and not is_remote:
             gap = partial(repaired_gap, form, best, sense * self.value)
-        residual = None if best is None else lambda: best.kkt_residual
+        tolerance = options.tol if outcome.status == driver.OPTIMAL else np.inf
+        residual = None if best is None else partial(passed_residual, best, tolerance)
         trace = tuple(map(self._in_own_sign, outcome.trace))
         self.status = outcome.status
         self.result = Result(plan, gap, residual, trace, outcome.message, outcome.solver, outcome.attempts)

@@ -81,6 +81,10 @@ class CanonicalForm(Program):
                 x[self.columns[variable][inside]] = np.ravel(dense(variable.value))[inside]
         return x
 
+    def value_of(self, variable: Variable, x: Array) -> Array:
+        entries = x[self.columns[variable]].reshape(variable.shape) + 0.0
+        return entries if variable.pattern is None else entries * variable.pattern
+
     def store(self, x: Array | None) -> None:
         for variable in self.variables:
             variable.save_value(None if x is None else x[self.columns[variable]].reshape(variable.shape) + 0.0)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.assembly import assemble
 from hpmodel.canon.dcp import require_dcp
 from hpmodel.canon.distributed import lower_row_sums
@@ -103,6 +104,13 @@ class Formulation:
     @np.errstate(all="ignore")
     def canonical_form(self, terms: TermList | None = None) -> CanonicalForm:
         return assemble(terms or self.terms(), tuple(self.variables))
+
+    def objective_at(self, form: CanonicalForm, values: Sequence[Any], x: Array) -> float:
+        """The user's own expression, in the sign that is minimised. No variable is changed."""
+        known = {id(variable): form.value_of(variable, x) for variable in form.columns}
+        with substituted(self.parameters, values):
+            value = self.objective.expr.value_with(known)
+        return np.nan if value is None else self.objective.sense * float(np.sum(value))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "without_parameters"}

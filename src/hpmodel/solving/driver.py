@@ -53,14 +53,23 @@ class Outcome:
     multipliers: Array | None = None  # those that prove infeasibility, by the entries' numbers
 
 
-def run(choice: Choice, options: Options, budget: Budget, listener: Listener | None = None) -> Outcome:
+def run(
+    choice: Choice,
+    options: Options,
+    budget: Budget,
+    listener: Listener | None = None,
+    own_objective: Callable[[Array], float] | None = None,
+) -> Outcome:
     form = choice.form
     if form.contradiction:
         return Outcome(INFEASIBLE, form.contradiction)
     if form.polyhedron.clashes:
         return _infeasible(form, form.clash_multipliers())
     with np.errstate(all="ignore"):
-        relay = _Relay(choice, options, Monitor(options.tol, options.most_steps, budget, listener, options.patience))
+        monitor = Monitor(
+            options.tol, options.most_steps, budget, listener, options.patience, own_objective=own_objective
+        )
+        relay = _Relay(choice, options, monitor)
         outcome = relay.outcome()
     budget.allow(lambda: np.inf)  # the last allowance holds the relay, in a cycle that would keep its arrays
     return replace(outcome, trace=tuple(relay.monitor.trace), solver=relay.solver, attempts=tuple(relay.attempts))
@@ -98,12 +107,13 @@ class _Relay:
         best = monitor.conclude()
         if monitor.has_converged:
             return Outcome(OPTIMAL, messages.PASSED, best)
-        status = OPTIMAL_INACCURATE if best and best.error < _INACCURATE else USER_LIMIT
-        return Outcome(status, messages.no_progress(best), best)
+        error = None if best is None else monitor.standard.with_hidden_errors(best, best.error, best.gap is not None)
+        status = OPTIMAL_INACCURATE if error is not None and error < _INACCURATE else USER_LIMIT
+        return Outcome(status, messages.no_progress(error), best)
 
     def _stopped(self, cause: str) -> Outcome:
         best = self.monitor.conclude()
-        return Outcome(USER_LIMIT, messages.stopped(cause, best), best)
+        return Outcome(USER_LIMIT, messages.stopped(cause, None if best is None else best.error), best)
 
     def _take_turns(self) -> None:
         form, options, monitor, budget = self.choice.form, self.options, self.monitor, self.monitor.budget
@@ -144,7 +154,8 @@ class _Relay:
             if isinstance(cause, Diverged):
                 monitor.best = None
             return str(cause)
-        return f"stopped improving {messages.accuracy(monitor.latest)}"
+        error = None if monitor.latest is None else monitor.standard.error(monitor.latest)
+        return f"stopped improving {messages.accuracy(error)}"
 
     def _adaptive_run(self, oracles: Oracles) -> Run:
         options, monitor = self.options, self.monitor

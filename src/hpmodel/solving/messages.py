@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.judge.certificates import Certificate
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.canon import wording
 from hpmodel.canon.form import CanonicalForm
@@ -14,16 +13,16 @@ PASSED = "A gap or KKT test passed."
 _MOVING = 1e-6  # the share of a direction's largest entry below which a variable stands still
 
 
-def accuracy(best: Certificate | None) -> str:
-    return "before any point was found" if best is None else f"at a relative error of {best.error:.1e}"
+def accuracy(error: float | None) -> str:
+    return "before any point was found" if error is None else f"at a relative error of {error:.1e}"
 
 
-def no_progress(best: Certificate | None) -> str:
-    return f"Progress stopped {accuracy(best)}. Rescaling the data or loosening tol may help."
+def no_progress(error: float | None) -> str:
+    return f"Progress stopped {accuracy(error)}. Rescaling the data or loosening tol may help."
 
 
-def stopped(cause: str, best: Certificate | None) -> str:
-    return f"{cause} {accuracy(best)}." + " The variables hold the best point." * (best is not None)
+def stopped(cause: str, error: float | None) -> str:
+    return f"{cause} {accuracy(error)}." + " The variables hold the best point." * (error is not None)
 
 
 def clash(sources: list[object]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.model import Step, Target
 from hpmodel.backend.judge.certificates import Certificate
-from hpmodel.backend.judge.status import is_optimal
+from hpmodel.backend.judge.status import Standard
 from hpmodel.backend.linear.arrays import Array
 
 _DISTINCT = 1e-9  # objectives that are relatively closer are ranked by their errors instead
@@ -48,6 +48,8 @@ class Monitor:
     postponed: Certificate | None = None
     idle: int = 0
     stopped: bool = False
+    own_objective: Callable[[Array], float] | None = None  # see `Standard`
+    _judged: tuple[Certificate, bool, float] | None = None  # the last verdict, which is asked for again and again
 
     @property
     def error(self) -> float:
@@ -55,14 +57,16 @@ class Monitor:
 
     @property
     def has_converged(self) -> bool:
-        """The error is within the tolerance; or rounding holds the gap up, and the KKT residual is within it."""
-        best = self.best
-        if best is None:
-            return False
-        return self._passes(best, best.error) or (self.idle > 1 and self._passes(best, best.kkt_residual))
+        return self.best is not None and self._passes(self.best, self.idle > 1)
 
-    def _passes(self, certificate: Certificate, error: float) -> bool:
-        return is_optimal(certificate.x, certificate.objective, error, self.tolerance)
+    @property
+    def standard(self) -> Standard:
+        return Standard(self.tolerance, self.own_objective)
+
+    def _passes(self, certificate: Certificate, has_stalled: bool = False) -> bool:
+        if self._judged is None or self._judged[0] is not certificate or self._judged[1] != has_stalled:
+            self._judged = certificate, has_stalled, self.standard.error(certificate, has_stalled)
+        return self.standard.is_met(certificate, self._judged[2])
 
     @property
     def hit_limit(self) -> bool:
@@ -81,13 +85,13 @@ class Monitor:
 
     def _improves(self, new: Certificate) -> bool:
         best = self.best
-        if best is None or not np.isfinite(best.objective) or self._passes(new, new.error):
+        if best is None or not np.isfinite(best.objective) or self._passes(new):
             return True
         if not np.isfinite(new.objective):
             return False
         if best.is_feasible and new.is_feasible and abs(new.objective - best.objective) > _DISTINCT * best.scale:
             return new.objective < best.objective
-        return new.error < best.error
+        return self.standard.error(new) < self.standard.error(best)
 
     def record(self, target: Target, step: Step, length: float, certificate: Certificate | None) -> None:
         self.postponed = certificate if certificate is not None and certificate.is_costly else None

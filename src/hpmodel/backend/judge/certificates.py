@@ -14,6 +14,7 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import Step
+from hpmodel.backend.judge.descent import Descent, DescentTest
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, TINY, Array, inner, largest, ratio
 from hpmodel.backend.program import Program
@@ -21,6 +22,7 @@ from hpmodel.lazy import cached_property
 
 CANCELLATION = 1e-4  # of the terms' sizes: at the default tolerance, a smaller scale would ask for their rounding
 _QUADRATIC_REGION = 0.1  # the relative fall below which the next one is about its square
+_SHORT_STEP = 1e-6  # of x: along so short a step, every smooth term is quadratic
 _STATIONARY = 1e-14  # a residual that is rounding, whatever the last step was
 
 
@@ -80,6 +82,37 @@ class Certificate(ABC):
         """A point and a multiplier for the separable part of g, and then for each of its other terms."""
 
     @property
+    def judged_scale(self) -> float:
+        """What an error in the objective is relative to. It is positive even if the optimum is zero."""
+        return self.scale
+
+    @property
+    def descent_test(self) -> DescentTest | None:
+        """None if the residual is already in the objective's own units."""
+        return None
+
+    @cached_property
+    def _descent(self) -> Descent | None:
+        return None if (test := self.descent_test) is None else test.with_step()
+
+    def remaining_fall(self, tolerance: float) -> float:
+        """Relative to the objective. The step is worked out only if the residual alone would exceed the tolerance."""
+        test = self.descent_test
+        fall = 0.0 if test is None else test.without_step()
+        return fall if fall <= tolerance or self._descent is None else min(fall, self._descent.fall)
+
+    @property
+    def refined_residual(self) -> float:
+        """The KKT residual after a step so short that it only takes up the rounding in stiff terms."""
+        descent = self._descent
+        if descent is None or not descent.length <= _SHORT_STEP:
+            return np.inf
+        return max(self._residual_with(descent.residual), descent.fall)
+
+    def _residual_with(self, imbalance: Array) -> float:
+        raise NotImplementedError
+
+    @property
     def absorbed(self) -> Sequence[Term]:
         """The terms of f that were treated as terms of g. Their subgradients follow those of g."""
         return ()
@@ -133,6 +166,22 @@ class PenaltyCertificate(Certificate):
     @cached_property
     def kkt_residual(self) -> float:
         return self.stationarity(self.point.gradient_scale)
+
+    @cached_property
+    def descent_test(self) -> DescentTest | None:
+        x, hessian = self.x, self.point.hessian
+        bends = hessian.diagonal_estimate()
+        columns = 1 / np.sqrt(np.where(bends > 0, bends, bends.max() or 1.0))
+        support = np.flatnonzero(self.penalty.residual(x, self.gradient)[1])
+        size = float(np.sqrt(np.mean((x / columns) ** 2)))
+
+        def residual_after(change: Array) -> Array:
+            return self.penalty.residual(x, self.gradient + change)[0]
+
+        return DescentTest(x, hessian, residual_after, self.point.gradient_scale, columns, size, self.scale, support)
+
+    def _residual_with(self, imbalance: Array) -> float:
+        return largest(ratio(imbalance, self.point.gradient_scale + np.abs(imbalance - self.gradient)))
 
     @property
     def error(self) -> float:
@@ -210,6 +259,9 @@ class HomogeneousCertificate(PenaltyCertificate):
         )
         forces = forces + self.point.gradient_scale
         return max(self.stationarity(forces + CANCELLATION * forces.mean()), abs(self.slack(1.0)) / self.scale)
+
+    def _residual_with(self, imbalance: Array) -> float:
+        return max(super()._residual_with(imbalance), abs(self.slack(1.0)) / self.scale)
 
     @property
     def subgradients(self) -> Subgradients:

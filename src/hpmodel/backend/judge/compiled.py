@@ -1,6 +1,7 @@
 """The KKT test of `residuals`, compiled for packed models, whose re-solves take less time than one call of NumPy.
 
-A property test holds the two equal. The units come from the answer that is judged and from the present data.
+A property test holds the two equal. The units come from the answer that is judged and from the present data. No
+curvature is credited with taking up a force, so a stiff model may be left to an ordinary solve.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.judge.certificates import CANCELLATION
+from hpmodel.backend.judge.descent import FORCE_ROUNDING, LENIENCE
 from hpmodel.backend.judge.residuals import ROUNDED_WORK, ROW_ROUNDING, SIDES, SMALL_ENTRY, VANISHED, ZERO_SOLUTION
 from hpmodel.backend.kernels.compiler import helper
 from hpmodel.backend.kernels.packed import Data, Shape, dot, force_range, primal_unit, product, typical
@@ -99,10 +101,12 @@ def kkt_error(shape: Shape, data: Data, x: Array, y: Array, spare: Array) -> tup
     reach = SMALL_ENTRY * typical(x, shape.column_units) + ZERO_SOLUTION * primal
     violation, value, slack = _first_rows(shape, data, y, u, sizes, reach)
     cone_violation, cone_slack = _cones(shape, data, y, u, sizes, reach)
-    work = 0.0
+    work, unexplained = 0.0, 0.0
     for j in range(n):
         work += forces[j] * abs(x[j])
-    total, drift = linear + quadratic + value, abs(dot(imbalance, x, 0, n))
+        unexplained = max(unexplained, (abs(imbalance[j]) - FORCE_ROUNDING * forces[j]) * shape.column_units[j])
+    total = linear + quadratic + value
+    drift = max(abs(dot(imbalance, x, 0, n)), unexplained * reach / SMALL_ENTRY / LENIENCE)
     size, floor = abs(linear) + abs(quadratic) + abs(value), ZERO_SOLUTION * primal * least_force
     shortfall = max(slack + cone_slack, drift) / _scale(total, size, data.constant, floor, work)
     error = max(violation, cone_violation, _stationarity(shape.column_units, imbalance, forces, least_force), shortfall)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificates import Certificate, Pairs, Subgradients, objective_scale
+from hpmodel.backend.judge.descent import LENIENCE, DescentTest, unexplained
 from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest
@@ -33,6 +35,9 @@ class Residuals:
     drift: float  # and from the lack of stationarity
     floor: float  # the objective's size, should it turn out to be zero
     values: list[float]  # of the terms
+    imbalance: Array
+    forces: Array  # the sizes of the terms in the imbalance
+    size: float  # of x, with its columns scaled
     work: float  # the forces times the distances over which they act, whose rounding no objective escapes
 
     def floored(self, scale: float) -> float:
@@ -87,6 +92,11 @@ def beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array
     return largest(np.maximum(np.abs(violation) - ROW_ROUNDING * sizes, 0) / (SIDES * np.maximum(sides, 1)))
 
 
+def _stationarity(imbalance: Array, forces: Array, units: Units) -> float:
+    typical_force = SMALL_ENTRY * largest(forces * units.columns) + ZERO_SOLUTION * units.floors[1]
+    return largest(imbalance / (forces + typical_force / units.columns))
+
+
 def measure(
     system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
 ) -> Residuals:
@@ -103,12 +113,13 @@ def measure(
         slack += term_slack
         forces += magnitude.adjoint(np.abs(multiplier))
     imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])
-    typical_force = SMALL_ENTRY * largest(forces * units.columns) + ZERO_SOLUTION * units.floors[1]
-    dual = largest(imbalance / (forces + typical_force / units.columns))
+    dual = _stationarity(imbalance, forces, units)
     floor = ZERO_SOLUTION * units.floors[0] * units.floors[1]
-    return Residuals(
-        float(np.max(violations)), dual, slack, abs(inner(imbalance, x)), floor, values, inner(forces, np.abs(x))
-    )
+    # Without curvature, nothing takes up a force, and its variable could move as far as any.
+    size = reach / SMALL_ENTRY
+    unresisted = unexplained(imbalance * units.is_flat, forces, units.columns) * size / LENIENCE
+    drift, work = max(abs(inner(imbalance, x)), unresisted), inner(forces, np.abs(x))
+    return Residuals(float(np.max(violations)), dual, slack, drift, floor, values, imbalance, forces, size, work)
 
 
 class CompositeCertificate(Certificate):
@@ -116,7 +127,7 @@ class CompositeCertificate(Certificate):
 
     def __init__(self, system: System, units: Units, point: Point, pairs: Subgradients) -> None:
         self.x, self.constant, self._pairs = point.x, point.smooth.constant, pairs
-        self._terms = system.terms
+        self._terms, self._units, self._point = system.terms, units, point
         self.residuals = measure(system, units, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
         self.summands = [*point.summands, *self.residuals.values]
         self.is_feasible = self.residuals.primal <= _FEASIBLE
@@ -129,6 +140,24 @@ class CompositeCertificate(Certificate):
     @property
     def subgradients(self) -> Subgradients:
         return self._pairs
+
+    @property
+    def judged_scale(self) -> float:
+        return self.residuals.floored(self.scale)
+
+    @property
+    def descent_test(self) -> DescentTest:
+        found, columns, every = self.residuals, self._units.columns, np.arange(len(self.x))
+        residual_after = partial(np.add, found.imbalance)
+        return DescentTest(
+            self.x, self._point.hessian, residual_after, found.forces, columns, found.size, self.judged_scale, every
+        )
+
+    def _residual_with(self, imbalance: Array) -> float:
+        found = self.residuals
+        dual = _stationarity(imbalance, found.forces, self._units)
+        refined = replace(found, dual=dual, drift=abs(inner(imbalance, self.x)))
+        return max(refined.errors(self._point.summands, self.constant))
 
     @property
     def absorbed(self) -> list[Term]:
@@ -152,4 +181,4 @@ class DualCertificate(CompositeCertificate):
     def error(self) -> float:
         if self.gap is None:
             return self.kkt_residual
-        return max((self.gap - self.rounding) / self.residuals.floored(self.scale), self.residuals.primal)
+        return max((self.gap - self.rounding) / self.judged_scale, self.residuals.primal)

@@ -59,8 +59,8 @@ class Units:
     rows: list[Array]  # one number for each row of each term's function
     primal: float
     dual: float
-    extent: float  # the largest finite bound or offset: no proof may rest on what happens nearer than that
     floors: tuple[float, float] = (1.0, 1.0)  # the least that each has been; no test loosens as the iterates grow
+    is_flat: Array | bool = True  # the variables in which f has no curvature
 
 
 class System:
@@ -153,7 +153,7 @@ class System:
         pull, cap = max(_least(np.concatenate(forcing)), _HARD_SHARE * hard), _least(*slack)
         primal = (pull if pull > _NOISE * cap else cap) or 1.0
         dual = _least(*prices) or primal * _least(bends * columns**2) or 1.0
-        return Units(columns, rows, primal, dual, max(map(largest, [*forcing, *slack[1:]])), (primal, dual))
+        return Units(columns, rows, primal, dual, (primal, dual), bends == 0)
 
     def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
         """The units, corrected where an approximate solution shows them to be far out.

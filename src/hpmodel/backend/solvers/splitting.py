@@ -9,6 +9,7 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.homotopy.model import Model
@@ -43,6 +44,9 @@ class SplittingSolver(GeneralSolver):
     method = "Douglas-Rachford splitting with Anderson's acceleration"
 
     def fits(self, program: Program) -> Fit:
+        nested = [term.function.inner for term in program.others if isinstance(term.function, Epigraph)]
+        if any(isinstance(function, QuadraticForm) for function in nested):
+            return Fit(False, "a bound on a quadratic form has no cheap projection")
         holds = any(isinstance(term.function, Spectral) for term in [*program.others, *program.restricted])
         return Fit(holds, f"{'a' if holds else 'no'} term acts on the spectrum of a matrix")
 

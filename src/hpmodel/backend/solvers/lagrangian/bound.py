@@ -29,6 +29,7 @@ from hpmodel.backend.solvers.composite.lagrangian import Lagrangian
 from hpmodel.backend.solvers.composite.steps import Composite
 
 _BALANCED = 1e-12  # of the forces: the imbalance that rounding leaves in their sum
+_REACH = 100  # times its unit: how far from x the imbalance that is left is charged for
 _EXACT = 1e-13  # an imbalance that is not worth another step
 _ROUNDING = 1e-13  # of the summands, which the proximal operators' own searches may leave
 _TRIES, _GROWTH = 3, 50.0  # a stronger penalty moves poor multipliers further; a weaker one leaves less rounding
@@ -135,5 +136,5 @@ class _Repair:
             sizes += inner(np.abs(y), np.abs(own))
         tilt = np.abs(point.gradient + system.adjoint([y for _, y in pairs]))
         allowance = _ROUNDING * (sizes + sum(map(abs, summands)))
-        total = sum(summands) - allowance - inner(tilt, np.abs(x) + self.units.primal * self.units.columns)
+        total = sum(summands) - allowance - inner(tilt, np.abs(x) + _REACH * self.units.primal * self.units.columns)
         return total if np.isfinite(total) else -np.inf

@@ -90,7 +90,7 @@ class Prover:
                 yield inside
 
     def _purified(self, x: Array, units: Units, budget: Budget) -> Iterator[Array]:
-        for share in NEGLIGIBLE_SHARES:
+        for share in sorted(NEGLIGIBLE_SHARES):
             kept = np.where(np.abs(x) > share**2 * units.primal * units.columns, x, 0.0)
             yield from purer_points(self._domains, kept, budget)
 

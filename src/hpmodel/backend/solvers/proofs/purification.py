@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,19 +22,22 @@ from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.judge.unboundedness import Rays
-from hpmodel.backend.linear.arrays import Array, largest, ratio
+from hpmodel.backend.linear.arrays import Array, Explicit, largest, ratio
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
-from hpmodel.backend.linear.operators import Gather, Matrix, Product
+from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
 from hpmodel.backend.solvers.composite.lagrangian import Iterate, Lagrangian
 
-NEGLIGIBLE_SHARES = 0.0, 1e-6, 1e-3  # of a hint's largest entry: smaller ones are dropped before each attempt
+NEGLIGIBLE_SHARES = 1e-6, 0.0, 1e-3  # of a hint's largest entry: smaller ones are dropped before each attempt
 _PASSES = 5  # each in the units that the last one left
 _NEWTON_STEPS = 20  # in one pass
 _LOOSENESS = 1e10  # the inverse of the pull towards the candidate, and so the factor that one pass gains
 _SETTLED = 1e-16  # the slope at which a pass ends
 _MELTED = 1e-9  # of what it was: an entry that has shrunk so far is zero
 _NOISE = 1e-14  # of its row: an entry that a projection onto a curved cone leaves where there should be none
+_TILTS = 1e-3 * np.array(
+    [[1, 0], [-1, 0], [0, 1], [0, -1]]
+)  # of a normal: more than its error, and less than its margin
 _ABSENT = 1e-40  # stands in for the size of an entry that is zero, and must stay so
 
 
@@ -70,7 +74,7 @@ def _scaled(term: Term, factors: Array) -> Term:
 
 
 def _projection(system: System, columns: Array, rows: list[Array], x: Array, y: list[Array], budget: Budget) -> Iterate:
-    units, flat = Units(columns, rows, 1.0, 1.0, 0.0), Hessian(np.zeros(len(x)))
+    units, flat = Units(columns, rows, 1.0, 1.0), Hessian(np.zeros(len(x)))
     lagrangian = Lagrangian(system, units, flat, 1.0, y, x, 1.0, _LOOSENESS, NewtonSystem())
     return lagrangian.minimise(np.zeros(len(x)), _NEWTON_STEPS, budget, enough=_SETTLED, exactness=0.0)[0]
 
@@ -149,13 +153,44 @@ def purer_multipliers(system: System, multipliers: list[Array], budget: Budget) 
     cones = [domain_of(replace(term, function=function, offset=None)) for term, function in zip(domains, functions)]
     yield multipliers
     for _ in range(_PASSES):
-        factors = [_congruence(cone.function, y) for cone, y in zip(cones, multipliers)]
-        balanced = System(list(map(_scaled, cones, factors)))
-        nearer = _nearer_multipliers(balanced, list(map(ratio, multipliers, factors)), budget)
-        multipliers = [y * factor for y, factor in zip(nearer, factors)]
+        charts = list(map(_chart, cones, multipliers))
+        nearer = _nearer_multipliers(System([chart.cone for chart in charts]), [chart.y for chart in charts], budget)
+        multipliers = [chart.lift.adjoint(y) for chart, y in zip(charts, nearer)]
         if not 0 < max(map(largest, multipliers)) < np.inf:
             return
         yield multipliers
+
+
+class _Chart(NamedTuple):
+    """A cone on lift @ (the argument) that is better suited to a projection, and the multipliers in its terms."""
+
+    cone: Term
+    y: Array
+    lift: Operator
+
+
+def _chart(cone: Term, y: Array) -> _Chart:
+    function = cone.function
+    if isinstance(function, Epigraph) and isinstance(function.inner, Perspective):
+        planes = _planes_around(function, y)
+        half_spaces = Term(Piecewise.interval(-np.inf, 0.0), np.ones(planes.shape[0]), Matrix(planes @ cone.matrix()))
+        is_used = np.tile(function.collect(np.abs(y)) > 0, len(_TILTS))
+        return _Chart(half_spaces, is_used / len(_TILTS), Matrix(planes))
+    factors = _congruence(function, y)
+    return _Chart(_scaled(cone, factors), ratio(y, factors), Gather(np.arange(len(y)), factors, len(y)))
+
+
+def _planes_around(epigraph: Epigraph, y: Array) -> Explicit:
+    """Normals of a perspective's epigraph on all sides of y. Every sum of them is a normal too."""
+    pairs, levels = epigraph.split(y)
+    sizes = np.abs(pairs) + epigraph.inner.spread(np.abs(levels))
+    places = epigraph.spread(np.arange(len(levels))), np.arange(len(y))
+    planes = []
+    for tilt in _TILTS:
+        normals = epigraph.dual_pair(np.concatenate([pairs + np.tile(tilt, len(levels)) * sizes, levels]))[0]
+        normals[np.abs(normals) < _ABSENT * epigraph.spread(epigraph.collect(np.abs(y)))] = 0.0
+        planes.append(sp.csr_array((normals, places)))
+    return sp.vstack(planes, format="csr")
 
 
 def _nearer_multipliers(cones: System, multipliers: list[Array], budget: Budget) -> list[Array]:

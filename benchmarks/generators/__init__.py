@@ -1,0 +1,1 @@
+"""Generators of random models. Each has `one_seed(seed, tally)`, which raises on a fault."""
