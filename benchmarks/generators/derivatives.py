@@ -60,9 +60,8 @@ def check(model, seed, tally):
         not max(abs(backward - expected), abs(forward - expected)) < 0.03 * size
         or not abs(backward - forward) < 2e-3 * size
     ):
-        raise Wrong(
-            f"backward {backward:.6g}, derivative {forward:.6g}, differences {expected:.6g} ({ours.result.solver}) {complaints[:1]}"
-        )
+        found = f"backward {backward:.6g}, derivative {forward:.6g}, differences {expected:.6g}"
+        raise Wrong(f"{found} ({ours.result.solver}) {complaints[:1]}")
 
 
 def one_seed(seed, tally):

@@ -47,7 +47,7 @@ class Grammar(Atoms):
                 lambda lib, t, x: lib.SOC(t, x, axis), moved(np.linalg.norm(e.value, axis=axis) + self.slack((2,))), e
             )
         bases = self.positive(self.small(self.fitted(e, (2, 2))))
-        first, second = (both(lambda lib, x: x[k], bases) for k in range(2))
+        first, second = (both(lambda lib, x, k: x[k], bases, k) for k in range(2))
         if kind == "ExpCone":
             level = moved(second.value * np.exp(first.value / second.value) + self.slack((2,)))
             if level.value.max() > 1e3:
@@ -78,7 +78,9 @@ class Grammar(Atoms):
                 constraints.append(both(lambda lib, x, b: lib.abs(x) <= b, variable, np.abs(variable.value).max() + 2))
             elif anchor != "none":
                 atom = "sum_squares" if anchor == "ridge" else "norm1"
-                terms.append(both(lambda lib, x, a: getattr(lib, atom)(x - a), variable, self.data(variable.shape)))
+                terms.append(
+                    both(lambda lib, atom, x, a: getattr(lib, atom)(x - a), atom, variable, self.data(variable.shape))
+                )
         if not self.chance(0.2):  # or else the nominal point is a warm start
             for variable in self.variables:
                 variable.ours.value = None

@@ -414,10 +414,11 @@ class Draw:
         self.separable(x)
 
     def problem(self):
-        families = "chain chain chain graph graph groups groups simplex separable_dual separable_dual separable_dual columns rows rows"
-        getattr(
-            self, self.one(f"{families} covariance covariance design_of_experiments matrices multinomial operators")
-        )()
+        families = (
+            "chain chain chain graph graph groups groups simplex separable_dual separable_dual separable_dual columns "
+            "rows rows covariance covariance design_of_experiments matrices multinomial operators"
+        )
+        getattr(self, self.one(families))()
         cost = float(self.one("1 1 0.01 30")) * sum(self.terms)
         return self.lib.Problem(
             self.lib.Minimize(cost) if self.one("min min max") == "min" else self.lib.Maximize(-cost), self.constraints

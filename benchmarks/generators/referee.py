@@ -1,7 +1,7 @@
 """CVXPY with Clarabel as the referee.
 
-A disagreement counts only once it is settled who is right: points are evaluated by CVXPY's own expressions, and duals by
-minimising their Lagrangian.
+A disagreement counts only once it is settled who is right: points are evaluated by CVXPY's own expressions, and duals
+by minimising their Lagrangian.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from generators.endings import Skip, Unsolved, Wrong
 from generators.twins import dense
 
 CLOSE = 2e-6  # relative, for values and violations
+# CVXPY's backend in C++ ends the process on some of these models.
+CLARABEL = {"solver": "CLARABEL", "ignore_dpp": True, "canon_backend": "SCIPY"}
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -61,12 +63,12 @@ def reference(problem):
             variable.save_value(None)
         problem._status = None
         with suppress(cp.SolverError):
-            problem.solve(solver="CLARABEL", ignore_dpp=True, **TIGHT)
+            problem.solve(**CLARABEL, **TIGHT)
         if problem.status not in ("optimal", "infeasible", "unbounded"):
-            problem.solve(solver="CLARABEL", ignore_dpp=True, warm_start=False, **dict.fromkeys(TIGHT, 1e-8))
+            problem.solve(**CLARABEL, warm_start=False, **dict.fromkeys(TIGHT, 1e-8))
         if problem.status == "unbounded":  # Clarabel does not look for a feasible point
             feasibility = cp.Problem(cp.Minimize(0 * problem.objective.expr), problem.constraints)
-            feasibility.solve(solver="CLARABEL", ignore_dpp=True)
+            feasibility.solve(**CLARABEL)
             return Reference({"optimal": "unbounded", "infeasible": "infeasible"}[feasibility.status], np.nan, [])
         if problem.status == "infeasible":
             return Reference("infeasible", np.nan, [])

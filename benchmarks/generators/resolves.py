@@ -1,8 +1,8 @@
 """Random models with parameters, solved again and again while the parameters change.
 
 The changes are nudges, fresh values, sign changes, zeros, other scales, sparse values, infinite bounds, edits in place,
-and returns to the first values, which often go from infeasible to feasible. Between solves the problem may be pickled or
-copied, or another problem may move its variables. Each answer is judged against CVXPY.
+and returns to the first values, which often go from infeasible to feasible. Between solves the problem may be pickled
+or copied, or another problem may move its variables. Each answer is judged against CVXPY.
 """
 
 from __future__ import annotations

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, cast
 
+from numpy.ma import MaskedArray
 from scipy.sparse.linalg import LinearOperator
 
 # Without it, a compiled function counts references to each array in a tuple that it reads, which doubles its time.
@@ -21,6 +23,16 @@ def let_linear_operators_defer_to(kind: type) -> None:
         return NotImplemented if isinstance(other, kind) else original(operator, other)
 
     LinearOperator.__matmul__ = deferring
+
+
+def let_masked_arrays_defer_to(kind: type) -> None:
+    """A masked array compares entry by entry whatever is on its right, so `bounds <= x` could never reach us."""
+
+    def deferring(original: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        return lambda array, other: NotImplemented if isinstance(other, kind) else original(array, other)
+
+    for name in ("__eq__", "__le__", "__ge__", "__lt__", "__gt__"):
+        setattr(MaskedArray, name, deferring(getattr(MaskedArray, name)))
 
 
 def is_called_by_pandas_dot() -> bool:

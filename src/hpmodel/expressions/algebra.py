@@ -20,7 +20,7 @@ from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import parameters_in, variables_in
 from hpmodel.expressions.products import Image, MatMul, Multiply, Quotient, TimesDiagonal
 from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, summed_to, total, transpose
-from hpmodel.foreign import let_linear_operators_defer_to
+from hpmodel.foreign import let_linear_operators_defer_to, let_masked_arrays_defer_to
 
 __all__ = ["Negation", "add", "as_expression", "divide", "index", "matmul", "multiply", "parameters_in"]
 __all__ += ["reshape", "times", "total", "transpose", "variables_in"]
@@ -174,3 +174,4 @@ def matmul(left: Any, right: Any) -> Expression:
 
 
 let_linear_operators_defer_to(Expression)
+let_masked_arrays_defer_to(Expression)

@@ -43,6 +43,7 @@ class Perspective(Function):
     def __init__(self, scalar: Scalar) -> None:
         self.scalar, self.name = scalar, f"perspective of {scalar.name}"
         self.cone = scalar.cone
+        self.is_steep = scalar.slopes[1] == np.inf  # It is then infinite at y = 0 < x, where `value` is only large.
 
     def kind(self) -> Hashable:
         return type(self), self.scalar.kind()
@@ -54,6 +55,8 @@ class Perspective(Function):
         x, y = u[0::2], u[1::2]
         positive = np.maximum(y, 1e-30 * x + TINY)  # the limit as y falls to zero
         values = np.where((x == 0) & (y == 0), 0.0, positive * self.scalar.value(x / positive))
+        if not self.is_steep:
+            values = np.where(y == 0, x * self.scalar.far_slopes(len(x))[1], values)
         return np.where((x < 0) | (y < 0), np.inf, values)
 
     def subgradient(self, u: Array) -> Array:
@@ -73,8 +76,7 @@ class Perspective(Function):
 
     def contains(self, u: Array) -> bool:
         x, y = u[0::2], u[1::2]
-        is_steep = self.scalar.slopes[1] == np.inf
-        return bool((u >= 0).all() and not (is_steep and x[y == 0].any()))
+        return bool((u >= 0).all() and not (self.is_steep and x[y == 0].any()))
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         """The conjugate is the indicator of the pairs (a, b) with b + f*(a) <= 0."""

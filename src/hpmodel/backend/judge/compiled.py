@@ -56,6 +56,33 @@ def _cones(shape: Shape, data: Data, y: Array, u: Array, sizes: Array, reach: fl
 
 
 @helper
+def _add_row(shape: Shape, data: Data, i: int, price: float, x: Array, imbalance: Array, forces: Array) -> float:
+    """Add the force of one row, and return its work."""
+    work = 0.0
+    for e in range(shape.starts[i], shape.starts[i + 1] if price else shape.starts[i]):
+        j, force = shape.columns[e], price * data.entries[e]
+        imbalance[j] += force
+        forces[j] += abs(force)
+        work += abs(force * x[j])
+    return work
+
+
+@helper
+def _add_forces(shape: Shape, data: Data, x: Array, y: Array, u: Array, imbalance: Array, forces: Array) -> float:
+    """Add those of all rows, and return the work. The squares count as part of the gradient."""
+    table, work = shape.table, 0.0
+    for i in range(len(table)):
+        if table[i, 4]:
+            _add_row(shape, data, i, 2 * data.weights[i] * u[i], x, imbalance, forces)
+    for j in range(len(x)):
+        work += abs(imbalance[j] * x[j])
+    for i in range(len(y)):
+        if i >= len(table) or not table[i, 4]:
+            work += _add_row(shape, data, i, y[i], x, imbalance, forces)
+    return work
+
+
+@helper
 def _stationarity(units: Array, imbalance: Array, forces: Array, least_force: float) -> float:
     strongest, error = 0.0, 0.0
     for j in range(len(units)):
@@ -78,7 +105,7 @@ def _scale(total: float, size: float, constant: float, floor: float, work: float
 @helper
 def kkt_error(shape: Shape, data: Data, x: Array, y: Array, spare: Array) -> tuple[float, float]:
     """The KKT residual and the objective. `spare` has four rows, as long as x and as y."""
-    n, table = len(x), shape.table
+    n = len(x)
     imbalance, forces, u, sizes = spare[0], spare[1], spare[2], spare[3]
     product(shape.square_starts, shape.square_columns, data.square, x, imbalance[:n])
     linear, quadratic = dot(data.linear, x, 0, n), dot(imbalance, x, 0, n) / 2
@@ -91,19 +118,15 @@ def kkt_error(shape: Shape, data: Data, x: Array, y: Array, spare: Array) -> tup
             term = data.entries[e] * x[shape.columns[e]]
             u[i] += term
             sizes[i] += abs(term)
-        price = 2 * data.weights[i] * u[i] if i < len(table) and table[i, 4] else y[i]
-        for e in range(shape.starts[i], shape.starts[i + 1] if price else shape.starts[i]):
-            imbalance[shape.columns[e]] += price * data.entries[e]
-            forces[shape.columns[e]] += abs(price * data.entries[e])
+    work = _add_forces(shape, data, x, y, u, imbalance, forces)
 
     primal = primal_unit(shape, data, x)
     least_force = force_range(shape, data, primal)[0]
     reach = SMALL_ENTRY * typical(x, shape.column_units) + ZERO_SOLUTION * primal
     violation, value, slack = _first_rows(shape, data, y, u, sizes, reach)
     cone_violation, cone_slack = _cones(shape, data, y, u, sizes, reach)
-    work, unexplained = 0.0, 0.0
+    unexplained = 0.0
     for j in range(n):
-        work += forces[j] * abs(x[j])
         unexplained = max(unexplained, (abs(imbalance[j]) - FORCE_ROUNDING * forces[j]) * shape.column_units[j])
     total = linear + quadratic + value
     drift = max(abs(dot(imbalance, x, 0, n)), unexplained * reach / SMALL_ENTRY / LENIENCE)

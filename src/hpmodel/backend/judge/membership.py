@@ -11,6 +11,7 @@ import numpy as np
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.judge.pairing import nearest_inside
@@ -29,6 +30,8 @@ def is_in_domain(function: Function, u: Array, slack: Array) -> bool:
     domain = function.domain()
     if domain is None:
         return True
+    if isinstance(function, Perspective) and function.is_steep and ((u > slack)[0::2] & (u <= -slack)[1::2]).any():
+        return False
     if isinstance(domain, Piecewise):
         return bool(((u + slack >= domain.lower) & (u - slack <= domain.upper)).all())
     if isinstance(domain, Epigraph):

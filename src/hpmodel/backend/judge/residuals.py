@@ -39,20 +39,20 @@ class Residuals:
     forces: Array  # the sizes of the terms in the imbalance
     size: float  # of x, with its columns scaled
     work: float  # the forces times the distances over which they act, whose rounding no objective escapes
+    curved_work: float  # and that of the curved terms, which the test of descent looks into
 
-    def floored(self, scale: float) -> float:
+    def floored(self, scale: float, more_work: float = 0.0) -> float:
         """The floor rests on estimated units, so it may excuse little in an objective that is clearly not zero."""
         least = SIDES * max(scale, 1.0)
         if scale < VANISHED * self.floor:
-            least = max(least, ROUNDED_WORK * self.work)
+            least = max(least, ROUNDED_WORK * (self.work + more_work))
         return max(scale, min(self.floor, least))
 
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
         """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
-        scale = self.floored(objective_scale([*summands, *self.values], constant))
-        errors = np.nan_to_num(
-            [self.primal, self.slack / scale, self.dual, self.drift / scale], nan=np.inf, posinf=np.inf
-        )
+        scale = objective_scale([*summands, *self.values], constant)
+        slack, drift = self.slack / self.floored(scale), self.drift / self.floored(scale, self.curved_work)
+        errors = np.nan_to_num([self.primal, slack, self.dual, drift], nan=np.inf, posinf=np.inf)
         return float(errors[:2].max()), float(errors[2:].max())
 
 
@@ -101,7 +101,7 @@ def measure(
     system: System, units: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
 ) -> Residuals:
     reach = SMALL_ENTRY * np.sqrt(np.mean((x / units.columns) ** 2)) + ZERO_SOLUTION * units.floors[0]
-    violations, values, slack, forces = [], [], pairs.excess if isinstance(pairs, Pairs) else 0.0, gradient_scale.copy()
+    violations, values, slack = [], [], pairs.excess if isinstance(pairs, Pairs) else 0.0
     for term, magnitude, row, argument, (point, multiplier) in zip(
         system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
     ):
@@ -111,15 +111,19 @@ def measure(
         violations.append(beside_the_sides(term, argument, violation, sizes))
         values.append(float(value))
         slack += term_slack
-        forces += magnitude.adjoint(np.abs(multiplier))
-    imbalance = gradient + system.adjoint([multiplier for _, multiplier in pairs])
+    multipliers = [multiplier for _, multiplier in pairs]
+    imbalance, own_forces = gradient + system.adjoint(multipliers), system.forces(multipliers)
+    forces = own_forces + gradient_scale
     dual = _stationarity(imbalance, forces, units)
     floor = ZERO_SOLUTION * units.floors[0] * units.floors[1]
     # Without curvature, nothing takes up a force, and its variable could move as far as any.
     size = reach / SMALL_ENTRY
     unresisted = unexplained(imbalance * units.is_flat, forces, units.columns) * size / LENIENCE
-    drift, work = max(abs(inner(imbalance, x)), unresisted), inner(forces, np.abs(x))
-    return Residuals(float(np.max(violations)), dual, slack, drift, floor, values, imbalance, forces, size, work)
+    drift = max(abs(inner(imbalance, x)), unresisted)
+    work = inner(own_forces + np.abs(gradient), np.abs(x))
+    curved_work = inner(np.where(units.is_flat, 0.0, gradient_scale), np.abs(x))
+    primal = float(np.max(violations))
+    return Residuals(primal, dual, slack, drift, floor, values, imbalance, forces, size, work, curved_work)
 
 
 class CompositeCertificate(Certificate):

@@ -36,6 +36,7 @@ _FIRST_BALANCE, _IMBALANCE = 10, 1.5  # penalties are looked at after this many 
 _WIDEST_BALANCE = 1e4  # a term that seems to need more than this beside the others is inactive
 _NEXT_LOOK = 0.1, 0.5  # of the residual at a test that failed: the range in which the next is due
 _MOST_STEPS = 500  # in one step of the loop, which then reports its progress
+_VIOLATED = 1e-2  # a violation that outlasts all the steps for one model is a sign of infeasibility
 
 
 class SplittingSolver(GeneralSolver):
@@ -165,4 +166,6 @@ class Splitting:
                 and self._rebalance()
             ):
                 iterates = self._iterates(model)
+        if found.residuals.primal > _VIOLATED:
+            self.composite.prover.settle_feasibility(found.x, self.composite.units, model.budget)
         return found

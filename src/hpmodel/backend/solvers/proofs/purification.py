@@ -35,9 +35,10 @@ _LOOSENESS = 1e10  # the inverse of the pull towards the candidate, and so the f
 _SETTLED = 1e-16  # the slope at which a pass ends
 _MELTED = 1e-9  # of what it was: an entry that has shrunk so far is zero
 _NOISE = 1e-14  # of its row: an entry that a projection onto a curved cone leaves where there should be none
-_TILTS = 1e-3 * np.array(
-    [[1, 0], [-1, 0], [0, 1], [0, -1]]
-)  # of a normal: more than its error, and less than its margin
+_TILTS = 1e-2 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])  # of a normal, towards each side
+_TILT_SHARES = np.array(
+    [1, *[1e-4] * 4]
+)  # enough to correct a solver's error, and too little to spend a proof's margin
 _ABSENT = 1e-40  # stands in for the size of an entry that is zero, and must stay so
 
 
@@ -174,8 +175,8 @@ def _chart(cone: Term, y: Array) -> _Chart:
     if isinstance(function, Epigraph) and isinstance(function.inner, Perspective):
         planes = _planes_around(function, y)
         half_spaces = Term(Piecewise.interval(-np.inf, 0.0), np.ones(planes.shape[0]), Matrix(planes @ cone.matrix()))
-        is_used = np.tile(function.collect(np.abs(y)) > 0, len(_TILTS))
-        return _Chart(half_spaces, is_used / len(_TILTS), Matrix(planes))
+        shares = np.outer(_TILT_SHARES, function.collect(np.abs(y)) > 0).ravel()
+        return _Chart(half_spaces, shares / _TILT_SHARES.sum(), Matrix(planes))
     factors = _congruence(function, y)
     return _Chart(_scaled(cone, factors), ratio(y, factors), Gather(np.arange(len(y)), factors, len(y)))
 
