@@ -232,3 +232,14 @@ SMALL_MODELS = MODELS | {
         median_regression,
     )
 }
+
+
+def minimise(cost, constraints=()):
+    return hp.Problem(hp.Minimize(cost), list(constraints))
+
+
+def warmed(problem):
+    """After two solves, the next one goes on from the active set."""
+    problem.solve()
+    problem.solve()
+    return problem

@@ -1,0 +1,22 @@
+"""A few seeds of each generator of `make soak`."""
+
+import pytest
+from soak import run_seed
+
+SEEDS = {
+    "models": 40,
+    "resolves": 12,
+    "derivatives": 40,
+    "structures": 25,
+    "tilted": 15,
+    "containers": 30,
+    "known_answers": 30,
+    "rescaled": 20,
+}
+
+
+@pytest.mark.parametrize("generator", SEEDS)
+def test_no_answer_is_wrong(generator):
+    endings = {seed: run_seed(generator, seed)[:2] for seed in range(SEEDS[generator])}
+    assert {seed: words for seed, (ending, words) in endings.items() if ending in ("wrong", "crashed")} == {}
+    assert sum(ending == "right" for ending, _ in endings.values()) > len(endings) / 2
