@@ -121,7 +121,8 @@ class Operations(Leaves):
         if name == "cumsum" and e.shape:
             return both(lambda lib, x, axis: lib.cumsum(x, axis), e, int(self.rng.integers(len(e.shape))))
         if name in ("trace", "upper_tri"):
-            return both(lambda lib, x: getattr(lib, name)(x), self.square(e))
+            # CVXPY's upper_tri has a value of another shape than its own, which then broadcasts wrongly.
+            return both(lambda lib, x: lib.vec(getattr(lib, name)(x), order="C"), self.square(e))
         if name == "diff" and kind == "any" and e.shape and e.shape[0] > 1:
             return both(lambda lib, x, k: lib.diff(x, k), e, int(self.rng.integers(1, min(e.shape[0], 3))))
         return None
