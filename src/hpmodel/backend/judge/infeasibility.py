@@ -18,7 +18,14 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Semidefinite, Spectral
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.membership import ROUNDING, definite_support, has_open_domain, hides_entries, is_in_domain
+from hpmodel.backend.judge.membership import (
+    MATRIX_ROUNDING,
+    ROUNDING,
+    definite_support,
+    has_open_domain,
+    hides_entries,
+    is_in_domain,
+)
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest
 from hpmodel.backend.linear.operators import Matrix
@@ -51,7 +58,8 @@ def exposed_faces(system: System, multipliers: Sequence[Array]) -> System | None
 
 def _relative_margin(system: System, multipliers: Sequence[Array]) -> float:
     """Minus infinity unless the multipliers are normals that cancel."""
-    if not (np.abs(system.adjoint(multipliers)) <= ROUNDING * system.forces(multipliers)).all():
+    shares = [MATRIX_ROUNDING if isinstance(term.function, Spectral) else ROUNDING for term in system.terms]
+    if not (np.abs(system.adjoint(multipliers)) <= system.forces(list(map(np.multiply, shares, multipliers)))).all():
         return -np.inf
     margin, sizes = separation(system, multipliers)
     if not np.isfinite(margin):

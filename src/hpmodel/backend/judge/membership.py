@@ -18,6 +18,9 @@ from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.linear.arrays import Array, ratio
 
 ROUNDING = 1e-13  # of a sum's terms: what is left of a long sum that is zero in exact arithmetic
+MATRIX_ROUNDING = (
+    1e-11  # likewise on the edge of the semidefinite cone, where a point is the double root of an equation
+)
 _VISIBLE = 1e-10  # of a squared norm: a smaller square is not told from its rounding with any margin
 
 
@@ -67,7 +70,7 @@ def _is_semidefinite(matrix: Array, slack: Array) -> bool:
     units = ratio(np.ones(len(diagonal)), np.sqrt(diagonal))
     scaled = units[:, None] * matrix * units
     np.fill_diagonal(scaled, 1.0)
-    return bool(np.linalg.eigvalsh(scaled)[0] >= -ROUNDING * len(diagonal))
+    return bool(np.linalg.eigvalsh(scaled)[0] >= -MATRIX_ROUNDING)
 
 
 def definite_support(matrix: Array) -> Array:

@@ -11,7 +11,7 @@ import qdldl
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, ratio, scale_rows, stored_entries
+from hpmodel.backend.linear.arrays import TINY, Array, Explicit, compact, ratio, scale_rows, stored_entries
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators import Gather
@@ -179,3 +179,11 @@ class NewtonSystem:
             self.factor.update(self.pattern, upper=True)
         else:
             self.factor = qdldl.Solver(self.pattern, upper=True)
+
+
+class ByProducts(NewtonSystem):
+    """For a system whose factorisation would be too dear."""
+
+    def solve(self, hessian: Hessian, right: Array, tolerance: float, budget: Budget) -> Array:
+        diagonal, tick = np.maximum(hessian.diagonal_estimate(), TINY), partial(budget.spend, hessian.work)
+        return conjugate_gradients(hessian.apply, lambda r: r / diagonal, right, tolerance, _CONJUGATE_STEPS, tick)

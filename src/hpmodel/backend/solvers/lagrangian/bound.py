@@ -6,8 +6,6 @@ that the forces balance, which is its stationarity. So Newton's method repairs t
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from hpmodel.backend.budget import Budget, GaveUp
@@ -18,10 +16,9 @@ from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.certificates import Certificate, Subgradients, finite_value
 from hpmodel.backend.judge.residuals import measure
 from hpmodel.backend.judge.subgradients import all_subgradients
-from hpmodel.backend.linear.arrays import TINY, Array, inner
+from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.newton_system import NewtonSystem
-from hpmodel.backend.linear.systems import conjugate_gradients
+from hpmodel.backend.linear.newton_system import ByProducts, NewtonSystem
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.census import Census
 from hpmodel.backend.solvers.composite.general import remainder
@@ -42,13 +39,6 @@ _FAITHFUL = 0.9  # of a step's squared length in the model's metric, by which f 
 _HALVINGS = 60  # of a step that overflows an exponential
 _WORK, _PASSES = 4e9, 2000  # operations, a few seconds; and passes over large data on top of that
 _DEAREST_FACTOR = 1e10  # multiplications, beyond which products serve instead
-_CONJUGATE_STEPS = 200  # in one Newton step
-
-
-class _ByProducts(NewtonSystem):
-    def solve(self, hessian: Hessian, right: Array, tolerance: float, budget: Budget) -> Array:
-        diagonal, tick = np.maximum(hessian.diagonal_estimate(), TINY), partial(budget.spend, hessian.work)
-        return conjugate_gradients(hessian.apply, lambda r: r / diagonal, right, tolerance, _CONJUGATE_STEPS, tick)
 
 
 def lower_bound(program: Program, certificate: Certificate) -> float | None:
@@ -87,7 +77,7 @@ class _Repair:
         self.system = composite.system
         self.units = self.system.refitted(composite.units, x, self.multipliers, is_steady=True)
         is_dear = program.size**3 / 3 > _DEAREST_FACTOR and sizes.factor.products > _DEAREST_FACTOR
-        self.newton = _ByProducts() if is_dear else NewtonSystem()
+        self.newton = ByProducts() if is_dear else NewtonSystem()
         self.metric, self.budget = Newton(), Budget()
         self.budget.allow(lambda: _WORK + _PASSES * sizes.work)
 

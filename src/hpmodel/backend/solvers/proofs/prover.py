@@ -92,7 +92,7 @@ class Prover:
     def _purified(self, x: Array, units: Units, budget: Budget) -> Iterator[Array]:
         for share in sorted(NEGLIGIBLE_SHARES):
             kept = np.where(np.abs(x) > share**2 * units.primal * units.columns, x, 0.0)
-            yield from purer_points(self._domains, kept, budget)
+            yield from purer_points(self._domains.terms, kept, budget)
 
     def _narrowed(self, margin: float, units: Units) -> System:
         """The domains, with the open ones moved inwards."""
