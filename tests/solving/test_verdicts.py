@@ -150,3 +150,12 @@ def test_a_set_from_a_projection_can_be_missed():
 
     box = hp.prox_atom(inside, lambda u, step: np.clip(u, -1, 1))
     assert solved([box(v), hp.sum(v) >= 6]).status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_system_with_stable_and_unstable_modes(seed):
+    """Both proofs have matrices of low rank, so they only touch the semidefinite cone."""
+    dynamics, lyapunov = np.random.default_rng(seed).normal(size=(10, 10)), hp.Variable((10, 10), symmetric=True)
+    decreases = dynamics.T @ lyapunov + lyapunov @ dynamics << 0
+    assert solved([hp.trace(lyapunov), lyapunov >> np.eye(10), decreases]).status == "infeasible"
+    assert solved([-hp.trace(lyapunov), lyapunov >> 0, decreases]).status == "unbounded"

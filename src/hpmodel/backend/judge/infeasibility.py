@@ -56,6 +56,10 @@ def exposed_faces(system: System, multipliers: Sequence[Array]) -> System | None
     return System(terms) if len(terms) > len(system.terms) else None
 
 
+def are_cancelling_normals(system: System, multipliers: Sequence[Array]) -> bool:
+    return _relative_margin(system, multipliers) > -np.inf
+
+
 def _relative_margin(system: System, multipliers: Sequence[Array]) -> float:
     """Minus infinity unless the multipliers are normals that cancel."""
     shares = [MATRIX_ROUNDING if isinstance(term.function, Spectral) else ROUNDING for term in system.terms]

@@ -9,19 +9,17 @@ import numpy as np
 
 from hpmodel.backend.budget import GaveUp, Stalled
 from hpmodel.backend.homotopy.model import Model
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import largest
 from hpmodel.backend.solvers.composite.steps import Accuracy, Candidate, Composite, best_of
-from hpmodel.backend.solvers.conic.auxiliary import feasibility, recession
+from hpmodel.backend.solvers.conic.diagnosis import Diagnosis
 from hpmodel.backend.solvers.conic.finishing import finished
 from hpmodel.backend.solvers.conic.form import ConeForm, Scales
-from hpmodel.backend.solvers.conic.program import Answer, Claim, Engine
+from hpmodel.backend.solvers.conic.program import Claim, Engine
 from hpmodel.backend.solvers.lagrangian.method import AugmentedLagrangian
 
 SETUP = 2e6  # operations that making a cone form and judging its answer take, however small it is
 _NEARLY = 1e-3  # an answer with a larger error is not worth polishing
 _NEAR_MISS, _POLISHING_SHARE = 30, 0.3  # of the accuracy, and of the work so far: polishing may spare a second run
-_PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
-_DESCENT = 0.5  # the optimum of the program of rays is either minus one or zero
 _FARTHER, _LOOKS_FARTHER = 1e3, 5  # the least factor by which each new look widens the scale, and their number
 _OUTGROWN = 100  # times its scale: a variable that large shows the scale to be wrong
 _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x and the multipliers
@@ -29,11 +27,12 @@ _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x an
 
 class Direct:
     def __init__(self, composite: Composite, engine: Engine, keeps_logarithms: bool = False) -> None:
-        self.composite, self.system, self.prover = composite, composite.system, composite.prover
+        self.composite, self.system = composite, composite.system
         self.engine, self.keeps_logarithms = engine, keeps_logarithms
         self.lagrangian = AugmentedLagrangian(composite)
         self.scales = Scales.of(composite.units)
-        self.is_spent = self.is_diagnosed = self.has_sought_point = self.has_false_claim = False
+        self.diagnosis = Diagnosis(composite, engine)
+        self.is_spent = self.has_false_claim = False
 
     def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
         if self.is_spent:
@@ -67,7 +66,7 @@ class Direct:
                     self.scales = scales
                     return
             if scales is self.scales and not (found and best_of(*found).error <= _NEARLY):
-                self._diagnose(model, form, found)
+                self.diagnosis.diagnose(model, form, found)
         if found and (best := best_of(*found)).error <= _NEARLY:
             model.budget.renew()
             found.append(self.lagrangian.polished(model, best, accuracy.finest))
@@ -105,41 +104,10 @@ class Direct:
                 continue
             self.has_false_claim |= answer.claim in (Claim.UNBOUNDED, Claim.INFEASIBLE)  # A true one ends the solve.
             if answer.claim is Claim.DOUBTFUL:
-                self._diagnose(model, form, [])
+                self.diagnosis.diagnose(model, form, [])
             elif answer.claim is Claim.UNBOUNDED:
-                self._try_ray(model, form, answer)
+                self.diagnosis.try_ray(model, form, answer)
             elif answer.claim is Claim.INFEASIBLE:
-                self._try_multipliers(model, form, answer.z)
+                self.diagnosis.try_multipliers(model, form, answer.z[: len(form.program.offset)])
             else:
                 yield finished(self.composite, model, form.point(answer), form.multipliers(answer.z), accuracy.finest)
-
-    def _diagnose(self, model: Model, form: ConeForm, found: list[Candidate]) -> None:
-        """Raise `Infeasible` or `Unbounded` if that is why the engine failed."""
-        is_first, self.is_diagnosed = not self.is_diagnosed, True
-        self._seek_feasible_point(model, form)
-        for candidate in found:  # A logarithm's fall shows only in where the iterates went.
-            self.prover.try_descent(model.point, candidate.x - model.x, self.composite.units, model.budget)
-        if is_first and form.program.linear.any():
-            program = recession(form.program)
-            for answer in self.engine(program, _PROOF, model.budget):
-                if program.linear @ answer.x < -_DESCENT:
-                    self._try_ray(model, form, answer)
-
-    def _try_ray(self, model: Model, form: ConeForm, answer: Answer) -> None:
-        self._seek_feasible_point(model, form)
-        self.prover.try_ray(model.point, form.direction(answer), self.composite.units, model.budget)
-
-    def _try_multipliers(self, model: Model, form: ConeForm, z: Array) -> None:
-        self.prover.try_multipliers(form.multipliers(z, is_ray=True), self.composite.units, model.budget)
-
-    def _seek_feasible_point(self, model: Model, form: ConeForm) -> None:
-        if self.has_sought_point or not form.program.blocks:
-            return
-        self.has_sought_point = True
-        program, rows = feasibility(form.program)
-        for answer in self.engine(program, _PROOF, model.budget):
-            if answer.claim is Claim.SOLVED and np.isfinite(answer.x).all() and np.isfinite(answer.z).all():
-                self._try_multipliers(model, form, answer.z[rows])
-                if program.linear @ answer.x <= _FEASIBLE:
-                    self.prover.offer_point(form.point(answer))
-                    return

@@ -7,12 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.judge.infeasibility import Infeasible, exposed_faces, proves_infeasibility, separation
+from hpmodel.backend.judge.infeasibility import (
+    Infeasible,
+    are_cancelling_normals,
+    exposed_faces,
+    proves_infeasibility,
+    separation,
+)
 from hpmodel.backend.judge.membership import ROUNDING
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.solvers.proofs.lifting import lifted, quadratic_form
-from hpmodel.backend.solvers.proofs.purification import NEGLIGIBLE_SHARES, purer_multipliers
+from hpmodel.backend.solvers.proofs.purification import NEGLIGIBLE_SHARES, distinct, purer_multipliers
 
 _MOST_FACES = 3  # one within the other; the multipliers of a further one would be lost in the hint's rounding
 
@@ -27,7 +33,7 @@ def prove_infeasible(system: System, units: Units, normals: list[Array], budget:
         np.concatenate([np.append(form.root.preimage(y[:-1]), y[-1]) if form else y for form, y in zip(forms, hint)])
         for hint in _thinned(system, units, normals)
     ]
-    if (proof := _proof(System(numbered), hints, budget)) is not None:
+    if (proof := _proof(System(numbered), distinct(hints), budget)) is not None:
         parts = zip(forms, np.split(proof, cuts[1:-1]))
         raise Infeasible(system.terms, [np.append(f.root.factor.T @ y[:-1], y[-1]) if f else y for f, y in parts])
 
@@ -50,7 +56,9 @@ def _proof(system: System, hints: list[Array], budget: Budget) -> Array | None:
                     proof[np.concatenate([np.asarray(term.numbers) for term in system.terms])] = np.concatenate(pure)
                     margin, sizes = separation(system, pure)
                     return proof / (margin if margin > ROUNDING * sizes else 1.0)
-                faces = faces or exposed_faces(system, pure)
+                if are_cancelling_normals(system, pure):  # They are exact already, and do not separate.
+                    faces = faces or exposed_faces(system, pure)
+                    break
         if faces is None:
             return None
         system = faces

@@ -50,6 +50,10 @@ _NOISE = 1e-14  # of its row: an entry that a projection onto a curved cone leav
 _ABSENT = 1e-60  # stands in for the size of an entry that is zero, and must stay so
 
 
+def distinct(hints: list[Array]) -> list[Array]:
+    return list({(hint + 0.0).tobytes(): hint for hint in hints}.values())
+
+
 def domain_of(term: Term) -> Term:
     domain = term.function.domain() or Piecewise.interval(-np.inf, np.inf)
     return replace(term, function=domain, weights=np.ones(term.operator.shape[0] // domain.width))
@@ -88,12 +92,12 @@ def _purer(hint: Array, terms: Sequence[Term], nearer: Callable[[Array, _Pass], 
 
 
 def _projection(system: System, units: Units, x: Array, y: list[Array], kind: _Pass, budget: Budget) -> Iterate:
-    flat, looseness = Hessian(np.zeros(len(x))), _RANK_LOOSENESS if kind is _Pass.KEEPING_RANKS else _LOOSENESS
-    newton = ByProducts() if kind is _Pass.BY_PRODUCTS else NewtonSystem()
-    lagrangian = Lagrangian(system, units, flat, 1.0, y, x, 1.0, looseness, newton)
-    enough = _SETTLED * np.sqrt(len(x))
-    steps = _RANK_STEPS if kind is _Pass.KEEPING_RANKS else _NEWTON_STEPS
-    return lagrangian.minimise(np.zeros(len(x)), steps, budget, enough, exactness=0.0)[0]
+    newton, level = ByProducts() if kind is _Pass.BY_PRODUCTS else NewtonSystem(), np.zeros(len(x))
+    lagrangian = Lagrangian(system, units, Hessian(level), 1.0, y, x, 1.0, _LOOSENESS, newton)
+    steps = _NEWTON_STEPS
+    if kind is _Pass.KEEPING_RANKS:
+        lagrangian, steps = replace(lagrangian, looseness=_RANK_LOOSENESS), _RANK_STEPS
+    return lagrangian.minimise(level, steps, budget, _SETTLED * np.sqrt(len(x)), exactness=0.0)[0]
 
 
 def _nearer(domains: Sequence[Term], x: Array, kind: _Pass, budget: Budget) -> Array:

@@ -15,7 +15,7 @@ from hpmodel.backend.judge.unboundedness import Rays
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.solvers.proofs.lifting import lifted, quadratic_form
-from hpmodel.backend.solvers.proofs.purification import NEGLIGIBLE_SHARES, purer_rays
+from hpmodel.backend.solvers.proofs.purification import NEGLIGIBLE_SHARES, distinct, purer_rays
 
 _LONGEST_CHAIN = 12  # of rays, each of which frees a constraint for the next
 
@@ -33,7 +33,7 @@ def proves_unboundedness(
 ) -> bool:
     """Iterates that run off mix the rays of a chain at different scales, so one direction serves as a hint for all."""
     sizes = np.abs(direction) / columns
-    hints = [direction * (sizes > share * largest(sizes)) for share in NEGLIGIBLE_SHARES]
+    hints = distinct([direction * (sizes > share * largest(sizes)) for share in NEGLIGIBLE_SHARES])
     for _ in range(_LONGEST_CHAIN):
         following = None
         for ray in (each for hint in hints for each in purer_rays(rays, hint, budget)):
