@@ -176,3 +176,20 @@ def test_a_kink_in_a_function_of_parameters_is_named():
     problem = minimise(hp.square(x - hp.abs(p)))
     with pytest.warns(hp.SolverWarning, match=r"the kink of abs\(p\)"):
         slopes(problem, p, x)
+
+
+def test_a_vertex_stays_put_without_a_warning():
+    rng, x, p = np.random.default_rng(0), hp.Variable(3), hp.Parameter(3, value=[0.1, 0.2, 0.3])
+    problem = minimise(hp.norm1(rng.normal(size=(300, 3)) @ x - rng.normal(size=300)) + hp.sum_squares(x - p))
+    with warnings.catch_warnings(action="error", category=hp.SolverWarning):
+        assert slopes(problem, p, x) == approx((0, 0), abs=1e-9)
+
+
+def test_rows_that_a_dual_solver_leaves_just_off_their_kinks():
+    rng, x, p = np.random.default_rng(0), hp.Variable(200), hp.Parameter(200, value=np.zeros(200))
+    rows = rng.normal(size=(5, 200))
+    problem = minimise(hp.norm1(rows @ x - 1) + hp.sum_squares(x - p))
+    problem.solve(solver="separable-dual", requires_grad=True)
+    p.delta = rng.normal(size=200)
+    problem.derivative()
+    assert x.delta == approx(p.delta - np.linalg.pinv(rows) @ rows @ p.delta, abs=1e-8)

@@ -56,4 +56,6 @@ class SeparableCertificate(Certificate):
     @property
     def subgradients(self) -> Subgradients:
         pull = np.nan_to_num(-self.point.gradient - self.rows.operator.adjoint(self.y))
-        return [(self.x, self.program.separable.pieces.nearest_subgradient(self.x, pull)), (self.inside, self.y)]
+        # A row that only nearly meets the kink or bound that its multiplier points to counts as on it.
+        rows = cast(Piecewise, self.rows.function).maximiser(self.y, self.inside)
+        return [(self.x, self.program.separable.pieces.nearest_subgradient(self.x, pull)), (rows, self.y)]

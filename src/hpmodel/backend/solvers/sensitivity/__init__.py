@@ -18,6 +18,7 @@ from hpmodel.backend.solvers.sensitivity.system import FaceSystem, Response
 
 _STIFF = 1e6  # times the curvature: each refinement then gains about as many digits as rounding leaves it
 _SLACK_FORCE = 0.01  # of the curvature times x: the size of the forces where no constraint pushes
+_SMALL = 1e-3  # of the distances in the data: a smaller x has no size of its own
 _UNRESISTED = 1e-3  # of a force: if more of it meets no resistance, the answer is not unique
 _DISTINCT = 1e-4  # of a move: the difference between two sides that makes a kink
 
@@ -59,9 +60,9 @@ class Sensitivity:
         bends = self.hessian.diagonal_estimate()
         self.columns = column_scales(self.terms, bends)
         self.rows = [row_scales(term, self.columns) for term in self.terms]
-        size = largest(x / self.columns) or 1.0
-        bend = float(np.mean(bends * self.columns**2))
-        self.unit = max(largest(forces * self.columns) / size, _SLACK_FORCE * bend) or 1.0
+        force, bend = largest(forces * self.columns), float(np.mean(bends * self.columns**2))
+        size = max(largest(x / self.columns), self._least_size(force / bend if bend else np.inf)) or 1.0
+        self.unit = max(force / size, _SLACK_FORCE * bend) or 1.0
         self.stiffening = _STIFF * max(1.0, bend / self.unit)
         self.faces = [
             Face(term, argument, self.multipliers[term.numbers], self.unit * row**2, size / row)
@@ -69,16 +70,28 @@ class Sensitivity:
         ]
         self._systems: dict[Side, FaceSystem] = {}
 
+    def _least_size(self, free_move: float) -> float:
+        """For an answer that is zero up to rounding. The forces would move x so far, or until it meets a kink."""
+        offsets = [np.abs(term.shift()) * term.function.spread(row) for term, row in zip(self.terms, self.rows)]
+        distances = np.concatenate([[free_move], *offsets])
+        distances = distances[(distances > 0) & (distances < INFINITE)]
+        return _SMALL * min(float(np.median(distances)), free_move) if len(distances) else 0.0
+
     def _system(self, side: Side) -> FaceSystem:
         if side not in self._systems:
             faces = [face.linearised(side, self.stiffening) for face in self.faces]
             self._systems[side] = FaceSystem(self.hessian, self.terms, faces, self.columns, self.stiffening * self.unit)
         return self._systems[side]
 
-    def _response(self, side: Side, force: Array, shifts: Array) -> Response:
+    def _whole_force(self, force: Array, shifts: Array) -> Array:
+        """A shift of a smooth term is a force too."""
         for term, (operator, curvature) in zip(self.smooth, self.hessian.parts):
             force = force + operator.adjoint(curvature.apply(shifts[term.numbers]))
-        return self._system(side).respond(force, [shifts[term.numbers] for term in self.terms])
+        return force
+
+    def _response(self, side: Side, force: Array, shifts: Array) -> Response:
+        own_shifts = [shifts[term.numbers] for term in self.terms]
+        return self._system(side).respond(self._whole_force(force, shifts), own_shifts)
 
     def move(self, force: Array, shifts: Array) -> Array:
         """That of x, for a change in the gradient and shifts of the entries."""
@@ -124,4 +137,5 @@ class Sensitivity:
     def _size_of_cause(self, force: Array, shifts: Array) -> float:
         """The move that so large a disturbance would typically cause. It tells a move of zero from its rounding."""
         shifted = [largest(shifts[t.numbers] * t.function.spread(row)) for t, row in zip(self.terms, self.rows)]
-        return _SLACK_FORCE * max(largest(force * self.columns) / self.unit, *shifted, 0.0)
+        pushed = largest(self._whole_force(force, shifts) * self.columns) / self.unit
+        return _SLACK_FORCE * max([pushed, *shifted])
