@@ -55,6 +55,7 @@ INFEASIBLE = {
     "entropy": [v[0], hp.sum(hp.entr(v)) >= 2, hp.sum(v) == 1],
     "mean": [v[0], hp.geo_mean(v) >= 2, hp.sum(v) == 1],
     "logistic": [0, hp.logistic(x) <= 1, x >= 2],
+    "beside a nested cost": [hp.max(hp.exp(v)) + hp.norm(v), hp.norm(v[:2]) <= 1, v[0] + v[1] >= 2],
     "domain": [x, hp.log(x) >= 0, x <= -1],
     "only on the edge of a domain": [-hp.sum(hp.log(v)), hp.sum(v) <= 0],
     "only in the limit": [x, hp.exp(x) <= 0],

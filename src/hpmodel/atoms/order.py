@@ -125,4 +125,5 @@ def dotsort(X: Any, W: Any) -> Expression:
     weights = np.sort(np.concatenate([np.ravel(given.value), np.zeros(x.size - given.size)]))[::-1]
     falls = -np.diff(weights, append=0.0)
     parts = [fall * sum_largest(x, count) for count, fall in enumerate(falls[:-1], 1) if fall]
-    return Alias(sum(parts, falls[-1] * vec(x).sum()), "dotsort", x, given)
+    sign = (vec(x)[: given.size] @ vec(given)).signs
+    return Alias(sum(parts, falls[-1] * vec(x).sum()), "dotsort", x, given, sign=sign if any(sign) else None)

@@ -17,6 +17,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System, Units
@@ -154,9 +155,23 @@ def purer_multipliers(system: System, multipliers: list[Array], budget: Budget) 
     def nearer(joined: Array, kind: _Pass) -> Array:
         charts = [chart(cone, y, kind is _Pass.KEEPING_RANKS) for cone, y in zip(cones, np.split(joined, cuts))]
         found = _nearer_multipliers(System([each.cone for each in charts]), [each.y for each in charts], kind, budget)
-        return np.concatenate([each.restored(y) for each, y in zip(charts, found)])
+        restored = (each.restored(y) for each, y in zip(charts, found))
+        return np.concatenate([_with_support(domain.function, y) for domain, y in zip(domains, restored)])
 
     return (np.split(joined, cuts) for joined in _purer(np.concatenate(multipliers), cones, nearer))
+
+
+def _with_support(domain: Function, y: Array) -> Array:
+    """A projection can end on a limit of normals that is none itself. Such a row is left out from then on."""
+    if not isinstance(domain, Epigraph):
+        return y
+    function, (slopes, levels) = domain.inner, domain.split(y)
+    inner_domain = function.domain()
+    unpriced = np.zeros(len(slopes)) if inner_domain is None else inner_domain.dual_pair(slopes)[0]
+    slopes = np.where(function.spread(levels == 0), unpriced, slopes)
+    if isinstance(function, Scalar):
+        levels = np.where((slopes == 0) & (function.conjugate(np.zeros(len(slopes))) == np.inf), 0.0, levels)
+    return np.concatenate([slopes, levels])
 
 
 def _nearer_multipliers(cones: System, multipliers: list[Array], kind: _Pass, budget: Budget) -> list[Array]:
