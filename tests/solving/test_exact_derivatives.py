@@ -193,3 +193,9 @@ def test_rows_that_a_dual_solver_leaves_just_off_their_kinks():
     p.delta = rng.normal(size=200)
     problem.derivative()
     assert x.delta == approx(p.delta - np.linalg.pinv(rows) @ rows @ p.delta, abs=1e-8)
+
+
+def test_a_kink_without_weight_holds_nothing():
+    x, p = hp.Variable(2), hp.Parameter(value=0.0)
+    problem = minimise(np.array([1.0, 0.0]) @ hp.pos(p - x) + hp.sum_squares(x - [-3, 1]), [x <= 0])
+    assert slopes(problem, p, x) == approx((0, 0))

@@ -52,17 +52,22 @@ def scaled(term: Term, factors: Array) -> Term:
     return replace(term, operator=Product(rows, term.operator), offset=factors * term.shift())
 
 
-def tangent_cone(term: Term, epigraph: Epigraph, rate: Array) -> list[Term]:
+def tangent_cone(term: Term, x: Array) -> list[Term]:
     """A projection onto a perspective's epigraph is slow near its edges, where rays often lie. So use tangent planes.
 
-    An entry of a pair with an infinite slope must vanish.
+    An entry of a pair with an infinite slope must vanish. Any other term stays as it is.
     """
-    pairs, levels = epigraph.split(rate)
+    epigraph = term.function
+    if not (isinstance(epigraph, Epigraph) and isinstance(epigraph.inner, Perspective)):
+        return [term]
+    pairs, levels = epigraph.split(term.argument(term.operator.apply(x)))
     slopes = epigraph.inner.subgradient(np.maximum(pairs, 0))
     upper = np.where(np.isinf(slopes), 0.0, np.inf)
     normals = np.concatenate([np.where(np.isfinite(slopes), slopes, 0.0), -np.ones(len(levels))])
-    planes = sp.csr_array((normals, (epigraph.spread(np.arange(len(levels))), np.arange(len(rate)))))
-    below = Term(Piecewise.interval(-np.inf, 0.0), np.ones(len(levels)), Matrix(planes @ term.matrix()))
+    planes = sp.csr_array((normals, (epigraph.spread(np.arange(len(levels))), np.arange(len(normals)))))
+    below = Term(
+        Piecewise.interval(-np.inf, 0.0), np.ones(len(levels)), Matrix(planes @ term.matrix()), planes @ term.shift()
+    )
     return [term.part(Piecewise.interval(0.0, upper), np.arange(len(pairs))), below]
 
 

@@ -15,7 +15,6 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Spectral
@@ -103,6 +102,7 @@ def _projection(system: System, units: Units, x: Array, y: list[Array], kind: _P
 
 def _nearer(domains: Sequence[Term], x: Array, kind: _Pass, budget: Budget) -> Array:
     """One pass towards the domains, in which no entry of x that is zero moves."""
+    domains = [part for term in domains for part in tangent_cone(term, x)]
     if kind is _Pass.KEEPING_RANKS:
         domains = [null_block(term, term.argument(term.operator.apply(x))) or term for term in domains]
     columns = np.where(x != 0, np.abs(x), _ABSENT * np.abs(x[x != 0]).min(initial=1.0))
@@ -138,10 +138,7 @@ def _descent_cone(terms: list[Term], linear: Array, ray: Array) -> list[Term]:
             lower = np.where(is_kinked & (rate >= 0), 0.0, function.lower)
             upper = np.where(is_kinked & (rate <= 0), 0.0, function.upper)
             term = replace(term, function=Piecewise.interval(lower, upper))
-        if isinstance(function, Epigraph) and isinstance(function.inner, Perspective):
-            cones += tangent_cone(term, function, rate)
-        else:
-            cones.append(domain_of(term))
+        cones.append(domain_of(term))
     return [*cones, Term(Piecewise.interval(-np.inf, 0.0), np.ones(1), Matrix(slopes[None]))]
 
 

@@ -89,7 +89,7 @@ class Face:
         return Linearised(function.envelope(on_face.point, on_face.multiplier, stiff, weights).curvature, compliance)
 
     def _held_rows(self, side: Side) -> Array:
-        is_held = self._curvature_at(0.0).diagonal > 0
+        is_held = (self._curvature_at(0.0).diagonal > 0) & (self.term.weights > 0)
         if side is Side.HELD:
             return is_held | self.is_borderline
         if side is Side.RELEASED:
