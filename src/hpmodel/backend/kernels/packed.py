@@ -53,15 +53,6 @@ def dot(first: Array, second: Array, start: int, end: int) -> float:
 
 
 @helper
-def _copy(source: Array, target: Array) -> bool:
-    """Returns whether that changed the target."""
-    differs = False
-    for i in range(len(source)):
-        differs, target[i] = differs | (target[i] != source[i]), source[i]
-    return differs
-
-
-@helper
 def typical(x: Array, units: Array) -> float:
     total = 0.0
     for j in range(len(x)):
