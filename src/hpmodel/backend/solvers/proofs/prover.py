@@ -55,7 +55,7 @@ class Prover:
     def try_multipliers(self, multipliers: list[Array], units: Units, budget: Budget) -> None:
         """Those that an engine offers as a proof of infeasibility."""
         normals = signs.admitted_normals(self.system, multipliers)
-        if signs.nearly_cancel(self.system, units, normals):
+        if signs.nearly_separate(self.system, units, normals):
             prove_infeasible(self.system, units, normals, budget.unrationed())
 
     def offer_point(self, x: Array) -> None:

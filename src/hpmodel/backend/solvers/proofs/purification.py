@@ -19,9 +19,10 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.judge.membership import without_rounding
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.judge.unboundedness import Rays
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import ByProducts, NewtonSystem
 from hpmodel.backend.linear.operators import Matrix
@@ -37,14 +38,15 @@ from hpmodel.backend.solvers.proofs.charts import (
 )
 
 NEGLIGIBLE_SHARES = 1e-6, 0.0, 1e-3  # of a hint's largest entry: smaller ones are dropped before each attempt
-_PASSES = 4  # each in the units that the last one left
+_PASSES = 3  # of each kind, each in the units that the last one left
 _RANK_PASSES = 16  # that follow with the ranks of matrices fixed
 _LARGE = 1000  # variables, beyond which products are tried first, since one factorisation can take seconds
 _NEWTON_STEPS, _RANK_STEPS = 20, 3  # in one pass; with the ranks fixed, it is nearly linear
 _LOOSENESS = 1e10  # the inverse of the pull towards the candidate, and so the factor that one pass gains
-_RANK_LOOSENESS = 1e14  # as loose as a factorisation allows, since what is left to gain has so little curvature
+_MOST_LOOSENESS = 1e14  # as loose as a factorisation allows, for what is left along directions of little curvature
 _SETTLED = 1e-15  # the slope in each variable at which a pass ends
 _LITTLE = 1e-2  # of a candidate: a pass that keeps the ranks changes a true proof by less
+_ALL_MELTING = 0.1  # of what it was: if no entry keeps so much, there is no proof near the hint
 _MELTED = 1e-9  # of what it was: an entry that has shrunk so far is zero
 _NOISE = 1e-14  # of its row: an entry that a projection onto a curved cone leaves where there should be none
 _ABSENT = 1e-60  # stands in for the size of an entry that is zero, and must stay so
@@ -70,13 +72,14 @@ def _inverse(sizes: Array) -> Array:
 class _Pass(Enum):
     BY_PRODUCTS = auto()
     BY_FACTORS = auto()
+    LOOSELY = auto()  # for ill-conditioned constraints
     KEEPING_RANKS = auto()
 
 
 def _purer(hint: Array, terms: Sequence[Term], nearer: Callable[[Array, _Pass], Array]) -> Iterator[Array]:
     """A matrix from an interior method has the right rank already. One from iterates that ran off must first melt."""
-    by_products = [_Pass.BY_PRODUCTS] * (_PASSES if terms[0].operator.shape[1] > _LARGE else 0)
-    melting = by_products + [_Pass.BY_FACTORS] * _PASSES
+    by_products = [_Pass.BY_PRODUCTS] * (1 if terms[0].operator.shape[1] > _LARGE else 0)
+    melting = by_products + [_Pass.BY_FACTORS, _Pass.LOOSELY] * _PASSES
     ranked = [_Pass.KEEPING_RANKS] * (_RANK_PASSES if any(map(has_rank_chart, terms)) else 0)
     yield hint
     for schedule in (ranked, melting + ranked):
@@ -86,6 +89,8 @@ def _purer(hint: Array, terms: Sequence[Term], nearer: Callable[[Array, _Pass], 
             change = largest(candidate - before)
             if not (0 < largest(candidate) < np.inf and change > 0):
                 break
+            if largest(ratio(candidate, hint)) < _ALL_MELTING:
+                break
             if kind is _Pass.KEEPING_RANKS and change > _LITTLE * largest(before):
                 break
             yield candidate
@@ -93,10 +98,9 @@ def _purer(hint: Array, terms: Sequence[Term], nearer: Callable[[Array, _Pass], 
 
 def _projection(system: System, units: Units, x: Array, y: list[Array], kind: _Pass, budget: Budget) -> Iterate:
     newton, level = ByProducts() if kind is _Pass.BY_PRODUCTS else NewtonSystem(), np.zeros(len(x))
-    lagrangian = Lagrangian(system, units, Hessian(level), 1.0, y, x, 1.0, _LOOSENESS, newton)
-    steps = _NEWTON_STEPS
-    if kind is _Pass.KEEPING_RANKS:
-        lagrangian, steps = replace(lagrangian, looseness=_RANK_LOOSENESS), _RANK_STEPS
+    looseness = _MOST_LOOSENESS if kind in (_Pass.LOOSELY, _Pass.KEEPING_RANKS) else _LOOSENESS
+    lagrangian = Lagrangian(system, units, Hessian(level), 1.0, y, x, 1.0, looseness, newton)
+    steps = _RANK_STEPS if kind is _Pass.KEEPING_RANKS else _NEWTON_STEPS
     return lagrangian.minimise(level, steps, budget, _SETTLED * np.sqrt(len(x)), exactness=0.0)[0]
 
 
@@ -153,9 +157,17 @@ def purer_multipliers(system: System, multipliers: list[Array], budget: Budget) 
         charts = [chart(cone, y, kind is _Pass.KEEPING_RANKS) for cone, y in zip(cones, np.split(joined, cuts))]
         found = _nearer_multipliers(System([each.cone for each in charts]), [each.y for each in charts], kind, budget)
         restored = (each.restored(y) for each, y in zip(charts, found))
-        return np.concatenate([_with_support(domain.function, y) for domain, y in zip(domains, restored)])
+        normals = [_with_support(domain.function, y) for domain, y in zip(domains, restored)]
+        return np.concatenate(with_bounds(system, normals))
 
     return (np.split(joined, cuts) for joined in _purer(np.concatenate(multipliers), cones, nearer))
+
+
+def with_bounds(system: System, normals: list[Array]) -> list[Array]:
+    """The bounds, which are the first term, take up what the other terms leave over."""
+    rest = [np.zeros(system.size), *normals[1:]]
+    left_over = without_rounding(-system.adjoint(rest), system.forces(rest))
+    return [domain_of(system.terms[0]).function.dual_pair(left_over)[0], *normals[1:]]
 
 
 def _with_support(domain: Function, y: Array) -> Array:
@@ -176,9 +188,10 @@ def _nearer_multipliers(cones: System, multipliers: list[Array], kind: _Pass, bu
     sizes = [_row_sizes(function, np.abs(y)) for function, y in zip(functions, multipliers)]
     sizes = [np.ones(len(size)) if function is FREE_ENTRIES else size for function, size in zip(functions, sizes)]
     forces = cones.forces([function.spread(size) for function, size in zip(functions, sizes)])
-    sizes[0] = forces  # A bound may take up any share of the force on its variable.
-    rows = [np.maximum(size, _ABSENT * forces[forces > 0].min(initial=1.0)) for size in sizes]
-    units = Units(1 / rows[0], rows, 1.0, 1.0)
+    # A bound may take up any share of the force on its variable. Idle ones can make the steps zigzag.
+    sizes[0] = forces * (sizes[0] > _MELTED * forces) if kind is _Pass.LOOSELY else forces
+    least = _ABSENT * forces[forces > 0].min(initial=1.0)
+    units = Units(1 / np.maximum(forces, least), [np.maximum(size, least) for size in sizes], 1.0, 1.0)
     found = _projection(cones, units, np.zeros(cones.size), multipliers, kind, budget)
     return list(map(_without_melted, functions, [envelope.multiplier for envelope in found.envelopes], sizes))
 

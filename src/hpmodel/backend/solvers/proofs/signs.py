@@ -9,27 +9,32 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.solvers.proofs.purification import domain_of, with_bounds
 
-_CANCELLED = 1e-3  # of their sizes, which the sum of normals that are worth purifying does not exceed
+_NEARLY = 1e-3  # of its terms: a sum of a hint may miss zero by so much
 _FAR = 1e4  # times the size of x: a descent that lasts so long is suspect
 _ON_THE_RAY = 1e-3  # how far the ray may stray from a domain, for each unit of distance
 
 
 def admitted_normals(system: System, multipliers: list[Array]) -> list[Array]:
     """The nearest normals of the domains."""
-    normals: list[Array] = []
-    for number in reversed(range(len(system.terms))):
-        term, y = system.terms[number], multipliers[number]
-        if not number:  # The bounds take up what the other terms leave over.
-            y = -system.adjoint([np.zeros(len(y)), *normals[::-1]])
-        domain = term.function.domain()
-        normals.append(np.zeros(len(y)) if domain is None else domain.dual_pair(y)[0])
-    return normals[::-1]
+    domains = [domain_of(term).function for term in system.terms]
+    return with_bounds(system, [domain.dual_pair(y)[0] for domain, y in zip(domains, multipliers)])
 
 
-def nearly_cancel(system: System, units: Units, normals: list[Array]) -> bool:
-    forces = system.forces(normals)
-    return largest(system.adjoint(normals) * units.columns) < _CANCELLED * largest(forces * units.columns)
+def nearly_separate(system: System, units: Units, normals: list[Array]) -> bool:
+    """Whether the normals nearly cancel, and do not fall clearly short of separating."""
+    if not largest(system.adjoint(normals) * units.columns) < _NEARLY * largest(system.forces(normals) * units.columns):
+        return False
+    parts = [
+        part
+        for term, y in zip(system.terms, normals)
+        for part in (y * term.shift(), -domain_of(term).function.dual_pair(y)[1])
+    ]
+    summands = np.concatenate(parts)
+    # Where all the data of a proof is zero, so are its summands, apart from the hint's noise.
+    noise = _NEARLY * units.primal * largest(system.forces(normals) * units.columns)
+    return not summands.sum() < -_NEARLY * (np.abs(summands).sum() + noise)
 
 
 def excluded_radius(system: System, units: Units, normals: list[Array], separation: float) -> float:
