@@ -95,7 +95,11 @@ class Constraint:
     @property
     def residual(self) -> Any:
         """By how much the variables' values violate the constraint, or None if they have none."""
-        left, right = (arg.value for arg in self.sides)
+        return self.residual_with({})
+
+    def residual_with(self, known: dict[int, Any]) -> Any:
+        """That of a plain constraint, with other values for some nodes, by their ids."""
+        left, right = (arg.value_with(known) for arg in self.sides)
         return None if left is None or right is None else self._excess(dense(left) - dense(right))
 
     def violation(self) -> Any:

@@ -68,3 +68,10 @@ def test_matrix_frac_refuses_a_matrix_that_is_not_definite():
 def test_a_masked_array_can_be_a_bound():
     x = hp.Variable(2)
     assert minimise(hp.sum(x), [np.ma.array([1.0, 2.0], mask=False) <= x]).solve() == approx(3)
+
+
+def test_an_indicator_inside_a_perspective_sees_the_quotient():
+    x, scale = hp.Variable(), hp.Variable(nonneg=True)
+    scaled = hp.perspective(hp.abs(x) + hp.transforms.indicator([x <= 1]), scale)
+    assert minimise(scaled + hp.square(x - 9), [scale == 3]).solve() == approx(39)
+    assert scaled.value == approx(3)

@@ -13,7 +13,7 @@ from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import Atom, Definition
 from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.canon.formulation import Formulation
-from hpmodel.constraints import Constraint
+from hpmodel.constraints import Composite, Constraint
 from hpmodel.errors import SolverWarning
 from hpmodel.expressions.expression import ANY_SIGN, Bend, Expression, Sign
 from hpmodel.expressions.leaves import Constant, Parameter, Variable, parameters_in, substituted, variables_in
@@ -192,7 +192,12 @@ class _Indicator(Atom):
         super().__init__((), *variables_in(roots), *parameters_in(roots))
 
     def evaluate(self, *values: Any) -> Any:
-        return 0.0 if all(constraint.value(self._tolerance) for constraint in self._constraints) else np.inf
+        known = dict(zip(map(id, self.args), values))
+        # A cone class measures its residual at the variables' own values alone.
+        residuals = [
+            each.residual if isinstance(each, Composite) else each.residual_with(known) for each in self._constraints
+        ]
+        return 0.0 if all(each is None or np.all(each <= self._tolerance) for each in residuals) else np.inf
 
     def _define(self) -> Definition:
         return Constant(0.0), self._constraints
