@@ -18,6 +18,7 @@ from generators.twins import dense
 CLOSE = 2e-6  # relative, for values and violations
 # CVXPY's backend in C++ ends the process on some of these models.
 CLARABEL = {"solver": "CLARABEL", "ignore_dpp": True, "canon_backend": "SCIPY"}
+HUGE_MULTIPLIER = 1e4  # for data of size one
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -81,7 +82,11 @@ def reference(problem):
         raise Skip(f"solving: {error!r}") from None
     if not (is_sound and np.isfinite(value) and abs(value - promised) <= 1e-7 * (1 + abs(value))):
         raise Skip("no trustworthy answer")
-    return Reference("optimal", value, [each.dual_value for each in problem.constraints])
+    duals = [each.dual_value for each in problem.constraints]
+    # Without a strictly feasible point, a violation of 1e-9 can gain its square root, which huge multipliers betray.
+    if any(np.abs(flat(dual)).max() > HUGE_MULTIPLIER for dual in duals):
+        raise Skip("the reference gains from its violation")
+    return Reference("optimal", value, duals)
 
 
 def flat(dual):
