@@ -54,6 +54,9 @@ def judge(seed):
         return "wrong gap", route
     if status not in ("optimal", "infeasible", "unbounded"):
         return "no minimiser" if "no minimiser" in problem.result.message and has_escaped(twin) else "unsolved", route
+    if status == "infeasible" and twin.status == "unbounded":  # Clarabel does not look for a feasible point.
+        twin = cp.Problem(cp.Minimize(0 * twin.objective.expr), twin.constraints)
+        twin.solve(solver="CLARABEL")
     if status != "optimal":
         return "right" if twin.status.startswith(status) else "wrong status", route
     for variable in twin.variables():
