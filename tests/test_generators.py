@@ -20,3 +20,8 @@ def test_no_answer_is_wrong(generator):
     endings = {seed: run_seed(generator, seed)[:2] for seed in range(SEEDS[generator])}
     assert {seed: words for seed, (ending, words) in endings.items() if ending in ("wrong", "crashed")} == {}
     assert sum(ending == "right" for ending, _ in endings.values()) > len(endings) / 2
+
+
+def test_an_infimum_on_the_edge_of_a_nested_domain():
+    """A weight of zero leaves only the domain of a nested power, whose projection stops just short of the edge."""
+    assert run_seed("resolves", 200_114)[0] == "right"

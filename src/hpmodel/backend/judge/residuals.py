@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
@@ -71,12 +72,21 @@ def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplie
         return argument - inside, values.sum(), np.abs(slack).sum() + abs(inner(multiplier, argument - inside))
     work = function.collect(multiplier * (argument - point))
     if function.is_indicator:
-        return argument - point, 0.0, np.abs(work).sum()
+        return argument - point, 0.0, np.abs(work).sum() + _short_of_edge(function, point, multiplier)
     here, there = weights * function.value(argument), weights * function.value(point)
     outside = ~np.isfinite(here) & function.is_finite_at_edge
     slack = np.where(outside, work, here - there - work)
     violation = (argument - point) * (function.domain() is not None)  # elsewhere the slack says it all
     return violation, np.where(outside, there, here).sum(), np.abs(slack).sum()
+
+
+def _short_of_edge(function: Function, point: Array, multiplier: Array) -> float:
+    """Without a price on its level, an epigraph can push only from the edge of its function's domain."""
+    if not (isinstance(function, Epigraph) and isinstance(domain := function.inner.domain(), Piecewise)):
+        return 0.0
+    slopes, levels = function.split(multiplier)
+    normals, supports = domain.dual_pair(np.where(levels == 0, slopes, 0.0))
+    return float(np.abs(supports - normals * function.split(point)[0]).sum())
 
 
 def beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array) -> float:
