@@ -71,6 +71,7 @@ from hpmodel.atoms.tensors import (
     vec_to_upper_tri,
 )
 from hpmodel.atoms.wraps import imag, psd_wrap, real, symmetric_wrap
+from hpmodel.backend.kernels.kernel import precompile
 from hpmodel.constraints import PSD, Constraint, NonNeg, NonPos, Zero
 from hpmodel.errors import DCPError, DPPError, SolverError, SolverWarning
 from hpmodel.expressions.algebra import matmul, multiply
@@ -103,7 +104,7 @@ __all__ = [
     "log1p", "log_det", "log_normcdf", "log_sum_exp", "logdet", "loggamma", "logistic", "matmul", "matrix_frac", "max",
     "maximum", "mean", "min", "minimum", "mixed_norm", "moveaxis", "multiply", "neg", "norm", "norm1", "norm2",
     "normNuc", "norm_inf", "outer", "partial_trace", "partial_transpose", "permute_dims", "perspective", "pnorm", "pos",
-    "power", "precision_graph", "promote", "prox_atom", "psd_wrap", "ptp", "quad_form", "quad_over_lin",
+    "power", "precision_graph", "precompile", "promote", "prox_atom", "psd_wrap", "ptp", "quad_form", "quad_over_lin",
     "quantum_cond_entr", "quantum_rel_entr", "real", "register_with_cvxpy", "rel_entr", "reshape", "scalar_atom",
     "scalar_product", "scalene", "sigma_max", "simplex", "skew_symmetric_wrap", "sqrt", "square", "squeeze", "stack",
     "std", "sum", "sum_largest", "sum_smallest", "sum_squares", "suppfunc", "swapaxes", "symmetric_wrap", "tr_inv",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
@@ -13,6 +14,53 @@ from scipy.sparse.linalg import LinearOperator
 
 # Without it, a compiled function counts references to each array in a tuple that it reads, which doubles its time.
 NUMBA_WITHOUT_COUNTING = {"_nrt": False}
+
+
+def numba_processor() -> Any:
+    """The processor and the features that Numba compiles for."""
+    from numba.core.registry import cpu_target
+
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+def machine_code_of(function: Any) -> bytes:
+    """All that Numba has compiled of a function."""
+    from numba.core.serialize import dumps
+
+    return dumps([result._reduce() for result in function.overloads.values()])
+
+
+def function_from_machine_code(routine: Callable[..., Any], code: bytes) -> Any:
+    """Numba's own loader would first set up the whole compiler, which doubles the wait."""
+    import numba
+    from numba.core.compiler import CompileResult
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.runtime import rtsys
+
+    function = numba.njit(routine)
+    with global_compiler_lock:
+        rtsys.initialize(function.targetctx)
+        for parts in pickle.loads(code):
+            function.add_overload(CompileResult._rebuild(function.targetctx, *parts))
+    function.disable_compile()
+    return function
+
+
+class NumbaFile:
+    """One entry in the files of Numba's cache, which are replaced in one step so that processes can share them."""
+
+    def __init__(self, folder: str, name: str) -> None:
+        from numba.core.caching import IndexDataCacheFile
+
+        self.name, self.files = name, IndexDataCacheFile(folder, name, source_stamp=name)
+
+    def read(self) -> Any:
+        return self.files.load(self.name)
+
+    def write(self, value: Any) -> None:
+        # Saving reads the old index, which may be damaged.
+        self.files.flush()
+        self.files.save(self.name, value)
 
 
 def let_linear_operators_defer_to(kind: type) -> None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import time
 import warnings
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import cache, partial
 from itertools import count
@@ -34,6 +34,9 @@ from hpmodel.solving.options import Options
 from hpmodel.solving.paths import Path, follow
 from hpmodel.solving.resolving import Resolver
 from hpmodel.solving.results import TABLE_HEADER, Result, SizeMetrics, SolverStats, table_row
+
+# The warning filters are shared by all threads, so they cannot serve to keep one solve quiet.
+_is_inner = ContextVar("is_inner", default=False)
 
 
 class Problem:
@@ -139,17 +142,17 @@ class Problem:
         parsed = Options.parse(options if solver is None else {"solver": solver, **options})
         if parsed.enforce_dpp and not self.is_dpp():
             raise DPPError("The model does not follow CVXPY's rules for parameters. hpmodel does not need them.")
-        if parsed.allows_shortcut and self._resolver is not None and self._resolved(self._resolver, parsed):
+        budget = Budget(parsed.time_limit)
+        if parsed.allows_shortcut and self._resolver is not None and self._resolved(self._resolver, parsed, budget):
             return self.value
-        outcome = self._solve(parsed)
+        outcome = self._solve(parsed, budget)
         if self._resolver is None and outcome.status == driver.OPTIMAL and self._formulation.parameters:
             self._resolver = Resolver(self._formulation, self._constraints)
-        if outcome.status != driver.OPTIMAL:
+        if outcome.status != driver.OPTIMAL and not _is_inner.get():
             warnings.warn(outcome.message, SolverWarning, stacklevel=2)
         return outcome.value
 
-    def _solve(self, options: Options) -> driver.Outcome:
-        budget = Budget(options.time_limit)
+    def _solve(self, options: Options, budget: Budget) -> driver.Outcome:
         self._formulation.require_convex()
         values = self._formulation.snapshot()
         terms = self._formulation.terms(values)
@@ -175,14 +178,18 @@ class Problem:
             raise KeyboardInterrupt
         return replace(outcome, value=self.value)
 
-    def _resolved(self, resolver: Resolver, options: Options) -> bool:
+    def _resolved(self, resolver: Resolver, options: Options, budget: Budget) -> bool:
         """Try the last active set. The plan and the gap of its answer are worked out only if they are read."""
-        began, last = time.perf_counter(), self.result.solver if self.result else None
-        answer = resolver.solve(options.tol, follows_specialised=last is not None and TABLE.named(last).is_specialised)
+        last = self.result.solver if self.result else None
+        follows_specialised = last is not None and TABLE.named(last).is_specialised
+        # One that is interrupted half way through a change of its arrays must not be used again.
+        self._resolver = None
+        answer = resolver.solve(options.tol, budget, follows_specialised)
+        self._resolver = resolver
         if answer is None:
             return False
         self.status, self.value, self._derivatives = driver.OPTIMAL, self._objective.sense * answer.value, None
-        choice, seconds = cache(partial(resolver.choice_at, answer.values)), time.perf_counter() - began
+        choice, seconds = cache(partial(resolver.choice_at, answer.values)), budget.elapsed
         step = Record(3, 1.0, self.value, 0.0, None, answer.support, seconds, answer.error, None)
         gap = partial(gap_by_solving, choice, self._objective.sense * self.value, options)
         self.result = Result(Plan(choice), gap, answer.error, (step,), messages.PASSED, "active-set", ())
@@ -286,6 +293,13 @@ class Problem:
     def _repr_html_(self) -> str:
         lines = (printing.formula(line).replace(" " * 10, "&emsp;" * 4) for line in self._lines())
         return printing.card("<br>".join(lines), f"{self.status}, value {self.value}" if self.status else "not solved")
+
+
+def solve_quietly(problem: Problem, **options: Any) -> float | None:
+    """Without a `SolverWarning`, for a problem that the user did not write."""
+    context = copy_context()
+    context.run(_is_inner.set, True)
+    return context.run(problem.solve, **options)
 
 
 def as_constraints(listed: Iterable[Any]) -> list[Constraint]:

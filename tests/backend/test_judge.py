@@ -38,7 +38,7 @@ def solved_packed_model(rng):
     weights = np.concatenate([rng.random(2), unit * rng.random(3), np.ones(6)])
     data = Data(unit * 5 * rng.standard_normal(4), square.data, rows.data, shift, weights, unit * rng.standard_normal())
     workspace = Workspace(square, rows, TABLE, np.array([8, 11]))
-    workspace.solve(data, 1e-8)
+    workspace.solve(data, 1e-8, seconds=np.inf)
     return workspace, data, square.toarray(), rows.toarray()
 
 

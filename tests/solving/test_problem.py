@@ -4,7 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -192,14 +191,3 @@ def test_dependent_regressors_are_called_that():
     with pytest.warns(hp.SolverWarning, match="linearly dependent"):
         problem.solve()
     assert problem.status == "infeasible"
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only there is a fork safe")
-def test_a_large_call_of_piqp_runs_where_it_can_be_stopped(monkeypatch):
-    expected = solved("trend")
-    monkeypatch.setattr("hpmodel.backend.solvers.piqp._QUICK_SIZE", 0)
-    assert solved("trend") == expected
-    monkeypatch.setattr("hpmodel.backend.solvers.piqp._solve", lambda *_: time.sleep(1e6))
-    problem = MODELS["trend"](hp)
-    with pytest.warns(hp.SolverWarning, match="time limit"):
-        problem.solve(solver="piqp", time_limit=0.2)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import FALLING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.exponential import log
+from hpmodel.backend.background import imported
 from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
@@ -51,7 +51,7 @@ class NegativeEntropy(Scalar):
         cones.add_cost(weights * (levels + np.log(sizes) * u))
 
     def proximal_point(self, v: Array, step: Array) -> Array:
-        return step * scipy.special.wrightomega(v / step - 1 - np.log(step))
+        return step * imported("scipy.special").wrightomega(v / step - 1 - np.log(step))
 
 
 class Entr(Elementwise):

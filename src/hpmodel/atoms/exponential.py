@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy  # loads scipy.special on first use
 
 from hpmodel.atoms.atom import RISING, Alias, Definition, Elementwise, Reduction
+from hpmodel.backend.background import imported
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.scalar import NegativeLog, Scalar
@@ -35,7 +35,7 @@ class Exponential(Scalar):
         return np.log(np.maximum(y, 0))
 
     def conjugate(self, y: Array) -> Array:
-        return -scipy.special.entr(y) - y
+        return -imported("scipy.special").entr(y) - y
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         cones.exponential(u, 1.0, t)
@@ -54,7 +54,7 @@ class Softplus(Scalar):
         return values, slopes, bends
 
     def inverse_slope(self, y: Array) -> Array:
-        return scipy.special.logit(np.clip(y, 0, 1))
+        return imported("scipy.special").logit(np.clip(y, 0, 1))
 
     def conjugate(self, y: Array) -> Array:
         values = y * np.log(np.maximum(y, 1e-300)) + (1 - y) * np.log1p(np.maximum(-y, 1e-16 - 1))
@@ -86,7 +86,7 @@ class TimesExponential(Scalar):
         return u * growth, (u + 1) * growth, (u + 2) * growth
 
     def conjugate(self, y: Array) -> Array:
-        u = scipy.special.wrightomega(1 + np.log(np.maximum(y, 1))) - 1
+        u = imported("scipy.special").wrightomega(1 + np.log(np.maximum(y, 1))) - 1
         return y * u * u / (u + 1)
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
@@ -143,14 +143,14 @@ class SoftMaximum(Function):
         return values, slopes, Curvature(slopes, (RankOnes(np.arange(len(u)).reshape(shares.shape), shares, -weights),))
 
     def conjugate(self, y: Array) -> Array:
-        return np.where(np.abs(self.collect(y) - 1) < 1e-14, -self.collect(scipy.special.entr(y)), np.inf)
+        return np.where(np.abs(self.collect(y) - 1) < 1e-14, -self.collect(imported("scipy.special").entr(y)), np.inf)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """Each entry moves by omega(v - level), for the level at which a row's moves add up to its step."""
         rows = v.reshape(-1, self.width) + np.log(step)[:, None]
         level = self.value(v) - step  # too low, and from there Newton's method rises without overshooting
         for _ in range(_LEVEL_STEPS):
-            moves = scipy.special.wrightomega(rows - level[:, None])
+            moves = imported("scipy.special").wrightomega(rows - level[:, None])
             gains, excess = moves / (1 + moves), moves.sum(axis=1) - step
             if not (excess > _SETTLED * step).any():
                 break
@@ -164,7 +164,7 @@ class SoftMaximum(Function):
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         shares = np.maximum(y, TINY)
         shares /= self.spread(self.collect(shares))
-        return shares, -self.collect(scipy.special.entr(shares))
+        return shares, -self.collect(imported("scipy.special").entr(shares))
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         shares = cones.unknowns(np.ones(len(u)))

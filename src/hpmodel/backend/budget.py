@@ -5,17 +5,39 @@ Work is counted in operations, each about one pass over one number in memory. Un
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
+OPERATIONS_PER_SECOND = 1e9  # roughly, on one core
 BLAS_SPEEDUP = 25  # multiplications that a dense matrix product or factorisation does for the price of one operation
 _CALL = 2e4  # what the interpreter adds to each round of an inner loop
 _LEAST_ALLOWANCE = 2e8  # below this, handing over cannot save a noticeable time
 _PROGRESS = 0.1  # the factor by which the error must fall to renew the allowance
 _IDLE_STEPS = 50  # Newton's method that gains no digit in this many steps would only use up `max_iters`
+
+
+class _Clock(threading.local):
+    """Seconds, without those in which this thread waited for the compiler."""
+
+    stood_still = 0.0
+
+    def now(self) -> float:
+        return time.perf_counter() - self.stood_still
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.stood_still += time.perf_counter() - began
+
+
+CLOCK = _Clock()
 
 
 class OutOfTime(Exception):
@@ -35,13 +57,17 @@ class Budget:
     cap = np.inf
 
     def __init__(self, seconds: float | None = None) -> None:
-        self.began = time.perf_counter()
+        self.began = CLOCK.now()
         self.seconds = np.inf if seconds is None else seconds
         self.allow(lambda: np.inf)
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self.began
+        return CLOCK.now() - self.began
+
+    @property
+    def remaining(self) -> float:
+        return self.seconds - self.elapsed
 
     def allow(self, allowance: Callable[[], float], expected: Callable[[], float] = float) -> None:
         """Begin a solver's turn. The allowance is worked out only if the turn grows long, and longer than expected."""
@@ -50,7 +76,7 @@ class Budget:
 
     def unrationed(self) -> Budget:
         """The time that is left, for work of a fixed length that no other solver could take over."""
-        return Budget(self.seconds - self.elapsed)
+        return Budget(self.remaining)
 
     @contextmanager
     def capped(self, work: float) -> Iterator[None]:

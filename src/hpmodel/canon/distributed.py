@@ -41,11 +41,17 @@ class _Template:
 
     root: Expression
     slots: list[Expression]
+    row_shapes: list[tuple[int, ...]]
     variables: list[Variable]
     height: int
     sign: float
 
     def form(self, blocks: Sequence[Any]) -> CanonicalForm:
+        # Dask takes the declared shape of a block on trust.
+        for row_shape, block in zip(self.row_shapes, blocks):
+            expected = blocks[0].shape[0], *row_shape
+            if block.shape != expected:
+                raise ValueError(f"A block of the Dask data has shape {block.shape}, where {expected} is needed.")
         fills = {
             id(slot): TransientConstant(block, "in a block of the Dask array")
             for slot, block in zip(self.slots, blocks)
@@ -128,7 +134,8 @@ class RowSum(Function):
         # The workers must read the values that the parameters have for this solve.
         frozen = {id(each): Constant(each.value, each.name()) for each in parameters_in([node])}
         root = _rebuilt(node, frozen | slots, height, height)
-        self.template = _Template(root, list(slots.values()), variables, height, 1.0 if node.is_convex() else -1.0)
+        row_shapes, sign = [leaf.shape[1:] for leaf in data], 1.0 if node.is_convex() else -1.0
+        self.template = _Template(root, list(slots.values()), row_shapes, variables, height, sign)
         as_dask = require("dask.array", "dask", "Dask data").asarray
         arrays = [as_dask(dense(leaf.value)).rechunk((chunks, *leaf.shape[1:])) for leaf in data]
         self.blocks = list(zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays)))

@@ -10,8 +10,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.applied import Applied
-from hpmodel.backend.linear.arrays import Array, Explicit, inner, largest, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit, inner, largest
+from hpmodel.backend.memory import require_memory
 from hpmodel.errors import through_the_bridge
+from hpmodel.expressions.sparse_data import checked_sparse
 
 _REACHES = 2, 8, 32  # the half widths of the bands that are tried
 _FEW_COLUMNS = 200  # of a LinearOperator: a solve would take more products than reading them does
@@ -70,13 +72,7 @@ def _require_real(dtype: np.dtype, what: str) -> None:
 
 def _sparse(value: Any, what: str) -> Explicit:
     _require_real(value.dtype, what)
-    if value.ndim != 2:
-        return value.toarray().astype(float)
-    if value.format == "csr" and value.dtype == float and value.has_canonical_format:
-        return sp.csr_array(value)
-    matrix = sp.csr_array(value.astype(float, copy=True))
-    matrix.sum_duplicates()
-    return matrix
+    return checked_sparse(value, what)
 
 
 def _dense(value: Any, what: str) -> Array:
@@ -89,7 +85,7 @@ def _dense(value: Any, what: str) -> Array:
     _require_real(array.dtype, what)
     if array.dtype == object:
         return np.array([_number(array, position, what) for position in range(array.size)]).reshape(array.shape)
-    if array.dtype != float or not array.flags.forc:
+    if array.dtype != float or not (array.flags.forc and array.flags.aligned):
         require_memory(array.size, f"{what.lower()} in double precision")
         return array.astype(float)
     return array

@@ -18,11 +18,11 @@ from hpmodel.backend.linear.arrays import (
     compact,
     dense,
     from_entries,
-    require_memory,
     scale_rows,
     stack_rows,
 )
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
+from hpmodel.backend.memory import require_memory
 
 _SMALL = 20_000  # entries below which structure is not worth keeping
 _MOST_PIECES = 6

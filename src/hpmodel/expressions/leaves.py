@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, dense, largest, require_memory
+from hpmodel.backend.linear.arrays import Array, dense, largest
+from hpmodel.backend.memory import require_memory
 from hpmodel.errors import ParameterError, through_the_bridge
 from hpmodel.expressions import printing
 from hpmodel.expressions.data import inspected

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, dense, require_memory
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.memory import require_memory
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import Builder, Expression
 from hpmodel.expressions.forms import Affine

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cache
 from itertools import groupby
 from typing import Any
@@ -13,11 +12,10 @@ import scipy.sparse as sp
 from hpmodel.atoms.quadratic import quad_form
 from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.constraints import Constraint
-from hpmodel.errors import SolverWarning
 from hpmodel.expressions.leaves import Variable
 from hpmodel.extensions.conic import in_cones
 from hpmodel.objectives import Minimize
-from hpmodel.problem import Problem
+from hpmodel.problem import Problem, solve_quietly
 
 BISECTION_OPTIONS = {"low", "high", "eps", "max_iters_interval_search"}
 
@@ -43,8 +41,7 @@ def _solved(data: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
         constraints += [rows.reshape((int(cone.parameter),) * 2) >> 0] if is_matrix else in_cones(rows, [(cone, count)])
     cost = data["c"] @ x + (quad_form(x, sp.csr_array(data["P"]), assume_PSD=True) / 2 if "P" in data else 0)
     problem = Problem(Minimize(cost), constraints)
-    with warnings.catch_warnings(action="ignore", category=SolverWarning):  # its names are not the user's
-        problem.solve(**options)
+    solve_quietly(problem, **options)
     status = "solver_error" if problem.value is None else problem.status
     if x.value is None:
         return {"status": status}

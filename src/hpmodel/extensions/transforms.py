@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -14,13 +13,12 @@ from hpmodel.atoms.atom import Atom, Definition
 from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.canon.formulation import Formulation
 from hpmodel.constraints import Composite, Constraint
-from hpmodel.errors import SolverWarning
 from hpmodel.expressions.expression import ANY_SIGN, Bend, Expression, Sign
 from hpmodel.expressions.leaves import Constant, Parameter, Variable, parameters_in, substituted, variables_in
 from hpmodel.expressions.rearrange import as_expression
 from hpmodel.extensions.conic import ConicSet, flattened
 from hpmodel.objectives import Maximize, Minimize
-from hpmodel.problem import Problem, as_constraints
+from hpmodel.problem import Problem, as_constraints, solve_quietly
 from hpmodel.solving.derivatives import gradient_of_optimum
 
 __all__ = ["indicator", "partial_optimize", "perspective", "suppfunc"]
@@ -33,8 +31,7 @@ def _optimum(problem: Problem) -> float:
     variables = problem.variables()
     before = [variable.value for variable in variables]
     try:
-        with warnings.catch_warnings(action="ignore", category=SolverWarning):
-            value = problem.solve(warm_start=False)
+        value = solve_quietly(problem, warm_start=False)
     finally:
         for variable, own in zip(variables, before):
             variable.save_value(own)

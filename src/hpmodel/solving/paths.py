@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
+from hpmodel.backend.background import imported
+from hpmodel.backend.budget import Budget
 from hpmodel.backend.linear.arrays import Array, dense
+from hpmodel.backend.terminal import has_terminal
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
 from hpmodel.errors import SolverWarning
@@ -50,11 +55,13 @@ class Path:
 
 
 def follow(
-    formulation: Formulation, solve: Callable[[Options], Outcome], parameter: Parameter, values: Any, options: Options
+    formulation: Formulation,
+    solve: Callable[[Options, Budget], Outcome],
+    parameter: Parameter,
+    values: Any,
+    options: Options,
 ) -> Path:
     """`solve` is an ordinary solve at the parameter's present value."""
-    from tqdm.auto import tqdm
-
     if not any(parameter is own for own in formulation.parameters):
         raise ValueError(f"{parameter} is not a Parameter of this problem.")
     form_at = partial(_form_at, formulation, parameter)
@@ -64,13 +71,12 @@ def follow(
     statuses: list[str] = []
     complaints = []
     sweep = Sweep.of(parameter, formulation, form_at, options)
-    with warnings.catch_warnings(action="ignore"):  # tqdm complains in a notebook that has no widgets
-        bar = tqdm(values, desc=f"path in {parameter}", delay=1, disable=None, leave=False)
-    for row, value in enumerate(bar):
+    for row, value in enumerate(_with_progress(values, f"path in {parameter}")):
         # The first point sets the start, and the last leaves the problem with a result of its own.
         is_inner = 0 < row < len(values) - 1 and statuses[-1] == OPTIMAL
         with substituted([parameter], [np.asarray(value)]):
-            outcome = (sweep.solve(float(value)) if sweep and is_inner else None) or solve(options)
+            predicted = sweep.solve(float(value)) if sweep and is_inner else None
+            outcome = predicted or solve(options, Budget(options.time_limit))
         statuses.append(outcome.status)
         complaints += [outcome.message] * (outcome.status != OPTIMAL)
         objectives[row] = np.nan if outcome.value is None else outcome.value
@@ -83,6 +89,18 @@ def follow(
         message = f"{len(complaints)} of {len(values)} points of the path are not optimal. The first: {complaints[0]}"
         warnings.warn(message, SolverWarning, stacklevel=3)
     return Path(parameter, values, solutions, objectives, gaps, tuple(statuses))
+
+
+def _with_progress(values: Array, title: str) -> Iterable[Any]:
+    """A bar where a person can see it. Elsewhere tqdm would still start a thread, and make a lock between processes."""
+    if "ipykernel" in sys.modules:
+        # tqdm's own choice warns if the notebook has no widgets.
+        module = "tqdm.notebook" if find_spec("ipywidgets") else "tqdm"
+    elif has_terminal():
+        module = "tqdm"
+    else:
+        return values
+    return imported(module).tqdm(values, desc=title, delay=1, leave=False)
 
 
 def _checked_values(parameter: Parameter, values: Any, form_at: Callable[[float], CanonicalForm]) -> Array:

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.budget import Budget
 from hpmodel.backend.judge.status import is_optimal
+from hpmodel.backend.kernels.resolve import resolve
 from hpmodel.backend.linear.arrays import Array, Explicit, dense
 from hpmodel.backend.solvers.active_set.workspace import Workspace
 from hpmodel.canon.choice import Choice
@@ -24,6 +26,9 @@ _PROBES, _PROBES_PER_SOLVE = 120, 5  # lowerings that tabulating the map may cos
 _LARGEST_MAP = 1e6  # entries
 _PROBE = 2.0**200  # An entry this large swamps the map's constant, which leaves each slope all its digits.
 _LONGEST_PAUSE = 16  # solves that go the usual way after repeated failures
+
+# An ordinary solve takes about this many operations more than a re-solve, and this many more for each unknown.
+_ORDINARY_SOLVE, _PER_UNKNOWN = 1e7, 2e4
 
 
 class Answer(NamedTuple):
@@ -72,6 +77,7 @@ class Resolver:
         self.is_possible &= not any(root.is_partitioned for root in formulation.roots)
         self.is_possible &= not any(isinstance(constraint, Composite) for constraint in constraints)
         self.is_tabulated, self.count, self.pause, self.failures = False, 0, 0, 0
+        self.saving = _ORDINARY_SOLVE + _PER_UNKNOWN * sum(variable.size for variable in formulation.variables)
 
     def _build(self, most_work: float) -> tuple[Arrays, Array]:
         self.arrays = arrays = Arrays(self.formulation, _MOST_ENTRIES, self.arrays)
@@ -103,10 +109,10 @@ class Resolver:
         return arrays, vector
 
     @np.errstate(all="ignore")
-    def solve(self, tolerance: float, follows_specialised: bool) -> Answer | None:
+    def solve(self, tolerance: float, budget: Budget, follows_specialised: bool) -> Answer | None:
         """Store an answer that has passed the KKT test. None leaves the variables, and the solve to the usual way."""
         self.pause -= 1
-        if not self.is_possible or self.pause >= 0:
+        if not self.is_possible or self.pause >= 0 or not resolve.pays(self.saving):
             return None
         values = self.formulation.snapshot()
         try:
@@ -118,7 +124,7 @@ class Resolver:
             self.arrays, self.map, self.is_tabulated = None, None, False
             return None
         self.count += 1
-        error, value = self.workspace.solve(arrays.data(vector), tolerance)
+        error, value = self.workspace.solve(arrays.data(vector), tolerance, budget.remaining)
         self.failures = 0 if is_optimal(self.workspace.x, value, error, tolerance) else self.failures + 1
         if self.failures:
             self.pause = min(2 ** (self.failures - 1) - 1, _LONGEST_PAUSE)

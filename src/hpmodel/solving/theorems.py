@@ -99,7 +99,7 @@ def _anchored(solver: Solver, task: Task, is_barrier: bool) -> tuple[Oracles, Ar
     start = program.smooth.at(step.z)
     if not is_usable(start):
         raise GaveUp("found no start inside the domain of f")
-    steps = CompositeSteps(program.nonsmooth, start, solver.method_for)
+    steps = CompositeSteps(program.nonsmooth, start, solver.methods_for(program))
     slopes = [y * (not term.function.is_indicator) for term, (_, y) in zip(program.nonsmooth, step.subgradients)]
     return Oracles(start, steps, steps.judge), pull(start) + steps.system.adjoint(slopes)
 

@@ -17,8 +17,9 @@ from hpmodel.backend.functions.penalties import Groups, Separable
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.spectral import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, inner, require_memory
+from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 
 _BUNDLE = 48  # smaller components are solved together, as one block

@@ -10,8 +10,9 @@ from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns, stacked
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import NegativeLog
-from hpmodel.backend.linear.arrays import Array, largest, require_memory
+from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature, SpectralBlock
+from hpmodel.backend.memory import require_memory
 
 _EIGENVALUE_ROUNDING = 1e-14  # of the largest eigenvalue: a smaller one cannot be told from zero
 _SAFE_SPREAD = 1e3  # of a matrix's entries over a threshold, up to which squaring it loses nothing that counts

@@ -11,8 +11,8 @@ import numpy as np
 from hpmodel.backend.judge.certificates import CANCELLATION
 from hpmodel.backend.judge.descent import FORCE_ROUNDING, LENIENCE
 from hpmodel.backend.judge.residuals import ROUNDED_WORK, ROW_ROUNDING, SIDES, SMALL_ENTRY, VANISHED, ZERO_SOLUTION
-from hpmodel.backend.kernels.compiler import helper
-from hpmodel.backend.kernels.packed import Data, Shape, dot, force_range, primal_unit, product, typical
+from hpmodel.backend.kernels.helpers import dot, helper
+from hpmodel.backend.kernels.packed import Data, Shape, force_range, primal_unit, product, typical
 from hpmodel.backend.linear.arrays import TINY, Array
 
 

@@ -2,28 +2,43 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from hpmodel.backend.kernels.compiler import helper, kernel
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hpmodel.backend.kernels.arguments import (
+    Table,
+    Vector,
+)
+from hpmodel.backend.kernels.helpers import add_multiple, compiled_form_of, dot, helper
+from hpmodel.backend.kernels.kernel import STATEMENT, kernel
 from hpmodel.backend.linear.arrays import Array
 
 
-@helper
 def _forward(L: Array, b: Array, n: int) -> None:
+    """Replace b by the solution of L x = b, in the first n rows and columns."""
+    b[:n] = solve_triangular(L[:n, :n], b[:n], lower=True, check_finite=False)
+
+
+@compiled_form_of(_forward)
+def _forward_by_rows(L: Array, b: Array, n: int) -> None:
     for i in range(n):
-        row, total = L[i], 0.0
-        for k in range(i):
-            total += row[k] * b[k]
-        b[i] = (b[i] - total) / row[i]
+        row = L[i]
+        b[i] = (b[i] - dot(row, b, 0, i)) / row[i]
 
 
-@helper
 def _backward(L: Array, b: Array, n: int) -> None:
+    """Likewise for L' x = b."""
+    b[:n] = solve_triangular(L[:n, :n], b[:n], trans="T", lower=True, check_finite=False)
+
+
+@compiled_form_of(_backward)
+def _backward_by_rows(L: Array, b: Array, n: int) -> None:
     for i in range(n - 1, -1, -1):
         row = L[i]
-        b[i] = factor = b[i] / row[i]
-        for k in range(i):
-            b[k] -= factor * row[k]
+        b[i] /= row[i]
+        add_multiple(b, -b[i], row, i)
 
 
 @helper
@@ -33,14 +48,18 @@ def _extend(G: Array, L: Array, face: Array, i: int, lift: float) -> None:
     for k in range(i):
         row[k] = G[face[i], face[k]] + lift
     _forward(L, row, i)
-    pivot = top = G[face[i], face[i]] + lift
-    for k in range(i):
-        pivot -= row[k] * row[k]
+    top = G[face[i], face[i]] + lift
+    pivot = top - dot(row, row, 0, i)
     row[i] = np.sqrt(max(pivot, 0.0) + 1e-13 * top + 1e-200)
 
 
-@kernel
-def simplex_quadratic(G: Array, q: Array, z: Array, lift: float, goal: float, moves: int) -> bool:
+def _loss_on_simplex(G: Array, *_: Any) -> float:
+    """About half of the variables enter or leave, and each move takes some ten statements for each variable."""
+    return 5 * STATEMENT * G.size
+
+
+@kernel(_loss_on_simplex)
+def simplex_quadratic(G: Table, q: Vector, z: Vector, lift: float, goal: float, moves: int) -> bool:
     """Minimise a quadratic over z >= 0 with a fixed sum; q is its gradient at z and both are updated.
 
     Adding `lift` to all of G changes nothing on that plane, and makes it definite more often.
@@ -71,9 +90,7 @@ def simplex_quadratic(G: Array, q: Array, z: Array, lift: float, goal: float, mo
                 length, blocker = -z[face[i]] / d[i], i
         for i in range(size):
             z[face[i]] = max(z[face[i]] + length * d[i], 0.0)
-            row, factor = G[face[i]], length * d[i]
-            for k in range(n):
-                q[k] += factor * row[k]
+            add_multiple(q, length * d[i], G[face[i]], n)
         if blocker >= 0:
             z[face[blocker]] = 0.0
             size, factored = size - 1, blocker
@@ -88,7 +105,8 @@ def simplex_quadratic(G: Array, q: Array, z: Array, lift: float, goal: float, mo
         for j in range(n):
             if q[j] < level - goal and (best < 0 or q[j] < q[best]):
                 best = j
-        if best < 0:
+        # Only a NaN in q could pick a variable when all are on the face.
+        if best < 0 or size == n:
             return True
         face[size] = best
         size += 1

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.kernels.compiler import kernel
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.kernels.arguments import (
+    Flags,
+    Integers,
+    Pointers,
+    Table,
+    Tables,
+    Vector,
+)
+from hpmodel.backend.kernels.kernel import kernel
 
 
-@kernel
+@kernel()
 def add_congruences(
-    metrics: Array,
-    total: Array,
-    cones: Array,
-    columns: Array,
-    is_spread: Array,
-    starts: Array,
-    pivots: Array,
-    others: Array,
-    values: Array,
+    metrics: Tables,
+    total: Table,
+    cones: Integers,
+    columns: Integers,
+    is_spread: Flags,
+    starts: Pointers,
+    pivots: Pointers,
+    others: Pointers,
+    values: Vector,
 ) -> None:
     """Adds to the upper triangle of `total`. Matrices come by cone and then by column, and their entries by pivot.
 

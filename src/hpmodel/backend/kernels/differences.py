@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.kernels.compiler import kernel
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.kernels.arguments import (
+    IndexTable,
+    Integers,
+    Table,
+    Vector,
+)
+from hpmodel.backend.kernels.kernel import NUMPY_CALL, STATEMENT, kernel
+from hpmodel.backend.linear.arrays import TINY, Array
 
 _STRIP = 512  # groups at a time, so that their trial values stay in the cache
 
 
-@kernel
-def walk_paths(first: Array, second: Array, order: Array, links: Array) -> bool:
+@kernel(lambda first, *_: 8 * STATEMENT * len(first))
+def walk_paths(first: Integers, second: Integers, order: Integers, links: Integers) -> bool:
     """List the nodes path by path, each with the edge to the next or -1. False unless the edges form paths."""
     edges = np.full((len(order), 2), -1)
     for edge in range(len(first)):
@@ -34,8 +40,8 @@ def walk_paths(first: Array, second: Array, order: Array, links: Array) -> bool:
     return count == len(order)
 
 
-@kernel
-def chain_prox(v: Array, w: Array, least: Array, most: Array, z: Array, y: Array) -> None:
+@kernel(lambda v, *_: 25 * STATEMENT * len(v))
+def chain_prox(v: Vector, w: Vector, least: Vector, most: Vector, z: Vector, y: Vector) -> None:
     """Minimise sum(w (z - v)^2) / 2 + sum(max(least d, most d)) with d[i] = z[i + 1] - z[i]; y gets the slopes in d.
 
     Johnson's dynamic programme. The best cost up to node i has an increasing, piecewise linear derivative in z[i].
@@ -80,10 +86,29 @@ def chain_prox(v: Array, w: Array, least: Array, most: Array, z: Array, y: Array
         y[i] = slope
 
 
-@kernel
-def ascend(
+def _ascend_in_numpy(
     first: Array, second: Array, scale: Array, steps: Array, bounds: Array, x: Array,
     y: Array, ahead: Array, carry: float, force: Array,
+) -> float:  # fmt: skip
+    trial = ahead + steps * scale * (x[second] - x[first])
+    if len(y) == 1:
+        new = np.clip(trial, bounds[0], bounds[1])
+    else:
+        lengths = np.sqrt((trial * trial).sum(axis=0) + TINY)
+        new = trial * np.minimum(1.0, bounds[1] / lengths)
+    agreement = ((new - ahead) * (new - y)).sum()
+    ahead[:] = new + carry * (new - y)
+    y[:] = new
+    pushes = (scale * ahead).ravel()
+    force += np.bincount(second.ravel(), pushes, len(force))
+    force -= np.bincount(first.ravel(), pushes, len(force))
+    return float(agreement)
+
+
+@kernel(lambda first, *_: 25 * (NUMPY_CALL + first.size), _ascend_in_numpy)
+def ascend(
+    first: IndexTable, second: IndexTable, scale: Table, steps: Vector, bounds: Table, x: Vector,
+    y: Table, ahead: Table, carry: float, force: Vector,
 ) -> float:  # fmt: skip
     """One projected gradient step from `ahead`, with momentum, on the multipliers of scale * (x[second] - x[first]).
 
@@ -95,7 +120,7 @@ def ascend(
     for start in range(0, count, _STRIP):
         own = slice(start, min(start + _STRIP, count))
         step, low, high = steps[own], bounds[0, own], bounds[1, own]
-        shrink[:] = 1e-300
+        shrink[:] = TINY
         for k in range(width):
             a, b, s = first[k, own], second[k, own], scale[k, own]
             t, h = trial[k], ahead[k, own]

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.kernels.compiler import helper
+from hpmodel.backend.kernels.arguments import (
+    Indices,
+)
+from hpmodel.backend.kernels.helpers import helper
 from hpmodel.backend.linear.arrays import Array
 
 _RUN = 8  # entries from which a vectorised loop pays
@@ -15,11 +18,11 @@ _RUN = 8  # entries from which a vectorised loop pays
 class Pattern(NamedTuple):
     """The strict lower triangle of L by columns; and by rows, as each entry's column and place."""
 
-    starts: Array
-    rows: Array
-    row_starts: Array
-    columns: Array
-    places: Array
+    starts: Indices
+    rows: Indices
+    row_starts: Indices
+    columns: Indices
+    places: Indices
 
 
 @helper

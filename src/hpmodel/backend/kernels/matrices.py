@@ -1,4 +1,4 @@
-"""Passes over a data matrix. Sparse index arrays arrive unsigned, which spares a test for each access."""
+"""Passes over a data matrix. Their callers have NumPy's and SciPy's ways to fall back on."""
 
 from __future__ import annotations
 
@@ -6,14 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.kernels.compiler import helper, kernel
+from hpmodel.backend.kernels.arguments import (
+    DataEntries,
+    DataIndices,
+    DataMatrix,
+    Indices,
+    Integers,
+    Pointers,
+    SingleOrDoubleTable,
+    Slots,
+    Table,
+    Vector,
+)
+from hpmodel.backend.kernels.helpers import helper
+from hpmodel.backend.kernels.kernel import kernel
 from hpmodel.backend.linear.arrays import Array, Explicit
 
 
 def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:
-    """The pointer, index and value arrays of a CSR or CSC matrix."""
-    unsigned = np.uint32 if matrix.indices.itemsize == 4 else np.uint64
-    return matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data
+    """The pointers, indices and values of a CSR or CSC matrix, in the kernels' types. SciPy's vary in width."""
+    if max(matrix.shape) > np.iinfo(np.uint32).max:
+        raise MemoryError(f"A sparse matrix of shape {matrix.shape} has more rows or columns than can be indexed.")
+    indices = matrix.indices
+    indices = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
+    return matrix.indptr.astype(np.uint64), indices, matrix.data
 
 
 @helper
@@ -40,8 +56,10 @@ def _add_pairs(G: Array, size: Any, places: Array, entries: Array, count: Any, w
             d += one
 
 
-@kernel
-def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: Array, light: float, G: Array) -> None:
+@kernel()
+def sparse_gram(
+    pointers: Pointers, indices: DataIndices, values: DataEntries, slot: Slots, w: Vector, light: float, G: Table
+) -> None:
     """G = B' diag(w) B, where column j of the CSR matrix is column slot[j] of B, or absent if that is negative.
 
     Rows whose weight is smaller than `light` add to the diagonal only.
@@ -77,8 +95,10 @@ def sparse_gram(pointers: Array, indices: Array, values: Array, slot: Array, w: 
                 G[j, k] = G[k, j] = G[j, k] + G[k, j]
 
 
-@kernel
-def sparse_columns(pointers: Array, indices: Array, values: Array, slot: Array, starts: Array) -> tuple[Array, Array]:
+@kernel()
+def sparse_columns(
+    pointers: Pointers, indices: DataIndices, values: DataEntries, slot: Slots, starts: Integers
+) -> tuple[Array, Array]:
     """Row numbers and values of the chosen columns of a CSR matrix, in CSC order with the given column starts."""
     rows, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
     free = starts.copy()
@@ -91,16 +111,16 @@ def sparse_columns(pointers: Array, indices: Array, values: Array, slot: Array, 
     return rows, entries
 
 
-@kernel
-def sparse_column_sizes(indices: Array, values: Array, squares: Array, counts: Array) -> None:
+@kernel()
+def sparse_column_sizes(indices: DataIndices, values: DataEntries, squares: Vector, counts: Integers) -> None:
     """Each column's sum of squares and number of entries."""
     for e in range(len(values)):
         squares[indices[e]] += values[e] * values[e]
         counts[indices[e]] += 1
 
 
-@kernel
-def scaled_columns(A: Array, first: int, chosen: Array, r: Array, B: Array) -> None:
+@kernel()
+def scaled_columns(A: DataMatrix, first: int, chosen: Indices, r: Vector, B: SingleOrDoubleTable) -> None:
     """B = diag(r) A[first:, chosen], for as many rows as B has."""
     for i in range(len(B)):
         source, target, factor = A[first + i], B[i], r[first + i]
@@ -108,8 +128,8 @@ def scaled_columns(A: Array, first: int, chosen: Array, r: Array, B: Array) -> N
             target[k] = factor * source[chosen[k]]
 
 
-@kernel
-def narrow_gram(A: Array, chosen: Array, w: Array, G: Array) -> None:
+@kernel()
+def narrow_gram(A: DataMatrix, chosen: Integers, w: Vector, G: Table) -> None:
     """G = B' diag(w) B for B = A[:, chosen] with few columns, where BLAS cannot fill its registers."""
     size = len(chosen)
     B, weighted = np.empty((size, 256)), np.empty(256)
@@ -131,8 +151,8 @@ def narrow_gram(A: Array, chosen: Array, w: Array, G: Array) -> None:
                 G[k, j] = G[j, k]
 
 
-@kernel
-def column_forms(U: Array, M: Array, out: Array) -> None:
+@kernel()
+def column_forms(U: Table, M: Table, out: Vector) -> None:
     """out[i] = u' M u for each column u of U and symmetric M, in strips that stay in the cache."""
     m, n = U.shape
     partial = np.empty(512)
@@ -152,8 +172,8 @@ def column_forms(U: Array, M: Array, out: Array) -> None:
                 total[i] += partial[i] * u[i]
 
 
-@kernel
-def scale_by_class(B: Array, P: Array, classes: Array) -> None:
+@kernel()
+def scale_by_class(B: Table, P: Table, classes: Integers) -> None:
     """B[i, j] *= P[i, classes[j]]."""
     for i in range(len(B)):
         row, shares = B[i], P[i]

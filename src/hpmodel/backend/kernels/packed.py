@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.piecewise import INFINITE
-from hpmodel.backend.kernels.compiler import helper, kernel
+from hpmodel.backend.kernels.arguments import (
+    Indices,
+    Integers,
+    Table,
+    Vector,
+)
+from hpmodel.backend.kernels.helpers import helper
+from hpmodel.backend.kernels.kernel import STATEMENT, kernel
 from hpmodel.backend.linear.arrays import Array
 
 _RESCALED = 100  # the factor by which a row or column must grow or shrink for its unit to be out of date
@@ -20,38 +27,30 @@ _RESCALED = 100  # the factor by which a row or column must grow or shrink for i
 class Shape(NamedTuple):
     """What stays the same from one solve to the next."""
 
-    starts: Array  # of A's rows
-    columns: Array
-    square_starts: Array  # and of P's
-    square_columns: Array
-    table: Array  # for each first row: left and right slope, lower and upper bound, and 1 for a square
-    cones: Array  # where each begins, and where the last ends
-    column_units: Array
-    row_units: Array
-    norms: Array  # of the columns and then the rows, for the data that gave those units
-    nodes: Array  # the place in the factor of each variable and then of each row; -1 for a row of one entry
-    slots: Array  # in L, of each entry of A
-    square_slots: Array  # likewise for P; -1 on and above the diagonal
+    starts: Indices  # of A's rows
+    columns: Indices
+    square_starts: Indices  # and of P's
+    square_columns: Indices
+    table: Table  # for each first row: left and right slope, lower and upper bound, and 1 for a square
+    cones: Integers  # where each begins, and where the last ends
+    column_units: Vector
+    row_units: Vector
+    norms: Vector  # of the columns and then the rows, for the data that gave those units
+    nodes: Integers  # the place in the factor of each variable and then of each row; -1 for a row of one entry
+    slots: Indices  # in L, of each entry of A
+    square_slots: Integers  # likewise for P; -1 on and above the diagonal
 
 
 class Data(NamedTuple):
-    linear: Array
-    square: Array
-    entries: Array
-    shift: Array
-    weights: Array
+    linear: Vector
+    square: Vector
+    entries: Vector
+    shift: Vector
+    weights: Vector
     constant: float
 
 
 # Numba takes about a second to compile each kind of array expression, so all here is written as loops.
-@helper
-def dot(first: Array, second: Array, start: int, end: int) -> float:
-    total = 0.0
-    for i in range(start, end):
-        total += first[i] * second[i]
-    return total
-
-
 @helper
 def typical(x: Array, units: Array) -> float:
     total = 0.0
@@ -85,7 +84,7 @@ def _fill_norms(shape: Shape, data: Data, norms: Array) -> None:
             norms[n + i] += size
 
 
-@kernel
+@kernel(lambda shape, data: 5 * STATEMENT * (len(data.entries) + len(data.square)))
 def record_norms(shape: Shape, data: Data) -> None:
     _fill_norms(shape, data, shape.norms)
 

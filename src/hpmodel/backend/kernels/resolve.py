@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from hpmodel.backend.budget import OPERATIONS_PER_SECOND
 from hpmodel.backend.judge.compiled import kkt_error
-from hpmodel.backend.kernels.compiler import helper, kernel
+from hpmodel.backend.kernels.arguments import (
+    Vector,
+)
 from hpmodel.backend.kernels.factor import Pattern, factorise, substitute
-from hpmodel.backend.kernels.packed import Data, Shape, dot, force_range, is_rescaled, primal_unit, product
+from hpmodel.backend.kernels.helpers import dot, helper
+from hpmodel.backend.kernels.kernel import STATEMENT, kernel
+from hpmodel.backend.kernels.packed import Data, Shape, force_range, is_rescaled, primal_unit, product
 from hpmodel.backend.linear.arrays import Array
 
 _STRONG, _PULL = 1e5, 1e-5  # in the units' terms; each update of the multipliers then gains about five digits
@@ -16,6 +23,9 @@ _SETTLED = 0.1  # of the update's size, below which a Newton step's fall ends th
 _SHARE = 0.1  # of the tolerance, at which it aims; the next digit costs microseconds
 _ROUNDING = 1e-6  # an error that is stuck below this is rounding
 _TRIALS, _LEVEL = 50, 1e-4  # of the line search, and the share of its first slope at which it ends
+
+# This kernel takes about ten seconds to compile, so it is worth a larger loss than the others.
+_PATIENCE = 3 * OPERATIONS_PER_SECOND
 
 
 @helper
@@ -126,9 +136,23 @@ def _snap(shape: Shape, data: Data, z: Array, bends: Array) -> None:
             z[shape.columns[e]] = -data.shift[i] / data.entries[e]
 
 
-@kernel
+def _loss_on_steps(shape: Shape, pattern: Pattern, data: Data, x: Array, y: Array, *_: Any) -> float:
+    """Some thirty steps each factorise once, and make some ten passes over the data."""
+    factorisation = np.sum(np.diff(pattern.starts) ** 2.0) / 2
+    passes = 10 * (len(data.entries) + len(data.square) + len(x) + len(y))
+    return 30 * STATEMENT * (factorisation + passes)
+
+
+@kernel(_loss_on_steps, patience=_PATIENCE)
 def resolve(
-    shape: Shape, pattern: Pattern, data: Data, x: Array, y: Array, softness: Array, tolerance: float, most_steps: int
+    shape: Shape,
+    pattern: Pattern,
+    data: Data,
+    x: Vector,
+    y: Vector,
+    softness: Vector,
+    tolerance: float,
+    most_steps: int,
 ) -> tuple[float, float, int]:
     """From x and the multipliers y, which both get the answer. Returns its error and objective, and the steps taken.
 

@@ -5,9 +5,23 @@ Except in the descent kernels, a single row stands for all j.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from hpmodel.backend.kernels.compiler import helper, kernel
+from hpmodel.backend.kernels import separable_in_numpy as in_numpy
+from hpmodel.backend.kernels.arguments import (
+    DataEntries,
+    DataIndices,
+    Flags,
+    Integers,
+    Pointers,
+    Table,
+    Vector,
+)
+from hpmodel.backend.kernels.helpers import add_multiple, helper
+from hpmodel.backend.kernels.kernel import NUMPY_CALL, STATEMENT, kernel
+from hpmodel.backend.kernels.separable_in_numpy import INSIDE
 from hpmodel.backend.linear.arrays import Array
 
 
@@ -23,8 +37,13 @@ def _minimiser(F: Array, j: int, x: float, q: float, h: float, w: float) -> floa
     return min(max(z, F[j, 3]), F[j, 4])
 
 
-@kernel
-def total_value(F: Array, x: Array) -> float:
+def _loss_on_vectors(F: Array, x: Array, *_: Any) -> float:
+    """The stand-ins make some fifteen passes for the kernels' one."""
+    return 15 * (NUMPY_CALL + len(x))
+
+
+@kernel(_loss_on_vectors, in_numpy.total_value)
+def total_value(F: Table, x: Vector) -> float:
     total = 0.0
     for j in range(len(x)):
         k = min(j, len(F) - 1)
@@ -32,8 +51,8 @@ def total_value(F: Array, x: Array) -> float:
     return total
 
 
-@kernel
-def total_change(F: Array, x: Array, z: Array) -> float:
+@kernel(_loss_on_vectors, in_numpy.total_change)
+def total_change(F: Table, x: Vector, z: Vector) -> float:
     total = 0.0
     for j in range(len(x)):
         k = min(j, len(F) - 1)
@@ -42,8 +61,8 @@ def total_change(F: Array, x: Array, z: Array) -> float:
     return total
 
 
-@kernel
-def residuals(F: Array, x: Array, q: Array, w: float, r: Array, free: Array) -> None:
+@kernel(_loss_on_vectors, in_numpy.residuals)
+def residuals(F: Table, x: Vector, q: Vector, w: float, r: Vector, free: Flags) -> None:
     """r = the element of q + w dg(x) closest to zero; free = whether x is off every kink and bound."""
     for j in range(len(x)):
         k = min(j, len(F) - 1)
@@ -53,8 +72,8 @@ def residuals(F: Array, x: Array, q: Array, w: float, r: Array, free: Array) -> 
         free[j] = least == most
 
 
-@kernel
-def dual_scale(F: Array, pull: Array, c: Array, ridge: Array) -> float:
+@kernel(_loss_on_vectors, in_numpy.dual_scale)
+def dual_scale(F: Table, pull: Vector, c: Vector, ridge: Vector) -> float:
     """The largest t in [0, 1] that keeps -(c + t pull) in the domain of g*, wherever there is no ridge; or -1."""
     low, high = 0.0, 1.0
     for j in range(len(pull)):
@@ -63,7 +82,7 @@ def dual_scale(F: Array, pull: Array, c: Array, ridge: Array) -> float:
         for a, b, end in ((pull[j], -F[k, 0] - c[j], -F[k, 3]), (-pull[j], F[k, 1] + c[j], F[k, 4])):
             if (a * high > b or a * low > b) and end == np.inf and ridge[j] == 0:
                 if a > 0:
-                    high = min(high, b / a * (1 - 1e-15))
+                    high = min(high, b / a * INSIDE)
                 elif a < 0:
                     low = max(low, b / a)
                 else:
@@ -71,8 +90,8 @@ def dual_scale(F: Array, pull: Array, c: Array, ridge: Array) -> float:
     return high if low <= high else -1.0
 
 
-@kernel
-def best_decrease(F: Array, x: Array, q: Array, ridge: Array, w: float) -> float:
+@kernel(_loss_on_vectors, in_numpy.best_decrease)
+def best_decrease(F: Table, x: Vector, q: Vector, ridge: Vector, w: float) -> float:
     """Minus the minimum over z of q'(z - x) + sum(ridge (z - x)^2) / 2 + w (g(z) - g(x))."""
     total = 0.0
     for j in range(len(x)):
@@ -90,8 +109,13 @@ def best_decrease(F: Array, x: Array, q: Array, ridge: Array, w: float) -> float
     return total
 
 
-@kernel
-def descend_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, sweeps: int) -> float:
+def _loss_on_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, sweeps: int) -> float:
+    """Descent mostly reaches its goal within twenty sweeps."""
+    return 12 * STATEMENT * len(z) * min(sweeps, 20)
+
+
+@kernel(_loss_on_gram)
+def descend_gram(G: Table, q: Vector, z: Vector, F: Table, w: float, goal: float, sweeps: int) -> float:
     """Coordinate descent with Hessian G; q is the gradient at z and both are updated. Returns the last sweep's move."""
     moved = 0.0
     for _ in range(sweeps):
@@ -103,18 +127,22 @@ def descend_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, 
             if d != 0:
                 z[j] = target
                 moved += h * d * d
-                row = G[j]
-                for k in range(len(z)):
-                    q[k] += d * row[k]
+                add_multiple(q, d, G[j], len(z))
         if moved <= goal:
             break
     return moved
 
 
-@kernel
+def _loss_on_columns(*arguments: Any) -> float:
+    """Each entry of B that a sweep visits takes a statement for the slope, and one for the update."""
+    work = arguments[-1]
+    return 2 * STATEMENT * work
+
+
+@kernel(_loss_on_columns)
 def descend_columns(
-    starts: Array, rows: Array, B: Array, sB: Array, H: Array, ridge: Array,
-    q: Array, x: Array, z: Array, r: Array, F: Array, w: float, order: Array, goal: float, work: float,
+    starts: Pointers, rows: DataIndices, B: DataEntries, sB: Vector, H: Vector, ridge: Vector,
+    q: Vector, x: Vector, z: Vector, r: Vector, F: Table, w: float, order: Integers, goal: float, work: float,
 ) -> float:  # fmt: skip
     """Sweeps with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x.
 
@@ -146,8 +174,8 @@ def descend_columns(
     return first
 
 
-@kernel
-def weigh_columns(starts: Array, rows: Array, B: Array, s: Array, sB: Array, H: Array) -> None:
+@kernel(_loss_on_vectors, in_numpy.weigh_columns)
+def weigh_columns(starts: Pointers, rows: DataIndices, B: DataEntries, s: Vector, sB: Vector, H: Vector) -> None:
     """sB = diag(s) B, and H grows by the diagonal of B' diag(s) B."""
     for j in range(len(H)):
         total = 1e-100

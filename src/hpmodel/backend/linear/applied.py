@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, require_memory
+from hpmodel.backend.background import imported
+from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.backend.linear.operators import Matrix, Operator
+from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 
 _FOURIER_PASSES = 50  # over the vectors, that a fast transform is like
@@ -23,14 +24,15 @@ class Convolution(Operator):
 
     def __init__(self, kernel: Array, width: int) -> None:
         self.kernel, self.shape = kernel, (width + len(kernel) - 1, width)
-        self.period = scipy.fft.next_fast_len(self.shape[0], real=True)
+        self.period = imported("scipy.fft").next_fast_len(self.shape[0], real=True)
 
     @cached_property
     def _spectrum(self) -> Array:
-        return scipy.fft.rfft(self.kernel, self.period)
+        return imported("scipy.fft").rfft(self.kernel, self.period)
 
     def _filtered(self, v: Array, spectrum: Array) -> Array:
-        return scipy.fft.irfft(scipy.fft.rfft(v, self.period) * spectrum, self.period)
+        fft = imported("scipy.fft")
+        return fft.irfft(fft.rfft(v, self.period) * spectrum, self.period)
 
     def apply(self, x: Array) -> Array:
         return self._filtered(x, self._spectrum)[: self.shape[0]]
@@ -74,7 +76,10 @@ class Applied(Operator):
         strips = [sp.csc_array((self.shape[0], 0))]
         for first in range(0, len(chosen), _STRIP):
             units = np.arange(self.shape[1])[:, None] == chosen[first : first + _STRIP]
-            strips.append(sp.csc_array(self.source.matmat(units * 1.0)))
+            strip, expected = self.source.matmat(units * 1.0), (self.shape[0], units.shape[1])
+            if strip.shape != expected:
+                raise ValueError(f"A LinearOperator's matmat returned shape {strip.shape}, where {expected} is needed.")
+            strips.append(sp.csc_array(strip, dtype=float))
             require_memory(3 * strips[1].nnz * len(chosen) / _STRIP, "the entries of a LinearOperator")
         return sp.hstack(strips, format="csr")
 

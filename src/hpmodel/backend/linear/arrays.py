@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+
+from hpmodel.backend.memory import require_memory
 
 Array: TypeAlias = NDArray[Any]
 Explicit: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
@@ -128,27 +128,3 @@ def inner(first: Array, second: Array) -> float:
 def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, and zero where the bottom is zero."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom != 0)
-
-
-@cache
-def machine_memory() -> float:
-    """Bytes of memory that this process may use; infinite where the system does not say."""
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
-        return np.inf
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(total, float(limit.read()))
-    except (OSError, ValueError):
-        return total
-
-
-def require_memory(numbers: float, purpose: str) -> None:
-    """Refuse, before it is made, an allocation that cannot fit."""
-    if 8 * numbers > machine_memory():
-        raise MemoryError(
-            f"This model needs {8 * numbers / 2**30:,.1f} GiB for {purpose}, and the machine has "
-            f"{machine_memory() / 2**30:,.1f} GiB. Store the data as a SciPy sparse matrix, use fewer variables, "
-            "or check for an expression that broadcasts to a larger shape than you meant."
-        )

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.background import Background
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import Array, Explicit, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit, scale_rows
+from hpmodel.backend.memory import require_memory
 
 _STRIP = 1 << 19  # entries gathered at a time, so that the copy stays small and in the cache
-FEW_CELLS = 20_000  # of a matrix on which NumPy is done before a kernel could be loaded
+_FEW_CELLS = 20_000  # of a matrix on which plain NumPy is as quick as a kernel
 _SHARED_WORK = 500_000  # sparse entries from which a second thread pays
 _SINGLE_PRECISION_WORK = 4e6  # multiplications below which double precision costs no more
+
+# Without a kernel, SciPy loses this many operations on each entry, and on each pair of entries in one row.
+_SPARSE_PASSES, _PAIR_PASSES = 30, 3
+
+# And NumPy loses this many on each entry that it gathers from a dense matrix.
+GATHER_PASSES = 3
 
 
 def slots(chosen: Array, width: int) -> Array:
@@ -30,20 +38,28 @@ def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough:
     size = len(chosen)
     require_memory(3 * size**2, f"a dense Hessian in {size:,} variables")
     if sp.issparse(matrix):
-        if height * width < FEW_CELLS or (size == width and matrix.nnz > 0.2 * height * width):
+        if height * width < _FEW_CELLS or (size == width and matrix.nnz > 0.2 * height * width):
             return weighted_gram(matrix.toarray(), chosen, weights, rough)
-        return _sparse_gram(matrix.tocsr(), slots(chosen, width), size, weights, rough)
-    if height * size < FEW_CELLS or weights.min() < 0:
+        return _sparse_gram(matrix.tocsr(), chosen, weights, rough)
+    if height * size < _FEW_CELLS or weights.min() < 0:
         block = matrix[:, chosen]
         return (block.T * weights) @ block
-    if size <= 16:
+    if size <= 16 and matrices.narrow_gram.pays(GATHER_PASSES * height * size):
         gram = np.zeros((size, size))
         matrices.narrow_gram(matrix, chosen, weights, gram)
         return gram
     return _dense_gram(matrix, chosen.astype(np.uint32), np.sqrt(weights), rough)
 
 
-def _sparse_gram(matrix: Explicit, slot: Array, size: int, weights: Array, rough: bool) -> Array:
+def _sparse_gram(matrix: Explicit, chosen: Array, weights: Array, rough: bool) -> Array:
+    (height, width), size = matrix.shape, len(chosen)
+    pairs = (matrix.nnz * size / width) ** 2 / height
+    if not matrices.sparse_gram.pays(_SPARSE_PASSES * matrix.nnz + _PAIR_PASSES * pairs):
+        block = matrix[:, chosen]
+        return (block.T @ scale_rows(block, weights)).toarray(order="C")
+    # The second thread below must not be the one that waits for the compiler, since only this one's clock stops.
+    matrices.sparse_gram.compile()
+    slot = slots(chosen, width)
     pointers, indices, values = matrices.compressed(matrix)
     # Long rows cost the most, and in a well-fitted classifier they tend to weigh the least.
     light = 0.15 * float(weights.mean()) if rough and matrix.nnz > 100_000 else 0.0
@@ -57,9 +73,8 @@ def _sparse_gram(matrix: Explicit, slot: Array, size: int, weights: Array, rough
         return of_rows(0, len(weights))
     # Always two halves, so that the rounding does not depend on the machine. A fresh thread is safe across forks.
     middle = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
-    with ThreadPoolExecutor(1) as helper:
-        second = helper.submit(of_rows, middle, len(weights))
-        return of_rows(0, middle) + second.result()
+    second = Background(partial(of_rows, middle, len(weights)))
+    return of_rows(0, middle) + second.result()
 
 
 def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Array:
@@ -73,7 +88,11 @@ def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Arra
     gram = np.zeros((size, size))
     for first in range(0, height, len(strip)):
         block = strip[: height - first]
-        matrices.scaled_columns(matrix, first, chosen, roots, block)
+        if matrices.scaled_columns.pays(GATHER_PASSES * block.size):
+            matrices.scaled_columns(matrix, first, chosen, roots, block)
+        else:
+            rows = slice(first, first + len(block))
+            block[:] = roots[rows, None] * matrix[rows, chosen]
         gram += block.T @ block
     diagonal = gram.diagonal()
     if single and not (diagonal.max() < 1e30 and diagonal[diagonal > 0].min(initial=1.0) > 1e-25):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, Explicit, dense, row_numbers, stack_rows
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock
-from hpmodel.backend.linear.gram import weighted_gram
+from hpmodel.backend.linear.gram import GATHER_PASSES, weighted_gram
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
 from hpmodel.lazy import cached_property
 
@@ -160,8 +160,10 @@ def _by_classes(operator: Operator, curvature: Curvature, chosen: Array, rough: 
     blocks = [(own, weighted_gram(values, own, bends[:, classes[own[0]]])) for own in _positions_by_value(classes)]
     if sp.issparse(values):
         values.data *= part.vectors[row_numbers(values), classes[values.indices]]
-    else:
+    elif matrices.scale_by_class.pays(GATHER_PASSES * values.size):
         matrices.scale_by_class(values, part.vectors, classes)
+    else:
+        values *= part.vectors[:, classes]
     total = weighted_gram(values, None, -part.weights, rough)
     total *= -1
     total.flat[:: len(total) + 1] *= 1 - _ROUGH_MARGIN * rough

@@ -15,7 +15,7 @@ from hpmodel.backend.linear.arrays import TINY, Array, Explicit, compact, ratio,
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators import Gather
-from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, woodbury
+from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, refactorise, woodbury
 
 _LONG_ROW = 24  # longer rows would fill the normal equations, and get an unknown of their own
 _DENSE_BLOCK_WORK = 1e8  # multiplications beyond which a spectral block is only applied
@@ -176,7 +176,7 @@ class NewtonSystem:
             self.pattern = sp.csc_matrix((np.ones(len(self.places)), self.places % size, pointers), shape=(size, size))
         self.pattern.data = np.bincount(slots, np.concatenate([matrix.data[lower], diagonal]), len(self.places))
         if fits:
-            self.factor.update(self.pattern, upper=True)
+            refactorise(self.factor, self.pattern)
         else:
             self.factor = qdldl.Solver(self.pattern, upper=True)
 

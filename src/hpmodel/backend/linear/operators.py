@@ -12,11 +12,15 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, scale_rows, stack_rows
-from hpmodel.backend.linear.gram import FEW_CELLS, slots, weighted_gram
+from hpmodel.backend.linear.arrays import Array, Explicit, dense, scale_rows, stack_rows
+from hpmodel.backend.linear.gram import slots, weighted_gram
+from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 
 _PROBES = 6  # they give a norm to within a factor of two
+
+# Without their kernels, picking columns, summing them and forming u'Mu lose this many operations on each entry.
+_PICKING_PASSES, _SUMMING_PASSES, _FORM_PASSES = 5, 8, 2
 
 
 class Operator(ABC):
@@ -131,8 +135,8 @@ class Matrix(Operator):
     def columns(self, chosen: Array) -> Explicit:
         if not self.is_sparse:
             return self.values.take(chosen, axis=1)
-        if self.values.nnz < FEW_CELLS:
-            return self.values.tocsc()[:, chosen]
+        if not matrices.sparse_columns.pays(_PICKING_PASSES * self.values.nnz):
+            return self.values[:, chosen].tocsc()
         starts = np.concatenate([[0], np.cumsum(self._column_sizes[1][chosen])])
         rows, values = matrices.sparse_columns(*matrices.compressed(self.values), slots(chosen, self.shape[1]), starts)
         pointers = starts.astype(np.int32) if starts[-1] < 2**31 else starts
@@ -148,7 +152,7 @@ class Matrix(Operator):
 
     @cached_property
     def _column_sizes(self) -> tuple[Array, Array]:
-        if self.values.nnz < FEW_CELLS:
+        if not matrices.sparse_column_sizes.pays(_SUMMING_PASSES * self.values.nnz):
             columns, width = self.values.indices, self.shape[1]
             return np.bincount(columns, self.values.data**2, width) * 1.0, np.bincount(columns, minlength=width)
         squares, counts = np.zeros(self.shape[1]), np.zeros(self.shape[1], np.int64)
@@ -221,7 +225,8 @@ class OuterProducts(Operator):
     def adjoint(self, y: Array) -> Array:
         square = y.reshape(self.order, self.order)
         square = (square + square.T) / 2
-        if self.order > 32 or not self.vectors.flags.c_contiguous:
+        suits_kernel = self.order <= 32 and self.vectors.flags.c_contiguous
+        if not (suits_kernel and matrices.column_forms.pays(_FORM_PASSES * self.vectors.size)):
             return np.einsum("ij,ij->j", square @ self.vectors, self.vectors)
         forms = np.empty(self.shape[1])
         matrices.column_forms(self.vectors, square, forms)

@@ -7,8 +7,9 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit, compact
 from hpmodel.backend.linear.operators import Operator
+from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 
 _SHORT = 200  # terms, up to which the triangle of ones costs less than new unknowns would

@@ -140,6 +140,17 @@ def square_root(matrix: Explicit) -> Root:
     return Root(factor, lambda y: spsolve_triangular(lower, (y / units)[order]))
 
 
+def refactorise(factor: qdldl.Solver, upper: Explicit) -> None:
+    """Give a factor new values in the same pattern. Raises `RuntimeError` at a zero pivot, as making a factor does.
+
+    QDLDL's own update just stops there, and would go on solving with the rest of the old factor.
+    """
+    factor.update(upper, upper=True)
+    _, pivots, _ = factor.factors()
+    if not pivots.all():
+        raise RuntimeError("The matrix has a zero pivot.")
+
+
 def conjugate_gradients(
     apply: Linear, precondition: Linear, right: Array, tolerance: float, most_steps: int, tick: Callable[[], None]
 ) -> Array:

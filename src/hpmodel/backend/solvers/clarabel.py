@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.background import imported
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.backend.functions.terms import Term
@@ -66,8 +67,7 @@ class ClarabelSolver(GeneralSolver):
 
 
 def _cones(cone: Cone, count: int) -> list[Any]:
-    import clarabel
-
+    clarabel = imported("clarabel")
     makers: dict[Kind, Callable[[], list[Any]]] = {
         Kind.ZERO: lambda: [clarabel.ZeroConeT(count)],
         Kind.NONNEGATIVE: lambda: [clarabel.NonnegativeConeT(count)],
@@ -114,8 +114,7 @@ def _unless_it_panics(solve: Callable[[], Any]) -> Any:
 
 
 def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
-    import clarabel
-
+    clarabel = imported("clarabel")
     program = program.expanded().lifted()
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False

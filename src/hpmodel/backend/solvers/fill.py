@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from hpmodel.backend.background import imported
 from hpmodel.backend.linear.arrays import Explicit
 
 _SMALL = 400  # rows and columns, with which even a full factor is cheap
@@ -25,8 +26,7 @@ class Factor(NamedTuple):
 
 def _ordered_entries(pattern: Explicit) -> float:
     """Clarabel orders by minimum degree when it is set up, and tells the factor's size before any arithmetic."""
-    import clarabel
-
+    clarabel = imported("clarabel")
     (height, width), settings = pattern.shape, clarabel.DefaultSettings()
     settings.direct_solve_method, settings.equilibrate_enable = "qdldl", False
     data = sp.csc_array((width, width)), np.zeros(width), pattern.tocsc(), np.zeros(height)

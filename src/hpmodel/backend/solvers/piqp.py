@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.budget import Budget
+from hpmodel.backend.background import imported
+from hpmodel.backend.budget import OPERATIONS_PER_SECOND, Budget
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.census import Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
@@ -26,7 +29,14 @@ _PASSES, _VECTOR_PASSES = 15, 150  # in one iteration, over the factor and over 
 _BYTES = 100  # for each entry of the factor, with the copies of the data
 _MOST_ITERATIONS = 250  # ill-conditioned differences need over a hundred
 _SMALL_DENSE = 3e5  # multiplications of an iteration that costs less than slicing sparse matrices
-_QUICK_SIZE = 100_000  # rows, columns and entries of a call that is over before anyone would stop it
+_CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": Claim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": Claim.UNBOUNDED}
+
+# PIQP cannot be stopped, so in this process it gets only the iterations that fit into the time that is left. That
+# time is held between these many seconds, because a worker process takes half a second to start.
+_UNSTOPPABLE = 1.0, 4.0
+
+# If fewer iterations than this would fit, the call goes to a worker from the start.
+_USUAL_ITERATIONS = 50
 
 
 class PiqpSolver(GeneralSolver):
@@ -43,43 +53,57 @@ class PiqpSolver(GeneralSolver):
 
     def cost(self, program: Program) -> Cost:
         sizes = program.found(Census)
-        iteration = (
-            sizes.factor.products + _PASSES * sizes.factor.entries + _VECTOR_PASSES * (sizes.size + sizes.height)
-        )
-        iteration += sum(core.width * sizes.size * (sizes.size + core.width) for _, core in sizes.spectral)
         numbers = sizes.factor.entries + sizes.size**2 * bool(sizes.spectral)
-        return Cost(sizes.steps([]) * (SETUP + sizes.iterations * iteration), _BYTES * numbers)
+        return Cost(sizes.steps([]) * (SETUP + sizes.iterations * _iteration_work(program)), _BYTES * numbers)
 
     def absorbed(self, program: Program) -> list[Term]:
         return []
 
-    def method_for(self, composite: Composite) -> Method:
-        return Direct(composite, _answers)
+    def methods_for(self, program: Program) -> Callable[[Composite], Method]:
+        return partial(self.method_for, iteration_work=_iteration_work(program))
+
+    def method_for(self, composite: Composite, iteration_work: float = 1.0) -> Method:
+        return Direct(composite, partial(_answers, iteration_work))
 
 
-def _solve(program: ConeProgram, tolerance: float) -> tuple[Answer, int]:
-    import piqp
+def _iteration_work(program: Program) -> float:
+    sizes = program.found(Census)
+    factorisation = sizes.factor.products + _PASSES * sizes.factor.entries
+    spectral = sum(core.width * sizes.size * (sizes.size + core.width) for _, core in sizes.spectral)
+    return factorisation + spectral + _VECTOR_PASSES * (sizes.size + sizes.height)
 
+
+def _data(program: ConeProgram, parts: Polyhedral) -> tuple[Any, ...]:
+    """The arguments of PIQP's `setup`."""
     is_small = program.size**2 * (program.size + len(program.offset)) < _SMALL_DENSE
-    parts, solver = Polyhedral(program), piqp.DenseSolver() if is_small else piqp.SparseSolver()
-    settings, offset, stored = solver.settings, program.offset, np.asfortranarray if is_small else sp.csc_matrix
+    offset, stored = program.offset, np.asfortranarray if is_small else sp.csc_matrix
     matrix, square = (each.toarray() if is_small else each for each in (program.matrix, program.square))
-    settings.eps_abs = settings.eps_rel = _SHARE * tolerance
-    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _SHARE * tolerance
-    settings.max_iter = _MOST_ITERATIONS
     equalities = (stored(matrix[parts.equal]), -offset[parts.equal]) if len(parts.equal) else (None, None)
     rows = (stored(matrix[parts.general]), -offset[parts.general]) if len(parts.general) else (None, None)
-    solver.setup(stored(square.T), program.linear, *equalities, *rows, None, *parts.bounds)
-    status, result = solver.solve(), solver.result
-    z = parts.multipliers(-result.y, result.z_l, result.z_bl, result.z_bu)
-    claims = {piqp.PIQP_PRIMAL_INFEASIBLE: Claim.INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE: Claim.UNBOUNDED}
-    return Answer(claims.get(status, Claim.SOLVED), np.array(result.x), z), result.info.iter
+    return stored(square.T), program.linear, *equalities, *rows, None, *parts.bounds
 
 
-def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+def _run(
+    data: tuple[Any, ...], tolerance: float, iteration_work: float, budget: Budget
+) -> tuple[str, int, dict[str, Array]]:
+    """In this process if it ends soon, and otherwise in a worker. The answer is the same."""
+    solve = imported("hpmodel.backend.solvers.piqp_call").solve
+    settings = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), _SHARE * tolerance)
+    seconds = np.clip(budget.remaining, *_UNSTOPPABLE)
+    affordable = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), _MOST_ITERATIONS)
+    if affordable >= _USUAL_ITERATIONS:
+        status, iterations, vectors = solve(data, settings | {"max_iter": affordable})
+        if status != "PIQP_MAX_ITER_REACHED" or affordable == _MOST_ITERATIONS:
+            return status, iterations, vectors
+    budget.check_time()
+    return stoppable(solve, (data, settings | {"max_iter": _MOST_ITERATIONS}), budget.check_time)
+
+
+def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
     program = program.expanded().lifted()
-    call = partial(_solve, program, tolerance)
+    parts = Polyhedral(program)
+    status, iterations, vectors = _run(_data(program, parts), tolerance, iteration_work, budget)
     size = program.size + len(program.offset) + program.matrix.nnz + program.square.nnz
-    answer, iterations = call() if size < _QUICK_SIZE else stoppable(call, budget.check_time)
     budget.charge(iterations * _VECTOR_PASSES * size)
-    yield answer
+    z = parts.multipliers(-vectors["y"], vectors["z_l"], vectors["z_bl"], vectors["z_bu"])
+    yield Answer(_CLAIMS.get(status, Claim.SOLVED), vectors["x"], z)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.linear.arrays import Array, machine_memory
+from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.memory import fits_in_memory
 from hpmodel.backend.program import Program
 
 
@@ -27,7 +28,7 @@ class Cost(NamedTuple):
 
     def ranking(self) -> float:
         """The work, or infinity if the memory is not there."""
-        return self.work if self.bytes <= machine_memory() else float("inf")
+        return self.work if fits_in_memory(self.bytes) else float("inf")
 
 
 @dataclass(frozen=True)

@@ -57,9 +57,8 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     entries = np.bincount(np.searchsorted(keys, own), rows.data, len(keys)) * 1.0
     workspace = Workspace(program.square, from_keys(keys, entries, rows.shape), np.vstack(table), cones)
     shift, weights = np.concatenate([np.zeros(squares), program.offset]), np.full(rows.shape[0], 0.5)
-    workspace.solve(
-        Data(program.linear, program.square.data, entries, shift, weights, program.constant), _SHARE * tolerance
-    )
+    data = Data(program.linear, program.square.data, entries, shift, weights, program.constant)
+    workspace.solve(data, _SHARE * tolerance, budget.remaining)
     budget.charge(workspace.steps * workspace.work)
     x, y = workspace.latest
     yield Answer(Claim.SOLVED, x, -y[squares:])

@@ -6,15 +6,18 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
+from hpmodel.backend.budget import OPERATIONS_PER_SECOND
 from hpmodel.backend.kernels.factor import Pattern
 from hpmodel.backend.kernels.packed import Data, Shape, record_norms
 from hpmodel.backend.kernels.resolve import resolve
-from hpmodel.backend.linear.arrays import Array, Explicit, ratio, require_memory, row_numbers
+from hpmodel.backend.linear.arrays import Array, Explicit, ratio, row_numbers
+from hpmodel.backend.memory import require_memory
 
 SQUARE = 0.0, 0.0, -np.inf, np.inf, 1.0  # a row of the kernel's table
 _WARM_STEPS, _COLD_STEPS = 120, 300  # Newton steps under a stiff penalty, and then from a soft one
 _SOFT = 1e-4  # of the stiff penalty: a step may then cross many kinks, and a linear program releases few variables
 _CURVED = 1e-3  # likewise for a cone, along which a stiff penalty would allow only tiny steps
+_SHARE_OF_TIME = 0.25  # for each of two tries, which leaves half to the solver that follows a failure
 _SCALING_ROUNDS = 8
 _STEP_PASSES = 10  # over the entries, beside the factorisation
 
@@ -99,18 +102,23 @@ class Workspace:
         self.shape = shape._replace(column_units=columns, row_units=units)
         record_norms(self.shape, data)
 
-    def solve(self, data: Data, tolerance: float) -> tuple[float, float]:
-        """The error and the objective. Only an answer that passes replaces the last one."""
+    def solve(self, data: Data, tolerance: float, seconds: float) -> tuple[float, float]:
+        """The error and the objective. Only an answer that passes replaces the last one.
+
+        The kernel cannot look at the clock, so it gets only the steps that should fit into `seconds`.
+        """
+        affordable = _SHARE_OF_TIME * seconds * OPERATIONS_PER_SECOND / max(self.work, 1.0)
         is_linear = not (len(data.square) or self.shape.table[:, 4].any() or len(self.shape.cones) > 1)
         tries = [((1.0, _SOFT if is_linear else 1.0, _CURVED), _WARM_STEPS)] * bool(self.x.any())
         for softness, most_steps in (*tries, ((_SOFT,) * 3, _COLD_STEPS)):
             x, y = self.x.copy(), self.y.copy()
+            most_steps = int(max(min(most_steps, affordable), 0))
             error, value, self.steps = resolve(
                 self.shape, self.pattern, data, x, y, np.array(softness), tolerance, most_steps
             )
             if self.steps < 0:
                 self._rescale(data)
-                return self.solve(data, tolerance)
+                return self.solve(data, tolerance, seconds)
             self.latest = x, y
             if error <= tolerance:
                 self.x, self.y = x, y

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,10 @@ class GeneralSolver(Solver):
     @abstractmethod
     def method_for(self, composite: Composite) -> Method: ...
 
+    def methods_for(self, program: Program) -> Callable[[Composite], Method]:
+        """`method_for`, for the steps of this program. A method that must know their size gets it here."""
+        return self.method_for
+
     def absorbed(self, program: Program) -> list[Term]:
         """The terms of f that the method takes as they are. Those that it leaves are replaced by Newton's models.
 
@@ -37,7 +42,7 @@ class GeneralSolver(Solver):
     def start(self, task: Task) -> Oracles:
         program, absorbed = task.program, self.absorbed(task.program)
         start = _origin(task, absorbed)
-        steps = CompositeSteps([*program.nonsmooth, *absorbed], start, self.method_for)
+        steps = CompositeSteps([*program.nonsmooth, *absorbed], start, self.methods_for(program))
         if task.warm is not None and not start.smooth.is_quadratic:
             warm = start.smooth.at(task.warm)
             start = warm if is_usable(warm) and warm.value < start.value else start
@@ -76,7 +81,7 @@ def proximal_step(task: Task, centre: Array, with_domains: bool) -> Step:
     *first, last = general_solvers(task.table, nearest)
     for solver in first:
         try:
-            return CompositeSteps(nearest.nonsmooth, model.point, solver.method_for).solve(model)
+            return CompositeSteps(nearest.nonsmooth, model.point, solver.methods_for(nearest)).solve(model)
         except GaveUp:
             task.budget.renew()
-    return CompositeSteps(nearest.nonsmooth, model.point, last.method_for).solve(model)
+    return CompositeSteps(nearest.nonsmooth, model.point, last.methods_for(nearest)).solve(model)

@@ -30,5 +30,5 @@ class DualCompositionSolver(Solver):
     def start(self, task: Task) -> Oracles:
         program, model = task.program, task.program.found(composition)
         assert isinstance(model, Composition)
-        method = general_solvers(task.table, program)[0].method_for
+        method = general_solvers(task.table, program)[0].methods_for(program)
         return DualComposition(program.smooth, model.conjugate, program.nonsmooth, method).oracles()

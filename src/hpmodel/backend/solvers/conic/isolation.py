@@ -1,49 +1,102 @@
-"""Run a library call that holds the interpreter in a child process, which a time limit or Ctrl-C can kill."""
+"""Run a library call that holds the interpreter in a fresh process, which a time limit or Ctrl-C can end.
+
+The process is spawned and never forked, since a fork can deadlock on whatever the caller's other threads hold. It
+runs `worker.py`, and imports neither hpmodel nor the caller's main module.
+"""
 
 from __future__ import annotations
 
 import os
 import pickle
-import select
-import signal
+import subprocess
 import sys
-import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpmodel.backend.background import Background
+from hpmodel.backend.budget import GaveUp
+from hpmodel.backend.solvers.conic import worker
 
 Result = TypeVar("Result")
 
-_POLL = 0.05  # seconds between looks at the clock
 
+def stoppable(function: Callable[..., Result], arguments: tuple[Any, ...], check: Callable[[], None]) -> Result:
+    """`check` raises when time is up. Where no worker can be started, the function is simply called.
 
-def stoppable(call: Callable[[], Result], check: Callable[[], None]) -> Result:
-    """`check` raises when time is up. A fork costs milliseconds, but is safe on Linux only; elsewhere just call."""
-    if sys.platform != "linux":
-        return call()
-    reader, writer = os.pipe()
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # the child needs no other thread
-            child = os.fork()
-    except OSError:
-        os.close(reader)
-        os.close(writer)
-        return call()
-    if not child:
+    The function's file is run on its own, so it should import nothing of hpmodel's.
+    """
+    process = _spawned(function)
+    if process is not None:
         try:
-            with open(writer, "wb") as pipe:
-                pickle.dump(call(), pipe)
+            if Background(partial(_is_ready, process)).result(check):
+                return Background(partial(_exchange, process, arguments)).result(check)
         finally:
-            os._exit(0)
-    os.close(writer)
+            Background(partial(_end, process)).result()
+    return function(*arguments)
+
+
+def _has_interpreter() -> bool:
+    """In a frozen or embedded program, `sys.executable` would start that program again."""
+    name = Path(sys.executable or "").name.lower()
+    return name.startswith("python") and not getattr(sys, "frozen", False)
+
+
+def _spawned(function: Callable[..., Any]) -> subprocess.Popen[bytes] | None:
+    if not _has_interpreter():
+        return None
+    command = [
+        sys.executable,
+        "-P",
+        "-S",
+        worker.__file__,
+        "supervise",
+        function.__code__.co_filename,
+        function.__name__,
+    ]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     try:
-        with open(reader, "rb") as pipe:
-            waiting = select.poll()
-            waiting.register(pipe)
-            while not waiting.poll(1000 * _POLL):
-                check()
-            return pickle.load(pipe)
-    except (EOFError, pickle.UnpicklingError):  # the child failed; in this process the cause shows
-        return call()
-    finally:
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
+        return subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+            # On macOS, Python forks unless it may leave the descriptors open.
+            close_fds=sys.platform != "darwin",
+        )
+    except OSError:
+        return None
+
+
+def _is_ready(process: subprocess.Popen[bytes]) -> bool:
+    assert process.stdout is not None
+    # A site's start-up script may print lines of its own first.
+    return any(line.endswith(worker.READY) for line in process.stdout)
+
+
+def _exchange(process: subprocess.Popen[bytes], arguments: tuple[Any, ...]) -> Any:
+    assert process.stdin is not None and process.stdout is not None
+    try:
+        pickle.dump(arguments, process.stdin, pickle.HIGHEST_PROTOCOL)
+        process.stdin.flush()
+        outcome = pickle.load(process.stdout)
+    except (OSError, EOFError, pickle.UnpicklingError):
+        # Whatever killed the worker, such as a lack of memory, would kill the caller if it tried the same.
+        raise GaveUp("lost its worker process") from None
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    assert process.stdin is not None and process.stdout is not None
+    if os.name == "posix":
+        # Closing the pipe is not enough if the caller has meanwhile forked a child that holds it too.
+        process.terminate()
+    with suppress(OSError):
+        process.stdin.close()
+    process.wait()
+    process.stdout.close()

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Cone, Curve, Kind, triangle
-from hpmodel.backend.linear.arrays import Array, Explicit, require_memory
+from hpmodel.backend.linear.arrays import Array, Explicit
 from hpmodel.backend.linear.operators import OuterProducts
+from hpmodel.backend.memory import require_memory
 
 
 class Block(NamedTuple):

@@ -9,6 +9,7 @@ import qdldl
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.systems import refactorise
 
 _FULL = 0.1  # of the order: the entries of a row that joins the border
 _LEAST_BORDER = 8  # rows; QDLDL is as quick with fewer
@@ -40,7 +41,7 @@ class Bordered:
             if self.factor is None:
                 self.factor = qdldl.Solver(self.upper, upper=True)
             else:
-                self.factor.update(self.upper, upper=True)
+                refactorise(self.factor, self.upper)
         except RuntimeError as error:
             raise np.linalg.LinAlgError from error
         self.solved = np.array([self.factor.solve(row) for row in self.border]).reshape(self.border.shape)

@@ -16,6 +16,7 @@ from hpmodel.backend.solvers.path_following.scalings import Semidefinite
 
 _CALLS = 5e4  # operations that the interpreter spends on one cone's products
 _SMALL_WORK = 3e5  # up to here, loading a compiled kernel would cost more than it saves
+_ITERATIONS = 20  # that a solve typically takes, each with one Schur complement
 _PASSES = 6  # over a matrix, to unpack and pack it
 _VECTOR_SPEEDUP = 4  # of a loop over adjacent numbers
 _BATCH = 500_000  # entries of matrices that are multiplied at a time
@@ -56,10 +57,12 @@ class Congruences:
         by_blas = (2 * order**3 + np.minimum(filled, 2 * BLAS_SPEEDUP * met)) / BLAS_SPEEDUP + _PASSES * order**2
         by_blas += _CALLS / np.bincount(cones)[cones]
         outer_cones = [(outer.rows.start - scaling.rows.start) // width for outer in outers]
-        is_whole = (
-            (by_blas < np.minimum(by_entry, spread)) | (by_blas.sum() < _SMALL_WORK) | np.isin(cones, outer_cones)
-        )
-        self.work = float(np.where(is_whole, by_blas, np.minimum(by_entry, spread)).sum())
+        by_kernel = np.minimum(by_entry, spread)
+        is_whole = (by_blas < by_kernel) | (by_blas.sum() < _SMALL_WORK) | np.isin(cones, outer_cones)
+        saving = float((by_blas - by_kernel)[~is_whole].sum())
+        if saving and not add_congruences.pays(_ITERATIONS * saving):
+            is_whole[:] = True
+        self.work = float(np.where(is_whole, by_blas, by_kernel).sum())
 
         self.wholes = []
         for cone in np.union1d(cones[is_whole], outer_cones).astype(int):

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.cones import Kind
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, require_memory, row_numbers, scale_rows
+from hpmodel.backend.linear.arrays import Array, Explicit, dense, row_numbers, scale_rows
 from hpmodel.backend.linear.systems import Cholesky, square_root
+from hpmodel.backend.memory import require_memory
 from hpmodel.backend.solvers.conic.program import ConeProgram
 from hpmodel.backend.solvers.path_following.congruences import Congruences
 from hpmodel.backend.solvers.path_following.rows import RowGram

@@ -122,7 +122,7 @@ class Parts:
         target = Target(model.target.stage, model.target.excess, tolerance=accuracy)
         failure = GaveUp("has no solver for its part")
         for solver in self._solvers(program, [term for term in terms if term.function.is_smooth]):
-            method = solver.method_for(Composite([program.nonsmooth[0], *terms], start))
+            method = solver.methods_for(program)(Composite([program.nonsmooth[0], *terms], start))
             try:
                 found = method.minimise(
                     Model(start, Fixed(start.hessian.condensed()), target, model.budget), Accuracy(accuracy, accuracy)
@@ -150,9 +150,8 @@ class Parts:
             every = Selection(np.arange(len(model.x)), [], np.zeros(len(model.x)))
             smooth = quadratic_part(model, every)
             absorbed = [term for term in self.terms if term.function.is_smooth]
-            self.whole = self._solvers(self._program(smooth, self.terms[1:], every), absorbed)[0].method_for(
-                self.composite
-            )
+            program = self._program(smooth, self.terms[1:], every)
+            self.whole = self._solvers(program, absorbed)[0].methods_for(program)(self.composite)
         return self.whole
 
 
