@@ -137,6 +137,8 @@ def kernel(
 
     `loss` takes the same arguments, and estimates the operations that the stand-in would lose on them. Without it, a
     call always compiles, so the caller asks `pays` first and has a way of its own.
+
+    A kernel returns numbers only. To return an array Numba runs Python code, where Ctrl-C becomes a SystemError.
     """
     return lambda routine: Kernel(routine, stand_in, loss, patience)
 

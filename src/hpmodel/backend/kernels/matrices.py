@@ -25,7 +25,7 @@ from hpmodel.backend.linear.arrays import Array, Explicit
 
 def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:
     """The pointers, indices and values of a CSR or CSC matrix, in the kernels' types. SciPy's vary in width."""
-    if max(matrix.shape) > np.iinfo(np.uint32).max:
+    if max(matrix.shape) > np.iinfo(np.int32).max:
         raise MemoryError(f"A sparse matrix of shape {matrix.shape} has more rows or columns than can be indexed.")
     indices = matrix.indices
     indices = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
@@ -97,10 +97,15 @@ def sparse_gram(
 
 @kernel()
 def sparse_columns(
-    pointers: Pointers, indices: DataIndices, values: DataEntries, slot: Slots, starts: Integers
-) -> tuple[Array, Array]:
+    pointers: Pointers,
+    indices: DataIndices,
+    values: DataEntries,
+    slot: Slots,
+    starts: Integers,
+    rows: Slots,
+    entries: Vector,
+) -> None:
     """Row numbers and values of the chosen columns of a CSR matrix, in CSC order with the given column starts."""
-    rows, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
     free = starts.copy()
     for i in range(len(pointers) - 1):
         for e in range(pointers[i], pointers[i + 1]):
@@ -108,7 +113,6 @@ def sparse_columns(
             if place >= 0:
                 rows[free[place]], entries[free[place]] = i, values[e]
                 free[place] += 1
-    return rows, entries
 
 
 @kernel()

@@ -138,7 +138,9 @@ class Matrix(Operator):
         if not matrices.sparse_columns.pays(_PICKING_PASSES * self.values.nnz):
             return self.values[:, chosen].tocsc()
         starts = np.concatenate([[0], np.cumsum(self._column_sizes[1][chosen])])
-        rows, values = matrices.sparse_columns(*matrices.compressed(self.values), slots(chosen, self.shape[1]), starts)
+        rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        slot = slots(chosen, self.shape[1])
+        matrices.sparse_columns(*matrices.compressed(self.values), slot, starts, rows, values)
         pointers = starts.astype(np.int32) if starts[-1] < 2**31 else starts
         return sp.csc_array((values, rows, pointers), shape=(self.shape[0], len(chosen)))
 
