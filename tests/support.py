@@ -1,6 +1,10 @@
 """Data, models and independent references that several test files use."""
 
+import os
 import re
+import subprocess
+import sys
+import textwrap
 import warnings
 
 import cvxpy as cp
@@ -243,3 +247,12 @@ def warmed(problem):
     problem.solve()
     problem.solve()
     return problem
+
+
+def in_a_process(script, **environment):
+    """What a fresh interpreter prints. The timeout only keeps a hang from blocking the other tests."""
+    environment = os.environ | {name: str(value) for name, value in environment.items()}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    run = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
+    assert run.returncode == 0 and "Traceback" not in run.stderr, run.stderr
+    return run.stdout.strip()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import cvxpy as cp
+import llvmlite.binding
 import numba
 import numpy as np
 import pandas as pd
@@ -62,3 +63,19 @@ def test_numba_can_compile_without_counting_references():
     assert compiled(lambda x: x[0])(np.ones(2)) == 1
     with pytest.raises(numba.core.errors.NumbaError, match="NRT"):
         compiled(lambda x: np.empty(len(x)))(np.ones(2))
+
+
+def test_numbas_machine_code_comes_back_from_a_file(tmp_path):
+    def total(x):
+        return np.sum(x + 1)
+
+    code = foreign.machine_code_of(numba.njit("float64(float64[::1])")(total))
+    foreign.NumbaFile(str(tmp_path), "total").write(code)
+    loaded = foreign.function_from_machine_code(total, foreign.NumbaFile(str(tmp_path), "total").read())
+    assert loaded(np.ones(3)) == 6
+    with pytest.raises(TypeError, match="No matching definition"):
+        loaded(np.ones(3, int))
+
+
+def test_numba_names_the_processor():
+    assert llvmlite.binding.get_process_triple() in foreign.numba_processor()

@@ -333,3 +333,12 @@ def test_a_bordered_factorisation_matches_lapack(full):
         matrix.factorise(diagonal)
         expected = np.linalg.solve((upper + upper.T).toarray() + np.diag(diagonal), right)
         np.testing.assert_allclose(matrix.solve(right), expected, atol=1e-10)
+
+
+def test_a_zero_pivot_is_noticed_in_a_later_factorisation_too():
+    matrix = Bordered(sp.csr_array([[0.0, 1.0], [0.0, 0.0]]))
+    matrix.factorise(np.array([2.0, 2.0]))
+    with pytest.raises(np.linalg.LinAlgError):
+        matrix.factorise(np.array([1.0, 1.0]))
+    matrix.factorise(np.array([3.0, 3.0]))
+    np.testing.assert_allclose(matrix.solve(np.array([4.0, 4.0])), [1, 1])

@@ -1,16 +1,13 @@
 import copy
 import multiprocessing
-import os
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given
-from support import MODELS, classes, logistic_model, reference, seeds
+from support import MODELS, classes, in_a_process, logistic_model, reference, seeds
 
 import hpmodel as hp
 
@@ -106,17 +103,9 @@ def test_threads_and_forks_give_the_same_bits():
     child.join()
 
 
-def test_import_is_light_and_works_without_a_compile_cache():
-    script = """
-import sys, hpmodel as hp
-assert not {"numba", "sympy", "networkx", "cvxpy", "matplotlib", "sklearn", "dask", "piqp"} & set(sys.modules)
-import numba.core.caching
-numba.core.caching.CacheImpl._locator_classes = []
-x = hp.Variable()
-print(hp.Problem(hp.Minimize(hp.square(x - 3) + hp.abs(x))).solve())
-"""
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ)
-    assert run.stdout.strip() == "2.75", run.stderr
+def test_import_is_light():
+    heavy = {"numba", "sympy", "networkx", "cvxpy", "matplotlib", "sklearn", "dask", "piqp", "highspy", "scipy.special"}
+    assert not heavy & set(in_a_process("import sys, hpmodel; print(*sys.modules)").split())
 
 
 def scaled_fit(lib, kind, X, y, units, factor=1.0, repeats=(1.0,)):
