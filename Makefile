@@ -1,14 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = build/lowest
 
-.PHONY: demo wheel test lint docs pictures bench soak
+# The other tests compare with parts of CVXPY and scikit-learn that their lowest versions lack, or they take long.
+QUICK_TESTS = tests/hosting tests/expressions tests/canon tests/backend/test_solvers.py \
+	tests/solving/test_resolving.py tests/extensions/test_bridge_meaning.py tests/extensions/test_own_atoms.py \
+	tests/test_documents.py tests/test_foreign.py
+
+.PHONY: demo wheel test lowest lint docs pictures bench soak
 
 demo: $(VENV)/.has-sklearn
 	$(BIN)/python tools/demo.py
 
 test: $(VENV)/.has-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+lowest: $(LOWEST)/.installed
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 $(QUICK_TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -33,6 +42,8 @@ pictures: $(VENV)/.has-dev
 
 # DATA is a folder of data sets, RACES passes more options to benchmarks/races.py, and CHART is where to draw.
 bench: $(VENV)/.has-dev
+	$(BIN)/python benchmarks/first_runs.py
+	$(BIN)/python -c "import hpmodel; hpmodel.precompile()"
 	$(BIN)/python benchmarks/races.py $(if $(DATA),--data $(DATA)) $(RACES)
 	$(BIN)/python benchmarks/specialists.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/general.py
@@ -48,4 +59,11 @@ $(BIN)/python:
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml tools/lowest_versions.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python tools/lowest_versions.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --requirement $(LOWEST)/pins.txt --editable . \
+		pytest pytest-xdist hypothesis pandas jupytext
 	touch $@

@@ -1,9 +1,6 @@
 """Measurements of hpmodel alone: python benchmarks/experiments.py [--data FOLDER] [names]"""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -47,10 +44,6 @@ def solved(problem, **options):
 
 def logistic(X, y, rho, mu=0.0):
     return contestants.modelled(hp, {"model": "logistic", "mu": mu}, X, y, rho)[0]
-
-
-def in_a_process(script, **environment):
-    return float(subprocess.check_output([sys.executable, "-c", script], env={**os.environ, **environment}))
 
 
 def designs(_):
@@ -140,20 +133,8 @@ def covariance(_):
         print(f"{name:9} {seconds:5.2f} s  {steps} steps  relative gap {gap:.0e}  process peak {peak:.0f} MB")
 
 
-def startup(_):
-    """Import, the first solve with and without cached kernels, and a small model once warm."""
-    clock = "import time; began = time.perf_counter()\n{}\nprint(time.perf_counter() - began)"
-    example = """import numpy as np, hpmodel as hp
-rng = np.random.default_rng(0); X = rng.standard_normal((2000, 100))
-y = np.sign(X[:, 0] + rng.standard_normal(2000))
-w = hp.Variable(100)
-loss = hp.mean(hp.logistic(-hp.multiply(y, X @ w)))
-hp.Problem(hp.Minimize(loss + 0.001 * hp.sum_squares(w) + 0.02 * hp.norm1(w))).solve()"""
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-    print(f"import         {min(in_a_process(clock.format('import hpmodel')) for _ in range(5)):6.2f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        first, *later = (in_a_process(clock.format(example), NUMBA_CACHE_DIR=cache) for _ in range(4))
-    print(f"very first run {first:6.2f} s\nfresh process  {min(later):6.2f} s")
+def overhead(_):
+    """Building and solving a small model, once warm."""
     X, y = datasets.generated(100, 10)
     print(f"10 variables   {1000 * best_of(100, lambda: solved(logistic(X, y, 0.02, 0.01)))[0]:6.2f} ms")
 
@@ -217,7 +198,7 @@ def beyond_memory(_):
 
 
 EXPERIMENTS = {
-    run.__name__: run for run in (covariance, designs, metrics, growth, startup, own_loss, homotopy, beyond_memory)
+    run.__name__: run for run in (covariance, designs, metrics, growth, overhead, own_loss, homotopy, beyond_memory)
 }
 
 if __name__ == "__main__":

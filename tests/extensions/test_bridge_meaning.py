@@ -62,7 +62,10 @@ def test_bridge_takes_what_cvxpy_solves(kind):
         lambda M, x: cp.lambda_sum_largest(M, 1),
         lambda M, x: -cp.lambda_min(M),
         lambda M, x: cp.matrix_frac(np.array([1.0, -2.0]), M + 5 * np.eye(2)),
-        lambda M, x: cp.power(x + 2, 6, approx=False) / 100 + 30 * x,
+        pytest.param(
+            lambda M, x: cp.power(x + 2, 6, approx=False) / 100 + 30 * x,
+            marks=pytest.mark.skipif(not hasattr(cp, "Power"), reason="this CVXPY has no exact powers"),
+        ),
         lambda M, x: cp.power(x + 9, 2.718281828),
     ],
 )

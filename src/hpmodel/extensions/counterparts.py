@@ -57,7 +57,8 @@ def _geo_mean(node: Any, x: Expression) -> Expression:
 
 def _power(node: Any, x: Expression) -> Expression:
     """CVXPY rounds the exponent to a fraction, unless it is told to be exact. An exact even power takes any sign."""
-    rounded = getattr(node, "p_used", None)
+    # Older versions of CVXPY have the second name.
+    rounded = getattr(node, "p_used", getattr(node, "p_rational", None))
     exponent = float(node.p.value if rounded is None else rounded)
     is_even = type(node).__name__ == "Power" and exponent > 2 and exponent % 2 == 0
     return powers.Power(x, exponent, is_even=True) if is_even else powers.power(x, exponent)

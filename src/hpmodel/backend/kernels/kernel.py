@@ -7,6 +7,7 @@ makes that moment repeatable. A kernel that is in the cache is used from the sta
 
 from __future__ import annotations
 
+import logging  # noqa: F401
 import os
 import sys
 import threading
@@ -46,6 +47,7 @@ _COMPILER = "hpmodel.backend.kernels.compiler"
 KERNELS: list[Kernel[..., Any]] = []
 
 # A fork waits for the compiler. The child would otherwise inherit Numba's locks, held by a thread that it lacks.
+# The compiler needs the lock that `logging` takes for a fork. Importing that module first makes this hook run first.
 _compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
