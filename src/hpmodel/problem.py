@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.simplex import Simplex
-from hpmodel.backend.budget import Budget
+from hpmodel.backend.budget import Budget, OutOfTime
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.backend.judge.status import passed_residual
 from hpmodel.backend.linear.arrays import Array
@@ -155,7 +155,11 @@ class Problem:
     def _solve(self, options: Options, budget: Budget) -> driver.Outcome:
         self._formulation.require_convex()
         values = self._formulation.snapshot()
-        terms = self._formulation.terms(values)
+        try:
+            with budget.watched():
+                terms = self._formulation.terms(values)
+        except OutOfTime:
+            return self._stopped_while_lowering(values, options, budget)
         choice = options.choice_for(self._formulation.canonical_form(terms))
         plan, setup_time = Plan(choice), budget.elapsed
         if options.verbose:
@@ -177,6 +181,20 @@ class Problem:
         if outcome.was_interrupted:
             raise KeyboardInterrupt
         return replace(outcome, value=self.value)
+
+    def _stopped_while_lowering(self, values: list[Any], options: Options, budget: Budget) -> driver.Outcome:
+        """The plan is worked out only if it is read."""
+        formulation, message = self._formulation, messages.stopped(messages.time_limit(budget.seconds), None)
+        plan = Plan(lambda: options.choice_for(formulation.canonical_form(formulation.terms(values))))
+        self._clear_duals()
+        self.status, self.value, self._derivatives = driver.USER_LIMIT, None, None
+        self.result = Result(plan, None, None, (), message, None, ())
+        self.solver_stats = SolverStats("hpmodel", 0.0, budget.elapsed, 0)
+        return driver.Outcome(driver.USER_LIMIT, message)
+
+    def _clear_duals(self) -> None:
+        for constraint in (*self._constraints, *self._formulation.constraints):
+            constraint.dual_value = None
 
     def _resolved(self, resolver: Resolver, options: Options, budget: Budget) -> bool:
         """Try the last active set. The plan and the gap of its answer are worked out only if they are read."""
@@ -247,8 +265,7 @@ class Problem:
             self.value = {driver.INFEASIBLE: sense * np.inf, driver.UNBOUNDED: -sense * np.inf}.get(outcome.status)
             if self.value is not None:
                 form.store(None)
-            for constraint in (*constraints, *self._formulation.constraints):
-                constraint.dual_value = None
+            self._clear_duals()
             if (proof := outcome.multipliers) is not None:
                 form.store_duals(lambda: proof, constraints)
         else:

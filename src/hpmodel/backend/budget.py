@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -18,6 +19,11 @@ _CALL = 2e4  # what the interpreter adds to each round of an inner loop
 _LEAST_ALLOWANCE = 2e8  # below this, handing over cannot save a noticeable time
 _PROGRESS = 0.1  # the factor by which the error must fall to renew the allowance
 _IDLE_STEPS = 50  # Newton's method that gains no digit in this many steps would only use up `max_iters`
+
+# Preparing a model may take this many seconds whatever the limit, so that a small one always gets its first point.
+_GRACE = 1.0
+
+_watched: ContextVar[Budget | None] = ContextVar("watched", default=None)
 
 
 class _Clock(threading.local):
@@ -100,6 +106,15 @@ class Budget:
         if self.elapsed > self.seconds:
             raise OutOfTime
 
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """In here, `check_time_while_preparing` holds this budget's limit."""
+        token = _watched.set(self)
+        try:
+            yield
+        finally:
+            _watched.reset(token)
+
     def charge(self, work: float) -> None:
         """For a run that ends by itself, and is of no use unless it is allowed to."""
         self.check_time()
@@ -120,3 +135,10 @@ class Budget:
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")
         if self.steps > _IDLE_STEPS and self.allowance() < np.inf:
             raise Stalled(f"gained no digit in {_IDLE_STEPS} steps")
+
+
+def check_time_while_preparing() -> None:
+    """For the long loops that lower and assemble a model. They also serve where there is no budget to hand them."""
+    budget = _watched.get()
+    if budget is not None and budget.elapsed > _GRACE:
+        budget.check_time()

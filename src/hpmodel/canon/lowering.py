@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Matrix, Operator
@@ -94,6 +95,7 @@ class Lowering:
 
     def _lowered(self, node: Expression) -> Affine:
         """The form of a node whose arguments have theirs."""
+        check_time_while_preparing()
         self._require_finite(node.args)
         return node.to_form(self)
 

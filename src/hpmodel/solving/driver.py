@@ -90,7 +90,8 @@ class _Relay:
     def outcome(self) -> Outcome:
         form, monitor = self.choice.form, self.monitor
         try:
-            self._take_turns()
+            with monitor.budget.watched():
+                self._take_turns()
         except Infeasible as proof:
             return _infeasible(form, form.proof_multipliers(proof))
         except Unbounded as proof:
@@ -98,7 +99,7 @@ class _Relay:
         except NoMinimiser as proof:
             return Outcome(OPTIMAL_INACCURATE, messages.no_minimiser(form, proof.direction), monitor.conclude())
         except OutOfTime:
-            return self._stopped(f"The time limit of {self.options.time_limit:g} s was reached")
+            return self._stopped(messages.time_limit(monitor.budget.seconds))
         except KeyboardInterrupt:
             return Outcome(USER_LIMIT, "The solve was interrupted.", monitor.conclude(), was_interrupted=True)
         if monitor.hit_limit and not monitor.has_converged:

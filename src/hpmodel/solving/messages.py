@@ -21,6 +21,10 @@ def no_progress(error: float | None) -> str:
     return f"Progress stopped {accuracy(error)}. Rescaling the data or loosening tol may help."
 
 
+def time_limit(seconds: float) -> str:
+    return f"The time limit of {seconds:g} s was reached"
+
+
 def stopped(cause: str, error: float | None) -> str:
     return f"{cause} {accuracy(error)}." + " The variables hold the best point." * (error is not None)
 

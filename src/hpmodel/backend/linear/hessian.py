@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, Explicit, dense, row_numbers, stack_rows
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock
@@ -121,6 +122,7 @@ class Hessian:
         total = sp.csr_array((len(self.diagonal),) * 2)
         for operator, curvature in self.parts:
             if isinstance(curvature.block, MatrixBlock):
+                check_time_while_preparing()
                 leading = operator.explicit()[: curvature.block.size]
                 total = total + curvature.block_weight * sp.csr_array(leading.T @ (curvature.block.matrix @ leading))
         return total

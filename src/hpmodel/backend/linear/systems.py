@@ -180,7 +180,8 @@ def woodbury(diagonal: Array, rows: Explicit, weights: Array) -> Linear:
     scaled = scale_rows(rows.T, 1 / diagonal)
     core = dense(rows @ scaled) + np.diag(1 / weights)
     solve = Cholesky(core).solve if (weights > 0).all() else _indefinite_inverse(core).__matmul__
-    return lambda v: v / diagonal - scaled @ solve(scaled.T @ v)
+    transposed = scaled.T
+    return lambda v: v / diagonal - scaled @ solve(transposed @ v)
 
 
 def _indefinite_inverse(matrix: Array) -> Array:

@@ -126,7 +126,9 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     data = square, program.linear, -program.matrix.tocsc(), program.offset, cones
     settings.direct_solve_method = "qdldl"
     for share, settings.static_regularization_constant in _RUNS:
+        budget.check_time()
         solver = clarabel.DefaultSolver(*data, settings)
+        budget.check_time()
         if settings.direct_solve_method == "qdldl" and solver.get_info().linsolver.nnzL > _LARGE_FACTOR:
             settings.direct_solve_method = "faer"
             solver = clarabel.DefaultSolver(*data, settings)

@@ -209,6 +209,7 @@ class PathFollowing:
 
     def answers(self, tolerance: float, budget: Budget) -> Iterator[Answer]:
         best, least_error, has_doubted = None, np.inf, False
+        budget.check_time()
         with suppress(np.linalg.LinAlgError):  # the numbers overflowed
             for point, standing in self._iterates(tolerance):
                 budget.charge(self.schur.work + ITERATION)
