@@ -4,7 +4,6 @@ import os
 import runpy
 import subprocess
 import sys
-import threading
 from types import SimpleNamespace
 
 import numpy as np
@@ -43,6 +42,25 @@ on_posix = pytest.mark.skipif(os.name != "posix", reason="it uses signals or for
 def jobs(tmp_path):
     (tmp_path / "jobs.py").write_text(JOBS)
     return SimpleNamespace(**runpy.run_path(str(tmp_path / "jobs.py")))
+
+
+@pytest.fixture
+def worker_calls(monkeypatch):
+    calls = []
+
+    def counted(*arguments):
+        calls.append(arguments)
+        return stoppable(*arguments)
+
+    monkeypatch.setattr(piqp, "stoppable", counted)
+    monkeypatch.setattr(highs, "stoppable", counted)
+    return calls
+
+
+def random_linear_program(rows=100):
+    rng, x = np.random.default_rng(0), hp.Variable(2 * rows, nonneg=True)
+    A = sp.random_array((rows, 2 * rows), density=10 / rows, random_state=rng)
+    return hp.Problem(hp.Minimize(rng.random(2 * rows) @ x), [A @ x == A @ rng.random(2 * rows)])
 
 
 def never():
@@ -100,17 +118,12 @@ def test_without_an_interpreter_to_spawn_the_call_runs_here(jobs, monkeypatch, n
 
 
 @pytest.mark.parametrize("usual_iterations", [0, 50], ids=["after a short try", "from the start"])
-def test_piqp_gives_the_same_bits_in_a_worker(monkeypatch, usual_iterations):
-    expected, calls = SMALL_MODELS["trend"](hp).solve(solver="piqp"), []
-
-    def counted(*arguments):
-        calls.append(arguments)
-        return stoppable(*arguments)
-
-    monkeypatch.setattr(piqp, "stoppable", counted)
+def test_piqp_gives_the_same_bits_in_a_worker(monkeypatch, worker_calls, usual_iterations):
+    expected = SMALL_MODELS["trend"](hp).solve(solver="piqp")
+    assert not worker_calls
     monkeypatch.setattr(piqp, "_iteration_work", lambda _: 2e9)
     monkeypatch.setattr(piqp, "_USUAL_ITERATIONS", usual_iterations)
-    assert SMALL_MODELS["trend"](hp).solve(solver="piqp") == expected and calls
+    assert SMALL_MODELS["trend"](hp).solve(solver="piqp") == expected and worker_calls
 
 
 @on_posix
@@ -128,32 +141,40 @@ print(round(hp.Problem(hp.Minimize(hp.sum_squares(x)), [x[0] + x[1] >= 2]).solve
     assert in_a_process(script).split() == ["spawned", "2.0"]
 
 
-def test_highs_is_told_to_stop_when_the_wait_for_it_ends(monkeypatch):
-    rng, solvers, may_run, has_run = np.random.default_rng(0), [], threading.Event(), threading.Event()
-    A, x = sp.random_array((200, 400), density=0.05, random_state=rng), hp.Variable(400, nonneg=True)
-    problem = hp.Problem(hp.Minimize(rng.random(400) @ x), [A @ x == A @ rng.random(400)])
+def test_highs_gives_the_same_bits_in_a_worker_once_its_turn_here_is_over(monkeypatch, worker_calls):
+    expected = random_linear_program().solve(solver="highs")
+    assert not worker_calls
+    monkeypatch.setattr(highs, "LONGEST_UNSTOPPABLE", 1e-9)
+    monkeypatch.setattr(highs, "OPERATIONS_PER_SECOND", np.inf)
+    assert random_linear_program().solve(solver="highs") == expected and worker_calls
 
-    class Held(highs._library().Highs):
-        """It starts once the wait has ended, and has no time limit of its own."""
 
-        def run(self):
-            solvers.append(self)
-            may_run.wait(60)
-            self.setOptionValue("time_limit", np.inf)
-            super().run()
-            has_run.set()
+@pytest.mark.parametrize("solver", ["highs", "piqp"])
+def test_a_program_that_fills_in_goes_to_a_worker_that_the_time_limit_ends(monkeypatch, solver):
+    def out_of_time(function, arguments, check):
+        monkeypatch.setattr(check.__self__, "seconds", 0)
+        calls.append(function.__module__)
+        return stoppable(function, arguments, check)
 
-    def check_time(_):
-        if solvers:
-            raise KeyboardInterrupt
+    calls, problem = [], random_linear_program(3000)
+    monkeypatch.setattr(f"hpmodel.backend.solvers.{solver}.stoppable", out_of_time)
+    with pytest.warns(hp.SolverWarning, match="time limit"):
+        problem.solve(solver=solver, time_limit=1000)
+    assert calls == [f"hpmodel.backend.solvers.{solver}_call"]
 
-    monkeypatch.setattr("highspy.Highs", Held)
-    monkeypatch.setattr("hpmodel.backend.budget.Budget.check_time", check_time)
-    with pytest.raises(KeyboardInterrupt):
-        problem.solve(solver="highs")
-    may_run.set()
-    assert has_run.wait(60) and solvers[0].getModelStatus().name == "kInterrupt"
-    assert problem.status == "user_limit"
+
+def test_a_host_keeps_its_own_settings_for_highs():
+    script = """
+import highspy, hpmodel as hp
+x, own = hp.Variable(2, nonneg=True), highspy.Highs()
+own.silent()
+own.setOptionValue("threads", 3)
+own.addVar(0, 1)
+problem = hp.Problem(hp.Minimize(x[0] + 2 * x[1]), [x[0] + x[1] >= 1])
+for _ in range(2):
+    print(round(problem.solve(solver="highs"), 9), own.run().name)
+"""
+    assert in_a_process(script).split() == ["1.0", "kOk"] * 2
 
 
 def test_another_solver_takes_over_if_highs_cannot_be_loaded(monkeypatch):

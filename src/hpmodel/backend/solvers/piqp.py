@@ -19,7 +19,7 @@ from hpmodel.backend.solvers.census import Census, undescribed
 from hpmodel.backend.solvers.composite.general import GeneralSolver
 from hpmodel.backend.solvers.composite.steps import Composite, Method
 from hpmodel.backend.solvers.conic.direct import SETUP, Direct
-from hpmodel.backend.solvers.conic.isolation import stoppable
+from hpmodel.backend.solvers.conic.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.polyhedral import Polyhedral
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.solver import Cost, Fit
@@ -31,9 +31,9 @@ _MOST_ITERATIONS = 250  # ill-conditioned differences need over a hundred
 _SMALL_DENSE = 3e5  # multiplications of an iteration that costs less than slicing sparse matrices
 _CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": Claim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": Claim.UNBOUNDED}
 
-# PIQP cannot be stopped, so in this process it gets only the iterations that fit into the time that is left. That
-# time is held between these many seconds, because a worker process takes half a second to start.
-_UNSTOPPABLE = 1.0, 4.0
+# PIQP cannot be stopped, so in this process it gets only the iterations that fit into the time that is left. It
+# gets this many seconds at least, since a worker would not be done any sooner.
+_SHORTEST_TURN = 1.0
 
 # If fewer iterations than this would fit, the call goes to a worker from the start.
 _USUAL_ITERATIONS = 50
@@ -89,7 +89,7 @@ def _run(
     """In this process if it ends soon, and otherwise in a worker. The answer is the same."""
     solve = imported("hpmodel.backend.solvers.piqp_call").solve
     settings = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), _SHARE * tolerance)
-    seconds = np.clip(budget.remaining, *_UNSTOPPABLE)
+    seconds = np.clip(budget.remaining, _SHORTEST_TURN, LONGEST_UNSTOPPABLE)
     affordable = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), _MOST_ITERATIONS)
     if affordable >= _USUAL_ITERATIONS:
         status, iterations, vectors = solve(data, settings | {"max_iter": affordable})

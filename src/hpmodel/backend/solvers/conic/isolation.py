@@ -1,4 +1,4 @@
-"""Run a library call that holds the interpreter in a fresh process, which a time limit or Ctrl-C can end.
+"""Run a long library call in a fresh process, which a time limit or Ctrl-C can end.
 
 The process is spawned and never forked, since a fork can deadlock on whatever the caller's other threads hold. It
 runs `worker.py`, and imports neither hpmodel nor the caller's main module.
@@ -21,6 +21,9 @@ from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.solvers.conic import worker
 
 Result = TypeVar("Result")
+
+# A worker takes up to half a second to start, so a call of fewer seconds than this is not worth one.
+LONGEST_UNSTOPPABLE = 4.0
 
 
 def stoppable(function: Callable[..., Result], arguments: tuple[Any, ...], check: Callable[[], None]) -> Result:
