@@ -8,6 +8,7 @@ nav:
   - Atoms: atoms.md
   - Options, statuses and limits: solving.md
   - Paths, own atoms and other libraries: workflows.md
+  - Compiled loops: compiling.md
   - Coming from CVXPY: cvxpy.md
   - API: api.md
   - Benchmarks: benchmarks.md
