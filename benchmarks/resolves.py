@@ -75,6 +75,7 @@ def median_time(model, lib, **options):
 
 
 if __name__ == "__main__":
+    hp.precompile()
     warnings.simplefilter("ignore")
     ratios = {}
     for model in (controller, efficient_frontier, backtest, spectra, moving_window, efficiency):

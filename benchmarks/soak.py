@@ -16,6 +16,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from generators.endings import ENDINGS, outcome  # noqa: E402
 
+import hpmodel as hp  # noqa: E402
+
 GENERATORS = "models", "resolves", "derivatives", "structures", "tilted", "containers", "known_answers", "rescaled"
 
 
@@ -48,6 +50,8 @@ def main():
     parser.add_argument("--only", nargs="+", choices=GENERATORS, default=GENERATORS)
     parser.add_argument("--processes", type=int, help="by default one for each core")
     options = parser.parse_args()
+    # Otherwise these small models would seldom reach the compiled loops.
+    hp.precompile()
     seeds = range(options.first, options.first + options.models)
     with multiprocessing.Pool(options.processes) as pool:
         faults = [soak(generator, seeds, pool) for generator in options.only]

@@ -24,8 +24,10 @@ def _forward(L: Array, b: Array, n: int) -> None:
 @compiled_form_of(_forward)
 def _forward_by_rows(L: Array, b: Array, n: int) -> None:
     for i in range(n):
-        row = L[i]
-        b[i] = (b[i] - dot(row, b, 0, i)) / row[i]
+        row, total = L[i], 0.0
+        for k in range(i):
+            total += row[k] * b[k]
+        b[i] = (b[i] - total) / row[i]
 
 
 def _backward(L: Array, b: Array, n: int) -> None:
@@ -37,8 +39,9 @@ def _backward(L: Array, b: Array, n: int) -> None:
 def _backward_by_rows(L: Array, b: Array, n: int) -> None:
     for i in range(n - 1, -1, -1):
         row = L[i]
-        b[i] /= row[i]
-        add_multiple(b, -b[i], row, i)
+        b[i] = factor = b[i] / row[i]
+        for k in range(i):
+            b[k] -= factor * row[k]
 
 
 @helper
