@@ -89,29 +89,22 @@ def test_a_re_solve_gets_only_the_steps_that_fit_its_time_limit(monkeypatch):
     assert allowed and 0 < max(allowed) <= 25
 
 
-@pytest.fixture
-def seconds_pass_in(monkeypatch):
-    """The clock stands still, except that each call of one method takes a second. Returns the list of those calls."""
-    calls = []
-
-    def patch(owner, name):
-        method = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *arguments: calls.append(name) or method(*arguments))
-        monkeypatch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: len(calls)))
-        return calls
-
-    return patch
-
-
 def many_quadratic_forms():
     x, P = hp.Variable((30, 2)), np.array([[2.0, 1.0], [1.0, 2.0]])
     cost = sum(hp.quad_form(x[t] - 1, (t + 1) * P) for t in range(30))
     return hp.Problem(hp.Minimize(cost), [hp.diff(x) <= -0.1])
 
 
-def test_the_time_limit_ends_a_long_lowering(seconds_pass_in):
+def test_the_time_limit_ends_a_long_lowering(monkeypatch):
     problem, expected = many_quadratic_forms(), many_quadratic_forms().solve()
-    calls = seconds_pass_in(Lowering, "apply")
+    calls, apply = [], Lowering.apply
+
+    def apply_in_a_second(*arguments):
+        calls.append(arguments)
+        return apply(*arguments)
+
+    monkeypatch.setattr(Lowering, "apply", apply_in_a_second)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: len(calls)))
     with pytest.warns(hp.SolverWarning, match="time limit of 3 s was reached before any point"):
         assert problem.solve(time_limit=3) is None
     assert (problem.status, len(calls), problem.variables()[0].value) == ("user_limit", 4, None)

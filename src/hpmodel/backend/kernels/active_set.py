@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from hpmodel.backend.kernels.arguments import (
-    Table,
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import Table, Vector
 from hpmodel.backend.kernels.helpers import add_multiple, compiled_form_of, dot, helper
 from hpmodel.backend.kernels.kernel import STATEMENT, kernel
 from hpmodel.backend.linear.arrays import Array

@@ -4,14 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import (
-    Flags,
-    Integers,
-    Pointers,
-    Table,
-    Tables,
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import Flags, Integers, Pointers, Table, Tables, Vector
 from hpmodel.backend.kernels.kernel import kernel
 
 

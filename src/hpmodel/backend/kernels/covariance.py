@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import (
-    Integers,
-    SingleTable,
-)
+from hpmodel.backend.kernels.arguments import Integers, SingleTable
 from hpmodel.backend.kernels.helpers import add_multiple
 from hpmodel.backend.kernels.kernel import STATEMENT, kernel
 from hpmodel.backend.linear.arrays import Array

@@ -4,12 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import (
-    IndexTable,
-    Integers,
-    Table,
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import IndexTable, Integers, Table, Vector
 from hpmodel.backend.kernels.kernel import NUMPY_CALL, STATEMENT, kernel
 from hpmodel.backend.linear.arrays import TINY, Array
 

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import (
-    Indices,
-)
+from hpmodel.backend.kernels.arguments import Indices
 from hpmodel.backend.kernels.helpers import helper
 from hpmodel.backend.linear.arrays import Array
 

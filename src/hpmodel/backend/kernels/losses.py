@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import (
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import Vector
 from hpmodel.backend.kernels.kernel import NUMPY_CALL, kernel
 from hpmodel.backend.linear.arrays import Array
 

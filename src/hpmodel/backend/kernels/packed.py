@@ -11,12 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.piecewise import INFINITE
-from hpmodel.backend.kernels.arguments import (
-    Indices,
-    Integers,
-    Table,
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import Indices, Integers, Table, Vector
 from hpmodel.backend.kernels.helpers import helper
 from hpmodel.backend.kernels.kernel import STATEMENT, kernel
 from hpmodel.backend.linear.arrays import Array

@@ -8,9 +8,7 @@ import numpy as np
 
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND
 from hpmodel.backend.judge.compiled import kkt_error
-from hpmodel.backend.kernels.arguments import (
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import Vector
 from hpmodel.backend.kernels.factor import Pattern, factorise, substitute
 from hpmodel.backend.kernels.helpers import dot, helper
 from hpmodel.backend.kernels.kernel import STATEMENT, kernel

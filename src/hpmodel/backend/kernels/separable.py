@@ -10,15 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.kernels import separable_in_numpy as in_numpy
-from hpmodel.backend.kernels.arguments import (
-    DataEntries,
-    DataIndices,
-    Flags,
-    Integers,
-    Pointers,
-    Table,
-    Vector,
-)
+from hpmodel.backend.kernels.arguments import DataEntries, DataIndices, Flags, Integers, Pointers, Table, Vector
 from hpmodel.backend.kernels.helpers import add_multiple, helper
 from hpmodel.backend.kernels.kernel import NUMPY_CALL, STATEMENT, kernel
 from hpmodel.backend.kernels.separable_in_numpy import INSIDE

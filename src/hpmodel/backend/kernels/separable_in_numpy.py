@@ -4,30 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import Array
 
 # A scale is shortened by this factor, so that rounding cannot leave the dual point outside its domain.
 INSIDE = 1 - 1e-15
 
 
-def _values(F: Array, x: Array) -> Array:
-    left, right, kink, _, _ = F.T
-    return np.maximum(left * (x - kink), right * (x - kink))
-
-
 def total_value(F: Array, x: Array) -> float:
-    return float(_values(F, x).sum())
+    return float(Piecewise(*F.T).finite_part(x).sum())
 
 
 def total_change(F: Array, x: Array, z: Array) -> float:
-    changes = _values(F, z) - _values(F, x)
+    pieces = Piecewise(*F.T)
+    changes = pieces.finite_part(z) - pieces.finite_part(x)
     return float(changes[x != z].sum())
 
 
 def residuals(F: Array, x: Array, q: Array, w: float, r: Array, free: Array) -> None:
-    left, right, kink, lower, upper = F.T
-    least = np.where(x <= lower, -np.inf, w * np.where(x > kink, right, left))
-    most = np.where(x >= upper, np.inf, w * np.where(x < kink, left, right))
+    pieces = Piecewise(*F.T)
+    least, most = pieces.slopes_at(x)
+    least = np.where(x <= pieces.lower, -np.inf, w * least)
+    most = np.where(x >= pieces.upper, np.inf, w * most)
     r[:] = q + np.minimum(np.maximum(-q, least), most)
     free[:] = least == most
 
@@ -48,7 +46,8 @@ def dual_scale(F: Array, pull: Array, c: Array, ridge: Array) -> float:
 
 
 def best_decrease(F: Array, x: Array, q: Array, ridge: Array, w: float) -> float:
-    left, right, kink, lower, upper = F.T
+    pieces = Piecewise(*F.T)
+    left, right, kink, lower, upper = pieces.fields
     left_slope, right_slope = q + w * left, q + w * right
     with_ridge = np.minimum(np.maximum(kink, x - right_slope / ridge), x - left_slope / ridge)
     without_ridge = np.where(left_slope > 0, -np.inf, np.where(right_slope < 0, np.inf, kink))
@@ -56,7 +55,7 @@ def best_decrease(F: Array, x: Array, q: Array, ridge: Array, w: float) -> float
     if np.isinf(z).any():
         return np.inf
     d = z - x
-    changes = d * (q + ridge * d / 2) + w * (_values(F, z) - _values(F, x))
+    changes = d * (q + ridge * d / 2) + w * (pieces.finite_part(z) - pieces.finite_part(x))
     return -float(changes[d != 0].sum())
 
 
