@@ -4,9 +4,10 @@ BIN = $(VENV)/bin
 LOWEST = build/lowest
 
 # The other tests compare with parts of CVXPY and scikit-learn that their lowest versions lack, or they take long.
-QUICK_TESTS = tests/hosting tests/expressions tests/canon tests/backend/test_solvers.py \
-	tests/solving/test_resolving.py tests/extensions/test_bridge_meaning.py tests/extensions/test_own_atoms.py \
-	tests/test_documents.py tests/test_foreign.py
+QUICK_TESTS = tests/expressions tests/canon tests/test_documents.py tests/test_foreign.py \
+	$(wildcard tests/backend/*.py) tests/backend/kernels tests/backend/solvers/selection \
+	tests/backend/solvers/conic/engines/test_worker.py tests/solving/resolve/test_resolver.py \
+	tests/extensions/test_bridge_meaning.py tests/extensions/test_own_atoms.py
 
 .PHONY: demo wheel test lowest lint docs pictures bench soak
 

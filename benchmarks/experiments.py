@@ -15,7 +15,7 @@ import specialities
 
 import hpmodel as hp
 
-GENTLE_EXCESS = "hpmodel.backend.solvers.working_set.coordinate.CoordinateDescent.gentle_excess"
+GENTLE_EXCESS = "hpmodel.backend.solvers.proximal.coordinate.CoordinateDescent.gentle_excess"
 
 
 def best_of(count, run):

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from hpmodel.backend.solvers.table import TABLE
+from hpmodel.backend.solvers.selection.table import TABLE
 
 PAGE = Path(__file__).parent.parent / "docs" / "routes.md"
 HEADER = "| Solver | Takes | Method |\n| --- | --- | --- |\n"

@@ -86,8 +86,8 @@ from hpmodel.extensions.symbolic import scalar_atom
 from hpmodel.extensions.transforms import perspective, suppfunc
 from hpmodel.objectives import Maximize, Minimize, Objective
 from hpmodel.problem import Problem
+from hpmodel.solving.cvxpy_options import installed_solvers
 from hpmodel.solving.driver import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
-from hpmodel.solving.habits import installed_solvers
 
 logdet, conv, scalar_product, promote, conj = log_det, convolve, vdot, broadcast_to, real
 hermitian_wrap = skew_symmetric_wrap = symmetric_wrap

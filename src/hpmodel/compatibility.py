@@ -12,7 +12,7 @@ from hpmodel.atoms.atom import Atom
 from hpmodel.constraints import Equality, Inequality
 from hpmodel.errors import through_the_bridge
 from hpmodel.expressions.leaves import Leaf
-from hpmodel.solving.habits import SOLVER_NAMES
+from hpmodel.solving.cvxpy_options import SOLVER_NAMES
 
 # Each of these offers all public names. Those that hpmodel has itself keep their own contents too.
 _PATHS = """

@@ -17,10 +17,10 @@ from hpmodel.backend.budget import Budget, OutOfTime
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.backend.judge.status import passed_residual
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.solvers.table import TABLE
+from hpmodel.backend.solvers.selection.table import TABLE
+from hpmodel.canon.explain.plan import Plan
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
-from hpmodel.canon.plan import Plan
 from hpmodel.constraints import Constraint
 from hpmodel.errors import DPPError, SolverError, SolverWarning
 from hpmodel.expressions import printing
@@ -28,11 +28,11 @@ from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, substituted, variables_in
 from hpmodel.objectives import Objective
 from hpmodel.solving import driver, messages
-from hpmodel.solving.derivatives import Derivatives
+from hpmodel.solving.derivatives.implicit import Derivatives
 from hpmodel.solving.gaps import gap_by_solving, repaired_gap
 from hpmodel.solving.options import Options
-from hpmodel.solving.paths import Path, follow
-from hpmodel.solving.resolving import Resolver
+from hpmodel.solving.paths.path import Path, follow
+from hpmodel.solving.resolve.resolver import Resolver
 from hpmodel.solving.results import TABLE_HEADER, Result, SizeMetrics, SolverStats, table_row
 
 # The warning filters are shared by all threads, so they cannot serve to keep one solve quiet.

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.backend.solvers.solver import Solver
-from hpmodel.backend.solvers.table import TABLE
+from hpmodel.canon.explain.routes import Analysis, Route
 from hpmodel.canon.form import CanonicalForm
-from hpmodel.canon.routes import Analysis, Route
 from hpmodel.errors import SolverError
 from hpmodel.lazy import cached_property
 

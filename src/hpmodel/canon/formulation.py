@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.canon.assembly import assemble
-from hpmodel.canon.dcp import require_dcp
-from hpmodel.canon.distributed import lower_row_sums
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
+from hpmodel.canon.rewrites.dask_sums import lower_row_sums
+from hpmodel.canon.rules.dcp import require_dcp
+from hpmodel.canon.simplify import assemble
 from hpmodel.canon.terms import TermList
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.expression import Expression, postorder

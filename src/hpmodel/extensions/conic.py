@@ -12,10 +12,10 @@ from hpmodel.atoms.affine import hstack, vec
 from hpmodel.atoms.cones import SOC, ExpCone, PowCone3D
 from hpmodel.backend.functions.cones import Cone, Cones, Kind, Line, Unknowns, stacked, triangle
 from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, continued, dense, from_entries
-from hpmodel.backend.solvers.census import undescribed
-from hpmodel.canon.assembly import assemble
-from hpmodel.canon.dcp import require_dcp
+from hpmodel.backend.solvers.selection.sizes import undescribed
 from hpmodel.canon.lowering import Lowering
+from hpmodel.canon.rules.dcp import require_dcp
+from hpmodel.canon.simplify import assemble
 from hpmodel.canon.terms import TermList
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.expression import Expression

@@ -19,7 +19,7 @@ from hpmodel.expressions.rearrange import as_expression
 from hpmodel.extensions.conic import ConicSet, flattened
 from hpmodel.objectives import Maximize, Minimize
 from hpmodel.problem import Problem, as_constraints, solve_quietly
-from hpmodel.solving.derivatives import gradient_of_optimum
+from hpmodel.solving.derivatives.implicit import gradient_of_optimum
 
 __all__ = ["indicator", "partial_optimize", "perspective", "suppfunc"]
 

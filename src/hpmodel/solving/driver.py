@@ -20,14 +20,14 @@ from hpmodel.backend.judge.escape import Diverged, NoMinimiser
 from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.judge.unboundedness import Unbounded
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.backend.solvers.solver import Solver, Task
-from hpmodel.backend.solvers.table import TABLE
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.solving import messages
+from hpmodel.solving.certified import Run, certified_run, certified_solvers
 from hpmodel.solving.options import Options
 from hpmodel.solving.results import Attempt
-from hpmodel.solving.theorems import Run, certified_run, certified_solvers
 
 OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"

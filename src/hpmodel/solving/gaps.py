@@ -8,7 +8,7 @@ from dataclasses import replace
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.judge.certificates import Certificate
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.lagrangian.bound import lower_bound
+from hpmodel.backend.solvers.general.lagrangian.lower_bound import lower_bound
 from hpmodel.canon.choice import Choice
 from hpmodel.solving import driver
 from hpmodel.solving.options import Options

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, largest
-from hpmodel.canon import wording
+from hpmodel.canon.explain import wording
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.constraints import Constraint
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from hpmodel.backend.solvers.table import TABLE
+from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.canon.choice import Choice
+from hpmodel.canon.explain.routes import Route
 from hpmodel.canon.form import CanonicalForm
-from hpmodel.canon.routes import Route
 from hpmodel.errors import SolverError, through_the_bridge
-from hpmodel.solving.habits import translated
+from hpmodel.solving.cvxpy_options import translated
 
 _NEWTON_STEPS, _SHORT_STEPS = 300, 100_000  # far more than Newton's long steps, or the others' short ones, need
 _BRIEF = 1.0  # seconds: a shorter time limit must be watched inside the solve

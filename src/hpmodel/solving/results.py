@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.homotopy.monitor import Record
-from hpmodel.canon.plan import Plan
+from hpmodel.canon.explain.plan import Plan
 from hpmodel.constraints import Constraint, Equality, Inequality
 from hpmodel.expressions.expression import Expression
 from hpmodel.lazy import cached_property

@@ -6,9 +6,10 @@ import numpy as np
 
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model, Step, SubproblemSolver, Target
+from hpmodel.backend.homotopy.model import Model, SubproblemSolver, Target
 from hpmodel.backend.homotopy.safeguard import NOISE, Safeguard
 from hpmodel.backend.linear.arrays import TINY, inner
+from hpmodel.backend.step import Step
 
 LOOSEST_FORCING = 0.03  # a rougher step would cost more outer steps than it saves inner ones
 _TIGHTEST_FORCING = 1e-4  # a rough Gram matrix allows no better

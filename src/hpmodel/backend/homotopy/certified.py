@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model, Step, Target
+from hpmodel.backend.homotopy.model import Model, Target
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.step import Step
 
 RADIUS = 0.05  # beta
 _SHIFT_REACH = np.sqrt(99 * RADIUS / 500) - 10 * RADIUS / 9  # Theta of Theorem 5.1

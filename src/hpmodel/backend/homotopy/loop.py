@@ -7,10 +7,11 @@ from typing import Protocol
 
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Metric, Model, Step, SubproblemSolver, Target
+from hpmodel.backend.homotopy.model import Metric, Model, SubproblemSolver, Target
 from hpmodel.backend.homotopy.monitor import Monitor
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.certificates import Judge
+from hpmodel.backend.step import Step
 
 
 class Schedule(Protocol):

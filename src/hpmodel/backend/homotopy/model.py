@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +9,7 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.step import Step
 from hpmodel.lazy import cached_property
 
 
@@ -52,16 +52,6 @@ class Model:
     def hessian(self) -> Hessian:
         hessian = self.metric.at(self.point)
         return hessian if self.target.stiffening is None else hessian.plus_diagonal(self.target.stiffening)
-
-
-@dataclass(frozen=True)
-class Step:
-    z: Array
-    decrement: float  # |z - x|_H
-    penalty_change: float  # weight * (g(z) - g(x)), or an upper bound
-    error: float | None = None  # the checked delta
-    primal: Array | None = None  # the solution of the dualised subproblem
-    subgradients: Sequence[tuple[Array, Array]] = ()  # for each term of a composite g: a point, and one there
 
 
 class Metric(Protocol):

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.homotopy.model import Step, Target
+from hpmodel.backend.homotopy.model import Target
 from hpmodel.backend.judge.certificates import Certificate
 from hpmodel.backend.judge.status import Standard
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.step import Step
 
 _DISTINCT = 1e-9  # objectives that are relatively closer are ranked by their errors instead
 _LONG_STEP = 1e-6  # a squared decrement above this share of the objective is progress in itself

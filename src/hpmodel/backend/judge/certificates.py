@@ -13,11 +13,11 @@ from hpmodel.backend.functions.penalties import Groups, Penalty, Simplex
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.homotopy.model import Step
 from hpmodel.backend.judge.descent import Descent, DescentTest
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, TINY, Array, inner, largest, ratio
 from hpmodel.backend.program import Program
+from hpmodel.backend.step import Step
 from hpmodel.lazy import cached_property
 
 CANCELLATION = 1e-4  # of the terms' sizes: at the default tolerance, a smaller scale would ask for their rounding

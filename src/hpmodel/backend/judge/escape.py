@@ -9,9 +9,9 @@ import numpy as np
 from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Step
 from hpmodel.backend.judge.certificates import Certificate, PenaltyCertificate
 from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.step import Step
 
 _EARLY_STEPS = 8  # in which a large fall may only be a poor start
 _PLUNGE = 1e9  # times the first objective

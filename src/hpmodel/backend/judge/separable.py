@@ -9,12 +9,12 @@ import numpy as np
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.homotopy.model import Step
 from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.judge.residuals import beside_the_sides
 from hpmodel.backend.linear.arrays import inner, largest, ratio
 from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.program import Program
+from hpmodel.backend.step import Step
 
 _NEAR = 1e-3  # a point with a larger violation is no answer in any sense
 

@@ -11,10 +11,10 @@ import numpy as np
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.linear.arrays import Array, largest
-from hpmodel.backend.solvers.composite.steps import Candidate, Composite
 from hpmodel.backend.solvers.conic.auxiliary import feasibility, recession
 from hpmodel.backend.solvers.conic.form import ConeForm
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram, Engine
+from hpmodel.backend.solvers.general.newton_step import Candidate, Composite
 
 _PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
 _DESCENT = 0.5  # the optimum of the program of rays is either minus one or zero

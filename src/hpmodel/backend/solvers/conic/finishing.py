@@ -14,7 +14,7 @@ from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.linear.arrays import Array, ratio
 from hpmodel.backend.linear.operators import Gather, Operator
 from hpmodel.backend.linear.systems import conjugate_gradients
-from hpmodel.backend.solvers.composite.steps import Candidate, Composite, best_of
+from hpmodel.backend.solvers.general.newton_step import Candidate, Composite, best_of
 
 _GAIN, _CONJUGATE_STEPS = 1e-6, 300  # a correction is tiny, so a few digits of it reach rounding
 _CORRECTIONS = 3  # each may push further variables onto their bounds

@@ -27,7 +27,7 @@ from hpmodel.backend.linear.arrays import (
 )
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import factorable
-from hpmodel.backend.solvers.conic.outers import outers_of
+from hpmodel.backend.solvers.conic.outer_products import outers_of
 from hpmodel.backend.solvers.conic.presolve import Substitution
 from hpmodel.backend.solvers.conic.program import Answer, Block, ConeProgram
 

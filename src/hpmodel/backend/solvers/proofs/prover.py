@@ -17,7 +17,7 @@ from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.composite.lagrangian import Lagrangian
+from hpmodel.backend.solvers.general.lagrangian.inner import Lagrangian
 from hpmodel.backend.solvers.proofs import signs
 from hpmodel.backend.solvers.proofs.multipliers import prove_infeasible
 from hpmodel.backend.solvers.proofs.purification import (

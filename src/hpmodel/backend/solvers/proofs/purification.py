@@ -26,7 +26,7 @@ from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import ByProducts, NewtonSystem
 from hpmodel.backend.linear.operators import Matrix
-from hpmodel.backend.solvers.composite.lagrangian import Iterate, Lagrangian
+from hpmodel.backend.solvers.general.lagrangian.inner import Iterate, Lagrangian
 from hpmodel.backend.solvers.proofs.charts import (
     FREE_ENTRIES,
     chart,

@@ -1,0 +1,1 @@
+"""Newton's method on the active set, which serves re-solves."""

@@ -1,0 +1,1 @@
+"""Solvers that work on the dual problem, and recover the primal answer from it."""

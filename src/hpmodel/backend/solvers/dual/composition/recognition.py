@@ -1,0 +1,67 @@
+"""Recognise f(x) + psi(Dx) with D of full row rank."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.linear.arrays import Explicit, dense
+from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.dual.composition.conjugates import Conjugate, conjugate_of
+from hpmodel.backend.solvers.dual.composition.dualised_step import single_term
+
+_LARGEST_SVD = 2e9  # multiplications; a larger rank test would cost more than the solve
+_LEAST_SINGULAR_VALUE = 1e-9  # of normalised rows; a smaller one may be rounding
+
+
+@dataclass(frozen=True)
+class Composition:
+    conjugate: Conjugate
+    rank_evidence: str
+
+
+def _full_row_rank(matrix: Explicit) -> str:
+    """The evidence, or nothing. Structure comes first: differences are too ill-conditioned for a numerical test."""
+    height, width = matrix.shape
+    rows = sp.csr_array(matrix).sorted_indices()
+    lengths = np.diff(rows.indptr)
+    if height > width or not lengths.all():
+        return ""
+    if any(np.bincount(rows.indices[ends]).max() == 1 for ends in (rows.indptr[:-1], rows.indptr[1:] - 1)):
+        return "D is in echelon form"
+    if (lengths == 2).all():
+        edges = sp.csr_array((np.ones(height), (rows.indices[0::2], rows.indices[1::2])), shape=(width, width))
+        if connected_components(edges, directed=False)[0] == width - height:
+            return "the rows of D are the edges of a forest"
+    if height**2 * width > _LARGEST_SVD:
+        return ""
+    written = dense(rows)
+    singular = np.linalg.svd(written / np.linalg.norm(written, axis=1, keepdims=True), compute_uv=False)
+    return (
+        f"its normalised rows have the least singular value {singular[-1]:.2g}"
+        if singular[-1] > _LEAST_SINGULAR_VALUE
+        else ""
+    )
+
+
+def composition(program: Program) -> Composition | str:
+    """The model as f(x) + psi(Dx), or why it is not of that form. Penalties on single variables are rows of D too."""
+    if not program.coupled or all(isinstance(term.operator, Gather) for term in program.coupled):
+        return "g has no matrix D to dualise"
+    singles = program.separable.pieces.nontrivial(program.size)
+    if len(program.coupled) > 1 or not (
+        program.rows or (isinstance(program.others[0].function, Norm) and not len(singles))
+    ):
+        return "g is not a single penalty psi(Dx)"
+    if (height := len(singles) + program.coupled[0].operator.shape[0]) > program.size:
+        return f"D has {height:,} rows and {program.size:,} columns, so its rows are dependent"
+    conjugate = conjugate_of(program.smooth)
+    if conjugate is None:
+        return "f has no usable conjugate; a positive definite quadratic or a Poisson likelihood would have one"
+    evidence = _full_row_rank(single_term(*program.nonsmooth).matrix())
+    return Composition(conjugate, evidence) if evidence else "D could not be shown to have full row rank"

@@ -1,0 +1,1 @@
+"""Primal-dual-primal for covariance estimation."""

@@ -1,0 +1,1 @@
+"""Newton's method on the dual, for an f that is a sum over single variables."""

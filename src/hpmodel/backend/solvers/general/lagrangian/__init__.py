@@ -1,0 +1,1 @@
+"""The proximal augmented Lagrangian method, with semismooth Newton steps."""

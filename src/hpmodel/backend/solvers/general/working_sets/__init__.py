@@ -1,0 +1,1 @@
+"""Working sets of columns and of rows, around the other general solvers."""

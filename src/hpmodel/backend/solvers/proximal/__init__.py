@@ -1,0 +1,1 @@
+"""Proximal Newton solvers, for a g whose proximal operator is cheap."""

@@ -1,0 +1,37 @@
+"""The one table of solvers. Plans print from it and solves run from it."""
+
+from hpmodel.backend.solvers.conic.engines.active_set.solver import ActiveSetSolver
+from hpmodel.backend.solvers.conic.engines.clarabel import ClarabelSolver
+from hpmodel.backend.solvers.conic.engines.highs import HighsSolver
+from hpmodel.backend.solvers.conic.engines.path_following.solver import PathFollowingSolver
+from hpmodel.backend.solvers.conic.engines.piqp import PiqpSolver
+from hpmodel.backend.solvers.dual.composition.solver import DualCompositionSolver
+from hpmodel.backend.solvers.dual.covariance.solver import CovarianceSolver
+from hpmodel.backend.solvers.dual.graph import GraphSolver
+from hpmodel.backend.solvers.dual.separable.solver import SeparableDualSolver
+from hpmodel.backend.solvers.general.lagrangian.solver import LagrangianSolver
+from hpmodel.backend.solvers.general.splitting import SplittingSolver
+from hpmodel.backend.solvers.general.working_sets.solvers import ColumnSolver, RowSolver
+from hpmodel.backend.solvers.proximal.chain import ChainSolver
+from hpmodel.backend.solvers.proximal.solvers import CoordinateSolver, GroupSolver, SimplexSolver
+from hpmodel.backend.solvers.solver import Table
+
+_GENERAL = PiqpSolver(), HighsSolver(), ClarabelSolver(), PathFollowingSolver(), SplittingSolver(), LagrangianSolver()
+
+# Specialised solvers are tried in this order; the general ones follow by cost.
+TABLE = Table(
+    (
+        CovarianceSolver(),
+        ChainSolver(),
+        GraphSolver(),
+        DualCompositionSolver(),
+        CoordinateSolver(),
+        GroupSolver(),
+        SimplexSolver(),
+        SeparableDualSolver(),
+        ColumnSolver(Table(_GENERAL)),
+        RowSolver(Table((ColumnSolver(Table(_GENERAL)), *_GENERAL))),
+        *_GENERAL,
+        ActiveSetSolver(),
+    )
+)

@@ -1,0 +1,1 @@
+"""The assumptions of each route, their constants, and the plan that reports them."""

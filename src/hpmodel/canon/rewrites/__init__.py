@@ -1,0 +1,1 @@
+"""Changes to a model that keep its meaning, and make it easier to solve."""

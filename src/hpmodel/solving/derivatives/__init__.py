@@ -1,0 +1,1 @@
+"""Derivatives of the answer in the parameters."""

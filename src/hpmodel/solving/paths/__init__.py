@@ -1,0 +1,1 @@
+"""Solutions along a range of values of one parameter."""

@@ -1,0 +1,1 @@
+"""Solving again, after the parameters have changed."""

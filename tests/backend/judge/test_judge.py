@@ -1,0 +1,104 @@
+"""There is one judge: its compiled copy agrees with it, and its proofs refuse what only nearly holds."""
+
+import numpy as np
+import scipy.sparse as sp
+from hypothesis import given
+from pytest import approx
+from support import seeds
+
+import hpmodel  # noqa: F401
+from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.spectral import Semidefinite
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.compiled import kkt_error
+from hpmodel.backend.judge.infeasibility import proves_infeasibility
+from hpmodel.backend.judge.membership import is_in_domain
+from hpmodel.backend.judge.pairing import paired
+from hpmodel.backend.judge.residuals import measure
+from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.judge.unboundedness import Rays
+from hpmodel.backend.kernels.packed import Data, force_range, primal_unit
+from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.solvers.conic.engines.active_set.workspace import SQUARE, Workspace
+
+# Two squares, three kinks, two inequalities and an equality; and then a cone of three rows.
+TABLE = np.array(
+    [SQUARE] * 2 + [(-1, 0.5, -np.inf, np.inf, 0)] * 3 + [(0, 0, -np.inf, 0, 0)] * 2 + [(0, 0, 0, 0, 0)], float
+)
+ROWS, CONE = np.arange(2, 8), np.array([9, 10, 8])
+
+
+def solved_packed_model(rng):
+    unit, root = 10 ** rng.uniform(-6, 6), rng.standard_normal((4, 4))
+    square, rows = sp.csr_array(root @ root.T), sp.csr_array(rng.standard_normal((11, 4)))
+    shift = unit * np.concatenate([rng.standard_normal(5), -rng.random(2), [0, 1], rng.random(2) / 2])
+    weights = np.concatenate([rng.random(2), unit * rng.random(3), np.ones(6)])
+    data = Data(unit * 5 * rng.standard_normal(4), square.data, rows.data, shift, weights, unit * rng.standard_normal())
+    workspace = Workspace(square, rows, TABLE, np.array([8, 11]))
+    workspace.solve(data, 1e-8, seconds=np.inf)
+    return workspace, data, square.toarray(), rows.toarray()
+
+
+def judged(shape, data, square, rows, x, y):
+    left, right, lower, upper, _ = TABLE[ROWS].T
+    shift = data.shift[ROWS]
+    system = System(
+        [
+            Term(Piecewise(left, right, -shift, lower - shift, upper - shift), data.weights[ROWS], Matrix(rows[ROWS])),
+            Term(Epigraph(Norm(2)), np.ones(1), Matrix(rows[CONE]), data.shift[CONE]),
+        ]
+    )
+    primal = primal_unit(shape, data, x)
+    floors = primal, force_range(shape, data, primal)[0]
+    units = Units(shape.column_units, [shape.row_units[ROWS], shape.row_units[8:9]], *floors, floors)
+    misfits, weights = (rows @ x + data.shift)[:2], data.weights[:2]
+    gradient = square @ x + data.linear + (2 * weights * misfits) @ rows[:2]
+    forces = np.abs(square @ x) + np.abs(data.linear) + np.abs(2 * weights * misfits) @ np.abs(rows[:2])
+    residuals = measure(system, units, 1.0, x, gradient, forces, paired(system, units, 1.0, [y[ROWS], y[CONE]]).at(x))
+    summands = [data.linear @ x, x @ square @ x / 2, weights @ misfits**2]
+    return max(residuals.errors(summands, data.constant)), sum(summands) + sum(residuals.values) + data.constant
+
+
+@given(seeds)
+def test_the_compiled_test_equals_the_judge(seed):
+    rng = np.random.default_rng(seed)
+    workspace, data, square, rows = solved_packed_model(rng)
+    x, y = workspace.latest
+    x = x * (1 + 10 ** rng.uniform(-8, 0) * rng.standard_normal(4))
+    y = y * np.where(np.isin(np.arange(11), CONE), 1, 1 - 10 ** rng.uniform(-8, 0) * rng.random(11))
+    with np.errstate(all="ignore"):
+        expected = judged(workspace.shape, data, square, rows, x, y)
+    assert kkt_error(workspace.shape, data, x, y, np.empty((4, 11))) == approx(expected, rel=1e-4)
+
+
+def test_every_certificate_belongs_to_the_judge():
+    def kinds(kind):
+        return [kind, *(each for child in kind.__subclasses__() for each in kinds(child))]
+
+    homes = {kind.__module__.rpartition(".")[0] for kind in kinds(Certificate)}
+    assert homes == {"hpmodel.backend.judge"}
+
+
+def at_most_zero(rows, offsets):
+    return System(
+        [Term(Piecewise.interval(-np.inf, 0.0), np.ones(len(rows)), Matrix(np.array(rows)), np.array(offsets))]
+    )
+
+
+def test_multipliers_must_cancel_in_every_column_however_small():
+    assert proves_infeasibility(at_most_zero([[1.0, 1e-20], [-1.0, -1e-20]], [1.0, 0.0]), [np.ones(2)])
+    assert not proves_infeasibility(at_most_zero([[1.0, 1e-20], [-1.0, 0.0]], [1.0, 0.0]), [np.ones(2)])
+
+
+def test_a_ray_must_keep_every_row_however_small():
+    ray, linear = np.array([1.0, 1.0]), np.array([-1.0, 0.0])
+    assert Rays(at_most_zero([[1.0, -1.0], [-1e-20, 0.0]], [0.0, -1.0]), linear).slope(ray) == -1
+    assert Rays(at_most_zero([[1.0, -1.0], [1e-20, 0.0]], [0.0, -1.0]), linear).slope(ray) == np.inf
+
+
+def test_a_tiny_entry_beside_a_zero_diagonal_is_not_semidefinite():
+    assert is_in_domain(Semidefinite(2), np.array([1e-18, 1e-9, 1e-9, 1.0]), np.zeros(4))
+    assert not is_in_domain(Semidefinite(2), np.array([0.0, 1e-9, 1e-9, 1.0]), np.zeros(4))

@@ -1,0 +1,75 @@
+"""Total variation and orders along chains."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import isotonic_regression
+from support import assert_agrees, both, reference, seeds
+
+import hpmodel as hp
+
+
+def data(rng, n, p, has_ties):
+    """With ties, the entries are small integers, and some rows and columns are repeated."""
+    X = rng.integers(-2, 3, (n, p)) * 1.0 if has_ties else rng.standard_normal((n, p))
+    y = X[:, :2] @ [2.0, -1.0] + (rng.integers(-1, 2, n) if has_ties else rng.standard_normal(n))
+    if has_ties:
+        X[:, -1] = X[:, 0]
+        X[-3:], y[-3:] = X[:3], y[:3]
+    return X, y
+
+
+def assert_duals_are_optimal(ours, theirs):
+    """Ties leave duals free, so they are held to their definition: the Lagrangian's least value is the optimum."""
+    pairs = zip(theirs.constraints, (constraint.dual_value for constraint in ours.constraints))
+    prices = [(c, np.maximum(y, 0) if isinstance(c, cp.constraints.Inequality) else y) for c, y in pairs]
+    assert all(np.min(y - own.dual_value) < 1e-7 for (_, y), own in zip(prices, ours.constraints))
+    lagrangian = theirs.objective.expr + sum(cp.sum(cp.multiply(y, constraint.expr)) for constraint, y in prices)
+    near = [cp.abs(twin - own.value) <= 1 for twin, own in zip(theirs.variables(), ours.variables())]
+    assert reference(cp.Problem(cp.Minimize(lagrangian), near)).value >= ours.value - 1e-4 * max(1, abs(ours.value))
+
+
+SHUFFLE = np.random.default_rng(0).permutation(30)
+
+
+ORDERS = {
+    "slices": lambda x: [x[1:] >= x[:-1]],
+    "diff": lambda x: [hp.diff(x) >= 0],
+    "matrix": lambda x: [sp.diags([3.0, -3.0], [0, 1], (29, 30)) @ x <= 0],
+    "dense": lambda x: [np.diff(np.eye(30), axis=0) @ x >= 0],
+    "loop": lambda x: [x[i] <= x[i + 1] for i in SHUFFLE if i < 29],
+}
+
+
+@pytest.mark.parametrize("spelling", ORDERS)
+@settings(max_examples=5)
+@given(seed=seeds)
+def test_every_spelling_of_an_order_is_one_chain(spelling, seed):
+    rng, x = np.random.default_rng(seed), hp.Variable(30)
+    y, weights = rng.integers(0, 5, 30) * 1.0, 10 ** rng.uniform(-3, 3, 30)
+    problem = hp.Problem(hp.Minimize(weights @ hp.square(x - y)), ORDERS[spelling](x))
+    problem.solve()
+    assert (problem.status, problem.result.solver) == ("optimal", "chain")
+    np.testing.assert_allclose(x.value, isotonic_regression(y, weights=weights).x, atol=1e-8)
+
+
+@settings(max_examples=25)
+@given(seed=seeds, loss=st.sampled_from(["squares", "regression", "gaps", "huber"]), extra=st.integers(0, 3))
+def test_chains_in_any_order_with_terms_on_top(seed, loss, extra):
+    rng = np.random.default_rng(seed)
+    (X, y), order, weights = data(rng, 30, 30, seed % 2), rng.permutation(30), rng.random(14)
+
+    def build(lib):
+        x = lib.Variable(30)
+        residual = {"regression": X @ x, "gaps": lib.multiply(np.arange(30) % 3, x)}.get(loss, x) - y
+        cost = lib.sum(lib.huber(residual)) if loss == "huber" else lib.sum_squares(residual)
+        cost += weights @ lib.abs(lib.diff(x[order[:15]])) + lib.sum(lib.pos(lib.diff(x[order[22:]])))
+        limits = [lib.diff(x[order[15:22]]) <= 0, *([x >= -1, x <= 2] if extra > 1 else [])]
+        return lib.Problem(lib.Minimize(cost + extra % 2 * lib.norm1(x)), limits)
+
+    ours, theirs = both(build, solver="chain")
+    assert_agrees(ours, theirs)
+    assert_duals_are_optimal(ours, theirs)
