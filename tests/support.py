@@ -78,10 +78,36 @@ def assert_agrees(ours, theirs, tolerance=1e-6):
     assert abs(ours.value - theirs.value) <= tolerance * max(1, abs(theirs.value))
 
 
+def assert_duals_are_optimal(ours, theirs):
+    """Ties leave duals free, so they are held to their definition: the Lagrangian's least value is the optimum."""
+    pairs = zip(theirs.constraints, (constraint.dual_value for constraint in ours.constraints))
+    prices = [(c, np.maximum(y, 0) if isinstance(c, cp.constraints.Inequality) else y) for c, y in pairs]
+    assert all(np.min(y - own.dual_value) < 1e-7 for (_, y), own in zip(prices, ours.constraints))
+    lagrangian = theirs.objective.expr + sum(cp.sum(cp.multiply(y, constraint.expr)) for constraint, y in prices)
+    near = [cp.abs(twin - own.value) <= 1 for twin, own in zip(theirs.variables(), ours.variables())]
+    assert reference(cp.Problem(cp.Minimize(lagrangian), near)).value >= ours.value - 1e-4 * max(1, abs(ours.value))
+
+
 def classes(n=60, p=6, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))
     return X, np.where(X[:, 0] - X[:, 1] + 1.5 * rng.standard_normal(n) > 0, 1.0, -1.0)
+
+
+def regression_data(rng, n, p, has_ties):
+    """With ties, the entries are small integers, and some rows and columns are repeated."""
+    X = rng.integers(-2, 3, (n, p)) * 1.0 if has_ties else rng.standard_normal((n, p))
+    y = X[:, :2] @ [2.0, -1.0] + (rng.integers(-1, 2, n) if has_ties else rng.standard_normal(n))
+    if has_ties:
+        X[:, -1] = X[:, 0]
+        X[-3:], y[-3:] = X[:3], y[:3]
+    return X, y
+
+
+def wide_lasso(lib):
+    rng, x = np.random.default_rng(0), lib.Variable(150)
+    fit = lib.sum_squares(rng.standard_normal((12, 150)) @ x - rng.standard_normal(12))
+    return lib.Problem(lib.Minimize(fit + lib.norm1(x)), [lib.sum(x) == 0, x <= 0.1])
 
 
 def counts(n=40, p=4, seed=0):

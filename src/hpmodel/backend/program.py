@@ -10,7 +10,7 @@ import numpy as np
 
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.smooth import Smooth
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.lazy import cached_property
 
@@ -24,7 +24,7 @@ class Program:
 
     smooth: Smooth
     separable: Separable
-    rows: Term | None
+    rows: PiecewiseTerm | None
     others: tuple[Term, ...]  # nonsmooth, and not piecewise linear
 
     @property

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, ratio, row_numbers, scale_rows, stack_rows
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms
@@ -88,13 +88,13 @@ class Polyhedron:
         is_uniform = not own.strides[0] or bool((own == own[0]).all())
         return Separable(np.broadcast_to(own[0].copy(), own.shape) if is_uniform else np.ascontiguousarray(own))
 
-    def row_term(self) -> Term | None:
+    def row_term(self) -> PiecewiseTerm | None:
         if self.rows is None or not len(live := self.live_rows):
             return None
         height, size = self.rows.shape
         function = Piecewise(*(field if len(live) == height else field[live] for field in self.table[size:].T))
         matrix = self.rows if len(live) == height else self.rows[live]
-        return Term(function, np.ones(len(live)), Matrix(matrix), sources=self.row_sources)
+        return PiecewiseTerm(function, np.ones(len(live)), Matrix(matrix), sources=self.row_sources)
 
     def share_normals(self, normals: Array, multipliers: Array) -> None:
         """Give each direction's normal to the first constraint that binds it."""

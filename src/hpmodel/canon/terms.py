@@ -53,8 +53,8 @@ class LoweredTerm:
         function, levels = self.function, self.levels
         if levels is None or self.level_numbers is None:
             return [self]
-        if isinstance(function, Piecewise):
-            sides = ((function.left, self.numbers), (function.right, self.level_numbers))
+        if function.is_polyhedral:
+            sides = zip(function.slope_range(), (self.numbers, self.level_numbers))
             return [
                 LoweredTerm(
                     _AT_MOST_ZERO,

@@ -9,7 +9,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.kernels.differences import walk_paths
 from hpmodel.backend.linear.arrays import Array, compressed_rows
@@ -28,9 +27,8 @@ class Edges(NamedTuple):
 def edges_of(term: Term) -> Edges | None:
     """None unless the term is a norm, or has its kink or bound at zero, and all its rows are differences."""
     function, operator = term.function, term.operator
-    if not isinstance(function, Piecewise | Norm) or operator.is_applied or term.shift().any():
-        return None
-    if isinstance(function, Piecewise) and not function.is_homogeneous:
+    is_norm_or_kink = function.is_homogeneous and (function.is_polyhedral or isinstance(function, Norm))
+    if not is_norm_or_kink or operator.is_applied or term.shift().any():
         return None
     if isinstance(operator, Gather) or operator.apply(np.ones(operator.shape[1])).any():
         return None
@@ -61,7 +59,7 @@ def chain(program: Program) -> Chain | str:
     """The chain, or why there is none."""
     if program.rows is None or program.others or not program.found(all_edges):
         return "g does not act on differences of neighbours alone"
-    (edges,), function = program.found(all_edges), cast(Piecewise, program.rows.function)
+    (edges,), function = program.found(all_edges), program.rows.function
     order, rows = np.empty((2, program.size), int)
     if not walk_paths(edges.first.astype(int), edges.second.astype(int), order, rows):
         return "the differences do not form chains"

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from hpmodel.backend.functions.cones import Cones, Unknowns
-from hpmodel.backend.functions.function import Envelope, Function
+from hpmodel.backend.functions.function import Envelope, Function, Mismatch
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
@@ -52,11 +52,25 @@ class Epigraph(Function):
     def contains(self, u: Array) -> bool:
         return self.inner.contains(self.split(u)[0])
 
+    def exact_entries(self, point: Array) -> Array:
+        return np.zeros(len(point), bool)
+
+    def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
+        """Where the multiplier of t is zero, that of u can be a normal only at the edge of the domain of f."""
+        found = super().mismatch(argument, point, multiplier, weights)
+        domain = self.inner.domain()
+        if domain is None or not domain.is_polyhedral:
+            return found
+        slopes, levels = self.split(multiplier)
+        normals, supports = domain.dual_pair(np.where(levels == 0, slopes, 0.0))
+        short_of_edge = np.abs(supports - normals * self.split(point)[0]).sum()
+        return found._replace(slack=found.slack + float(short_of_edge))
+
     def recession(self, size: int) -> Function:
         """Where f is flat wherever a ray can go, the cone is a box, and each entry is a row of its own."""
         count = size // self.width
         inner = self.inner.recession(size - count)
-        if not (isinstance(inner, Piecewise) and inner.is_indicator):
+        if not (inner.is_polyhedral and inner.is_indicator):
             return Epigraph(inner)
         lower = np.concatenate([np.broadcast_to(inner.lower, size - count), np.zeros(count)])
         upper = np.concatenate([np.broadcast_to(inner.upper, size - count), np.full(count, np.inf)])

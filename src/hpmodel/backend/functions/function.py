@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,23 @@ class Envelope:
     curvature: Curvature
 
 
+class Mismatch(NamedTuple):
+    """How far a term is from its optimality condition, which is that a multiplier be a subgradient at its argument."""
+
+    violation: Array  # For each entry, the distance from the domain.
+    value: float
+    slack: float  # The slack in the Fenchel-Young inequality, which is this term's share of the duality gap.
+
+
+class Landmarks(NamedTuple):
+    """The distances and slopes of a function that hint at how large a solution and its multipliers are."""
+
+    to_kink: Array  # For each entry, the distance to where the function is least or has its kink.
+    to_domain: Array | float  # For each entry, the distance to the domain, if that is cheap to find.
+    to_bounds: tuple[Array, ...]  # The distances to the lower and upper bounds, with zero where there is none.
+    slope: Array | float  # The range of the subgradients, which is zero for an indicator.
+
+
 class Function(ABC):
     name = "function"
     width = 1
@@ -47,6 +65,10 @@ class Function(ABC):
     is_smooth_off_zero = False  # `subgradient` is the gradient at every row that is not zero
     is_quadratic = False
     is_indicator = False
+    is_polyhedral = False  # Each row is one number, and the function is piecewise linear in it.
+    is_matrix_cone = False  # It acts on the eigenvalues of a matrix, with its kink and its bounds at zero.
+    lower: Array | float = -np.inf  # These two bound every entry in the domain.
+    upper: Array | float = np.inf
     has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
     is_finite_at_edge = False  # a minimiser can lie on the domain's boundary
     is_remote = False  # its data stays on a cluster
@@ -57,6 +79,49 @@ class Function(ABC):
     @abstractmethod
     def value(self, u: Array) -> Array:
         """One value for each row; infinite outside the domain."""
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether f(t u) = t f(u) is known to hold for every t > 0."""
+        return False
+
+    def finite_part(self, u: Array) -> Array:
+        """The value, for an argument that may lie outside a bound by rounding."""
+        return self.value(u)
+
+    def slope_range(self) -> tuple[Array | float, Array | float]:
+        """The least and the greatest slope inside the domain, for all rows or for each."""
+        return -self.facts.lipschitz, self.facts.lipschitz
+
+    def is_pinned(self, z: Array) -> Array:
+        """Whether each entry sits at a bound or at a kink of a polyhedral function."""
+        return np.zeros(len(z), bool)
+
+    def exact_entries(self, point: Array) -> Array:
+        """The entries of a proximal point that an answer should match exactly: zeros, or all if a domain holds them."""
+        return (point == 0) | (self.domain() is not None)
+
+    def smooth_region(self, u: Array) -> Function | None:
+        """The indicator of a part of the domain around u, within which no polyhedral kink is crossed."""
+        return self.domain()
+
+    def landmarks(self, u: Array) -> Landmarks:
+        return Landmarks(u, 0.0, (), 0.0 if self.is_indicator else 1.0)
+
+    def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
+        """For a multiplier that is a subgradient of the weighted sum at `point`, which lies near the argument."""
+        offset = argument - point
+        linear_change = self.collect(multiplier * offset)
+        if self.is_indicator:
+            return Mismatch(offset, 0.0, np.abs(linear_change).sum())
+        at_argument = weights * self.value(argument)
+        at_point = weights * self.value(point)
+        is_outside = ~np.isfinite(at_argument) & self.is_finite_at_edge
+        values = np.where(is_outside, at_point, at_argument)
+        slacks = np.where(is_outside, linear_change, at_argument - at_point - linear_change)
+        # Without a domain there is nothing to violate, and the slack measures the whole mismatch.
+        violation = offset * (self.domain() is not None)
+        return Mismatch(violation, values.sum(), np.abs(slacks).sum())
 
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
         """The rows' values, and the gradient and Hessian of their weighted sum."""
@@ -87,6 +152,10 @@ class Function(ABC):
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         """A point of the conjugate's domain near y, and the conjugate there. It judges an interior multiplier."""
         return y, self.conjugate(y)
+
+    def admissible_slopes(self, y: Array) -> Array:
+        """The point of `dual_pair`, without the conjugate's value."""
+        return self.dual_pair(y)[0]
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """State f(u) <= t for each row, balanced for rows whose entries are of about the given sizes."""

@@ -41,6 +41,10 @@ class Norm(Function):
         radial = RankOnes(np.arange(len(u)).reshape(directions.shape), directions, -_RADIAL_SHARE * bends)
         return lengths, (weights[:, None] * directions).ravel(), Curvature(self.spread(bends), (radial,))
 
+    @property
+    def is_homogeneous(self) -> bool:
+        return True
+
     def subgradient(self, u: Array) -> Array:
         return ratio(u, self.spread(self.value(u)))
 

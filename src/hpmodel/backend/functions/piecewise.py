@@ -10,8 +10,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
-from hpmodel.backend.functions.function import Facts, Function
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.functions.function import Facts, Function, Landmarks, Mismatch
+from hpmodel.backend.linear.arrays import Array, inner, largest
 from hpmodel.backend.linear.curvature import Curvature
 
 Data = Array | float
@@ -23,7 +23,10 @@ class Piecewise(Function):
     """max(left * (u - kink), right * (u - kink)) on [lower, upper], with one number for all rows or one each."""
 
     name = "piecewise linear"
+    is_polyhedral = True
     is_finite_at_edge = True
+    lower: Array
+    upper: Array
     cone, degree = Kind.NONNEGATIVE, 1.0
 
     def __init__(self, left: Data, right: Data, kink: Data = 0.0, lower: Data = -np.inf, upper: Data = np.inf) -> None:
@@ -85,6 +88,39 @@ class Piecewise(Function):
         """Whether each entry sits at a bound or at a true kink."""
         return (z <= self.lower) | (z >= self.upper) | ((z == self.kink) & (self.left < self.right))
 
+    def exact_entries(self, point: Array) -> Array:
+        return self.is_pinned(point)
+
+    def slope_range(self) -> tuple[Array, Array]:
+        return self.left, self.right
+
+    def smooth_region(self, u: Array) -> Function | None:
+        """Each row with a kink stays on the side of it that u is on."""
+        has_kink = self.left < self.right
+        lower = np.where(has_kink & (u >= self.kink), self.kink, self.lower)
+        upper = np.where(has_kink & (u <= self.kink), self.kink, self.upper)
+        return Piecewise.interval(lower, upper).domain()
+
+    def landmarks(self, u: Array) -> Landmarks:
+        kink_or_self = np.where(self.left < self.right, self.kink, u)
+        to_kink = np.clip(kink_or_self, self.lower, self.upper) - u
+        to_domain = np.clip(u, self.lower, self.upper) - u
+        to_bounds = tuple(np.where(np.abs(end) < INFINITE, end - u, 0) for end in (self.lower, self.upper))
+        return Landmarks(to_kink, to_domain, to_bounds, self.right - self.left)
+
+    def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
+        """The multiplier need not be a subgradient at `point`, since a point where it is one is easy to find."""
+        inside = np.clip(argument, self.lower, self.upper)
+        violation = argument - inside
+        slopes = multiplier / weights
+        # Clipping the slopes undoes any rounding that has pushed them out of the conjugate's domain.
+        maximiser = self.maximiser(self.admissible_slopes(slopes), inside)
+        fits_point = self.nearest_subgradient(point, slopes) * weights == multiplier
+        tangent_point = np.where(fits_point, point, maximiser)
+        values = weights * self.finite_part(inside)
+        slacks = values - weights * self.finite_part(tangent_point) - multiplier * (inside - tangent_point)
+        return Mismatch(violation, values.sum(), np.abs(slacks).sum() + abs(inner(multiplier, violation)))
+
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         z = self.proximal_point(v, step)
         return z, Curvature(self.is_pinned(z).astype(float))
@@ -116,8 +152,11 @@ class Piecewise(Function):
         return np.where(np.isfinite(u), y * u - self.finite_part(u), np.inf)
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
-        y = np.clip(y, *self.dual_interval())
+        y = self.admissible_slopes(y)
         return y, self.conjugate(y)
+
+    def admissible_slopes(self, y: Array) -> Array:
+        return np.clip(y, *self.dual_interval())
 
     def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
         """A kink is left * u + (right - left) * pos(u - kink)."""

@@ -9,8 +9,7 @@ import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.penalties import Groups, Penalty, Separable, Simplex
-from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
@@ -22,10 +21,10 @@ def simple_penalty(program: Program) -> Penalty | None:
     return groups(program.separable, program.others, np.ones(program.size)) if program.others else program.separable
 
 
-def _simplex(separable: Separable, rows: Term) -> Simplex | None:
+def _simplex(separable: Separable, rows: PiecewiseTerm) -> Simplex | None:
     """One equality with positive coefficients, lower bounds, and no upper bound that it does not imply."""
     function, bounds = rows.function, separable.pieces
-    if rows.operator.shape[0] != 1 or not isinstance(function, Piecewise) or function.lower != function.upper:
+    if rows.operator.shape[0] != 1 or function.lower != function.upper:
         return None
     if not (function.is_indicator and bounds.is_indicator and np.isfinite(bounds.lower).all()):
         return None

@@ -18,7 +18,8 @@ class Scalar(Function):
     """A subclass gives `derivatives`; the proximal operator follows from them."""
 
     is_smooth = True
-    lower, upper = -np.inf, np.inf  # the domain
+    lower: float = -np.inf
+    upper: float = np.inf
     slopes = -np.inf, np.inf  # the conjugate's domain
     is_invertible = False  # `inverse_slope` works
     is_mild = False  # on t >= 0, it outgrows every line, and Newton's method is not slow near zero

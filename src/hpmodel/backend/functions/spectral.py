@@ -49,7 +49,8 @@ class Spectral(Function):
         self.is_smooth, self.is_indicator = scalar.is_smooth, scalar.is_indicator
         self.is_finite_at_edge = scalar.is_finite_at_edge
         self.facts = Facts(lipschitz=scalar.facts.lipschitz * order**0.5)
-        self.cone = Kind.SEMIDEFINITE if isinstance(scalar, Piecewise) else None
+        self.cone = Kind.SEMIDEFINITE if scalar.is_polyhedral else None
+        self.is_matrix_cone = scalar.is_polyhedral and scalar.is_homogeneous
         self.degree, self.decomposed_order = scalar.degree, order
 
     def kind(self) -> Hashable:
@@ -101,8 +102,7 @@ class Spectral(Function):
 
     def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """For a kink at zero: the positive part of S is the least matrix above both S and zero."""
-        assert isinstance(self.scalar, Piecewise)
-        left, right = float(self.scalar.left), float(self.scalar.right)
+        left, right = map(float, self.scalar.slope_range())
         positive = _symmetric_unknowns(cones, self.order, sizes[0])
         cones.semidefinite(positive, self.order)
         cones.semidefinite(positive - u, self.order)
@@ -137,7 +137,7 @@ class Spectral(Function):
         return None if interval is None else Spectral(interval, self.order)
 
     def recession(self, size: int) -> Function:
-        return self if isinstance(self.scalar, Piecewise) else Spectral(self.scalar.recession(self.order), self.order)
+        return self if self.scalar.is_polyhedral else Spectral(self.scalar.recession(self.order), self.order)
 
     def falls_forever(self, u: Array, ray: Array) -> Array:
         spectrum = self._decomposed(ray)[0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpmodel.backend.functions.function import Function
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, scale_rows
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.operators import Matrix, Operator
@@ -63,3 +64,10 @@ class Term:
         matrix = Matrix(compressed_rows(self.matrix())[entries])
         numbers = None if self.numbers is None else self.numbers[entries]
         return Term(function, np.ones(len(entries) // function.width), matrix, self.shift()[entries], numbers=numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseTerm(Term):
+    """Linear constraints and piecewise linear penalties on the rows of a matrix."""
+
+    function: Piecewise

@@ -10,7 +10,6 @@ import numpy as np
 
 from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
 from hpmodel.backend.functions.penalties import Groups, Penalty, Simplex
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.descent import Descent, DescentTest
@@ -209,9 +208,7 @@ def finite_value(term: Term, argument: Array) -> float:
     function = term.function
     if function.is_indicator:
         return 0.0
-    return inner(
-        term.weights, function.finite_part(argument) if isinstance(function, Piecewise) else function.value(argument)
-    )
+    return inner(term.weights, function.finite_part(argument))
 
 
 class HomogeneousCertificate(PenaltyCertificate):

@@ -118,11 +118,11 @@ def _supports(domain: Function | None, y: Array) -> Array:
         return np.zeros(1)
     if domain is None:
         return np.array([np.inf])
-    if isinstance(domain, Piecewise):
+    if domain.is_polyhedral:
         return domain.conjugate(y)
     if isinstance(domain, Epigraph):
         return _epigraph_supports(domain, y)
-    if isinstance(domain, Spectral) and isinstance(domain.scalar, Piecewise) and domain.scalar.is_homogeneous:
+    if isinstance(domain, Spectral) and domain.is_matrix_cone:
         return np.array(
             [0.0 if _is_symmetric(domain, y) and is_in_domain(domain, -y, ROUNDING * np.abs(y)) else np.inf]
         )

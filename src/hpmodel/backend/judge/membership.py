@@ -12,7 +12,6 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.linear.arrays import Array, ratio
@@ -35,13 +34,14 @@ def is_in_domain(function: Function, u: Array, slack: Array) -> bool:
         return True
     if isinstance(function, Perspective) and function.is_steep and ((u > slack)[0::2] & (u <= -slack)[1::2]).any():
         return False
-    if isinstance(domain, Piecewise):
+    if domain.is_polyhedral:
         return bool(((u + slack >= domain.lower) & (u - slack <= domain.upper)).all())
     if isinstance(domain, Epigraph):
         (rows, levels), (row_slack, level_slack) = domain.split(u), domain.split(slack)
         is_below = least_value(domain.inner, rows, row_slack) <= levels + level_slack
         return bool(is_below.all()) and is_in_domain(domain.inner, rows, row_slack)
-    if isinstance(domain, Spectral) and isinstance(bounds := domain.scalar, Piecewise):
+    if isinstance(domain, Spectral) and domain.scalar.is_polyhedral:
+        bounds = domain.scalar
         shape, identity = (domain.order, domain.order), np.eye(domain.order)
         ends = [(sign, end) for sign, end in ((1, bounds.lower), (-1, bounds.upper)) if np.isfinite(end).all()]
         return all(

@@ -11,7 +11,6 @@ import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.judge.certificates import Pairs
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner
@@ -42,7 +41,7 @@ class Duals:
         parts = zip(self.system.terms, units.rows, self.system.arguments(x), self.multipliers, self.conjugates)
         for term, row, argument, y, conjugate in parts:
             function, weights = term.function, self.weight * term.weights
-            if isinstance(function, Piecewise):  # its test needs no subgradient, and the prox tells what is active
+            if function.is_polyhedral:  # its test needs no subgradient, and the prox tells what is active
                 step = units.primal / (units.dual * row**2)
                 pairs.append((function.proximal_point(argument + step * y, step * weights), y))
                 continue
@@ -58,8 +57,8 @@ def paired(system: System, units: Units, weight: float, multipliers: list[Array]
     for term, y in zip(system.terms, multipliers):
         function, weights = term.function, weight * term.weights
         spread = function.spread(weights)
-        if isinstance(function, Piecewise):
-            unit, values = np.clip(y / spread, *function.dual_interval()), np.zeros(len(weights))
+        if function.is_polyhedral:
+            unit, values = function.admissible_slopes(y / spread), np.zeros(len(weights))
         else:
             unit, values = function.dual_pair(np.divide(y, spread, out=np.zeros(len(y)), where=spread > 0))
         admitted.append(unit * spread)

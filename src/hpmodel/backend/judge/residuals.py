@@ -8,8 +8,6 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.function import Function
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificates import Certificate, Pairs, Subgradients, objective_scale
@@ -57,45 +55,13 @@ class Residuals:
         return float(errors[:2].max()), float(errors[2:].max())
 
 
-def _term_at(term: Term, weight: float, argument: Array, point: Array, multiplier: Array) -> tuple[Array, float, float]:
-    """One term's violation, value and Fenchel-Young slack."""
-    function, weights = term.function, weight * term.weights
-    if isinstance(function, Piecewise):
-        inside = np.clip(argument, function.lower, function.upper)
-        # The multiplier is a subgradient at `touch`; rounding must not push it out of the conjugate's domain.
-        touch = function.maximiser(np.clip(multiplier / weights, *function.dual_interval()), inside)
-        touch = np.where(
-            function.nearest_subgradient(point, multiplier / weights) * weights == multiplier, point, touch
-        )
-        values = weights * function.finite_part(inside)
-        slack = values - weights * function.finite_part(touch) - multiplier * (inside - touch)
-        return argument - inside, values.sum(), np.abs(slack).sum() + abs(inner(multiplier, argument - inside))
-    work = function.collect(multiplier * (argument - point))
-    if function.is_indicator:
-        return argument - point, 0.0, np.abs(work).sum() + _short_of_edge(function, point, multiplier)
-    here, there = weights * function.value(argument), weights * function.value(point)
-    outside = ~np.isfinite(here) & function.is_finite_at_edge
-    slack = np.where(outside, work, here - there - work)
-    violation = (argument - point) * (function.domain() is not None)  # elsewhere the slack says it all
-    return violation, np.where(outside, there, here).sum(), np.abs(slack).sum()
-
-
-def _short_of_edge(function: Function, point: Array, multiplier: Array) -> float:
-    """Without a price on its level, an epigraph can push only from the edge of its function's domain."""
-    if not (isinstance(function, Epigraph) and isinstance(domain := function.inner.domain(), Piecewise)):
-        return 0.0
-    slopes, levels = function.split(multiplier)
-    normals, supports = domain.dual_pair(np.where(levels == 0, slopes, 0.0))
-    return float(np.abs(supports - normals * function.split(point)[0]).sum())
-
-
 def beside_the_sides(term: Term, argument: Array, violation: Array, sizes: Array) -> float:
     """The violation as the user reads it: beside the row's value, or beside one, however large its terms are."""
     function = term.function
     if isinstance(function, Epigraph):
         levels, point = function.split(argument)[1], nearest_inside(function, argument)
         violation, sides = function.split(point)[1] - levels, np.abs(levels)
-    elif isinstance(function, Piecewise):
+    elif function.is_polyhedral:
         sides = np.abs(argument)
     else:
         violation, sides, sizes = map(np.array, ([np.linalg.norm(violation)], [largest(argument)], [largest(sizes)]))
@@ -115,7 +81,7 @@ def measure(
     for term, magnitude, row, argument, (point, multiplier) in zip(
         system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
     ):
-        violation, value, term_slack = _term_at(term, weight, argument, point, multiplier)
+        violation, value, term_slack = term.function.mismatch(argument, point, multiplier, weight * term.weights)
         sizes = term.function.collect(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
         violations.append(largest(violation / term.function.spread(sizes + reach / row)))
         violations.append(beside_the_sides(term, argument, violation, sizes))

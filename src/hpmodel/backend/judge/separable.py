@@ -6,9 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.judge.residuals import beside_the_sides
 from hpmodel.backend.linear.arrays import inner, largest, ratio
@@ -22,8 +21,8 @@ _NEAR = 1e-3  # a point with a larger violation is no answer in any sense
 class SeparableCertificate(Certificate):
     def __init__(self, program: Program, magnitudes: Operator, dual: Point, step: Step | None) -> None:
         self.program, self.y, self.x, self.constant = program, dual.x, dual.expansions[0][1], program.smooth.constant
-        self.rows, self.point = cast(Term, program.rows), program.smooth.at(self.x)
-        function = cast(Piecewise, self.rows.function)
+        self.rows, self.point = cast(PiecewiseTerm, program.rows), program.smooth.at(self.x)
+        function = self.rows.function
         argument = -dual.loss_gradient
         self.inside = np.clip(argument, function.lower, function.upper)
         values, violation = function.finite_part(self.inside), argument - self.inside
@@ -57,5 +56,5 @@ class SeparableCertificate(Certificate):
     def subgradients(self) -> Subgradients:
         pull = np.nan_to_num(-self.point.gradient - self.rows.operator.adjoint(self.y))
         # A row that only nearly meets the kink or bound that its multiplier points to counts as on it.
-        rows = cast(Piecewise, self.rows.function).maximiser(self.y, self.inside)
+        rows = self.rows.function.maximiser(self.y, self.inside)
         return [(self.x, self.program.separable.pieces.nearest_subgradient(self.x, pull)), (rows, self.y)]

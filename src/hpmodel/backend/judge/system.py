@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,8 +13,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
 from hpmodel.backend.functions.spectral import Spectral
-from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.certificates import Subgradients
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
 from hpmodel.backend.linear.arrays import Array, Explicit, compact, compressed_rows, largest, ratio
 from hpmodel.backend.linear.operators import Blocks, Gather, Matrix, Operator, Scattered
@@ -71,6 +71,17 @@ class System:
         self.size = terms[0].operator.shape[1]
         self.cuts = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
 
+    @property
+    def separable(self) -> Piecewise:
+        """The function of the first term, in a system that was made from a program."""
+        return cast(Piecewise, self.terms[0].function)
+
+    @property
+    def linear_rows(self) -> PiecewiseTerm | None:
+        """The program's piecewise linear rows. If there are any, they are the second term."""
+        second = self.terms[1] if len(self.terms) > 1 else None
+        return second if isinstance(second, PiecewiseTerm) else None
+
     @cached_property
     def magnitudes(self) -> list[Operator]:
         """For each term, an operator whose entries are at least the sizes of its own."""
@@ -99,7 +110,7 @@ class System:
         return sum((part.adjoint(y[first:last]) for part, first, last in self.lazy_parts), np.zeros(self.size))
 
     def contains(self, x: Array) -> bool:
-        curved = (term for term in self.terms if not isinstance(term.function, Piecewise))
+        curved = (term for term in self.terms if not term.function.is_polyhedral)
         return all(term.function.contains(term.argument(term.operator.apply(x))) for term in curved)
 
     def _outlines(self) -> list[Term]:
@@ -135,20 +146,13 @@ class System:
         hard, forcing, slack = 0.0, [], [(x - ratio(gradient, bends)) / columns]
         prices = [(gradient - bends * x) * columns]
         for term, row in zip(self.terms, rows):
-            function, shift = term.function, term.shift()
-            if isinstance(function, Piecewise):
-                nearest = np.clip(
-                    np.where(function.left < function.right, function.kink, shift), function.lower, function.upper
-                )
-                forcing.append((nearest - shift) * row)
-                hard = max(hard, largest((np.clip(shift, function.lower, function.upper) - shift) * row))
-                ends = (np.where(np.abs(end) < INFINITE, end - shift, 0) for end in (function.lower, function.upper))
-                slack.append(np.concatenate([end * row for end in ends]))
-                prices.append(term.weights * (function.right - function.left) / row)
-                continue
-            forcing.append(shift * function.spread(row))
-            if not function.is_indicator:
-                prices.append(term.weights / row)
+            landmarks = term.function.landmarks(term.shift())
+            entry_scales = term.function.spread(row)
+            forcing.append(landmarks.to_kink * entry_scales)
+            hard = max(hard, largest(landmarks.to_domain * entry_scales))
+            if landmarks.to_bounds:
+                slack.append(np.concatenate([distance * entry_scales for distance in landmarks.to_bounds]))
+            prices.append(term.weights * landmarks.slope / row)
         # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
         pull, cap = max(_least(np.concatenate(forcing)), _HARD_SHARE * hard), _least(*slack)
         primal = (pull if pull > _NOISE * cap else cap) or 1.0
@@ -169,18 +173,20 @@ class System:
             sizes.append(seen if far_out and (is_steady or not is_primal) else size)
         return replace(units, primal=sizes[0], dual=sizes[1], floors=(min(units.floors[0], sizes[0]), units.floors[1]))
 
-    def snapped(self, x: Array, subgradients: Subgradients) -> Array:
-        """x, moved onto the kinks, bounds and domains that the terms' own points lie on, where D only selects."""
+    def snapped(self, x: Array, points: Sequence[Array | None]) -> tuple[Array, Array]:
+        """Move x onto the kinks, bounds and zeros of the terms' proximal points, in the terms whose D only selects.
+
+        A term whose point is None is passed over. Returns the new x, and a mask of the entries that were set.
+        """
         x = x.copy()
-        for term, (point, _) in reversed(list(zip(self.terms, subgradients))):
-            gather, function = term.operator, term.function
-            if not isinstance(gather, Gather) or isinstance(function, Epigraph):
+        is_set = np.zeros(len(x), bool)
+        # The separable term comes last, so that its bounds prevail.
+        for term, point in reversed(list(zip(self.terms, points))):
+            gather = term.operator
+            if point is None or not isinstance(gather, Gather):
                 continue
-            if isinstance(function, Piecewise):
-                exact = function.is_pinned(point)
-            else:
-                exact = (point == 0) | (function.domain() is not None)
-            exact = exact & (gather.scale != 0)
-            x[gather.index[exact]] = (point - term.shift())[exact] / gather.scale[exact]
-        bounds = self.terms[0].function
-        return np.clip(x, bounds.lower, bounds.upper) if isinstance(bounds, Piecewise) else x
+            is_exact = term.function.exact_entries(point) & (gather.scale != 0)
+            variables = gather.index[is_exact]
+            x[variables] = (point - term.shift())[is_exact] / gather.scale[is_exact]
+            is_set[variables] = True
+        return np.clip(x, self.separable.lower, self.separable.upper), is_set

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.curvature import Curvature
@@ -110,11 +109,8 @@ class Constants:
             function = term.function
             if function.is_indicator:
                 continue
-            slopes = (
-                np.maximum(-function.left, function.right)
-                if isinstance(function, Piecewise)
-                else function.facts.lipschitz
-            )
+            least_slope, greatest_slope = function.slope_range()
+            slopes = np.maximum(-least_slope, greatest_slope)
             gram = Hessian(np.zeros(self.form.size), ((term.operator, Curvature(np.ones(term.operator.shape[0]))),))
             stretch = (
                 term.operator.column_norms.max()

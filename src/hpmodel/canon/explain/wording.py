@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.form import CanonicalForm
@@ -91,7 +90,7 @@ def nonsmooth_part(form: CanonicalForm) -> list[str]:
         parts.append(f"{weights}{name}({variable}{' - target' * bool(pieces.kink[own].any())})")
     if bounded := variables_at(form, np.isfinite(pieces.lower) | np.isfinite(pieces.upper)):
         parts.append(f"indicator(bounds on {listed(bounded)})")
-    if form.rows is not None and isinstance(form.rows.function, Piecewise):
+    if form.rows is not None:
         sources = listed([source for source in form.rows.sources if source is not None]) or "epigraphs"
         name = "indicator" if form.rows.function.is_indicator else "psi"
         parts.append(f"{name}({sources})")

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.judge.certificates import Certificate
 from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import Array, dense
@@ -127,7 +126,7 @@ def _is_marked(term: LoweredTerm, marks: Array) -> bool:
 
 def _name(term: LoweredTerm) -> str:
     source = term.sources[0]
-    if isinstance(source, Expression) and isinstance(term.function, Piecewise):
+    if isinstance(source, Expression) and term.function.is_polyhedral:
         return f"the kink of {source.args[0]}"
     return str(source)
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import Array, Explicit, dense
 from hpmodel.canon.terms import LoweredTerm, TermList
 from hpmodel.errors import SolverError
@@ -106,8 +105,9 @@ class _AtomTerm:
     def _copies(self) -> list[tuple[Array, Any]]:
         """The numbers at which the argument occurs, each with its factor. A kink below a level makes two rows."""
         function, term = self.term.function, self.term
-        if isinstance(function, Piecewise) and term.level_numbers is not None:
-            return [(term.numbers, function.left), (term.level_numbers, function.right)]
+        if function.is_polyhedral and term.level_numbers is not None:
+            left, right = function.slope_range()
+            return [(term.numbers, left), (term.level_numbers, right)]
         return [(term.numbers, 1.0)]
 
     def argument_change(self, changes: ByNode) -> Array:

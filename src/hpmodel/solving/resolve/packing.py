@@ -12,7 +12,6 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
 from hpmodel.backend.functions.norms import QuadraticForm, Square
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.kernels.packed import Data
 from hpmodel.backend.linear.arrays import Array, compressed_rows, from_entries, row_numbers
 from hpmodel.backend.linear.operators import Matrix
@@ -88,7 +87,7 @@ class _Packing:
 
     def _add(self, term: LoweredTerm) -> None:
         function, argument, is_weighted = term.function, term.argument, term.levels is None
-        if isinstance(function, Piecewise):
+        if function.is_polyhedral:
             self.rows += map(_piecewise_rows, term.without_levels())
         elif is_weighted and isinstance(function, Square):
             self.rows.append(_Rows(argument, SQUARE, function.spread(_stand_ins(term))))
@@ -104,7 +103,8 @@ class _Packing:
 
 
 def _piecewise_rows(term: LoweredTerm) -> _Rows:
-    left, right, _, lower, upper = map(float, cast(Piecewise, term.function).fields)
+    function = term.function
+    left, right, lower, upper = map(float, (*function.slope_range(), function.lower, function.upper))
     return _Rows(term.argument, (left, right, lower, upper, 0.0), None if term.stand_ins is None else _stand_ins(term))
 
 

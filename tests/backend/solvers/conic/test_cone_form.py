@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from support import ATOMS, assert_agrees, both, example, interior_values, leaves, reference, seeds
+from support import ATOMS, assert_agrees, both, example, interior_values, leaves, reference, seeds, wide_lasso
 
 import hpmodel as hp
 
@@ -33,12 +33,6 @@ def test_every_description_by_cones_gives_cvxpys_optimum(name, place):
         problem = build(hp)
         problem.solve(solver=engine)
         assert_agrees(problem, expected)
-
-
-def wide_lasso(lib):
-    rng, x = np.random.default_rng(0), lib.Variable(150)
-    fit = lib.sum_squares(rng.standard_normal((12, 150)) @ x - rng.standard_normal(12))
-    return lib.Problem(lib.Minimize(fit + lib.norm1(x)), [lib.sum(x) == 0, x <= 0.1])
 
 
 @pytest.mark.filterwarnings("ignore::hpmodel.SolverWarning")

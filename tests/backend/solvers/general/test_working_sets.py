@@ -1,24 +1,13 @@
 """Working sets of columns and of rows."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_agrees, both, reference, seeds
+from support import assert_agrees, assert_duals_are_optimal, both, regression_data, seeds
 
 import hpmodel as hp
 from hpmodel.backend.solvers.general.working_sets.subproblem import Parts
-
-
-def data(rng, n, p, has_ties):
-    """With ties, the entries are small integers, and some rows and columns are repeated."""
-    X = rng.integers(-2, 3, (n, p)) * 1.0 if has_ties else rng.standard_normal((n, p))
-    y = X[:, :2] @ [2.0, -1.0] + (rng.integers(-1, 2, n) if has_ties else rng.standard_normal(n))
-    if has_ties:
-        X[:, -1] = X[:, 0]
-        X[-3:], y[-3:] = X[:3], y[:3]
-    return X, y
 
 
 def zero_sum(lib, X, y):
@@ -88,21 +77,11 @@ def built(lib, model, X, y):
     return lib.Problem(lib.Minimize(cost), constraints)
 
 
-def assert_duals_are_optimal(ours, theirs):
-    """Ties leave duals free, so they are held to their definition: the Lagrangian's least value is the optimum."""
-    pairs = zip(theirs.constraints, (constraint.dual_value for constraint in ours.constraints))
-    prices = [(c, np.maximum(y, 0) if isinstance(c, cp.constraints.Inequality) else y) for c, y in pairs]
-    assert all(np.min(y - own.dual_value) < 1e-7 for (_, y), own in zip(prices, ours.constraints))
-    lagrangian = theirs.objective.expr + sum(cp.sum(cp.multiply(y, constraint.expr)) for constraint, y in prices)
-    near = [cp.abs(twin - own.value) <= 1 for twin, own in zip(theirs.variables(), ours.variables())]
-    assert reference(cp.Problem(cp.Minimize(lagrangian), near)).value >= ours.value - 1e-4 * max(1, abs(ours.value))
-
-
 @pytest.mark.parametrize(("solver", "shape", "model"), WORKING_SETS)
 @settings(max_examples=4)
 @given(seed=seeds, has_ties=st.booleans())
 def test_a_working_set_gives_the_answer_and_the_duals_of_the_whole_model(solver, shape, model, seed, has_ties):
-    X, y = data(np.random.default_rng(seed), *shape, has_ties)
+    X, y = regression_data(np.random.default_rng(seed), *shape, has_ties)
     ours, theirs = both(lambda lib: built(lib, model, X, y), solver=solver)
     assert_agrees(ours, theirs)
     assert all(constraint.value(1e-6) for constraint in ours.constraints)
@@ -112,7 +91,7 @@ def test_a_working_set_gives_the_answer_and_the_duals_of_the_whole_model(solver,
 @pytest.mark.parametrize(("solver", "shape", "model"), WORKING_SETS)
 def test_a_working_set_never_needs_the_whole_of_an_ordinary_model(solver, shape, model, monkeypatch):
     monkeypatch.delattr(Parts, "whole_method")
-    problem = built(hp, model, *data(np.random.default_rng(0), *shape, False))
+    problem = built(hp, model, *regression_data(np.random.default_rng(0), *shape, False))
     problem.solve(solver=solver)
     assert problem.status == "optimal"
 
@@ -132,5 +111,5 @@ def test_a_working_set_reports_a_model_without_a_solution(solver):
     [(zero_sum, (200, 3000), "column"), (ball, (200, 3000), "column"), (quantile, (50_000, 8), "row")],
 )
 def test_large_models_take_a_working_set_by_themselves(model, shape, solver):
-    problem = built(hp, model, *data(np.random.default_rng(0), *shape, False))
+    problem = built(hp, model, *regression_data(np.random.default_rng(0), *shape, False))
     assert problem.explain().solvers[0] == f"{solver}-working-set"

@@ -1,36 +1,14 @@
 """Total variation and orders along chains."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import isotonic_regression
-from support import assert_agrees, both, reference, seeds
+from support import assert_agrees, assert_duals_are_optimal, both, regression_data, seeds
 
 import hpmodel as hp
-
-
-def data(rng, n, p, has_ties):
-    """With ties, the entries are small integers, and some rows and columns are repeated."""
-    X = rng.integers(-2, 3, (n, p)) * 1.0 if has_ties else rng.standard_normal((n, p))
-    y = X[:, :2] @ [2.0, -1.0] + (rng.integers(-1, 2, n) if has_ties else rng.standard_normal(n))
-    if has_ties:
-        X[:, -1] = X[:, 0]
-        X[-3:], y[-3:] = X[:3], y[:3]
-    return X, y
-
-
-def assert_duals_are_optimal(ours, theirs):
-    """Ties leave duals free, so they are held to their definition: the Lagrangian's least value is the optimum."""
-    pairs = zip(theirs.constraints, (constraint.dual_value for constraint in ours.constraints))
-    prices = [(c, np.maximum(y, 0) if isinstance(c, cp.constraints.Inequality) else y) for c, y in pairs]
-    assert all(np.min(y - own.dual_value) < 1e-7 for (_, y), own in zip(prices, ours.constraints))
-    lagrangian = theirs.objective.expr + sum(cp.sum(cp.multiply(y, constraint.expr)) for constraint, y in prices)
-    near = [cp.abs(twin - own.value) <= 1 for twin, own in zip(theirs.variables(), ours.variables())]
-    assert reference(cp.Problem(cp.Minimize(lagrangian), near)).value >= ours.value - 1e-4 * max(1, abs(ours.value))
-
 
 SHUFFLE = np.random.default_rng(0).permutation(30)
 
@@ -60,7 +38,7 @@ def test_every_spelling_of_an_order_is_one_chain(spelling, seed):
 @given(seed=seeds, loss=st.sampled_from(["squares", "regression", "gaps", "huber"]), extra=st.integers(0, 3))
 def test_chains_in_any_order_with_terms_on_top(seed, loss, extra):
     rng = np.random.default_rng(seed)
-    (X, y), order, weights = data(rng, 30, 30, seed % 2), rng.permutation(30), rng.random(14)
+    (X, y), order, weights = regression_data(rng, 30, 30, seed % 2), rng.permutation(30), rng.random(14)
 
     def build(lib):
         x = lib.Variable(30)

@@ -4,24 +4,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.linear_model import LogisticRegression
-from support import assert_agrees, both
+from support import assert_agrees, both, regression_data
 
 import hpmodel as hp
 
 
-def data(rng, n, p, has_ties):
-    """With ties, the entries are small integers, and some rows and columns are repeated."""
-    X = rng.integers(-2, 3, (n, p)) * 1.0 if has_ties else rng.standard_normal((n, p))
-    y = X[:, :2] @ [2.0, -1.0] + (rng.integers(-1, 2, n) if has_ties else rng.standard_normal(n))
-    if has_ties:
-        X[:, -1] = X[:, 0]
-        X[-3:], y[-3:] = X[:3], y[:3]
-    return X, y
-
-
 @pytest.mark.parametrize("weight", [0.01, 2.0])
 def test_a_square_root_lasso_is_right_whether_or_not_it_fits_exactly(weight):
-    X, y = data(np.random.default_rng(0), 15, 40, False)
+    X, y = regression_data(np.random.default_rng(0), 15, 40, False)
     ours, theirs = both(
         lambda lib: lib.Problem(lib.Minimize(lib.norm(X @ (w := lib.Variable(40)) - y) + weight * lib.norm1(w)))
     )
@@ -32,7 +22,7 @@ def test_a_square_root_lasso_is_right_whether_or_not_it_fits_exactly(weight):
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("is_transposed", [False, True])
 def test_multinomial_regression_agrees_with_scikit_learn(storage, is_transposed):
-    X, y = data(np.random.default_rng(0), 150, 40, True)
+    X, y = regression_data(np.random.default_rng(0), 150, 40, True)
     labels, W, b = np.digitize(y, [-2, 0, 2]), hp.Variable((4, 40) if is_transposed else (40, 4)), hp.Variable((1, 4))
     scores = ((W @ storage(X.T)).T if is_transposed else storage(X) @ W) + b
     loss = hp.sum(hp.log_sum_exp(scores, axis=1)) - hp.sum(hp.multiply(np.eye(4)[labels], scores))

@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.linear.arrays import Array, ratio
-from hpmodel.backend.linear.operators import Gather, Operator
+from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.linear.systems import conjugate_gradients
 from hpmodel.backend.solvers.general.newton_step import Candidate, Composite, best_of
 
@@ -23,15 +22,14 @@ _DAMPING = 1e-12  # for rows that depend on each other
 
 def finished(composite: Composite, model: Model, x: Array, multipliers: list[Array], wanted: float) -> Candidate:
     """The first that passes: x on its kinks, that with its rows restored, and x itself. Or else the best of them."""
-    system, bounds = composite.system, composite.system.terms[0].function
-    assert isinstance(bounds, Piecewise)
+    system, bounds = composite.system, composite.system.separable
     x = np.clip(x, bounds.lower, bounds.upper)
     duals = paired(system, composite.units, model.weight, multipliers)
 
     def assessed(point: Array) -> Candidate:
         return composite.assessed(model, point, duals.at(point))
 
-    snapped, held = _snapped(composite, model, x, duals.at(x))
+    snapped, held = system.snapped(x, _proximal_points(composite, model, duals.at(x)))
     tried = []
     for start, fixed in ((snapped, held), (x, bounds.is_pinned(x))):
         if start is snapped and not system.contains(snapped) and system.contains(x):
@@ -44,23 +42,20 @@ def finished(composite: Composite, model: Model, x: Array, multipliers: list[Arr
     return best_of(*tried)
 
 
-def _snapped(composite: Composite, model: Model, x: Array, pairs: Subgradients) -> tuple[Array, Array]:
-    """x moved onto the bounds, kinks and zero groups that its multipliers point to, and which entries those are."""
-    units, x, held = composite.units, x.copy(), np.zeros(len(x), bool)
-    for term, row, (point, y) in reversed(list(zip(composite.system.terms, units.rows, pairs))):
-        function, gather = term.function, term.operator
-        if isinstance(function, Piecewise) and isinstance(gather, Gather):
-            exact = function.is_pinned(point)
-        elif isinstance(function, Norm) and isinstance(gather, Gather):
-            step = units.primal / (units.dual * row**2)
-            point = function.prox(point + function.spread(step) * y, step * model.weight * term.weights)[0]
-            exact = function.spread(function.value(point) == 0)
+def _proximal_points(composite: Composite, model: Model, pairs: Subgradients) -> list[Array | None]:
+    """For each term, a point on the kinks, bounds or zero groups that its multiplier points to; or else None."""
+    units = composite.units
+    points: list[Array | None] = []
+    for term, row_scale, (point, multiplier) in zip(composite.system.terms, units.rows, pairs):
+        function = term.function
+        if isinstance(function, Norm):
+            step = units.primal / (units.dual * row_scale**2)
+            shifted = point + function.spread(step) * multiplier
+            points.append(function.proximal_point(shifted, step * model.weight * term.weights))
         else:
-            continue
-        exact = exact & (gather.scale != 0)
-        x[gather.index[exact]] = (point - term.shift())[exact] / gather.scale[exact]
-        held[gather.index[exact]] = True
-    return x, held
+            # The point of a polyhedral term has been through such a proximal step already.
+            points.append(point if function.is_polyhedral else None)
+    return points
 
 
 def _normal_product(operator: Operator, active: Array, freedom: Array, damping: Array, v: Array) -> Array:
@@ -69,11 +64,11 @@ def _normal_product(operator: Operator, active: Array, freedom: Array, damping: 
 
 def _restored(composite: Composite, model: Model, x: Array, held: Array, pairs: Subgradients) -> Array:
     """The least change of the other variables that puts each active linear row on its bound or kink."""
-    system, columns, bounds = composite.system, composite.units.columns, composite.system.terms[0].function
-    assert isinstance(bounds, Piecewise)
-    if len(system.terms) < 2 or not isinstance(function := system.terms[1].function, Piecewise):
+    system, columns, bounds = composite.system, composite.units.columns, composite.system.separable
+    term = system.linear_rows
+    if term is None:
         return x
-    term, targets = system.terms[1], pairs[1][0]
+    function, targets = term.function, pairs[1][0]
     active = function.is_pinned(targets)
     for _ in range(_CORRECTIONS):
         freedom = np.where(held, 0.0, columns**2)

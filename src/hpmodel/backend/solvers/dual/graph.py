@@ -39,7 +39,7 @@ class _Multipliers:
         first, second, self.scale = (np.ascontiguousarray(each.reshape(-1, function.width).T) for each in edges)
         self.first, self.second = first.astype(np.uint32), second.astype(np.uint32)
         self.steps = 1 / (np.abs(self.scale) * (loads[first] + loads[second])).max(axis=0)  # by Gershgorin's discs
-        left, right = function.fields[:2] if isinstance(function, Piecewise) else (-1.0, 1.0)
+        left, right = function.slope_range()
         self.bounds = np.array([term.weights * left, term.weights * right])
         self.y, self.ahead = np.zeros((2, *self.scale.shape))
 

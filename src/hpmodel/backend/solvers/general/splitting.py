@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.judge.certificates import Subgradients
@@ -100,7 +98,7 @@ class Splitting:
         self.composite, self.system, units = composite, composite.system, composite.units
         self.penalties = [units.dual / units.primal * row**2 for row in units.rows]
         is_idle = np.ones(self.system.size, bool)
-        is_idle[cast(Piecewise, self.system.terms[0].function).nontrivial(self.system.size)] = False
+        is_idle[self.system.separable.nontrivial(self.system.size)] = False
         self.penalties[0] = self.penalties[0] * np.where(is_idle, _PULL, 1.0)
         self.strengths, self.steps = np.ones(len(self.penalties)), 0
         self.pairs: Subgradients = [(term.shift(), np.zeros(len(term.shift()))) for term in self.system.terms]
@@ -156,7 +154,8 @@ class Splitting:
             self.steps += 1
             model.budget.report(residual)
             if count == _MOST_STEPS or not residual > promising:
-                found = self.composite.assessed(model, self.system.snapped(x, self.pairs), self.pairs)
+                snapped, _ = self.system.snapped(x, [point for point, _ in self.pairs])
+                found = self.composite.assessed(model, snapped, self.pairs)
                 if found.error <= wanted or not np.isfinite(residual):
                     break
                 promising = residual * np.clip(np.nan_to_num(wanted / found.error), *_NEXT_LOOK)

@@ -33,20 +33,16 @@ _LARGEST_DENSE = 2e7  # entries of a chart's matrix
 FREE_ENTRIES = Piecewise.interval(0.0, 0.0)  # rows that must vanish, whose multipliers are free and all of size one
 
 
-def _is_matrix_cone(function: Function) -> bool:
-    return isinstance(function, Spectral) and isinstance(function.scalar, Piecewise) and function.scalar.is_homogeneous
-
-
 def congruence(function: Function, sizes: Array) -> Array:
     """Factors for the entries that multiply a matrix's diagonal by that of `sizes`, and keep it in its cone."""
-    if not (isinstance(function, Spectral) and _is_matrix_cone(function)):
+    if not (isinstance(function, Spectral) and function.is_matrix_cone):
         return np.ones(len(sizes))
     roots = np.sqrt(np.abs(sizes[:: function.order + 1]))
     return np.outer(roots, roots).ravel()
 
 
 def scaled(term: Term, factors: Array) -> Term:
-    if not _is_matrix_cone(term.function):
+    if not term.function.is_matrix_cone:
         return term
     rows = Gather(np.arange(len(factors)), factors, len(factors))
     return replace(term, operator=Product(rows, term.operator), offset=factors * term.shift())
@@ -86,7 +82,7 @@ def null_block(term: Term, u: Array) -> Term | None:
 
 def has_rank_chart(term: Term) -> bool:
     height, width = term.operator.shape
-    return _is_matrix_cone(term.function) and height * max(height, width) <= _LARGEST_DENSE
+    return term.function.is_matrix_cone and height * max(height, width) <= _LARGEST_DENSE
 
 
 def _decomposed(term: Term, entries: Array) -> tuple[Array, Array, Array] | None:

@@ -57,7 +57,12 @@ def distinct(hints: list[Array]) -> list[Array]:
 
 
 def domain_of(term: Term) -> Term:
-    domain = term.function.domain() or Piecewise.interval(-np.inf, np.inf)
+    return _indicator_term(term, term.function.domain())
+
+
+def _indicator_term(term: Term, indicator: Function | None) -> Term:
+    """The indicator as a function of the term's argument. None stands for the whole space."""
+    domain = indicator or Piecewise.interval(-np.inf, np.inf)
     return replace(term, function=domain, weights=np.ones(term.operator.shape[0] // domain.width))
 
 
@@ -137,12 +142,7 @@ def _descent_cone(terms: list[Term], linear: Array, ray: Array) -> list[Term]:
         if not function.is_indicator:
             slope = function.spread(term.weights) * function.subgradient(rate)
             slopes += term.operator.adjoint(np.nan_to_num(slope, posinf=0.0, neginf=0.0))
-        if isinstance(function, Piecewise):
-            is_kinked = function.left < function.right
-            lower = np.where(is_kinked & (rate >= 0), 0.0, function.lower)
-            upper = np.where(is_kinked & (rate <= 0), 0.0, function.upper)
-            term = replace(term, function=Piecewise.interval(lower, upper))
-        cones.append(domain_of(term))
+        cones.append(_indicator_term(term, function.smooth_region(rate)))
     return [*cones, Term(Piecewise.interval(-np.inf, 0.0), np.ones(1), Matrix(slopes[None]))]
 
 

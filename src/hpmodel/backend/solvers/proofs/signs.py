@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System, Units
@@ -65,9 +64,10 @@ def keeps_falling(system: System, units: Units, point: Point, direction: Array) 
 def _nearest(units: Units, term: Term, row: Array, argument: Array) -> tuple[Array, float]:
     """A point at which the term is finite, and its distance."""
     function, penalty = term.function, units.dual / units.primal * row**2
-    if function.domain() is None:
+    domain = function.domain()
+    if domain is None:
         return argument, 0.0
-    if isinstance(function, Piecewise):  # Its proximal step would count a kink's pull as a violation.
-        function = Piecewise.interval(function.lower, function.upper)
+    if function.is_polyhedral:  # Its proximal step would count a kink's pull as a violation.
+        function = domain
     nearest = function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
     return nearest, float(np.linalg.norm((nearest - argument) * term.function.spread(row)))

@@ -12,7 +12,6 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.perspective import Perspective
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
@@ -146,7 +145,6 @@ class Census:
         dual, substituted = 0.0, np.sum(is_level[pieces.nontrivial(self.size)])  # a level that meets one row goes
         if program.rows is not None:
             function, matrix = program.rows.function, compressed_rows(program.rows.operator.explicit())
-            assert isinstance(function, Piecewise)
             is_equal, rows = np.broadcast_to(function.lower == function.upper, matrix.shape[0]), row_numbers(matrix)
             uses = np.bincount(matrix.indices, 1 + is_equal[rows], self.size)
             primal += is_equal.sum() - min(np.sum((uses <= 1) & (self._touched(curved) == 0)), matrix.shape[0])

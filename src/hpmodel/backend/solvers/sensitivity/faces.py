@@ -8,7 +8,6 @@ from enum import Enum
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.curvature import Curvature
@@ -61,8 +60,9 @@ class Face:
 
     def _nudge(self, blur: Array) -> Array:
         function, size = self.function, len(self.argument)
-        if isinstance(function, Piecewise):
-            width = self.term.weights * (function.right - function.left) / self.penalty
+        if function.is_polyhedral:
+            left, right = function.slope_range()
+            width = self.term.weights * (right - left) / self.penalty
             return np.where(width > 0, np.minimum(blur, _NARROW * width), blur)
         generator = np.random.default_rng(0)
         return generator.choice([-1.0, 1.0], size) * generator.uniform(0.5, 1.5, size) * function.spread(blur)
@@ -80,7 +80,7 @@ class Face:
         """The equation is exact for any penalty. A stiff one makes its fixed point quick to find."""
         function, weights, stiff = self.function, self.term.weights, stiffening * self.penalty
         compliance = 1 / function.spread(stiff)
-        if isinstance(function, Piecewise):
+        if function.is_polyhedral:
             return Linearised(Curvature(stiff * self._held_rows(side)), compliance)
         argument = self.argument + side.value * self.nudge * function.spread(self.is_borderline)
         on_face = function.envelope(argument, self.multiplier, self.penalty, weights)
@@ -95,7 +95,6 @@ class Face:
         if side is Side.RELEASED:
             return is_held & ~self.is_borderline
         # Where a row touches without any force, it is left free, so that rows that do have a force can move it.
-        assert isinstance(self.function, Piecewise)
-        slopes = self.term.weights * self.function.left, self.term.weights * self.function.right
+        slopes = [self.term.weights * slope for slope in self.function.slope_range()]
         is_idle = (self.multiplier == slopes[0]) | (self.multiplier == slopes[1])
         return is_held & ~(self.is_borderline & is_idle)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.backend.linear.hessian import Hessian
@@ -42,7 +41,7 @@ class FaceSystem:
     ) -> None:
         self.hessian, self.terms, self.faces, self.columns = hessian, terms, faces, columns
         self.holds, parts = np.zeros(len(columns)), list(hessian.parts)
-        self.is_holding = [isinstance(t.operator, Gather) and isinstance(t.function, Piecewise) for t in terms]
+        self.is_holding = [isinstance(t.operator, Gather) and t.function.is_polyhedral for t in terms]
         for term, face, is_holding in zip(terms, faces, self.is_holding):
             if is_holding:
                 self.holds += term.operator.adjoint(face.curvature.apply(term.operator.apply(np.ones(len(columns)))))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
-from support import assert_agrees, both, seeds
+from support import assert_agrees, both, seeds, wide_lasso
 
 import hpmodel as hp
 from hpmodel.backend.functions.cones import Cone, Kind
@@ -59,12 +59,6 @@ def tall_hinges(lib):
     rng, w = np.random.default_rng(0), lib.Variable(5)
     X, slack = rng.standard_normal((200, 5)) + 0.3, lib.Variable(200, nonneg=True)
     return lib.Problem(lib.Minimize(lib.sum(slack) + lib.sum_squares(w)), [X @ w >= 1 - slack, lib.norm(w) <= 0.9])
-
-
-def wide_lasso(lib):
-    rng, x = np.random.default_rng(0), lib.Variable(150)
-    fit = lib.sum_squares(rng.standard_normal((12, 150)) @ x - rng.standard_normal(12))
-    return lib.Problem(lib.Minimize(fit + lib.norm1(x)), [lib.sum(x) == 0, x <= 0.1])
 
 
 def sparse_logarithms(lib):

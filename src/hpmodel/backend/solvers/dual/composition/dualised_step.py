@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,13 +11,13 @@ from scipy.sparse.linalg import spsolve
 
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point, Smooth
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.residuals import DualCertificate
-from hpmodel.backend.linear.arrays import Array, inner, stack_rows
+from hpmodel.backend.linear.arrays import Array, inner, ratio, stack_rows
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.backend.solvers.dual.composition.conjugates import Conjugate
 from hpmodel.backend.solvers.general.newton_step import Composite, CompositeSteps, Method
@@ -28,12 +27,13 @@ _LARGEST_INVERSE = 1e7  # entries of D, beyond which exact zeros are not worth a
 _HARMLESS = 1e-10  # the relative rise of the objective that they may cost
 
 
-def single_term(separable: Term, coupled: Term) -> Term:
+def single_term(separable: Piecewise, coupled: Term) -> Term:
     """Both terms as one psi(Dx). The variables that the separable term acts on are the first rows of D."""
-    first, second, size = separable.function, coupled.function, len(separable.weights)
-    if not (isinstance(first, Piecewise) and isinstance(second, Piecewise) and len(singles := first.nontrivial(size))):
+    size = coupled.operator.shape[1]
+    singles = separable.nontrivial(size)
+    if not (isinstance(coupled, PiecewiseTerm) and len(singles)):
         return coupled
-    function = Piecewise(*(np.concatenate([a[singles], b]) for a, b in zip(first.fields, second.fields)))
+    function = Piecewise(*(np.concatenate([a[singles], b]) for a, b in zip(separable.fields, coupled.function.fields)))
     matrix = stack_rows([sp.eye_array(size, format="csr")[singles], coupled.matrix()])
     return Term(function, np.ones(matrix.shape[0]), Matrix(matrix))
 
@@ -50,8 +50,8 @@ class DualComposition:
     ) -> None:
         self.primal, self.conjugate = primal, conjugate
         self.inner = CompositeSteps(terms, primal.at(conjugate.gradient(np.zeros(primal.size))), method_for)
-        self.psi = single_term(*self.inner.system.terms)
-        self.singles = cast(Piecewise, terms[0].function).nontrivial(primal.size)
+        self.psi = single_term(self.inner.system.separable, self.inner.system.terms[1])
+        self.singles = self.inner.system.separable.nontrivial(primal.size)
         self.phi = conjugate.composed(-self.psi.matrix().T)
 
     def oracles(self) -> Oracles:
@@ -73,9 +73,8 @@ class DualComposition:
     def _admissible(self, y: Array) -> Array:
         """y, moved into the domain of psi* from which rounding may have pushed it."""
         function = self.psi.function
-        if isinstance(function, Piecewise):
-            return np.clip(y, *function.dual_interval())
-        return y * function.spread(np.minimum(self.psi.weights / function.value(y), 1.0))
+        weights = function.spread(self.psi.weights)
+        return weights * function.admissible_slopes(ratio(y, weights))
 
     def _gathered(self, step: Step, part: int) -> Array:
         """The points (0) or multipliers (1) of both terms, in the order of D's rows."""

@@ -63,5 +63,5 @@ def composition(program: Program) -> Composition | str:
     conjugate = conjugate_of(program.smooth)
     if conjugate is None:
         return "f has no usable conjugate; a positive definite quadratic or a Poisson likelihood would have one"
-    evidence = _full_row_rank(single_term(*program.nonsmooth).matrix())
+    evidence = _full_row_rank(single_term(program.separable.pieces, program.coupled[0]).matrix())
     return Composition(conjugate, evidence) if evidence else "D could not be shown to have full row rank"

@@ -8,9 +8,8 @@ import numpy as np
 
 from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
 from hpmodel.backend.functions.penalties import Separable
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.backend.program import Program
 
@@ -21,16 +20,16 @@ def objection(program: Program) -> str:
         return "g is not made of linear constraints and piecewise linear rows"
     if reason := inseparability(program.smooth):
         return reason
-    function = cast(Piecewise, program.rows.function)
+    function = program.rows.function
     is_bounded = (function.lower > -np.inf) | (function.upper < np.inf)
     return "a row has both a kink and a bound" * bool((is_bounded & (function.left < function.right)).any())
 
 
 def dual_of(program: Program) -> tuple[Smooth, Separable]:
     """f*(-D'y) + psi*(y). A kink becomes an interval with a linear cost, and an interval a kink at zero."""
-    rows = cast(Term, program.rows)
-    left, right, kink, lower, upper = cast(Piecewise, rows.function).fields
-    least, most = cast(Piecewise, rows.function).dual_interval()
+    rows = cast(PiecewiseTerm, program.rows)
+    left, right, kink, lower, upper = rows.function.fields
+    least, most = rows.function.dual_interval()
     slope = np.where(left < right, kink, np.where(lower > -np.inf, lower, upper))
     spread = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
     zeros, conjugate = np.zeros(len(slope)), SeparableConjugate(program)

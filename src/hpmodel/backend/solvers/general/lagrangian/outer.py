@@ -76,7 +76,8 @@ class AugmentedLagrangian:
                 if not history:
                     raise
                 break  # the loop keeps the best answer, and then meets the same limit
-            found = composite.assessed(model, self.system.snapped(iterate.x, iterate.pairs), iterate.pairs)
+            snapped, _ = self.system.snapped(iterate.x, [point for point, _ in iterate.pairs])
+            found = composite.assessed(model, snapped, iterate.pairs)
             history.append(found)
             violations.append(violation)
             moved, x = iterate.x - x, iterate.x

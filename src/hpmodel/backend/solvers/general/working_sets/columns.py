@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Norm
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import Model
@@ -34,7 +32,7 @@ def local_rows(terms: Sequence[Term], is_level: Array) -> list[Array]:
     found = []
     for term in terms:
         function, operator = term.function, term.operator
-        if isinstance(function, Piecewise) and isinstance(operator, Matrix):
+        if function.is_polyhedral and isinstance(operator, Matrix):
             is_local = function.is_pinned(term.shift())
             if is_local.any():
                 pattern = entrywise(operator, np.sign)
@@ -49,7 +47,7 @@ def local_rows(terms: Sequence[Term], is_level: Array) -> list[Array]:
 
 def can_rest(terms: Sequence[Term], local: list[Array], rest: Array) -> Array:
     """`terms` begin with the separable one."""
-    found = cast(Piecewise, terms[0].function).is_pinned(rest)
+    found = terms[0].function.is_pinned(rest)
     for term, rows in zip(terms[1:], local):
         if rows.any():
             found = found | (entrywise(term.operator, np.sign).adjoint(term.function.spread(rows) * 1.0) > 0)

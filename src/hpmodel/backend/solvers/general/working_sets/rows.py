@@ -59,10 +59,12 @@ def followers(coupled: Sequence[Term], is_level: Array) -> list[Followers]:
     matrices = [compressed_rows(term.operator.explicit()) for term in coupled]
     uses = [np.bincount(matrix.indices, minlength=len(is_level)) for matrix in matrices]
     row_of, is_alone = np.full(len(is_level), -1), np.ones(len(is_level), bool)
-    if isinstance(function := coupled[0].function, Piecewise):
+    function = coupled[0].function
+    if function.is_polyhedral:
+        left, right = function.slope_range()
         linear, rows = matrices[0], row_numbers(matrices[0])
         row_of[linear.indices] = rows
-        is_one_sided = (function.left == function.right) & ((function.lower == -np.inf) != (function.upper == np.inf))
+        is_one_sided = np.equal(left, right) & ((function.lower == -np.inf) != (function.upper == np.inf))
         caps = np.where(function.lower == -np.inf, 1, -1)[rows] * linear.data > 0
         is_alone[linear.indices] = is_one_sided[rows] & caps
         is_alone &= uses.pop(0) <= 1
@@ -82,9 +84,9 @@ class RowScreening(Screening):
         super().__init__(composite, table)
         self.coupled, pieces = self.system.terms[1:], self.parts.separable
         self.cones = followers(self.coupled, composite.is_costless & (pieces.left == pieces.right))
-        first = self.coupled[0].function
-        self.rows = first if isinstance(first, Piecewise) else Piecewise(*np.zeros((5, 0)))
-        self.height = len(self.coupled[0].weights) if first is self.rows else 0
+        linear_rows = self.system.linear_rows
+        self.rows = linear_rows.function if linear_rows else Piecewise(*np.zeros((5, 0)))
+        self.height = len(linear_rows.weights) if linear_rows else 0
         self.cuts = np.cumsum([self.height, *(len(cone.columns) for cone in self.cones)])
         self.is_cell, self.is_soft, self.is_fixed = np.ones(self.cuts[-1], bool), *np.zeros((2, self.cuts[-1]), bool)
         self.is_soft[: self.height], self.is_fixed[: self.height] = (

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.method import SETUP
@@ -79,7 +76,7 @@ def _cells(program: Program) -> tuple[int, int]:
         cones = followers(program.coupled, is_level)
     rows = sum(int(np.sum(cone.rows < 0)) for cone in cones)
     if program.rows is not None:
-        function = cast(Piecewise, program.rows.function)
+        function = program.rows.function
         rows += int(np.sum(function.lower < function.upper))
     return rows, sum(len(cone.columns) for cone in cones)
 

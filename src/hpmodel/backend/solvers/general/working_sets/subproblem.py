@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from hpmodel.backend.functions.norms import QuadraticForm, Square
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import Model, Target
 from hpmodel.backend.judge.infeasibility import Infeasible
@@ -51,11 +51,14 @@ def _restricted(term: Term, selection: Selection, kept: Array, factors: Array | 
         operator = Matrix(matrix if len(columns) == operator.shape[1] else compact(matrix[:, columns]))
     else:
         operator = Matrix(compact(operator.columns(columns)[entries]))
-    weights, offset = (term.weights * factors)[kept], offset[entries]
-    if not isinstance(function, Piecewise):
-        return Term(function.rows(kept), weights, operator, offset)
-    left, right, *ends = (np.broadcast_to(field, len(kept))[kept] for field in function.fields)
-    return Term(Piecewise(weights * left, weights * right, *(end - offset for end in ends)), weights**0, operator)
+    offset = offset[entries]
+    if not isinstance(term, PiecewiseTerm):
+        return Term(function.rows(kept), term.weights[kept], operator, offset)
+    weights = (term.weights * factors)[kept]
+    left, right, *ends = (np.broadcast_to(field, len(kept))[kept] for field in term.function.fields)
+    return PiecewiseTerm(
+        Piecewise(weights * left, weights * right, *(end - offset for end in ends)), weights**0, operator
+    )
 
 
 def quadratic_part(model: Model, selection: Selection, tilt: Array | float = 0.0) -> Smooth:
@@ -76,7 +79,7 @@ def quadratic_part(model: Model, selection: Selection, tilt: Array | float = 0.0
 class Parts:
     def __init__(self, composite: Composite, table: Table) -> None:
         self.composite, self.terms, self.table = composite, composite.system.terms, table
-        self.separable = cast(Piecewise, self.terms[0].function)
+        self.separable = composite.system.separable
         self.whole: Method | None = None
 
     def _solvers(self, program: Program, absorbed: list[Term]) -> list[GeneralSolver]:
@@ -93,7 +96,7 @@ class Parts:
             np.minimum(upper, np.maximum(selection.reach, lower)),
         )
         table = np.column_stack([np.broadcast_to(field, len(selection.base))[selection.columns] for field in fields])
-        rows = terms[0] if terms and isinstance(terms[0].function, Piecewise) else None
+        rows = terms[0] if terms and isinstance(terms[0], PiecewiseTerm) else None
         others = tuple(term for term in terms if term is not rows and not term.function.is_smooth)
         absorbed = [term for term in terms if term.function.is_smooth]
         return Program(replace(smooth, terms=(*smooth.terms, *absorbed)), Separable(table), rows, others)
@@ -110,13 +113,7 @@ class Parts:
         """Returns all variables, and writes the chosen ones' and rows' multipliers. `factors` weigh the linear rows."""
         numbers = [number for number, kept in enumerate(selection.rows, 1) if kept.any()]
         numbers.sort(key=lambda number: self.terms[number].function.is_smooth)
-        terms = [
-            _restricted(
-                term, selection, selection.rows[number - 1], factors if isinstance(term.function, Piecewise) else 1.0
-            )
-            for number in numbers
-            for term in [self.terms[number]]
-        ]
+        terms = [_restricted(self.terms[number], selection, selection.rows[number - 1], factors) for number in numbers]
         program = self._program(smooth, terms, selection)
         start = smooth.at(np.zeros(smooth.size))
         target = Target(model.target.stage, model.target.excess, tolerance=accuracy)
