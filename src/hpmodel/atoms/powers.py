@@ -60,9 +60,7 @@ class Monomial(Scalar):
     def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
         p = self.exponent
         if p > 1:
-            cones.power(t, unit, u, self.share, sizes)
-            if self.lower == 0:
-                cones.nonnegative(u)
+            cones.power(t, unit, u, self.share, sizes, nonnegative_z=self.lower == 0)
         elif p < 0:
             cones.power(t, u, unit, self.share, sizes)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -65,7 +66,7 @@ def certified_run(choice: Choice, solver: Solver, task: Task) -> Run:
         oracles = solver.start(task)
         phi = oracles.start.smooth
         # For a norm the dual path is constant, so the schedule starts at tau = 1.
-        scale = 1 / phi.terms[0].weights.min() if dual.conjugate.is_barrier else _QUADRATIC
+        scale = 1 / task.program.smooth.terms[0].weights.min() if dual.is_barrier else _QUADRATIC
         return oracles, SelfConcordant(Anchor(oracles.start, np.zeros(phi.size)), LipschitzPath(0.0), scale), Newton()
     oracles, subgradient = _anchored(solver, task, is_barrier=choice.route == Route.BARRIER)
     if choice.route == Route.BARRIER:
@@ -99,7 +100,7 @@ def _anchored(solver: Solver, task: Task, is_barrier: bool) -> tuple[Oracles, Ar
     start = program.smooth.at(step.z)
     if not is_usable(start):
         raise GaveUp("found no start inside the domain of f")
-    steps = CompositeSteps(program.nonsmooth, start, solver.methods_for(program))
+    steps = CompositeSteps(program.nonsmooth, start, partial(solver.method_for, program))
     slopes = [y * (not term.function.is_indicator) for term, (_, y) in zip(program.nonsmooth, step.subgradients)]
     return Oracles(start, steps, steps.judge), pull(start) + steps.system.adjoint(slopes)
 

@@ -224,15 +224,20 @@ class Cones:
         """y exp(x / y) <= z."""
         self._require(Cone(Kind.EXPONENTIAL, 3), _interleaved(x, y, z)[0])
 
-    def power(self, x: Line, y: Line, z: Line, exponent: float, sizes: Array) -> None:
+    def power(self, x: Line, y: Line, z: Line, exponent: float, sizes: Array, nonnegative_z: bool = False) -> None:
         """x^exponent y^(1 - exponent) >= |z|, for lines of about the given sizes.
 
-        Unless the exponent's denominator is a power of two, z may also be held nonnegative.
+        If the exponent is a simple fraction whose denominator is no power of two,
+        z is held nonnegative even if that is not asked for.
         """
         if (fraction := simple_fraction(exponent)) is None:
             self._require(Cone(Kind.POWER, 3, exponent), _interleaved(x, y, z)[0])
         else:
             self._geometric_mean(z, x, y, fraction, sizes)
+        # As a factor of its own geometric mean, z is a side of a rotated cone, and so is nonnegative already.
+        is_own_factor = fraction is not None and fraction.denominator.bit_count() > 1
+        if nonnegative_z and not is_own_factor:
+            self.nonnegative(z)
 
     def _geometric_mean(self, mean: Line, x: Line, y: Line, share: Fraction, sizes: Array) -> None:
         """With itself as a third factor, the mean has whole weights that add up to a power of two.

@@ -1,17 +1,57 @@
-"""Calculus rule: the conjugate of a sum of functions of single variables."""
+"""Calculus rules for the conjugate f* of the smooth part, without f's constant.
+
+    (h + <c, .>)*(v) = h*(v - c)        (w h(s . + d))*(v) = w h*(v / (w s)) - <v, d / s>
+
+and the conjugate of a separable sum is the sum of the conjugates. A dual solver minimises y -> f*(B y) + psi*(y),
+and recovers x as the maximiser of <B y, x> - f(x).
+"""
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
+import scipy.linalg
 
+from hpmodel.backend.functions.norms import Square
+from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators import Gather
-from hpmodel.backend.program import Program
+from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.operators import Gather, Matrix
+from hpmodel.backend.linear.systems import Cholesky
+
+
+class Conjugate(Protocol):
+    def maximiser(self, v: Array) -> Array:
+        """The x that maximises <v, x> - f(x), which is the gradient of f* at v."""
+
+    def composed(self, matrix: Explicit) -> Smooth:
+        """The function y -> f*(matrix @ y)."""
+
+
+def _single_term(term: Term, constant: float = 0.0) -> Smooth:
+    zeros = np.zeros(term.operator.shape[1])
+    return Smooth((term,), zeros, zeros, zeros, constant)
+
+
+class QuadraticConjugate:
+    """For f(x) = f(0) + <c, x> + |L'x|^2 / 2, the conjugate is |L^-1 (v - c)|^2 / 2 - f(0)."""
+
+    def __init__(self, smooth: Smooth) -> None:
+        self.origin = smooth.at(np.zeros(smooth.size))
+        self.cholesky = Cholesky(self.origin.hessian.block(np.arange(smooth.size)), share=1e-16)
+
+    def maximiser(self, v: Array) -> Array:
+        return self.cholesky.solve(v - self.origin.gradient)
+
+    def composed(self, matrix: Explicit) -> Smooth:
+        right_sides = np.column_stack([self.origin.gradient, dense(matrix)])
+        solved = scipy.linalg.solve_triangular(self.cholesky.factor, right_sides, lower=True)
+        operator = Matrix(np.ascontiguousarray(solved[:, 1:]))
+        term = Term(Square(), np.full(len(solved), 0.5), operator, -solved[:, 0])
+        return _single_term(term, -self.origin.value)
 
 
 class SeparableConjugate(Scalar):
@@ -19,12 +59,14 @@ class SeparableConjugate(Scalar):
 
     name = "conjugate"
 
-    def __init__(self, program: Program) -> None:
-        self.smooth, self.pieces, self.is_plain = program.smooth, program.separable.pieces, True
+    def __init__(self, smooth: Smooth, penalty: Separable | None = None) -> None:
+        if penalty is None:
+            penalty = Separable.zero(smooth.size)
+        self.smooth, self.pieces, self.is_plain = smooth, penalty.pieces, True
         self.has_kinks = bool((self.pieces.left < self.pieces.right).any())
         self.parts = [(term, _Entries(term)) for term in self.smooth.terms]
-        if not program.separable.is_zero:  # bounds that the domain implies, such as x >= 0 under entr, change nothing
-            least, most = (self._stationary(np.full(program.size, end)) for end in (-np.inf, np.inf))
+        if not penalty.is_zero:  # bounds that the domain implies, such as x >= 0 under entr, change nothing
+            least, most = (self._stationary(np.full(smooth.size, end)) for end in (-np.inf, np.inf))
             self.is_plain = not (
                 self.has_kinks or (self.pieces.lower > least).any() or (self.pieces.upper < most).any()
             )
@@ -46,6 +88,9 @@ class SeparableConjugate(Scalar):
         else:
             x = self._stationary(slopes)
         return x if self.is_plain else np.clip(x, pieces.lower, pieces.upper)
+
+    def composed(self, matrix: Explicit) -> Smooth:
+        return _single_term(Term(self, np.ones(self.smooth.size), Matrix(matrix)))
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         if self.is_plain and len(self.parts) == 1 and not self.smooth.has_ridge and self.parts[0][1].is_whole:

@@ -68,6 +68,11 @@ class Separable(Penalty):
         self.table = table
         self._rows = table[:1].copy() if table.strides[0] == 0 else table  # a broadcast row is read once
 
+    @staticmethod
+    def zero(size: int) -> Separable:
+        no_penalty = np.array([0.0, 0.0, 0.0, -np.inf, np.inf])
+        return Separable(np.broadcast_to(no_penalty, (size, len(no_penalty))))
+
     @cached_property
     def pieces(self) -> Piecewise:
         return Piecewise(*self.table.T)

@@ -243,7 +243,7 @@ class HomogeneousCertificate(PenaltyCertificate):
         """A separable f has a conjugate of its own, which takes the multipliers as they are."""
         if not self.program.smooth.terms or inseparability(self.program.smooth):
             return super().gap
-        conjugates = SeparableConjugate(self.program).value(-np.asarray(self.force))
+        conjugates = SeparableConjugate(self.program.smooth, self.program.separable).value(-np.asarray(self.force))
         total = sum(self.summands) + float(conjugates.sum())
         return (
             max(total, 0.0) + self.rounding + EPSILON * np.abs(conjugates).sum() if np.isfinite(total) else super().gap

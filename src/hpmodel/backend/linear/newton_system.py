@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
 from hpmodel.backend.linear.arrays import TINY, Array, Explicit, compact, ratio, scale_rows, stored_entries
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.linear.ldl import SparseLDL
 from hpmodel.backend.linear.operators import Gather
-from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, refactorise, woodbury
+from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, woodbury
 
 _LONG_ROW = 24  # longer rows would fill the normal equations, and get an unknown of their own
 _DENSE_BLOCK_WORK = 1e8  # multiplications beyond which a spectral block is only applied
@@ -98,7 +97,7 @@ class NewtonSystem:
     def __init__(self) -> None:
         self.places = np.zeros(0, np.int64)
         self.pattern: Explicit = sp.csc_matrix((0, 0))
-        self.factor: Any = None
+        self.factor: SparseLDL | None = None
 
     def solve(self, hessian: Hessian, right: Array, tolerance: float, budget: Budget) -> Array:
         simpler, exact = factorable(hessian)
@@ -152,14 +151,14 @@ class NewtonSystem:
             diagonal = np.concatenate([diagonal + floor, -1 / weights[long]])
             normal = sp.block_array([[normal, None], [extra, sp.csr_array((extra.shape[0],) * 2)]], format="csr")
         try:
-            self._factorise(normal, diagonal)
-        except (RuntimeError, ValueError):
+            factor = self._factorise(normal, diagonal)
+        except np.linalg.LinAlgError:
             self.pattern = sp.csc_matrix((0, 0))
             return lambda v: v / (diagonal[: len(v)] + (rows**2).T @ np.abs(weights))
         padding = np.zeros(np.count_nonzero(long))
-        return lambda v: self.factor.solve(np.concatenate([v, padding]))[: len(v)]
+        return lambda v: factor.solve(np.concatenate([v, padding]))[: len(v)]
 
-    def _factorise(self, matrix: Explicit, diagonal: Array) -> None:
+    def _factorise(self, matrix: Explicit, diagonal: Array) -> SparseLDL:
         """The lower triangle by rows is the upper one by columns, which is what QDLDL reads."""
         size = len(diagonal)
         rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
@@ -175,10 +174,11 @@ class NewtonSystem:
             pointers = np.searchsorted(self.places, np.arange(size + 1) * size)
             self.pattern = sp.csc_matrix((np.ones(len(self.places)), self.places % size, pointers), shape=(size, size))
         self.pattern.data = np.bincount(slots, np.concatenate([matrix.data[lower], diagonal]), len(self.places))
-        if fits:
-            refactorise(self.factor, self.pattern)
+        if fits and self.factor is not None:
+            self.factor.refactorise(self.pattern)
         else:
-            self.factor = qdldl.Solver(self.pattern, upper=True)
+            self.factor = SparseLDL(self.pattern)
+        return self.factor
 
 
 class ByProducts(NewtonSystem):

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import spsolve_triangular
 
 from hpmodel.backend.linear.arrays import TINY, Array, Explicit, dense, inner, scale_rows
+from hpmodel.backend.linear.ldl import SparseLDL
 
 _SHARE_GROWTH = 30  # few retries, each of which costs a factorisation
 _HOPELESS_SHARE = 1e4  # only NaN or infinity needs more
@@ -134,21 +134,10 @@ def square_root(matrix: Explicit) -> Root:
         roots, basis = np.sqrt(spectrum[kept]), basis[:, kept]
         return Root((basis * roots).T * units, lambda y: (y / units) @ basis / roots)
     identity = sp.eye_array(len(units))
-    strict, pivots, order = qdldl.Solver(sp.csc_matrix(scaled + _NEGLIGIBLE * identity)).factors()
+    strict, pivots, order = SparseLDL(sp.triu(scaled + _NEGLIGIBLE * identity)).factors()
     lower = scale_rows((strict + identity).T, np.sqrt(np.maximum(pivots, _NEGLIGIBLE))).T.tocsr()
     factor = scale_rows(lower[np.argsort(order)], units).T
     return Root(factor, lambda y: spsolve_triangular(lower, (y / units)[order]))
-
-
-def refactorise(factor: qdldl.Solver, upper: Explicit) -> None:
-    """Give a factor new values in the same pattern. Raises `RuntimeError` at a zero pivot, as making a factor does.
-
-    QDLDL's own update just stops there, and would go on solving with the rest of the old factor.
-    """
-    factor.update(upper, upper=True)
-    _, pivots, _ = factor.factors()
-    if not pivots.all():
-        raise RuntimeError("The matrix has a zero pivot.")
 
 
 def conjugate_gradients(

@@ -50,6 +50,7 @@ class Solver(ABC):
     is_specialised = True  # it uses structure that the general solvers ignore, and so goes ahead of them
     is_dual = False  # it runs primal-dual-primal, which needs that route and Newton's metric
     is_adaptive_only = False  # it takes neither a theorem's steps nor another metric's
+    needs_warm_start = False  # It often fails from a cold start, so an ordinary solve runs it only if it is forced.
     is_safeguarded = False  # its oracles offer a safe step, which gives the adaptive schedule a rate
 
     @abstractmethod
@@ -76,7 +77,8 @@ class Table:
 
     def general(self, program: Program) -> list[Solver]:
         """The general solvers that fit, cheapest first."""
-        fitting = [solver for solver in self.solvers if not solver.is_specialised and solver.fits(program).holds]
+        general = [solver for solver in self.solvers if not (solver.is_specialised or solver.needs_warm_start)]
+        fitting = [solver for solver in general if solver.fits(program).holds]
         return sorted(fitting, key=lambda solver: solver.cost(program).ranking())
 
     def costs(self, program: Program) -> list[Cost]:

@@ -64,6 +64,6 @@ def _certified(choice: Choice) -> str:
     dual = choice.analysis.dual
     assert not isinstance(dual, str)
     if isinstance(dual, Composition):
-        theorem, reason = ("4.3", "a barrier") if dual.conjugate.is_barrier else ("4.2", "a strongly convex quadratic")
+        theorem, reason = ("4.3", "a barrier") if dual.is_barrier else ("4.2", "a strongly convex quadratic")
         return f"Theorem {theorem} governs the dual, min f*(-D'y) + psi*(y), whose smooth part is {reason}"
     return f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"

@@ -160,7 +160,7 @@ class Analysis:
             return _failed("the model has a cheap dual", dual)
         if isinstance(dual, Covariance):
             return _Finding(claim, True, lambda: f"f is -log det of a symmetric matrix of order {len(dual.layout)}")
-        return _Finding(claim, True, lambda: f"f is {dual.conjugate.description}")
+        return _Finding(claim, True, lambda: f"f is {dual.description}")
 
     def _rank(self) -> _Finding:
         evidence = self.dual.rank_evidence if isinstance(self.dual, Composition) else "D is the identity"

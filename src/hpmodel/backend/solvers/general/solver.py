@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,11 +27,8 @@ class GeneralSolver(Solver):
     is_specialised = False
 
     @abstractmethod
-    def method_for(self, composite: Composite) -> Method: ...
-
-    def methods_for(self, program: Program) -> Callable[[Composite], Method]:
-        """`method_for`, for the steps of this program. A method that must know their size gets it here."""
-        return self.method_for
+    def method_for(self, program: Program, composite: Composite) -> Method:
+        """The method for the Newton steps of this program, whose nonsmooth and absorbed terms `composite` holds."""
 
     def absorbed(self, program: Program) -> list[Term]:
         """The terms of f that the method takes as they are. Those that it leaves are replaced by Newton's models.
@@ -43,7 +40,7 @@ class GeneralSolver(Solver):
     def start(self, task: Task) -> Oracles:
         program, absorbed = task.program, self.absorbed(task.program)
         start = _origin(task, absorbed)
-        steps = CompositeSteps([*program.nonsmooth, *absorbed], start, self.methods_for(program))
+        steps = CompositeSteps([*program.nonsmooth, *absorbed], start, partial(self.method_for, program))
         if task.warm is not None and not start.smooth.is_quadratic:
             warm = start.smooth.at(task.warm)
             start = warm if is_usable(warm) and warm.value < start.value else start
@@ -82,7 +79,7 @@ def proximal_step(task: Task, centre: Array, with_domains: bool) -> Step:
     *first, last = general_solvers(task.table, nearest)
     for solver in first:
         try:
-            return CompositeSteps(nearest.nonsmooth, model.point, solver.methods_for(nearest)).solve(model)
+            return CompositeSteps(nearest.nonsmooth, model.point, partial(solver.method_for, nearest)).solve(model)
         except GaveUp:
             task.budget.renew()
-    return CompositeSteps(nearest.nonsmooth, model.point, last.methods_for(nearest)).solve(model)
+    return CompositeSteps(nearest.nonsmooth, model.point, partial(last.method_for, nearest)).solve(model)

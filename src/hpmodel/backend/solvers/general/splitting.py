@@ -63,7 +63,7 @@ class SplittingSolver(GeneralSolver):
         )
         return Cost(work, 8 * (4 * _MEMORY * (sizes.size + sizes.height) + sizes.entries + 3 * sizes.dense_square))
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return Splitting(composite)
 
 

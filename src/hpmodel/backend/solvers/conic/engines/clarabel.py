@@ -62,7 +62,7 @@ class ClarabelSolver(GeneralSolver):
         iterations = sizes.iterations * (1 if is_symmetric else _ASYMMETRY)
         return Cost(sizes.steps(absorbed) * (SETUP + iterations * iteration), _BYTES * entries)
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return Direct(composite, _answers)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -55,12 +55,10 @@ class HighsSolver(GeneralSolver):
             _BYTES * sizes.entries,
         )
 
-    def methods_for(self, program: Program) -> Callable[[Composite], Method]:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         # HiGHS looks at its clock too seldom while it factorises a basis, which can fill in as the whole system does.
         work = max(self.cost(program).work, program.found(Census).factor.products)
-        return partial(self.method_for, is_brief=work < LONGEST_UNSTOPPABLE * OPERATIONS_PER_SECOND)
-
-    def method_for(self, composite: Composite, is_brief: bool = True) -> Method:
+        is_brief = work < LONGEST_UNSTOPPABLE * OPERATIONS_PER_SECOND
         return Direct(composite, partial(_answers, is_brief))
 
 

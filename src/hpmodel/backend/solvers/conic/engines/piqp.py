@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -59,11 +59,8 @@ class PiqpSolver(GeneralSolver):
     def absorbed(self, program: Program) -> list[Term]:
         return []
 
-    def methods_for(self, program: Program) -> Callable[[Composite], Method]:
-        return partial(self.method_for, iteration_work=_iteration_work(program))
-
-    def method_for(self, composite: Composite, iteration_work: float = 1.0) -> Method:
-        return Direct(composite, partial(_answers, iteration_work))
+    def method_for(self, program: Program, composite: Composite) -> Method:
+        return Direct(composite, partial(_answers, _iteration_work(program)))
 
 
 def _iteration_work(program: Program) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from hpmodel.backend.functions.conjugate import Conjugate
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
@@ -19,7 +20,6 @@ from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.residuals import DualCertificate
 from hpmodel.backend.linear.arrays import Array, inner, ratio, stack_rows
 from hpmodel.backend.linear.operators import Matrix
-from hpmodel.backend.solvers.dual.composition.conjugates import Conjugate
 from hpmodel.backend.solvers.general.newton_step import Composite, CompositeSteps, Method
 from hpmodel.backend.step import Step
 
@@ -49,7 +49,7 @@ class DualComposition:
         self, primal: Smooth, conjugate: Conjugate, terms: Sequence[Term], method_for: Callable[[Composite], Method]
     ) -> None:
         self.primal, self.conjugate = primal, conjugate
-        self.inner = CompositeSteps(terms, primal.at(conjugate.gradient(np.zeros(primal.size))), method_for)
+        self.inner = CompositeSteps(terms, primal.at(conjugate.maximiser(np.zeros(primal.size))), method_for)
         self.psi = single_term(self.inner.system.separable, self.inner.system.terms[1])
         self.singles = self.inner.system.separable.nontrivial(primal.size)
         self.phi = conjugate.composed(-self.psi.matrix().T)
@@ -64,7 +64,7 @@ class DualComposition:
 
     def recover(self, y: Array) -> Array:
         """x = grad f*(-D'y), as in Theorem 6.1 (a)."""
-        return self.conjugate.gradient(-self.psi.operator.adjoint(y))
+        return self.conjugate.maximiser(-self.psi.operator.adjoint(y))
 
     def psi_conjugate(self, y: Array) -> float:
         function, weights = self.psi.function, self.psi.weights

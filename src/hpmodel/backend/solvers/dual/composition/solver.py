@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.composition.dualised_step import DualComposition
@@ -30,5 +32,5 @@ class DualCompositionSolver(Solver):
     def start(self, task: Task) -> Oracles:
         program, model = task.program, task.program.found(composition)
         assert isinstance(model, Composition)
-        method = general_solvers(task.table, program)[0].methods_for(program)
+        method = partial(general_solvers(task.table, program)[0].method_for, program)
         return DualComposition(program.smooth, model.conjugate, program.nonsmooth, method).oracles()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -9,8 +10,7 @@ import numpy as np
 from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.smooth import Smooth
-from hpmodel.backend.functions.terms import PiecewiseTerm, Term
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.program import Program
 
 
@@ -32,6 +32,7 @@ def dual_of(program: Program) -> tuple[Smooth, Separable]:
     least, most = rows.function.dual_interval()
     slope = np.where(left < right, kink, np.where(lower > -np.inf, lower, upper))
     spread = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
-    zeros, conjugate = np.zeros(len(slope)), SeparableConjugate(program)
-    term = Term(conjugate, np.ones(program.size), Matrix(-rows.operator.explicit().T))
-    return Smooth((term,), slope, zeros, zeros), Separable(np.column_stack([zeros, spread, zeros, least, most]))
+    zeros = np.zeros(len(slope))
+    conjugate = SeparableConjugate(program.smooth, program.separable)
+    smooth = replace(conjugate.composed(-rows.operator.explicit().T), linear=slope)
+    return smooth, Separable(np.column_stack([zeros, spread, zeros, least, most]))

@@ -55,5 +55,5 @@ class LagrangianSolver(GeneralSolver):
             return restricted
         return [term for term in program.smooth.terms if term.function.width == 1 or term in restricted]
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return AugmentedLagrangian(composite)

@@ -64,7 +64,7 @@ class ColumnSolver(_ScreeningSolver):
             support = program.size
         return self._cost(program, _COLUMN_ROUNDS, (np.sum(~resting) + _SPARE * support + LEAST_ROOM) / program.size)
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return ColumnScreening(composite, self.inner)
 
 
@@ -100,5 +100,5 @@ class RowSolver(_ScreeningSolver):
             program, _ROW_ROUNDS, 1.0 if program.found(Census).is_mostly_matrices else 1 - left_out / all_rows
         )
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return RowScreening(composite, self.inner)

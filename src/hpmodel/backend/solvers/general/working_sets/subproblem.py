@@ -119,7 +119,7 @@ class Parts:
         target = Target(model.target.stage, model.target.excess, tolerance=accuracy)
         failure = GaveUp("has no solver for its part")
         for solver in self._solvers(program, [term for term in terms if term.function.is_smooth]):
-            method = solver.methods_for(program)(Composite([program.nonsmooth[0], *terms], start))
+            method = solver.method_for(program, Composite([program.nonsmooth[0], *terms], start))
             try:
                 found = method.minimise(
                     Model(start, Fixed(start.hessian.condensed()), target, model.budget), Accuracy(accuracy, accuracy)
@@ -148,7 +148,7 @@ class Parts:
             smooth = quadratic_part(model, every)
             absorbed = [term for term in self.terms if term.function.is_smooth]
             program = self._program(smooth, self.terms[1:], every)
-            self.whole = self._solvers(program, absorbed)[0].methods_for(program)(self.composite)
+            self.whole = self._solvers(program, absorbed)[0].method_for(program, self.composite)
         return self.whole
 
 

@@ -30,6 +30,7 @@ class ActiveSetSolver(GeneralSolver):
     name = "active-set"
     scope = "Linear and second-order cones; it takes over when a model with parameters is solved again"
     method = "Newton steps on the active set of a proximal augmented Lagrangian, from the last answer"
+    needs_warm_start = True
 
     def fits(self, program: Program) -> Fit:
         reason = undescribed([*program.coupled, *program.restricted], Kind.SECOND_ORDER)
@@ -41,7 +42,7 @@ class ActiveSetSolver(GeneralSolver):
         step = sizes.factor.products + cones + _PASSES * sizes.entries + SETUP
         return Cost(sizes.steps(self.absorbed(program)) * _STEPS * step, _PASSES * sizes.factor.entries)
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return Direct(composite, _answers)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND
@@ -11,6 +10,7 @@ from hpmodel.backend.kernels.factor import Pattern
 from hpmodel.backend.kernels.packed import Data, Shape, record_norms
 from hpmodel.backend.kernels.resolve import resolve
 from hpmodel.backend.linear.arrays import Array, Explicit, ratio, row_numbers
+from hpmodel.backend.linear.ldl import SparseLDL
 from hpmodel.backend.memory import require_memory
 
 SQUARE = 0.0, 0.0, -np.inf, np.inf, 1.0  # a row of the kernel's table
@@ -76,7 +76,7 @@ class Workspace:
         upper = sp.csc_matrix((np.ones(ends.shape[1]), tuple(ends)), (order, order)) + order * sp.eye(
             order, format="csc"
         )
-        lower, _, permutation = qdldl.Solver(upper, upper=True).factors()
+        lower, _, permutation = SparseLDL(upper).factors()
         places = np.append(np.argsort(permutation), -1)  # so that -1 stays
         lower = sp.csc_array((np.arange(1, lower.nnz + 1), lower.indices, lower.indptr), lower.shape)
         keys, by_rows = row_numbers(lower.T) * order + lower.indices, lower.tocsr()

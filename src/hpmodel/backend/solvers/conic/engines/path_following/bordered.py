@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import qdldl
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from hpmodel.backend.linear.arrays import Array, Explicit
-from hpmodel.backend.linear.systems import refactorise
+from hpmodel.backend.linear.ldl import SparseLDL
 
 _FULL = 0.1  # of the order: the entries of a row that joins the border
 _LEAST_BORDER = 8  # rows; QDLDL is as quick with fewer
@@ -33,25 +31,29 @@ class Bordered:
         self.inner = whole[self.plain][:, self.plain] if len(self.full) else whole
         self.upper = sp.csc_matrix(sp.triu(self.inner) + sp.eye_array(len(self.plain)))
         self.upper.sort_indices()
-        self.factor: Any = None
+        self.factor: SparseLDL | None = None
 
     def factorise(self, diagonal: Array) -> None:
         self.diagonal, self.upper.data[self.upper.indptr[1:] - 1] = diagonal, diagonal[self.plain]
-        try:
-            if self.factor is None:
-                self.factor = qdldl.Solver(self.upper, upper=True)
-            else:
-                refactorise(self.factor, self.upper)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError from error
+        if self.factor is None:
+            self.factor = SparseLDL(self.upper)
+        else:
+            self.factor.refactorise(self.upper)
+        if not len(self.full):
+            return
         self.solved = np.array([self.factor.solve(row) for row in self.border]).reshape(self.border.shape)
-        self.complement = self.corner + np.diag(diagonal[self.full]) - self.border @ self.solved.T
+        complement = self.corner + np.diag(diagonal[self.full]) - self.border @ self.solved.T
+        self.complement_factor, self.complement_pivots, failure = dgetrf(complement)
+        if failure:
+            raise np.linalg.LinAlgError("The Schur complement of the border is singular.")
 
     def _roughly(self, right: Array) -> Array:
+        assert self.factor is not None
         if not len(self.full):
             return self.factor.solve(right)
         answer, plain = np.empty(len(right)), right[self.plain]
-        answer[self.full] = np.linalg.solve(self.complement, right[self.full] - self.solved @ plain)
+        reduced_right = right[self.full] - self.solved @ plain
+        answer[self.full], _ = dgetrs(self.complement_factor, self.complement_pivots, reduced_right)
         answer[self.plain] = self.factor.solve(plain) - answer[self.full] @ self.solved
         return answer
 

@@ -56,5 +56,5 @@ class PathFollowingSolver(GeneralSolver):
         work = sizes.steps(self.absorbed(program)) * sizes.iterations * (ITERATION + system + cones + passes)
         return Cost(work, 8 * (numbers + _PASSES * (sizes.entries + sizes.height)))
 
-    def method_for(self, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: Composite) -> Method:
         return Direct(composite, answers, keeps_logarithms=True)

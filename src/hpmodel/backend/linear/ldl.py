@@ -1,0 +1,44 @@
+"""The sparse factorisation L D L' of a quasi-definite matrix, by the library QDLDL."""
+
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from hpmodel.backend.linear.arrays import Array, Explicit
+
+
+class Factors(NamedTuple):
+    """With its rows and columns in `order`, the matrix is (I + L) diag(pivots) (I + L)'."""
+
+    strictly_lower: Explicit
+    pivots: Array
+    order: Array
+
+
+class SparseLDL:
+    """It orders the matrix by approximate minimum degree, and keeps that order for new values in the same pattern.
+
+    QDLDL does not pivot, so the caller must shift the diagonal away from zero. A zero pivot raises `LinAlgError`.
+    """
+
+    def __init__(self, upper: Explicit) -> None:
+        """`upper` is the upper triangle, with every entry of the diagonal stored."""
+        try:
+            self._solver = qdldl.Solver(sp.csc_matrix(upper), upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+    def refactorise(self, upper: Explicit) -> None:
+        """Factorise new values in the same pattern, given in CSC form."""
+        self._solver.update(upper, upper=True)
+        # QDLDL's update stops silently at a zero pivot, and would go on solving with the rest of the old factor.
+        if not self.factors().pivots.all():
+            raise np.linalg.LinAlgError("The matrix has a zero pivot.")
+
+    def solve(self, right_side: Array) -> Array:
+        return self._solver.solve(right_side)
+
+    def factors(self) -> Factors:
+        return Factors(*self._solver.factors())
