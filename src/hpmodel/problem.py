@@ -32,8 +32,9 @@ from hpmodel.solving.derivatives.implicit import Derivatives
 from hpmodel.solving.gaps import gap_by_solving, repaired_gap
 from hpmodel.solving.options import Options
 from hpmodel.solving.paths.path import Path, follow
+from hpmodel.solving.progress import TABLE_HEADER, print_inner_iteration, print_step
 from hpmodel.solving.resolve.resolver import Resolver
-from hpmodel.solving.results import TABLE_HEADER, Result, SizeMetrics, SolverStats, table_row
+from hpmodel.solving.results import Result, SizeMetrics, SolverStats
 
 # The warning filters are shared by all threads, so they cannot serve to keep one solve quiet.
 _is_inner = ContextVar("is_inner", default=False)
@@ -163,7 +164,8 @@ class Problem:
         choice = options.choice_for(self._formulation.canonical_form(terms))
         plan, setup_time = Plan(choice), budget.elapsed
         if options.verbose:
-            print(f"{plan}\n\n{TABLE_HEADER}")
+            print(f"{plan}\n\n{TABLE_HEADER}", flush=True)
+            budget.listener = print_inner_iteration
         own_objective = partial(self._formulation.objective_at, choice.form, values)
         listener = self._listener(choice.form, options)
         outcome = driver.run(choice, options, budget, listener, own_objective if choice.form.has_auxiliaries else None)
@@ -236,7 +238,7 @@ class Problem:
         def listen(record: Record, x: Array | None) -> bool | None:
             record = self._in_own_sign(record)
             if options.verbose:
-                print(table_row(next(numbers), record))
+                print_step(next(numbers), record)
             if options.callback is None:
                 return None
             if x is not None:

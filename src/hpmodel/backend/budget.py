@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,9 +59,21 @@ class Stalled(GaveUp):
     """A solver has used its allowance."""
 
 
+class InnerIteration(NamedTuple):
+    """One iteration of the method that solves a step's subproblem. The residuals are in that method's own units."""
+
+    method: str
+    number: int
+    primal_residual: float
+    dual_residual: float
+    gap: float | None = None
+
+
 class Budget:
     spent: float
     cap = np.inf
+    # A verbose solve sets this, so that a long step shows its progress.
+    listener: Callable[[InnerIteration], None] | None = None
 
     def __init__(self, seconds: float | None = None) -> None:
         self.began = CLOCK.now()
@@ -101,6 +114,15 @@ class Budget:
         if error < _PROGRESS * self.error:
             self.error = error
             self.renew()
+
+    @property
+    def is_verbose(self) -> bool:
+        """Whether a library that reports no iteration to us should print its own log."""
+        return self.listener is not None
+
+    def announce(self, iteration: InnerIteration) -> None:
+        if self.listener is not None:
+            self.listener(iteration)
 
     def check_time(self) -> None:
         if self.elapsed > self.seconds:

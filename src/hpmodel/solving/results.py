@@ -1,4 +1,4 @@
-"""What a solve leaves behind, and its progress table."""
+"""What a solve leaves behind."""
 
 from __future__ import annotations
 
@@ -91,22 +91,3 @@ class SizeMetrics:
         sizes = sum(each.size for each in variables), sum(each.size for each in data), next(rows), next(rows)
         longest = max((shape[-1] for shape in shapes), default=0)
         return SizeMetrics(*sizes, longest, max((shape[-1] * shape[0] ** 2.0 for shape in shapes), default=0))
-
-
-_COLUMNS = {  # the width and format of each field of a record
-    "stage": (5, "d"),
-    "tau": (8, ".4f"),
-    "objective": (16, ".9g"),
-    "decrement": (10, ".2e"),
-    "gap": (9, ".2e"),
-    "error": (9, ".2e"),
-    "support": (8, "d"),
-    "seconds": (8, ".3f"),
-}
-TABLE_HEADER = "  step " + " ".join(name.rjust(width) for name, (width, _) in _COLUMNS.items())
-
-
-def table_row(number: int, record: Record) -> str:
-    cells = [(getattr(record, name), width, style) for name, (width, style) in _COLUMNS.items()]
-    texts = [("-" if value is None else format(value, style)).rjust(width) for value, width, style in cells]
-    return f"{number:6} {' '.join(texts)}"

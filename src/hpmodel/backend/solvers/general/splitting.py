@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpmodel.backend.budget import BLAS_SPEEDUP
+from hpmodel.backend.budget import BLAS_SPEEDUP, InnerIteration
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.spectral import Spectral
@@ -156,6 +156,7 @@ class Splitting:
             if count == _MOST_STEPS or not residual > promising:
                 snapped, _ = self.system.snapped(x, [point for point, _ in self.pairs])
                 found = self.composite.assessed(model, snapped, self.pairs)
+                model.budget.announce(InnerIteration("splitting", self.steps, *found.errors))
                 if found.error <= wanted or not np.isfinite(residual):
                     break
                 promising = residual * np.clip(np.nan_to_num(wanted / found.error), *_NEXT_LOOK)

@@ -151,7 +151,7 @@ def test_highs_gives_the_same_bits_in_a_worker_once_its_turn_here_is_over(monkey
 
 @pytest.mark.parametrize("solver", ["highs", "piqp"])
 def test_a_program_that_fills_in_goes_to_a_worker_that_the_time_limit_ends(monkeypatch, solver):
-    def out_of_time(function, arguments, check):
+    def out_of_time(function, *_):
         monkeypatch.setattr(check.__self__, "seconds", 0)
         calls.append(function.__module__)
         return stoppable(function, arguments, check)

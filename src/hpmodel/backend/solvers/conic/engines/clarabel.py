@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.background import imported
-from hpmodel.backend.budget import Budget
+from hpmodel.backend.budget import Budget, InnerIteration
 from hpmodel.backend.functions.cones import Cone, Kind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
@@ -91,6 +91,7 @@ def _watcher(
         info, waited = (yield False), 0
         patience = _WAIT * (_ASYMMETRY if _is_asymmetric(program) else 1)
         while True:
+            budget.announce(InnerIteration("clarabel", info.iterations, info.res_primal, info.res_dual, info.gap_abs))
             budget.charge(_PASSES * info.linsolver.nnzL + _VECTOR_PASSES * len(program.offset))
             scale = max(abs(info.cost_primal + program.constant), _ZERO_VALUE * max(abs(program.constant), 1))
             residual, is_closed = max(info.res_primal, info.res_dual), info.gap_abs <= _GAP_SHARE * tolerance * scale

@@ -27,7 +27,6 @@ _FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
 _DEPENDENT_EQUATIONS = 1 << 10
 
 _OPTIONS = {
-    "output_flag": False,
     "solver": "ipx",
     "threads": 1,
     "presolve_rule_off": _DEPENDENT_EQUATIONS,
@@ -77,14 +76,15 @@ def _run(data: tuple[Any, ...], is_brief: bool, budget: Budget) -> tuple[str, di
     except ImportError as error:
         # Another package may have loaded another build of HiGHS under the same name.
         raise GaveUp(f"could not be loaded ({error})") from error
+    options = _OPTIONS | {"output_flag": budget.is_verbose}
     if is_brief:
         # A thread of its own keeps HiGHS away from the scheduler of a host that uses it too.
-        options = _OPTIONS | {"time_limit": np.clip(budget.remaining, 0.0, LONGEST_UNSTOPPABLE)}
-        status, vectors = Background(partial(solve, *data, options)).result(budget.check_time)
+        timed = options | {"time_limit": np.clip(budget.remaining, 0.0, LONGEST_UNSTOPPABLE)}
+        status, vectors = Background(partial(solve, *data, timed)).result(budget.check_time)
         if status != "kTimeLimit":
             return status, vectors
     budget.check_time()
-    return stoppable(solve, (*data, _OPTIONS), budget.check_time)
+    return stoppable(solve, (*data, options), budget.check_time, budget.is_verbose)
 
 
 def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:

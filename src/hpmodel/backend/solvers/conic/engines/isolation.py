@@ -24,14 +24,18 @@ Result = TypeVar("Result")
 
 # A worker takes up to half a second to start, so a call of fewer seconds than this is not worth one.
 LONGEST_UNSTOPPABLE = 4.0
+# This is the file descriptor to which a library prints when it runs in this process.
+_STANDARD_OUTPUT = 1
 
 
-def stoppable(function: Callable[..., Result], arguments: tuple[Any, ...], check: Callable[[], None]) -> Result:
+def stoppable(
+    function: Callable[..., Result], arguments: tuple[Any, ...], check: Callable[[], None], shows_output: bool = False
+) -> Result:
     """`check` raises when time is up. Where no worker can be started, the function is simply called.
 
     The function's file is run on its own, so it should import nothing of hpmodel's.
     """
-    process = _spawned(function)
+    process = _spawned(function, shows_output)
     if process is not None:
         try:
             if Background(partial(_is_ready, process)).result(check):
@@ -47,7 +51,7 @@ def _has_interpreter() -> bool:
     return name.startswith("python") and not getattr(sys, "frozen", False)
 
 
-def _spawned(function: Callable[..., Any]) -> subprocess.Popen[bytes] | None:
+def _spawned(function: Callable[..., Any], shows_output: bool) -> subprocess.Popen[bytes] | None:
     if not _has_interpreter():
         return None
     command = [
@@ -65,7 +69,8 @@ def _spawned(function: Callable[..., Any]) -> subprocess.Popen[bytes] | None:
             command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
+            # The worker sends what a library prints to its standard error.
+            stderr=_STANDARD_OUTPUT if shows_output else subprocess.DEVNULL,
             env=environment,
             # On macOS, Python forks unless it may leave the descriptors open.
             close_fds=sys.platform != "darwin",

@@ -86,6 +86,7 @@ def _run(
     """In this process if it ends soon, and otherwise in a worker. The answer is the same."""
     solve = imported("hpmodel.backend.solvers.conic.engines.piqp_call").solve
     settings = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), _SHARE * tolerance)
+    settings["verbose"] = budget.is_verbose
     seconds = np.clip(budget.remaining, _SHORTEST_TURN, LONGEST_UNSTOPPABLE)
     affordable = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), _MOST_ITERATIONS)
     if affordable >= _USUAL_ITERATIONS:
@@ -93,7 +94,7 @@ def _run(
         if status != "PIQP_MAX_ITER_REACHED" or affordable == _MOST_ITERATIONS:
             return status, iterations, vectors
     budget.check_time()
-    return stoppable(solve, (data, settings | {"max_iter": _MOST_ITERATIONS}), budget.check_time)
+    return stoppable(solve, (data, settings | {"max_iter": _MOST_ITERATIONS}), budget.check_time, budget.is_verbose)
 
 
 def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.budget import Stalled
+from hpmodel.backend.budget import InnerIteration, Stalled
 from hpmodel.backend.homotopy.model import Model
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.newton_system import NewtonSystem
@@ -78,6 +78,7 @@ class AugmentedLagrangian:
                 break  # the loop keeps the best answer, and then meets the same limit
             snapped, _ = self.system.snapped(iterate.x, [point for point, _ in iterate.pairs])
             found = composite.assessed(model, snapped, iterate.pairs)
+            model.budget.announce(InnerIteration("augmented-lagrangian", count, *found.errors))
             history.append(found)
             violations.append(violation)
             moved, x = iterate.x - x, iterate.x

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from hpmodel.backend.budget import Budget
+from hpmodel.backend.budget import Budget, InnerIteration
 from hpmodel.backend.functions.cones import Kind
 from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest, ratio
 from hpmodel.backend.solvers.conic.dual import Dual
@@ -211,7 +211,10 @@ class PathFollowing:
         best, least_error, has_doubted = None, np.inf, False
         budget.check_time()
         with suppress(np.linalg.LinAlgError):  # the numbers overflowed
-            for point, standing in self._iterates(tolerance):
+            for number, (point, standing) in enumerate(self._iterates(tolerance)):
+                if budget.is_verbose:
+                    residuals = largest(standing.primal), largest(standing.dual)
+                    budget.announce(InnerIteration("path-following", number, *residuals, standing.gap))
                 budget.charge(self.schur.work + ITERATION)
                 if self.restarts > 1 and not has_doubted:
                     has_doubted = True
