@@ -15,7 +15,7 @@ import specialities
 
 import hpmodel as hp
 
-GENTLE_EXCESS = "hpmodel.backend.solvers.proximal.coordinate.CoordinateDescent.gentle_excess"
+CHEAP_EXTRA_WEIGHT = "hpmodel.backend.solvers.proximal.coordinate.CoordinateDescent.cheap_extra_weight"
 
 
 def best_of(count, run):
@@ -69,7 +69,9 @@ def metrics(folder):
         for metric in ("newton", "quasi-newton", "diagonal"):
             cells = []
             for has_homotopy in (True, False):
-                with mock.patch(GENTLE_EXCESS, return_value=0.0) if not has_homotopy else warnings.catch_warnings():
+                with (
+                    mock.patch(CHEAP_EXTRA_WEIGHT, return_value=0.0) if not has_homotopy else warnings.catch_warnings()
+                ):
                     seconds, problem = best_of(
                         1,
                         lambda X=X, y=y, rho=rho, m=metric: solved(
@@ -168,7 +170,7 @@ def homotopy(folder):
     """Strong and weak penalties, to 1e-6, with the homotopy and with tau = 1 from the start."""
     for make in (specialities.lasso, specialities.weak_lasso, specialities.multinomial_regression):
         race, cells = make(folder), []
-        for context in (warnings.catch_warnings(), mock.patch(GENTLE_EXCESS, return_value=0.0)):
+        for context in (warnings.catch_warnings(), mock.patch(CHEAP_EXTRA_WEIGHT, return_value=0.0)):
             with context:
                 seconds, problem = best_of(2, lambda race=race: solved(race.model()[0], tol=1e-6))
             cells.append(f"{problem.solver_stats.num_iters:3} steps {1000 * seconds:6.0f} ms")

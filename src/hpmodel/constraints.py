@@ -234,7 +234,7 @@ class PSD(_OneSided, MatrixInequality):
         super().__init__(expr, 0)
 
 
-class Composite(Constraint):
+class CompoundConstraint(Constraint):
     """A constraint that stands for several plain ones, and whose dual value is put together from theirs."""
 
     def __init__(self, args: Sequence[Expression], parts: list[Constraint], shape: tuple[int, ...]) -> None:
@@ -257,7 +257,7 @@ class Composite(Constraint):
     __repr__ = __str__
 
 
-class _Stacked(Composite):
+class _Stacked(CompoundConstraint):
     def __init__(self, expr: Any) -> None:
         matrices = as_expression(expr)
         super().__init__(

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.simplex import Simplex
+from hpmodel.atoms.simplex import SimplexIndicator
 from hpmodel.backend.budget import Budget, OutOfTime
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.backend.judge.status import passed_residual
@@ -327,7 +327,7 @@ def as_constraints(listed: Iterable[Any]) -> list[Constraint]:
 
 
 def _meaning_of(entry: Any, place: int) -> list[Constraint]:
-    if isinstance(entry, Simplex):
+    if isinstance(entry, SimplexIndicator):
         return entry.constraints
     if isinstance(entry, bool | np.bool_):
         return [] if entry else [Constant(1.0, "False") <= 0]

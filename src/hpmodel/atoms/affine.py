@@ -14,7 +14,7 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.recurrences import RunningSums
 from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import multiply
-from hpmodel.expressions.expression import Bend, Builder, Expression, Sign
+from hpmodel.expressions.expression import Builder, Convexity, Expression, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.products import Convolved
 from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expression, positions, reshape, total
@@ -113,13 +113,13 @@ def diff(x: Any, k: int = 1, axis: int = 0) -> Expression:
 
 
 class _RunningSums(Expression):
-    bend = Bend.AFFINE
+    convexity = Convexity.AFFINE
 
     def __init__(self, x: Expression, axis: int) -> None:
         self._axis = axis
         super().__init__(x.shape, x)
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return RISING
 
     def derive_sign(self) -> Sign:

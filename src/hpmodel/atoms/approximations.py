@@ -18,7 +18,7 @@ from hpmodel.atoms.powers import square
 from hpmodel.atoms.spectral import matrix_frac
 from hpmodel.atoms.tensors import partial_trace
 from hpmodel.backend.functions.spectral import divided_differences
-from hpmodel.backend.linear.arrays import TINY, Array, Explicit
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix
 from hpmodel.backend.linear.curvature import SpectralBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.leaves import Variable
@@ -61,7 +61,7 @@ class QuantumRelativeEntropy(Atom):
         first, second, overlaps = np.maximum(first / 2, 0), np.maximum(second / 2, TINY), (left.T @ right) ** 2
         return first @ (np.log(np.maximum(first, TINY)) - overlaps @ np.log(second))
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         (first, left), (second, right) = (np.linalg.eigh((value + value.T) / 2) for value in values)
         if position:
             logarithm = SpectralBlock(right, divided_differences(second, np.log(second), 1 / second))

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.constraints import Constraint
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Builder, Convexity, Expression, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, reduced_shape
 
@@ -22,7 +22,7 @@ RISING, FALLING, NOT_MONOTONE = Sign(True, False), Sign(False, True), ANY_SIGN
 AWAY_FROM_ZERO = None  # rising on positive arguments and falling on negative ones
 
 
-def row_jacobian(gradients: Array, columns: Array, width: int) -> Explicit:
+def row_jacobian(gradients: Array, columns: Array, width: int) -> ExplicitMatrix:
     """The sparse matrix whose row i has the entries gradients[i] in the places columns[i]."""
     count, length = columns.shape
     return sp.csr_array((np.ravel(gradients), columns.ravel(), np.arange(count + 1) * length), shape=(count, width))
@@ -32,13 +32,13 @@ class Atom(Expression):
     """A nonlinear node. A subclass sets the class attributes, and gives `_oracle` or else `_define`."""
 
     _name: str
-    bend = Bend.CONVEX
+    convexity = Convexity.CONVEX
     _range = NONNEG
     _monotonicity: Sign | None = NOT_MONOTONE
     _settings: tuple[object, ...] = ()  # printed after the arguments
     arity = 1  # How many arguments the oracle reads. The others are constant, and settings of the oracle itself.
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return self.args[position].signs if self._monotonicity is None else self._monotonicity
 
     def derive_sign(self) -> Sign:
@@ -72,7 +72,7 @@ class Atom(Expression):
         if self._is_of_nothing:
             return np.zeros(self.shape)
         convex = self._oracle().value(self._given(values)).reshape(self.shape)
-        return convex if self.bend is Bend.CONVEX else -convex
+        return convex if self.convexity is Convexity.CONVEX else -convex
 
     def _given(self, values: Sequence[Any]) -> Array:
         return self._rows(np.asarray(values[0], float))
@@ -81,9 +81,9 @@ class Atom(Expression):
         """Of the weighted sum of the oracle's rows, at the arguments' values."""
         function, u = self._oracle(), self._given([dense(arg.value) for arg in self.args])
         with np.errstate(all="ignore"):
-            return function.spread(weights) * np.nan_to_num(function.subgradient(u))
+            return function.to_entries(weights) * np.nan_to_num(function.subgradient(u))
 
-    def argument_map(self, position: int) -> Explicit:
+    def argument_map(self, position: int) -> ExplicitMatrix:
         """The matrix that takes one argument's entries to their places in the oracle's argument."""
         labels = [np.zeros(arg.shape) for arg in self.args[: self.arity]]
         labels[position] = 1.0 + positions(self.args[position].shape)
@@ -92,14 +92,14 @@ class Atom(Expression):
         shape = len(given), self.args[position].size
         return sp.csr_array((np.ones(len(places)), (places, given[places] - 1)), shape=shape)
 
-    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
         """The derivatives, in one setting, of the oracle's values and of its gradient at u."""
         raise NotImplementedError
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         """The derivative in one argument, both flattened by rows. At a kink it is that of one side."""
         function, u = self._oracle(), self._given(values)
-        sign = 1.0 if self.bend is Bend.CONVEX else -1.0
+        sign = 1.0 if self.convexity is Convexity.CONVEX else -1.0
         if position >= self.arity:
             return sign * self.setting_jacobians(u, position)[0]
         gradients = function.subgradient(u).reshape(self.size, -1)
@@ -118,7 +118,7 @@ class Atom(Expression):
             builder.require(*definition[1])
             return builder.define(self, definition[0])
         convex = builder.apply(self._oracle(), self.argument(builder), self)
-        return convex if self.bend is Bend.CONVEX else convex.scaled(-1.0)
+        return convex if self.convexity is Convexity.CONVEX else convex.scaled(-1.0)
 
 
 class Elementwise(Atom):
@@ -140,7 +140,7 @@ class Reduction(Atom):
         if self.size and not arg.size and not self._vanishes_on_nothing:
             raise ValueError(f"{self._name} needs at least one entry, and {arg} has the shape {arg.shape}.")
 
-    def _jacobian_by_rows(self, gradients: Array) -> Explicit:
+    def _jacobian_by_rows(self, gradients: Array) -> ExplicitMatrix:
         """From the gradient in each row of `_as_matrix`."""
         arg = self.args[0]
         return row_jacobian(gradients, as_rows(positions(arg.shape), self._axis), arg.size)

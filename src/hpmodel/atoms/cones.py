@@ -15,7 +15,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.constraints import Composite, Slopes
+from hpmodel.constraints import CompoundConstraint, Slopes
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Variable
@@ -28,7 +28,7 @@ def _distances(function: Function, arguments: Array, levels: Array) -> Array:
     """From each point to the function's epigraph."""
     epigraph, point = Epigraph(function), np.concatenate([arguments.ravel(), levels.ravel()])
     with np.errstate(all="ignore"):
-        return np.sqrt(epigraph.collect((point - epigraph.prox(point, np.ones(levels.size))[0]) ** 2))
+        return np.sqrt(epigraph.row_sums((point - epigraph.prox(point, np.ones(levels.size))[0]) ** 2))
 
 
 def _alike(name: str, *given: Any) -> list[Expression]:
@@ -46,7 +46,7 @@ def _by_cones(name: str, matrix: Expression, count: int, axis: int) -> Expressio
     return matrix if axis else matrix.T.reshape((count, -1), "C")
 
 
-class SOC(Composite):
+class SOC(CompoundConstraint):
     """The norm of each column of X is at most its entry of t; of each row for axis=1."""
 
     def __init__(self, t: Any, X: Any, axis: int = 0, constr_id: int | None = None) -> None:
@@ -68,7 +68,7 @@ class SOC(Composite):
         return [prices, rows if self.axis else rows.T if self.args[1].ndim else rows[0, 0]]
 
 
-class ExpCone(Composite):
+class ExpCone(CompoundConstraint):
     """y exp(x / y) <= z for each entry, with y >= 0."""
 
     def __init__(self, x: Any, y: Any, z: Any, constr_id: int | None = None) -> None:
@@ -95,7 +95,7 @@ def _shortfall(bases: Array, exponents: Array, levels: Array) -> Any:
     return np.linalg.norm(np.maximum(np.maximum(np.abs(levels) - means, -bases.min(axis=1)), 0))
 
 
-class PowCone3D(Composite):
+class PowCone3D(CompoundConstraint):
     """x^alpha y^(1 - alpha) >= |z| for each entry, with x, y >= 0."""
 
     def __init__(self, x: Any, y: Any, z: Any, alpha: Any, constr_id: int | None = None) -> None:
@@ -130,7 +130,7 @@ class PowCone3D(Composite):
         return [dual.reshape(arg.shape, order="F") for dual, arg in zip(duals, self.args)]
 
 
-class PowConeND(Composite):
+class PowConeND(CompoundConstraint):
     """The product of W^alpha over each column is at least |z|, with W >= 0; over each row for axis=1."""
 
     def __init__(self, W: Any, z: Any, alpha: Any, axis: int = 0, constr_id: int | None = None) -> None:

@@ -10,21 +10,21 @@ import numpy as np
 from hpmodel.atoms.atom import FALLING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.exponential import log
 from hpmodel.backend.background import imported
-from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
+from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import forms
 from hpmodel.expressions.algebra import common_shape, multiply
-from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Builder, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Builder, Convexity, Expression, Sign
 from hpmodel.expressions.rearrange import as_expression
 
 
 class NegativeEntropy(Scalar):
     name = "-entr"
-    lower, is_finite_at_edge, is_invertible, is_mild = 0.0, True, True, True
-    cone, degree = Kind.EXPONENTIAL, 1.0
+    lower, is_finite_at_edge, is_invertible, stays_in_objective = 0.0, True, True, True
+    cone, degree = ConeKind.EXPONENTIAL, 1.0
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         logarithm = np.log(u)
@@ -38,16 +38,18 @@ class NegativeEntropy(Scalar):
     def conjugate_derivatives(self, y: Array) -> tuple[Array, Array, Array]:
         return (self.conjugate(y),) * 3
 
-    def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
+    def describe_perspective(
+        self, cones: ConeBuilder, u: AffineVector, unit: AffineVector, t: AffineVector, sizes: Array
+    ) -> None:
         cones.exponential(-t, u, unit)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
-        self.describe_perspective(cones, u, Line.of(sizes), t - np.log(sizes) * u, sizes)
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        self.describe_perspective(cones, u, AffineVector.of(sizes), t - np.log(sizes) * u, sizes)
 
-    def _describe_sum_by_cones(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def _describe_sum_by_cones(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         """The change of units goes into the cost, so that a dense u enters one row and not two."""
         levels = cones.unknowns(sizes)
-        self.describe_perspective(cones, u, Line.of(sizes), levels, sizes)
+        self.describe_perspective(cones, u, AffineVector.of(sizes), levels, sizes)
         cones.add_cost(weights * (levels + np.log(sizes) * u))
 
     def proximal_point(self, v: Array, step: Array) -> Array:
@@ -55,7 +57,7 @@ class NegativeEntropy(Scalar):
 
 
 class Entr(Elementwise):
-    _name, bend, _range, _oracle = "entr", Bend.CONCAVE, ANY_SIGN, staticmethod(NegativeEntropy)
+    _name, convexity, _range, _oracle = "entr", Convexity.CONCAVE, ANY_SIGN, staticmethod(NegativeEntropy)
 
 
 class PerspectiveOf(Atom):
@@ -82,7 +84,7 @@ class PerspectiveOf(Atom):
 class RelEntr(PerspectiveOf):
     _name = "rel_entr"
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return FALLING if position else NOT_MONOTONE
 
     def _define(self) -> Definition | None:

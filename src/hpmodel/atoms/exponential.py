@@ -9,14 +9,14 @@ import numpy as np
 
 from hpmodel.atoms.atom import RISING, Alias, Definition, Elementwise, Reduction
 from hpmodel.backend.background import imported
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns, stacked
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.scalar import NegativeLog, Scalar
 from hpmodel.backend.kernels import losses
 from hpmodel.backend.linear.arrays import TINY, Array, inner
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
 from hpmodel.expressions.algebra import multiply
-from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Convexity, Expression, Sign
 from hpmodel.expressions.rearrange import Axis, as_expression
 
 _LEVEL_STEPS, _SETTLED = 40, 1e-14  # Newton's steps for one number, and the share that is rounding
@@ -25,7 +25,7 @@ _LEVEL_STEPS, _SETTLED = 40, 1e-14  # Newton's steps for one number, and the sha
 class Exponential(Scalar):
     name = "exp"
     facts = Facts(concordance=1.0)
-    cone, slopes, is_invertible = Kind.EXPONENTIAL, (0.0, np.inf), True
+    cone, slopes, is_invertible = ConeKind.EXPONENTIAL, (0.0, np.inf), True
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         value = np.exp(u)
@@ -37,14 +37,14 @@ class Exponential(Scalar):
     def conjugate(self, y: Array) -> Array:
         return -imported("scipy.special").entr(y) - y
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         cones.exponential(u, 1.0, t)
 
 
 class Softplus(Scalar):
     name = "logistic"
     facts = Facts(smoothness=0.25, concordance=1.0, lipschitz=1.0)
-    cone, slopes, is_invertible = Kind.EXPONENTIAL, (0.0, 1.0), True
+    cone, slopes, is_invertible = ConeKind.EXPONENTIAL, (0.0, 1.0), True
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         small = np.exp(-np.abs(u))  # one exponential that cannot overflow serves all three
@@ -60,7 +60,7 @@ class Softplus(Scalar):
         values = y * np.log(np.maximum(y, 1e-300)) + (1 - y) * np.log1p(np.maximum(-y, 1e-16 - 1))
         return np.where((y < 0) | (y > 1), np.inf, values)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         first, second = (cones.unknowns(np.ones(len(u))) for _ in range(2))
         cones.exponential(stacked([-t, u - t]), 1.0, stacked([first, second]))
         cones.nonnegative(1.0 - first - second)
@@ -79,7 +79,7 @@ class Softplus(Scalar):
 class TimesExponential(Scalar):
     name = "xexp"
     lower, is_finite_at_edge = 0.0, True
-    cone = Kind.EXPONENTIAL
+    cone = ConeKind.EXPONENTIAL
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         growth = np.exp(u)
@@ -89,7 +89,7 @@ class TimesExponential(Scalar):
         u = imported("scipy.special").wrightomega(1 + np.log(np.maximum(y, 1))) - 1
         return y * u * u / (u + 1)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         squares = cones.unknowns(np.ones(len(u)))
         cones.rotated(squares, 1.0, u)
         cones.exponential(squares, u, t)
@@ -105,8 +105,8 @@ class _RowMaximum(Function):
         return u.reshape(-1, self.width).max(axis=1)
 
     def subgradient(self, u: Array) -> Array:
-        is_top = u == self.spread(self.value(u))
-        return is_top / self.spread(self.collect(is_top * 1.0))
+        is_top = u == self.to_entries(self.value(u))
+        return is_top / self.to_entries(self.row_sums(is_top * 1.0))
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """Each row is cut off at the level above which it has `step` in total."""
@@ -122,7 +122,7 @@ class SoftMaximum(Function):
     name = "log_sum_exp"
     facts = Facts(smoothness=0.5, concordance=2**0.5, lipschitz=1.0)
     is_smooth = True
-    cone = Kind.EXPONENTIAL
+    cone = ConeKind.EXPONENTIAL
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -143,7 +143,7 @@ class SoftMaximum(Function):
         return values, slopes, Curvature(slopes, (RankOnes(np.arange(len(u)).reshape(shares.shape), shares, -weights),))
 
     def conjugate(self, y: Array) -> Array:
-        return np.where(np.abs(self.collect(y) - 1) < 1e-14, -self.collect(imported("scipy.special").entr(y)), np.inf)
+        return np.where(np.abs(self.row_sums(y) - 1) < 1e-14, -self.row_sums(imported("scipy.special").entr(y)), np.inf)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """Each entry moves by omega(v - level), for the level at which a row's moves add up to its step."""
@@ -163,10 +163,10 @@ class SoftMaximum(Function):
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         shares = np.maximum(y, TINY)
-        shares /= self.spread(self.collect(shares))
-        return shares, -self.collect(imported("scipy.special").entr(shares))
+        shares /= self.to_entries(self.row_sums(shares))
+        return shares, -self.row_sums(imported("scipy.special").entr(shares))
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         shares = cones.unknowns(np.ones(len(u)))
         cones.exponential(u - t.repeated(self.width), 1.0, shares)
         cones.nonnegative(1.0 - shares.summed(self.width))
@@ -182,13 +182,13 @@ class Logistic(Elementwise):
 
 class Log(Elementwise):
     _name, _monotonicity, _oracle = "log", RISING, staticmethod(NegativeLog)
-    bend, _range = Bend.CONCAVE, ANY_SIGN
+    convexity, _range = Convexity.CONCAVE, ANY_SIGN
 
 
 class XExp(Elementwise):
     _name, _oracle = "xexp", staticmethod(TimesExponential)
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return Sign(self.args[0].is_nonneg(), False)
 
 

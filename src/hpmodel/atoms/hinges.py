@@ -10,11 +10,11 @@ import numpy as np
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Atom, Definition, Elementwise, row_jacobian
 from hpmodel.atoms.powers import Power
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.algebra import common_shape, multiply
 from hpmodel.expressions.expression import Expression, Sign
 from hpmodel.expressions.leaves import Variable
@@ -27,7 +27,7 @@ class ClippedSquare(Scalar):
     name = "clipped square"
     facts = Facts(smoothness=2.0)
     has_flat_parts = True
-    cone, degree = Kind.SECOND_ORDER, 2.0
+    cone, degree = ConeKind.SECOND_ORDER, 2.0
 
     def __init__(self, first: float, last: float) -> None:
         self.first, self.last = first, last
@@ -43,7 +43,7 @@ class ClippedSquare(Scalar):
     def conjugate(self, y: Array) -> Array:
         return np.where((y >= 2 * self.first) & (y <= 2 * self.last), y * y / 4, np.inf)
 
-    def _parts(self, cones: Cones, u: Unknowns, sizes: Array) -> tuple[Unknowns, Array, Unknowns]:
+    def _parts(self, cones: ConeBuilder, u: Unknowns, sizes: Array) -> tuple[Unknowns, Array, Unknowns]:
         """A part of u that is squared, its sizes, and the cost of the rest along the tangents."""
         inner_sizes = np.minimum(sizes, (self.last - self.first) or np.inf)
         inside, tails = cones.unknowns(inner_sizes), cones.unknowns(sizes * inner_sizes)
@@ -51,11 +51,11 @@ class ClippedSquare(Scalar):
             cones.nonnegative(tails - slope * (u - inside) if np.isfinite(slope) else np.sign(slope) * (inside - u))
         return inside, inner_sizes, tails
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         inside, inner_sizes, tails = self._parts(cones, u, sizes)
         cones.rotated((t - tails) / inner_sizes, inner_sizes, inside)
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         inside, _, tails = self._parts(cones, u, sizes)
         cones.add_squares(inside, weights)
         cones.add_cost(weights * tails)
@@ -98,7 +98,7 @@ class Huber(Elementwise):
         arg, self._threshold = as_expression(x), threshold
         Atom.__init__(self, arg.shape, arg, threshold)
 
-    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
         excess = np.maximum(np.abs(u) - np.ravel(self._threshold.value)[0], 0)
         return 2 * excess[:, None], 2 * (np.sign(u) * (excess > 0))[:, None]
 
@@ -124,7 +124,7 @@ class Maximum(Atom):
     def evaluate(self, *values: Any) -> Any:
         return reduce(np.maximum, values)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         arg = self.args[position]
         is_largest = np.argmax(np.broadcast_arrays(*values), axis=0) == position
         columns = np.broadcast_to(positions(arg.shape), self.shape).reshape(-1, 1)

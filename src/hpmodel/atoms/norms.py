@@ -14,9 +14,9 @@ from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
 from hpmodel.atoms.powers import Monomial, power
 from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
 from hpmodel.atoms.spectral import normNuc, sigma_max
-from hpmodel.backend.linear.arrays import Array, Explicit, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
 from hpmodel.expressions.algebra import multiply
-from hpmodel.expressions.expression import Bend, Expression
+from hpmodel.expressions.expression import Convexity, Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, total
 
@@ -27,7 +27,9 @@ class PNorm(Reduction):
 
     def __init__(self, x: Expression, exponent: float, axis: Axis, keepdims: bool) -> None:
         self._exponent, self._settings = exponent, (f"{exponent:g}",)
-        self.bend, self._monotonicity = (Bend.CONVEX, AWAY_FROM_ZERO) if exponent > 1 else (Bend.CONCAVE, RISING)
+        self.convexity, self._monotonicity = (
+            (Convexity.CONVEX, AWAY_FROM_ZERO) if exponent > 1 else (Convexity.CONCAVE, RISING)
+        )
         super().__init__(x, axis, keepdims)
 
     def evaluate(self, *values: Any) -> Any:
@@ -37,7 +39,7 @@ class PNorm(Reduction):
         norms = np.linalg.norm(rows, self._exponent, axis=1)
         return np.where((self._exponent < 1) & (rows.min(axis=1) < 0), -np.inf, norms).reshape(self.shape)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         rows = as_rows(values[0], self._axis)
         shares = ratio(np.abs(rows), self.evaluate(*values).reshape(-1, 1))
         return self._jacobian_by_rows(np.sign(rows) * shares ** (self._exponent - 1))
@@ -51,7 +53,7 @@ class PNorm(Reduction):
 
 
 class GeoMean(Reduction):
-    _name, bend, _monotonicity = "geo_mean", Bend.CONCAVE, RISING
+    _name, convexity, _monotonicity = "geo_mean", Convexity.CONCAVE, RISING
 
     def __init__(self, x: Any, weights: Any, axis: Axis, keepdims: bool) -> None:
         super().__init__(x, axis, keepdims)
@@ -65,7 +67,7 @@ class GeoMean(Reduction):
         rows = as_rows(np.asarray(values[0]), self._axis)[:, self._counted]
         return np.where(rows.min(axis=1) < 0, -np.inf, np.exp(np.log(rows) @ self._weights)).reshape(self.shape)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         rows = as_rows(values[0], self._axis)
         gradients = np.zeros(rows.shape)
         gradients[:, self._counted] = self.evaluate(*values).reshape(-1, 1) * self._weights / rows[:, self._counted]

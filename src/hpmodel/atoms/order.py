@@ -10,7 +10,7 @@ import numpy as np
 from hpmodel.atoms.affine import diff, vec
 from hpmodel.atoms.atom import RISING, Alias, Atom, Definition, Reduction, number, row_jacobian
 from hpmodel.atoms.hinges import pos
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.expression import NONNEG, Expression, Sign
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions
@@ -32,7 +32,7 @@ class SumLargest(Reduction):
         shares = np.clip(self._count - np.arange(self._width), 0, 1)
         return (descending[:, shares > 0] @ shares[shares > 0]).reshape(self.shape)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         ranks = np.argsort(np.argsort(-as_rows(values[0], self._axis)))
         return self._jacobian_by_rows(np.clip(self._count - ranks, 0.0, 1.0))
 
@@ -61,7 +61,7 @@ class RunningMaximum(Atom):
     def evaluate(self, *values: Any) -> Any:
         return np.maximum.accumulate(values[0], self._axis)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         is_record = values[0] == self.evaluate(*values)
         latest_records = np.maximum.accumulate(np.where(is_record, positions(self.shape), 0), self._axis)
         return row_jacobian(np.ones(self.size), latest_records.reshape(-1, 1), self.size)

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Elementwise, number
-from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns, simple_fraction
+from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns, simple_fraction
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.linear.arrays import TINY, Array, Explicit
-from hpmodel.expressions.expression import Bend, Expression
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix
+from hpmodel.expressions.expression import Convexity, Expression
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
 
@@ -28,8 +28,8 @@ class Monomial(Scalar):
         self.lower = -np.inf if even else 0.0
         self.is_finite_at_edge, self.has_flat_parts = exponent > 0 and not even, even
         self.share = 1 / exponent if exponent > 1 else 1 / (1 - exponent) if exponent < 0 else exponent  # in its cone
-        self.cone, self.degree = Kind.SECOND_ORDER if simple_fraction(self.share) else Kind.POWER, exponent
-        self.is_mild = exponent > 1 and not even
+        self.cone, self.degree = ConeKind.SECOND_ORDER if simple_fraction(self.share) else ConeKind.POWER, exponent
+        self.stays_in_objective = exponent > 1 and not even
         self.slopes = -np.inf, -TINY if exponent < 1 else np.inf
         self.is_invertible = exponent < 2  # beyond that, the conjugate has infinite curvature at zero
         if exponent < 0:
@@ -57,7 +57,9 @@ class Monomial(Scalar):
             return np.where(y <= 0, values, np.inf)
         return values if self.lower < 0 else np.where(y > 0, values, 0.0)
 
-    def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
+    def describe_perspective(
+        self, cones: ConeBuilder, u: AffineVector, unit: AffineVector, t: AffineVector, sizes: Array
+    ) -> None:
         p = self.exponent
         if p > 1:
             cones.power(t, unit, u, self.share, sizes, nonnegative_z=self.lower == 0)
@@ -68,8 +70,8 @@ class Monomial(Scalar):
             cones.power(u, unit, means, self.share, sizes)
             cones.nonnegative(means + t)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
-        self.describe_perspective(cones, u, Line.of(sizes), t * sizes ** (1 - self.exponent), sizes)
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        self.describe_perspective(cones, u, AffineVector.of(sizes), t * sizes ** (1 - self.exponent), sizes)
 
 
 class Power(Elementwise):
@@ -77,7 +79,7 @@ class Power(Elementwise):
         # As in CVXPY, only the exponents 2, 4, 8, ... accept negative arguments.
         self._exponent, self._even = exponent, is_even or (exponent > 1 and np.log2(exponent).is_integer())
         self._name, self._settings = ("square", ()) if exponent == 2 else ("power", (f"{exponent:g}",))
-        self.bend = Bend.CONCAVE if 0 < exponent < 1 else Bend.CONVEX
+        self.convexity = Convexity.CONCAVE if 0 < exponent < 1 else Convexity.CONVEX
         self._monotonicity = AWAY_FROM_ZERO if self._even else RISING if exponent > 0 else FALLING
         super().__init__(x)
 
@@ -87,7 +89,7 @@ class Power(Elementwise):
     def evaluate(self, *values: Any) -> Any:
         return np.power(values[0], self._exponent) if self._constant else super().evaluate(*values)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         slopes = self._exponent * np.power(np.ravel(values[0]), self._exponent - 1)
         return sp.diags_array(slopes, format="csr")
 

@@ -14,9 +14,9 @@ from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, Alias, Atom, Definition,
 from hpmodel.atoms.powers import Power, smooth_square
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, dense, largest
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, largest
 from hpmodel.errors import DCPError
-from hpmodel.expressions.expression import NONNEG, NONPOS, Bend, Expression, Sign
+from hpmodel.expressions.expression import NONNEG, NONPOS, Convexity, Expression, Sign
 from hpmodel.expressions.leaves import Parameter, Variable
 from hpmodel.expressions.matrix_functions import SquareRoot
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, total
@@ -46,14 +46,14 @@ class EuclideanNorm(Reduction):
 class QuadOverLin(Atom):
     _name = "quad_over_lin"
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return FALLING if position else self.args[0].signs
 
     def evaluate(self, *values: Any) -> Any:
         top, bottom = np.sum(values[0] ** 2), np.sum(values[1])
         return top / bottom if bottom > 0 else 0.0 if top == bottom == 0 else np.inf
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         x, y = np.ravel(values[0]), np.sum(values[1])
         return np.reshape(-(x @ x) / y**2 if position else 2 * x / y, (1, -1))
 
@@ -69,11 +69,11 @@ class QuadForm(Atom):
     _name = "quad_form"
 
     def __init__(self, x: Expression, matrix: Expression, side: int) -> None:
-        self.bend, self._range = (Bend.CONVEX, NONNEG) if side > 0 else (Bend.CONCAVE, NONPOS)
+        self.convexity, self._range = (Convexity.CONVEX, NONNEG) if side > 0 else (Convexity.CONCAVE, NONPOS)
         self._side = side
         super().__init__((), x, matrix)
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         x, matrix = self.args
         if not (matrix.is_nonneg() or matrix.is_nonpos()):
             return Sign(False, False)
@@ -82,7 +82,7 @@ class QuadForm(Atom):
     def evaluate(self, *values: Any) -> Any:
         return np.ravel(values[0]) @ values[1] @ np.ravel(values[0])
 
-    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
         identity, row = sp.eye_array(len(u)), sp.csr_array(self._side * u[None])
         slopes = sp.kron(identity, row, format="csr") + sp.kron(row, identity, format="csr")
         return self._side * np.outer(u, u).reshape(1, -1), slopes
@@ -103,7 +103,7 @@ class QuadForm(Atom):
         return None
 
 
-def is_semidefinite(matrix: Explicit) -> bool:
+def is_semidefinite(matrix: ExplicitMatrix) -> bool:
     """Whether a symmetric matrix has a Cholesky factor, once it is scaled and given room for rounding."""
     diagonal = matrix.diagonal()
     if not diagonal.any() or diagonal.min() < -1e-14 * diagonal.max():

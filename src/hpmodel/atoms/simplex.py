@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import Atom, Definition
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
 
 
-class Simplex(Atom):
+class SimplexIndicator(Atom):
     _name = "simplex"
 
     def __init__(self, x: Expression, total: Expression) -> None:
@@ -30,7 +30,7 @@ class Simplex(Atom):
         x, total = values
         return 0.0 if max(-np.min(x), abs(np.sum(x) - total)) <= 1e-7 * abs(total) else np.inf
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         return np.zeros((1, self.args[position].size))
 
     def _define(self) -> Definition:
@@ -45,4 +45,4 @@ def simplex(x: Any, total: Any = 1) -> Expression:
     amount = as_expression(total)
     if not amount.is_constant() or amount.shape:
         raise ValueError(f"The total of a simplex must be one constant, not {amount}.")
-    return Simplex(as_expression(x), amount)
+    return SimplexIndicator(as_expression(x), amount)

@@ -15,8 +15,8 @@ from hpmodel.atoms.quadratic import is_semidefinite, quad_form
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import NegativeLogDet, NuclearNorm, Spectral, TraceOfInverse
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
-from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Bend, Expression
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Convexity, Expression
 from hpmodel.expressions.leaves import Constant, Variable
 from hpmodel.expressions.matrix_functions import Inverse
 from hpmodel.expressions.rearrange import as_expression
@@ -29,8 +29,8 @@ class TraceOf(Atom):
 
     _range = ANY_SIGN
 
-    def __init__(self, name: str, matrix: Expression, function: Function, bend: Bend = Bend.CONVEX) -> None:
-        self._name, self._function, self.bend = name, function, bend
+    def __init__(self, name: str, matrix: Expression, function: Function, bend: Convexity = Convexity.CONVEX) -> None:
+        self._name, self._function, self.convexity = name, function, bend
         super().__init__((), matrix)
 
     def _oracle(self) -> Function:
@@ -49,7 +49,7 @@ class LargestEigenvalues(Atom):
         descending = np.linalg.eigvalsh(values[0] + values[0].T)[::-1] / 2
         return descending @ np.clip(self._count - np.arange(len(descending)), 0, 1)
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         descending = np.linalg.eigh(values[0] + values[0].T)[1][:, ::-1]
         shares = np.clip(self._count - np.arange(len(descending)), 0, 1)
         return ((descending * shares) @ descending.T).reshape(1, -1)
@@ -74,7 +74,7 @@ class MatrixFrac(Atom):
         except np.linalg.LinAlgError:
             return np.inf
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         solved = np.linalg.pinv((values[1] + values[1].T) / 2, hermitian=True) @ values[0]
         return np.reshape(-solved @ solved.T if position else 2 * solved, (1, -1))
 
@@ -110,7 +110,7 @@ def _dilation(x: Any) -> tuple[Expression, Expression]:
 def log_det(A: Any) -> Expression:
     """The logarithm of the determinant of a positive definite matrix. Example: `log_det(S)`."""
     matrix = square_matrix(A, "log_det")
-    return TraceOf("log_det", matrix, NegativeLogDet(matrix.shape[0]), Bend.CONCAVE)
+    return TraceOf("log_det", matrix, NegativeLogDet(matrix.shape[0]), Convexity.CONCAVE)
 
 
 def tr_inv(X: Any) -> Expression:
@@ -124,7 +124,7 @@ def tr_inv(X: Any) -> Expression:
 def von_neumann_entr(X: Any, quad_approx: tuple[int, ...] = ()) -> Expression:
     """The entropy of the eigenvalues. Example: `von_neumann_entr(S)`."""
     matrix = square_matrix(X, "von_neumann_entr")
-    return TraceOf("von_neumann_entr", matrix, Spectral(NegativeEntropy(), matrix.shape[0]), Bend.CONCAVE)
+    return TraceOf("von_neumann_entr", matrix, Spectral(NegativeEntropy(), matrix.shape[0]), Convexity.CONCAVE)
 
 
 def lambda_sum_largest(X: Any, k: float) -> Expression:

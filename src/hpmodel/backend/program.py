@@ -24,8 +24,8 @@ class Program:
 
     smooth: Smooth
     separable: Separable
-    rows: PiecewiseTerm | None
-    others: tuple[Term, ...]  # nonsmooth, and not piecewise linear
+    linear_rows: PiecewiseTerm | None
+    nonpolyhedral: tuple[Term, ...]  # nonsmooth, and not piecewise linear
 
     @property
     def size(self) -> int:
@@ -34,7 +34,7 @@ class Program:
     @property
     def coupled(self) -> list[Term]:
         """The terms of g other than the separable one."""
-        return ([self.rows] if self.rows else []) + list(self.others)
+        return ([self.linear_rows] if self.linear_rows else []) + list(self.nonpolyhedral)
 
     @cached_property
     def nonsmooth(self) -> list[Term]:
@@ -42,7 +42,7 @@ class Program:
         return [Term(self.separable.pieces, np.ones(self.size), Gather.identity(self.size)), *self.coupled]
 
     @cached_property
-    def restricted(self) -> list[Term]:
+    def domain_terms(self) -> list[Term]:
         """The terms of f whose domain is not the whole space."""
         return [term for term in self.smooth.terms if term.function.domain() is not None]
 
@@ -50,7 +50,7 @@ class Program:
     def _findings(self) -> dict[Callable[..., Any], Any]:
         return {}
 
-    def found(self, recognise: Callable[[Program], Finding]) -> Finding:
+    def cached(self, recognise: Callable[[Program], Finding]) -> Finding:
         """`recognise(self)`, computed once, so that routes and solvers can share what algebra shows."""
         if recognise not in self._findings:
             finding = recognise(self)

@@ -15,7 +15,7 @@ from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.program import Program
 from hpmodel.canon.polyhedron import Polyhedron
-from hpmodel.constraints import Composite, Constraint, MatrixInequality
+from hpmodel.constraints import CompoundConstraint, Constraint, MatrixInequality
 from hpmodel.expressions.leaves import Variable
 
 
@@ -33,7 +33,7 @@ class CanonicalForm(Program):
         """The position and the whole multiplier of each direction of the polyhedron."""
         points, totals = np.zeros((2, len(self.polyhedron.table)))
         points[: self.size], totals[: self.size] = subgradients[0]
-        if self.rows:
+        if self.linear_rows:
             live = self.size + self.polyhedron.live_rows
             points[live], totals[live] = subgradients[1]
         return points, totals
@@ -47,7 +47,7 @@ class CanonicalForm(Program):
             self.polyhedron.share_slopes(slopes, multipliers)
             totals -= slopes
         self.polyhedron.share_normals(totals, multipliers)
-        for term, (_, multiplier) in zip(self.others, subgradients[1 + bool(self.rows) :]):
+        for term, (_, multiplier) in zip(self.nonpolyhedral, subgradients[1 + bool(self.linear_rows) :]):
             multipliers[term.numbers] = multiplier
         return multipliers
 
@@ -107,5 +107,5 @@ class CanonicalForm(Program):
             for part in constraint.parts:
                 part.dual_value = partial(dual_of, part.statement)
         for constraint in constraints:
-            if isinstance(constraint, Composite):
+            if isinstance(constraint, CompoundConstraint):
                 constraint.dual_value = constraint.assembled(by_source())

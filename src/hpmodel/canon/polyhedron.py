@@ -15,7 +15,15 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import PiecewiseTerm
-from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, ratio, row_numbers, scale_rows, stack_rows
+from hpmodel.backend.linear.arrays import (
+    Array,
+    ExplicitMatrix,
+    compressed_rows,
+    ratio,
+    row_numbers,
+    scale_rows,
+    stack_rows,
+)
 from hpmodel.backend.linear.operators import Matrix
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine
@@ -68,7 +76,7 @@ class Polyhedron:
     """Directions are numbered with the variables first, then the rows. `table` has Piecewise's fields for each."""
 
     table: Array
-    rows: Explicit | None
+    rows: ExplicitMatrix | None
     linear: Array | None  # penalties that are linear within their bounds
     folded_right: Array  # the variables among those that lie to the right of their kinks
     constant: float
@@ -116,7 +124,7 @@ class Polyhedron:
             multipliers[kinks.numbers] = kinks.left + fraction * (kinks.right - kinks.left)
 
 
-def _first_entries(matrix: Explicit) -> tuple[Array, Array, Array]:
+def _first_entries(matrix: ExplicitMatrix) -> tuple[Array, Array, Array]:
     """Each row's number of entries, and the column and value of the first; zeros for an empty row."""
     if not sp.issparse(matrix):
         is_filled = matrix != 0
@@ -130,7 +138,7 @@ def _first_entries(matrix: Explicit) -> tuple[Array, Array, Array]:
     return lengths, columns.astype(int), values
 
 
-def _twins(rows: Explicit, leading: Array) -> Array:
+def _twins(rows: ExplicitMatrix, leading: Array) -> Array:
     """For each row, the first one that it is a multiple of."""
     twin = np.arange(len(leading))
     if sp.issparse(rows) and (np.diff(rows.indices[rows.indptr[:-1]]) > 0).all():  # as differences are
@@ -151,7 +159,7 @@ def _twins(rows: Explicit, leading: Array) -> Array:
     return twin
 
 
-def _directions(matrix: Explicit, merges: bool) -> tuple[Array, Array, Explicit]:
+def _directions(matrix: ExplicitMatrix, merges: bool) -> tuple[Array, Array, ExplicitMatrix]:
     """Each row's direction and multiple of it, and the directions that are not variables, each starting positive."""
     size, (lengths, keys, scale) = matrix.shape[1], _first_entries(matrix)
     long = np.flatnonzero(lengths > 1)
@@ -174,7 +182,7 @@ def _add_kinks(table: Array, keys: Array, slopes: tuple[Array, Array], kinks: Ar
     return ~fits
 
 
-def _drop_implied(table: Array, rows: Explicit, size: int) -> None:
+def _drop_implied(table: Array, rows: ExplicitMatrix, size: int) -> None:
     """Remove bounds on rows that the bounds on the variables already ensure."""
     lower, upper = table[:size, 3], table[:size, 4]
     if np.isinf(table[size:, 3:]).all() or np.isinf(table[:size, 3:]).all():
@@ -201,7 +209,7 @@ def _distinct(given: list[Affine]) -> tuple[list[Affine], list[tuple[int, int]]]
     return kept, places
 
 
-def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]], Explicit]:
+def _locate(parts: Sequence[Part], size: int) -> tuple[list[tuple[Array, Array]], ExplicitMatrix]:
     """The keys and scale of each part, and the rows."""
     general, places = _distinct([part.form for part in parts if part.form.as_selection() is None])
     rows, found = None, []

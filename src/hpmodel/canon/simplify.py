@@ -103,7 +103,7 @@ def assemble(terms: TermList, variables: tuple[Variable, ...]) -> CanonicalForm:
     linear = terms.linear if joined.linear is None else terms.linear + joined.linear
     smooth = Smooth(tuple(assembly.smooth), linear, ridge, centre, assembly.constant + level + joined.constant)
     columns = {variable: placement.renumbered(columns) for variable, columns in terms.lowering.columns.items()}
-    has_auxiliaries = len(columns) > len(variables) or any(term.levels for term in terms.terms)
+    has_auxiliaries = len(columns) > len(variables) or any(term.epigraph_variables for term in terms.terms)
     places = [(term.sources[0], _span(term.numbers)) for term in terms.terms]
     parts = smooth, joined.separable(placement.size), joined.row_term(), tuple(assembly.others)
     return CanonicalForm(

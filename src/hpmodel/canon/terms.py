@@ -40,9 +40,9 @@ class LoweredTerm:
     argument: Affine
     sources: tuple[object, ...]
     numbers: Array  # of the argument's entries
-    stand_ins: slice | None = None  # the columns of an atom's values, unless the term was split or stacked
-    levels: Affine | None = None
-    level_numbers: Array | None = None
+    value_columns: slice | None = None  # the columns of an atom's values, unless the term was split or stacked
+    epigraph_variables: Affine | None = None
+    epigraph_numbers: Array | None = None
 
     @property
     def is_constraint(self) -> bool:
@@ -50,11 +50,11 @@ class LoweredTerm:
 
     def without_levels(self) -> list[LoweredTerm]:
         """An epigraph as an indicator. Two linear inequalities keep a polyhedral model polyhedral."""
-        function, levels = self.function, self.levels
-        if levels is None or self.level_numbers is None:
+        function, levels = self.function, self.epigraph_variables
+        if levels is None or self.epigraph_numbers is None:
             return [self]
         if function.is_polyhedral:
-            sides = zip(function.slope_range(), (self.numbers, self.level_numbers))
+            sides = zip(function.slope_range(), (self.numbers, self.epigraph_numbers))
             return [
                 LoweredTerm(
                     _AT_MOST_ZERO,
@@ -66,7 +66,7 @@ class LoweredTerm:
                 for slope, numbers in sides
             ]
         argument = forms.stacked([self.argument, levels])
-        numbers = np.concatenate([self.numbers, self.level_numbers])
+        numbers = np.concatenate([self.numbers, self.epigraph_numbers])
         return [LoweredTerm(Epigraph(function), self.weights, argument, self.sources, numbers)]
 
     def weighted_parts(self) -> list[LoweredTerm]:
@@ -80,7 +80,7 @@ class LoweredTerm:
         parts = []
         for chosen, function in ((is_idle, domain), (~is_idle, self.function)):
             if chosen.any():
-                entries = np.flatnonzero(self.function.spread(chosen))
+                entries = np.flatnonzero(self.function.to_entries(chosen))
                 weights = np.where(is_idle, 1.0, self.weights)[chosen]
                 argument = self.argument.selected(entries)
                 parts.append(LoweredTerm(function.rows(chosen), weights, argument, self.sources, self.numbers[entries]))
@@ -116,7 +116,10 @@ class TermList:
     @property
     def count(self) -> int:
         """How many numbers there are."""
-        return sum(len(term.numbers) + (0 if term.levels is None else term.levels.size) for term in self.terms)
+        return sum(
+            len(term.numbers) + (0 if term.epigraph_variables is None else term.epigraph_variables.size)
+            for term in self.terms
+        )
 
     @property
     def linear(self) -> Array:
@@ -132,12 +135,12 @@ class TermList:
 
     def _moved(self, term: LoweredTerm) -> LoweredTerm:
         function, weights = term.function, term.weights
-        if isinstance(function, Square) and term.levels is None:
+        if isinstance(function, Square) and term.epigraph_variables is None:
             # Sums of squares of any length can be stacked once each entry is a row.
-            function, weights = Square(), function.spread(weights)
+            function, weights = Square(), function.to_entries(weights)
         argument = self.placement.moved(term.argument)
-        levels = term.levels and self.placement.moved(term.levels)
-        return LoweredTerm(function, weights, argument, term.sources, term.numbers, None, levels, term.level_numbers)
+        levels = term.epigraph_variables and self.placement.moved(term.epigraph_variables)
+        return LoweredTerm(function, weights, argument, term.sources, term.numbers, None, levels, term.epigraph_numbers)
 
 
 def unknown_columns(lowering: Lowering, costs: Array | None = None) -> Array:
@@ -180,7 +183,9 @@ def terms_of(
         term = LoweredTerm(function, costs[own], argument, (application.source,), numbered(argument.size), own)
         if is_unknown[own.start]:
             levels = Affine.of_columns(np.arange(own.start, own.stop))
-            term = replace(term, weights=np.ones(levels.size), levels=levels, level_numbers=numbered(levels.size))
+            term = replace(
+                term, weights=np.ones(levels.size), epigraph_variables=levels, epigraph_numbers=numbered(levels.size)
+            )
         terms.append(term)
     for requirement in requirements:
         constraint, difference = requirement.constraint, requirement.difference
@@ -202,7 +207,7 @@ def _stacked(terms: list[LoweredTerm]) -> list[LoweredTerm]:
     alike: dict[Hashable, list[LoweredTerm]] = defaultdict(list)
     for term in terms:
         is_large = any(piece.is_large for piece in term.argument.pieces)
-        kind = term.function.kind(), term.levels is None, term.argument.as_selection() is None
+        kind = term.function.kind(), term.epigraph_variables is None, term.argument.as_selection() is None
         alike[id(term) if is_large else kind].append(term)
     return [_joined(group) if len(group) > 1 else group[0] for group in alike.values()]
 
@@ -215,8 +220,8 @@ def _joined(group: list[LoweredTerm]) -> LoweredTerm:
         tuple(source for term in group for source in term.sources),
         np.concatenate([term.numbers for term in group]),
     )
-    levels = [term.levels for term in group if term.levels is not None]
+    levels = [term.epigraph_variables for term in group if term.epigraph_variables is not None]
     if not levels:
         return joined
-    numbers = [term.level_numbers for term in group if term.level_numbers is not None]
-    return replace(joined, levels=forms.stacked(levels), level_numbers=np.concatenate(numbers))
+    numbers = [term.epigraph_numbers for term in group if term.epigraph_numbers is not None]
+    return replace(joined, epigraph_variables=forms.stacked(levels), epigraph_numbers=np.concatenate(numbers))

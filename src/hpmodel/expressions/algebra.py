@@ -76,7 +76,7 @@ class Negation(Expression):
     precedence = printing.UNARY
     takes_sparse = True
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return NONPOS
 
     def derive_sign(self) -> Sign:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.applied import Applied
-from hpmodel.backend.linear.arrays import Array, Explicit, inner, largest
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, inner, largest
 from hpmodel.backend.memory import require_memory
 from hpmodel.errors import through_the_bridge
 from hpmodel.expressions.sparse_data import checked_sparse
@@ -20,7 +20,7 @@ _FEW_COLUMNS = 200  # of a LinearOperator: a solve would take more products than
 _ADJOINT_ROUNDING = 1e-11
 
 
-def inspected(value: Any, what: str) -> tuple[Explicit, str]:
+def inspected(value: Any, what: str) -> tuple[ExplicitMatrix, str]:
     """A float or CSR array, which shares memory with `value` where it can, and a complaint if it holds infinity.
 
     Infinity is fine as a bound, so only the caller can tell whether to raise the complaint.
@@ -38,7 +38,7 @@ def inspected(value: Any, what: str) -> tuple[Explicit, str]:
     return numbers, f"{what} has an infinite value{place}. Only a bound may be infinite." if infinite.any() else ""
 
 
-def as_numbers(value: Any, what: str) -> Explicit:
+def as_numbers(value: Any, what: str) -> ExplicitMatrix:
     numbers, flaw = inspected(value, what)
     if flaw:
         raise ValueError(flaw)
@@ -53,7 +53,7 @@ def _all_finite(entries: Array) -> bool:
     return bool(np.isfinite(entries).all())
 
 
-def _place(numbers: Explicit, position: int) -> str:
+def _place(numbers: ExplicitMatrix, position: int) -> str:
     if sp.issparse(numbers):
         place: Any = (np.searchsorted(numbers.indptr, position, side="right") - 1, numbers.indices[position])
     else:
@@ -70,7 +70,7 @@ def _require_real(dtype: np.dtype, what: str) -> None:
         raise TypeError(f"{what} holds {'text' if dtype.kind in 'SUT' else dtype}, where numbers are needed.")
 
 
-def _sparse(value: Any, what: str) -> Explicit:
+def _sparse(value: Any, what: str) -> ExplicitMatrix:
     _require_real(value.dtype, what)
     return checked_sparse(value, what)
 
@@ -103,7 +103,7 @@ def _number(array: Array, position: int, what: str) -> float:
     return float(entry)
 
 
-def _banded(operator: LinearOperator) -> Explicit | None:
+def _banded(operator: LinearOperator) -> ExplicitMatrix | None:
     """A banded operator gives up its entries in as many products as its band is wide."""
     height, width = operator.shape
     probe = np.random.default_rng(0).standard_normal(width)
@@ -122,12 +122,12 @@ def _banded(operator: LinearOperator) -> Explicit | None:
     return None
 
 
-def _probed(operator: LinearOperator) -> Explicit:
+def _probed(operator: LinearOperator) -> ExplicitMatrix:
     banded = _banded(operator)
     return Applied(operator).explicit() if banded is None else banded
 
 
-def applied_or_read(operator: LinearOperator) -> Applied | Explicit:
+def applied_or_read(operator: LinearOperator) -> Applied | ExplicitMatrix:
     """Its entries if they are cheap, or if it has no adjoint that is true to rounding. Otherwise just its products."""
     if operator.shape[1] <= _FEW_COLUMNS or operator.dtype.kind == "c":
         return _probed(operator)

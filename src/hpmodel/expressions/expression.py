@@ -37,7 +37,7 @@ class Sign(NamedTuple):
 NONNEG, NONPOS, ANY_SIGN = Sign(True, False), Sign(False, True), Sign(False, False)
 
 
-class Bend(Enum):
+class Convexity(Enum):
     """How a node curves as a function of its own arguments."""
 
     AFFINE = (True, True)
@@ -103,7 +103,7 @@ class Expression:
     __array_priority__ = 100
     __pandas_priority__ = 5000
 
-    bend = Bend.AFFINE
+    convexity = Convexity.AFFINE
     takes_sparse = False  # whether `evaluate` accepts sparse values
     precedence = printing.CALL
     known_sign: Sign | None = None
@@ -130,17 +130,17 @@ class Expression:
 
     def _compose(self) -> tuple[bool, bool]:
         """The DCP composition rule."""
-        convex, concave = self.bend.value
+        convex, concave = self.convexity.value
         for position, arg in enumerate(self.args):
             if not (arg.is_convex() and arg.is_concave()):
-                rises, falls = self.slope(position)
+                rises, falls = self.monotonicity(position)
                 convex = convex and ((rises and arg.is_convex()) or (falls and arg.is_concave()))
                 concave = concave and ((rises and arg.is_concave()) or (falls and arg.is_convex()))
         return convex, concave
 
     # Hooks, for subclasses and the canonicalizer
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         """The sign of the derivative in one argument."""
         return NONNEG
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import (
     Array,
-    Explicit,
+    ExplicitMatrix,
     compact,
     dense,
     from_entries,
@@ -232,7 +232,7 @@ class Affine:
         """The only piece, if each row involves at most one unknown."""
         return self.pieces[0] if len(self.pieces) == 1 and self.pieces[0].operator is None else None
 
-    def matrix(self, width: int) -> Explicit:
+    def matrix(self, width: int) -> ExplicitMatrix:
         """The linear part, in CSR form."""
         if len(self.pieces) == 1 and (matrix := _renumbered(self.pieces[0], width)) is not None:
             return matrix
@@ -241,7 +241,7 @@ class Affine:
         return from_entries(rows, columns, values, (self.size, width))
 
 
-def _renumbered(piece: Piece, width: int) -> Explicit | None:
+def _renumbered(piece: Piece, width: int) -> ExplicitMatrix | None:
     """A sparse matrix on columns in their own order needs no sorting."""
     operator = piece.operator
     if not (isinstance(operator, Matrix) and operator.is_sparse and operator.values.has_canonical_format):
@@ -256,7 +256,7 @@ def _renumbered(piece: Piece, width: int) -> Explicit | None:
     return sp.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], width))
 
 
-def written_out(forms: list[Affine], width: int) -> Explicit:
+def written_out(forms: list[Affine], width: int) -> ExplicitMatrix:
     """The linear parts, one below the other: dense if large dense data fills them, and otherwise in CSR form."""
     large = [piece.operator for form in forms for piece in form.pieces if piece.operator and piece.is_large]
     height = sum(form.size for form in forms)

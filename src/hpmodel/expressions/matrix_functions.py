@@ -10,14 +10,14 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array, dense, ratio
 from hpmodel.backend.linear.curvature import SpectralBlock
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import ANY_SIGN, Bend, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, Convexity, Expression, Sign
 
 
 class _MatrixFunction(Expression):
     """A function applied to the eigenvalues of the symmetric part. Its derivative is its own adjoint."""
 
     _name: str
-    bend = Bend.NEITHER
+    convexity = Convexity.NEITHER
     is_declared_psd = True
 
     def __init__(self, matrix: Expression) -> None:

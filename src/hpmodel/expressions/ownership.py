@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, stored_entries
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, stored_entries
 
 # Up to this many stored entries, a copy takes 2 MB and well under a millisecond.
 LARGEST_COPY = 250_000
@@ -29,11 +29,11 @@ _INDEX_WEIGHTS = 2 * np.arange(_RUN) + 1
 _copies: WeakValueDictionary[Hashable, Array] = WeakValueDictionary()
 
 
-def is_copied(numbers: Explicit) -> bool:
+def is_copied(numbers: ExplicitMatrix) -> bool:
     return stored_entries(numbers) <= LARGEST_COPY
 
 
-def private_copy(numbers: Explicit) -> Explicit:
+def private_copy(numbers: ExplicitMatrix) -> ExplicitMatrix:
     """Of a contiguous or CSR array.
 
     An array that comes again unchanged gets the same copy. A matrix that is used in a loop is then stored once, and
@@ -57,14 +57,14 @@ def _shared_copy(array: Array) -> Array:
     return copy
 
 
-def _parts(numbers: Explicit) -> tuple[Array, ...]:
+def _parts(numbers: ExplicitMatrix) -> tuple[Array, ...]:
     if sp.issparse(numbers):
         return numbers.data, numbers.indices, numbers.indptr
     return (numbers,)
 
 
 @np.errstate(all="ignore")
-def checksum(numbers: Explicit) -> bytes:
+def checksum(numbers: ExplicitMatrix) -> bytes:
     """It takes one pass, and misses only a change that is lost in the rounding of its neighbours' sum."""
     sums = []
     for part in _parts(numbers):

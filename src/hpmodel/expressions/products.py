@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.applied import Convolution
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.backend.linear.operators import Kronecker, Matrix, Operator, OuterProducts
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import ANY_SIGN, Bend, Builder, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, Builder, Convexity, Expression, Sign
 from hpmodel.expressions.forms import Affine, Piece
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import summed_to
@@ -26,10 +26,10 @@ class Bilinear(Expression):
     _symbol: str
 
     def __init__(self, shape: tuple[int, ...], left: Expression, right: Expression) -> None:
-        self.bend = Bend.AFFINE if left.is_constant() or right.is_constant() else Bend.NEITHER
+        self.convexity = Convexity.AFFINE if left.is_constant() or right.is_constant() else Convexity.NEITHER
         super().__init__(shape, left, right)
 
-    def slope(self, position: int) -> Sign:
+    def monotonicity(self, position: int) -> Sign:
         return self.args[1 - position].signs
 
     def derive_sign(self) -> Sign:
@@ -124,7 +124,7 @@ class Quotient(Multiply):
     _symbol = "/"
 
     def __init__(self, shape: tuple[int, ...], top: Expression, bottom: Expression) -> None:
-        self.bend = Bend.AFFINE if bottom.is_constant() else Bend.NEITHER
+        self.convexity = Convexity.AFFINE if bottom.is_constant() else Convexity.NEITHER
         Expression.__init__(self, shape, top, bottom)
 
     def evaluate(self, *values: Any) -> Any:
@@ -243,7 +243,7 @@ class Image(Expression):
         return "operator({}x{}) @ ".format(*self._operator.shape) + args[0].within(printing.UNARY)
 
 
-def _row_selection(form: Affine, factor: Explicit) -> Affine | None:
+def _row_selection(form: Affine, factor: ExplicitMatrix) -> Affine | None:
     """A sparse factor with one entry in each row, such as a diagonal, only selects and scales."""
     if not sp.issparse(factor) or factor.nnz != factor.shape[0]:
         return None
@@ -251,7 +251,7 @@ def _row_selection(form: Affine, factor: Explicit) -> Affine | None:
     return form.selected(rows.indices).scaled(rows.data) if (np.diff(rows.indptr) == 1).all() else None
 
 
-def _outer_products(form: Affine, factor: Explicit, on_left: bool) -> Affine | None:
+def _outer_products(form: Affine, factor: ExplicitMatrix, on_left: bool) -> Affine | None:
     """Recognise U diag(x) U': the other factor is a multiple of U' with one unknown on each row."""
     piece = form.as_selection()
     if piece is None or form.offset is not None or sp.issparse(factor) or form.size != factor.size:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 
 
 class _Malformed(Exception):
     """The message says what is wrong with the array."""
 
 
-def checked_sparse(value: Any, what: str) -> Explicit:
+def checked_sparse(value: Any, what: str) -> ExplicitMatrix:
     """A CSR array, or a dense one unless it has two dimensions. It shares memory with `value` where it can.
 
     Its values are doubles. Its indices are within bounds, sorted, distinct, and as narrow as its size allows.
@@ -39,7 +39,7 @@ def checked_sparse(value: Any, what: str) -> Explicit:
     return matrix
 
 
-def _rebuilt(value: Any) -> Explicit:
+def _rebuilt(value: Any) -> ExplicitMatrix:
     """A new object, so that no stale flag of the old one is believed."""
     if value.format in ("csr", "csc", "bsr"):
         return _from_compressed(value)
@@ -58,7 +58,7 @@ def _rebuilt(value: Any) -> Explicit:
     return _from_coordinates(value.tocoo())
 
 
-def _from_compressed(value: Any) -> Explicit:
+def _from_compressed(value: Any) -> ExplicitMatrix:
     height, width = value.shape if value.ndim == 2 else (1, *value.shape)
     if value.format == "bsr":
         _require(value.data.ndim == 3, "its values are not a list of blocks")
@@ -75,7 +75,7 @@ def _from_compressed(value: Any) -> Explicit:
     return getattr(sp, f"{value.format}_array")(parts, shape=value.shape)
 
 
-def _from_coordinates(value: Any) -> Explicit:
+def _from_coordinates(value: Any) -> ExplicitMatrix:
     index_type, coordinates = _index_type(value.shape, len(value.data)), []
     for axis, (indices, reach) in enumerate(zip(value.coords, value.shape)):
         _require(len(indices) == len(value.data), "it has not as many values as coordinates")

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from hpmodel.atoms.affine import hstack, vec
 from hpmodel.atoms.cones import SOC, ExpCone, PowCone3D
-from hpmodel.backend.functions.cones import Cone, Cones, Kind, Line, Unknowns, stacked, triangle
-from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, continued, dense, from_entries
-from hpmodel.backend.solvers.selection.sizes import undescribed
+from hpmodel.backend.functions.cones import AffineVector, Cone, ConeBuilder, ConeKind, Unknowns, stacked, triangle
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, continued, dense, from_entries
+from hpmodel.backend.solvers.selection.sizes import objection_to_cones
 from hpmodel.canon.lowering import Lowering
 from hpmodel.canon.rules.dcp import require_dcp
 from hpmodel.canon.simplify import assemble
@@ -66,7 +66,7 @@ class ConicSet(NamedTuple):
     x is the given variables' entries, by rows. Each product is its factor applied to its operand.
     """
 
-    matrix: Explicit
+    matrix: ExplicitMatrix
     offset: Array
     cones: list[tuple[Cone, int]]  # each with its number of rows
     data: list[Expression]
@@ -114,16 +114,16 @@ class ConicSet(NamedTuple):
         lowering.require(entries == known)
         form = assemble(TermList.of(lowering, Affine(1)), (entries,))
         terms = form.nonsmooth
-        if lacking := undescribed(terms, Kind.POWER):
+        if lacking := objection_to_cones(terms, ConeKind.POWER):
             raise ValueError(f"This needs a model made of cones, and {lacking}.")
         cuts = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
-        cones = Cones(cuts[-1], keeps_logarithms=False)
+        cones = ConeBuilder(cuts[-1], keeps_logarithms=False)
         for term, first, last in zip(terms, cuts, cuts[1:]):
             term.function.describe_sum(
                 cones, Unknowns(np.arange(first, last)), term.weights, np.ones(len(term.weights))
             )
         if form.polyhedron.clashes:
-            cones.nonnegative(Line.of(-np.ones(1)))
+            cones.nonnegative(AffineVector.of(-np.ones(1)))
         lines = {cone: stacked(each) for cone, each in cones.lines.items()}
         line, added = stacked(list(lines.values())), cones.count - cuts[-1]
         statements = from_entries(line.rows, line.columns, line.values, (len(line), cones.count))
@@ -143,16 +143,16 @@ def in_cones(rows: Expression, cones: Sequence[tuple[Cone, int]], is_dual: bool 
     for (cone, count), last in zip(cones, np.cumsum([count for _, count in cones])):
         own = rows[last - count : last]
         columns = own.reshape((cone.width, -1))
-        if cone.kind is Kind.ZERO:
+        if cone.kind is ConeKind.ZERO:
             found += [] if is_dual else [own == 0]
-        elif cone.kind is Kind.NONNEGATIVE:
+        elif cone.kind is ConeKind.NONNEGATIVE:
             found.append(own >= 0)
-        elif cone.kind is Kind.SECOND_ORDER:
+        elif cone.kind is ConeKind.SECOND_ORDER:
             found.append(SOC(columns[0], columns[1:]))
-        elif cone.kind is Kind.SEMIDEFINITE:
+        elif cone.kind is ConeKind.SEMIDEFINITE:
             packing, order = triangle(int(cone.parameter)), int(cone.parameter)
             found.append((columns.T / packing.weights)[:, packing.places].reshape((-1, order, order), "C") >> 0)
-        elif cone.kind is Kind.EXPONENTIAL:
+        elif cone.kind is ConeKind.EXPONENTIAL:
             x, y, z = columns[0], columns[1], columns[2]
             found.append(ExpCone(x - y, -x, z) if is_dual else ExpCone(x, y, z))
         else:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.atoms.quadratic import quad_form
-from hpmodel.backend.functions.cones import Cone, Kind
+from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.leaves import Variable
 from hpmodel.extensions.conic import in_cones
@@ -22,11 +22,11 @@ BISECTION_OPTIONS = {"low", "high", "eps", "max_iters_interval_search"}
 
 def _cones(dims: Any) -> list[tuple[Cone, int]]:
     """In CVXPY's order. Matrix cones come whole, and are left to the caller."""
-    cones = [(Cone(Kind.ZERO), dims.zero), (Cone(Kind.NONNEGATIVE), dims.nonneg)]
-    cones += [(Cone(Kind.SECOND_ORDER, width), width * len(list(run))) for width, run in groupby(dims.soc)]
-    cones += [(Cone(Kind.SEMIDEFINITE, order**2, order), order**2) for order in dims.psd]
-    cones += [(Cone(Kind.EXPONENTIAL, 3), 3 * dims.exp)]
-    cones += [(Cone(Kind.POWER, 3, float(alpha)), 3 * len(list(run))) for alpha, run in groupby(dims.p3d)]
+    cones = [(Cone(ConeKind.ZERO), dims.zero), (Cone(ConeKind.NONNEGATIVE), dims.nonneg)]
+    cones += [(Cone(ConeKind.SECOND_ORDER, width), width * len(list(run))) for width, run in groupby(dims.soc)]
+    cones += [(Cone(ConeKind.SEMIDEFINITE, order**2, order), order**2) for order in dims.psd]
+    cones += [(Cone(ConeKind.EXPONENTIAL, 3), 3 * dims.exp)]
+    cones += [(Cone(ConeKind.POWER, 3, float(alpha)), 3 * len(list(run))) for alpha, run in groupby(dims.p3d)]
     return [(cone, count) for cone, count in cones if count]
 
 
@@ -37,7 +37,7 @@ def _solved(data: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     for cone, count in _cones(data["dims"]):
         own = slice(first, first := first + count)
         rows = data["b"][own] - matrix[own] @ x
-        is_matrix = cone.kind is Kind.SEMIDEFINITE
+        is_matrix = cone.kind is ConeKind.SEMIDEFINITE
         constraints += [rows.reshape((int(cone.parameter),) * 2) >> 0] if is_matrix else in_cones(rows, [(cone, count)])
     cost = data["c"] @ x + (quad_form(x, sp.csr_array(data["P"]), assume_PSD=True) / 2 if "P" in data else 0)
     problem = Problem(Minimize(cost), constraints)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpmodel.atoms.atom import Atom, row_jacobian
 from hpmodel.backend.functions.function import Function
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.expressions.algebra import common_shape
 from hpmodel.expressions.expression import ANY_SIGN, Builder, Expression
 from hpmodel.expressions.forms import Affine
@@ -42,7 +42,7 @@ class _Applied(Atom):
     def argument(self, builder: Builder) -> Affine:
         return builder.form(self.args[0]).broadcast(self.args[0].shape, self.shape)
 
-    def setting_jacobians(self, u: Array, position: int) -> tuple[Explicit, Explicit]:
+    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
         column = self.args[position]
         places = np.broadcast_to(positions(column.shape), self.shape).reshape(-1, 1)
         values, slopes = self._formula.data_derivatives(position - 1, u, self._data())

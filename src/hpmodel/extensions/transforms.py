@@ -10,10 +10,10 @@ import numpy as np
 
 from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import Atom, Definition
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.canon.formulation import Formulation
-from hpmodel.constraints import Composite, Constraint
-from hpmodel.expressions.expression import ANY_SIGN, Bend, Expression, Sign
+from hpmodel.constraints import CompoundConstraint, Constraint
+from hpmodel.expressions.expression import ANY_SIGN, Convexity, Expression, Sign
 from hpmodel.expressions.leaves import Constant, Parameter, Variable, parameters_in, substituted, variables_in
 from hpmodel.expressions.rearrange import as_expression
 from hpmodel.extensions.conic import ConicSet, flattened
@@ -51,7 +51,7 @@ class _OfModel(Atom):
         self, leading: Sequence[Expression], roots: Sequence[Expression], is_convex: bool, is_concave: bool
     ) -> None:
         self._count = len(leading)
-        self.bend = Bend.CONVEX if is_convex else Bend.CONCAVE if is_concave else Bend.NEITHER
+        self.convexity = Convexity.CONVEX if is_convex else Convexity.CONCAVE if is_concave else Convexity.NEITHER
         super().__init__((), *leading, *parameters_in(roots))
 
     def _define(self) -> Definition:
@@ -61,13 +61,13 @@ class _OfModel(Atom):
         """For any leading arguments. All its other variables are new."""
         raise NotImplementedError
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         """By the envelope theorem, from the definition with the leading arguments as parameters."""
         leading = [Parameter(arg.shape) for arg in self.args[: self._count]]
         parameters = [*leading, *(arg for arg in self.args[self._count :] if isinstance(arg, Parameter))]
         with substituted(parameters, values):
             optimum, constraints = self._definition_at(leading)
-            objective = Minimize(optimum) if self.bend is Bend.CONVEX else Maximize(optimum)
+            objective = Minimize(optimum) if self.convexity is Convexity.CONVEX else Maximize(optimum)
             formulation = Formulation(objective, _unshared(constraints))
             return gradient_of_optimum(formulation, parameters[position]).reshape(1, -1)
 
@@ -77,7 +77,7 @@ class _OfModel(Atom):
         """Over a bound on the cost, and the variables."""
         level = Variable()
         return ConicSet.of(
-            [level, *variables], [cost <= level if self.bend is Bend.CONVEX else cost >= level, *constraints]
+            [level, *variables], [cost <= level if self.convexity is Convexity.CONVEX else cost >= level, *constraints]
         )
 
 
@@ -184,7 +184,9 @@ class _Indicator(Atom):
 
     def __init__(self, constraints: list[Constraint], tolerance: float) -> None:
         self._constraints, self._tolerance = constraints, tolerance
-        self.bend = Bend.CONVEX if all(constraint.is_dcp() for constraint in constraints) else Bend.NEITHER
+        self.convexity = (
+            Convexity.CONVEX if all(constraint.is_dcp() for constraint in constraints) else Convexity.NEITHER
+        )
         roots = [arg for constraint in constraints for arg in constraint.args]
         super().__init__((), *variables_in(roots), *parameters_in(roots))
 
@@ -192,14 +194,15 @@ class _Indicator(Atom):
         known = dict(zip(map(id, self.args), values))
         # A cone class measures its residual at the variables' own values alone.
         residuals = [
-            each.residual if isinstance(each, Composite) else each.residual_with(known) for each in self._constraints
+            each.residual if isinstance(each, CompoundConstraint) else each.residual_with(known)
+            for each in self._constraints
         ]
         return 0.0 if all(each is None or np.all(each <= self._tolerance) for each in residuals) else np.inf
 
     def _define(self) -> Definition:
         return Constant(0.0), self._constraints
 
-    def jacobian(self, values: Sequence[Array], position: int) -> Explicit:
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         return np.zeros((1, self.args[position].size))
 
 

@@ -16,7 +16,7 @@ from hpmodel.backend.homotopy import certified
 from hpmodel.backend.homotopy.certified import Anchor, BarrierPath, FirstStage, LipschitzPath, SelfConcordant
 from hpmodel.backend.homotopy.loop import Oracles, Schedule
 from hpmodel.backend.homotopy.metrics import Fixed, Newton
-from hpmodel.backend.homotopy.model import Metric, Model, Target
+from hpmodel.backend.homotopy.model import Metric, QuadraticModel, Target
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
@@ -91,7 +91,7 @@ def _anchored(solver: Solver, task: Task, is_barrier: bool) -> tuple[Oracles, Ar
         return program.smooth.linear + start.ridge_gradient if is_barrier else zeros
 
     if not isinstance(solver, GeneralSolver):
-        if program.found(smoothed) is not program:
+        if program.cached(smoothed) is not program:
             raise GaveUp("takes a norm as part of f, which the theorem does not")
         oracles = solver.start(task)
         assert oracles.penalty is not None
@@ -119,7 +119,7 @@ def _barrier_schedule(known: Constants, start: Point, subgradient: Array, budget
     def local_norm(point: Point) -> float:
         if not subgradient.any():
             return 0.0
-        return np.sqrt(scale) * dual_norm(Model(point, _BarrierMetric(), Target(2), budget), subgradient)
+        return np.sqrt(scale) * dual_norm(QuadraticModel(point, _BarrierMetric(), Target(2), budget), subgradient)
 
     path = BarrierPath(known.barrier_parameter, local_norm, start)
     if ridge.all() and path.first_excess > 0:
@@ -132,7 +132,10 @@ def _algorithm_2(model: Covariance, warm: Array | None) -> Run:
     problem = BlockProblem(model)
     y = dual_start(problem, warm)
     # A long proximal step from a diagonal guess gives an exact pair: Y0 in d psi(Xi0), so Xi0 in d psi*(Y0).
-    guess, step = problem.zeros.copy(), _LONG_STEP / problem.penalty.admissible(problem.units(problem.sample + y))
+    guess, step = (
+        problem.zeros.copy(),
+        _LONG_STEP / problem.penalty.admissible_metric(problem.units(problem.sample + y)),
+    )
     guess[problem.diagonal] = 1 / (problem.sample + y)[problem.diagonal]
     subgradient = problem.prox(guess + step * y, step)
     start = problem.dual.at(problem.admissible(y + (guess - subgradient) / step))

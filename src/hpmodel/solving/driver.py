@@ -108,7 +108,9 @@ class _Relay:
         best = monitor.conclude()
         if monitor.has_converged:
             return Outcome(OPTIMAL, messages.PASSED, best)
-        error = None if best is None else monitor.standard.with_hidden_errors(best, best.error, best.gap is not None)
+        error = (
+            None if best is None else monitor.optimality_test.with_hidden_errors(best, best.error, best.gap is not None)
+        )
         status = OPTIMAL_INACCURATE if error is not None and error < _INACCURATE else USER_LIMIT
         return Outcome(status, messages.no_progress(error), best)
 
@@ -155,7 +157,7 @@ class _Relay:
             if isinstance(cause, Diverged):
                 monitor.best = None
             return str(cause)
-        error = None if monitor.latest is None else monitor.standard.error(monitor.latest)
+        error = None if monitor.latest is None else monitor.optimality_test.error(monitor.latest)
         return f"stopped improving {messages.accuracy(error)}"
 
     def _adaptive_run(self, oracles: Oracles) -> Run:
@@ -165,7 +167,7 @@ class _Relay:
         )
         if options.is_second_order:
             return oracles, Adaptive(oracles.solver, options.tol, oracles.penalty, safeguard), metrics.Newton()
-        admissible = oracles.penalty.admissible if oracles.penalty else np.asarray
+        admissible = oracles.penalty.admissible_metric if oracles.penalty else np.asarray
         metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible)
         return oracles, Adaptive(oracles.solver, options.tol, safeguard=safeguard), metric
 

@@ -18,7 +18,7 @@ from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.backend.linear.operators import Gather, Matrix
 from hpmodel.backend.linear.systems import Cholesky
 
@@ -27,7 +27,7 @@ class Conjugate(Protocol):
     def maximiser(self, v: Array) -> Array:
         """The x that maximises <v, x> - f(x), which is the gradient of f* at v."""
 
-    def composed(self, matrix: Explicit) -> Smooth:
+    def composed(self, matrix: ExplicitMatrix) -> Smooth:
         """The function y -> f*(matrix @ y)."""
 
 
@@ -46,7 +46,7 @@ class QuadraticConjugate:
     def maximiser(self, v: Array) -> Array:
         return self.cholesky.solve(v - self.origin.gradient)
 
-    def composed(self, matrix: Explicit) -> Smooth:
+    def composed(self, matrix: ExplicitMatrix) -> Smooth:
         right_sides = np.column_stack([self.origin.gradient, dense(matrix)])
         solved = scipy.linalg.solve_triangular(self.cholesky.factor, right_sides, lower=True)
         operator = Matrix(np.ascontiguousarray(solved[:, 1:]))
@@ -89,7 +89,7 @@ class SeparableConjugate(Scalar):
             x = self._stationary(slopes)
         return x if self.is_plain else np.clip(x, pieces.lower, pieces.upper)
 
-    def composed(self, matrix: Explicit) -> Smooth:
+    def composed(self, matrix: ExplicitMatrix) -> Smooth:
         return _single_term(Term(self, np.ones(self.smooth.size), Matrix(matrix)))
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:

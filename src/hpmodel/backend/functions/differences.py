@@ -57,9 +57,9 @@ class Chain:
 
 def chain(program: Program) -> Chain | str:
     """The chain, or why there is none."""
-    if program.rows is None or program.others or not program.found(all_edges):
+    if program.linear_rows is None or program.nonpolyhedral or not program.cached(all_edges):
         return "g does not act on differences of neighbours alone"
-    (edges,), function = program.found(all_edges), program.rows.function
+    (edges,), function = program.cached(all_edges), program.linear_rows.function
     order, rows = np.empty((2, program.size), int)
     if not walk_paths(edges.first.astype(int), edges.second.astype(int), order, rows):
         return "the differences do not form chains"

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, Unknowns
 from hpmodel.backend.functions.function import Envelope, Function, Mismatch
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
@@ -38,12 +38,12 @@ class Epigraph(Function):
         cut = len(u) - len(u) // self.width
         return u[:cut], u[cut:]
 
-    def spread(self, per_row: Array) -> Array:
-        return np.concatenate([self.inner.spread(per_row), per_row])
+    def to_entries(self, per_row: Array) -> Array:
+        return np.concatenate([self.inner.to_entries(per_row), per_row])
 
-    def collect(self, per_entry: Array) -> Array:
+    def row_sums(self, per_entry: Array) -> Array:
         rows, levels = self.split(per_entry)
-        return self.inner.collect(rows) + levels
+        return self.inner.row_sums(rows) + levels
 
     def value(self, u: Array) -> Array:
         rows, levels = self.split(u)
@@ -80,13 +80,13 @@ class Epigraph(Function):
         """The support function at (y, -price) is price * f*(y / price)."""
         rows, levels = self.split(y)
         prices = np.maximum(-levels, _LEAST_PRICE)
-        slopes, conjugates = self.inner.dual_pair(rows / self.inner.spread(prices))
-        return np.concatenate([slopes * self.inner.spread(prices), -prices]), prices * conjugates
+        slopes, conjugates = self.inner.dual_pair(rows / self.inner.to_entries(prices))
+        return np.concatenate([slopes * self.inner.to_entries(prices), -prices]), prices * conjugates
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         rows, levels = self.split(u)
         self.inner.describe(cones, rows, levels, sizes)
-        cones.mark_levels(levels, self.inner.typical_values(sizes))
+        cones.mark_epigraph_variables(levels, self.inner.typical_values(sizes))
 
     def _bordered(self, curvature: Curvature, normal: Array, gains: Array) -> Curvature:
         """The inner curvature, plus gains * q q' for each row's q = (normal, -1)."""
@@ -99,14 +99,14 @@ class Epigraph(Function):
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """The projection is (prox(u, lift), t + lift) for the lift at which it reaches the graph."""
         inner, (rows, levels) = self.inner, self.split(v)
-        size = np.sqrt(self.collect(v * v)) + 1e-100
+        size = np.sqrt(self.row_sums(v * v)) + 1e-100
         floor = 1e-13 * size
 
         def at(lift: Array) -> tuple[Array, Curvature, Array, Array]:
             point, jacobian = inner.prox(rows, lift)
-            slope = (rows - point) / inner.spread(lift)
+            slope = (rows - point) / inner.to_entries(lift)
             normal = slope - jacobian.apply(slope)
-            return point, jacobian, normal, 1 + np.maximum(inner.collect(slope * normal), 0)
+            return point, jacobian, normal, 1 + np.maximum(inner.row_sums(slope * normal), 0)
 
         def equation(lift: Array) -> tuple[Array, Array]:
             point, _, _, rate = at(lift)
@@ -118,9 +118,9 @@ class Epigraph(Function):
         else:
             lift = positive_root(equation, np.where(excess > 0, np.minimum(excess / 2, size), 0.0), floor)
         point, jacobian, normal, rate = at(lift)
-        active, outside = lift > floor, inner.spread(~(excess <= 0))
+        active, outside = lift > floor, inner.to_entries(~(excess <= 0))
         projection = np.concatenate([np.where(outside, point, rows), levels + lift * active])
-        normal = np.where(inner.spread(active), normal, 0.0)
+        normal = np.where(inner.to_entries(active), normal, 0.0)
         return projection, self._bordered(jacobian.scaled(outside * 1.0), normal, np.where(active, 1 / rate, 0.0))
 
     def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
@@ -133,6 +133,6 @@ class Epigraph(Function):
         price = -self.split(multiplier)[1]
         raised = np.maximum(price + penalty * (values - levels), 0)
         point = np.concatenate([rows, levels + (raised - price) / penalty])
-        factors = inner.spread(raised)
+        factors = inner.to_entries(raised)
         curvature = self._bordered(bends.scaled(factors + TINY), slopes, penalty * (raised > 0))
         return Envelope(point, np.concatenate([factors * slopes, -raised]), curvature)

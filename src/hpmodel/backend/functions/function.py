@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest, ratio
 from hpmodel.backend.linear.curvature import Curvature
 
@@ -72,7 +72,7 @@ class Function(ABC):
     has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
     is_finite_at_edge = False  # a minimiser can lie on the domain's boundary
     is_remote = False  # its data stays on a cluster
-    cone: Kind | None = None  # the most general kind that its description needs; None if it has no description
+    cone: ConeKind | None = None  # the most general kind that its description needs; None if it has no description
     degree = 0.0  # its values scale like this power of its argument
     search_work = 0.0  # operations for each row, where the envelope needs a search for roots
 
@@ -111,7 +111,7 @@ class Function(ABC):
     def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
         """For a multiplier that is a subgradient of the weighted sum at `point`, which lies near the argument."""
         offset = argument - point
-        linear_change = self.collect(multiplier * offset)
+        linear_change = self.row_sums(multiplier * offset)
         if self.is_indicator:
             return Mismatch(offset, 0.0, np.abs(linear_change).sum())
         at_argument = weights * self.value(argument)
@@ -146,7 +146,7 @@ class Function(ABC):
         self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
     ) -> float:
         """h(u) + h*(y) - <y, u> for the weighted sum h, where y is `scale` times its gradient at u = argument()."""
-        conjugates = self.conjugate(scale * ratio(gradient, self.spread(weights)))
+        conjugates = self.conjugate(scale * ratio(gradient, self.to_entries(weights)))
         return inner(weights, values + conjugates) - scale * inner(gradient, argument())
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
@@ -157,11 +157,11 @@ class Function(ABC):
         """The point of `dual_pair`, without the conjugate's value."""
         return self.dual_pair(y)[0]
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """State f(u) <= t for each row, balanced for rows whose entries are of about the given sizes."""
         raise NotImplementedError(f"{self.name} has no cone description")
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         """Add the weighted sum of the rows to the objective."""
         levels = cones.unknowns(self.typical_values(sizes))
         self.describe(cones, u, levels, sizes)
@@ -201,29 +201,29 @@ class Function(ABC):
         """The function on some of its rows; it differs only if each row has data of its own."""
         return self
 
-    def spread(self, per_row: Array) -> Array:
+    def to_entries(self, per_row: Array) -> Array:
         """One number for each entry, from one for each row."""
         return per_row if self.width == 1 else np.repeat(per_row, self.width)
 
-    def collect(self, per_entry: Array) -> Array:
+    def row_sums(self, per_entry: Array) -> Array:
         """Each row's sum of entries."""
         return per_entry if self.width == 1 else per_entry.reshape(-1, self.width).sum(axis=1)
 
     def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
         """Minimise weights * f(z) + <multiplier, u - z> + penalty / 2 * |u - z|^2 over z."""
-        stiffness = self.spread(penalty)
+        stiffness = self.to_entries(penalty)
         shifted = u + multiplier / stiffness
         point, jacobian = self.prox(shifted, weights / penalty)
         pull = stiffness * (shifted - point)
         if not self.is_indicator and (self.is_smooth or self.is_smooth_off_zero):
             # Where the step is lost in the rounding of a large argument, the difference is no subgradient.
-            is_lost = self.collect(np.abs(shifted - point)) < _LOST_STEP * self.collect(np.abs(point))
+            is_lost = self.row_sums(np.abs(shifted - point)) < _LOST_STEP * self.row_sums(np.abs(point))
             if is_lost.any():
-                exact = self.spread(weights) * self.subgradient(point)
-                pull = np.where(self.spread(is_lost) & np.isfinite(exact), exact, pull)
+                exact = self.to_entries(weights) * self.subgradient(point)
+                pull = np.where(self.to_entries(is_lost) & np.isfinite(exact), exact, pull)
         return Envelope(point, pull, jacobian.scaled(stiffness))
 
-    def tempered(self, envelope: Envelope, forecast: Array) -> Curvature:
+    def damped_curvature(self, envelope: Envelope, forecast: Array) -> Curvature:
         """The curvature for the next Newton step, given the multiplier that the last step's linear model forecast."""
         return envelope.curvature
 
@@ -241,7 +241,7 @@ class FarView(Function):
     def value(self, u: Array) -> Array:
         distance = _FAR / (largest(u) or 1.0)
         rises = self.function.value(distance * u) / distance
-        return np.where(self.collect(np.abs(u)) == 0, 0.0, np.where(np.isnan(rises), np.inf, rises))
+        return np.where(self.row_sums(np.abs(u)) == 0, 0.0, np.where(np.isnan(rises), np.inf, rises))
 
     def domain(self) -> Function | None:
         domain = self.function.domain()

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
 from hpmodel.backend.functions.function import Envelope, Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.linear.arrays import TINY, Array, Explicit, ratio
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, ratio
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.linear.systems import Root, square_root
 from hpmodel.lazy import cached_property
@@ -25,7 +25,7 @@ class Norm(Function):
     name = "norm"
     facts = Facts(lipschitz=1.0)
     is_smooth_off_zero = True
-    cone, degree = Kind.SECOND_ORDER, 1.0
+    cone, degree = ConeKind.SECOND_ORDER, 1.0
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -39,14 +39,14 @@ class Norm(Function):
         lengths = self.value(u)
         directions, bends = u.reshape(-1, self.width) / lengths[:, None], weights / lengths
         radial = RankOnes(np.arange(len(u)).reshape(directions.shape), directions, -_RADIAL_SHARE * bends)
-        return lengths, (weights[:, None] * directions).ravel(), Curvature(self.spread(bends), (radial,))
+        return lengths, (weights[:, None] * directions).ravel(), Curvature(self.to_entries(bends), (radial,))
 
     @property
     def is_homogeneous(self) -> bool:
         return True
 
     def subgradient(self, u: Array) -> Array:
-        return ratio(u, self.spread(self.value(u)))
+        return ratio(u, self.to_entries(self.value(u)))
 
     def recession(self, size: int) -> Function:
         return self
@@ -56,9 +56,9 @@ class Norm(Function):
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         lengths = self.value(y)
-        return y / self.spread(np.maximum(lengths, 1)), np.zeros(len(lengths))
+        return y / self.to_entries(np.maximum(lengths, 1)), np.zeros(len(lengths))
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         cones.second_order(t, u)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
@@ -67,17 +67,17 @@ class Norm(Function):
         shrink = np.where(outside, step / (lengths + TINY), 1.0)
         directions = ratio(v.reshape(-1, self.width), lengths[:, None])
         radial = RankOnes(np.arange(len(v)).reshape(-1, self.width), directions, -shrink * outside)
-        share = self.spread(shrink)
+        share = self.to_entries(shrink)
         return v * (1 - share), Curvature(share, (radial,))
 
-    def tempered(self, envelope: Envelope, forecast: Array) -> Curvature:
+    def damped_curvature(self, envelope: Envelope, forecast: Array) -> Curvature:
         """A norm is flat along its own direction, so Newton's steps overshoot the origin. Where the forecast shows
         that direction to be unsettled, give it some curvature, as primal-dual Newton methods for total variation do.
         """
         multiplier, (radial,) = envelope.multiplier, envelope.curvature.rank_ones
         size = self.value(multiplier)
         agreement = np.clip(
-            ratio(self.collect(multiplier * forecast), size * np.maximum(self.value(forecast), size)), 0, 1
+            ratio(self.row_sums(multiplier * forecast), size * np.maximum(self.value(forecast), size)), 0, 1
         )
         return Curvature(envelope.curvature.diagonal, (replace(radial, weights=radial.weights * agreement),))
 
@@ -88,16 +88,16 @@ class Square(Function):
     name = "square"
     facts = Facts(smoothness=2.0, strong_convexity=2.0, concordance=0.0)
     is_smooth = is_quadratic = True
-    cone, degree = Kind.SECOND_ORDER, 2.0
+    cone, degree = ConeKind.SECOND_ORDER, 2.0
 
     def __init__(self, width: int = 1) -> None:
         self.width = width
 
     def value(self, u: Array) -> Array:
-        return self.collect(u * u)
+        return self.row_sums(u * u)
 
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
-        bends = self.spread(2 * weights)
+        bends = self.to_entries(2 * weights)
         return self.value(u), bends * u, Curvature(bends)
 
     def conjugate(self, y: Array) -> Array:
@@ -106,12 +106,12 @@ class Square(Function):
     def recession(self, size: int) -> Function:
         return Piecewise.interval(0.0, 0.0)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         lengths = np.sqrt(self.typical_values(sizes))
         cones.rotated(t / lengths, lengths, u)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        stiffness = self.spread(2 * step)
+        stiffness = self.to_entries(2 * step)
         return v / (1 + stiffness), Curvature(stiffness / (1 + stiffness))
 
 
@@ -121,9 +121,9 @@ class QuadraticForm(Function):
     name = "quad_form"
     facts = Facts(concordance=0.0)  # its L and mu are read off the constant Hessian
     is_smooth = is_quadratic = True
-    cone, degree = Kind.SECOND_ORDER, 2.0
+    cone, degree = ConeKind.SECOND_ORDER, 2.0
 
-    def __init__(self, matrix: Explicit) -> None:
+    def __init__(self, matrix: ExplicitMatrix) -> None:
         self.matrix, self.width = matrix, matrix.shape[0]
 
     def kind(self) -> Hashable:
@@ -146,7 +146,7 @@ class QuadraticForm(Function):
     def typical_values(self, sizes: Array) -> Array:
         return sizes**2 * (self.matrix.diagonal().sum() or 1.0)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         lengths = np.sqrt(self.typical_values(sizes))
         cones.rotated(t / lengths, lengths, u.mapped(self.root.factor))
 

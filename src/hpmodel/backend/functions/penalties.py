@@ -57,7 +57,7 @@ class Penalty(ABC):
         """A t that makes the best decrease finite for the gradient linear + t * pull; negative if there is none."""
         return 1.0
 
-    def admissible(self, diagonal: Array) -> Array:
+    def admissible_metric(self, diagonal: Array) -> Array:
         """A diagonal metric, no smaller than the given one, in which the proximal operator is cheap."""
         return diagonal
 
@@ -164,7 +164,7 @@ class Groups(Penalty):
         return self._shrunk(residual, radii), support & (radii == 0)
 
     def _least(self, ridge: Array) -> Array:
-        return -self.admissible(-ridge)
+        return -self.admissible_metric(-ridge)
 
     def best_decrease(self, x: Array, gradient: Array, ridge: Array, weight: float = 1.0) -> float:
         ridge, grouped = self._least(ridge), self.labels > 0
@@ -187,7 +187,7 @@ class Groups(Penalty):
         excess = self.lengths(self.base.residual(np.zeros(len(pull)), pull)[0] * flat)
         return min(scale, float(np.min(self.weights[excess > 0] / excess[excess > 0], initial=2.0)) * (1 - 1e-14))
 
-    def admissible(self, diagonal: Array) -> Array:
+    def admissible_metric(self, diagonal: Array) -> Array:
         top = np.full(len(self.weights), -np.inf)
         np.maximum.at(top, self.labels, diagonal)
         return np.where(self.labels > 0, top[self.labels], diagonal)
@@ -204,18 +204,18 @@ class Simplex(Penalty):
     """The indicator of x >= lower with <prices, x - lower> = budget, for positive prices."""
 
     def __init__(self, lower: Array, prices: Array, budget: float) -> None:
-        self.lower, self.prices, self.budget = lower, prices, budget
+        self.lower, self.coefficients, self.budget = lower, prices, budget
 
     def value(self, x: Array) -> float:
         return 0.0
 
     def prox(self, v: Array, step: Array) -> Array:
-        excess, rate = v - self.lower, step * self.prices
+        excess, rate = v - self.lower, step * self.coefficients
         ratios = excess / rate
 
         def level_among(chosen: Array) -> float:
             order = chosen[np.argsort(-ratios[chosen])]
-            spent, rates = (np.cumsum(self.prices[order] * each[order]) for each in (excess, rate))
+            spent, rates = (np.cumsum(self.coefficients[order] * each[order]) for each in (excess, rate))
             return float(((spent - self.budget) / rates).max())
 
         # The level of any subset is a lower bound, and that of the top few leaves little to sort.
@@ -228,25 +228,25 @@ class Simplex(Penalty):
 
     def onto_plane(self, x: Array) -> Array:
         """Undo the drift that rounding causes in the total."""
-        spent = inner(self.prices, x - self.lower)
+        spent = inner(self.coefficients, x - self.lower)
         return self.lower + (x - self.lower) * (self.budget / spent) if spent > 0 else self.minimiser()
 
     def multiplier(self, x: Array, gradient: Array) -> float:
         return -inner(gradient, x - self.lower) / self.budget
 
     def residual(self, x: Array, gradient: Array, weight: float = 1.0) -> tuple[Array, Array]:
-        support, reduced = x > self.lower, gradient + self.multiplier(x, gradient) * self.prices
+        support, reduced = x > self.lower, gradient + self.multiplier(x, gradient) * self.coefficients
         return np.where(support, reduced, np.minimum(reduced, 0)), support
 
     def best_decrease(self, x: Array, gradient: Array, ridge: Array, weight: float = 1.0) -> float:
-        return -self.budget * (self.multiplier(x, gradient) + float((gradient / self.prices).min()))
+        return -self.budget * (self.multiplier(x, gradient) + float((gradient / self.coefficients).min()))
 
     def restricted(self, chosen: Array) -> Simplex:
-        return Simplex(self.lower[chosen], self.prices[chosen], self.budget)
+        return Simplex(self.lower[chosen], self.coefficients[chosen], self.budget)
 
     def spread_over(self, face: Array) -> Array:
         x = self.lower.copy()
-        x[face] += self.budget / len(face) / self.prices[face]
+        x[face] += self.budget / len(face) / self.coefficients[face]
         return x
 
     def minimiser(self) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, Unknowns
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
@@ -21,7 +21,7 @@ class _Quadrant(Function):
     width, is_indicator = 2, True
 
     def value(self, u: Array) -> Array:
-        return self.collect(np.where(u < 0, np.inf, 0.0))
+        return self.row_sums(np.where(u < 0, np.inf, 0.0))
 
     def recession(self, size: int) -> Function:
         return Piecewise.interval(0.0, np.inf)
@@ -30,7 +30,7 @@ class _Quadrant(Function):
         return np.minimum(y, 0), np.zeros(len(y) // 2)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        return Piecewise.interval(0.0, np.inf).prox(v, self.spread(step))
+        return Piecewise.interval(0.0, np.inf).prox(v, self.to_entries(step))
 
 
 class Perspective(Function):
@@ -83,7 +83,7 @@ class Perspective(Function):
         first, conjugates = self.scalar.dual_pair(y[0::2])
         return np.column_stack([first, np.minimum(y[1::2], -conjugates)]).ravel(), np.zeros(len(first))
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         self.scalar.describe_perspective(cones, u[0::2], u[1::2], t, sizes)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
@@ -107,5 +107,5 @@ class Perspective(Function):
         gain = np.where(interior, 1 / (y / stiffness + 1 + quotient**2), 0.0)
         normal = np.column_stack([np.ones(len(x)), np.where(interior, -quotient, 0.0)])
         point = np.column_stack([x, y]).ravel()
-        pinned = (point == 0) & ~self.spread(interior)
+        pinned = (point == 0) & ~self.to_entries(interior)
         return point, Curvature(pinned.astype(float), (RankOnes(np.arange(len(v)).reshape(-1, 2), normal, gain),))

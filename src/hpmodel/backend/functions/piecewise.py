@@ -9,7 +9,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns, stacked
 from hpmodel.backend.functions.function import Facts, Function, Landmarks, Mismatch
 from hpmodel.backend.linear.arrays import Array, inner, largest
 from hpmodel.backend.linear.curvature import Curvature
@@ -27,7 +27,7 @@ class Piecewise(Function):
     is_finite_at_edge = True
     lower: Array
     upper: Array
-    cone, degree = Kind.NONNEGATIVE, 1.0
+    cone, degree = ConeKind.NONNEGATIVE, 1.0
 
     def __init__(self, left: Data, right: Data, kink: Data = 0.0, lower: Data = -np.inf, upper: Data = np.inf) -> None:
         self.left, self.right, self.kink = np.asarray(left), np.asarray(right), np.asarray(kink)
@@ -158,7 +158,7 @@ class Piecewise(Function):
     def admissible_slopes(self, y: Array) -> Array:
         return np.clip(y, *self.dual_interval())
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         """A kink is left * u + (right - left) * pos(u - kink)."""
         left, right, kink, lower, upper = (np.broadcast_to(field, len(u)) for field in self.fields)
         fixed = lower == upper

@@ -16,9 +16,13 @@ from hpmodel.backend.program import Program
 
 
 def simple_penalty(program: Program) -> Penalty | None:
-    if program.rows is not None:
-        return None if program.others else _simplex(program.separable, program.rows)
-    return groups(program.separable, program.others, np.ones(program.size)) if program.others else program.separable
+    if program.linear_rows is not None:
+        return None if program.nonpolyhedral else _simplex(program.separable, program.linear_rows)
+    return (
+        groups(program.separable, program.nonpolyhedral, np.ones(program.size))
+        if program.nonpolyhedral
+        else program.separable
+    )
 
 
 def _simplex(separable: Separable, rows: PiecewiseTerm) -> Simplex | None:
@@ -44,7 +48,7 @@ def groups(separable: Separable, terms: Sequence[Term], multiplicity: Array) -> 
         if not isinstance(term.function, Norm) or not isinstance(gather, Gather) or term.shift().any():
             return None
         places, local = np.unique(np.arange(gather.shape[0]) // width * size + gather.index, return_inverse=True)
-        squares = np.bincount(local, (term.function.spread(term.weights) * gather.scale) ** 2)
+        squares = np.bincount(local, (term.function.to_entries(term.weights) * gather.scale) ** 2)
         row, member = np.divmod(places[squares > 0], size)
         strengths = np.sqrt(squares[squares > 0] / multiplicity[member])
         firsts = np.flatnonzero(np.diff(row, prepend=-1))
@@ -71,7 +75,7 @@ def smoothed(program: Program) -> Program:
     """The program with each norm of a whole residual moved into f. Such a norm is smooth unless the fit is exact."""
     losses = [
         term
-        for term in program.others
+        for term in program.nonpolyhedral
         if isinstance(term.function, Norm)
         and len(term.weights) == 1
         and term.shift().any()
@@ -81,5 +85,8 @@ def smoothed(program: Program) -> Program:
         return program
     smooth = replace(program.smooth, terms=(*program.smooth.terms, *losses))
     return Program(
-        smooth, program.separable, program.rows, tuple(term for term in program.others if term not in losses)
+        smooth,
+        program.separable,
+        program.linear_rows,
+        tuple(term for term in program.nonpolyhedral if term not in losses),
     )

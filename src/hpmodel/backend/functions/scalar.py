@@ -6,7 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns
+from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import SMALLEST, positive_root
@@ -22,7 +22,7 @@ class Scalar(Function):
     upper: float = np.inf
     slopes = -np.inf, np.inf  # the conjugate's domain
     is_invertible = False  # `inverse_slope` works
-    is_mild = False  # on t >= 0, it outgrows every line, and Newton's method is not slow near zero
+    stays_in_objective = False  # on t >= 0, it outgrows every line, and Newton's method is not slow near zero
 
     @abstractmethod
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -75,17 +75,19 @@ class Scalar(Function):
         left, right = self.far_slopes(len(u))
         return (ray != 0) & (self.conjugate(np.where(ray > 0, right, left)) == np.inf)
 
-    def describe_perspective(self, cones: Cones, u: Line, unit: Line, t: Line, sizes: Array) -> None:
+    def describe_perspective(
+        self, cones: ConeBuilder, u: AffineVector, unit: AffineVector, t: AffineVector, sizes: Array
+    ) -> None:
         """State unit * f(u / unit) <= t, for lines of about the given sizes."""
         raise NotImplementedError(f"The perspective of {self.name} has no cone description")
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
-        if cones.keeps_logarithms and self.is_mild:
-            cones.curve(self, u, weights)
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
+        if cones.keeps_logarithms and self.stays_in_objective:
+            cones.add_slack_objective(self, u, weights)
         else:
             self._describe_sum_by_cones(cones, u, weights, sizes)
 
-    def _describe_sum_by_cones(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def _describe_sum_by_cones(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         super().describe_sum(cones, u, weights, sizes)
 
     def interior_point(self, size: int) -> Array:
@@ -124,7 +126,7 @@ class NegativeLog(Scalar):
     name = "-log"
     lower, is_invertible = 0.0, True
     facts = Facts(concordance=2.0, concordance_order=3.0, barrier=1.0)
-    cone, slopes = Kind.EXPONENTIAL, (-np.inf, -TINY)
+    cone, slopes = ConeKind.EXPONENTIAL, (-np.inf, -TINY)
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         inverse = 1 / u
@@ -140,10 +142,10 @@ class NegativeLog(Scalar):
         root = np.hypot(v, 2 * np.sqrt(step))
         return np.where(v > 0, (v + root) / 2, 2 * step / (root - v))
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         cones.exponential(-t - np.log(sizes), 1.0, u / sizes)
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         if cones.keeps_logarithms:
             cones.nonnegative(u, weights)
         else:

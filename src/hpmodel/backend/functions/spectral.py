@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Kind, Line, Unknowns, stacked, triangle
+from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns, stacked, triangle
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import NegativeLog
@@ -25,12 +25,12 @@ def divided_differences(points: Array, values: Array, slopes: Array) -> Array:
     return np.where(close, (slopes[:, None] + slopes) / 2, (values[:, None] - values) / np.where(close, 1.0, distance))
 
 
-def _symmetric_unknowns(cones: Cones, order: int, size: float) -> Unknowns:
+def _symmetric_unknowns(cones: ConeBuilder, order: int, size: float) -> Unknowns:
     packing = triangle(order)
     return cones.unknowns(np.full(len(packing.rows), size))[packing.places]
 
 
-def _bordered(first: Line, border: Line, last: Line, cut: int, order: int) -> Line:
+def _bordered(first: AffineVector, border: AffineVector, last: AffineVector, cut: int, order: int) -> AffineVector:
     """A flattened matrix whose symmetric part is [[first, border], [border', last]]."""
     places = np.arange(order**2).reshape(order, order)
     corners = places[:cut, :cut], places[:cut, cut:], places[cut:, cut:]
@@ -40,7 +40,7 @@ def _bordered(first: Line, border: Line, last: Line, cut: int, order: int) -> Li
 class Spectral(Function):
     """The trace of f(S), with S the symmetric part of a square matrix."""
 
-    hidden_share = 0.5  # the unknowns that its description by cones adds, for each entry of S
+    added_unknowns_per_entry = 0.5  # the unknowns that its description by cones adds, for each entry of S
 
     def __init__(self, scalar: Function, order: int) -> None:
         require_memory(20 * order**2, f"the eigenvectors of a matrix of order {order:,}")
@@ -49,7 +49,7 @@ class Spectral(Function):
         self.is_smooth, self.is_indicator = scalar.is_smooth, scalar.is_indicator
         self.is_finite_at_edge = scalar.is_finite_at_edge
         self.facts = Facts(lipschitz=scalar.facts.lipschitz * order**0.5)
-        self.cone = Kind.SEMIDEFINITE if scalar.is_polyhedral else None
+        self.cone = ConeKind.SEMIDEFINITE if scalar.is_polyhedral else None
         self.is_matrix_cone = scalar.is_polyhedral and scalar.is_homogeneous
         self.degree, self.decomposed_order = scalar.degree, order
 
@@ -96,11 +96,11 @@ class Spectral(Function):
     def contains(self, u: Array) -> bool:
         return self.is_indicator or super().contains(u)
 
-    def _trace(self, square: Unknowns, order: int | None = None) -> Line:
+    def _trace(self, square: Unknowns, order: int | None = None) -> AffineVector:
         order = order or self.order
         return square[:: order + 1].summed(order)
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """For a kink at zero: the positive part of S is the least matrix above both S and zero."""
         left, right = map(float, self.scalar.slope_range())
         positive = _symmetric_unknowns(cones, self.order, sizes[0])
@@ -151,15 +151,15 @@ class Spectral(Function):
 class NegativeLogDet(Spectral):
     """-log det S, a barrier whose parameter is the order of S."""
 
-    hidden_share = 0.0  # where the solver keeps logarithms
+    added_unknowns_per_entry = 0.0  # where the solver keeps logarithms
 
     def __init__(self, order: int) -> None:
         super().__init__(NegativeLog(), order)
         self.name = "-log_det"
         self.facts = Facts(concordance=2.0, concordance_order=3.0, barrier=float(order))
-        self.cone = Kind.EXPONENTIAL
+        self.cone = ConeKind.EXPONENTIAL
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """det S is the largest product of the diagonal of a triangle L with [[S, L], [L', diag(L)]] semidefinite."""
         order, packing = self.order, triangle(self.order)
         entries = cones.unknowns(np.full(len(packing.rows), sizes[0]))
@@ -170,7 +170,7 @@ class NegativeLogDet(Spectral):
         self.scalar.describe(cones, pivots, logarithms, np.full(order, sizes[0]))
         cones.nonnegative(t - logarithms.summed(order))
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         if cones.keeps_logarithms:
             cones.semidefinite(u, self.order, weights[0])
         else:
@@ -200,13 +200,13 @@ class NegativeLogDet(Spectral):
 class Semidefinite(Spectral):
     """The indicator of the positive semidefinite matrices."""
 
-    hidden_share = 0.0
+    added_unknowns_per_entry = 0.0
 
     def __init__(self, order: int) -> None:
         super().__init__(Piecewise.interval(0.0, np.inf), order)
         self.name = "positive semidefinite"
 
-    def describe_sum(self, cones: Cones, u: Unknowns, weights: Array, sizes: Array) -> None:
+    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         cones.semidefinite(u, self.order)
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
@@ -235,7 +235,7 @@ class NuclearNorm(Spectral):
         point[cut:, :cut] += shrunk.T
         return point.ravel()
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """Half the least trace of a semidefinite [[U, X], [X', V]]."""
         height, width = self.height, self.order - self.height
         places = np.arange(self.width).reshape(self.order, self.order)
@@ -248,11 +248,11 @@ class NuclearNorm(Spectral):
 class TraceOfInverse(Spectral):
     def __init__(self, reciprocal: Function, order: int) -> None:
         super().__init__(reciprocal, order)
-        self.cone = Kind.SEMIDEFINITE
+        self.cone = ConeKind.SEMIDEFINITE
 
-    def describe(self, cones: Cones, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """The least trace of a T with [[S, I], [I, T]] semidefinite."""
         order, size = self.order, sizes[0]
-        inverse, identity = _symmetric_unknowns(cones, order, 1 / size), Line.of(np.eye(order).ravel())
+        inverse, identity = _symmetric_unknowns(cones, order, 1 / size), AffineVector.of(np.eye(order).ravel())
         cones.semidefinite(_bordered(u / size, identity, inverse * size, order, 2 * order), 2 * order)
         cones.nonnegative(t - self._trace(inverse))

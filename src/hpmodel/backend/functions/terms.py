@@ -8,7 +8,7 @@ import numpy as np
 
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.linear.arrays import Array, Explicit, compressed_rows, scale_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, scale_rows
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.operators import Matrix, Operator
 from hpmodel.lazy import cached_property
@@ -49,7 +49,7 @@ class Term:
     def _only_flips(self) -> bool:
         return self.scale is not None and bool((np.abs(self.scale) == 1).all())
 
-    def matrix(self) -> Explicit:
+    def matrix(self) -> ExplicitMatrix:
         explicit = self.operator.explicit()
         return explicit if self.scale is None else scale_rows(explicit, self.scale)
 

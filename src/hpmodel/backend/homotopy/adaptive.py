@@ -6,7 +6,7 @@ import numpy as np
 
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model, SubproblemSolver, Target
+from hpmodel.backend.homotopy.model import QuadraticModel, SubproblemSolver, Target
 from hpmodel.backend.homotopy.safeguard import NOISE, Safeguard
 from hpmodel.backend.linear.arrays import TINY, inner
 from hpmodel.backend.step import Step
@@ -40,13 +40,13 @@ class Adaptive:
         self.is_close = error < _CLOSE
         stage = 2 if self.excess > 0 else 3
         if self.excess > 0:
-            self.excess = min(self.solver.gentle_excess(point), self.excess / 2)
+            self.excess = min(self.solver.cheap_extra_weight(point), self.excess / 2)
         # Newton's method squares the error, so the subproblem need not do better than that.
         to_finish = _FINISH * self.tolerance / max(error, TINY)
         forcing = min(max(error, to_finish, _TIGHTEST_FORCING), LOOSEST_FORCING)
         return Target(stage, self.excess, forcing=forcing, tolerance=self.tolerance)
 
-    def advance(self, model: Model, step: Step) -> tuple[Point, float]:
+    def advance(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
         long, length = self._searched(model, step)
         if self.safeguard is None:
             return long, length
@@ -56,7 +56,7 @@ class Adaptive:
         self.excess = 0.0  # the path leads away from the answer, as it can after a warm start
         return point, length or _SHORT
 
-    def _searched(self, model: Model, step: Step) -> tuple[Point, float]:
+    def _searched(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
         """Armijo's rule. Convexity bounds g along the step, so only f is evaluated."""
         origin = model.point
         predicted = inner(model.gradient, step.z - origin.x) + step.penalty_change

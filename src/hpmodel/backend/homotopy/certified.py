@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model, Target
+from hpmodel.backend.homotopy.model import QuadraticModel, Target
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.step import Step
 
@@ -70,7 +70,7 @@ class StronglyConvex:
         target = self.anchor.target(2, self.excess * self.rate**self.steps, point, accuracy=0.0)
         return replace(target, bound=self.path_radius * self.rate**self.steps)
 
-    def advance(self, model: Model, step: Step) -> tuple[Point, float]:
+    def advance(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
         return model.point.smooth.at(step.z), 1.0
 
 
@@ -154,7 +154,7 @@ class SelfConcordant:
         target = self.anchor.target(self.stage, self.excess, point, accuracy / self.unit, self.shift)
         return replace(target, bound=self.bound(self.steps) if self.stage > 1 else None)
 
-    def advance(self, model: Model, step: Step) -> tuple[Point, float]:
+    def advance(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
         self.decrement, length = self.unit * step.decrement, 1.0
         if self.stage == 1 and self.first_stage is FirstStage.DAMPED_NEWTON:
             # A decrement this small puts x, and so the end of the full step, within beta of the path.

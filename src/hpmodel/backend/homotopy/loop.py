@@ -7,7 +7,7 @@ from typing import Protocol
 
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Metric, Model, SubproblemSolver, Target
+from hpmodel.backend.homotopy.model import Metric, QuadraticModel, SubproblemSolver, Target
 from hpmodel.backend.homotopy.monitor import Monitor
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.certificates import Judge
@@ -18,7 +18,7 @@ class Schedule(Protocol):
     def target(self, point: Point, error: float) -> Target:
         """The stage, tau and accuracy of the next step, given the current relative error."""
 
-    def advance(self, model: Model, step: Step) -> tuple[Point, float]:
+    def advance(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
         """The next iterate and the step length, which is zero if no progress can be made."""
 
 
@@ -40,7 +40,7 @@ def follow_path(oracles: Oracles, schedule: Schedule, metric: Metric, monitor: M
     if oracles.is_refined:
         monitor.record(Target(stage=1), Step(point.x, 0.0, 0.0), 1.0, monitor.latest)
     while monitor.wants_more():
-        model = Model(point, metric, schedule.target(point, monitor.error), monitor.budget)
+        model = QuadraticModel(point, metric, schedule.target(point, monitor.error), monitor.budget)
         step = oracles.solver.solve(model)
         point, length = schedule.advance(model, step)
         metric.observe(length)

@@ -18,9 +18,9 @@ class Target:
     """Where on the path the next step aims, and how accurately."""
 
     stage: int
-    excess: float = 0.0  # s = 1 / tau - 1
-    tilt: Array | None = None  # added to the gradient: -s xi0, and the like
-    stiffening: Array | None = None  # added to the metric's diagonal
+    extra_weight: float = 0.0  # s = 1 / tau - 1
+    gradient_shift: Array | None = None  # added to the gradient: -s xi0, and the like
+    diagonal_shift: Array | None = None  # added to the metric's diagonal
     accuracy: float | None = None  # delta, to be checked over all variables
     forcing: float = 0.0  # without a delta: the share of the residual that may remain
     bound: float | None = None  # what the theorem promises about the step's distance from the path
@@ -28,7 +28,7 @@ class Target:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class QuadraticModel:
     """Minimise <gradient, z - x> + |z - x|_H^2 / 2 + weight * g(z): the paper's subproblem P_k."""
 
     point: Point
@@ -42,16 +42,20 @@ class Model:
 
     @property
     def weight(self) -> float:
-        return 1 + self.target.excess
+        return 1 + self.target.extra_weight
 
     @cached_property
     def gradient(self) -> Array:
-        return self.point.gradient if self.target.tilt is None else self.point.gradient + self.target.tilt
+        return (
+            self.point.gradient
+            if self.target.gradient_shift is None
+            else self.point.gradient + self.target.gradient_shift
+        )
 
     @cached_property
     def hessian(self) -> Hessian:
         hessian = self.metric.at(self.point)
-        return hessian if self.target.stiffening is None else hessian.plus_diagonal(self.target.stiffening)
+        return hessian if self.target.diagonal_shift is None else hessian.plus_diagonal(self.target.diagonal_shift)
 
 
 class Metric(Protocol):
@@ -62,7 +66,7 @@ class Metric(Protocol):
 
 
 class SubproblemSolver(Protocol):
-    def solve(self, model: Model) -> Step: ...
+    def solve(self, model: QuadraticModel) -> Step: ...
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         """The least s at which a step from this point stays cheap."""

@@ -10,7 +10,7 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.model import Target
 from hpmodel.backend.judge.certificates import Certificate
-from hpmodel.backend.judge.status import Standard
+from hpmodel.backend.judge.status import OptimalityTest
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.step import Step
 
@@ -49,7 +49,7 @@ class Monitor:
     postponed: Certificate | None = None
     idle: int = 0
     stopped: bool = False
-    own_objective: Callable[[Array], float] | None = None  # see `Standard`
+    own_objective: Callable[[Array], float] | None = None  # see `OptimalityTest`
     _judged: tuple[Certificate, bool, float] | None = None  # the last verdict, which is asked for again and again
 
     @property
@@ -61,13 +61,13 @@ class Monitor:
         return self.best is not None and self._passes(self.best, self.idle > 1)
 
     @property
-    def standard(self) -> Standard:
-        return Standard(self.tolerance, self.own_objective)
+    def optimality_test(self) -> OptimalityTest:
+        return OptimalityTest(self.tolerance, self.own_objective)
 
     def _passes(self, certificate: Certificate, has_stalled: bool = False) -> bool:
         if self._judged is None or self._judged[0] is not certificate or self._judged[1] != has_stalled:
-            self._judged = certificate, has_stalled, self.standard.error(certificate, has_stalled)
-        return self.standard.is_met(certificate, self._judged[2])
+            self._judged = certificate, has_stalled, self.optimality_test.error(certificate, has_stalled)
+        return self.optimality_test.is_met(certificate, self._judged[2])
 
     @property
     def hit_limit(self) -> bool:
@@ -92,14 +92,16 @@ class Monitor:
             return False
         if best.is_feasible and new.is_feasible and abs(new.objective - best.objective) > _DISTINCT * best.scale:
             return new.objective < best.objective
-        return self.standard.error(new) < self.standard.error(best)
+        return self.optimality_test.error(new) < self.optimality_test.error(best)
 
     def record(self, target: Target, step: Step, length: float, certificate: Certificate | None) -> None:
         self.postponed = certificate if certificate is not None and certificate.is_costly else None
-        entry = Record(target.stage, 1 / (1 + target.excess), None, step.decrement, None, None, 0.0, None, target.bound)
+        entry = Record(
+            target.stage, 1 / (1 + target.extra_weight), None, step.decrement, None, None, 0.0, None, target.bound
+        )
         x = None
         if certificate is not None and not certificate.is_costly:
-            x, on_the_way = certificate.x, target.excess > 0 or target.stage == 1
+            x, on_the_way = certificate.x, target.extra_weight > 0 or target.stage == 1
             self._take(certificate, on_the_way or (length > 0 and step.decrement**2 > _LONG_STEP * certificate.scale))
             if on_the_way:
                 self.budget.renew()

@@ -33,7 +33,7 @@ def _mended(smooth: Smooth, simplex: Simplex, face: Array) -> Array:
     """The face's centre, with vertices added while one is far cheaper. Newton's steps only double a tiny likelihood."""
     for _ in range(_MENDS):
         point = smooth.at(simplex.spread_over(face))
-        costs = point.gradient / simplex.prices
+        costs = point.gradient / simplex.coefficients
         if smooth.is_quadratic or not costs.min() < _FAR_CHEAPER * min(costs[face].mean(), 0):
             break
         face = np.union1d(face, [np.argmin(costs)])
@@ -48,7 +48,7 @@ def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
                 yield penalty.spread_over(stride * spanning_columns(operator.vectors[:, ::stride]))
                 yield penalty.spread_over(spanning_columns(operator.vectors))
         if smooth.terms:
-            costs = smooth.at(penalty.minimiser()).gradient / penalty.prices
+            costs = smooth.at(penalty.minimiser()).gradient / penalty.coefficients
             for count in _FACE_SIZES:
                 yield _mended(smooth, penalty, np.argsort(costs)[:count])
     yield penalty.minimiser()

@@ -195,15 +195,15 @@ class PenaltyCertificate(Certificate):
         penalty, x, pull = self.penalty, self.x, -self.gradient
         if isinstance(penalty, Simplex):
             multiplier = penalty.multiplier(x, -pull)
-            bounds = np.where(x > penalty.lower, 0.0, np.minimum(pull - multiplier * penalty.prices, 0))
-            return [(x, bounds), (np.array([inner(penalty.prices, x)]), np.array([multiplier]))]
+            bounds = np.where(x > penalty.lower, 0.0, np.minimum(pull - multiplier * penalty.coefficients, 0))
+            return [(x, bounds), (np.array([inner(penalty.coefficients, x)]), np.array([multiplier]))]
         if isinstance(penalty, Groups):
             pull = pull - penalty.group_gradient(x)
             penalty = penalty.base
         return [(x, penalty.residual(x, -pull)[0] + pull)]
 
 
-def finite_value(term: Term, argument: Array) -> float:
+def value_ignoring_bounds(term: Term, argument: Array) -> float:
     """Of a term whose argument is in its domain up to rounding."""
     function = term.function
     if function.is_indicator:
@@ -222,7 +222,7 @@ class HomogeneousCertificate(PenaltyCertificate):
         self.program, self.terms, self.pairs = program, program.coupled, step.subgradients
         if point.x is not step.z:
             self.pairs = [(term.operator.apply(point.x), y) for term, (_, y) in zip(self.terms, self.pairs)]
-        self.value = sum(finite_value(term, u) for term, (u, _) in zip(self.terms, self.pairs))
+        self.value = sum(value_ignoring_bounds(term, u) for term, (u, _) in zip(self.terms, self.pairs))
         self.work = sum(inner(u, y) for u, y in self.pairs)
         self.force = sum(term.operator.adjoint(y) for term, (_, y) in zip(self.terms, self.pairs))
         self.summands = [*self.summands, self.value]

@@ -32,13 +32,15 @@ def remains_after(term: Term, u: Array, rate: Array, sizes: Array) -> list[Term]
     is_freed = _freed_rows(function, u, rate, _CLEARLY * sizes)
     parts = []
     if is_freed.any() and (domain := function.inner.domain()) is not None:
-        parts.append(term.part(domain.rows(is_freed), np.flatnonzero(function.inner.spread(is_freed))))
+        parts.append(term.part(domain.rows(is_freed), np.flatnonzero(function.inner.to_entries(is_freed))))
     if isinstance(function.inner, Norm):
         is_flattened, tangents = _tangent_planes(term, function, u, rate, ~is_freed)
         is_freed |= is_flattened
         parts += tangents
     if not is_freed.all():
-        parts.append(term.part(Epigraph(function.inner.rows(~is_freed)), np.flatnonzero(function.spread(~is_freed))))
+        parts.append(
+            term.part(Epigraph(function.inner.rows(~is_freed)), np.flatnonzero(function.to_entries(~is_freed)))
+        )
     return parts if is_freed.any() else None
 
 
@@ -65,7 +67,7 @@ def _freed_rows(epigraph: Epigraph, u: Array, rate: Array, margin: Array) -> Arr
     (row_rates, level_rates), (row_margin, level_margin) = epigraph.split(rate), epigraph.split(margin)
     recession = function.recession(len(rows))
     rises = least_value(recession, row_rates, np.zeros(len(rows)))
-    rises = rises if recession.width == function.width else function.collect(rises)
+    rises = rises if recession.width == function.width else function.row_sums(rises)
     outruns = level_rates - rises > level_margin + _CLEARLY * np.abs(rises)
     is_freed = outruns | function.falls_forever(rows, row_rates)
     if isinstance(function, Perspective):
@@ -78,11 +80,11 @@ def _tangent_planes(term: Term, cone: Epigraph, u: Array, rate: Array, is_open: 
     """Far along its edge, a second-order cone fills the open half-space under its tangent plane there."""
     row_rates, level_rates = cone.split(rate)
     normals = np.concatenate([-cone.inner.subgradient(row_rates), np.ones(len(level_rates))])
-    is_clear = cone.collect(normals * u) > _CLEARLY * cone.collect(np.abs(normals * u))
+    is_clear = cone.row_sums(normals * u) > _CLEARLY * cone.row_sums(np.abs(normals * u))
     is_flattened = is_open & (level_rates > 0) & is_clear
     if not is_flattened.any():
         return is_flattened, []
-    places = cone.spread(np.arange(len(level_rates))), np.arange(len(u))
+    places = cone.to_entries(np.arange(len(level_rates))), np.arange(len(u))
     planes = sp.csr_array((normals, places))[np.flatnonzero(is_flattened)]
     half_spaces = Piecewise.interval(0.0, np.inf)
     rows = planes @ term.matrix()

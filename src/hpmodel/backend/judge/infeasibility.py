@@ -63,7 +63,9 @@ def are_cancelling_normals(system: System, multipliers: Sequence[Array]) -> bool
 def _relative_margin(system: System, multipliers: Sequence[Array]) -> float:
     """Minus infinity unless the multipliers are normals that cancel."""
     shares = [MATRIX_ROUNDING if isinstance(term.function, Spectral) else ROUNDING for term in system.terms]
-    if not (np.abs(system.adjoint(multipliers)) <= system.forces(list(map(np.multiply, shares, multipliers)))).all():
+    if not (
+        np.abs(system.adjoint(multipliers)) <= system.absolute_adjoint(list(map(np.multiply, shares, multipliers)))
+    ).all():
         return -np.inf
     margin, sizes = separation(system, multipliers)
     if not np.isfinite(margin):
@@ -76,7 +78,7 @@ def _exposes_nothing(function: Function, y: Array) -> bool:
     if not isinstance(function, Epigraph):
         return has_open_domain(function) and bool(y.any())
     scalar, (slopes, levels) = function.inner, function.split(y)
-    if has_open_domain(scalar) and slopes[scalar.spread(levels == 0)].any():
+    if has_open_domain(scalar) and slopes[scalar.to_entries(levels == 0)].any():
         return True
     if not (isinstance(scalar, Scalar) and scalar.is_invertible):
         return False
@@ -138,7 +140,7 @@ def _conjugates(function: Function, y: Array) -> Array:
     """Infinite unless y is in the conjugate's domain up to rounding."""
     admitted, conjugates = function.dual_pair(y)
     sizes = largest(y) if isinstance(function, Spectral) else np.abs(y)
-    is_admitted = function.collect(np.abs(admitted - y) > ROUNDING * sizes + _UNDERFLOW) == 0
+    is_admitted = function.row_sums(np.abs(admitted - y) > ROUNDING * sizes + _UNDERFLOW) == 0
     return np.where(is_admitted, conjugates, np.inf)
 
 
@@ -149,6 +151,6 @@ def _epigraph_supports(epigraph: Epigraph, y: Array) -> Array:
     if (levels > 0).any() or hides_entries(epigraph, np.concatenate([slopes, -levels])):
         return np.array([np.inf])
     prices = np.where(is_priced, -levels, 1.0)
-    priced = prices * _conjugates(function, slopes / function.spread(prices))
-    unpriced = _supports(function.domain(), np.where(function.spread(is_priced), 0.0, slopes))
+    priced = prices * _conjugates(function, slopes / function.to_entries(prices))
+    unpriced = _supports(function.domain(), np.where(function.to_entries(is_priced), 0.0, slopes))
     return np.concatenate([priced[is_priced], unpriced])

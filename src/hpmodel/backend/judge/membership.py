@@ -90,5 +90,5 @@ def hides_entries(cone: Function, u: Array) -> bool:
         return False
     rows, levels = cone.split(u)
     is_on_edge = cone.inner.value(rows) > (1 - ROUNDING) * levels
-    is_lost = (rows != 0) & (rows**2 < _VISIBLE * cone.inner.spread(levels**2))
-    return bool((is_lost & cone.inner.spread(is_on_edge)).any())
+    is_lost = (rows != 0) & (rows**2 < _VISIBLE * cone.inner.to_entries(levels**2))
+    return bool((is_lost & cone.inner.to_entries(is_on_edge)).any())

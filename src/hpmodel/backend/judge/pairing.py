@@ -56,7 +56,7 @@ def paired(system: System, units: Units, weight: float, multipliers: list[Array]
     admitted, conjugates = [], []
     for term, y in zip(system.terms, multipliers):
         function, weights = term.function, weight * term.weights
-        spread = function.spread(weights)
+        spread = function.to_entries(weights)
         if function.is_polyhedral:
             unit, values = function.admissible_slopes(y / spread), np.zeros(len(weights))
         else:

@@ -31,11 +31,11 @@ class Residuals:
     primal: float
     dual: float
     slack: float  # the objective's error from the terms, in its units
-    drift: float  # and from the lack of stationarity
+    stationarity_error: float  # and from the lack of stationarity
     floor: float  # the objective's size, should it turn out to be zero
     values: list[float]  # of the terms
-    imbalance: Array
-    forces: Array  # the sizes of the terms in the imbalance
+    lagrangian_gradient: Array
+    gradient_scale: Array  # the sizes of the terms in the imbalance
     size: float  # of x, with its columns scaled
     work: float  # the forces times the distances over which they act, whose rounding no objective escapes
     curved_work: float  # and that of the curved terms, which the test of descent looks into
@@ -50,7 +50,7 @@ class Residuals:
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
         """The relative errors that a stronger penalty, and that a better minimisation, would reduce."""
         scale = objective_scale([*summands, *self.values], constant)
-        slack, drift = self.slack / self.floored(scale), self.drift / self.floored(scale, self.curved_work)
+        slack, drift = self.slack / self.floored(scale), self.stationarity_error / self.floored(scale, self.curved_work)
         errors = np.nan_to_num([self.primal, slack, self.dual, drift], nan=np.inf, posinf=np.inf)
         return float(errors[:2].max()), float(errors[2:].max())
 
@@ -82,13 +82,13 @@ def measure(
         system.terms, system.magnitudes, units.rows, system.arguments(x), pairs
     ):
         violation, value, term_slack = term.function.mismatch(argument, point, multiplier, weight * term.weights)
-        sizes = term.function.collect(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
-        violations.append(largest(violation / term.function.spread(sizes + reach / row)))
+        sizes = term.function.row_sums(magnitude.apply(np.abs(x)) + np.abs(term.shift())) / term.function.width
+        violations.append(largest(violation / term.function.to_entries(sizes + reach / row)))
         violations.append(beside_the_sides(term, argument, violation, sizes))
         values.append(float(value))
         slack += term_slack
     multipliers = [multiplier for _, multiplier in pairs]
-    imbalance, own_forces = gradient + system.adjoint(multipliers), system.forces(multipliers)
+    imbalance, own_forces = gradient + system.adjoint(multipliers), system.absolute_adjoint(multipliers)
     forces = own_forces + gradient_scale
     dual = _stationarity(imbalance, forces, units)
     floor = ZERO_SOLUTION * units.floors[0] * units.floors[1]
@@ -128,15 +128,22 @@ class CompositeCertificate(Certificate):
     @property
     def descent_test(self) -> DescentTest:
         found, columns, every = self.residuals, self._units.columns, np.arange(len(self.x))
-        residual_after = partial(np.add, found.imbalance)
+        residual_after = partial(np.add, found.lagrangian_gradient)
         return DescentTest(
-            self.x, self._point.hessian, residual_after, found.forces, columns, found.size, self.judged_scale, every
+            self.x,
+            self._point.hessian,
+            residual_after,
+            found.gradient_scale,
+            columns,
+            found.size,
+            self.judged_scale,
+            every,
         )
 
     def _residual_with(self, imbalance: Array) -> float:
         found = self.residuals
-        dual = _stationarity(imbalance, found.forces, self._units)
-        refined = replace(found, dual=dual, drift=abs(inner(imbalance, self.x)))
+        dual = _stationarity(imbalance, found.gradient_scale, self._units)
+        refined = replace(found, dual=dual, stationarity_error=abs(inner(imbalance, self.x)))
         return max(refined.errors(self._point.summands, self.constant))
 
     @property

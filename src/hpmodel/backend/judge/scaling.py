@@ -53,15 +53,15 @@ class _Logarithms:
     def __init__(self, function: Function, operator: Operator) -> None:
         self.function, self.pattern = function, entrywise(operator, np.sign)
         logs, ones = entrywise(operator, lambda a: np.log(np.where(a > 0, a, 1))), np.ones(operator.shape[1])
-        self.row_counts = function.collect(self.pattern.apply(ones))
-        self.telling = function.spread(self.row_counts > 1) * 1.0  # a lone entry says nothing about its column
-        self.row_sums, self.column_sums = function.collect(logs.apply(ones)), logs.adjoint(self.telling)
+        self.row_counts = function.row_sums(self.pattern.apply(ones))
+        self.telling = function.to_entries(self.row_counts > 1) * 1.0  # a lone entry says nothing about its column
+        self.row_sums, self.column_sums = function.row_sums(logs.apply(ones)), logs.adjoint(self.telling)
         self.column_counts = self.pattern.adjoint(self.telling)
 
     def column_excess(self, exponents: Array) -> Array:
         """Each column's sum of logarithms, once the rows are centred for the given column exponents."""
-        rows = -ratio(self.row_sums + self.function.collect(self.pattern.apply(exponents)), self.row_counts)
-        return self.column_sums + self.pattern.adjoint(self.telling * self.function.spread(rows))
+        rows = -ratio(self.row_sums + self.function.row_sums(self.pattern.apply(exponents)), self.row_counts)
+        return self.column_sums + self.pattern.adjoint(self.telling * self.function.to_entries(rows))
 
 
 def _sampled(term: Term) -> Term:
@@ -96,5 +96,5 @@ def row_scales(term: Term, columns: Array) -> Array:
         sizes = np.einsum("ij,ij,j->i", operator.values, operator.values, columns**2)
     else:
         sizes = entrywise(operator, np.square).apply(columns**2)
-    mean = ratio(term.function.collect(sizes), term.function.collect((sizes > 0) * 1.0))
+    mean = ratio(term.function.row_sums(sizes), term.function.row_sums((sizes > 0) * 1.0))
     return 1 / np.sqrt(np.where(mean > 0, mean, 1.0))

@@ -21,7 +21,7 @@ _NEAR = 1e-3  # a point with a larger violation is no answer in any sense
 class SeparableCertificate(Certificate):
     def __init__(self, program: Program, magnitudes: Operator, dual: Point, step: Step | None) -> None:
         self.program, self.y, self.x, self.constant = program, dual.x, dual.expansions[0][1], program.smooth.constant
-        self.rows, self.point = cast(PiecewiseTerm, program.rows), program.smooth.at(self.x)
+        self.rows, self.point = cast(PiecewiseTerm, program.linear_rows), program.smooth.at(self.x)
         function = self.rows.function
         argument = -dual.loss_gradient
         self.inside = np.clip(argument, function.lower, function.upper)

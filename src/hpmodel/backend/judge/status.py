@@ -19,7 +19,7 @@ def is_optimal(x: Array, objective: float, error: float, tolerance: float) -> bo
 
 
 @dataclass(frozen=True)
-class Standard:
+class OptimalityTest:
     """`own_objective` is the user's expression at a point, if auxiliary variables stand in for some of its atoms."""
 
     tolerance: float

@@ -15,12 +15,12 @@ def all_subgradients(program: Program, certificate: Certificate) -> Subgradients
     norms = program.nonsmooth[len(pairs) :]
     for term in norms:
         u = term.argument(term.operator.apply(x))
-        pairs.append((u, u * term.function.spread(ratio(term.weights, term.function.value(u)))))
+        pairs.append((u, u * term.function.to_entries(ratio(term.weights, term.function.value(u)))))
     if not norms:
         return pairs
     left = -program.smooth.at(x).gradient - sum(t.operator.adjoint(y) for t, (_, y) in zip(program.nonsmooth, pairs))
     shares = [
-        term.function.spread(term.weights * (term.function.value(u) == 0))
+        term.function.to_entries(term.weights * (term.function.value(u) == 0))
         for term, (u, _) in zip(norms, pairs[-len(norms) :])
     ]
     totals = sum(t.operator.adjoint(share * t.operator.apply(np.ones(len(x)))) for t, share in zip(norms, shares))

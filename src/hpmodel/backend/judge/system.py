@@ -15,7 +15,7 @@ from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, compressed_rows, largest, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, compressed_rows, largest, ratio
 from hpmodel.backend.linear.operators import Blocks, Gather, Matrix, Operator, Scattered
 from hpmodel.lazy import cached_property
 
@@ -67,7 +67,10 @@ class System:
     """The sum of weights * psi(Dx + d). The first term is separable, with the identity for D."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms, self._plain, self._lazy = map(list, zip(*map(_written_out, terms)))
+        written = [_written_out(term) for term in terms]
+        self.terms = [term for term, _, _ in written]
+        self._plain = [plain for _, plain, _ in written]
+        self._lazy = [lazy for _, _, lazy in written]
         self.size = terms[0].operator.shape[1]
         self.cuts = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
 
@@ -97,7 +100,7 @@ class System:
         return [entrywise(plain, np.square) for plain in self._plain]
 
     @cached_property
-    def stacked(self) -> Explicit:
+    def stacked(self) -> ExplicitMatrix:
         """All the matrices in one of CSR form, without the lazy parts."""
         return sp.vstack([compressed_rows(plain.explicit()) for plain in self._plain], format="csr")
 
@@ -128,12 +131,12 @@ class System:
     def adjoint(self, multipliers: Sequence[Array]) -> Array:
         return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
 
-    def sizes(self, x: Array) -> list[Array]:
+    def absolute_arguments(self, x: Array) -> list[Array]:
         """How large each entry of the arguments would be if nothing in it cancelled."""
         pairs = zip(self.terms, self.magnitudes)
         return [magnitude.apply(np.abs(x)) + np.abs(term.shift()) for term, magnitude in pairs]
 
-    def forces(self, multipliers: Sequence[Array]) -> Array:
+    def absolute_adjoint(self, multipliers: Sequence[Array]) -> Array:
         """Likewise for the adjoint."""
         parts = (magnitude.adjoint(np.abs(y)) for magnitude, y in zip(self.magnitudes, multipliers))
         return sum(parts, np.zeros(self.size))
@@ -147,7 +150,7 @@ class System:
         prices = [(gradient - bends * x) * columns]
         for term, row in zip(self.terms, rows):
             landmarks = term.function.landmarks(term.shift())
-            entry_scales = term.function.spread(row)
+            entry_scales = term.function.to_entries(row)
             forcing.append(landmarks.to_kink * entry_scales)
             hard = max(hard, largest(landmarks.to_domain * entry_scales))
             if landmarks.to_bounds:
@@ -164,7 +167,7 @@ class System:
 
         The dual unit starts from the least of its estimates, so it only ever grows.
         """
-        scaled = [y / term.function.spread(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
+        scaled = [y / term.function.to_entries(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
         sizes: list[float] = []
         for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
             seen = float(np.sqrt(np.sum(values**2) / max(int(np.count_nonzero(values)), 1)))

@@ -34,7 +34,7 @@ class Unbounded(Exception):
 
 def is_feasible(system: System, x: Array) -> bool:
     """Whether x lies in all domains, and strictly inside those at whose edge a function is infinite."""
-    for term, sizes, u in zip(system.terms, system.sizes(x), system.arguments(x)):
+    for term, sizes, u in zip(system.terms, system.absolute_arguments(x), system.arguments(x)):
         function = term.function
         if not is_in_domain(function, u, _FEASIBLE * sizes):
             return False
@@ -52,7 +52,7 @@ class Rays:
 
     def recession(self, term: Term) -> Term:
         function = term.function.recession(term.operator.shape[0])
-        weights = term.weights if function.width == term.function.width else term.function.spread(term.weights)
+        weights = term.weights if function.width == term.function.width else term.function.to_entries(term.weights)
         return Term(function, weights, term.operator)
 
     def _rates(self, ray: Array) -> list[tuple[Array, Array]]:

@@ -20,10 +20,10 @@ from hpmodel.backend.kernels.arguments import (
 )
 from hpmodel.backend.kernels.helpers import helper
 from hpmodel.backend.kernels.kernel import kernel
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 
 
-def compressed(matrix: Explicit) -> tuple[Array, Array, Array]:
+def compressed(matrix: ExplicitMatrix) -> tuple[Array, Array, Array]:
     """The pointers, indices and values of a CSR or CSC matrix, in the kernels' types. SciPy's vary in width."""
     if max(matrix.shape) > np.iinfo(np.int32).max:
         raise MemoryError(f"A sparse matrix of shape {matrix.shape} has more rows or columns than can be indexed.")

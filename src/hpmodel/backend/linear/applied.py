@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.background import imported
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.operators import Matrix, Operator
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -40,7 +40,7 @@ class Convolution(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._filtered(y, self._spectrum.conj())[: self.shape[1]]
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         require_memory(3 * self.entries(chosen), "the entries of a convolution")
         taps = np.flatnonzero(self.kernel)
         parts = np.tile(self.kernel[taps], len(chosen)), (chosen[:, None] + taps).ravel()
@@ -72,7 +72,7 @@ class Applied(Operator):
     def adjoint(self, y: Array) -> Array:
         return np.array(self.source.rmatvec(y.astype(float)), float)
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         strips = [sp.csc_array((self.shape[0], 0))]
         for first in range(0, len(chosen), _STRIP):
             units = np.arange(self.shape[1])[:, None] == chosen[first : first + _STRIP]
@@ -91,6 +91,6 @@ class Applied(Operator):
     def column_norms(self) -> Array:
         return self.probed_column_norms()
 
-    def __reduce__(self) -> tuple[type[Matrix], tuple[Explicit]]:
+    def __reduce__(self) -> tuple[type[Matrix], tuple[ExplicitMatrix]]:
         """The user's functions may not pickle."""
         return Matrix, (self.explicit(),)

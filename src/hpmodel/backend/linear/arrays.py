@@ -11,32 +11,32 @@ from numpy.typing import NDArray
 from hpmodel.backend.memory import require_memory
 
 Array: TypeAlias = NDArray[Any]
-Explicit: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
+ExplicitMatrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
 _FEW_ENTRIES = 2000  # up to which sorting them costs less than SciPy's checks
 
 
-def dense(matrix: Explicit) -> Array:
+def dense(matrix: ExplicitMatrix) -> Array:
     if sp.issparse(matrix):
         require_memory(matrix.shape[0] * matrix.shape[-1], "a dense copy of a sparse matrix")
         return matrix.toarray()
     return matrix
 
 
-def stored_entries(matrix: Explicit) -> int:
+def stored_entries(matrix: ExplicitMatrix) -> int:
     return matrix.nnz if sp.issparse(matrix) else matrix.size
 
 
-def compact(matrix: Explicit) -> Explicit:
+def compact(matrix: ExplicitMatrix) -> ExplicitMatrix:
     """The matrix in the cheaper of the two storages."""
     if not sp.issparse(matrix):
         return sp.csr_array(matrix) if matrix.size > 4000 and np.count_nonzero(matrix) < 0.1 * matrix.size else matrix
     return matrix.toarray() if matrix.nnz > 0.25 * matrix.shape[0] * matrix.shape[1] else matrix.tocsr()
 
 
-def scale_rows(matrix: Explicit, scale: Array) -> Explicit:
+def scale_rows(matrix: ExplicitMatrix, scale: Array) -> ExplicitMatrix:
     if not sp.issparse(matrix):
         return scale[:, None] * matrix
     matrix = matrix.tocsr()
@@ -45,7 +45,7 @@ def scale_rows(matrix: Explicit, scale: Array) -> Explicit:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Explicit:
+def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
     """A CSR matrix without zeros; entries in the same place add up. SciPy's own way has a large fixed cost."""
     if len(values) > _FEW_ENTRIES:
         matrix = sp.csr_array((values, (rows, columns)), shape=shape)
@@ -58,7 +58,7 @@ def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, i
     return sp.csr_array((sums[sums != 0], columns.astype(np.int32), pointers.astype(np.int32)), shape=shape)
 
 
-def compressed_rows(matrix: Explicit) -> Explicit:
+def compressed_rows(matrix: ExplicitMatrix) -> ExplicitMatrix:
     """The matrix in CSR form."""
     if sp.issparse(matrix):
         return matrix.tocsr()
@@ -69,17 +69,17 @@ def compressed_rows(matrix: Explicit) -> Explicit:
     return sp.csr_array((matrix[filled], columns, pointers.astype(kind)), shape=matrix.shape)
 
 
-def row_numbers(matrix: Explicit) -> Array:
+def row_numbers(matrix: ExplicitMatrix) -> Array:
     """The row of each entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def adjoint_product(matrix: Explicit, y: Array) -> Array:
+def adjoint_product(matrix: ExplicitMatrix, y: Array) -> Array:
     """y @ matrix for a CSR matrix that is used once, without the cost of making its transpose."""
     return np.bincount(matrix.indices, matrix.data * np.repeat(y, np.diff(matrix.indptr)), matrix.shape[1]) * 1.0
 
 
-def scaled(matrix: Explicit, rows: Array, columns: Array) -> Explicit:
+def scaled(matrix: ExplicitMatrix, rows: Array, columns: Array) -> ExplicitMatrix:
     if not sp.issparse(matrix):
         return rows[:, None] * matrix * columns
     matrix = matrix.tocsr()
@@ -87,7 +87,7 @@ def scaled(matrix: Explicit, rows: Array, columns: Array) -> Explicit:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def widened(matrix: Explicit, count: int) -> Explicit:
+def widened(matrix: ExplicitMatrix, count: int) -> ExplicitMatrix:
     """With more columns, of zeros."""
     height, width = matrix.shape
     if not sp.issparse(matrix):
@@ -96,7 +96,7 @@ def widened(matrix: Explicit, count: int) -> Explicit:
     return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(height, width + count))
 
 
-def continued(matrix: Explicit, diagonal: Array) -> Explicit:
+def continued(matrix: ExplicitMatrix, diagonal: Array) -> ExplicitMatrix:
     """A CSR matrix with more rows and columns, which hold this diagonal."""
     if not len(diagonal):
         return matrix
@@ -107,7 +107,7 @@ def continued(matrix: Explicit, diagonal: Array) -> Explicit:
     return sp.csr_array((values, columns, pointers), shape=(height + len(diagonal), width + len(diagonal)))
 
 
-def stack_rows(matrices: list[Explicit]) -> Explicit:
+def stack_rows(matrices: list[ExplicitMatrix]) -> ExplicitMatrix:
     if len(matrices) == 1:
         return matrices[0]
     if any(sp.issparse(matrix) for matrix in matrices):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, stored_entries
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, stored_entries
 from hpmodel.lazy import cached_property
 
 
@@ -22,7 +22,7 @@ class RankOnes:
     vectors: Array
     weights: Array
 
-    def matrix(self, size: int) -> Explicit:
+    def matrix(self, size: int) -> ExplicitMatrix:
         """The vectors v, as rows."""
         count, width = self.index.shape
         return sp.csr_array((self.vectors.ravel(), self.index.ravel(), np.arange(count + 1) * width), (count, size))
@@ -36,7 +36,7 @@ class RankOnes:
             total[self.index] += along[:, None] * self.vectors
 
 
-class Block(Protocol):
+class CurvatureBlock(Protocol):
     """A symmetric operator on the leading `size` entries."""
 
     @property
@@ -53,14 +53,14 @@ class Block(Protocol):
     def diagonal(self) -> Array:
         """The diagonal, or an estimate that is good enough to precondition with."""
 
-    def gram(self, columns: Explicit) -> Array:
+    def gram(self, columns: ExplicitMatrix) -> Array:
         """B' C B."""
         return columns.T @ self.apply(dense(columns))
 
 
 @dataclass(frozen=True)
-class MatrixBlock(Block):
-    matrix: Explicit
+class MatrixBlock(CurvatureBlock):
+    matrix: ExplicitMatrix
 
     @property
     def size(self) -> int:
@@ -76,12 +76,12 @@ class MatrixBlock(Block):
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
-    def gram(self, columns: Explicit) -> Array:
+    def gram(self, columns: ExplicitMatrix) -> Array:
         return dense(columns.T @ (self.matrix @ columns))
 
 
 @dataclass(frozen=True)
-class SpectralBlock(Block):
+class SpectralBlock(CurvatureBlock):
     """H -> Q (gains * (Q' S Q)) Q' with S the symmetric part of H: the derivative of a spectral map."""
 
     basis: Array
@@ -107,7 +107,7 @@ class SpectralBlock(Block):
 
 
 @dataclass(frozen=True)
-class CongruenceBlock(Block):
+class CongruenceBlock(CurvatureBlock):
     """H -> X S X with S the symmetric part of H: the Hessian of -log det at the inverse of X."""
 
     factor: Array
@@ -125,7 +125,7 @@ class CongruenceBlock(Block):
 
 
 @dataclass(frozen=True)
-class ImplicitBlock(Block):
+class ImplicitBlock(CurvatureBlock):
     """An operator known by its products alone."""
 
     product: Callable[[Array], Array]
@@ -146,7 +146,7 @@ class ImplicitBlock(Block):
 class Curvature:
     diagonal: Array
     rank_ones: tuple[RankOnes, ...] = ()
-    block: Block | None = None
+    block: CurvatureBlock | None = None
     block_weight: float = 1.0
 
     @property
@@ -167,7 +167,7 @@ class Curvature:
         weight = self.block_weight * float(factors[0]) if self.block else 1.0
         return Curvature(self.diagonal * factors, rank_ones, self.block, weight)
 
-    def off_diagonal_gram(self, columns: Explicit) -> Array:
+    def off_diagonal_gram(self, columns: ExplicitMatrix) -> Array:
         """B' C B for the part C of the curvature that is not its diagonal."""
         gram = np.zeros((columns.shape[1],) * 2)
         for part in self.rank_ones:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.background import Background
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import Array, Explicit, scale_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, scale_rows
 from hpmodel.backend.memory import require_memory
 
 _STRIP = 1 << 19  # entries gathered at a time, so that the copy stays small and in the cache
@@ -31,7 +31,7 @@ def slots(chosen: Array, width: int) -> Array:
     return slot
 
 
-def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough: bool = False) -> Array:
+def weighted_gram(matrix: ExplicitMatrix, chosen: Array | None, weights: Array, rough: bool = False) -> Array:
     """The Gram matrix of the chosen columns, or of all columns for None."""
     height, width = matrix.shape
     chosen = np.arange(width) if chosen is None else chosen
@@ -51,7 +51,7 @@ def weighted_gram(matrix: Explicit, chosen: Array | None, weights: Array, rough:
     return _dense_gram(matrix, chosen.astype(np.uint32), np.sqrt(weights), rough)
 
 
-def _sparse_gram(matrix: Explicit, chosen: Array, weights: Array, rough: bool) -> Array:
+def _sparse_gram(matrix: ExplicitMatrix, chosen: Array, weights: Array, rough: bool) -> Array:
     (height, width), size = matrix.shape, len(chosen)
     pairs = (matrix.nnz * size / width) ** 2 / height
     if not matrices.sparse_gram.pays(_SPARSE_PASSES * matrix.nnz + _PAIR_PASSES * pairs):

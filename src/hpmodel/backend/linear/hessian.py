@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, row_numbers, stack_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, row_numbers, stack_rows
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock
 from hpmodel.backend.linear.gram import GATHER_PASSES, weighted_gram
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
@@ -102,7 +102,7 @@ class Hessian:
         """Whether `rows` and `explicit_blocks` together hold all the sandwiches."""
         return all(part.block is None or isinstance(part.block, MatrixBlock) for _, part in self.parts)
 
-    def rows(self, chosen: Array | None = None) -> tuple[Explicit, Array]:
+    def rows(self, chosen: Array | None = None) -> tuple[ExplicitMatrix, Array]:
         """B and w such that the sandwiches, their blocks aside, are B' diag(w) B on the chosen columns."""
         rows, weights = [], []
         for operator, curvature in self.parts:
@@ -117,7 +117,7 @@ class Hessian:
             return sp.csr_array((0, len(self.diagonal if chosen is None else chosen))), np.zeros(0)
         return stack_rows(rows), np.concatenate(weights)
 
-    def explicit_blocks(self) -> Explicit:
+    def explicit_blocks(self) -> ExplicitMatrix:
         """The sum of the sandwiches whose middle is a given matrix, as from quadratic forms."""
         total = sp.csr_array((len(self.diagonal),) * 2)
         for operator, curvature in self.parts:

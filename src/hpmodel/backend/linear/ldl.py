@@ -6,13 +6,13 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 
 
 class Factors(NamedTuple):
     """With its rows and columns in `order`, the matrix is (I + L) diag(pivots) (I + L)'."""
 
-    strictly_lower: Explicit
+    strictly_lower: ExplicitMatrix
     pivots: Array
     order: Array
 
@@ -23,14 +23,14 @@ class SparseLDL:
     QDLDL does not pivot, so the caller must shift the diagonal away from zero. A zero pivot raises `LinAlgError`.
     """
 
-    def __init__(self, upper: Explicit) -> None:
+    def __init__(self, upper: ExplicitMatrix) -> None:
         """`upper` is the upper triangle, with every entry of the diagonal stored."""
         try:
             self._solver = qdldl.Solver(sp.csc_matrix(upper), upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
-    def refactorise(self, upper: Explicit) -> None:
+    def refactorise(self, upper: ExplicitMatrix) -> None:
         """Factorise new values in the same pattern, given in CSC form."""
         self._solver.update(upper, upper=True)
         # QDLDL's update stops silently at a zero pivot, and would go on solving with the rest of the old factor.

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
-from hpmodel.backend.linear.arrays import TINY, Array, Explicit, compact, ratio, scale_rows, stored_entries
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, compact, ratio, scale_rows, stored_entries
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.ldl import SparseLDL
 from hpmodel.backend.linear.operators import Gather
-from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, woodbury
+from hpmodel.backend.linear.systems import Cholesky, LinearMap, conjugate_gradients, woodbury
 
 _LONG_ROW = 24  # longer rows would fill the normal equations, and get an unknown of their own
 _DENSE_BLOCK_WORK = 1e8  # multiplications beyond which a spectral block is only applied
@@ -64,7 +64,7 @@ def factorable(hessian: Hessian) -> tuple[Hessian, bool]:
     return Hessian(diagonal, tuple(parts)), exact
 
 
-def _in_eigenbasis(hessian: Hessian, otherwise: Linear) -> Linear | None:
+def _in_eigenbasis(hessian: Hessian, otherwise: LinearMap) -> LinearMap | None:
     """A preconditioner for one spectral term of a matrix variable, with all else taken as a multiple of the identity.
 
     Variables that are much stiffer than the rest, such as those held by a bound, are left to `otherwise`.
@@ -96,7 +96,7 @@ class NewtonSystem:
 
     def __init__(self) -> None:
         self.places = np.zeros(0, np.int64)
-        self.pattern: Explicit = sp.csc_matrix((0, 0))
+        self.pattern: ExplicitMatrix = sp.csc_matrix((0, 0))
         self.factor: SparseLDL | None = None
 
     def solve(self, hessian: Hessian, right: Array, tolerance: float, budget: Budget) -> Array:
@@ -110,7 +110,7 @@ class NewtonSystem:
         tick = partial(budget.spend, 2 * hessian.work + _PART_OVERHEAD * len(hessian.parts))
         return conjugate_gradients(hessian.apply, inverse, right, tolerance, _CONJUGATE_STEPS, tick)
 
-    def prepared(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> Linear:
+    def prepared(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> LinearMap:
         """The inverse, for many right sides."""
         simpler, exact = factorable(hessian)
         inverse, stable = self._inverse(simpler, budget)
@@ -119,7 +119,7 @@ class NewtonSystem:
         tick = partial(budget.spend, 2 * hessian.work)
         return lambda right: conjugate_gradients(hessian.apply, inverse, right, accuracy, _CONJUGATE_STEPS, tick)
 
-    def _inverse(self, hessian: Hessian, budget: Budget) -> tuple[Linear, bool]:
+    def _inverse(self, hessian: Hessian, budget: Budget) -> tuple[LinearMap, bool]:
         """The inverse, and whether it is accurate enough to need no refinement."""
         diagonal, size = hessian.diagonal, len(hessian.diagonal)
         if not hessian.parts:
@@ -140,7 +140,9 @@ class NewtonSystem:
         budget.spend(size * (size**2 / 3 + hessian.work / 4) / BLAS_SPEEDUP)
         return Cholesky(hessian.block(np.arange(size))).solve, True
 
-    def _sparse_inverse(self, diagonal: Array, blocks: Explicit, rows: Explicit, weights: Array) -> Linear:
+    def _sparse_inverse(
+        self, diagonal: Array, blocks: ExplicitMatrix, rows: ExplicitMatrix, weights: Array
+    ) -> LinearMap:
         long = np.diff(rows.indptr) > _LONG_ROW
         short, extra = (rows[~long], rows[long]) if long.any() else (rows, None)
         normal = short.T.tocsr() @ scale_rows(short, weights[~long])
@@ -158,7 +160,7 @@ class NewtonSystem:
         padding = np.zeros(np.count_nonzero(long))
         return lambda v: factor.solve(np.concatenate([v, padding]))[: len(v)]
 
-    def _factorise(self, matrix: Explicit, diagonal: Array) -> SparseLDL:
+    def _factorise(self, matrix: ExplicitMatrix, diagonal: Array) -> SparseLDL:
         """The lower triangle by rows is the upper one by columns, which is what QDLDL reads."""
         size = len(diagonal)
         rows = np.repeat(np.arange(size), np.diff(matrix.indptr))

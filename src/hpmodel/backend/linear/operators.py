@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, scale_rows, stack_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, scale_rows, stack_rows
 from hpmodel.backend.linear.gram import slots, weighted_gram
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -34,10 +34,10 @@ class Operator(ABC):
     def adjoint(self, y: Array) -> Array: ...
 
     @abstractmethod
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         """The columns with these distinct numbers, as a dense or sparse matrix."""
 
-    def explicit(self) -> Explicit:
+    def explicit(self) -> ExplicitMatrix:
         return self.columns(np.arange(self.shape[1]))
 
     def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
@@ -62,11 +62,11 @@ class Operator(ABC):
         probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[0]))
         return np.sqrt(np.mean([self.adjoint(probe) ** 2 for probe in probes], axis=0))
 
-    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
         """The sums of outer products that the operator holds, and all the rest written out."""
         return [], self.explicit()
 
-    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+    def class_columns(self, chosen: Array, width: int) -> tuple[ExplicitMatrix, Array] | None:
         """If each chosen column has one place in each run of `width` rows: a copy of its entries, and that place."""
         return None
 
@@ -91,7 +91,7 @@ class Gather(Operator):
     def adjoint(self, y: Array) -> Array:
         return np.bincount(self.index, self.scale * y, self.shape[1])
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         place = slots(chosen, self.shape[1])[self.index]
         kept = (place >= 0) & (self.scale != 0)
         pointers = np.concatenate([[0], np.cumsum(kept)]).astype(np.int32)
@@ -100,7 +100,7 @@ class Gather(Operator):
     def entries(self, chosen: Array | None = None) -> float:
         return self.shape[0]
 
-    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+    def class_columns(self, chosen: Array, width: int) -> tuple[ExplicitMatrix, Array] | None:
         runs = self.index.reshape(-1, width)
         if width != self.shape[1] or (runs != np.arange(width)).any():  # an intercept for each class
             return None
@@ -114,13 +114,13 @@ class Gather(Operator):
 class Matrix(Operator):
     """A dense or CSR matrix, held without a copy."""
 
-    def __init__(self, values: Explicit) -> None:
+    def __init__(self, values: ExplicitMatrix) -> None:
         self.is_sparse = sp.issparse(values)
         self.values = values.tocsr() if self.is_sparse else values
         self.shape = values.shape
 
     @cached_property
-    def _transposed(self) -> Explicit:
+    def _transposed(self) -> ExplicitMatrix:
         return self.values.T
 
     def apply(self, x: Array) -> Array:
@@ -129,10 +129,10 @@ class Matrix(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._transposed @ y
 
-    def explicit(self) -> Explicit:
+    def explicit(self) -> ExplicitMatrix:
         return self.values
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         if not self.is_sparse:
             return self.values.take(chosen, axis=1)
         if not matrices.sparse_columns.pays(_PICKING_PASSES * self.values.nnz):
@@ -169,11 +169,11 @@ class Matrix(Operator):
 class Kronecker(Operator):
     """X -> A X for X with `copies` columns, or X -> X A' for X with `copies` rows."""
 
-    def __init__(self, factor: Explicit, copies: int, on_left: bool) -> None:
+    def __init__(self, factor: ExplicitMatrix, copies: int, on_left: bool) -> None:
         self.factor, self.copies, self.on_left = factor, copies, on_left
         self.shape = (factor.shape[0] * copies, factor.shape[1] * copies)
 
-    def _product(self, factor: Explicit, x: Array) -> Array:
+    def _product(self, factor: ExplicitMatrix, x: Array) -> Array:
         if self.on_left:
             return (factor @ x.reshape(-1, self.copies)).ravel()
         return (x.reshape(self.copies, -1) @ factor.T).ravel()
@@ -184,7 +184,7 @@ class Kronecker(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._product(self.factor.T, y)
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         height, width = self.factor.shape
         column, copy = np.divmod(chosen, self.copies) if self.on_left else np.divmod(chosen, width)[::-1]
         require_memory(3 * self.entries(chosen), "the entries of a product of matrices")
@@ -193,7 +193,7 @@ class Kronecker(Operator):
         rows = block.indices * np.int64(self.copies) + copy if self.on_left else copy * height + block.indices
         return sp.csc_array((block.data, rows, block.indptr), shape=(self.shape[0], len(chosen)))
 
-    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+    def class_columns(self, chosen: Array, width: int) -> tuple[ExplicitMatrix, Array] | None:
         if not self.on_left or width != self.copies:
             return None
         column, copy = np.divmod(chosen, width)
@@ -234,7 +234,7 @@ class OuterProducts(Operator):
         matrices.column_forms(self.vectors, square, forms)
         return forms
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         require_memory(self.entries(chosen), "the outer products of the design points")
         used = self.vectors[:, chosen]
         return (used[:, None] * used[None]).reshape(self.shape[0], len(chosen))
@@ -243,7 +243,7 @@ class OuterProducts(Operator):
     def column_norms(self) -> Array:
         return np.einsum("ij,ij->j", self.vectors, self.vectors)
 
-    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
         whole = Scattered(
             sp.eye_array(self.shape[0], format="csr"), self.vectors, np.arange(self.shape[1]), self.shape[1]
         )
@@ -253,7 +253,7 @@ class OuterProducts(Operator):
 class Scattered(Operator):
     """x -> S vec(U diag(x[index]) U') for a sparse S: a sum of outer products, scaled or placed in a larger matrix."""
 
-    def __init__(self, spread: Explicit, vectors: Array, index: Array, width: int) -> None:
+    def __init__(self, spread: ExplicitMatrix, vectors: Array, index: Array, width: int) -> None:
         self.spread, self.vectors, self.index, self.shape = spread, vectors, index, (spread.shape[0], width)
         self._whole = Blocks([(Product(Matrix(spread), OuterProducts(vectors)), index)], width)
 
@@ -263,7 +263,7 @@ class Scattered(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._whole.adjoint(y)
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         return self._whole.columns(chosen)
 
     def absolute(self) -> Scattered:
@@ -289,7 +289,7 @@ class Product(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         block = self.inner.columns(chosen)
         if sp.issparse(block):
             block = block.tocsr()
@@ -305,7 +305,7 @@ class Product(Operator):
         share = 1.0 if chosen is None else len(chosen) / self.shape[1]
         return share * (self.outer.entries() + self.inner.entries())
 
-    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+    def class_columns(self, chosen: Array, width: int) -> tuple[ExplicitMatrix, Array] | None:
         """For (W @ X.T).T, which is X @ W.T."""
         outer, inner = self.outer, self.inner
         if not (
@@ -320,7 +320,7 @@ class Product(Operator):
         copy, column = np.divmod(chosen, inner.factor.shape[1])
         return Kronecker(inner.factor, width, on_left=True).class_columns(column * width + copy, width)
 
-    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
         if not isinstance(self.outer, Gather):
             return [], self.explicit()
         (parts, rest), left = self.inner.split_outer_products(), self.outer.explicit()
@@ -355,7 +355,7 @@ class Blocks(Operator):
             total[index] += part.adjoint(y)
         return total
 
-    def split_outer_products(self) -> tuple[list[Scattered], Explicit]:
+    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
         splits = [(*part.split_outer_products(), index) for part, index in self.parts]
         found = [
             Scattered(each.spread, each.vectors, index[each.index], self.shape[1])
@@ -370,7 +370,7 @@ class Blocks(Operator):
         shares = [(part, np.flatnonzero(slot[index] >= 0), slot[index]) for part, index in self.parts]
         return [(part, own, place[own]) for part, own, place in shares if len(own)]
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         blocks = [(part.columns(own), place) for part, own, place in self._shares(chosen)]
         shape = (self.shape[0], len(chosen))
         if sum(len(place) for block, place in blocks if not sp.issparse(block)) > len(chosen) / 4:
@@ -384,7 +384,7 @@ class Blocks(Operator):
             placed = placed + sp.csr_array((rows.data, place[rows.indices], rows.indptr), shape=shape)
         return placed
 
-    def class_columns(self, chosen: Array, width: int) -> tuple[Explicit, Array] | None:
+    def class_columns(self, chosen: Array, width: int) -> tuple[ExplicitMatrix, Array] | None:
         shares = self._shares(chosen)
         found = [each for part, own, _ in shares if (each := part.class_columns(own, width)) is not None]
         if len(found) < len(shares) or sum(len(own) for _, own, _ in shares) != len(chosen):

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, Explicit, compact
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact
 from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -35,7 +35,7 @@ class RunningSums(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._runs(y)[:, ::-1].cumsum(axis=1)[:, ::-1].ravel()
 
-    def columns(self, chosen: Array) -> Explicit:
+    def columns(self, chosen: Array) -> ExplicitMatrix:
         require_memory(3 * self.entries(chosen), "the entries of running sums")
         counts = self._remaining[chosen]
         pointers = np.concatenate([[0], np.cumsum(counts)])
@@ -49,7 +49,7 @@ class RunningSums(Operator):
     def column_norms(self) -> Array:
         return np.sqrt(self._remaining)
 
-    def inverse(self) -> Explicit:
+    def inverse(self) -> ExplicitMatrix:
         """The differences, as a sparse matrix."""
         later = np.flatnonzero(self._remaining < self.length)
         earlier = sp.csr_array((np.ones(len(later)), (later, later - self.stride)), shape=self.shape)

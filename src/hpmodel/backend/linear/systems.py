@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import spsolve_triangular
 
-from hpmodel.backend.linear.arrays import TINY, Array, Explicit, dense, inner, scale_rows
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, dense, inner, scale_rows
 from hpmodel.backend.linear.ldl import SparseLDL
 
 _SHARE_GROWTH = 30  # few retries, each of which costs a factorisation
@@ -23,7 +23,7 @@ _WOODBURY_FLOOR = 1e-11  # on the diagonal: it keeps the formula's cancellation 
 _EXACT_ORDER, _LANCZOS_STEPS = 70, 20  # above this order, these few products cost less than a reduction
 
 
-Linear = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
 
 
 def _lower_factor(matrix: Array, diagonal: Array) -> Array:
@@ -115,11 +115,11 @@ def least_eigenvalue(matrices: Array) -> float:
 
 
 class Root(NamedTuple):
-    factor: Explicit  # F, with F'F the matrix
-    preimage: Linear  # y -> a v with F'v as near to y as can be
+    factor: ExplicitMatrix  # F, with F'F the matrix
+    preimage: LinearMap  # y -> a v with F'v as near to y as can be
 
 
-def square_root(matrix: Explicit) -> Root:
+def square_root(matrix: ExplicitMatrix) -> Root:
     """Of a positive semidefinite matrix. A sparse one keeps a sparse factor, at the price of a shift by rounding."""
     if not matrix.diagonal().max() > 0:
         return Root(np.zeros((1, matrix.shape[0])), lambda y: np.zeros(1))
@@ -141,7 +141,7 @@ def square_root(matrix: Explicit) -> Root:
 
 
 def conjugate_gradients(
-    apply: Linear, precondition: Linear, right: Array, tolerance: float, most_steps: int, tick: Callable[[], None]
+    apply: LinearMap, precondition: LinearMap, right: Array, tolerance: float, most_steps: int, tick: Callable[[], None]
 ) -> Array:
     """Solve until the residual, in the preconditioner's norm, has fallen by `tolerance`. `tick` charges a step."""
     solution, residual = np.zeros_like(right), right.copy()
@@ -163,7 +163,7 @@ def conjugate_gradients(
     return solution
 
 
-def woodbury(diagonal: Array, rows: Explicit, weights: Array) -> Linear:
+def woodbury(diagonal: Array, rows: ExplicitMatrix, weights: Array) -> LinearMap:
     """The inverse of diag(diagonal) + B' diag(weights) B, for a B with few rows."""
     diagonal = np.maximum(diagonal, _WOODBURY_FLOOR * ((rows * rows).T @ np.abs(weights)))
     scaled = scale_rows(rows.T, 1 / diagonal)

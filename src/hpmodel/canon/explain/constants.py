@@ -33,7 +33,7 @@ def _bounding_curvature(term: Term, bend: float) -> Curvature:
     """The term's Hessian if it is constant, and otherwise the bound that one of its facts gives."""
     if term.function.is_quadratic:
         return term.expand(np.zeros(term.operator.shape[0]))[2]
-    return Curvature(bend * term.function.spread(term.weights) * (1.0 if term.scale is None else term.scale**2))
+    return Curvature(bend * term.function.to_entries(term.weights) * (1.0 if term.scale is None else term.scale**2))
 
 
 class Constants:
@@ -124,4 +124,4 @@ class Constants:
 def _row_lengths(term: Term) -> Array:
     """For each row of the function, the Frobenius norm of its rows of the matrix."""
     lengths = term.operator.row_norms() * (1.0 if term.scale is None else np.abs(term.scale))
-    return np.sqrt(term.function.collect(lengths**2))
+    return np.sqrt(term.function.row_sums(lengths**2))

@@ -34,7 +34,7 @@ def stated(choice: Choice, leader: Solver, proved: set[str]) -> list[str]:
 
 def _adaptive(choice: Choice, leader: Solver) -> str:
     form, known = choice.form, choice.analysis.constants
-    is_smooth = form.found(smoothed) is form and not any(term.function.facts.caveat for term in form.smooth.terms)
+    is_smooth = form.cached(smoothed) is form and not any(term.function.facts.caveat for term in form.smooth.terms)
     if not leader.is_safeguarded or not (is_smooth or leader.is_dual):
         return f"none for the steps of {leader.name}; a gap or KKT test judges the answer"
     if leader.is_dual:

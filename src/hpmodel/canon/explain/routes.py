@@ -58,7 +58,7 @@ class Analysis:
     @cached_property
     def dual(self) -> Covariance | Composition | str:
         """The structure that primal-dual-primal works on, or why there is none."""
-        return self.form.found(covariance) or self.form.found(composition)
+        return self.form.cached(covariance) or self.form.cached(composition)
 
     def holds(self, route: Route) -> bool:
         return all(finding().holds for finding in self._findings(route))

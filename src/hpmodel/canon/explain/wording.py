@@ -90,8 +90,8 @@ def nonsmooth_part(form: CanonicalForm) -> list[str]:
         parts.append(f"{weights}{name}({variable}{' - target' * bool(pieces.kink[own].any())})")
     if bounded := variables_at(form, np.isfinite(pieces.lower) | np.isfinite(pieces.upper)):
         parts.append(f"indicator(bounds on {listed(bounded)})")
-    if form.rows is not None:
-        sources = listed([source for source in form.rows.sources if source is not None]) or "epigraphs"
-        name = "indicator" if form.rows.function.is_indicator else "psi"
+    if form.linear_rows is not None:
+        sources = listed([source for source in form.linear_rows.sources if source is not None]) or "epigraphs"
+        name = "indicator" if form.linear_rows.function.is_indicator else "psi"
         parts.append(f"{name}({sources})")
-    return parts + [_term(term) for term in form.others]
+    return parts + [_term(term) for term in form.nonpolyhedral]

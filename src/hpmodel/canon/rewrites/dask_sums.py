@@ -16,8 +16,8 @@ from hpmodel.atoms.quadratic import SumSquares
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.metrics import Newton
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
-from hpmodel.backend.linear.curvature import Block, Curvature
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
+from hpmodel.backend.linear.curvature import Curvature, CurvatureBlock
 from hpmodel.canon.explain.constants import Constants
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
@@ -182,7 +182,7 @@ def _run(task: Callable[..., Any], template: _Opaque, argument: _Opaque, *blocks
 
 
 @dataclass(frozen=True)
-class _RemoteHessian(Block):
+class _RemoteHessian(CurvatureBlock):
     function: RowSum
     u: Array
     estimate: Array
@@ -200,7 +200,7 @@ class _RemoteHessian(Block):
             return self.function.reduced(_hessian_product, (self.u, v))[0]
         return self.function.reduced(_hessian_block, (self.u, np.arange(self.size)))[0] @ v
 
-    def gram(self, columns: Explicit) -> Array:
+    def gram(self, columns: ExplicitMatrix) -> Array:
         used = np.flatnonzero(abs(columns).sum(axis=1))
         rows = dense(columns[used])
         return rows.T @ self.function.reduced(_hessian_block, (self.u, used))[0] @ rows

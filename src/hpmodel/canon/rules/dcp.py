@@ -6,19 +6,19 @@ from collections.abc import Sequence
 
 from hpmodel.constraints import Constraint
 from hpmodel.errors import DCPError
-from hpmodel.expressions.expression import Bend, Expression, postorder
+from hpmodel.expressions.expression import Convexity, Expression, postorder
 
 
 def _broken_rule(node: Expression) -> str:
-    if node.bend is Bend.NEITHER:
+    if node.convexity is Convexity.NEITHER:
         return "a product needs a constant factor, and a quotient a constant divisor"
     bent = [(position, arg) for position, arg in enumerate(node.args) if not arg.is_affine()]
     found = "; ".join(f"{arg} is {arg.curvature.lower()}" for _, arg in bent[:4])
-    if node.bend is Bend.AFFINE:
-        if all(any(node.slope(position)) for position, _ in bent):
+    if node.convexity is Convexity.AFFINE:
+        if all(any(node.monotonicity(position)) for position, _ in bent):
             return f"convex and concave parts cannot be combined ({found})"
         return f"a convex or concave expression needs a factor of known sign ({found})"
-    same, other = ("convex", "concave") if node.bend is Bend.CONVEX else ("concave", "convex")
+    same, other = ("convex", "concave") if node.convexity is Convexity.CONVEX else ("concave", "convex")
     return (
         f"a {same} atom needs arguments that are affine, or {same} where it increases, "
         f"or {other} where it decreases ({found})"

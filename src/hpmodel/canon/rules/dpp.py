@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.quadratic import QuadForm
-from hpmodel.constraints import Composite, Constraint, Inequality
+from hpmodel.constraints import CompoundConstraint, Constraint, Inequality
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.products import Bilinear, Quotient
 from hpmodel.objectives import Objective
@@ -18,10 +18,10 @@ def _curvature(root: Expression) -> tuple[bool, bool]:
         if isinstance(node, Alias):
             found[id(node)] = own[0]
             continue
-        convex, concave = node.bend.value
+        convex, concave = node.convexity.value
         for position, (arg_convex, arg_concave) in enumerate(own):
             if not (arg_convex and arg_concave):
-                rises, falls = node.slope(position)
+                rises, falls = node.monotonicity(position)
                 convex = convex and ((rises and arg_convex) or (falls and arg_concave))
                 concave = concave and ((rises and arg_concave) or (falls and arg_convex))
         found[id(node)] = (False, False) if _mixes_parameters(node, own) else (convex, concave)
@@ -42,7 +42,7 @@ def is_dpp(item: Expression | Constraint | Objective) -> bool:
         return any(_curvature(item))
     if isinstance(item, Objective):
         return _curvature(item.expr)[item.sense < 0]
-    if isinstance(item, Composite):
+    if isinstance(item, CompoundConstraint):
         return all(map(is_dpp, item.parts))
     left, right = map(_curvature, item.sides)
     return left[0] and right[1] if isinstance(item, Inequality) else all(left + right)

@@ -121,7 +121,7 @@ def gradient_of_optimum(formulation: Formulation, parameter: Parameter) -> Array
 
 
 def _is_marked(term: LoweredTerm, marks: Array) -> bool:
-    return bool(marks[term.numbers].any() or (term.level_numbers is not None and marks[term.level_numbers].any()))
+    return bool(marks[term.numbers].any() or (term.epigraph_numbers is not None and marks[term.epigraph_numbers].any()))
 
 
 def _name(term: LoweredTerm) -> str:

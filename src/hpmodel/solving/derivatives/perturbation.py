@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.canon.terms import LoweredTerm, TermList
 from hpmodel.errors import SolverError
 from hpmodel.expressions.expression import Expression, postorder
@@ -93,21 +93,21 @@ class _AtomTerm:
     def __init__(self, term: LoweredTerm, atom: Atom, values: _Values, multipliers: Array) -> None:
         self.term, self.atom = term, atom
         self.maps = [(arg, atom.argument_map(place)) for place, arg in enumerate(atom.args[: atom.arity])]
-        self.settings: list[tuple[Expression, Explicit, Explicit]] = []
+        self.settings: list[tuple[Expression, ExplicitMatrix, ExplicitMatrix]] = []
         for place, arg in enumerate(atom.args):
             if place >= atom.arity and arg.has_parameters:
                 argument = term.argument.apply(values.state) + term.argument.shift()
                 self.settings.append((arg, *atom.setting_jacobians(argument, place)))
-        prices = term.weights if term.level_numbers is None else -multipliers[term.level_numbers]
-        self.prices = term.function.spread(prices)
+        prices = term.weights if term.epigraph_numbers is None else -multipliers[term.epigraph_numbers]
+        self.prices = term.function.to_entries(prices)
 
     @property
     def _copies(self) -> list[tuple[Array, Any]]:
         """The numbers at which the argument occurs, each with its factor. A kink below a level makes two rows."""
         function, term = self.term.function, self.term
-        if function.is_polyhedral and term.level_numbers is not None:
+        if function.is_polyhedral and term.epigraph_numbers is not None:
             left, right = function.slope_range()
-            return [(term.numbers, left), (term.level_numbers, right)]
+            return [(term.numbers, left), (term.epigraph_numbers, right)]
         return [(term.numbers, 1.0)]
 
     def argument_change(self, changes: ByNode) -> Array:
@@ -123,16 +123,16 @@ class _AtomTerm:
         for numbers, factor in self._copies:
             shifts[numbers] += factor * change
         for arg, of_values, _ in self.settings:
-            if id(arg) in changes and self.term.level_numbers is not None:
-                shifts[self.term.level_numbers] -= of_values @ changes[id(arg)].ravel()
+            if id(arg) in changes and self.term.epigraph_numbers is not None:
+                shifts[self.term.epigraph_numbers] -= of_values @ changes[id(arg)].ravel()
 
     def add_seeds(self, multipliers: Array, seeds: ByNode) -> None:
         """The transpose of `add_shifts`."""
         on_argument = np.sum([factor * multipliers[numbers] for numbers, factor in self._copies], axis=0)
         self.add_argument_weights(on_argument, seeds)
         for arg, of_values, _ in self.settings:
-            if self.term.level_numbers is not None:
-                accumulate(seeds, arg, -(of_values.T @ multipliers[self.term.level_numbers]))
+            if self.term.epigraph_numbers is not None:
+                accumulate(seeds, arg, -(of_values.T @ multipliers[self.term.epigraph_numbers]))
 
 
 class Perturbation:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, largest
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, largest
 from hpmodel.expressions.expression import Expression
 
 ByNode: TypeAlias = dict[int, Array]
@@ -51,7 +51,7 @@ class Tape:
     ) -> None:
         self.nodes, self.value_of, self.can_change = nodes, value_of, can_change
         self.meanings = meanings or {}
-        self._jacobians: dict[tuple[int, int], Explicit] = {}
+        self._jacobians: dict[tuple[int, int], ExplicitMatrix] = {}
 
     def forward(self, given: ByNode) -> ByNode:
         """The changes in all nodes, from those in some."""
@@ -89,7 +89,7 @@ class Tape:
             return self._jacobian(node, position).T @ weights.ravel()
         return dense(node.pull_back(ArgumentValues(node, self.value_of), position, weights))
 
-    def _jacobian(self, atom: Atom, position: int) -> Explicit:
+    def _jacobian(self, atom: Atom, position: int) -> ExplicitMatrix:
         """An infinite slope counts as none, so that it does not spoil the entries that have a derivative."""
         if (id(atom), position) not in self._jacobians:
             jacobian = atom.jacobian(list(ArgumentValues(atom, self.value_of)), position)

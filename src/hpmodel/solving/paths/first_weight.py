@@ -31,10 +31,10 @@ def zeroing_weight(form_at: Callable[[float], CanonicalForm], name: str) -> floa
     unit = form_at(1.0)
     first, second = _slopes(unit), _slopes(form_at(2.0))
     rates = second - first if first.shape == second.shape else np.zeros((1, 2))
-    has_groups = isinstance(unit.found(simple_penalty), Groups)
+    has_groups = isinstance(unit.cached(simple_penalty), Groups)
     if not (rates.any() or has_groups):
         raise ValueError(f"{name} is not a weight of a norm penalty, so solve_path needs its values.")
-    slopes = np.concatenate([np.abs(rates[rates != 0]), *(term.weights for term in unit.others)])
+    slopes = np.concatenate([np.abs(rates[rates != 0]), *(term.weights for term in unit.nonpolyhedral)])
     origin = unit.smooth.at(unit.separable.minimiser())
     pull = np.linalg.norm(origin.gradient if np.isfinite(origin.value) else unit.smooth.linear)
     weight = _OVERWHELMING * (float(pull) or 1.0) / slopes.min()
@@ -88,7 +88,7 @@ def _by_multipliers(heavy: CanonicalForm, rates: Array, weight: float, best: Cer
 
 def _by_bisection(unit: CanonicalForm, heavy: CanonicalForm, weight: float, best: Certificate) -> float:
     """A group shares its multiplier with the kinks of its entries, and no formula splits it."""
-    light, strong = unit.found(simple_penalty), heavy.found(simple_penalty)
+    light, strong = unit.cached(simple_penalty), heavy.cached(simple_penalty)
     assert isinstance(light, Groups) and isinstance(strong, Groups)
     gradient = heavy.smooth.at(best.x).gradient
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpmodel.atoms.atom import Alias, Atom
 from hpmodel.canon.lowering import Lowering
-from hpmodel.expressions.expression import Bend, Expression
+from hpmodel.expressions.expression import Convexity, Expression
 from hpmodel.expressions.leaves import Parameter
 from hpmodel.expressions.products import Bilinear, Quotient
 
@@ -44,4 +44,4 @@ def _degree(node: Expression, own: list[float]) -> float:
         return np.inf
     if isinstance(node, Bilinear):
         return sum(own)
-    return max(own) if node.bend is Bend.AFFINE else np.inf
+    return max(own) if node.convexity is Convexity.AFFINE else np.inf

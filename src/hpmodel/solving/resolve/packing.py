@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns, stacked
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns, stacked
 from hpmodel.backend.functions.norms import QuadraticForm, Square
 from hpmodel.backend.kernels.packed import Data
 from hpmodel.backend.linear.arrays import Array, compressed_rows, from_entries, row_numbers
@@ -50,7 +50,7 @@ class _Rows(NamedTuple):
 def _described(term: LoweredTerm, first: int) -> tuple[list[_Rows], int]:
     """f(u) <= its stand-in columns, and the number of new columns that this takes from `first` on."""
     argument, levels = term.argument, Affine.of_columns(_stand_ins(term))
-    cones = Cones(known := argument.size + levels.size, keeps_logarithms=False)
+    cones = ConeBuilder(known := argument.size + levels.size, keeps_logarithms=False)
     term.function.describe(
         cones, Unknowns(np.arange(argument.size)), Unknowns(np.arange(argument.size, known)), np.ones(levels.size)
     )
@@ -66,8 +66,8 @@ def _described(term: LoweredTerm, first: int) -> tuple[list[_Rows], int]:
 
 
 def _stand_ins(term: LoweredTerm) -> Array:
-    assert term.stand_ins is not None
-    return np.arange(term.stand_ins.start, term.stand_ins.stop)
+    assert term.value_columns is not None
+    return np.arange(term.value_columns.start, term.value_columns.stop)
 
 
 class _Packing:
@@ -79,18 +79,18 @@ class _Packing:
         self.forms: list[tuple[LoweredTerm, Piece]] = []
         self.owners: dict[int, int] = {}  # for each constraint, its place among the rows
         for term in terms:
-            if term.function.cone is None or term.function.cone > Kind.SECOND_ORDER:
+            if term.function.cone is None or term.function.cone > ConeKind.SECOND_ORDER:
                 raise Unsuited
             if term.is_constraint:
                 self.owners[id(term.sources[0])] = len(self.rows)
             self._add(term)
 
     def _add(self, term: LoweredTerm) -> None:
-        function, argument, is_weighted = term.function, term.argument, term.levels is None
+        function, argument, is_weighted = term.function, term.argument, term.epigraph_variables is None
         if function.is_polyhedral:
             self.rows += map(_piecewise_rows, term.without_levels())
         elif is_weighted and isinstance(function, Square):
-            self.rows.append(_Rows(argument, SQUARE, function.spread(_stand_ins(term))))
+            self.rows.append(_Rows(argument, SQUARE, function.to_entries(_stand_ins(term))))
         elif is_weighted and isinstance(function, QuadraticForm) and (piece := argument.as_selection()):
             self.forms.append((term, piece))
         elif is_weighted and isinstance(function, QuadraticForm):
@@ -105,7 +105,9 @@ class _Packing:
 def _piecewise_rows(term: LoweredTerm) -> _Rows:
     function = term.function
     left, right, lower, upper = map(float, (*function.slope_range(), function.lower, function.upper))
-    return _Rows(term.argument, (left, right, lower, upper, 0.0), None if term.stand_ins is None else _stand_ins(term))
+    return _Rows(
+        term.argument, (left, right, lower, upper, 0.0), None if term.value_columns is None else _stand_ins(term)
+    )
 
 
 def _finite(offset: Array) -> Array:
@@ -189,7 +191,7 @@ class Arrays:
             if each.priced is not None:
                 self.priced[first : first + each.form.size], self.is_unknown[each.priced] = each.priced, False
         for term, _ in self.fixed.forms + moving.forms:
-            self.is_unknown[term.stand_ins] = False
+            self.is_unknown[term.value_columns] = False
         self.size, self.places = int(self.is_unknown.sum()), np.maximum(np.cumsum(self.is_unknown) - 1, 0)
 
     def _squares(self, moving: _Packing, costs: Array) -> tuple[Array, Array, float]:

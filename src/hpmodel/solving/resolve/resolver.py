@@ -12,11 +12,11 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.judge.status import is_optimal
 from hpmodel.backend.kernels.resolve import resolve
-from hpmodel.backend.linear.arrays import Array, Explicit, dense
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.formulation import Formulation
-from hpmodel.constraints import Composite, Constraint
+from hpmodel.constraints import CompoundConstraint, Constraint
 from hpmodel.expressions.leaves import Parameter, substituted
 from hpmodel.solving.resolve.packing import Arrays, Reshaped, Unsolvable, Unsuited
 
@@ -47,7 +47,7 @@ class _AffineMap(NamedTuple):
     """From the parameters' entries to the solver's data."""
 
     origin: Array
-    slopes: Explicit
+    slopes: ExplicitMatrix
 
     @staticmethod
     def of(arrays: Arrays, parameters: Sequence[Parameter]) -> _AffineMap | None:
@@ -75,7 +75,7 @@ class Resolver:
         self.is_possible = sum(parameter.size for parameter in self.parameters) <= _MOST_ENTRIES
         # The arrays keep no record of the atoms' slopes, from which a cone's dual value is put together.
         self.is_possible &= not any(root.is_partitioned for root in formulation.roots)
-        self.is_possible &= not any(isinstance(constraint, Composite) for constraint in constraints)
+        self.is_possible &= not any(isinstance(constraint, CompoundConstraint) for constraint in constraints)
         self.is_tabulated, self.count, self.pause, self.failures = False, 0, 0, 0
         self.saving = _ORDINARY_SOLVE + _PER_UNKNOWN * sum(variable.size for variable in formulation.variables)
 

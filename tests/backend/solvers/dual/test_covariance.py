@@ -11,7 +11,7 @@ import hpmodel as hp
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.homotopy.metrics import Newton
-from hpmodel.backend.homotopy.model import Model, Target
+from hpmodel.backend.homotopy.model import QuadraticModel, Target
 from hpmodel.backend.solvers.dual.covariance.dualised_step import InverseFree
 
 OFF = 1 - np.eye(6)
@@ -67,7 +67,9 @@ def test_one_step_of_algorithm_2_is_the_exact_dual_step():
     S, problem = correlation(6), BlockProblem(glasso_model(hp).explain()._analysis.dual)
     Y, subgradient, excess = 0.15 * np.eye(6), np.diag(np.linspace(0.5, 1, 6)), 0.7
     target = Target(2, excess, -excess * subgradient.ravel(), accuracy=1e-9)
-    step = InverseFree(problem, np.eye(6).ravel()).solve(Model(problem.dual.at(Y.ravel()), Newton(), target, Budget()))
+    step = InverseFree(problem, np.eye(6).ravel()).solve(
+        QuadraticModel(problem.dual.at(Y.ravel()), Newton(), target, Budget())
+    )
     inverse, D = np.linalg.inv(S + Y), cp.Variable((6, 6), symmetric=True)
     root = np.linalg.cholesky(inverse)
     local = cp.sum_squares(root.T @ D @ root)

@@ -7,33 +7,35 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Cone, Kind, triangle
-from hpmodel.backend.linear.arrays import Array, Explicit, largest
-from hpmodel.backend.solvers.conic.program import Block, ConeProgram
+from hpmodel.backend.functions.cones import Cone, ConeKind, triangle
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, largest
+from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram
 
 
 def _inside(cone: Cone) -> Array:
-    if cone.kind is Kind.SEMIDEFINITE:
+    if cone.kind is ConeKind.SEMIDEFINITE:
         packing = triangle(int(cone.parameter))
         return (packing.rows == packing.columns) * 1.0
-    known = {Kind.ZERO: [0.0], Kind.EXPONENTIAL: [-1.0, 1.0, 1.0], Kind.POWER: [1.0, 1.0, 0.0]}
+    known = {ConeKind.ZERO: [0.0], ConeKind.EXPONENTIAL: [-1.0, 1.0, 1.0], ConeKind.POWER: [1.0, 1.0, 0.0]}
     return np.array(known.get(cone.kind, np.arange(cone.width) == 0), float)
 
 
 def _linear_program(
-    program: ConeProgram, linear: Array, equalities: Explicit, row: Array, level: float
+    program: ConeProgram, linear: Array, equalities: ExplicitMatrix, row: Array, level: float
 ) -> tuple[ConeProgram, Array]:
     """With another objective, more equalities and one more inequality; and the new places of the program's rows."""
-    size, added, cut = len(linear), equalities.shape[0], program.rows_of(Kind.ZERO).stop
-    counts = {Cone(Kind.ZERO): added, Cone(Kind.NONNEGATIVE): 1}
+    size, added, cut = len(linear), equalities.shape[0], program.rows_of(ConeKind.ZERO).stop
+    counts = {Cone(ConeKind.ZERO): added, Cone(ConeKind.NONNEGATIVE): 1}
     for block in program.blocks:
         counts[block.cone] = counts.get(block.cone, 0) + len(block.log_weights)
     blocks, first = [], 0
     for cone, count in counts.items():
-        blocks += [Block(cone, slice(first, first := first + cone.width * count), np.zeros(count))] * bool(count)
+        blocks += [ConeBlock(cone, slice(first, first := first + cone.width * count), np.zeros(count))] * bool(count)
     matrix = sp.vstack([program.matrix[:cut], equalities, sp.csr_array(row[None]), program.matrix[cut:]], format="csr")
     offset = np.concatenate([program.offset[:cut], np.zeros(added), [level], program.offset[cut:]])
-    outers = tuple(o._replace(rows=slice(o.rows.start + added + 1, o.rows.stop + added + 1)) for o in program.outers)
+    outers = tuple(
+        o._replace(rows=slice(o.rows.start + added + 1, o.rows.stop + added + 1)) for o in program.outer_products
+    )
     changed = ConeProgram(
         sp.csr_array((size, size)), np.zeros((0, size)), linear, 0.0, matrix, offset, tuple(blocks), outers
     )
@@ -51,7 +53,7 @@ def feasibility(program: ConeProgram) -> tuple[ConeProgram, Array]:
 
 def recession(program: ConeProgram) -> ConeProgram:
     """The least c'd >= -1 with Gd in the cones and no curvature along d. If it is negative, d is a ray of descent."""
-    bent = [program.matrix[curve.rows] for curve in program.curves]
+    bent = [program.matrix[curve.rows] for curve in program.slack_objectives]
     curved = sp.vstack([program.square, sp.csr_array(program.factor), *bent], format="csr")
     homogeneous, slope = (
         replace(program, offset=np.zeros(len(program.offset))),

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Cone, Kind
-from hpmodel.backend.linear.arrays import Array, Explicit, inner, row_numbers, scale_rows
-from hpmodel.backend.solvers.conic.program import Answer, Block, ConeProgram
+from hpmodel.backend.functions.cones import Cone, ConeKind
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, inner, row_numbers, scale_rows
+from hpmodel.backend.solvers.conic.program import Answer, ConeBlock, ConeProgram
 
 
-def _owners(matrix: Explicit, is_open: Array, first_curved_row: int) -> tuple[Array, Array]:
+def _owners(matrix: ExplicitMatrix, is_open: Array, first_curved_row: int) -> tuple[Array, Array]:
     """Rows that each determine one column: alone, or with one column that another row determines alone.
 
     Later rows go first, since a matrix cone gains most. Only such a cone's rows may take a column that is not open.
@@ -36,8 +36,10 @@ class Dual:
     def __init__(self, primal: ConeProgram) -> None:
         self.primal, matrix, bends = primal, primal.matrix.copy(), primal.square.diagonal()
         matrix.eliminate_zeros()
-        height, equalities = len(primal.offset), primal.rows_of(Kind.ZERO).stop
-        self.owners, self.owned = _owners(matrix, bends == 0, max(primal.rows_of(Kind.NONNEGATIVE).stop, equalities))
+        height, equalities = len(primal.offset), primal.rows_of(ConeKind.ZERO).stop
+        self.owners, self.owned = _owners(
+            matrix, bends == 0, max(primal.rows_of(ConeKind.NONNEGATIVE).stop, equalities)
+        )
         is_owned = np.zeros(primal.size, bool)
         is_owned[self.owned] = True
         self.curved, self.free = np.flatnonzero(~is_owned & (bends > 0)), np.flatnonzero(~is_owned & (bends == 0))
@@ -60,11 +62,13 @@ class Dual:
             primal.linear[self.curved] / self.bends**0.5,
         )
         moved = len(self.free) - equalities
-        blocks = [Block(Cone(Kind.ZERO), slice(0, len(self.free)), np.zeros(len(self.free)))] * bool(len(self.free))
+        blocks = [ConeBlock(Cone(ConeKind.ZERO), slice(0, len(self.free)), np.zeros(len(self.free)))] * bool(
+            len(self.free)
+        )
         blocks += [
             block._replace(rows=slice(block.rows.start + moved, block.rows.stop + moved))
             for block in primal.blocks
-            if block.cone.kind is not Kind.ZERO
+            if block.cone.kind is not ConeKind.ZERO
         ]
         self.program = ConeProgram(
             sp.diags_array((np.arange(size) >= len(others)) * 1.0, format="csr"),
@@ -78,7 +82,7 @@ class Dual:
 
     def translated(self, answer: Answer) -> Answer:
         primal = self.primal
-        s = np.concatenate([np.zeros(primal.rows_of(Kind.ZERO).stop), answer.z[len(self.free) :]])
+        s = np.concatenate([np.zeros(primal.rows_of(ConeKind.ZERO).stop), answer.z[len(self.free) :]])
         x = np.empty(primal.size)
         x[self.owned] = self.inverse @ (s - primal.offset)[self.owners]
         x[self.curved] = -(primal.linear + self.slopes @ answer.x)[self.curved] / self.bends

@@ -7,20 +7,22 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.linear.arrays import Array, ratio
 from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.linear.systems import conjugate_gradients
-from hpmodel.backend.solvers.general.newton_step import Candidate, Composite, best_of
+from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms, best_of
 
 _GAIN, _CONJUGATE_STEPS = 1e-6, 300  # a correction is tiny, so a few digits of it reach rounding
 _CORRECTIONS = 3  # each may push further variables onto their bounds
 _DAMPING = 1e-12  # for rows that depend on each other
 
 
-def finished(composite: Composite, model: Model, x: Array, multipliers: list[Array], wanted: float) -> Candidate:
+def finished(
+    composite: CompositeTerms, model: QuadraticModel, x: Array, multipliers: list[Array], wanted: float
+) -> Candidate:
     """The first that passes: x on its kinks, that with its rows restored, and x itself. Or else the best of them."""
     system, bounds = composite.system, composite.system.separable
     x = np.clip(x, bounds.lower, bounds.upper)
@@ -42,7 +44,7 @@ def finished(composite: Composite, model: Model, x: Array, multipliers: list[Arr
     return best_of(*tried)
 
 
-def _proximal_points(composite: Composite, model: Model, pairs: Subgradients) -> list[Array | None]:
+def _proximal_points(composite: CompositeTerms, model: QuadraticModel, pairs: Subgradients) -> list[Array | None]:
     """For each term, a point on the kinks, bounds or zero groups that its multiplier points to; or else None."""
     units = composite.units
     points: list[Array | None] = []
@@ -50,7 +52,7 @@ def _proximal_points(composite: Composite, model: Model, pairs: Subgradients) ->
         function = term.function
         if isinstance(function, Norm):
             step = units.primal / (units.dual * row_scale**2)
-            shifted = point + function.spread(step) * multiplier
+            shifted = point + function.to_entries(step) * multiplier
             points.append(function.proximal_point(shifted, step * model.weight * term.weights))
         else:
             # The point of a polyhedral term has been through such a proximal step already.
@@ -62,7 +64,7 @@ def _normal_product(operator: Operator, active: Array, freedom: Array, damping: 
     return active * operator.apply(freedom * operator.adjoint(v)) + damping * v
 
 
-def _restored(composite: Composite, model: Model, x: Array, held: Array, pairs: Subgradients) -> Array:
+def _restored(composite: CompositeTerms, model: QuadraticModel, x: Array, held: Array, pairs: Subgradients) -> Array:
     """The least change of the other variables that puts each active linear row on its bound or kink."""
     system, columns, bounds = composite.system, composite.units.columns, composite.system.separable
     term = system.linear_rows

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Cone, Cones, Curve, Kind, Line, Unknowns, stacked
+from hpmodel.backend.functions.cones import AffineVector, Cone, ConeBuilder, ConeKind, SlackObjective, Unknowns, stacked
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import (
     Array,
-    Explicit,
+    ExplicitMatrix,
     adjoint_product,
     compressed_rows,
     continued,
@@ -27,9 +27,9 @@ from hpmodel.backend.linear.arrays import (
 )
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import factorable
-from hpmodel.backend.solvers.conic.outer_products import outers_of
+from hpmodel.backend.solvers.conic.outer_products import with_outer_products
 from hpmodel.backend.solvers.conic.presolve import Substitution
-from hpmodel.backend.solvers.conic.program import Answer, Block, ConeProgram
+from hpmodel.backend.solvers.conic.program import Answer, ConeBlock, ConeProgram
 
 _SMALL_SQUARE = 50  # variables whose Hessian is best written out, whatever it is made of
 _FILL = 4  # the factor by which P must outgrow F before F is kept
@@ -76,11 +76,11 @@ def _argument_sizes(system: System, x: Array) -> list[Array]:
         function = term.function
         if isinstance(function, Epigraph):
             argument, function = function.split(argument)[0], function.inner
-        sizes.append(np.sqrt(function.collect(argument**2) / function.width))
+        sizes.append(np.sqrt(function.row_sums(argument**2) / function.width))
     return sizes
 
 
-def _quadratic(hessian: Hessian) -> tuple[Explicit, Explicit]:
+def _quadratic(hessian: Hessian) -> tuple[ExplicitMatrix, ExplicitMatrix]:
     """P and F with H = P + F'F. Rows stay in F where P would fill in."""
     size, (simpler, exact) = len(hessian.diagonal), factorable(hessian)
     hessian, none = simpler if exact else hessian, np.zeros((0, size))
@@ -101,7 +101,7 @@ def _quadratic(hessian: Hessian) -> tuple[Explicit, Explicit]:
     return rest + sp.csr_array(rows.T @ scale_rows(rows, weights)), none
 
 
-def _totals(lines: list[Line], size: int) -> Array:
+def _totals(lines: list[AffineVector], size: int) -> Array:
     """Each unknown's coefficients, summed over all entries."""
     return sum((np.bincount(line.columns, line.values, size) for line in lines), np.zeros(size))
 
@@ -109,10 +109,10 @@ def _totals(lines: list[Line], size: int) -> Array:
 class ConeForm:
     """The terms state their cones in their arguments u and in new unknowns. Putting in u = Dx + d gives the program."""
 
-    def __init__(self, system: System, model: Model, scales: Scales, keeps_logarithms: bool) -> None:
+    def __init__(self, system: System, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> None:
         self.system, self.worth = system, scales.worth
         height, size = system.cuts[-1], system.size
-        cones = Cones(height, keeps_logarithms)
+        cones = ConeBuilder(height, keeps_logarithms)
         for term, sizes, first, last in zip(system.terms, scales.arguments, system.cuts, system.cuts[1:]):
             term.function.describe_sum(cones, Unknowns(np.arange(first, last)), model.weight * term.weights, sizes)
         blocks, line = self._laid_out(cones)
@@ -122,7 +122,7 @@ class ConeForm:
         arguments = continued(system.stacked, np.ones(cones.count - height))
         shift = np.concatenate([*(term.shift() for term in system.terms), np.zeros(cones.count - height)])
         self.columns = np.concatenate([scales.columns, *cones.sizes])
-        levels = self._size_levels(cones.levels, arguments)
+        levels = self._size_levels(cones.epigraph_variables, arguments)
         matrix, offset = self.statements @ arguments, self.statements @ shift + line.constant
         self.rows = self._row_scales(matrix, offset, blocks) if scales.balances_rows else np.ones(len(offset))
 
@@ -145,26 +145,26 @@ class ConeForm:
             scaled(matrix, self.rows, self.columns),
             offset * self.rows,
             tuple(block._replace(log_weights=block.log_weights / self.worth) for block in blocks),
-            curves=tuple(self._placed(curve, blocks) for curve in cones.curves),
+            slack_objectives=tuple(self._placed(curve, blocks) for curve in cones.slack_objectives),
         )
-        program = outers_of(program, system, self.statements, self.rows, self.columns)
+        program = with_outer_products(program, system, self.statements, self.rows, self.columns)
         self.substitution = Substitution(program, levels)
         self.program = self.substitution.program
 
     @staticmethod
-    def _laid_out(cones: Cones) -> tuple[list[Block], Line]:
-        blocks, lines, first = [], [Line.of(np.zeros(0))], 0
+    def _laid_out(cones: ConeBuilder) -> tuple[list[ConeBlock], AffineVector]:
+        blocks, lines, first = [], [AffineVector.of(np.zeros(0))], 0
         for cone in sorted(cones.lines):
             weights = np.concatenate(cones.log_weights[cone])
-            blocks.append(Block(cone, slice(first, first := first + cone.width * len(weights)), weights))
+            blocks.append(ConeBlock(cone, slice(first, first := first + cone.width * len(weights)), weights))
             lines += cones.lines[cone]
         return blocks, stacked(lines)
 
-    def _placed(self, curve: Curve, blocks: list[Block]) -> Curve:
-        rows = curve.rows + next(block.rows.start for block in blocks if block.cone.kind is Kind.NONNEGATIVE)
-        return Curve(curve.function, rows, curve.weights / self.worth, 1 / self.rows[rows])
+    def _placed(self, curve: SlackObjective, blocks: list[ConeBlock]) -> SlackObjective:
+        rows = curve.rows + next(block.rows.start for block in blocks if block.cone.kind is ConeKind.NONNEGATIVE)
+        return SlackObjective(curve.function, rows, curve.weights / self.worth, 1 / self.rows[rows])
 
-    def _size_levels(self, marks: list[Line], arguments: Explicit) -> Array:
+    def _size_levels(self, marks: list[AffineVector], arguments: ExplicitMatrix) -> Array:
         """Give the variables that only bound a function that function's size, and return them."""
         found = [np.zeros(0, int)]
         for mark in marks:
@@ -174,19 +174,19 @@ class ConeForm:
             self.columns[found[-1]] = mark.values[lone] / np.abs(arguments.data[entries[lone]])
         return np.concatenate(found)
 
-    def _row_scales(self, matrix: Explicit, offset: Array, blocks: list[Block]) -> Array:
+    def _row_scales(self, matrix: ExplicitMatrix, offset: Array, blocks: list[ConeBlock]) -> Array:
         """One factor for each cone, which gives its rows a mean length of one."""
         squares = np.bincount(row_numbers(matrix), (matrix.data * self.columns[matrix.indices]) ** 2, len(offset))
         for lazy, first, last in self.system.lazy_parts:
             typical = np.sum((lazy.column_norms * self.columns[: lazy.shape[1]]) ** 2) / (last - first)
             squares += typical * (self.statements[:, first:last] ** 2).sum(axis=1)
         for cone, rows, _ in blocks:
-            if cone.kind > Kind.NONNEGATIVE:
+            if cone.kind > ConeKind.NONNEGATIVE:
                 each = (squares[rows] + offset[rows] ** 2).reshape(-1, cone.width)
                 squares[rows] = np.repeat(each.sum(axis=1) / np.maximum(np.count_nonzero(each, axis=1), 1), cone.width)
         return 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
 
-    def _log_scales(self, block: Block) -> Array:
+    def _log_scales(self, block: ConeBlock) -> Array:
         """What the row scales add to each cone's log det."""
         cone: Cone = block.cone
         return max(cone.parameter, 1) * np.log(self.rows[block.rows][:: cone.width])
@@ -197,7 +197,7 @@ class ConeForm:
     def point(self, answer: Answer) -> Array:
         """x. A variable that is itself an entry of a cone with an open edge is put on the side that its slack is on."""
         program, x = self.program, answer.x[: self.program.size].copy()
-        curved = [block.rows for block in program.blocks if block.cone.kind >= Kind.EXPONENTIAL]
+        curved = [block.rows for block in program.blocks if block.cone.kind >= ConeKind.EXPONENTIAL]
         if curved and answer.s is not None:
             rows, matrix = np.arange(curved[0].start, curved[-1].stop), program.matrix
             residuals = (matrix @ x + program.offset)[rows] - answer.s[rows]

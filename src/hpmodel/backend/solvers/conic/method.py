@@ -8,16 +8,16 @@ from operator import itemgetter
 import numpy as np
 
 from hpmodel.backend.budget import GaveUp, Stalled
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import largest
 from hpmodel.backend.solvers.conic.diagnosis import Diagnosis
 from hpmodel.backend.solvers.conic.finishing import finished
 from hpmodel.backend.solvers.conic.form import ConeForm, Scales
 from hpmodel.backend.solvers.conic.program import Claim, Engine
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
-from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, Composite, best_of
+from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, best_of
 
-SETUP = 2e6  # operations that making a cone form and judging its answer take, however small it is
+CONE_FORM_WORK = 2e6  # operations that making a cone form and judging its answer take, however small it is
 _NEARLY = 1e-3  # an answer with a larger error is not worth polishing
 _NEAR_MISS, _POLISHING_SHARE = 30, 0.3  # of the accuracy, and of the work so far: polishing may spare a second run
 _FARTHER, _LOOKS_FARTHER = 1e3, 5  # the least factor by which each new look widens the scale, and their number
@@ -25,8 +25,8 @@ _OUTGROWN = 100  # times its scale: a variable that large shows the scale to be 
 _TELLING = 1e-2  # an answer with smaller residuals shows the true sizes of x and the multipliers
 
 
-class Direct:
-    def __init__(self, composite: Composite, engine: Engine, keeps_logarithms: bool = False) -> None:
+class ConicMethod:
+    def __init__(self, composite: CompositeTerms, engine: Engine, keeps_logarithms: bool = False) -> None:
         self.composite, self.system = composite, composite.system
         self.engine, self.keeps_logarithms = engine, keeps_logarithms
         self.lagrangian = AugmentedLagrangian(composite)
@@ -34,7 +34,7 @@ class Direct:
         self.diagnosis = Diagnosis(composite, engine)
         self.is_spent = self.has_false_claim = False
 
-    def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
+    def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         if self.is_spent:
             raise GaveUp("left an answer that polishing could not finish")
         found: list[Candidate] = []
@@ -53,7 +53,7 @@ class Direct:
         self.is_spent = best.error > accuracy.enough
         return best
 
-    def _search(self, model: Model, accuracy: Accuracy, found: list[Candidate]) -> None:
+    def _search(self, model: QuadraticModel, accuracy: Accuracy, found: list[Candidate]) -> None:
         """Add to the candidates until one is good enough."""
         for scales in self._scales_to_try(found, model):
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
@@ -71,7 +71,7 @@ class Direct:
             model.budget.renew()
             found.append(self.lagrangian.polished(model, best, accuracy.finest))
 
-    def _scales_to_try(self, found: list[Candidate], model: Model) -> Iterator[Scales]:
+    def _scales_to_try(self, found: list[Candidate], model: QuadraticModel) -> Iterator[Scales]:
         """If the answer fails the test, try again in the units that it reveals, and then in the user's own."""
         yield self.scales
         composite = self.composite
@@ -83,7 +83,7 @@ class Direct:
             model.budget.spend(0)
         yield Scales.as_typed(self.system)
 
-    def _wider_scales(self, found: list[Candidate], model: Model) -> Iterator[Scales]:
+    def _wider_scales(self, found: list[Candidate], model: QuadraticModel) -> Iterator[Scales]:
         """An engine that runs far out of its scales, or claims what it cannot prove, has a distant answer to find."""
         scales, seen = self.scales, 0
         for _ in range(_LOOKS_FARTHER):
@@ -98,7 +98,7 @@ class Direct:
             seen, self.has_false_claim = len(found), False
             yield scales
 
-    def _candidates(self, model: Model, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
+    def _candidates(self, model: QuadraticModel, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
         for answer in self.engine(form.program, accuracy.finest, model.budget):
             if not (np.isfinite(answer.x).all() and np.isfinite(answer.z).all()):
                 continue

@@ -10,24 +10,24 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import Array, row_numbers
 from hpmodel.backend.solvers.conic.program import ConeProgram
 
 
 def _removable(program: ConeProgram, levels: Array) -> tuple[Array, Array, Array]:
     """Columns, each with the one linear row that it enters and its negative entry there. No row comes twice."""
-    matrix, linear = program.matrix, program.rows_of(Kind.NONNEGATIVE)
+    matrix, linear = program.matrix, program.rows_of(ConeKind.NONNEGATIVE)
     is_free = np.zeros(program.size, bool)
     is_free[levels] = True
     is_free &= (program.linear == 0) & (np.diff(program.square.indptr) == 0)
-    if program.factor.shape[0] or program.outers or not is_free.any():
+    if program.factor.shape[0] or program.outer_products or not is_free.any():
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-    entries = slice(0, matrix.indptr[max(linear.stop, program.rows_of(Kind.ZERO).stop)])
+    entries = slice(0, matrix.indptr[max(linear.stop, program.rows_of(ConeKind.ZERO).stop)])
     rows, columns, values = row_numbers(matrix)[entries], matrix.indices[entries], matrix.data[entries]
     chosen = is_free[columns] & (np.bincount(columns, minlength=program.size)[columns] == 1) & (values < 0)
     chosen &= (rows >= linear.start) & (rows < linear.stop)
-    for curve in program.curves:  # such a row has a cost
+    for curve in program.slack_objectives:  # such a row has a cost
         chosen &= ~np.isin(rows, curve.rows)
     chosen &= np.bincount(rows, is_free[columns], len(program.offset))[rows] == 1
     # A level that is also an argument of another cone is held down by that one too.
@@ -51,7 +51,7 @@ class Substitution:
         for block in whole.blocks:
             first, last = np.searchsorted(self.kept_rows, [block.rows.start, block.rows.stop])
             weights = block.log_weights
-            if block.cone.kind is Kind.NONNEGATIVE:
+            if block.cone.kind is ConeKind.NONNEGATIVE:
                 weights = np.delete(weights, self.rows - block.rows.start)
             blocks += [block._replace(rows=slice(int(first), int(last)), log_weights=weights)] * bool(len(weights))
         self.program = replace(
@@ -62,7 +62,9 @@ class Substitution:
             matrix=(kept - self.multiples @ self.pivot_rows)[:, self.kept_columns],
             offset=whole.offset[self.kept_rows] - self.multiples @ whole.offset[self.rows],
             blocks=tuple(blocks),
-            curves=tuple(curve._replace(rows=np.searchsorted(self.kept_rows, curve.rows)) for curve in whole.curves),
+            slack_objectives=tuple(
+                curve._replace(rows=np.searchsorted(self.kept_rows, curve.rows)) for curve in whole.slack_objectives
+            ),
         )
 
     def primal(self, x: Array, is_ray: bool = False) -> Array:

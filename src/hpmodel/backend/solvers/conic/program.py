@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.cones import Cone, Curve, Kind, triangle
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.functions.cones import Cone, ConeKind, SlackObjective, triangle
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.operators import OuterProducts
 from hpmodel.backend.memory import require_memory
 
 
-class Block(NamedTuple):
+class ConeBlock(NamedTuple):
     """A run of equal cones."""
 
     cone: Cone
@@ -25,7 +25,7 @@ class Block(NamedTuple):
     log_weights: Array  # one for each cone
 
 
-class Outer(NamedTuple):
+class OuterProductSum(NamedTuple):
     """The part sum(signs * x[columns] * u u') of one semidefinite cone, over the columns u of `vectors`."""
 
     rows: slice
@@ -55,38 +55,40 @@ class ConeProgram:
     At a solution, Px + F'Fx + c = G'z for a z in the dual cones. Blocks come in the order of their kinds.
     """
 
-    square: Explicit  # P, sparse
-    factor: Explicit  # F
+    square: ExplicitMatrix  # P, sparse
+    factor: ExplicitMatrix  # F
     linear: Array  # c
     constant: float
-    matrix: Explicit  # G without `outers`, in CSR form
+    matrix: ExplicitMatrix  # G without `outers`, in CSR form
     offset: Array  # h
-    blocks: tuple[Block, ...]
-    outers: tuple[Outer, ...] = ()
-    curves: tuple[Curve, ...] = ()  # further parts of the objective, whose slopes an answer's z includes
+    blocks: tuple[ConeBlock, ...]
+    outer_products: tuple[OuterProductSum, ...] = ()
+    slack_objectives: tuple[
+        SlackObjective, ...
+    ] = ()  # further parts of the objective, whose slopes an answer's z includes
 
     @property
     def size(self) -> int:
         return len(self.linear)
 
-    def rows_of(self, kind: Kind) -> slice:
+    def rows_of(self, kind: ConeKind) -> slice:
         """For the two linear kinds, which have one block at most."""
         return next((block.rows for block in self.blocks if block.cone.kind is kind), slice(0, 0))
 
     def apply(self, x: Array) -> Array:
         image = self.matrix @ x
-        for outer in self.outers:
+        for outer in self.outer_products:
             image[outer.rows] += outer.apply(x)
         return image
 
     def expanded(self) -> ConeProgram:
         """The same program with all of G written out."""
         matrix = self.matrix
-        for outer in self.outers:
+        for outer in self.outer_products:
             entries = sp.coo_array(outer.entries())
             places = entries.row + outer.rows.start, outer.columns[entries.col]
             matrix = matrix + sp.csr_array((entries.data, places), shape=matrix.shape)
-        return replace(self, matrix=matrix, outers=())
+        return replace(self, matrix=matrix, outer_products=())
 
     def lifted(self) -> ConeProgram:
         """The same program without F, for libraries. Fx becomes the last unknowns, tied to it by the last rows."""
@@ -101,7 +103,7 @@ class ConeProgram:
             linear=np.concatenate([self.linear, np.zeros(count)]),
             matrix=sp.block_array([[self.matrix, None], [sp.csr_array(self.factor), -identity]], format="csr"),
             offset=np.concatenate([self.offset, np.zeros(count)]),
-            blocks=(*self.blocks, Block(Cone(Kind.ZERO), slice(height, height + count), np.zeros(count))),
+            blocks=(*self.blocks, ConeBlock(Cone(ConeKind.ZERO), slice(height, height + count), np.zeros(count))),
         )
 
 

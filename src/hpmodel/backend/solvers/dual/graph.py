@@ -15,8 +15,8 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.homotopy.model import Model
-from hpmodel.backend.judge.certificates import finite_value
+from hpmodel.backend.homotopy.model import QuadraticModel
+from hpmodel.backend.judge.certificates import value_ignoring_bounds
 from hpmodel.backend.kernels.differences import ascend
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 from hpmodel.backend.program import Program
@@ -62,7 +62,7 @@ class DualGradient:
         self.parts = [_Multipliers(term, each, degrees * self.reach) for term, each in zip(program.coupled, edges)]
         self.force, self.run, self.count = np.zeros(program.size), 0, 0
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def _primal(self, force: Array) -> Array:
@@ -93,9 +93,9 @@ class DualGradient:
         return self.program.smooth.at(x).value + self.program.separable.value(x)
 
     def _objective(self, x: Array) -> float:
-        return self._cost(x) + sum(finite_value(term, term.operator.apply(x)) for term in self.program.coupled)
+        return self._cost(x) + sum(value_ignoring_bounds(term, term.operator.apply(x)) for term in self.program.coupled)
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         before = self._objective(model.x)
         while True:
             self._advance(model.budget)
@@ -117,10 +117,10 @@ class GraphSolver(DifferenceSolver):
     def fits(self, program: Program) -> Fit:
         if program.smooth.terms or not program.smooth.ridge.all():
             return Fit(False, "f is not a separable, positive definite quadratic")
-        holds = bool(program.found(all_edges)) and not any(term.function.domain() for term in program.coupled)
+        holds = bool(program.cached(all_edges)) and not any(term.function.domain() for term in program.coupled)
         return Fit(holds, f"g is {'' if holds else 'not '}a penalty on differences")
 
     def start(self, task: Task) -> Oracles:
         program = task.program
         start = program.smooth.at(program.separable.projected(program.smooth.centre))
-        return Oracles(start, DualGradient(program, program.found(all_edges)), partial(judge, program))
+        return Oracles(start, DualGradient(program, program.cached(all_edges)), partial(judge, program))

@@ -11,7 +11,7 @@ import numpy as np
 from hpmodel.backend.functions.smooth import EXACT_FIT_SHARE, Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Fixed
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificates import Certificate, Subgradients
 from hpmodel.backend.judge.residuals import CompositeCertificate, Residuals, measure
 from hpmodel.backend.judge.system import System
@@ -47,20 +47,20 @@ class Accuracy(NamedTuple):
 
 
 class Method(Protocol):
-    def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
+    def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         """The best answer that it can find. Raises `GaveUp`, `Infeasible` or `Unbounded` if it has none."""
 
 
-class Composite:
+class CompositeTerms:
     """The terms of g, and the units that they are measured in, which a method may refit."""
 
     def __init__(self, terms: Sequence[Term], start: Point) -> None:
-        self.system, self.bends = System(terms), start.hessian.diagonal_estimate()
-        self.units = self.system.units(start.x, start.gradient, self.bends)
-        self.is_costless = (self.bends == 0) & (start.gradient == 0)
+        self.system, self.hessian_diagonal = System(terms), start.hessian.diagonal_estimate()
+        self.units = self.system.units(start.x, start.gradient, self.hessian_diagonal)
+        self.is_costless = (self.hessian_diagonal == 0) & (start.gradient == 0)
         self.prover = Prover(self.system)
 
-    def assessed(self, model: Model, x: Array, pairs: Subgradients) -> Candidate:
+    def assessed(self, model: QuadraticModel, x: Array, pairs: Subgradients) -> Candidate:
         point, move = model.point, x - model.x
         bend = model.hessian.apply(move)
         gradient = model.gradient + bend
@@ -71,13 +71,13 @@ class Composite:
 
 
 class CompositeSteps:
-    def __init__(self, terms: Sequence[Term], start: Point, method_for: Callable[[Composite], Method]) -> None:
-        self.composite = Composite(terms, start)
+    def __init__(self, terms: Sequence[Term], start: Point, method_for: Callable[[CompositeTerms], Method]) -> None:
+        self.composite = CompositeTerms(terms, start)
         self.system, self.method = self.composite.system, method_for(self.composite)
         self.error = 1.0  # of the last iterate, on the problem itself
         self.steps = 0
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def judge(self, point: Point, step: Step | None) -> Certificate | None:
@@ -87,15 +87,15 @@ class CompositeSteps:
         self.error = certificate.error
         return certificate
 
-    def _accuracy(self, model: Model) -> Accuracy:
+    def _accuracy(self, model: QuadraticModel) -> Accuracy:
         if model.target.accuracy is not None:
             return Accuracy(_CERTIFIED_ACCURACY, _CERTIFIED_ACCURACY)
         finest = (_QUADRATIC_MARGIN if model.point.smooth.is_quadratic else _MARGIN) * model.target.tolerance
         return Accuracy(max(finest, _FORCING * min(self.error, 1.0)), finest)
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         metric = Fixed(model.hessian.condensed())  # it already holds the stiffening
-        model = replace(model, metric=metric, target=replace(model.target, stiffening=None))
+        model = replace(model, metric=metric, target=replace(model.target, diagonal_shift=None))
         found = self.method.minimise(model, self._accuracy(model))
         move = found.x - model.x
         self.steps += 1
@@ -104,5 +104,5 @@ class CompositeSteps:
         decrement = model.hessian.norm(move)
         # At the model's minimum g falls by at least this much; unlike g(z) - g(x), it is finite at an infeasible x.
         change = -inner(model.gradient, move) - decrement**2
-        delta = float(np.sqrt(2 * (found.residuals.slack + found.residuals.drift)))
+        delta = float(np.sqrt(2 * (found.residuals.slack + found.residuals.stationarity_error)))
         return Step(found.x, decrement, change, delta, subgradients=found.pairs)

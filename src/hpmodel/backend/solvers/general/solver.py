@@ -14,11 +14,11 @@ from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
-from hpmodel.backend.homotopy.model import Model, Target
+from hpmodel.backend.homotopy.model import QuadraticModel, Target
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.general.newton_step import Composite, CompositeSteps, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.solvers.solver import Solver, Table, Task
 from hpmodel.backend.step import Step
 
@@ -27,7 +27,7 @@ class GeneralSolver(Solver):
     is_specialised = False
 
     @abstractmethod
-    def method_for(self, program: Program, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         """The method for the Newton steps of this program, whose nonsmooth and absorbed terms `composite` holds."""
 
     def absorbed(self, program: Program) -> list[Term]:
@@ -35,7 +35,7 @@ class GeneralSolver(Solver):
 
         A restricted domain is best absorbed: it then needs no start inside it, and its edge can be reached.
         """
-        return program.restricted
+        return program.domain_terms
 
     def start(self, task: Task) -> Oracles:
         program, absorbed = task.program, self.absorbed(task.program)
@@ -65,7 +65,9 @@ def _origin(task: Task, absorbed: list[Term]) -> Point:
 def general_solvers(table: Table, program: Program) -> list[GeneralSolver]:
     """Those for one Newton model of the program, cheapest first."""
     squares = (Term(Square(), np.ones(operator.shape[0]), operator) for operator in program.smooth.operators)
-    model = Program(replace(program.smooth, terms=tuple(squares)), program.separable, program.rows, program.others)
+    model = Program(
+        replace(program.smooth, terms=tuple(squares)), program.separable, program.linear_rows, program.nonpolyhedral
+    )
     return [solver for solver in table.general(model) if isinstance(solver, GeneralSolver)]
 
 
@@ -73,9 +75,9 @@ def proximal_step(task: Task, centre: Array, with_domains: bool) -> Step:
     """Minimise g + |x - centre|^2 / 2, and with it the terms of f that have a restricted domain."""
     program = task.program
     distance = Smooth((), np.zeros(len(centre)), np.ones(len(centre)), centre)
-    others = (*program.others, *(program.restricted if with_domains else ()))
-    nearest = Program(distance, program.separable, program.rows, others)
-    model = Model(distance.at(centre), Newton(), Target(1, accuracy=0.0), task.budget)
+    others = (*program.nonpolyhedral, *(program.domain_terms if with_domains else ()))
+    nearest = Program(distance, program.separable, program.linear_rows, others)
+    model = QuadraticModel(distance.at(centre), Newton(), Target(1, accuracy=0.0), task.budget)
     *first, last = general_solvers(task.table, nearest)
     for solver in first:
         try:

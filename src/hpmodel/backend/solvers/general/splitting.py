@@ -10,7 +10,7 @@ from hpmodel.backend.budget import BLAS_SPEEDUP, InnerIteration
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.spectral import Spectral
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
 from hpmodel.backend.linear.curvature import Curvature
@@ -18,9 +18,9 @@ from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.linear.systems import Cholesky
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, Composite, Method
+from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import Census
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _STEPS, _SLOW_STEPS = 200, 5000  # in all, for a curved objective and for a linear one
@@ -43,19 +43,19 @@ class SplittingSolver(GeneralSolver):
     method = "Douglas-Rachford splitting with Anderson's acceleration"
 
     def fits(self, program: Program) -> Fit:
-        nested = [term.function.inner for term in program.others if isinstance(term.function, Epigraph)]
+        nested = [term.function.inner for term in program.nonpolyhedral if isinstance(term.function, Epigraph)]
         if any(isinstance(function, QuadraticForm) for function in nested):
             return Fit(False, "a bound on a quadratic form has no cheap projection")
-        holds = any(isinstance(term.function, Spectral) for term in [*program.others, *program.restricted])
+        holds = any(isinstance(term.function, Spectral) for term in [*program.nonpolyhedral, *program.domain_terms])
         return Fit(holds, f"{'a' if holds else 'no'} term acts on the spectrum of a matrix")
 
     def cost(self, program: Program) -> Cost:
-        sizes, smooth = program.found(Census), program.smooth
+        sizes, smooth = program.cached(ModelSizes), program.smooth
         step = _STEP_OVERHEAD + _PASSES * (sizes.size + sizes.height) + 2 * sizes.entries
         step += sum(_EIGEN_PRODUCTS * core.decomposed_order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
         is_entrywise = all(term.operator.entries() <= 2 * term.operator.shape[0] for term, _ in sizes.spectral)
-        is_cheap = not any(isinstance(term.function, Epigraph) for term in program.others)
-        has_norm = any(not term.function.is_indicator for term in program.others)
+        is_cheap = not any(isinstance(term.function, Epigraph) for term in program.nonpolyhedral)
+        has_norm = any(not term.function.is_indicator for term in program.nonpolyhedral)
         is_curved = bool(smooth.terms) or smooth.has_ridge or has_norm
         steps = _STEPS if is_curved and is_entrywise and is_cheap else _SLOW_STEPS
         work = sizes.steps(self.absorbed(program)) * (
@@ -63,7 +63,7 @@ class SplittingSolver(GeneralSolver):
         )
         return Cost(work, 8 * (4 * _MEMORY * (sizes.size + sizes.height) + sizes.entries + 3 * sizes.dense_square))
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return Splitting(composite)
 
 
@@ -94,7 +94,7 @@ class _Anderson:
 class Splitting:
     """The state v holds each term's point plus its multiplier over its penalty."""
 
-    def __init__(self, composite: Composite) -> None:
+    def __init__(self, composite: CompositeTerms) -> None:
         self.composite, self.system, units = composite, composite.system, composite.units
         self.penalties = [units.dual / units.primal * row**2 for row in units.rows]
         is_idle = np.ones(self.system.size, bool)
@@ -103,11 +103,11 @@ class Splitting:
         self.strengths, self.steps = np.ones(len(self.penalties)), 0
         self.pairs: Subgradients = [(term.shift(), np.zeros(len(term.shift()))) for term in self.system.terms]
 
-    def _iterates(self, model: Model) -> Iterator[tuple[Array, float]]:
+    def _iterates(self, model: QuadraticModel) -> Iterator[tuple[Array, float]]:
         """Each x, with its residual relative to the state, for the present penalties."""
         system, terms = self.system, self.system.terms
         penalties = [strength * penalty for strength, penalty in zip(self.strengths, self.penalties)]
-        stiffness = [term.function.spread(penalty) for term, penalty in zip(terms, penalties)]
+        stiffness = [term.function.to_entries(penalty) for term, penalty in zip(terms, penalties)]
         parts = ((term.operator, Curvature(each)) for term, each in zip(terms, stiffness))
         solve = NewtonSystem().prepared(Hessian(model.hessian.diagonal, (*model.hessian.parts, *parts)), model.budget)
         pull = (
@@ -137,7 +137,7 @@ class Splitting:
         """Give each term the penalty at which its point and its multiplier weigh the same. True if that is a change."""
         wanted = self.strengths.copy()
         for number, (term, penalty, (z, y)) in enumerate(zip(self.system.terms, self.penalties, self.pairs)):
-            stiffness = term.function.spread(penalty)
+            stiffness = term.function.to_entries(penalty)
             if (primal := inner(z, stiffness * z)) > 0 and (dual := inner(y, y / stiffness)) > 0:
                 wanted[number] = np.sqrt(dual / primal)
         wanted = np.clip(wanted, self.strengths / _WIDEST_BALANCE**0.5, self.strengths * _WIDEST_BALANCE**0.5)
@@ -146,7 +146,7 @@ class Splitting:
         self.strengths = wanted
         return True
 
-    def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
+    def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         wanted = accuracy.finest if model.point.smooth.is_quadratic else accuracy.enough
         iterates, promising = self._iterates(model), wanted
         for count in range(1, _MOST_STEPS + 1):

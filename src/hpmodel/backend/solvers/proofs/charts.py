@@ -20,7 +20,7 @@ from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, Explicit, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
 from hpmodel.backend.linear.operators import Gather, Matrix, Product
 
 _TILTS = 1e-2 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])  # of a normal, towards each side
@@ -60,7 +60,7 @@ def tangent_cone(term: Term, x: Array) -> list[Term]:
     slopes = epigraph.inner.subgradient(np.maximum(pairs, 0))
     upper = np.where(np.isinf(slopes), 0.0, np.inf)
     normals = np.concatenate([np.where(np.isfinite(slopes), slopes, 0.0), -np.ones(len(levels))])
-    planes = sp.csr_array((normals, (epigraph.spread(np.arange(len(levels))), np.arange(len(normals)))))
+    planes = sp.csr_array((normals, (epigraph.to_entries(np.arange(len(levels))), np.arange(len(normals)))))
     below = Term(
         Piecewise.interval(-np.inf, 0.0), np.ones(len(levels)), Matrix(planes @ term.matrix()), planes @ term.shift()
     )
@@ -109,7 +109,7 @@ def chart(cone: Term, y: Array, keeps_rank: bool) -> Chart:
     if isinstance(function, Epigraph) and isinstance(function.inner, Perspective):
         planes = _planes_around(function, y)
         half_spaces = Term(Piecewise.interval(-np.inf, 0.0), np.ones(planes.shape[0]), Matrix(planes @ cone.matrix()))
-        shares = np.outer(_TILT_SHARES, function.collect(np.abs(y)) > 0).ravel()
+        shares = np.outer(_TILT_SHARES, function.row_sums(np.abs(y)) > 0).ravel()
         return Chart(half_spaces, shares / _TILT_SHARES.sum(), Matrix(planes).adjoint)
     if keeps_rank and (decomposed := _decomposed(cone, -y)) is not None:
         return _factored(cone, *decomposed)
@@ -133,14 +133,14 @@ def _factored(cone: Term, spectrum: Array, basis: Array, units: Array) -> Chart:
     return Chart(Term(FREE_ENTRIES, np.ones(len(lift)), Matrix(lift @ cone.matrix())), start.ravel(), restored)
 
 
-def _planes_around(epigraph: Epigraph, y: Array) -> Explicit:
+def _planes_around(epigraph: Epigraph, y: Array) -> ExplicitMatrix:
     """Normals of a perspective's epigraph on all sides of y. Every sum of them is a normal too."""
     pairs, levels = epigraph.split(y)
-    sizes = np.abs(pairs) + epigraph.inner.spread(np.abs(levels))
-    places = epigraph.spread(np.arange(len(levels))), np.arange(len(y))
+    sizes = np.abs(pairs) + epigraph.inner.to_entries(np.abs(levels))
+    places = epigraph.to_entries(np.arange(len(levels))), np.arange(len(y))
     planes = []
     for tilt in _TILTS:
         normals = epigraph.dual_pair(np.concatenate([pairs + np.tile(tilt, len(levels)) * sizes, levels]))[0]
-        normals[np.abs(normals) < _NOISE * epigraph.spread(epigraph.collect(np.abs(y)))] = 0.0
+        normals[np.abs(normals) < _NOISE * epigraph.to_entries(epigraph.row_sums(np.abs(y)))] = 0.0
         planes.append(sp.csr_array((normals, places)))
     return sp.vstack(planes, format="csr")

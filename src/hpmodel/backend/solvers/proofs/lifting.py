@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm, Square
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Explicit
+from hpmodel.backend.linear.arrays import ExplicitMatrix
 from hpmodel.backend.linear.operators import Matrix
 
 
-def lifted(term: Term, factor: Explicit) -> Term:
+def lifted(term: Term, factor: ExplicitMatrix) -> Term:
     """A quadratic form, or its epigraph, with a plain sum of squares of factor @ u in its place."""
     squares = Square(factor.shape[0])
     if isinstance(term.function, Epigraph):

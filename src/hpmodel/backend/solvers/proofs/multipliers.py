@@ -40,7 +40,7 @@ def prove_infeasible(system: System, units: Units, normals: list[Array], budget:
 
 def _thinned(system: System, units: Units, normals: list[Array]) -> list[list[Array]]:
     """The normals at the size one, without more and more of their small entries."""
-    scaled = [np.abs(y) / term.function.spread(row) for term, row, y in zip(system.terms, units.rows, normals)]
+    scaled = [np.abs(y) / term.function.to_entries(row) for term, row, y in zip(system.terms, units.rows, normals)]
     top = max(map(largest, scaled))
     return [[y / top * (size > share * top) for y, size in zip(normals, scaled)] for share in NEGLIGIBLE_SHARES]
 

@@ -100,14 +100,14 @@ class Prover:
         for term, domain, row in zip(self.system.terms, self._domains.terms, units.rows):
             function = term.function
             if has_open_domain(function):
-                step = margin * units.primal * function.interior_point(len(term.shift())) / function.spread(row)
+                step = margin * units.primal * function.interior_point(len(term.shift())) / function.to_entries(row)
                 domain = replace(domain, offset=term.shift() - step)
             terms.append(domain)
         return System(terms)
 
     def _nearest_point(self, domains: System, x: Array, units: Units, budget: Budget) -> Array | None:
         widths = zip(self.system.terms, domains.terms, units.rows)
-        rows = [row if t.function.width == d.function.width else t.function.spread(row) for t, d, row in widths]
+        rows = [row if t.function.width == d.function.width else t.function.to_entries(row) for t, d, row in widths]
         own_units, flat = replace(units, rows=rows), Hessian(np.zeros(len(x)))
         zeros, newton = [np.zeros(len(term.shift())) for term in domains.terms], NewtonSystem()
         least_radius = _TELLING_RADIUS

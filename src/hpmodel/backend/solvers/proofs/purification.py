@@ -67,7 +67,7 @@ def _indicator_term(term: Term, indicator: Function | None) -> Term:
 
 
 def _row_sizes(function: Function, sizes: Array) -> Array:
-    return function.collect(sizes) / function.width
+    return function.row_sums(sizes) / function.width
 
 
 def _inverse(sizes: Array) -> Array:
@@ -116,9 +116,15 @@ def _nearer(domains: Sequence[Term], x: Array, kind: _Pass, budget: Budget) -> A
         domains = [null_block(term, term.argument(term.operator.apply(x))) or term for term in domains]
     columns = np.where(x != 0, np.abs(x), _ABSENT * np.abs(x[x != 0]).min(initial=1.0))
     given = System(domains)
-    factors = [congruence(term.function, _inverse(sizes)) for term, sizes in zip(given.terms, given.sizes(columns))]
+    factors = [
+        congruence(term.function, _inverse(sizes))
+        for term, sizes in zip(given.terms, given.absolute_arguments(columns))
+    ]
     balanced = System(list(map(scaled, given.terms, factors)))
-    rows = [_inverse(_row_sizes(t.function, sizes)) for t, sizes in zip(balanced.terms, balanced.sizes(columns))]
+    rows = [
+        _inverse(_row_sizes(t.function, sizes))
+        for t, sizes in zip(balanced.terms, balanced.absolute_arguments(columns))
+    ]
     zeros = [np.zeros(term.operator.shape[0]) for term in domains]
     moved = _projection(balanced, Units(columns, rows, 1.0, 1.0), x, zeros, kind, budget).x
     return np.where((x != 0) & (np.abs(moved) > _MELTED * np.abs(x)), moved, 0.0)
@@ -140,7 +146,7 @@ def _descent_cone(terms: list[Term], linear: Array, ray: Array) -> list[Term]:
     for term in terms:
         function, rate = term.function, term.operator.apply(ray)
         if not function.is_indicator:
-            slope = function.spread(term.weights) * function.subgradient(rate)
+            slope = function.to_entries(term.weights) * function.subgradient(rate)
             slopes += term.operator.adjoint(np.nan_to_num(slope, posinf=0.0, neginf=0.0))
         cones.append(_indicator_term(term, function.smooth_region(rate)))
     return [*cones, Term(Piecewise.interval(-np.inf, 0.0), np.ones(1), Matrix(slopes[None]))]
@@ -166,7 +172,7 @@ def purer_multipliers(system: System, multipliers: list[Array], budget: Budget) 
 def with_bounds(system: System, normals: list[Array]) -> list[Array]:
     """The bounds, which are the first term, take up what the other terms leave over."""
     rest = [np.zeros(system.size), *normals[1:]]
-    left_over = without_rounding(-system.adjoint(rest), system.forces(rest))
+    left_over = without_rounding(-system.adjoint(rest), system.absolute_adjoint(rest))
     return [domain_of(system.terms[0]).function.dual_pair(left_over)[0], *normals[1:]]
 
 
@@ -177,7 +183,7 @@ def _with_support(domain: Function, y: Array) -> Array:
     function, (slopes, levels) = domain.inner, domain.split(y)
     inner_domain = function.domain()
     unpriced = np.zeros(len(slopes)) if inner_domain is None else inner_domain.dual_pair(slopes)[0]
-    slopes = np.where(function.spread(levels == 0), unpriced, slopes)
+    slopes = np.where(function.to_entries(levels == 0), unpriced, slopes)
     if isinstance(function, Scalar):
         levels = np.where((slopes == 0) & (function.conjugate(np.zeros(len(slopes))) == np.inf), 0.0, levels)
     return np.concatenate([slopes, levels])
@@ -187,7 +193,7 @@ def _nearer_multipliers(cones: System, multipliers: list[Array], kind: _Pass, bu
     functions = [term.function for term in cones.terms]
     sizes = [_row_sizes(function, np.abs(y)) for function, y in zip(functions, multipliers)]
     sizes = [np.ones(len(size)) if function is FREE_ENTRIES else size for function, size in zip(functions, sizes)]
-    forces = cones.forces([function.spread(size) for function, size in zip(functions, sizes)])
+    forces = cones.absolute_adjoint([function.to_entries(size) for function, size in zip(functions, sizes)])
     # A bound may take up any share of the force on its variable. Idle ones can make the steps zigzag.
     sizes[0] = forces * (sizes[0] > _MELTED * forces) if kind is _Pass.LOOSELY else forces
     least = _ABSENT * forces[forces > 0].min(initial=1.0)
@@ -205,4 +211,4 @@ def _without_melted(cone: Function, y: Array, sizes: Array) -> Array:
         is_kept = (np.abs(square.diagonal()) > _MELTED * sizes) & (sizes > 0)
         y = ((square + square.T) / 2 * np.outer(is_kept, is_kept)).ravel()
     is_kept = (sizes > 0) & (_row_sizes(cone, np.abs(y)) > _MELTED * sizes)
-    return np.where(cone.spread(is_kept) & (np.abs(y) > _NOISE * cone.spread(sizes)), y, 0.0)
+    return np.where(cone.to_entries(is_kept) & (np.abs(y) > _NOISE * cone.to_entries(sizes)), y, 0.0)

@@ -23,7 +23,9 @@ def admitted_normals(system: System, multipliers: list[Array]) -> list[Array]:
 
 def nearly_separate(system: System, units: Units, normals: list[Array]) -> bool:
     """Whether the normals nearly cancel, and do not fall clearly short of separating."""
-    if not largest(system.adjoint(normals) * units.columns) < _NEARLY * largest(system.forces(normals) * units.columns):
+    if not largest(system.adjoint(normals) * units.columns) < _NEARLY * largest(
+        system.absolute_adjoint(normals) * units.columns
+    ):
         return False
     parts = [
         part
@@ -32,7 +34,7 @@ def nearly_separate(system: System, units: Units, normals: list[Array]) -> bool:
     ]
     summands = np.concatenate(parts)
     # Where all the data of a proof is zero, so are its summands, apart from the hint's noise.
-    noise = _NEARLY * units.primal * largest(system.forces(normals) * units.columns)
+    noise = _NEARLY * units.primal * largest(system.absolute_adjoint(normals) * units.columns)
     return not summands.sum() < -_NEARLY * (np.abs(summands).sum() + noise)
 
 
@@ -70,4 +72,4 @@ def _nearest(units: Units, term: Term, row: Array, argument: Array) -> tuple[Arr
     if function.is_polyhedral:  # Its proximal step would count a kink's pull as a violation.
         function = domain
     nearest = function.envelope(argument, np.zeros(len(argument)), penalty, term.weights).point
-    return nearest, float(np.linalg.norm((nearest - argument) * term.function.spread(row)))
+    return nearest, float(np.linalg.norm((nearest - argument) * term.function.to_entries(row)))

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.systems import Linear
+from hpmodel.backend.linear.systems import LinearMap
 
 PROXIMAL_STEPS = 3000  # in one step of the loop; a fresh Newton model is then the better use of the work
 
 
 def accelerated(
-    apply: Linear, gradient: Array, start: Array, prox: Callable[[Array, Array], Array], diagonal: Array
+    apply: LinearMap, gradient: Array, start: Array, prox: Callable[[Array, Array], Array], diagonal: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Iterates for a quadratic with the given gradient at the start: each z, the gradient there and a subgradient of g.
 

@@ -11,7 +11,7 @@ from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.functions.differences import Chain, chain
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.kernels.differences import chain_prox
 from hpmodel.backend.linear.arrays import Array, inner
@@ -41,7 +41,7 @@ class ChainSteps:
         z[chain.order] = sorted_z
         return z if self.is_plain else self.separable.prox(z, step)
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def _metric(self, hessian: Hessian) -> Array:
@@ -49,7 +49,7 @@ class ChainSteps:
         top = float(diagonal.max()) or 1.0
         return np.full(len(diagonal), top) if self.has_kinks else np.maximum(diagonal, _LEAST_WEIGHT * top)
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         hessian, goal = model.hessian, None
         diagonal = self._metric(hessian)
         if not hessian.parts and (diagonal == hessian.diagonal).all():
@@ -73,14 +73,14 @@ class ChainSolver(DifferenceSolver):
     method = "exact proximal steps by dynamic programming, accelerated where f couples the variables"
 
     def fits(self, program: Program) -> Fit:
-        if isinstance(found := program.found(chain), str):
+        if isinstance(found := program.cached(chain), str):
             return Fit(False, found)
         if lack := newton_objection(program.smooth, program.smooth.has_ridge):
             return Fit(False, lack)
         return Fit(True, "g acts on the differences along a chain")
 
     def start(self, task: Task) -> Oracles:
-        program, found = task.program, task.program.found(chain)
+        program, found = task.program, task.program.cached(chain)
         assert isinstance(found, Chain)
         levels = (program.separable.projected(np.full(program.size, level)) for level in (0.0, 1.0, 0.5))
         start = next((point for point in map(program.smooth.at, levels) if is_usable(point)), None)

@@ -13,8 +13,8 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
 from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, inner, stored_entries
-from hpmodel.backend.linear.systems import Cholesky, Linear, conjugate_gradients, woodbury
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, inner, stored_entries
+from hpmodel.backend.linear.systems import Cholesky, LinearMap, conjugate_gradients, woodbury
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, Restriction, WorkingSet, decrement_of
 
 _ROUGH_STEPS = 9  # a cheaper Gram matrix serves until convergence is overdue
@@ -46,7 +46,7 @@ class CoordinateDescent(WorkingSet):
         super().__init__(penalty)
         self.rough_steps = _ROUGH_STEPS
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         """Raise the penalty until the violators fit into the working set."""
         residual, support = self.penalty.residual(point.x, point.gradient)
         violators = np.flatnonzero((residual != 0) & ~support)
@@ -162,12 +162,14 @@ def _sweeps_per_newton_step(size: int) -> int:
     return 8 + size // 20 + min(500_000 // size**2, 200)
 
 
-def _bend(rows: Explicit, weights: Array, ridge: Array) -> Linear:
+def _bend(rows: ExplicitMatrix, weights: Array, ridge: Array) -> LinearMap:
     columns = rows.T
     return lambda v: ridge * v + columns @ (weights * (rows @ v))
 
 
-def _solve_wide(rows: Explicit, weights: Array, ridge: Array, right: Array, tolerance: float, budget: Budget) -> Array:
+def _solve_wide(
+    rows: ExplicitMatrix, weights: Array, ridge: Array, right: Array, tolerance: float, budget: Budget
+) -> Array:
     """A system in diag(ridge) + B' diag(weights) B that is too large to form, by conjugate gradients."""
     diagonal = np.maximum(ridge + (rows * rows).T @ np.abs(weights), 1e-100)
     few_rows = len(weights) <= _WOODBURY_ROWS and len(right) > 2 * len(weights) and weights.all()
@@ -191,7 +193,7 @@ def _ahead(start: Array, direction: Array, ends: Array) -> tuple[Array, Array]:
     return edge, np.where(direction != 0, (edge - start) / direction, np.inf)
 
 
-def _change(move: Array, slope: Array, bend: Linear) -> float:
+def _change(move: Array, slope: Array, bend: LinearMap) -> float:
     change = inner(move, slope + bend(move) / 2)
     return np.inf if np.isnan(change) else change
 
@@ -217,7 +219,7 @@ def _bent_step(start: Array, direction: Array, ends: Array, factor: Cholesky) ->
     return z, False
 
 
-def _search_face(start: Array, slope: Array, direction: Array, ends: Array, bend: Linear) -> tuple[Array, bool]:
+def _search_face(start: Array, slope: Array, direction: Array, ends: Array, bend: LinearMap) -> tuple[Array, bool]:
     """The best of a few steps along the direction, with each entry stopping at its next kink or bound.
 
     Also returns whether the whole step was possible, or none helps.

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.penalties import Groups
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, inner, ratio
 from hpmodel.backend.linear.systems import Cholesky
 from hpmodel.backend.solvers.proximal.accelerated import accelerated
@@ -24,7 +24,7 @@ _LENGTHS = 0.5 ** np.arange(12)
 class GroupNewton(WorkingSet):
     penalty: Groups
 
-    def select(self, model: Model, z: Array, gradient: Array) -> Array:
+    def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
         """Groups come in whole."""
         chosen, labels = super().select(model, z, gradient), self.penalty.labels
         return np.union1d(chosen, np.flatnonzero(np.isin(labels, labels[chosen]) & (labels > 0)))
@@ -36,7 +36,7 @@ class GroupNewton(WorkingSet):
             return self.by_products(part, len(part.chosen) // _COLUMNS_PER_STEP)
         model, weight, penalty = part.model, part.model.weight, self.penalty.restricted(part.chosen)
         gram = model.hessian.block(part.chosen)
-        diagonal = penalty.admissible(np.maximum(gram.diagonal(), 1e-100))
+        diagonal = penalty.admissible_metric(np.maximum(gram.diagonal(), 1e-100))
 
         def size(z: Array, gradient: Array) -> float:
             residual = penalty.residual(z, gradient, weight)[0]

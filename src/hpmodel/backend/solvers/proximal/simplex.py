@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.functions.penalties import Simplex
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels.active_set import simplex_quadratic
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, Restriction, WorkingSet, decrement_of
@@ -21,10 +21,10 @@ _CROWD = 2000  # more violators than this are thinned out before they are compar
 class ActiveSet(WorkingSet):
     penalty: Simplex
 
-    def select(self, model: Model, z: Array, gradient: Array) -> Array:
+    def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
         """The worst violators tend to be neighbours, so take the worst near each point of the support."""
         simplex = self.penalty
-        support, costs = np.flatnonzero(z > simplex.lower), gradient / simplex.prices
+        support, costs = np.flatnonzero(z > simplex.lower), gradient / simplex.coefficients
         violators = np.flatnonzero(costs < costs[support].min())
         room = max(len(support), _LEAST_ROOM)
         if len(violators) <= room:
@@ -43,8 +43,8 @@ class ActiveSet(WorkingSet):
         if len(part.chosen) > LARGEST_GRAM or self.goes_by_products(part):
             return self.by_products(part)
         simplex = self.penalty.restricted(part.chosen)
-        gram = part.model.hessian.block(part.chosen) / np.outer(simplex.prices, simplex.prices)
-        spending, gradient = (part.z - simplex.lower) * simplex.prices, part.gradient / simplex.prices
+        gram = part.model.hessian.block(part.chosen) / np.outer(simplex.coefficients, simplex.coefficients)
+        spending, gradient = (part.z - simplex.lower) * simplex.coefficients, part.gradient / simplex.coefficients
         goal = 1e-14 * largest(gradient)
         lift = float(np.median(gram.diagonal())) + _LINEAR_LIFT * largest(gradient) / simplex.budget
         moves = _MOVES + _UNINTERRUPTED // len(gram) ** 3
@@ -52,5 +52,5 @@ class ActiveSet(WorkingSet):
             part.model.budget.spend(gram.size * len(gram))
             if simplex_quadratic(gram, gradient, spending, lift, goal, min(moves, _MOVES * len(gram))):
                 break
-        z = simplex.onto_plane(simplex.lower + spending / simplex.prices)
-        return z, decrement_of(part, z, gradient * simplex.prices)
+        z = simplex.onto_plane(simplex.lower + spending / simplex.coefficients)
+        return z, decrement_of(part, z, gradient * simplex.coefficients)

@@ -21,7 +21,7 @@ from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.proximal.groups import GroupNewton
 from hpmodel.backend.solvers.proximal.simplex import ActiveSet
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, WorkingSet
-from hpmodel.backend.solvers.selection.sizes import Census
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
 
 _PASSES = 10  # over the data in each step, for gradients and pricing
@@ -34,23 +34,23 @@ class _WorkingSetSolver(Solver):
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
-        program = program.found(smoothed)
+        program = program.cached(smoothed)
         if lack := newton_objection(program.smooth, bool(program.smooth.ridge.all())):
             return Fit(False, lack)
-        holds = isinstance(program.found(simple_penalty), self.kind)
+        holds = isinstance(program.cached(simple_penalty), self.kind)
         return Fit(holds, f"g is {'' if holds else 'not '}{self.shape}")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(Census)
+        sizes = program.cached(ModelSizes)
         work = sizes.steps([]) * (_PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP)
         return Cost(work, 8 * (sizes.entries + min(sizes.size, LARGEST_GRAM) ** 2))
 
     def start(self, task: Task) -> Oracles:
-        program = task.program.found(smoothed)
-        penalty = program.found(simple_penalty)
+        program = task.program.cached(smoothed)
+        penalty = program.cached(simple_penalty)
         assert penalty is not None
         start = guessed_start(program.smooth, penalty, task.warm)
-        if start is None and program.restricted:
+        if start is None and program.domain_terms:
             inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
             start = guessed_start(program.smooth, penalty, inside)
         if start is None or not (program is task.program or is_usable(start)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpmodel.backend.functions.penalties import Penalty
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import conjugate_gradients
 from hpmodel.backend.solvers.proximal.accelerated import PROXIMAL_STEPS, accelerated
@@ -28,14 +28,14 @@ _COLUMNS_PER_NEWCOMER = 100  # likewise for wide data
 class Restriction:
     """The model on a working set, about the point z."""
 
-    model: Model
+    model: QuadraticModel
     chosen: Array
     z: Array
     gradient: Array
     forcing: float
 
 
-def model_error(penalty: Penalty, model: Model, z: Array, gradient: Array) -> float:
+def model_error(penalty: Penalty, model: QuadraticModel, z: Array, gradient: Array) -> float:
     """A delta for which the model at z is within delta^2 / 2 of its minimum."""
     hessian, ridge = model.hessian, model.hessian.diagonal
     if any((curvature.diagonal < 0).any() for _, curvature in hessian.parts):
@@ -46,7 +46,7 @@ def model_error(penalty: Penalty, model: Model, z: Array, gradient: Array) -> fl
     return dual_norm(model, penalty.residual(z, gradient, model.weight)[0])
 
 
-def dual_norm(model: Model, vector: Array) -> float:
+def dual_norm(model: QuadraticModel, vector: Array) -> float:
     """|vector| in the inverse of the metric; infinite outside its range."""
     hessian = model.hessian
     diagonal = np.maximum(hessian.diagonal_estimate(), 1e-100)
@@ -64,14 +64,14 @@ class WorkingSet:
     def __init__(self, penalty: Penalty) -> None:
         self.penalty, self.do_products_suffice = penalty, True
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         x, wanted = model.x, model.target.accuracy
         if not model.hessian.parts and model.hessian.diagonal.all():
             diagonal = model.hessian.diagonal
-            if np.array_equal(self.penalty.admissible(diagonal), diagonal):
+            if np.array_equal(self.penalty.admissible_metric(diagonal), diagonal):
                 z = self.penalty.prox(x - model.gradient / diagonal, model.weight / diagonal)
                 return Step(z, model.hessian.norm(z - x), model.weight * self.penalty.change(x, z), 0.0)
         z, gradient, error = x.copy(), model.gradient, np.inf
@@ -97,7 +97,7 @@ class WorkingSet:
         cheap = max([_LEAST_ROOM] + [operator.shape[1] // _COLUMNS_PER_NEWCOMER for operator in point.smooth.operators])
         return max(cheap, int(np.count_nonzero(support)))
 
-    def select(self, model: Model, z: Array, gradient: Array) -> Array:
+    def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
         residual, support = self.penalty.residual(z, gradient, model.weight)
         violators = np.flatnonzero((residual != 0) & ~support)
         room = self.room(model.point, support)
@@ -118,7 +118,7 @@ class WorkingSet:
     def by_products(self, part: Restriction, most_steps: int = PROXIMAL_STEPS) -> tuple[Array, float]:
         model, chosen = part.model, part.chosen
         penalty, hessian = self.penalty.restricted(chosen), model.hessian.restricted(chosen)
-        diagonal = penalty.admissible(np.maximum(hessian.diagonal_estimate(), 1e-100))
+        diagonal = penalty.admissible_metric(np.maximum(hessian.diagonal_estimate(), 1e-100))
         first = penalty.residual(part.z, part.gradient, model.weight)[0]
         goal = part.forcing**2 * inner(first, first / diagonal)
         iterates = accelerated(

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hpmodel.backend.background import imported
-from hpmodel.backend.linear.arrays import Explicit
+from hpmodel.backend.linear.arrays import ExplicitMatrix
 
 _SMALL = 400  # rows and columns, with which even a full factor is cheap
 _CROWDED = 10  # times the root of the order: a node with more neighbours is eliminated last
@@ -24,7 +24,7 @@ class Factor(NamedTuple):
     products: float
 
 
-def _ordered_entries(pattern: Explicit) -> float:
+def _ordered_entries(pattern: ExplicitMatrix) -> float:
     """Clarabel orders by minimum degree when it is set up, and tells the factor's size before any arithmetic."""
     clarabel = imported("clarabel")
     (height, width), settings = pattern.shape, clarabel.DefaultSettings()
@@ -33,7 +33,7 @@ def _ordered_entries(pattern: Explicit) -> float:
     return clarabel.DefaultSolver(*data, [clarabel.ZeroConeT(height)], settings).get_info().linsolver.nnzL
 
 
-def factor_of(pattern: Explicit) -> Factor:
+def factor_of(pattern: ExplicitMatrix) -> Factor:
     order, entries = sum(pattern.shape), pattern.nnz
     if order <= _SMALL or not entries:
         return Factor(2.0 * entries, entries * min(pattern.shape) / 4)

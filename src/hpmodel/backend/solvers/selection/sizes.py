@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import Cones, Kind, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm
@@ -32,8 +32,8 @@ def _core(function: Function) -> Function:
     return function.inner if isinstance(function, Epigraph) else function
 
 
-def is_curve(term: Term) -> bool:
-    return isinstance(term.function, Scalar) and term.function.is_mild
+def is_slack_objective(term: Term) -> bool:
+    return isinstance(term.function, Scalar) and term.function.stays_in_objective
 
 
 def _added_unknowns(function: Function) -> int:
@@ -41,14 +41,16 @@ def _added_unknowns(function: Function) -> int:
     core, ones = _core(function), np.ones(1)
     if not isinstance(core, Scalar | Perspective) or core.cone is None:
         return 0
-    cones = Cones(function.width, keeps_logarithms=True)
+    cones = ConeBuilder(function.width, keeps_logarithms=True)
     function.describe_sum(cones, Unknowns(np.arange(function.width)), ones, ones)
     return cones.count - function.width
 
 
-class Census:
+class ModelSizes:
     def __init__(self, program: Program) -> None:
-        self.program = Program(program.smooth, program.separable, program.rows, program.others)  # without a cycle
+        self.program = Program(
+            program.smooth, program.separable, program.linear_rows, program.nonpolyhedral
+        )  # without a cycle
         self.size, self.terms = program.size, [*program.smooth.terms, *program.coupled]
         self.entries, self.dense_products, self.dense_square = float(program.size), 0.0, 0.0
         self.sparse_terms, self.height = [], 0
@@ -72,7 +74,7 @@ class Census:
     @property
     def is_linear(self) -> bool:
         smooth = self.program.smooth
-        return not (smooth.terms or smooth.has_ridge or undescribed(self.program.coupled, Kind.NONNEGATIVE))
+        return not (smooth.terms or smooth.has_ridge or objection_to_cones(self.program.coupled, ConeKind.NONNEGATIVE))
 
     @property
     def iterations(self) -> int:
@@ -95,7 +97,7 @@ class Census:
             if term.function.width > 1 and not isinstance(
                 term.function, QuadraticForm
             ):  # a cone ties its rows together
-                owner = term.function.spread(np.arange(len(term.weights)))
+                owner = term.function.to_entries(np.arange(len(term.weights)))
                 patterns.append(
                     sp.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner))))) @ abs(term.operator.explicit())
                 )
@@ -124,27 +126,27 @@ class Census:
         return 2 * sum(term.operator.entries() for term, _ in self.spectral) > self.entries
 
     @cached_property
-    def hidden_unknowns(self) -> int:
-        epigraphs = [term for term in self.program.others if isinstance(term.function, Epigraph)]
-        return sum(_added_unknowns(t.function) * len(t.weights) for t in (*self.program.restricted, *epigraphs))
+    def added_unknowns(self) -> int:
+        epigraphs = [term for term in self.program.nonpolyhedral if isinstance(term.function, Epigraph)]
+        return sum(_added_unknowns(t.function) * len(t.weights) for t in (*self.program.domain_terms, *epigraphs))
 
     @cached_property
     def schur_order(self) -> float:
         """The smaller of the dense systems that the primal and the dual leave."""
         program, pieces = self.program, self.program.separable.pieces
-        primal = float(self.size + sum(len(t.weights) for t in program.others if not t.function.is_indicator))
-        hidden = self.hidden_unknowns
+        primal = float(self.size + sum(len(t.weights) for t in program.nonpolyhedral if not t.function.is_indicator))
+        hidden = self.added_unknowns
         if primal + hidden <= _FEW and not self.spectral:
             return primal + hidden
-        curved, is_level = [*program.smooth.terms, *program.others], np.zeros(self.size, bool)
-        primal += sum(core.order**2 * core.hidden_share for _, core in self.spectral)
-        for term in program.others:
+        curved, is_level = [*program.smooth.terms, *program.nonpolyhedral], np.zeros(self.size, bool)
+        primal += sum(core.order**2 * core.added_unknowns_per_entry for _, core in self.spectral)
+        for term in program.nonpolyhedral:
             if isinstance(term.function, Epigraph):
                 marks = np.arange(term.operator.shape[0]) >= term.operator.shape[0] - len(term.weights)
                 is_level |= term.operator.adjoint(marks * 1.0) != 0
         dual, substituted = 0.0, np.sum(is_level[pieces.nontrivial(self.size)])  # a level that meets one row goes
-        if program.rows is not None:
-            function, matrix = program.rows.function, compressed_rows(program.rows.operator.explicit())
+        if program.linear_rows is not None:
+            function, matrix = program.linear_rows.function, compressed_rows(program.linear_rows.operator.explicit())
             is_equal, rows = np.broadcast_to(function.lower == function.upper, matrix.shape[0]), row_numbers(matrix)
             uses = np.bincount(matrix.indices, 1 + is_equal[rows], self.size)
             primal += is_equal.sum() - min(np.sum((uses <= 1) & (self._touched(curved) == 0)), matrix.shape[0])
@@ -160,11 +162,11 @@ class Census:
         for term in curved:
             entries = term.operator.shape[0] / (2 if isinstance(_core(term.function), Spectral) else 1)
             dual += (entries if term not in owners else 0) + (term.function.width > 1) * len(term.weights)
-        has_dual = not (self.forms or any(map(is_curve, program.restricted)))
+        has_dual = not (self.forms or any(map(is_slack_objective, program.domain_terms)))
         return hidden + (max(min(primal, dual), 1) if has_dual else primal)
 
 
-def undescribed(terms: Sequence[Term], most: Kind) -> str:
+def objection_to_cones(terms: Sequence[Term], most: ConeKind) -> str:
     """Why cones up to the given kind cannot describe the terms, or nothing."""
     for term in terms:
         if term.function.cone is None or term.function.cone > most:

@@ -72,7 +72,7 @@ class Sensitivity:
 
     def _least_size(self, free_move: float) -> float:
         """For an answer that is zero up to rounding. The forces would move x so far, or until it meets a kink."""
-        offsets = [np.abs(term.shift()) * term.function.spread(row) for term, row in zip(self.terms, self.rows)]
+        offsets = [np.abs(term.shift()) * term.function.to_entries(row) for term, row in zip(self.terms, self.rows)]
         distances = np.concatenate([[free_move], *offsets])
         distances = distances[(distances > 0) & (distances < INFINITE)]
         return _SMALL * min(float(np.median(distances)), free_move) if len(distances) else 0.0
@@ -127,7 +127,7 @@ class Sensitivity:
         sides_differ = largest((moves[0] - moves[-1])[watched]) > least
         marks = np.zeros(len(self.multipliers), bool)
         for number, (term, face, row) in enumerate(zip(self.terms, self.faces, self.rows)):
-            spread = term.function.spread
+            spread = term.function.to_entries
             # Rows that cannot all stay on their faces must part, in another way for each direction.
             misfit = np.max([np.abs(response.misfits[number]) for response in responses], axis=0)
             parts_company = misfit * spread(row) > least
@@ -136,6 +136,6 @@ class Sensitivity:
 
     def _size_of_cause(self, force: Array, shifts: Array) -> float:
         """The move that so large a disturbance would typically cause. It tells a move of zero from its rounding."""
-        shifted = [largest(shifts[t.numbers] * t.function.spread(row)) for t, row in zip(self.terms, self.rows)]
+        shifted = [largest(shifts[t.numbers] * t.function.to_entries(row)) for t, row in zip(self.terms, self.rows)]
         pushed = largest(self._whole_force(force, shifts) * self.columns) / self.unit
         return _SLACK_FORCE * max([pushed, *shifted])

@@ -42,7 +42,7 @@ class Face:
         self.argument, self.multiplier = argument, multiplier
         self.penalty = penalty / self._steepness()
         settled = self.function.envelope(argument, multiplier, self.penalty, term.weights).point
-        blur = _BLUR * reach + _UNSETTLED * np.sqrt(self.function.collect((argument - settled) ** 2))
+        blur = _BLUR * reach + _UNSETTLED * np.sqrt(self.function.row_sums((argument - settled) ** 2))
         self.nudge = self._nudge(blur)
         self.is_borderline = self._borderline_rows()
 
@@ -56,7 +56,7 @@ class Face:
         if not (isinstance(self.function, Epigraph) and self._penalises_level):
             return 1.0
         inner = self.function.inner
-        return 1 + inner.collect(inner.subgradient(self.function.split(self.argument)[0]) ** 2)
+        return 1 + inner.row_sums(inner.subgradient(self.function.split(self.argument)[0]) ** 2)
 
     def _nudge(self, blur: Array) -> Array:
         function, size = self.function, len(self.argument)
@@ -65,7 +65,7 @@ class Face:
             width = self.term.weights * (right - left) / self.penalty
             return np.where(width > 0, np.minimum(blur, _NARROW * width), blur)
         generator = np.random.default_rng(0)
-        return generator.choice([-1.0, 1.0], size) * generator.uniform(0.5, 1.5, size) * function.spread(blur)
+        return generator.choice([-1.0, 1.0], size) * generator.uniform(0.5, 1.5, size) * function.to_entries(blur)
 
     def _curvature_at(self, side: float) -> Curvature:
         argument = self.argument + side * self.nudge
@@ -73,16 +73,16 @@ class Face:
 
     def _borderline_rows(self) -> Array:
         above, below = (self._curvature_at(side).apply(self.nudge) for side in (1.0, -1.0))
-        collect = self.function.collect
+        collect = self.function.row_sums
         return collect((above - below) ** 2) > (_JUMP * self.penalty) ** 2 * collect(self.nudge**2)
 
     def linearised(self, side: Side, stiffening: float) -> Linearised:
         """The equation is exact for any penalty. A stiff one makes its fixed point quick to find."""
         function, weights, stiff = self.function, self.term.weights, stiffening * self.penalty
-        compliance = 1 / function.spread(stiff)
+        compliance = 1 / function.to_entries(stiff)
         if function.is_polyhedral:
             return Linearised(Curvature(stiff * self._held_rows(side)), compliance)
-        argument = self.argument + side.value * self.nudge * function.spread(self.is_borderline)
+        argument = self.argument + side.value * self.nudge * function.to_entries(self.is_borderline)
         on_face = function.envelope(argument, self.multiplier, self.penalty, weights)
         if isinstance(function, Epigraph) and self._penalises_level:
             function.split(compliance)[0][:] = 0.0

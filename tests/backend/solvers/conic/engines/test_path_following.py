@@ -7,18 +7,20 @@ from hypothesis import given, settings
 from support import assert_agrees, both, seeds, wide_lasso
 
 import hpmodel as hp
-from hpmodel.backend.functions.cones import Cone, Kind
+from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.solvers.conic.engines.path_following import congruences, method
 from hpmodel.backend.solvers.conic.engines.path_following.bordered import Bordered
 from hpmodel.backend.solvers.conic.engines.path_following.scalings import scaling_for
-from hpmodel.backend.solvers.conic.program import Block
+from hpmodel.backend.solvers.conic.program import ConeBlock
 
 
 @given(seeds)
-@pytest.mark.parametrize("cone", [Cone(Kind.NONNEGATIVE), Cone(Kind.SECOND_ORDER, 4), Cone(Kind.SEMIDEFINITE, 6, 3)])
+@pytest.mark.parametrize(
+    "cone", [Cone(ConeKind.NONNEGATIVE), Cone(ConeKind.SECOND_ORDER, 4), Cone(ConeKind.SEMIDEFINITE, 6, 3)]
+)
 def test_a_scaling_takes_both_points_to_the_middle_and_finds_the_boundary(cone, seed):
     rng, size = np.random.default_rng(seed), 3 * cone.width
-    scaling = scaling_for(Block(cone, slice(0, size), np.zeros(3)))
+    scaling = scaling_for(ConeBlock(cone, slice(0, size), np.zeros(3)))
     s, z = (v + (0.1 - scaling.least(v)) * scaling.identity for v in rng.standard_normal((2, size)))
     scaling.update(s, z)
     np.testing.assert_allclose(scaling.scale(s), scaling.middle, atol=1e-9)
@@ -104,7 +106,7 @@ def test_a_constraint_that_leaves_no_interior_costs_no_accuracy():
 
 
 def test_path_following_gives_way_before_a_factorisation_that_was_underestimated(monkeypatch):
-    monkeypatch.setattr("hpmodel.backend.solvers.selection.sizes.Census.schur_order", 2)
+    monkeypatch.setattr("hpmodel.backend.solvers.selection.sizes.ModelSizes.schur_order", 2)
     points = np.random.default_rng(0).random((8000, 2))
     problem = hp.Problem(hp.Minimize(hp.sum(hp.norm(points - hp.Variable((1, 2)), axis=1))))
     problem.solve()

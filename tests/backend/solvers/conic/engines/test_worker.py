@@ -151,10 +151,10 @@ def test_highs_gives_the_same_bits_in_a_worker_once_its_turn_here_is_over(monkey
 
 @pytest.mark.parametrize("solver", ["highs", "piqp"])
 def test_a_program_that_fills_in_goes_to_a_worker_that_the_time_limit_ends(monkeypatch, solver):
-    def out_of_time(function, *_):
+    def out_of_time(function, arguments, check, shows_output):
         monkeypatch.setattr(check.__self__, "seconds", 0)
         calls.append(function.__module__)
-        return stoppable(function, arguments, check)
+        return stoppable(function, arguments, check, shows_output)
 
     calls, problem = [], random_linear_program(3000)
     monkeypatch.setattr(f"hpmodel.backend.solvers.conic.engines.{solver}.stoppable", out_of_time)

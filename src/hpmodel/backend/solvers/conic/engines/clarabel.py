@@ -10,14 +10,14 @@ import scipy.sparse as sp
 
 from hpmodel.backend.background import imported
 from hpmodel.backend.budget import Budget, InnerIteration
-from hpmodel.backend.functions.cones import Cone, Kind
+from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.method import SETUP, Direct
+from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
-from hpmodel.backend.solvers.general.newton_step import Composite, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import Census, undescribed
+from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _GAP_SHARE, _RESIDUAL_SHARE = 0.1, 0.01  # of the tolerance; our test looks at each entry, and Clarabel's at norms
@@ -40,17 +40,19 @@ class ClarabelSolver(GeneralSolver):
     method = "a cone program for the library Clarabel"
 
     def fits(self, program: Program) -> Fit:
-        reason = undescribed([*program.coupled, *program.restricted], Kind.POWER)
+        reason = objection_to_cones([*program.coupled, *program.domain_terms], ConeKind.POWER)
         return Fit(not reason, reason or "every term has a description by cones")
 
     def absorbed(self, program: Program) -> list[Term]:
         """All but tall data, which Newton's models condense."""
         described = [t for t in program.smooth.terms if t.function.cone is not None and not t.function.is_quadratic]
-        return [t for t in described if t in program.restricted or t.operator.shape[0] < _SHORT + _TALL * program.size]
+        return [
+            t for t in described if t in program.domain_terms or t.operator.shape[0] < _SHORT + _TALL * program.size
+        ]
 
     def cost(self, program: Program) -> Cost:
         """It factorises a dense block with a row for each entry of a matrix cone's triangle."""
-        sizes, absorbed = program.found(Census), self.absorbed(program)
+        sizes, absorbed = program.cached(ModelSizes), self.absorbed(program)
         blocks = [(core.order * (1 + core.is_smooth)) ** 2 / 2 for _, core in sizes.spectral]
         entries = sizes.factor.entries + sum(block * (block + min(sizes.size, 2 * block)) for block in blocks)
         products = sizes.factor.products + sum(
@@ -58,29 +60,29 @@ class ClarabelSolver(GeneralSolver):
         )
         iteration = min(products, products / _SUPERNODAL_SPEEDUP + _LARGE_FACTOR * _PASSES) + _PASSES * entries
         iteration += _VECTOR_PASSES * (sizes.size + sizes.height)
-        is_symmetric = not undescribed([*absorbed, *program.coupled], Kind.SEMIDEFINITE)
+        is_symmetric = not objection_to_cones([*absorbed, *program.coupled], ConeKind.SEMIDEFINITE)
         iterations = sizes.iterations * (1 if is_symmetric else _ASYMMETRY)
-        return Cost(sizes.steps(absorbed) * (SETUP + iterations * iteration), _BYTES * entries)
+        return Cost(sizes.steps(absorbed) * (CONE_FORM_WORK + iterations * iteration), _BYTES * entries)
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
-        return Direct(composite, _answers)
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
+        return ConicMethod(composite, _answers)
 
 
 def _cones(cone: Cone, count: int) -> list[Any]:
     clarabel = imported("clarabel")
-    makers: dict[Kind, Callable[[], list[Any]]] = {
-        Kind.ZERO: lambda: [clarabel.ZeroConeT(count)],
-        Kind.NONNEGATIVE: lambda: [clarabel.NonnegativeConeT(count)],
-        Kind.SECOND_ORDER: lambda: [clarabel.SecondOrderConeT(cone.width)] * count,
-        Kind.SEMIDEFINITE: lambda: [clarabel.PSDTriangleConeT(int(cone.parameter))] * count,
-        Kind.EXPONENTIAL: lambda: [clarabel.ExponentialConeT()] * count,
-        Kind.POWER: lambda: [clarabel.PowerConeT(cone.parameter)] * count,
+    makers: dict[ConeKind, Callable[[], list[Any]]] = {
+        ConeKind.ZERO: lambda: [clarabel.ZeroConeT(count)],
+        ConeKind.NONNEGATIVE: lambda: [clarabel.NonnegativeConeT(count)],
+        ConeKind.SECOND_ORDER: lambda: [clarabel.SecondOrderConeT(cone.width)] * count,
+        ConeKind.SEMIDEFINITE: lambda: [clarabel.PSDTriangleConeT(int(cone.parameter))] * count,
+        ConeKind.EXPONENTIAL: lambda: [clarabel.ExponentialConeT()] * count,
+        ConeKind.POWER: lambda: [clarabel.PowerConeT(cone.parameter)] * count,
     }
     return makers[cone.kind]()
 
 
 def _is_asymmetric(program: ConeProgram) -> bool:
-    return any(block.cone.kind >= Kind.EXPONENTIAL for block in program.blocks)
+    return any(block.cone.kind >= ConeKind.EXPONENTIAL for block in program.blocks)
 
 
 def _watcher(

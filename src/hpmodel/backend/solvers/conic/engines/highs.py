@@ -14,11 +14,11 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.engines.polyhedral import Polyhedral
-from hpmodel.backend.solvers.conic.method import SETUP, Direct
+from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
-from hpmodel.backend.solvers.general.newton_step import Composite, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import Census
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
@@ -44,21 +44,21 @@ class HighsSolver(GeneralSolver):
     method = "the interior method of the library HiGHS, with a crossover to a vertex"
 
     def fits(self, program: Program) -> Fit:
-        is_linear = program.found(Census).is_linear
+        is_linear = program.cached(ModelSizes).is_linear
         return Fit(is_linear, f"the model is {'' if is_linear else 'not '}a linear program")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(Census)
+        sizes = program.cached(ModelSizes)
         return Cost(
-            2 * SETUP + _PASSES * (sizes.entries + sizes.height) + _DENSE_PASSES * sizes.dense_products,
+            2 * CONE_FORM_WORK + _PASSES * (sizes.entries + sizes.height) + _DENSE_PASSES * sizes.dense_products,
             _BYTES * sizes.entries,
         )
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         # HiGHS looks at its clock too seldom while it factorises a basis, which can fill in as the whole system does.
-        work = max(self.cost(program).work, program.found(Census).factor.products)
+        work = max(self.cost(program).work, program.cached(ModelSizes).factor.products)
         is_brief = work < LONGEST_UNSTOPPABLE * OPERATIONS_PER_SECOND
-        return Direct(composite, partial(_answers, is_brief))
+        return ConicMethod(composite, partial(_answers, is_brief))
 
 
 def _data(program: ConeProgram, parts: Polyhedral) -> tuple[tuple[Array, ...], tuple[Array, ...]]:

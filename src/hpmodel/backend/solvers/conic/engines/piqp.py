@@ -11,17 +11,17 @@ import scipy.sparse as sp
 
 from hpmodel.backend.background import imported
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND, Budget
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.engines.polyhedral import Polyhedral
-from hpmodel.backend.solvers.conic.method import SETUP, Direct
+from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
-from hpmodel.backend.solvers.general.newton_step import Composite, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import Census, undescribed
+from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _SHARE = 1e-3  # of the tolerance; our test looks at each entry, and PIQP's at norms
@@ -45,26 +45,26 @@ class PiqpSolver(GeneralSolver):
     method = "each step is a quadratic program for the library PIQP"
 
     def fits(self, program: Program) -> Fit:
-        if undescribed(program.coupled, Kind.NONNEGATIVE):
+        if objection_to_cones(program.coupled, ConeKind.NONNEGATIVE):
             return Fit(False, "g is not polyhedral")
         if any(term.function.is_finite_at_edge for term in program.smooth.terms):
             return Fit(False, "the minimiser may lie on the edge of f's domain")
         return Fit(True, "g is polyhedral")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(Census)
+        sizes = program.cached(ModelSizes)
         numbers = sizes.factor.entries + sizes.size**2 * bool(sizes.spectral)
-        return Cost(sizes.steps([]) * (SETUP + sizes.iterations * _iteration_work(program)), _BYTES * numbers)
+        return Cost(sizes.steps([]) * (CONE_FORM_WORK + sizes.iterations * _iteration_work(program)), _BYTES * numbers)
 
     def absorbed(self, program: Program) -> list[Term]:
         return []
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
-        return Direct(composite, partial(_answers, _iteration_work(program)))
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
+        return ConicMethod(composite, partial(_answers, _iteration_work(program)))
 
 
 def _iteration_work(program: Program) -> float:
-    sizes = program.found(Census)
+    sizes = program.cached(ModelSizes)
     factorisation = sizes.factor.products + _PASSES * sizes.factor.entries
     spectral = sum(core.width * sizes.size * (sizes.size + core.width) for _, core in sizes.spectral)
     return factorisation + spectral + _VECTOR_PASSES * (sizes.size + sizes.height)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.conic.program import ConeProgram
 
@@ -15,7 +15,7 @@ class Polyhedral:
     def __init__(self, program: ConeProgram) -> None:
         self.program, matrix = program, program.matrix
         is_inequality, lengths = np.zeros(len(program.offset), bool), np.diff(matrix.indptr)
-        is_inequality[program.rows_of(Kind.NONNEGATIVE)] = True
+        is_inequality[program.rows_of(ConeKind.NONNEGATIVE)] = True
         singles = np.flatnonzero(is_inequality & (lengths == 1))
         columns, values = matrix.indices[matrix.indptr[singles]], matrix.data[matrix.indptr[singles]]
         firsts = np.unique(2 * columns + (values < 0), return_index=True)[1]  # a second bound on one side stays a row

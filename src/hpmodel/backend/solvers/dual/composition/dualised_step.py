@@ -15,12 +15,12 @@ from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.judge.residuals import DualCertificate
 from hpmodel.backend.linear.arrays import Array, inner, ratio, stack_rows
 from hpmodel.backend.linear.operators import Matrix
-from hpmodel.backend.solvers.general.newton_step import Composite, CompositeSteps, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.step import Step
 
 _LARGEST_INVERSE = 1e7  # entries of D, beyond which exact zeros are not worth a factorisation
@@ -46,7 +46,11 @@ class DualComposition:
     """
 
     def __init__(
-        self, primal: Smooth, conjugate: Conjugate, terms: Sequence[Term], method_for: Callable[[Composite], Method]
+        self,
+        primal: Smooth,
+        conjugate: Conjugate,
+        terms: Sequence[Term],
+        method_for: Callable[[CompositeTerms], Method],
     ) -> None:
         self.primal, self.conjugate = primal, conjugate
         self.inner = CompositeSteps(terms, primal.at(conjugate.maximiser(np.zeros(primal.size))), method_for)
@@ -68,24 +72,24 @@ class DualComposition:
 
     def psi_conjugate(self, y: Array) -> float:
         function, weights = self.psi.function, self.psi.weights
-        return inner(weights, function.conjugate(y / function.spread(weights))) - inner(y, self.psi.shift())
+        return inner(weights, function.conjugate(y / function.to_entries(weights))) - inner(y, self.psi.shift())
 
     def _admissible(self, y: Array) -> Array:
         """y, moved into the domain of psi* from which rounding may have pushed it."""
         function = self.psi.function
-        weights = function.spread(self.psi.weights)
+        weights = function.to_entries(self.psi.weights)
         return weights * function.admissible_slopes(ratio(y, weights))
 
     def _gathered(self, step: Step, part: int) -> Array:
         """The points (0) or multipliers (1) of both terms, in the order of D's rows."""
         return np.concatenate([step.subgradients[0][part][self.singles], step.subgradients[1][part]])
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
-    def solve(self, model: Model) -> Step:
-        target = replace(model.target, tilt=None)  # this dual runs at tau = 1
-        step = self.inner.solve(Model(self.primal.at(self.recover(model.x)), Newton(), target, model.budget))
+    def solve(self, model: QuadraticModel) -> Step:
+        target = replace(model.target, gradient_shift=None)  # this dual runs at tau = 1
+        step = self.inner.solve(QuadraticModel(self.primal.at(self.recover(model.x)), Newton(), target, model.budget))
         y = self._admissible(self._gathered(step, 1))
         decrement = model.hessian.norm(y - model.x)
         # The exact step gains at least the squared decrement; rounding in psi* must not hide that.

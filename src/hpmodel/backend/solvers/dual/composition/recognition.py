@@ -12,7 +12,7 @@ from hpmodel.backend.functions.conjugate import Conjugate, QuadraticConjugate, S
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.smooth import Smooth
-from hpmodel.backend.linear.arrays import Explicit, dense
+from hpmodel.backend.linear.arrays import ExplicitMatrix, dense
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.composition.dualised_step import single_term
@@ -54,7 +54,7 @@ def _is_sum_of_logarithms(f: Smooth) -> bool:
     return bool((f.linear * signs > 0).all())
 
 
-def _full_row_rank(matrix: Explicit) -> str:
+def _full_row_rank(matrix: ExplicitMatrix) -> str:
     """The evidence, or nothing. Structure comes first: differences are too ill-conditioned for a numerical test."""
     height, width = matrix.shape
     rows = sp.csr_array(matrix).sorted_indices()
@@ -84,7 +84,7 @@ def composition(program: Program) -> Composition | str:
         return "g has no matrix D to dualise"
     singles = program.separable.pieces.nontrivial(program.size)
     if len(program.coupled) > 1 or not (
-        program.rows or (isinstance(program.others[0].function, Norm) and not len(singles))
+        program.linear_rows or (isinstance(program.nonpolyhedral[0].function, Norm) and not len(singles))
     ):
         return "g is not a single penalty psi(Dx)"
     if (height := len(singles) + program.coupled[0].operator.shape[0]) > program.size:

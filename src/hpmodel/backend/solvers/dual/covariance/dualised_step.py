@@ -13,7 +13,7 @@ from scipy.sparse.linalg import eigsh
 
 from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.covariance import CovarianceCertificate
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.solvers.proximal.accelerated import accelerated
@@ -30,13 +30,13 @@ class _DualisedStep:
     def __init__(self, problem: BlockProblem, estimate: Array) -> None:
         self.problem, self.z = problem, estimate
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def _first_order(self, covariance: Array, linear: Array, weight: float) -> Iterator[tuple[Array, Array, Array]]:
         """Accelerated proximal gradient iterates: Z, a subgradient Y+ of psi, and the residual between the two."""
         problem = self.problem
-        diagonal = problem.penalty.admissible(problem.units(covariance))
+        diagonal = problem.penalty.admissible_metric(problem.units(covariance))
 
         def apply(v: Array) -> Array:
             return problem.symmetric(problem.sandwich(covariance, v))
@@ -53,10 +53,10 @@ class InverseFree(_DualisedStep):
 
     is_near_the_end = False
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         problem, y, target = self.problem, model.x, model.target
         covariance = problem.sample + y
-        bias = problem.zeros if target.tilt is None else -target.tilt  # s Xi0
+        bias = problem.zeros if target.gradient_shift is None else -target.gradient_shift  # s Xi0
         linear = y + covariance + problem.symmetric(problem.sandwich(covariance, bias))
         units = problem.units(covariance)
         least = min(map(_least_eigenvalue, problem.blocks(covariance / np.sqrt(units))))
@@ -69,7 +69,7 @@ class InverseFree(_DualisedStep):
         products = [e @ w for e, w in zip(problem.blocks(self.z - bias), problem.blocks(covariance))]
         # p - 2 tr(EW) + tr((EW)^2), in a form that does not cancel
         decrement = np.sqrt(max(sum(np.sum((np.eye(len(m)) - m) * (np.eye(len(m)) - m).T) for m in products), 0.0))
-        self.is_near_the_end = target.excess == 0 and decrement < _NEAR_THE_END
+        self.is_near_the_end = target.extra_weight == 0 and decrement < _NEAR_THE_END
         return Step(problem.admissible(following), float(decrement), 0.0, float(error), self.z / model.weight)
 
     def judge(self, point: Point, step: Step | None) -> CovarianceCertificate | None:
@@ -89,7 +89,7 @@ def _least_eigenvalue(matrix: Array) -> float:
 class FirstOrder(_DualisedStep):
     """The default for a psi in groups: the same steps, stopped once the error is small beside the decrement."""
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         problem, y = self.problem, model.x
         covariance = problem.sample + y
         for iterate in islice(self._first_order(covariance, y + covariance, 1.0), _STRIDE, _MOST_ITERATES, _STRIDE):

@@ -13,7 +13,7 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.covariance import CovarianceCertificate
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import conjugate_gradients
@@ -70,7 +70,7 @@ class ProjectedNewton:
     def __init__(self, problem: BlockProblem, estimate: Array) -> None:
         self.problem, self.z = problem, estimate
 
-    def gentle_excess(self, point: Point) -> float:
+    def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def judge(self, point: Point, step: Step | None) -> CovarianceCertificate:
@@ -80,7 +80,7 @@ class ProjectedNewton:
         """The element of d psi*(y) closest to the pull of the smooth part."""
         return self.problem.prox(pull + long_step * y, long_step)
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         problem, pieces = self.problem, self.problem.pieces
         y, inverse = model.x, -model.gradient
         sandwiches, pull = _Sandwiches(problem, problem.sample + y, inverse), inverse

@@ -33,12 +33,12 @@ def covariance(program: Program) -> Covariance | str:
         table = np.broadcast_to(table[0].copy(), table.shape)
     penalty: Separable | Groups | None = Separable(table)
     ridge = smooth.ridge * share
-    if program.others:
-        penalty = groups(Separable(table), [other.times(1 / weight) for other in program.others], counts)
+    if program.nonpolyhedral:
+        penalty = groups(Separable(table), [other.times(1 / weight) for other in program.nonpolyhedral], counts)
     if (
         penalty is None
-        or program.rows is not None
-        or not np.allclose(penalty.admissible(ridge), ridge, rtol=1e-14, atol=0)
+        or program.linear_rows is not None
+        or not np.allclose(penalty.admissible_metric(ridge), ridge, rtol=1e-14, atol=0)
     ):
         return "the penalty on the matrix has no cheap proximal operator"
     pulled = smooth.ridge * smooth.centre

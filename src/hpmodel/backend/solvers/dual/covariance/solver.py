@@ -24,7 +24,7 @@ class CovarianceSolver(Solver):
     method = "Newton steps on the dual, by connected components; projected for entries, accelerated for blocks"
 
     def fits(self, program: Program) -> Fit:
-        model = program.found(covariance)
+        model = program.cached(covariance)
         if isinstance(model, Covariance):
             return Fit(True, "f is -log det of the only variable")
         return Fit(False, model or "f is not a single log_det")
@@ -34,7 +34,7 @@ class CovarianceSolver(Solver):
         return Cost(_PRODUCTS * entries**1.5 / BLAS_SPEEDUP, 8 * _MATRICES * entries)
 
     def start(self, task: Task) -> Oracles:
-        model = task.program.found(covariance)
+        model = task.program.cached(covariance)
         assert isinstance(model, Covariance)
         problem = BlockProblem(model)
         y = dual_start(problem, task.warm)

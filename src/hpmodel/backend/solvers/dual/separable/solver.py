@@ -12,7 +12,7 @@ from hpmodel.backend.functions.penalties import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.judge.separable import SeparableCertificate
@@ -54,7 +54,7 @@ class _DualSteps(CoordinateDescent):
             return super().solve_restricted(part)
         return self.with_columns(part, tries_newton=False)
 
-    def solve(self, model: Model) -> Step:
+    def solve(self, model: QuadraticModel) -> Step:
         step, point = super().solve(model), model.point
         if self.is_quadratic or not step.decrement**2 > _FAR * sum(map(abs, point.summands)):
             return step
@@ -73,11 +73,11 @@ class SeparableDualSolver(Solver):
     method = "Newton steps on the multipliers of the rows, by coordinate descent"
 
     def fits(self, program: Program) -> Fit:
-        reason = program.found(objection)
+        reason = program.cached(objection)
         return Fit(not reason, reason or "f is separable and has a conjugate")
 
     def cost(self, program: Program) -> Cost:
-        operator = cast(Term, program.rows).operator
+        operator = cast(Term, program.linear_rows).operator
         height, entries = operator.shape[0], operator.entries()
         steps = _STEPS * (_STEP_OVERHEAD + _PASSES * entries + _ENTRY_WORK * program.size)
         sweeps = entries * (_SWEEPS if entries > _SHORT_ROW * height else _SWEEPS + _SWEEPS_PER_ROW * height)
@@ -85,7 +85,7 @@ class SeparableDualSolver(Solver):
         return Cost(steps + min(sweeps, factors), 8 * _COPIES * (entries + program.size))
 
     def leads(self, program: Program) -> bool:
-        operator = cast(Term, program.rows).operator
+        operator = cast(Term, program.linear_rows).operator
         return self.cost(program).work < _LEAST_INTERIOR * (sum(operator.shape) + operator.entries() / 10)
 
     def start(self, task: Task) -> Oracles:
@@ -95,7 +95,7 @@ class SeparableDualSolver(Solver):
         start = next(filter(is_usable, guesses), None)
         if start is None:
             raise GaveUp("found no multipliers at which the conjugate is finite")
-        magnitudes = entrywise(cast(Term, task.program.rows).operator, np.abs)
+        magnitudes = entrywise(cast(Term, task.program.linear_rows).operator, np.abs)
         return Oracles(
             start,
             _DualSteps(penalty, task.program.smooth.is_quadratic),

@@ -72,7 +72,7 @@ class Lagrangian:
     def violation(self, iterate: Iterate) -> float:
         """How far the arguments are from the terms' own points, in scaled units."""
         gaps = zip(self.system.terms, self.units.rows, iterate.arguments, iterate.envelopes)
-        return float(np.sqrt(sum(np.sum((t.function.spread(row) * (u - e.point)) ** 2) for t, row, u, e in gaps)))
+        return float(np.sqrt(sum(np.sum((t.function.to_entries(row) * (u - e.point)) ** 2) for t, row, u, e in gaps)))
 
     def minimise(
         self, gradient: Array, most_steps: int, budget: Budget, enough: float, exactness: float = _EXACTNESS
@@ -92,7 +92,7 @@ class Lagrangian:
                 return iterate, steps
             terms = self.system.terms
             parts = [
-                (term.operator, term.function.tempered(envelope, forecast))
+                (term.operator, term.function.damped_curvature(envelope, forecast))
                 for term, envelope, forecast in zip(terms, iterate.envelopes, forecasts)
             ]
             newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))

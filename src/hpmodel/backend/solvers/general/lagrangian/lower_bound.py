@@ -13,7 +13,7 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.starts import is_usable
-from hpmodel.backend.judge.certificates import Certificate, Subgradients, finite_value
+from hpmodel.backend.judge.certificates import Certificate, Subgradients, value_ignoring_bounds
 from hpmodel.backend.judge.residuals import measure
 from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import Array, inner
@@ -21,9 +21,9 @@ from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import ByProducts, NewtonSystem
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.inner import Lagrangian
-from hpmodel.backend.solvers.general.newton_step import Composite
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms
 from hpmodel.backend.solvers.general.solver import remainder
-from hpmodel.backend.solvers.selection.sizes import Census
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 
 _BALANCED = 1e-12  # of the forces: the imbalance that rounding leaves in their sum
 _REACH = 100  # times its unit: how far from x the imbalance that is left is charged for
@@ -67,13 +67,13 @@ class _Repair:
     """Terms of f with a restricted domain go through their proximal operators, like those of g."""
 
     def __init__(self, program: Program, certificate: Certificate) -> None:
-        x, sizes = certificate.x, program.found(Census)
-        self.point = remainder(program.smooth, program.restricted).at(x)
+        x, sizes = certificate.x, program.cached(ModelSizes)
+        self.point = remainder(program.smooth, program.domain_terms).at(x)
         if not is_usable(self.point):
             raise GaveUp("f overflows")
         pairs = all_subgradients(program, certificate)[: len(program.nonsmooth)]
-        self.multipliers = [y for _, y in pairs] + [_slopes(term, x) for term in program.restricted]
-        composite = Composite([*program.nonsmooth, *program.restricted], self.point)
+        self.multipliers = [y for _, y in pairs] + [_slopes(term, x) for term in program.domain_terms]
+        composite = CompositeTerms([*program.nonsmooth, *program.domain_terms], self.point)
         self.system = composite.system
         self.units = self.system.refitted(composite.units, x, self.multipliers, is_steady=True)
         is_dear = program.size**3 / 3 > _DEAREST_FACTOR and sizes.factor.products > _DEAREST_FACTOR
@@ -122,7 +122,7 @@ class _Repair:
         system, x = self.system, point.x
         summands, sizes = [*point.summands, point.smooth.constant], inner(np.abs(point.gradient), np.abs(x))
         for term, argument, (own, y) in zip(system.terms, system.arguments(x), pairs):
-            summands += [finite_value(term, own), inner(y, argument - own)]
+            summands += [value_ignoring_bounds(term, own), inner(y, argument - own)]
             sizes += inner(np.abs(y), np.abs(own))
         tilt = np.abs(point.gradient + system.adjoint([y for _, y in pairs]))
         allowance = _ROUNDING * (sizes + sum(map(abs, summands)))

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.budget import InnerIteration, Stalled
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.solvers.general.lagrangian.inner import Iterate, Lagrangian
-from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, Composite, best_of
+from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, best_of
 
 _ROUNDS = 30  # in one step of the loop, which then reports its progress
 _NEWTON_STEPS = 40  # in one round; needing more means that the penalty is too strong
@@ -33,22 +33,22 @@ _STEADY = 0.1  # x shows its true size once a round moves it by less than this s
 
 
 class AugmentedLagrangian:
-    def __init__(self, composite: Composite) -> None:
+    def __init__(self, composite: CompositeTerms) -> None:
         self.composite, self.system = composite, composite.system
         self.multipliers = [np.zeros(term.operator.shape[0]) for term in self.system.terms]
         self.newton = NewtonSystem()
         self.strength = self.looseness = self.last_error = 1.0
 
-    def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
+    def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         return self._rounds(model, model.x, accuracy.enough, _ROUNDS)
 
-    def polished(self, model: Model, rough: Candidate, wanted: float) -> Candidate:
+    def polished(self, model: QuadraticModel, rough: Candidate, wanted: float) -> Candidate:
         """Go on from another method's answer."""
         self.multipliers = [multiplier for _, multiplier in rough.pairs]
         self.strength = self.looseness = _POLISHING
         return best_of(rough, self._rounds(model, rough.x, wanted, _POLISHING_ROUNDS))
 
-    def _round(self, model: Model, x: Array, slope_goal: float) -> tuple[Iterate, int, float]:
+    def _round(self, model: QuadraticModel, x: Array, slope_goal: float) -> tuple[Iterate, int, float]:
         """The Lagrangian's minimiser, the Newton steps that it took, and its violation."""
         lagrangian = Lagrangian(
             self.system,
@@ -65,7 +65,7 @@ class AugmentedLagrangian:
         iterate, steps = lagrangian.minimise(gradient, _NEWTON_STEPS, model.budget, slope_goal)
         return iterate, steps, lagrangian.violation(iterate)
 
-    def _rounds(self, model: Model, x: Array, wanted: float, most: int) -> Candidate:
+    def _rounds(self, model: QuadraticModel, x: Array, wanted: float, most: int) -> Candidate:
         composite, slope_goal = self.composite, wanted / 10
         history: list[Candidate] = []
         violations = []

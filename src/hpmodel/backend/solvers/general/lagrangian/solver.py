@@ -10,9 +10,9 @@ from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
-from hpmodel.backend.solvers.general.newton_step import Composite, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver, remainder
-from hpmodel.backend.solvers.selection.sizes import Census
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _STEPS, _SLOW_STEPS = 150, 400  # Newton steps in all, with and without matrix cones; an active set settles slowly
@@ -33,7 +33,7 @@ class LagrangianSolver(GeneralSolver):
         return Fit(True, "every term has a proximal operator")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(Census)
+        sizes = program.cached(ModelSizes)
         step = _STEP_OVERHEAD + _PASSES * sizes.work + sizes.dense_products / BLAS_SPEEDUP
         step += sum(_PRODUCTS * core.order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
         if not sizes.spectral:
@@ -50,10 +50,10 @@ class LagrangianSolver(GeneralSolver):
 
     def absorbed(self, program: Program) -> list[Term]:
         """If an exponential overflows at zero, the terms of single entries come too."""
-        restricted = program.restricted
+        restricted = program.domain_terms
         if is_usable(remainder(program.smooth, restricted).at(np.zeros(program.size))):
             return restricted
         return [term for term in program.smooth.terms if term.function.width == 1 or term in restricted]
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return AugmentedLagrangian(composite)

@@ -10,11 +10,11 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, Array
 from hpmodel.backend.linear.operators import Gather, Matrix
-from hpmodel.backend.solvers.general.newton_step import Candidate, Composite
+from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms
 from hpmodel.backend.solvers.general.working_sets.subproblem import Screening, Selection, quadratic_part
 from hpmodel.backend.solvers.solver import Table
 
@@ -50,16 +50,16 @@ def can_rest(terms: Sequence[Term], local: list[Array], rest: Array) -> Array:
     found = terms[0].function.is_pinned(rest)
     for term, rows in zip(terms[1:], local):
         if rows.any():
-            found = found | (entrywise(term.operator, np.sign).adjoint(term.function.spread(rows) * 1.0) > 0)
+            found = found | (entrywise(term.operator, np.sign).adjoint(term.function.to_entries(rows) * 1.0) > 0)
     return found
 
 
 class ColumnScreening(Screening):
-    def __init__(self, composite: Composite, table: Table) -> None:
+    def __init__(self, composite: CompositeTerms, table: Table) -> None:
         super().__init__(composite, table)
         pieces, size = self.parts.separable, self.system.size
         self.rest = np.broadcast_to(np.clip(pieces.kink, pieces.lower, pieces.upper), size)
-        self.local = local_rows(self.system.terms[1:], composite.bends == 0)
+        self.local = local_rows(self.system.terms[1:], composite.hessian_diagonal == 0)
         self.can_rest = can_rest(self.system.terms, self.local, self.rest)
         self.active, self.pulls, self.rounds = ~self.can_rest, np.zeros(size), 0
         self.room = min(LEAST_ROOM, 1 + size // _SMALL_SHARE)
@@ -71,7 +71,7 @@ class ColumnScreening(Screening):
     def _rows_in(self, columns: Array) -> list[Array]:
         """All rows but the local ones that none of the columns enters."""
         return [
-            ~local | (term.function.collect(magnitude.apply(columns * 1.0)) > 0) if local.any() else ~local
+            ~local | (term.function.row_sums(magnitude.apply(columns * 1.0)) > 0) if local.any() else ~local
             for term, magnitude, local in zip(self.system.terms[1:], self.system.magnitudes[1:], self.local)
         ]
 
@@ -80,10 +80,10 @@ class ColumnScreening(Screening):
         parts = zip(self.system.terms[1:], self.system.magnitudes[1:], self.local, self._rows_in(columns))
         for term, magnitude, local, rows in parts:
             if local.any():
-                columns = columns | (magnitude.adjoint(term.function.spread(local & rows) * 1.0) > 0)
+                columns = columns | (magnitude.adjoint(term.function.to_entries(local & rows) * 1.0) > 0)
         return columns
 
-    def _price(self, model: Model, z: Array, multipliers: list[Array], accuracy: float) -> None:
+    def _price(self, model: QuadraticModel, z: Array, multipliers: list[Array], accuracy: float) -> None:
         """Take a proximal step in the resting variables. That gives their multipliers, and moves the violators."""
         held, units = np.flatnonzero(~self.active), self.parts.composite.units
         multipliers[0][held] = 0
@@ -112,7 +112,7 @@ class ColumnScreening(Screening):
         self.rounds = _PRUNING_ROUNDS
         self._admit(max(self.room, int(self.active.sum())))
 
-    def attempt(self, model: Model, accuracy: float) -> tuple[Candidate | None, bool]:
+    def attempt(self, model: QuadraticModel, accuracy: float) -> tuple[Candidate | None, bool]:
         multipliers = [np.zeros(term.operator.shape[0]) for term in self.system.terms]
         if not self.rounds:
             self._price(model, self.rest, multipliers, accuracy**0.5)

@@ -14,10 +14,10 @@ import numpy as np
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.homotopy.model import Model
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest, row_numbers
 from hpmodel.backend.linear.operators import Gather, Matrix
-from hpmodel.backend.solvers.general.newton_step import Candidate, Composite
+from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms
 from hpmodel.backend.solvers.general.working_sets.subproblem import Screening, Selection, quadratic_part
 from hpmodel.backend.solvers.solver import Table
 
@@ -80,7 +80,7 @@ def followers(coupled: Sequence[Term], is_level: Array) -> list[Followers]:
 class RowScreening(Screening):
     """Its cells are the linear rows, and then the cones that have followers. A follower's row goes with its cone."""
 
-    def __init__(self, composite: Composite, table: Table) -> None:
+    def __init__(self, composite: CompositeTerms, table: Table) -> None:
         super().__init__(composite, table)
         self.coupled, pieces = self.system.terms[1:], self.parts.separable
         self.cones = followers(self.coupled, composite.is_costless & (pieces.left == pieces.right))
@@ -161,7 +161,7 @@ class RowScreening(Screening):
             margins[first:last] = np.minimum(own, np.where(cone.rows >= 0, margins[np.maximum(cone.rows, 0)], np.inf))
         return margins
 
-    def attempt(self, model: Model, accuracy: float) -> tuple[Candidate | None, bool]:
+    def attempt(self, model: QuadraticModel, accuracy: float) -> tuple[Candidate | None, bool]:
         selection, multipliers = self._selection(), [np.zeros(term.operator.shape[0]) for term in self.system.terms]
         tilt: Array | float = 0.0
         factor = 1.0
@@ -179,7 +179,7 @@ class RowScreening(Screening):
         z = self.parts.solve(model, smooth, selection, accuracy, multipliers, factor)
         return self._checked(model, z, multipliers)
 
-    def _checked(self, model: Model, z: Array, multipliers: list[Array]) -> tuple[Candidate | None, bool]:
+    def _checked(self, model: QuadraticModel, z: Array, multipliers: list[Array]) -> tuple[Candidate | None, bool]:
         levels, has_kinks = self._follow(z), bool(self.is_soft.any())
         margins = self._margins(levels, keeps_sides=not self.is_sample)
         if self.is_sample:

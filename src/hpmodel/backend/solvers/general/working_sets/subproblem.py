@@ -15,7 +15,7 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.metrics import Fixed
-from hpmodel.backend.homotopy.model import Model, Target
+from hpmodel.backend.homotopy.model import QuadraticModel, Target
 from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.judge.unboundedness import Unbounded
@@ -24,7 +24,7 @@ from hpmodel.backend.linear.gram import slots
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators import Gather, Matrix
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, Composite, Method, best_of
+from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, Method, best_of
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.solver import Table
 
@@ -41,7 +41,7 @@ class Selection(NamedTuple):
 
 def _restricted(term: Term, selection: Selection, kept: Array, factors: Array | float) -> Term:
     function, operator, columns = term.function, term.operator, selection.columns
-    entries = np.flatnonzero(function.spread(kept))
+    entries = np.flatnonzero(function.to_entries(kept))
     offset = term.argument(operator.apply(selection.base)) if selection.base.any() else term.shift()
     if isinstance(operator, Gather):
         places = slots(columns, operator.shape[1])[operator.index[entries]]
@@ -61,7 +61,7 @@ def _restricted(term: Term, selection: Selection, kept: Array, factors: Array | 
     )
 
 
-def quadratic_part(model: Model, selection: Selection, tilt: Array | float = 0.0) -> Smooth:
+def quadratic_part(model: QuadraticModel, selection: Selection, tilt: Array | float = 0.0) -> Smooth:
     """The model as a function of the chosen variables, with a linear term added."""
     hessian, columns, move = model.hessian, selection.columns, selection.base - model.x
     bend = hessian.apply(move) if move.any() else move
@@ -77,7 +77,7 @@ def quadratic_part(model: Model, selection: Selection, tilt: Array | float = 0.0
 
 
 class Parts:
-    def __init__(self, composite: Composite, table: Table) -> None:
+    def __init__(self, composite: CompositeTerms, table: Table) -> None:
         self.composite, self.terms, self.table = composite, composite.system.terms, table
         self.separable = composite.system.separable
         self.whole: Method | None = None
@@ -103,7 +103,7 @@ class Parts:
 
     def solve(
         self,
-        model: Model,
+        model: QuadraticModel,
         smooth: Smooth,
         selection: Selection,
         accuracy: float,
@@ -116,13 +116,14 @@ class Parts:
         terms = [_restricted(self.terms[number], selection, selection.rows[number - 1], factors) for number in numbers]
         program = self._program(smooth, terms, selection)
         start = smooth.at(np.zeros(smooth.size))
-        target = Target(model.target.stage, model.target.excess, tolerance=accuracy)
+        target = Target(model.target.stage, model.target.extra_weight, tolerance=accuracy)
         failure = GaveUp("has no solver for its part")
         for solver in self._solvers(program, [term for term in terms if term.function.is_smooth]):
-            method = solver.method_for(program, Composite([program.nonsmooth[0], *terms], start))
+            method = solver.method_for(program, CompositeTerms([program.nonsmooth[0], *terms], start))
             try:
                 found = method.minimise(
-                    Model(start, Fixed(start.hessian.condensed()), target, model.budget), Accuracy(accuracy, accuracy)
+                    QuadraticModel(start, Fixed(start.hessian.condensed()), target, model.budget),
+                    Accuracy(accuracy, accuracy),
                 )
             except GaveUp as cause:
                 failure = cause
@@ -131,17 +132,17 @@ class Parts:
                 model.budget.renew()
             multipliers[0][selection.columns] = found.pairs[0][1]
             for number, (_, y) in zip(numbers, found.pairs[1:]):
-                multipliers[number][self.terms[number].function.spread(selection.rows[number - 1])] = y
+                multipliers[number][self.terms[number].function.to_entries(selection.rows[number - 1])] = y
             z = selection.base.copy()
             z[selection.columns] = found.x
             return z
         raise failure
 
-    def assessed(self, model: Model, x: Array, multipliers: list[Array]) -> Candidate:
+    def assessed(self, model: QuadraticModel, x: Array, multipliers: list[Array]) -> Candidate:
         composite = self.composite
         return composite.assessed(model, x, paired(composite.system, composite.units, model.weight, multipliers).at(x))
 
-    def whole_method(self, model: Model) -> Method:
+    def whole_method(self, model: QuadraticModel) -> Method:
         """For a working set that has grown to the whole model; only there do proofs of failure hold."""
         if self.whole is None:
             every = Selection(np.arange(len(model.x)), [], np.zeros(len(model.x)))
@@ -155,7 +156,7 @@ class Parts:
 class Screening(ABC):
     """Solve on a part, check the rest, and widen the part until the whole model's test passes."""
 
-    def __init__(self, composite: Composite, table: Table) -> None:
+    def __init__(self, composite: CompositeTerms, table: Table) -> None:
         self.parts, self.system = Parts(composite, table), composite.system
 
     @property
@@ -164,14 +165,14 @@ class Screening(ABC):
         """Whether enough is still left out."""
 
     @abstractmethod
-    def attempt(self, model: Model, accuracy: float) -> tuple[Candidate | None, bool]:
+    def attempt(self, model: QuadraticModel, accuracy: float) -> tuple[Candidate | None, bool]:
         """One round: an answer if it may be the model's, and whether the part has changed."""
 
     @abstractmethod
     def widen(self) -> None:
         """After a part that had no solution."""
 
-    def minimise(self, model: Model, accuracy: Accuracy) -> Candidate:
+    def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         wanted = accuracy.finest if model.point.smooth.is_quadratic else accuracy.enough
         found, asked = [], wanted
         while self.is_worthwhile:

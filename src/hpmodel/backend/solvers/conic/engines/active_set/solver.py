@@ -8,22 +8,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.kernels.packed import Data
 from hpmodel.backend.linear.arrays import compressed_rows, row_numbers
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import SQUARE, Workspace, from_keys, with_shared_columns
-from hpmodel.backend.solvers.conic.method import SETUP, Direct
+from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
-from hpmodel.backend.solvers.general.newton_step import Composite, Method
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import Census, undescribed
+from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _STEPS = 1000  # that a cold start is priced at, since it often fails
 _PASSES = 100  # over the data, and likewise the bytes for each entry
 _SHARE = 0.1  # of the tolerance, since the cone form is not quite the user's problem
-ROWS = {Kind.ZERO: (0.0, 0.0, 0.0, 0.0, 0.0), Kind.NONNEGATIVE: (0.0, 0.0, 0.0, np.inf, 0.0)}
+ROWS = {ConeKind.ZERO: (0.0, 0.0, 0.0, 0.0, 0.0), ConeKind.NONNEGATIVE: (0.0, 0.0, 0.0, np.inf, 0.0)}
 
 
 class ActiveSetSolver(GeneralSolver):
@@ -33,17 +33,17 @@ class ActiveSetSolver(GeneralSolver):
     needs_warm_start = True
 
     def fits(self, program: Program) -> Fit:
-        reason = undescribed([*program.coupled, *program.restricted], Kind.SECOND_ORDER)
+        reason = objection_to_cones([*program.coupled, *program.domain_terms], ConeKind.SECOND_ORDER)
         return Fit(not reason, reason or "all its cones are linear or of second order")
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(Census)
-        cones = sum(term.function.width**2 * term.operator.entries() for term in program.others)
-        step = sizes.factor.products + cones + _PASSES * sizes.entries + SETUP
+        sizes = program.cached(ModelSizes)
+        cones = sum(term.function.width**2 * term.operator.entries() for term in program.nonpolyhedral)
+        step = sizes.factor.products + cones + _PASSES * sizes.entries + CONE_FORM_WORK
         return Cost(sizes.steps(self.absorbed(program)) * _STEPS * step, _PASSES * sizes.factor.entries)
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
-        return Direct(composite, _answers)
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
+        return ConicMethod(composite, _answers)
 
 
 def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:

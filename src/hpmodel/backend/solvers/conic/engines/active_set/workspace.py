@@ -9,7 +9,7 @@ from hpmodel.backend.budget import OPERATIONS_PER_SECOND
 from hpmodel.backend.kernels.factor import Pattern
 from hpmodel.backend.kernels.packed import Data, Shape, record_norms
 from hpmodel.backend.kernels.resolve import resolve
-from hpmodel.backend.linear.arrays import Array, Explicit, ratio, row_numbers
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio, row_numbers
 from hpmodel.backend.linear.ldl import SparseLDL
 from hpmodel.backend.memory import require_memory
 
@@ -36,13 +36,13 @@ def with_shared_columns(keys: Array, width: int, cones: Array) -> Array:
     return np.union1d(keys, rows * width + np.repeat(columns, heights))
 
 
-def from_keys(keys: Array, values: Array, shape: tuple[int, int]) -> Explicit:
+def from_keys(keys: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
     """A CSR matrix that keeps its zeros."""
     starts = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
     return sp.csr_array((values, keys % shape[1], starts), shape=shape)
 
 
-def _units(square: Explicit, rows: Explicit, cones: Array) -> tuple[Array, Array]:
+def _units(square: ExplicitMatrix, rows: ExplicitMatrix, cones: Array) -> tuple[Array, Array]:
     """Ruiz's equilibration. Curtis and Reid's would let the small entries of a dynamical system add up along time."""
     numbers, sizes, bends = row_numbers(rows), np.abs(rows.data), np.sqrt(square.diagonal())
     columns, units = np.ones(rows.shape[1]), np.ones(rows.shape[0])
@@ -65,7 +65,7 @@ def _units(square: Explicit, rows: Explicit, cones: Array) -> tuple[Array, Array
 class Workspace:
     """For P and A of these patterns. The scaling follows their values."""
 
-    def __init__(self, square: Explicit, rows: Explicit, table: Array, cones: Array) -> None:
+    def __init__(self, square: ExplicitMatrix, rows: ExplicitMatrix, table: Array, cones: Array) -> None:
         (height, size), numbers, owners = rows.shape, row_numbers(rows), row_numbers(square)
         is_long = (np.diff(rows.indptr) > 1) | (np.arange(height) >= len(table))
         nodes = np.concatenate([np.arange(size), np.where(is_long, size + np.cumsum(is_long) - 1, -1)])

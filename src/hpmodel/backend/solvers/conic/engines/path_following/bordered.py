@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from hpmodel.backend.linear.arrays import Array, Explicit
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.ldl import SparseLDL
 
 _FULL = 0.1  # of the order: the entries of a row that joins the border
@@ -21,7 +21,7 @@ def is_border(rows: float, order: float) -> bool:
 class Bordered:
     """`upper` is the part above the diagonal, which stays."""
 
-    def __init__(self, upper: Explicit) -> None:
+    def __init__(self, upper: ExplicitMatrix) -> None:
         order, whole = upper.shape[0], sp.csr_array(upper + upper.T)
         is_full = np.diff(whole.indptr) > _FULL * order
         is_full &= is_border(is_full.sum(), order)

@@ -10,9 +10,9 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.cones import triangle
 from hpmodel.backend.kernels.congruence import add_congruences
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, dense, row_numbers
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, row_numbers
 from hpmodel.backend.solvers.conic.engines.path_following.scalings import Semidefinite
-from hpmodel.backend.solvers.conic.program import Outer
+from hpmodel.backend.solvers.conic.program import OuterProductSum
 
 _CALLS = 5e4  # operations that the interpreter spends on one cone's products
 _SMALL_WORK = 3e5  # up to here, loading a compiled kernel would cost more than it saves
@@ -27,10 +27,10 @@ class _Whole(NamedTuple):
 
     cone: int
     columns: Array
-    packed: Explicit  # a row for each of those columns
+    packed: ExplicitMatrix  # a row for each of those columns
     partners: Array  # the same columns, and then the cone's others
-    partner_rows: Explicit
-    outers: list[Outer]
+    partner_rows: ExplicitMatrix
+    outers: list[OuterProductSum]
 
 
 def _add_at(total: Array, rows: Array, columns: Array, block: Array) -> None:
@@ -41,7 +41,7 @@ def _add_at(total: Array, rows: Array, columns: Array, block: Array) -> None:
 
 
 class Congruences:
-    def __init__(self, scaling: Semidefinite, matrix: Explicit, outers: Sequence[Outer]) -> None:
+    def __init__(self, scaling: Semidefinite, matrix: ExplicitMatrix, outers: Sequence[OuterProductSum]) -> None:
         """`matrix` holds the block's rows. The outers' columns are numbered like its own."""
         self.scaling, order, width = scaling, scaling.order, len(scaling.weights)
         packing, size = triangle(order), matrix.shape[1]

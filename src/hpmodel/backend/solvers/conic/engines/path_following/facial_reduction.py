@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import Array, scaled
 from hpmodel.backend.solvers.conic.engines.path_following.scalings import Scaling, Semidefinite, scaling_for
-from hpmodel.backend.solvers.conic.program import Block, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram
 
 _RANK = 1e-12  # the share of the largest eigenvalue below which one is rounding
 _ROOM = 2  # times the least value that makes s semidefinite
@@ -22,7 +22,7 @@ _ROOM = 2  # times the least value that makes s semidefinite
 class Face(Semidefinite):
     """One cone, in which only the null space of the columns' matrices counts. T has rows of zeros for the rest."""
 
-    def __init__(self, block: Block, signs: Array, total: Array) -> None:
+    def __init__(self, block: ConeBlock, signs: Array, total: Array) -> None:
         super().__init__(block)
         spectrum, basis = np.linalg.eigh(self.matrices(total)[0])
         is_null = spectrum < _RANK * spectrum[-1]
@@ -48,13 +48,13 @@ class Face(Semidefinite):
 def reduced(program: ConeProgram) -> tuple[ConeProgram, list[Scaling]]:
     """The program without such columns, and a scaling for each of its cones."""
     is_idle = (program.linear == 0) & (np.diff(program.square.indptr) == 0) & (abs(program.factor).sum(axis=0) == 0)
-    for outer in program.outers:
+    for outer in program.outer_products:
         is_idle[outer.columns] = False
     scalings: list[Scaling] = []
     for block in program.blocks:
-        if block.cone.kind is Kind.SEMIDEFINITE and is_idle.any() and not block.log_weights.any():
+        if block.cone.kind is ConeKind.SEMIDEFINITE and is_idle.any() and not block.log_weights.any():
             scalings += _faces(program, block, is_idle)
-        elif block.cone.kind is not Kind.ZERO:
+        elif block.cone.kind is not ConeKind.ZERO:
             scalings.append(scaling_for(block))
     if faces := [scaling.signs for scaling in scalings if isinstance(scaling, Face)]:
         matrix = scaled(program.matrix, np.ones(len(program.offset)), 1 - np.abs(faces).sum(axis=0)).copy()
@@ -63,7 +63,7 @@ def reduced(program: ConeProgram) -> tuple[ConeProgram, list[Scaling]]:
     return program, scalings
 
 
-def _faces(program: ConeProgram, block: Block, is_idle: Array) -> list[Scaling]:
+def _faces(program: ConeProgram, block: ConeBlock, is_idle: Array) -> list[Scaling]:
     whole, width, own = Semidefinite(block), block.cone.width, program.matrix[block.rows]
     traces, lengths = whole.identity @ own, np.sqrt((program.matrix**2).sum(axis=0))
     counts = [np.bincount(matrix.indices, minlength=program.size) for matrix in (own, program.matrix)]
@@ -80,7 +80,7 @@ def _faces(program: ConeProgram, block: Block, is_idle: Array) -> list[Scaling]:
         return [whole]
     scalings: list[Scaling] = []
     for cone, first in enumerate(range(block.rows.start, block.rows.stop, width)):
-        single = Block(block.cone, slice(first, first + width), np.zeros(1))
+        single = ConeBlock(block.cone, slice(first, first + width), np.zeros(1))
         face = Face(single, found[cone], program.matrix[single.rows] @ found[cone]) if cone in found else None
         scalings.append(face if face is not None and face.kept.size else Semidefinite(single))
     return scalings

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.linear.arrays import Array, Explicit, compact, dense, scale_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, scale_rows
 
 _SMALL = 1e6  # multiplications of a dense product that costs less than setting up a sparse one
 _SPARSE_PRICE = 4  # operations for each multiplication of a sparse product
@@ -15,7 +15,7 @@ _SPARSE_PRICE = 4  # operations for each multiplication of a sparse product
 class RowGram:
     """Long rows go to BLAS and short ones to a sparse product, so that a few dense rows fill nothing in."""
 
-    def __init__(self, matrix: Explicit) -> None:
+    def __init__(self, matrix: ExplicitMatrix) -> None:
         self.height, size = matrix.shape
         sparse_work, dense_work = _SPARSE_PRICE * np.diff(matrix.indptr) ** 2.0, size + size**2 / (2 * BLAS_SPEEDUP)
         is_long = (sparse_work > dense_work) | (self.height * size**2 < _SMALL)
@@ -59,6 +59,6 @@ class RowGram:
             total += sums.T @ sums
 
 
-def _add_sparse(total: Array, part: Explicit) -> None:
+def _add_sparse(total: Array, part: ExplicitMatrix) -> None:
     entries = part.tocoo()
     total[entries.row, entries.col] += entries.data

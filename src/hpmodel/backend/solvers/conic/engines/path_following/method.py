@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hpmodel.backend.budget import Budget, InnerIteration
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest, ratio
 from hpmodel.backend.solvers.conic.dual import Dual
 from hpmodel.backend.solvers.conic.engines.path_following.facial_reduction import Face, reduced, restored
@@ -71,14 +71,14 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
     """The engine. It works on the primal or the dual, whichever leaves the smaller dense matrix."""
     layout, dual = Layout(program), None
     is_diagonal = program.square.nnz == np.count_nonzero(program.square.diagonal())
-    lazy_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outers)
-    if is_diagonal and not program.curves and layout.order > max(_SMALL_PRIMAL, 2 * lazy_rows):
+    lazy_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outer_products)
+    if is_diagonal and not program.slack_objectives and layout.order > max(_SMALL_PRIMAL, 2 * lazy_rows):
         candidate = Dual(program.expanded())
         if (other := Layout(candidate.program)).order < _DUAL_GAIN * layout.order:
             layout, dual = other, candidate
-    if layout.order > _SMALL_DENSE and all(block.cone.kind <= Kind.NONNEGATIVE for block in program.blocks):
-        orthants = [Orthant(block) for block in program.blocks if block.cone.kind is Kind.NONNEGATIVE]
-        sparse = SparseSystem(program, program.rows_of(Kind.ZERO).stop, orthants)
+    if layout.order > _SMALL_DENSE and all(block.cone.kind <= ConeKind.NONNEGATIVE for block in program.blocks):
+        orthants = [Orthant(block) for block in program.blocks if block.cone.kind is ConeKind.NONNEGATIVE]
+        sparse = SparseSystem(program, program.rows_of(ConeKind.ZERO).stop, orthants)
         if sparse.work < layout.least_work:
             return PathFollowing(program, [*orthants], sparse).answers(tolerance, budget)
     budget.require_room(layout.least_work)
@@ -93,11 +93,11 @@ class PathFollowing:
 
     def __init__(self, program: ConeProgram, scalings: list[Scaling], schur: Schur | SparseSystem) -> None:
         self.program, self.scalings, self.schur = program, scalings, schur
-        self.equalities = program.rows_of(Kind.ZERO)
+        self.equalities = program.rows_of(ConeKind.ZERO)
         matrix = compact(program.matrix)
         self.matrix = matrix.tocsc() if matrix is program.matrix and len(program.offset) > matrix.nnz else matrix
         self.transposed, self.factor_transposed = self.matrix.T, program.factor.T
-        self.is_linear = not (program.square.nnz or program.factor.shape[0] or program.curves)
+        self.is_linear = not (program.square.nnz or program.factor.shape[0] or program.slack_objectives)
         self.identity = self._each("identity")
         self.restarts, self.curves = 0, Expansion(0.0, *np.zeros((2, len(program.offset))))
         self.has_faces = any(isinstance(scaling, Face) for scaling in self.scalings)
@@ -108,13 +108,13 @@ class PathFollowing:
 
     def _image(self, x: Array) -> Array:
         image = self.matrix @ x
-        for outer in self.program.outers:
+        for outer in self.program.outer_products:
             image[outer.rows] += outer.apply(x)
         return image
 
     def _adjoint(self, z: Array) -> Array:
         total = self.transposed @ z
-        for outer in self.program.outers:
+        for outer in self.program.outer_products:
             total[outer.columns] += outer.adjoint(z)
         return total
 
@@ -132,13 +132,13 @@ class PathFollowing:
     def _update(self, s: Array, z: Array) -> None:
         for scaling in self.scalings:
             scaling.update(s[scaling.rows], z[scaling.rows])
-        if self.program.curves:
+        if self.program.slack_objectives:
             self.curves, orthant = Expansion.of(self.program, s), cast(Orthant, self.scalings[0])
             orthant.stiffness = orthant.stiffness + self.curves.bends[orthant.rows]
 
     def _net(self, prices: Array, s: Array) -> Array:
         """A change of the multipliers, less that of the curves' slopes for the given change of the slacks."""
-        return prices - self.curves.bends * s if self.program.curves else prices
+        return prices - self.curves.bends * s if self.program.slack_objectives else prices
 
     def _start(self) -> Point:
         """The least-squares solutions of the two sets of equations, moved well inside the cones."""
@@ -241,7 +241,7 @@ class PathFollowing:
         after = (middle + lengths[0] * forecast.scaled[0]) * (middle + lengths[1] * forecast.scaled[1])
         share = np.clip(self._plain_sum(after) / max(self._plain_sum(middle**2), TINY), 0, 1)
         share **= max(1, 3 * lengths.min() ** 2)
-        if self.program.curves:  # Newton's method on them needs a target that stands still in the end
+        if self.program.slack_objectives:  # Newton's method on them needs a target that stands still in the end
             share = max(share, min(_SETTLED * tolerance * standing.size / standing.gap, 1.0))
         trust = min(lengths.min() / _TRUSTED, 1.0)
         wanted = self._centring(share * mean, [trust * step for step in forecast.scaled])
@@ -260,7 +260,7 @@ class PathFollowing:
             following = Point(
                 point.x + lengths[0] * move.x, point.s + lengths[0] * move.s, point.z + lengths[1] * move.z
             )
-            if self.program.curves:
+            if self.program.slack_objectives:
                 z = self.curves.corrected(self.program, following.s - point.s, following.s, following.z)
                 following = following._replace(z=z)
             with suppress(np.linalg.LinAlgError):

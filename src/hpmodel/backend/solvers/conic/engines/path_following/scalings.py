@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import Kind, triangle
+from hpmodel.backend.functions.cones import ConeKind, triangle
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.systems import least_eigenvalue
-from hpmodel.backend.solvers.conic.program import Block
+from hpmodel.backend.solvers.conic.program import ConeBlock
 
 
 class Scaling(ABC):
@@ -19,7 +19,7 @@ class Scaling(ABC):
     middle: Array
     products: Array  # the eigenvalues of s z, a row for each cone
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: ConeBlock) -> None:
         self.rows, self.count, self.log_weights = block.rows, len(block.log_weights), block.log_weights[:, None]
 
     @abstractmethod
@@ -57,7 +57,7 @@ def _require_positive(*numbers: Array) -> None:
 
 
 class Orthant(Scaling):
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: ConeBlock) -> None:
         super().__init__(block)
         self.identity = np.ones(self.count)
 
@@ -101,7 +101,7 @@ def _boosted(unit: Array, v: Array) -> Array:
 class SecondOrder(Scaling):
     """W'W is (2 u u' - J) * factor^2, with J = diag(1, -1, ..., -1) and u = `unit`."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: ConeBlock) -> None:
         super().__init__(block)
         self.shape = self.count, block.cone.width
         self.signs = np.where(np.arange(block.cone.width), -1.0, 1.0)
@@ -144,7 +144,7 @@ class SecondOrder(Scaling):
 class Semidefinite(Scaling):
     """W takes S to T S T', and the middle is diagonal."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: ConeBlock) -> None:
         super().__init__(block)
         self.order = order = int(block.cone.parameter)
         packing = triangle(order)
@@ -197,6 +197,6 @@ class Semidefinite(Scaling):
         return -least_eigenvalue(self.matrices(step) * roots[:, None] * roots[..., None])
 
 
-def scaling_for(block: Block) -> Scaling:
-    kinds = {Kind.NONNEGATIVE: Orthant, Kind.SECOND_ORDER: SecondOrder, Kind.SEMIDEFINITE: Semidefinite}
+def scaling_for(block: ConeBlock) -> Scaling:
+    kinds = {ConeKind.NONNEGATIVE: Orthant, ConeKind.SECOND_ORDER: SecondOrder, ConeKind.SEMIDEFINITE: Semidefinite}
     return kinds[block.cone.kind](block)  # type: ignore[abstract]

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.functions.cones import Kind
-from hpmodel.backend.linear.arrays import Array, Explicit, dense, row_numbers, scale_rows
+from hpmodel.backend.functions.cones import ConeKind
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, row_numbers, scale_rows
 from hpmodel.backend.linear.systems import Cholesky, square_root
 from hpmodel.backend.memory import require_memory
 from hpmodel.backend.solvers.conic.engines.path_following.congruences import Congruences
@@ -33,8 +33,8 @@ class Layout:
     """
 
     def __init__(self, program: ConeProgram) -> None:
-        matrix, size, linear = program.matrix, program.size, program.rows_of(Kind.NONNEGATIVE)
-        self.program, self.equalities = program, program.rows_of(Kind.ZERO).stop
+        matrix, size, linear = program.matrix, program.size, program.rows_of(ConeKind.NONNEGATIVE)
+        self.program, self.equalities = program, program.rows_of(ConeKind.ZERO).stop
         rows = matrix[linear]
         self.rows = sp.vstack([rows, sp.csr_array(program.factor)], format="csr") if program.factor.shape[0] else rows
         numbers, columns = row_numbers(self.rows), self.rows.indices
@@ -44,7 +44,7 @@ class Layout:
             columns[rows.nnz :], minlength=size
         )
         is_local &= (np.diff(program.square.indptr) <= (program.square.diagonal() != 0)) & (size > _WORTH_ELIMINATING)
-        for outer in program.outers:
+        for outer in program.outer_products:
             is_local[outer.columns] = False
         entries = np.flatnonzero(is_shared & is_local[columns])
         is_repeat = np.diff(numbers[entries], append=-1) == 0  # the last of a row stays local
@@ -57,7 +57,7 @@ class Layout:
         self.order = len(self.core) + self.equalities
         self.least_work = dense_work(self.order)
 
-    def on_core(self, matrix: Explicit) -> Explicit:
+    def on_core(self, matrix: ExplicitMatrix) -> ExplicitMatrix:
         return matrix[:, self.core] if len(self.local) else matrix
 
 
@@ -79,7 +79,7 @@ class Schur:
             elif isinstance(scaling, Semidefinite):
                 outers = [
                     outer._replace(columns=np.searchsorted(layout.core, outer.columns))
-                    for outer in program.outers
+                    for outer in program.outer_products
                     if scaling.rows.start <= outer.rows.start < scaling.rows.stop
                 ]
                 self.congruences.append(Congruences(scaling, layout.on_core(program.matrix[scaling.rows]), outers))

@@ -22,7 +22,7 @@ class Expansion(NamedTuple):
     @staticmethod
     def of(program: ConeProgram, s: Array) -> Expansion:
         value, (slopes, bends) = 0.0, np.zeros((2, len(s)))
-        for function, rows, weights, units in program.curves:
+        for function, rows, weights, units in program.slack_objectives:
             values, first, second = function.derivatives(units * s[rows])
             slopes[rows], bends[rows] = weights * units * first, weights * units**2 * second
             value += inner(weights, values)

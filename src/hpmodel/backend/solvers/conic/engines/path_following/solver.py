@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.functions.cones import Kind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
@@ -11,10 +11,10 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.path_following.bordered import is_border
 from hpmodel.backend.solvers.conic.engines.path_following.method import ITERATION, answers
 from hpmodel.backend.solvers.conic.engines.path_following.schur import dense_work
-from hpmodel.backend.solvers.conic.method import Direct
-from hpmodel.backend.solvers.general.newton_step import Composite, Method
+from hpmodel.backend.solvers.conic.method import ConicMethod
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import Census, is_curve, undescribed
+from hpmodel.backend.solvers.selection.sizes import ModelSizes, is_slack_objective, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 _PASSES, _VECTOR_PASSES = 15, 200  # in one iteration, over the data and over its rows and columns
@@ -25,7 +25,7 @@ _LONG_ROW = 1000  # entries; a row that has more is among few
 
 def _stays(term: Term) -> bool:
     """Whether it stays in the objective as it is."""
-    return isinstance(term.function, NegativeLog | NegativeLogDet) or is_curve(term)
+    return isinstance(term.function, NegativeLog | NegativeLogDet) or is_slack_objective(term)
 
 
 class PathFollowingSolver(GeneralSolver):
@@ -34,19 +34,23 @@ class PathFollowingSolver(GeneralSolver):
     method = "a primal-dual interior method through the Schur complement"
 
     def fits(self, program: Program) -> Fit:
-        edged = [term for term in program.restricted if term.function.is_finite_at_edge and not _stays(term)]
-        reason = undescribed([*program.coupled, *edged], Kind.SEMIDEFINITE)
+        edged = [term for term in program.domain_terms if term.function.is_finite_at_edge and not _stays(term)]
+        reason = objection_to_cones([*program.coupled, *edged], ConeKind.SEMIDEFINITE)
         return Fit(not reason, reason or "all its cones are symmetric")
 
     def absorbed(self, program: Program) -> list[Term]:
-        return [term for term in program.restricted if _stays(term) or not undescribed([term], Kind.SEMIDEFINITE)]
+        return [
+            term
+            for term in program.domain_terms
+            if _stays(term) or not objection_to_cones([term], ConeKind.SEMIDEFINITE)
+        ]
 
     def cost(self, program: Program) -> Cost:
-        sizes = program.found(Census)
+        sizes = program.cached(ModelSizes)
         order, orders = sizes.schur_order, [core.order for _, core in sizes.spectral]
         system, numbers = dense_work(order) + sizes.entries * min(order, _LONG_ROW) / BLAS_SPEEDUP, 3 * order**2
         # Linear cones also have a sparse system.
-        if not (program.others or orders or sizes.hidden_unknowns) and system > ITERATION:
+        if not (program.nonpolyhedral or orders or sizes.added_unknowns) and system > ITERATION:
             sparse = sizes.factor.products + _PASSES * (sizes.factor.entries + sizes.size)
             if is_border(sizes.dense_square**0.5, sizes.size + sizes.height):
                 sparse -= _BORDER_GAIN * sizes.dense_products
@@ -56,5 +60,5 @@ class PathFollowingSolver(GeneralSolver):
         work = sizes.steps(self.absorbed(program)) * sizes.iterations * (ITERATION + system + cones + passes)
         return Cost(work, 8 * (numbers + _PASSES * (sizes.entries + sizes.height)))
 
-    def method_for(self, program: Program, composite: Composite) -> Method:
-        return Direct(composite, answers, keeps_logarithms=True)
+    def method_for(self, program: Program, composite: CompositeTerms) -> Method:
+        return ConicMethod(composite, answers, keeps_logarithms=True)
