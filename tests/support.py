@@ -12,6 +12,7 @@ import numpy as np
 from hypothesis import strategies
 
 import hpmodel as hp
+from hpmodel.backend.solvers.selection.table import TABLE
 
 seeds = strategies.integers(0, 2**31)
 
@@ -262,6 +263,13 @@ SMALL_MODELS = MODELS | {
         median_regression,
     )
 }
+
+
+def forcible_solvers(problem):
+    """Those that a solve would try, and the one that runs from a cold start only when it is forced."""
+    plan = problem.explain()
+    takes_active_set = TABLE.named("active-set").fits(plan._form).holds
+    return [*plan.solvers, "active-set"] if takes_active_set else list(plan.solvers)
 
 
 def minimise(cost, constraints=()):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import SMALL_MODELS
+from support import SMALL_MODELS, forcible_solvers
 
 import hpmodel as hp
 from hpmodel import estimators
@@ -84,7 +84,7 @@ def test_a_released_name_keeps_its_signature(line, owners):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_released_solver_can_still_be_forced(name):
     models = (build(hp) for build in SMALL_MODELS.values())
-    problem = next(problem for problem in models if name in problem.explain().solvers)
+    problem = next(problem for problem in models if name in forcible_solvers(problem))
     problem.solve(solver=name)
     assert problem.status == "optimal" and name in hp.installed_solvers()
 

@@ -84,7 +84,7 @@ class Constraint:
         return parameters_in(self.sides)
 
     def is_dpp(self, context: str = "dcp") -> bool:
-        return later("canon.dpp").is_dpp(self)
+        return later("canon.rules.dpp").is_dpp(self)
 
     def name(self) -> str:
         return str(self)

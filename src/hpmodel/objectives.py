@@ -32,7 +32,7 @@ class Objective:
         return self.expr.is_convex() if self.sense > 0 else self.expr.is_concave()
 
     def is_dpp(self, context: str = "dcp") -> bool:
-        return later("canon.dpp").is_dpp(self)
+        return later("canon.rules.dpp").is_dpp(self)
 
     @property
     def args(self) -> list[Expression]:

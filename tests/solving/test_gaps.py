@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SMALL_MODELS, classes, reference
+from support import SMALL_MODELS, classes, forcible_solvers, reference
 
 import hpmodel as hp
 
-PAIRS = [(name, solver) for name, build in SMALL_MODELS.items() for solver in build(hp).explain().solvers]
+PAIRS = [(name, solver) for name, build in SMALL_MODELS.items() for solver in forcible_solvers(build(hp))]
 
 
 @cache

@@ -272,7 +272,7 @@ class Expression:
         return False
 
     def is_dpp(self, context: str = "dcp") -> bool:
-        return later("canon.dpp").is_dpp(self)
+        return later("canon.rules.dpp").is_dpp(self)
 
     @cached_property
     def id(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
-from support import seeds
+from support import forcible_solvers, seeds
 
 import hpmodel as hp
 
@@ -101,7 +101,7 @@ def test_so_does_each_solver_when_it_is_forced(model):
             parameter.value = value
         fresh = built(model, values)[0]
         fresh.solve()
-        for solver in fresh.result.plan.solvers:
+        for solver in forcible_solvers(fresh):
             problem.solve(solver=solver)
             assert_same(problem, fresh)
             assert problem.result.solver == solver
@@ -122,7 +122,8 @@ def test_the_last_active_set_serves_and_gives_the_same_duals_zeros_and_plan(mode
         assert model is not regression or np.array_equal(*(each.variables()[0].value == 0 for each in (problem, fresh)))
     parameters[2].value = 0
     assert str(problem.result.plan).count("\n") == str(fresh.result.plan).count("\n")
-    assert problem.result.plan.route == fresh.result.plan.route and "active-set" in problem.result.plan.solvers
+    assert problem.result.plan.route == fresh.result.plan.route
+    assert problem.result.plan.solvers == fresh.result.plan.solvers
     assert (problem.result.gap is None) == (fresh.result.gap is None) and (problem.result.gap or 0) < 1e-6
     assert copy.deepcopy(problem).solve() == pytest.approx(problem.solve(), abs=1e-6)
 

@@ -6,7 +6,18 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from support import ATOMS, assert_agrees, both, example, interior_values, leaves, reference, seeds, wide_lasso
+from support import (
+    ATOMS,
+    assert_agrees,
+    both,
+    example,
+    forcible_solvers,
+    interior_values,
+    leaves,
+    reference,
+    seeds,
+    wide_lasso,
+)
 
 import hpmodel as hp
 
@@ -58,7 +69,7 @@ def test_rows_hold_in_the_units_of_their_sides_however_large_their_terms(seed):
     rng, x = np.random.default_rng(seed), hp.Variable(30)
     A = rng.standard_normal((12, 30)) * 10 ** rng.uniform(0, 2, 30)
     problem = hp.Problem(hp.Minimize(rng.standard_normal(30) @ x), [A @ x == 0, hp.abs(x) <= 1e3])
-    for solver in problem.explain().solvers:
+    for solver in forcible_solvers(problem):
         problem.solve(solver=solver)
         assert problem.status == "optimal" and np.abs(A @ x.value).max() < 2e-7
 

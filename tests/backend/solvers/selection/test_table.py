@@ -7,7 +7,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import MODELS, SMALL_MODELS, assert_agrees, reference
+from support import MODELS, SMALL_MODELS, assert_agrees, forcible_solvers, reference
 
 import hpmodel as hp
 from hpmodel.backend.budget import GaveUp
@@ -16,7 +16,7 @@ from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.backend.step import Step
 
-PAIRS = [(name, solver) for name, build in SMALL_MODELS.items() for solver in build(hp).explain().solvers]
+PAIRS = [(name, solver) for name, build in SMALL_MODELS.items() for solver in forcible_solvers(build(hp))]
 
 
 @cache
@@ -59,12 +59,18 @@ def test_a_solve_runs_what_the_plan_says_and_refuses_what_it_leaves_out(name):
     problem = SMALL_MODELS[name](hp)
     plan = problem.explain()
     for solver in TABLE.solvers:
-        if solver.name not in plan.solvers:
+        if solver.name not in forcible_solvers(problem):
             with pytest.raises(hp.SolverError, match=f'"{solver.name}" does not apply, since .+ {plan.solvers[0]}'):
                 problem.solve(solver=solver.name)
     assert problem.status is None
     problem.solve()
     assert problem.result.solver == plan.solvers[0] and f"Solver: {plan.solvers[0]}, since" in str(plan)
+
+
+@pytest.mark.parametrize("name", SMALL_MODELS)
+def test_the_active_set_is_no_fallback_from_a_cold_start(name):
+    plan = SMALL_MODELS[name](hp).explain()
+    assert "active-set" not in plan.solvers
 
 
 def test_a_misspelt_solver_is_named():
