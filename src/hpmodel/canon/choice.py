@@ -1,4 +1,4 @@
-"""The route and the solvers for one canonical form. Plans print this choice, and solves follow it."""
+"""The route and the solvers for one canonical form. Plans print this choice and solves follow it, so they agree."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from hpmodel.lazy import cached_property
 
 
 class Choice:
-    """Everything that was not forced is worked out when it is first read."""
+    """A route or a solver that the user forced is checked at once. All else is worked out when it is first read.
+
+    `is_newton` says whether the metric is Newton's, and `is_certified` whether the schedule is a theorem's.
+    """
 
     def __init__(
         self,
@@ -25,53 +28,71 @@ class Choice:
         is_newton: bool = True,
         is_certified: bool = False,
     ) -> None:
-        """`is_newton` tells whether the metric is Newton's; no other step can be dualised."""
-        self.form, self.analysis, self.is_newton = form, Analysis(form), is_newton
+        self.form = form
+        self.analysis = Analysis(form)
         self.forced_route = None if route in (None, "auto") else Route(route)
-        self.forced_solver, self.is_certified = solver, is_certified
+        self.forced_solver = solver
+        self.is_newton = is_newton
+        self.is_certified = is_certified
         with np.errstate(all="ignore"):
-            self._check_forced()
-
-    def _check_forced(self) -> None:
-        route = self.forced_route
-        if route is not None and not self.analysis.holds(route):
-            failed = next(check for check in self.analysis.checks(route) if not check.holds)
-            raise SolverError(f'The route "{route}" assumes that {failed.claim}, but {failed.evidence}.')
-        if route is Route.PRIMAL_DUAL_PRIMAL and not self.is_newton:
-            raise SolverError("Primal-dual-primal dualises a Newton step, so it needs the Newton metric.")
-        if self.forced_solver is not None and (objection := self.objection(TABLE.named(self.forced_solver))):
-            fitting = ", ".join(solver.name for solver in self.fitting())
-            raise SolverError(
-                f'The solver "{self.forced_solver}" does not apply, since {objection}. These do: {fitting}.'
-            )
+            if self.forced_route is not None:
+                self._require_route(self.forced_route)
+            if solver is not None:
+                self._require_solver(TABLE.named(solver))
 
     def __reduce__(self) -> tuple[type[Choice], tuple[object, ...]]:
         return Choice, (self.form, self.forced_route, self.forced_solver, self.is_newton, self.is_certified)
 
     @cached_property
     def route(self) -> Route:
+        """The forced route, or else the first whose assumptions hold. The general route has none."""
+        if self.forced_route is not None:
+            return self.forced_route
         routes = (route for route in Route if self.is_newton or route is not Route.PRIMAL_DUAL_PRIMAL)
         with np.errstate(all="ignore"):
-            return self.forced_route or next(route for route in routes if self.analysis.holds(route))
+            return next(route for route in routes if self.analysis.holds(route))
 
-    def _ruled_out(self, solver: Solver) -> str:
+    def fitting(self) -> Iterator[Solver]:
+        """The solvers that suit both the model and the options, in the order in which they are tried."""
+        return (solver for solver in TABLE.ranked(self.form) if not self._conflict_with_options(solver))
+
+    def solvers(self) -> Iterator[Solver]:
+        """The solvers that a solve tries, in order. A forced one has no fallback."""
+        if self.forced_solver is None:
+            return self.fitting()
+        return iter([TABLE.named(self.forced_solver)])
+
+    def first_solver(self) -> Solver:
+        """The solver with which a solve begins."""
+        if self.is_certified:
+            for solver in self.solvers():
+                if self.takes_certified_steps(solver):
+                    return solver
+        return next(self.solvers())
+
+    def takes_certified_steps(self, solver: Solver) -> bool:
+        """Whether the solver can follow the schedule of the route's theorem."""
+        route_is_dual = self.route == Route.PRIMAL_DUAL_PRIMAL
+        return solver.is_dual == route_is_dual and not solver.is_adaptive_only
+
+    def _conflict_with_options(self, solver: Solver) -> str:
+        """The reason why the options rule the solver out, or an empty string."""
         if (solver.is_dual or solver.is_adaptive_only) and not self.is_newton:
             return "it needs the Newton metric"
         if solver.is_dual and self.forced_route not in (None, Route.PRIMAL_DUAL_PRIMAL):
             return f'the route is "{self.forced_route}"'
         return ""
 
-    def objection(self, solver: Solver) -> str:
-        """Why the solver does not apply, or nothing."""
+    def _require_route(self, route: Route) -> None:
+        failure = self.analysis.first_failure(route)
+        if failure is not None:
+            raise SolverError(f'The route "{route}" assumes that {failure.claim}, but {failure.evidence}.')
+        if route is Route.PRIMAL_DUAL_PRIMAL and not self.is_newton:
+            raise SolverError("Primal-dual-primal dualises a Newton step, so it needs the Newton metric.")
+
+    def _require_solver(self, solver: Solver) -> None:
         fit = solver.fits(self.form)
-        return self._ruled_out(solver) if fit.holds else fit.reason
-
-    def takes_certified_steps(self, solver: Solver) -> bool:
-        return solver.is_dual == (self.route == Route.PRIMAL_DUAL_PRIMAL) and not solver.is_adaptive_only
-
-    def fitting(self) -> Iterator[Solver]:
-        return (solver for solver in TABLE.ranked(self.form) if not self._ruled_out(solver))
-
-    def solvers(self) -> Iterator[Solver]:
-        """Those that a solve tries, in order."""
-        return self.fitting() if self.forced_solver is None else iter([TABLE.named(self.forced_solver)])
+        objection = self._conflict_with_options(solver) if fit.holds else fit.reason
+        if objection:
+            others = ", ".join(other.name for other in self.fitting())
+            raise SolverError(f'The solver "{solver.name}" does not apply, since {objection}. These do: {others}.')

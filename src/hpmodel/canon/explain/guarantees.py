@@ -1,4 +1,4 @@
-"""What is proved of the schedule and solver that will run, in words. docs/method.md has the statements in full."""
+"""What is proved of the schedule and the solver that will run, in words. docs/method.md has the full statements."""
 
 from __future__ import annotations
 
@@ -13,57 +13,84 @@ from hpmodel.canon.choice import Choice
 from hpmodel.canon.explain.routes import Route
 
 _NEAR_PATH = f"x_k stays within {RADIUS} of the path in the local norm"
-_LOSS = f"{2 / SHARE:g}"  # the safeguard's share, and backtracking's factor of two
-_CURVATURE = "Lambda bounds the curvature on the way"
-_SUBLINEAR = "a tenth of what a proximal gradient step must, so it falls like 1/k at worst"
+# Beside an exact proximal gradient step, the safeguard loses its fraction, and backtracking a factor of two.
+_SAFEGUARD_LOSS = 2 / SHARE
+# A count of steps is quoted for the digits of the default tolerance.
+_DIGITS = 8
 _DAMPED_NEWTON = (
     "f is generalised self-concordant, so damped Newton steps descend, and converge quadratically near a minimiser "
     "where the Hessian is definite (Sun and Tran-Dinh)"
 )
 
 
-def stated(choice: Choice, leader: Solver, proved: set[str]) -> list[str]:
-    """The plan's last lines. `proved` holds the claims of the checks that passed."""
+def guarantee_lines(choice: Choice, solver: Solver) -> list[str]:
+    """The last lines of a plan whose first solver is the given one."""
     if choice.route == Route.GENERAL:
-        is_concordant = "f is generalised self-concordant" in proved and not choice.form.smooth.is_quadratic
-        return [f"Guarantee: {_adaptive(choice, leader)}", *[f"  Also known: {_DAMPED_NEWTON}"] * is_concordant]
+        lines = [f"Guarantee: {_of_adaptive_schedule(choice, solver)}"]
+        if choice.analysis.concordance().holds and not choice.form.smooth.is_quadratic:
+            lines.append(f"  Also known: {_DAMPED_NEWTON}")
+        return lines
     if choice.is_certified:
-        return [f"Guarantee: {_certified(choice)}"]
-    return [f"Guarantee: {_adaptive(choice, leader)}", f'  With schedule="certified": {_certified(choice)}']
+        return [f"Guarantee: {_of_certified_schedule(choice)}"]
+    return [
+        f"Guarantee: {_of_adaptive_schedule(choice, solver)}",
+        f'  With schedule="certified": {_of_certified_schedule(choice)}',
+    ]
 
 
-def _adaptive(choice: Choice, leader: Solver) -> str:
-    form, known = choice.form, choice.analysis.constants
-    is_smooth = form.cached(smoothed) is form and not any(term.function.facts.caveat for term in form.smooth.terms)
-    if not leader.is_safeguarded or not (is_smooth or leader.is_dual):
-        return f"none for the steps of {leader.name}; a gap or KKT test judges the answer"
-    if leader.is_dual:
+def _of_adaptive_schedule(choice: Choice, solver: Solver) -> str:
+    form = choice.form
+    # A solver may move a norm into f, which is then not smooth everywhere.
+    has_norm_as_loss = form.cached(smoothed) is not form
+    has_caveat = any(term.function.facts.caveat for term in form.smooth.terms)
+    is_covered = solver.is_dual or not (has_norm_as_loss or has_caveat)
+    if not (solver.is_safeguarded and is_covered):
+        return f"none for the steps of {solver.name}; a gap or KKT test judges the answer"
+    loss = f"{_SAFEGUARD_LOSS:g}"
+    if solver.is_dual:
         return (
-            f"each step multiplies the dual's error by 1 - m/({_LOSS} Lambda) or less; m and Lambda bound its curvature"
+            f"each step multiplies the dual's error by 1 - m/({loss} Lambda) or less; m and Lambda bound its curvature"
         )
     if choice.route == Route.SMOOTH:
-        gain = SHARE / 2 * known.strong_convexity / known.smoothness
-        return f"each step multiplies the objective's error by 1 - mu/({_LOSS} L) = 1 - {gain:.3g} or less"
+        constants = choice.analysis.constants
+        gain = constants.strong_convexity / (_SAFEGUARD_LOSS * constants.smoothness)
+        return f"each step multiplies the objective's error by 1 - mu/({loss} L) = 1 - {gain:.3g} or less"
     if choice.route == Route.SELF_CONCORDANT:
-        return f"each step multiplies the objective's error by 1 - mu/({_LOSS} Lambda) or less; {_CURVATURE}"
-    return f"each step lowers the error by {_SUBLINEAR}"
+        return (
+            f"each step multiplies the objective's error by 1 - mu/({loss} Lambda) or less; "
+            "Lambda bounds the curvature on the way"
+        )
+    return "each step lowers the error by a tenth of what a proximal gradient step must, so it falls like 1/k at worst"
 
 
-def _certified(choice: Choice) -> str:
-    known = choice.analysis.constants
+def _of_certified_schedule(choice: Choice) -> str:
+    constants = choice.analysis.constants
     if choice.route == Route.SMOOTH:
-        rate = 1 - known.strong_convexity / known.smoothness
-        steps = np.ceil(np.log(1e-8) / np.log1p(rate - 1)) if 0 < rate < 1 else 1 if rate <= 0 else np.inf
-        return f"||x_k - x*|| <= C * (1 - mu/L)^k, so {steps:,.0f} certified steps gain 8 digits"
+        steps = _steps_of_linear_rate(constants.strong_convexity / constants.smoothness)
+        return f"||x_k - x*|| <= C * (1 - mu/L)^k, so {steps:,.0f} certified steps gain {_DIGITS} digits"
     if choice.route == Route.SELF_CONCORDANT:
-        steps = known.self_concordance * known.lipschitz / np.sqrt(known.strong_convexity) / reach()
-        return f"{_NEAR_PATH}; {steps:,.0f} certified steps lead from tau = 1/2 to 1"
+        path_length = constants.self_concordance * constants.lipschitz / np.sqrt(constants.strong_convexity)
+        return f"{_NEAR_PATH}; {path_length / reach():,.0f} certified steps lead from tau = 1/2 to 1"
     if choice.route == Route.BARRIER:
-        steps = np.ceil(np.log(2) / np.log1p(reach() / np.sqrt(known.barrier_parameter)))
+        growth_of_tau = reach() / np.sqrt(constants.barrier_parameter)
+        steps = np.ceil(np.log(2) / np.log1p(growth_of_tau))
         return f"{_NEAR_PATH}; with xi0 = 0, {steps:,.0f} certified steps double tau"
+    return _of_dual(choice)
+
+
+def _steps_of_linear_rate(gain: float) -> float:
+    """How often an error must be multiplied by 1 - gain to lose the quoted digits."""
+    if gain >= 1:
+        return 1
+    return np.ceil(-_DIGITS * np.log(10) / np.log1p(-gain))
+
+
+def _of_dual(choice: Choice) -> str:
     dual = choice.analysis.dual
     assert not isinstance(dual, str)
-    if isinstance(dual, Composition):
-        theorem, reason = ("4.3", "a barrier") if dual.is_barrier else ("4.2", "a strongly convex quadratic")
-        return f"Theorem {theorem} governs the dual, min f*(-D'y) + psi*(y), whose smooth part is {reason}"
-    return f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
+    if not isinstance(dual, Composition):
+        return f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
+    problem = "the dual, min f*(-D'y) + psi*(y)"
+    if dual.is_barrier:
+        return f"Theorem 4.3 governs {problem}, whose smooth part is a barrier"
+    return f"Theorem 4.2 governs {problem}, whose smooth part is a strongly convex quadratic"

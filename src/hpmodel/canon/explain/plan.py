@@ -1,47 +1,58 @@
-"""The plan: how a model splits, which route it takes, and why."""
+"""The plan: how a model splits into f + g, which route and solver it takes, and why."""
 
 from __future__ import annotations
 
 import html
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.backend.solvers.solver import Solver
 from hpmodel.canon.choice import Choice
-from hpmodel.canon.explain import guarantees, wording
-from hpmodel.canon.explain.routes import Analysis, Check, Route
+from hpmodel.canon.explain import split
+from hpmodel.canon.explain.guarantees import guarantee_lines
+from hpmodel.canon.explain.routes import ROUTES_WITH_THEOREMS, Analysis, Check, Route
+from hpmodel.canon.explain.wording import listed
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.expressions import printing
 from hpmodel.lazy import cached_property
 
+# More summands than this would not fit on a line.
+_MOST_SUMMANDS = 5
+
+
+class _Title(NamedTuple):
+    name: str
+    meaning: str
+
+
 _TITLES = {
-    Route.PRIMAL_DUAL_PRIMAL: ("Primal-dual-primal", "the homotopy runs on the dual"),
-    Route.SMOOTH: ("Theorem 4.1", "smooth and strongly convex"),
-    Route.SELF_CONCORDANT: ("Theorem 4.2", "self-concordant"),
-    Route.BARRIER: ("Theorem 4.3", "self-concordant barrier"),
-    Route.GENERAL: ("General", "convex, but no theorem applies"),
+    Route.PRIMAL_DUAL_PRIMAL: _Title("Primal-dual-primal", "the homotopy runs on the dual"),
+    Route.SMOOTH: _Title("Theorem 4.1", "smooth and strongly convex"),
+    Route.SELF_CONCORDANT: _Title("Theorem 4.2", "self-concordant"),
+    Route.BARRIER: _Title("Theorem 4.3", "self-concordant barrier"),
+    Route.GENERAL: _Title("General", "convex, but no theorem applies"),
 }
 
 
 class Plan:
-    """What `Problem.explain` returns. Everything in it is worked out when it is first read."""
+    """How a model will be solved, and why. `Problem.explain` returns one, and `Problem.result.plan` is one.
+
+    Print it, or show it in a notebook. Its wording may change between releases, so programs should read its
+    attributes. Each of those is worked out when it is first read.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2)
+    >>> plan = hp.Problem(hp.Minimize(hp.sum_squares(x - 3) + hp.norm1(x))).explain()
+    >>> print(plan.route, plan.solvers[0], plan.constants["mu"])
+    theorem-4.1 coordinate-descent 2.0
+    """
 
     def __init__(self, choice: Choice | Callable[[], Choice]) -> None:
-        self._given = choice
-
-    @cached_property
-    def _choice(self) -> Choice:
-        return self._given if isinstance(self._given, Choice) else self._given()
-
-    @property
-    def _form(self) -> CanonicalForm:
-        return self._choice.form
-
-    @property
-    def _analysis(self) -> Analysis:
-        return self._choice.analysis
+        # After a re-solve there is no canonical form yet, and a function makes one on request.
+        self._choice_or_maker = choice
 
     def __reduce__(self) -> tuple[type[Plan], tuple[Choice]]:
         return Plan, (self._choice,)
@@ -53,110 +64,175 @@ class Plan:
 
     @cached_property
     def solvers(self) -> tuple[str, ...]:
-        """The names of the solvers that fit, in the order in which a solve tries them unless one is forced."""
+        """The names of the solvers that a solve tries, in order, unless one is forced."""
         with np.errstate(all="ignore"):
             return tuple(solver.name for solver in self._choice.fitting())
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
         """The assumptions of every route, each with `route`, `claim`, `holds` and `evidence`."""
-        self._split()  # gives the data their letters in the order of reading
         with np.errstate(all="ignore"), self._legend.in_use():
             return tuple(check for route in Route for check in self._analysis.checks(route))
 
     @cached_property
     def constants(self) -> dict[str, float]:
-        """Those of "L", "mu", "M", "kappa", "nu" and "Lg" that were proved."""
-        known, found = self._analysis.constants, {}
-        proved = {check.claim for check in self.checks if check.holds}
-        if "f is L-smooth" in proved:
-            found["L"] = known.smoothness
-        if "f is strongly convex" in proved:
-            found["mu"] = known.strong_convexity
-        if "f is generalised self-concordant" in proved:
-            if len({order for _, order in known.concordances}) <= 1:
-                found["M"], found["kappa"] = max(known.concordances, default=(0.0, 2.0))
-            elif known.is_strongly_convex:
-                found["M"], found["kappa"] = known.self_concordance, 3.0
-        if "f is a self-concordant barrier" in proved:
-            found["nu"] = known.barrier_parameter
-        if "g is Lipschitz on its domain" in proved:
-            found["Lg"] = known.lipschitz
-        return found
+        """Those of the constants "L", "mu", "M", "kappa", "nu" and "Lg" that were proved."""
+        with np.errstate(all="ignore"):
+            return _proved_constants(self._analysis)
+
+    @cached_property
+    def _choice(self) -> Choice:
+        given = self._choice_or_maker
+        return given if isinstance(given, Choice) else given()
+
+    @property
+    def _form(self) -> CanonicalForm:
+        return self._choice.form
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._choice.analysis
 
     @cached_property
     def _legend(self) -> printing.Legend:
-        return printing.Legend({variable.name() for variable in self._form.variables})
+        """The letters for unnamed data. Writing f and g first hands them out in the order of reading."""
+        legend = printing.Legend({variable.name() for variable in self._form.variables})
+        with legend.in_use():
+            self._formulas()
+        return legend
 
-    def _split(self) -> list[tuple[str, str]]:
-        form = self._form
-        with self._legend.in_use():
-            smooth, nonsmooth = wording.smooth_part(form), wording.nonsmooth_part(form)
-        quadratic = wording.quadratic_part(form)
-        f, g = (smooth, quadratic + nonsmooth) if self.route == Route.BARRIER else (smooth + quadratic, nonsmooth)
-        return [(name, wording.listed(parts, 5, " + ") or "0") for name, parts in (("f", f), ("g", g))]
+    def _formulas(self) -> dict[str, str]:
+        smooth = split.smooth_summands(self._form)
+        quadratic = split.quadratic_summands(self._form)
+        nonsmooth = split.nonsmooth_summands(self._form)
+        if self.route == Route.BARRIER:
+            # Theorem 4.3 needs f to be a barrier and nothing more.
+            summands = {"f": smooth, "g": quadratic + nonsmooth}
+        else:
+            summands = {"f": smooth + quadratic, "g": nonsmooth}
+        return {name: listed(parts, _MOST_SUMMANDS, " + ") or "0" for name, parts in summands.items()}
 
-    @cached_property
-    def _leader(self) -> Solver:
-        choice = self._choice
-        solvers = [TABLE.named(name) for name in ([choice.forced_solver] if choice.forced_solver else self.solvers)]
-        return next(filter(choice.takes_certified_steps, solvers), solvers[0]) if choice.is_certified else solvers[0]
-
-    @np.errstate(all="ignore")
-    def _guarantees(self) -> list[str]:
-        return guarantees.stated(self._choice, self._leader, {check.claim for check in self.checks if check.holds})
-
-    def _solver_lines(self) -> list[str]:
-        forced, leader = self._choice.forced_solver, self._leader
-        reason = leader.fits(self._form).reason
-        if forced:
-            return [f"Solver: {leader.name}, as asked", f"  Method: {leader.method}"]
-        if len(self.solvers) > 1 and not leader.is_specialised:
-            reason += " and its estimated cost is the least"
-        later = self.solvers[self.solvers.index(leader.name) + 1 :]
-        fallbacks = [f"  If it stalls: {', '.join(later)}"] * bool(later)
-        return [f"Solver: {leader.name}, since {reason}", f"  Method: {leader.method}", *fallbacks]
-
-    def _others(self) -> list[str]:
-        lines = []
-        for route in list(Route)[:-1]:
-            failed = [check.evidence for check in self.checks if check.route == route and not check.holds]
-            if route != self.route:
-                name = _TITLES[route][0]
-                lines.append(f"Not valid: {name}, since {failed[0]}." if failed else f"Also valid: {name}.")
-        return sorted(lines, key=lambda line: line[:3])
-
-    def _data(self, split: list[tuple[str, str]]) -> list[str]:
-        explained = self._legend.explaining(" ".join([*(text for _, text in split), *self._others()]))
-        return [f"Data: {', '.join(explained)}"] * bool(explained)
+    @property
+    def _is_linear_without_theorem(self) -> bool:
+        """Whether f is linear, as in a cone program. No theorem is meant for such a model, so none is discussed."""
+        return self.route == Route.GENERAL and not (self._form.smooth.terms or self._form.smooth.has_ridge)
 
     def _heading(self) -> str:
-        return f"minimize f + g, {self._form.size:,} variable{'s' * (self._form.size > 1)}"
+        size = self._form.size
+        heading = f"minimize f + g, {size:,} {'variable' if size == 1 else 'variables'}"
+        standard_class = split.standard_class(self._form)
+        return heading if standard_class is None else f"{heading}: a {standard_class}"
+
+    def _title(self) -> _Title:
+        title = _TITLES[Route(self.route)]
+        return title._replace(meaning="since f is linear") if self._is_linear_without_theorem else title
+
+    def _other_routes(self) -> list[str]:
+        if self._is_linear_without_theorem:
+            return []
+        valid, invalid = [], []
+        for route in ROUTES_WITH_THEOREMS:
+            if route == self.route:
+                continue
+            failure = self._analysis.first_failure(route)
+            if failure is None:
+                valid.append(f"Also valid: {_TITLES[route].name}.")
+            else:
+                invalid.append(f"Not valid: {_TITLES[route].name}, since {failure.evidence}.")
+        return valid + invalid
+
+    def _solver_lines(self, solver: Solver) -> list[str]:
+        method = f"  Method: {solver.method}"
+        if self._choice.forced_solver:
+            return [f"Solver: {solver.name}, as asked", method]
+        reason = solver.fits(self._form).reason
+        if solver.leads(self._form):
+            # Putting the other solvers in order can take longer than such a solver's whole solve.
+            fallbacks = "the other solvers that fit, which plan.solvers lists"
+        else:
+            fallbacks = ", ".join(self.solvers[self.solvers.index(solver.name) + 1 :])
+            if len(self.solvers) > 1:
+                reason += " and its estimated cost is the least"
+        lines = [f"Solver: {solver.name}, since {reason}", method]
+        if fallbacks:
+            lines.append(f"  If it stalls: {fallbacks}")
+        return lines
+
+    @cached_property
+    def _text(self) -> _Text:
+        """Only the constants of the chosen route are computed for it."""
+        with np.errstate(all="ignore"), self._legend.in_use():
+            formulas = self._formulas()
+            checks = self._analysis.checks(Route(self.route))
+            other_routes = self._other_routes()
+            solver = self._choice.first_solver()
+            remarks = other_routes + self._solver_lines(solver) + guarantee_lines(self._choice, solver)
+        data = self._legend.explaining(" ".join([*formulas.values(), *other_routes]))
+        return _Text(self._heading(), formulas, ", ".join(data), self._title(), checks, remarks)
 
     def __str__(self) -> str:
-        split, own = self._split(), [check for check in self.checks if check.route == self.route]
-        width = max((len(check.claim) for check in own), default=0)
-        lines = [self._heading(), *(f"  {name} = {text}" for name, text in split)]
-        lines += [f"  {line}" for line in self._data(split)]
-        lines.append("Route: {}, {}".format(*_TITLES[Route(self.route)]))
-        lines += [f"  yes  {check.claim:{width}}  {check.evidence}" for check in own]
-        return "\n".join([*lines, *self._others(), *self._solver_lines(), *self._guarantees()])
+        return self._text.plain()
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        def row(*cells: str) -> str:
-            return (
-                "<tr>"
-                + "".join(f'<td style="text-align: left; padding: 2px 10px">{cell}</td>' for cell in cells)
-                + "</tr>"
-            )
+        return self._text.as_html()
 
-        name, meaning = _TITLES[Route(self.route)]
-        rows = [row(f"<i>{part}</i> =", printing.formula(text)) for part, text in self._split()]
+
+def _proved_constants(analysis: Analysis) -> dict[str, float]:
+    constants = analysis.constants
+    proved = {}
+    if analysis.smoothness().holds:
+        proved["L"] = constants.smoothness
+    if analysis.strong_convexity().holds:
+        proved["mu"] = constants.strong_convexity
+    if analysis.concordance().holds:
+        orders = {concordance.order for concordance in constants.concordances}
+        if len(orders) <= 1:
+            proved["M"], proved["kappa"] = max(constants.concordances, default=(0.0, 2.0))
+        elif constants.is_strongly_convex:
+            # Terms of different orders have a common constant only at kappa = 3.
+            proved["M"], proved["kappa"] = constants.self_concordance, 3.0
+    if analysis.barrier().holds:
+        proved["nu"] = constants.barrier_parameter
+    if analysis.lipschitz().holds:
+        proved["Lg"] = constants.lipschitz
+    return proved
+
+
+class _Text(NamedTuple):
+    """The parts of a printed plan."""
+
+    heading: str
+    formulas: dict[str, str]
+    data: str
+    title: _Title
+    checks: list[Check]
+    remarks: list[str]
+
+    def plain(self) -> str:
+        lines = [self.heading]
+        lines += [f"  {name} = {formula}" for name, formula in self.formulas.items()]
+        if self.data:
+            lines.append(f"  Data: {self.data}")
+        lines.append(f"Route: {self.title.name}, {self.title.meaning}")
+        width = max((len(check.claim) for check in self.checks), default=0)
+        lines += [f"  yes  {check.claim:{width}}  {check.evidence}" for check in self.checks]
+        return "\n".join(lines + self.remarks)
+
+    def as_html(self) -> str:
+        rows = [_html_row(f"<i>{name}</i> =", printing.formula(formula)) for name, formula in self.formulas.items()]
         for check in self.checks:
-            if check.route == self.route:
-                rows.append(row("✓", f"<b>{html.escape(check.claim)}</b>: {html.escape(check.evidence)}"))
-        lines = [*self._data(self._split()), *self._others(), *self._solver_lines(), *self._guarantees()]
-        rows += [row(*map(html.escape, line.strip().split(": ", 1))) for line in lines]
-        return f"<div><p><b>{name}</b>, {meaning} ({self._heading()})</p><table>{''.join(rows)}</table></div>"
+            rows.append(_html_row("✓", f"<b>{html.escape(check.claim)}</b>: {html.escape(check.evidence)}"))
+        if self.data:
+            rows.append(_html_row("Data", html.escape(self.data)))
+        for remark in self.remarks:
+            label_and_text = html.escape(remark.strip()).split(": ", 1)
+            rows.append(_html_row(*label_and_text))
+        caption = f"<p><b>{self.title.name}</b>, {self.title.meaning} ({self.heading})</p>"
+        return f"<div>{caption}<table>{''.join(rows)}</table></div>"
+
+
+def _html_row(*cells: str) -> str:
+    tags = [f'<td style="text-align: left; padding: 2px 10px">{cell}</td>' for cell in cells]
+    return f"<tr>{''.join(tags)}</tr>"

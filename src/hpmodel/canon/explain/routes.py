@@ -1,11 +1,14 @@
-"""The routes, and the assumptions that each one needs."""
+"""The routes, and the checks of their assumptions.
+
+A route is the variant of the homotopy method that a model qualifies for: one of the paper's three theorems, its
+primal-dual-primal method, or the general route, which assumes only convexity.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +24,7 @@ from hpmodel.lazy import cached_property
 
 
 class Route(StrEnum):
-    """In order of preference."""
+    """The routes, in order of preference."""
 
     PRIMAL_DUAL_PRIMAL = "primal-dual-primal"
     SMOOTH = "theorem-4.1"
@@ -30,9 +33,24 @@ class Route(StrEnum):
     GENERAL = "general"
 
 
+ROUTES_WITH_THEOREMS = tuple(route for route in Route if route is not Route.GENERAL)
+
+
 @dataclass(frozen=True)
 class Check:
-    """One assumption of one route, whether it was verified, and on what grounds."""
+    """One assumption of one route.
+
+    Attributes
+    ----------
+    route : str
+        The route that makes the assumption.
+    claim : str
+        The assumption, such as "f is strongly convex".
+    holds : bool
+        Whether hpmodel proved it.
+    evidence : str
+        The constant that was proved, or the reason why the proof failed.
+    """
 
     route: Route
     claim: str
@@ -42,130 +60,153 @@ class Check:
 
 @dataclass(frozen=True)
 class _Finding:
+    """A check whose evidence is written only on request, since it may quote a constant that takes work."""
+
     claim: str
     holds: bool
-    evidence: Callable[[], str]  # put off, since it may quote a constant that takes work
+    evidence: Callable[[], str]
+
+    def as_check(self, route: Route) -> Check:
+        return Check(route, self.claim, self.holds, self.evidence())
 
 
-def _failed(claim: str, reason: str) -> _Finding:
+def _failure(claim: str, reason: str) -> _Finding:
     return _Finding(claim, False, lambda: reason)
 
 
+def _failure_of_term(claim: str, term: Term, predicate: str) -> _Finding:
+    return _Finding(claim, False, lambda: f"{title(term)} {predicate}")
+
+
 class Analysis:
+    """The checks of every route on one canonical form."""
+
     def __init__(self, form: CanonicalForm) -> None:
-        self.form, self.constants = form, Constants(form)
+        self.form = form
+        self.constants = Constants(form)
 
     @cached_property
     def dual(self) -> Covariance | Composition | str:
-        """The structure that primal-dual-primal works on, or why there is none."""
+        """The structure that primal-dual-primal works on, or the reason why there is none."""
         return self.form.cached(covariance) or self.form.cached(composition)
 
     def holds(self, route: Route) -> bool:
-        return all(finding().holds for finding in self._findings(route))
+        return all(finding.holds for finding in self._findings(route))
 
     def checks(self, route: Route) -> list[Check]:
-        findings = [finding() for finding in self._findings(route)]
-        return [Check(route, finding.claim, finding.holds, finding.evidence()) for finding in findings]
+        return [finding.as_check(route) for finding in self._findings(route)]
 
-    def _findings(self, route: Route) -> list[Callable[[], _Finding]]:
+    def first_failure(self, route: Route) -> Check | None:
+        """The first assumption that does not hold. No constant of the others is computed."""
+        for finding in self._findings(route):
+            if not finding.holds:
+                return finding.as_check(route)
+        return None
+
+    def _findings(self, route: Route) -> Iterator[_Finding]:
         if route is Route.PRIMAL_DUAL_PRIMAL:
-            return [self._conjugate] if isinstance(self.dual, str) else [self._conjugate, self._rank]
-        return {
-            Route.SMOOTH: [self._smooth, self._strongly_convex, self._lipschitz],
-            Route.SELF_CONCORDANT: [self._concordant, self._strongly_convex, self._lipschitz],
-            Route.BARRIER: [self._barrier],
-            Route.GENERAL: [],
-        }[route]
+            yield from self._dual_findings()
+        elif route is Route.BARRIER:
+            yield self.barrier()
+        elif route is not Route.GENERAL:
+            yield self.smoothness() if route is Route.SMOOTH else self.concordance()
+            yield self.strong_convexity()
+            yield self.lipschitz()
 
-    def _every_term(
-        self, claim: str, has: Callable[[Function], bool], lack: str, evidence: Callable[[], str]
+    def _for_every_term(
+        self, claim: str, has_property: Callable[[Function], bool], complaint: str, evidence: Callable[[], str]
     ) -> _Finding:
+        """Check a property that f has if all its terms do. The complaint follows the name of a term that lacks it."""
         for term in self.form.smooth.terms:
-            if caveat := term.function.facts.caveat:
-                return _Finding(claim, False, partial(_about, term, caveat))
-            if not has(term.function):
-                return _Finding(claim, False, partial(_about, term, term.function.facts.remark or lack))
+            facts = term.function.facts
+            if facts.caveat:
+                return _failure_of_term(claim, term, facts.caveat)
+            if not has_property(term.function):
+                return _failure_of_term(claim, term, facts.remark or complaint)
         return _Finding(claim, True, evidence)
 
-    def _smooth(self) -> _Finding:
-        def evidence() -> str:
-            terms = self.form.smooth.terms
-            sources = [
-                f"{t.function.name}'' <= {t.function.facts.smoothness:.3g}"
-                for t in terms
-                if not t.function.is_quadratic
-            ]
-            basis = " and ".join(dict.fromkeys([*sources, "the largest eigenvalue"]))
-            return f"L = {self.constants.smoothness:.3g}, from {basis}"
-
-        def has(function: Function) -> bool:
+    def smoothness(self) -> _Finding:
+        def is_smooth(function: Function) -> bool:
             return function.is_quadratic or function.facts.smoothness < np.inf
 
-        return self._every_term("f is L-smooth", has, "has no bound on its curvature", evidence)
-
-    def _strongly_convex(self) -> _Finding:
-        claim, constants = "f is strongly convex", self.constants
-        if constants.is_strongly_convex:
-            basis = "the least eigenvalue of the curvature" if constants.convex_terms else "the ridge term"
-            return _Finding(claim, True, lambda: f"mu = {constants.strong_convexity:.3g}, from {basis}")
-
-        def reason() -> str:
-            flat = names_at(self.form, self.form.smooth.ridge == 0)
-            if flat:
-                return f"a ridge term is missing for {flat}; a multiple of sum_squares would give one"
-            return "a nested atom needs an auxiliary variable, which has no ridge term"
-
-        return _Finding(claim, False, reason)
-
-    def _concordant(self) -> _Finding:
         def evidence() -> str:
-            pairs = dict.fromkeys(f"({m:.3g}, {order:.3g})" for m, order in self.constants.concordances)
-            if not pairs:
+            functions = [term.function for term in self.form.smooth.terms if not term.function.is_quadratic]
+            bounds = [f"{function.name}'' <= {function.facts.smoothness:.3g}" for function in functions]
+            grounds = " and ".join(dict.fromkeys([*bounds, "the largest eigenvalue"]))
+            return f"L = {self.constants.smoothness:.3g}, from {grounds}"
+
+        return self._for_every_term("f is L-smooth", is_smooth, "has no bound on its curvature", evidence)
+
+    def strong_convexity(self) -> _Finding:
+        claim = "f is strongly convex"
+        constants = self.constants
+        if not constants.is_strongly_convex:
+            return _Finding(claim, False, self._missing_curvature)
+        grounds = "the least eigenvalue of the curvature" if constants.convex_terms else "the ridge term"
+        return _Finding(claim, True, lambda: f"mu = {constants.strong_convexity:.3g}, from {grounds}")
+
+    def _missing_curvature(self) -> str:
+        smooth = self.form.smooth
+        # A ridge would turn a linear or cone program into another model, so it is no advice to give.
+        if not (smooth.terms or smooth.has_ridge):
+            return "f is linear"
+        flat_variables = names_at(self.form, smooth.ridge == 0)
+        if flat_variables:
+            return f"a ridge term is missing for {flat_variables}; a multiple of sum_squares would give one"
+        return "a nested atom needs an auxiliary variable, which has no ridge term"
+
+    def concordance(self) -> _Finding:
+        def is_concordant(function: Function) -> bool:
+            return function.facts.concordance < np.inf
+
+        def evidence() -> str:
+            constants = self.constants
+            if not constants.concordances:
                 return "M = 0, since f is quadratic"
-            standard = (
-                f", so M = {self.constants.self_concordance:.3g} at kappa = 3"
-                if self.constants.is_strongly_convex
-                else ""
-            )
-            return f"(M, kappa) = {', '.join(pairs)}{standard}"
+            pairs = dict.fromkeys(f"({constant:.3g}, {order:.3g})" for constant, order in constants.concordances)
+            text = f"(M, kappa) = {', '.join(pairs)}"
+            if constants.is_strongly_convex:
+                text += f", so M = {constants.self_concordance:.3g} at kappa = 3"
+            return text
 
         claim = "f is generalised self-concordant"
-        return self._every_term(
-            claim, lambda f: f.facts.concordance < np.inf, "has no self-concordance constant", evidence
-        )
+        return self._for_every_term(claim, is_concordant, "has no self-concordance constant", evidence)
 
-    def _barrier(self) -> _Finding:
-        claim = "f is a self-concordant barrier"
-        if not self.form.smooth.terms:
-            return _failed(claim, "there is no log or log_det term")
+    def barrier(self) -> _Finding:
+        def is_barrier(function: Function) -> bool:
+            return function.facts.barrier < np.inf
 
         def evidence() -> str:
-            scale = self.constants.barrier_scale
-            scaled = f", once the objective is multiplied by {scale:.3g}" if scale != 1 else ""
-            return f"nu = {self.constants.barrier_parameter:.4g}{scaled}; linear and ridge terms count as part of g"
+            text = f"nu = {self.constants.barrier_parameter:.4g}"
+            if self.constants.barrier_scale != 1:
+                text += f", once the objective is multiplied by {self.constants.barrier_scale:.3g}"
+            return f"{text}; linear and ridge terms count as part of g"
 
-        return self._every_term(claim, lambda f: f.facts.barrier < np.inf, "is not a barrier", evidence)
+        claim = "f is a self-concordant barrier"
+        if not self.form.smooth.terms:
+            return _failure(claim, "there is no log or log_det term")
+        return self._for_every_term(claim, is_barrier, "is not a barrier", evidence)
 
-    def _lipschitz(self) -> _Finding:
+    def lipschitz(self) -> _Finding:
         claim = "g is Lipschitz on its domain"
         for term in self.form.coupled:
             facts = term.function.facts
-            if facts.caveat or not (term.function.is_indicator or facts.lipschitz < np.inf):
-                return _Finding(claim, False, partial(_about, term, facts.caveat or "has no Lipschitz constant"))
+            if facts.caveat:
+                return _failure_of_term(claim, term, facts.caveat)
+            if not (term.function.is_indicator or facts.lipschitz < np.inf):
+                return _failure_of_term(claim, term, "has no Lipschitz constant")
         return _Finding(claim, True, lambda: f"Lg = {self.constants.lipschitz:.3g}, from the norm of its slopes")
 
-    def _conjugate(self) -> _Finding:
-        claim, dual = "f is self-concordant, with a usable conjugate", self.dual
+    def _dual_findings(self) -> Iterator[_Finding]:
+        dual = self.dual
         if isinstance(dual, str):
-            return _failed("the model has a cheap dual", dual)
+            yield _failure("the model has a cheap dual", dual)
+            return
         if isinstance(dual, Covariance):
-            return _Finding(claim, True, lambda: f"f is -log det of a symmetric matrix of order {len(dual.layout)}")
-        return _Finding(claim, True, lambda: f"f is {dual.description}")
-
-    def _rank(self) -> _Finding:
-        evidence = self.dual.rank_evidence if isinstance(self.dual, Composition) else "D is the identity"
-        return _Finding("g = psi(Dx), and D has full row rank", True, lambda: evidence)
-
-
-def _about(term: Term, predicate: str) -> str:
-    return f"{title(term)} {predicate}"
+            description = f"-log det of a symmetric matrix of order {len(dual.layout)}"
+            rank_evidence = "D is the identity"
+        else:
+            description = dual.description
+            rank_evidence = dual.rank_evidence
+        yield _Finding("f is self-concordant, with a usable conjugate", True, lambda: f"f is {description}")
+        yield _Finding("g = psi(Dx), and D has full row rank", True, lambda: rank_evidence)
