@@ -1,7 +1,10 @@
 import copy
+import inspect
 import multiprocessing
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +13,7 @@ from hypothesis import given
 from support import MODELS, classes, in_a_process, logistic_model, reference, seeds
 
 import hpmodel as hp
+from hpmodel.solving.options import Options
 
 
 def solved(name):
@@ -180,3 +184,41 @@ def test_dependent_regressors_are_called_that():
     with pytest.warns(hp.SolverWarning, match="linearly dependent"):
         problem.solve()
     assert problem.status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"), [("tolerance", "tol"), ("rtol", "tol"), ("timeout", "time_limit"), ("n_iter", "max_iters")]
+)
+def test_a_misnamed_option_is_told_the_right_name(given, meant):
+    with pytest.raises(TypeError, match=f"no option '{given}'. Did you mean '{meant}'"):
+        MODELS["lasso"](hp).solve(**{given: 1e-3})
+
+
+def test_every_option_is_a_keyword_of_solve_with_its_default():
+    keywords = inspect.signature(hp.Problem.solve).parameters
+    defaults = {field.name: keywords[field.name].default for field in fields(Options)}
+    assert Options(**defaults | {"tol": 1e-8}) == Options() and Options.parse(defaults) == Options()
+
+
+def test_our_own_tolerance_prevails_over_a_cvxpy_solvers_even_at_its_default():
+    assert Options.parse({"tol": 1e-8, "eps": 1e-3}).tol == 1e-8
+    assert Options.parse({"tol": None, "eps": 1e-3}).tol == 1e-3
+
+
+@pytest.mark.parametrize(
+    ("solver", "row"),
+    [
+        ("path-following", r"path-following +\d+  primal \S+  dual \S+  gap \S+"),
+        ("clarabel", r"clarabel +\d+  primal \S+  dual \S+  gap \S+"),
+        ("augmented-lagrangian", r"augmented-lagrangian +\d+  primal \S+  dual \S+"),
+        ("piqp", r"\d+ +(\S+e[+-]\d+ +){8}.*"),
+        ("highs", r"\d+\*? +(\S+e[+-]\d+ +){5}.*"),
+    ],
+)
+def test_verbose_shows_each_inner_iteration_and_nothing_shows_otherwise(solver, row, capfd):
+    x = hp.Variable(20, nonneg=True)
+    problem = hp.Problem(hp.Maximize(hp.sum(x)), [np.random.default_rng(0).random((30, 20)) @ x <= 1])
+    problem.solve(solver=solver)
+    assert capfd.readouterr().out == ""
+    problem.solve(solver=solver, verbose=True, warm_start=False)
+    assert len(re.findall(rf"^ +{row}$", capfd.readouterr().out, re.MULTILINE)) >= 5

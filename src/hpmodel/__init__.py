@@ -1,4 +1,8 @@
-"""Convex modelling that keeps a model's structure. The names here are the whole public interface."""
+"""Convex modelling that keeps a model's structure.
+
+Write a model as you would in CVXPY, and call `Problem.solve`. `Problem.explain` says how it will be solved and why.
+The names in `hpmodel.__all__` and in `hpmodel.estimators` are the whole public interface.
+"""
 
 import sys
 
@@ -89,8 +93,17 @@ from hpmodel.problem import Problem
 from hpmodel.solving.cvxpy_options import installed_solvers
 from hpmodel.solving.driver import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
 
-logdet, conv, scalar_product, promote, conj = log_det, convolve, vdot, broadcast_to, real
-hermitian_wrap = skew_symmetric_wrap = symmetric_wrap
+# CVXPY has second names for these atoms.
+logdet = log_det
+conv = convolve
+scalar_product = vdot
+promote = broadcast_to
+
+# On real data, these atoms of CVXPY's do what another does.
+conj = real
+hermitian_wrap = symmetric_wrap
+skew_symmetric_wrap = symmetric_wrap
+
 globals().update(compatibility.CONSTANTS)
 
 __all__ = [

@@ -1,10 +1,15 @@
-"""The solver names and options that scripts carry over from CVXPY."""
+"""The solver names and options that scripts carry over from CVXPY.
+
+A CVXPY solver's name is accepted and does not bind. Its tolerances and limits are translated into ours, and its other
+options are ignored. Options are compared in lower case and without underscores, since each solver spells them its own
+way.
+"""
 
 from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from hpmodel.backend.solvers.selection.table import TABLE
@@ -14,8 +19,8 @@ _SOLVERS = """
     KNITRO MOREAU MOSEK MPAX NAG OSQP PDCS PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA UNO XPRESS
 """
 SOLVER_NAMES = _SOLVERS.split()
-# All in lower case and without underscores.
-_CARRIED = {
+# For each of our options, these are the solvers' options that mean the same.
+_SYNONYMS = {
     "tol": "eps epsabs epsrel abstol reltol feastol tolgapabs tolgaprel tolfeas epsilonstar barconvtol feasibilitytol "
     "optimalitytol primalfeasibilitytolerance dualfeasibilitytolerance ipmoptimalitytolerance epsdualitygapabs "
     "epsdualitygaprel mskdparintpntcotolrelgap mskdparintpntcotolpfeas mskdparintpntcotoldfeas mskdparintpnttolrelgap",
@@ -23,8 +28,13 @@ _CARRIED = {
     "time_limit": "timelimit timelimitsec timelimitsecs maximumseconds mskdparoptimizermaxtime",
     "verbose": "solververbose",
 }
-_NESTED = "mosek_params cplex_params scipy_options highs_options scip_params"
-_IGNORED = (
+_OWN_NAMES = {synonym: name for name, synonyms in _SYNONYMS.items() for synonym in synonyms.split()}
+
+# The value of each of these is a dictionary of further options.
+_NESTED = ("mosek_params", "cplex_params", "scipy_options", "highs_options", "scip_params")
+
+# These tune another solver's method, and so have no meaning here.
+_IGNORED_WORDS = (
     "ignoredpp canonbackend bibtex solverpath usequadobj kktsolver refinement abstolinacc reltolinacc feastolinacc "
     "alpha rho rhox sigma scale adaptivescale normalize useindirect gpu mkl epsinfeas accelerationlookback "
     "accelerationinterval polish polishing polishrefineiter adaptiverho adaptiverhointerval scaling scaledtermination "
@@ -34,48 +44,79 @@ _IGNORED = (
     "maxstepfraction iterativerefinementenable acceptunknown bfs savefile reoptimize env threads numthreads presolve "
     "numericfocus barhomogeneous crossover outputflag mipgap miprelgap backend cplexfilename"
 )
-_OWN_NAME = {word: name for name, words in _CARRIED.items() for word in words.split()}
-_notified: list[object] = [None]
+_IGNORED = frozenset(_IGNORED_WORDS.split())
+
+# This holds the list of warning filters that was in force when the user was last told that a name does not bind.
+_filters_at_last_warning: list[object] = [None]
+# From the warning, the user's call lies above `translated`, `Options.parse` and `Problem.solve`.
+_CALLER_LEVEL = 5
 
 
 def installed_solvers() -> list[str]:
-    """hpmodel's solvers, and then those that come with CVXPY. `solve` accepts these and all other names of CVXPY's."""
+    """List the solvers' names.
+
+    Returns
+    -------
+    list of str
+        hpmodel's own solvers, in lower case, and then those that come with CVXPY. `Problem.solve` accepts these, and
+        the names of all of CVXPY's other solvers too. Only hpmodel's own names force a solver.
+
+    Examples
+    --------
+    >>> "path-following" in hp.installed_solvers()
+    True
+    """
     return [*(solver.name for solver in TABLE.solvers), "CLARABEL", "HIGHS", "OSQP", "SCIPY", "SCS"]
 
 
-def _plain(name: object) -> str:
+def translated(given: dict[str, Any], own_names: Collection[str]) -> dict[str, Any]:
+    """The options under our names. Ours take precedence, and an option that nobody knows stays as it is."""
+    kept = {}
+    foreign: list[tuple[str, Any]] = []
+    for name, value in given.items():
+        if name == "solver" and _is_cvxpy_solver(value):
+            _warn_that_it_does_not_bind(value)
+        elif name in own_names:
+            kept[name] = value
+        elif name in _NESTED:
+            foreign += dict(value or {}).items()
+        elif _normalised(name) in _OWN_NAMES:
+            foreign.append((name, value))
+        elif _normalised(name) not in _IGNORED:
+            kept[name] = value
+    return _strictest(foreign) | kept
+
+
+def _strictest(foreign: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """For each of our options, the least value among the other solvers' options that mean the same."""
+    values = defaultdict(list)
+    for name, value in foreign:
+        # Several solvers take zero to mean that there is no limit.
+        if _normalised(name) in _OWN_NAMES and value:
+            values[_OWN_NAMES[_normalised(name)]].append(value)
+    options = {name: min(given) for name, given in values.items()}
+    max_iters = options.get("max_iters")
+    # Scripts often write a count as 1e5.
+    if isinstance(max_iters, float) and max_iters.is_integer():
+        options["max_iters"] = int(max_iters)
+    return options
+
+
+def _normalised(name: object) -> str:
     return str(name).lower().replace("_", "")
 
 
-def _is_cvxpys(solver: object) -> bool:
-    return (
-        isinstance(solver, str) and solver.upper() in SOLVER_NAMES and all(solver != own.name for own in TABLE.solvers)
-    )
+def _is_cvxpy_solver(solver: object) -> bool:
+    """In lower case, a name such as "piqp" is our own solver's."""
+    if not isinstance(solver, str) or solver.upper() not in SOLVER_NAMES:
+        return False
+    return all(solver != own.name for own in TABLE.solvers)
 
 
-def _notify(solver: str) -> None:
-    """Once for each list of warning filters, so that a loop is told once and `catch_warnings` still hears it."""
-    if _notified[0] is not warnings.filters:
-        _notified[0] = warnings.filters
-        message = (
-            f"solver={solver!r} is CVXPY's, and does not bind: hpmodel picks a solver as usual. See result.solver."
-        )
-        warnings.warn(message, UserWarning, stacklevel=5)
-
-
-def translated(given: dict[str, Any], own: Collection[str]) -> dict[str, Any]:
-    """The options in hpmodel's words, whose own take precedence. Those that nobody knows stay as they are."""
-    kept, carried = {}, defaultdict(list)
-    for name, value in given.items():
-        if name == "solver" and _is_cvxpys(value):
-            _notify(value)
-        elif name in own or not (name in _NESTED.split() or _plain(name) in [*_OWN_NAME, *_IGNORED.split()]):
-            kept[name] = value
-        else:
-            for key, entry in dict(value or {}).items() if name in _NESTED.split() else [(name, value)]:
-                if _plain(key) in _OWN_NAME and entry:  # zero stands for none
-                    carried[_OWN_NAME[_plain(key)]].append(entry)
-    found = {name: min(values) for name, values in carried.items()}
-    if isinstance(found.get("max_iters"), float) and found["max_iters"].is_integer():
-        found["max_iters"] = int(found["max_iters"])
-    return found | kept
+def _warn_that_it_does_not_bind(solver: str) -> None:
+    """Warn once for each list of warning filters, so that a loop is told once and `catch_warnings` still hears it."""
+    if _filters_at_last_warning[0] is warnings.filters:
+        return
+    _filters_at_last_warning[0] = warnings.filters
+    message = f"solver={solver!r} is CVXPY's, and does not bind: hpmodel picks a solver as usual. See result.solver."
+    warnings.warn(message, UserWarning, stacklevel=_CALLER_LEVEL)

@@ -1,8 +1,12 @@
-"""Run the solvers in turn, and say how it ended."""
+"""Run the solvers in turn, and say how the solve ended.
+
+The solvers form a relay. Each runs the homotopy loop until the judge passes its point, or until it gives up and hands
+the best point so far to the next. One monitor keeps that point for all of them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TypeAlias
@@ -29,19 +33,42 @@ from hpmodel.solving.certified import Run, certified_run, certified_solvers
 from hpmodel.solving.options import Options
 from hpmodel.solving.results import Attempt
 
-OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
-INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
+OPTIMAL = "optimal"
+OPTIMAL_INACCURATE = "optimal_inaccurate"
+USER_LIMIT = "user_limit"
+INFEASIBLE = "infeasible"
+UNBOUNDED = "unbounded"
 
-_INACCURATE = 1e-3  # a point with a larger error is not called optimal in any sense
-_PATIENCE = 3  # times the next solver's cost, so that a poor estimate does not cut off a solver that would finish
-_DEAREST_FALLBACK = 1e11  # operations, some minutes: an inexact answer now serves better than that wait
-_SECANT_MEMORY = {"quasi-newton": 10, "diagonal": 0}  # pairs
+# A point with a larger relative error than this is not called optimal in any sense.
+_LARGEST_INACCURATE_ERROR = 1e-3
+# A solver may spend this many times the next one's estimated cost without gaining a digit. The margin keeps a poor
+# estimate from cutting off a solver that would finish.
+_ALLOWANCE_FACTOR = 3
+# These operations take some minutes. An inexact answer serves better than a fallback that would take longer.
+_COSTLIEST_FALLBACK = 1e11
+# A metric that learns from secants keeps this many pairs. With none, it is Barzilai and Borwein's.
+_SECANT_MEMORY = {"quasi-newton": 10, "diagonal": 0}
 
+# A listener gets each step's record and point, and returns True to stop the solve.
 Listener: TypeAlias = Callable[[Record, Array | None], bool | None]
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a solve ended.
+
+    Attributes
+    ----------
+    certificate
+        The best point, with the evidence for it.
+    solver
+        The solver whose answer or proof this is.
+    value
+        The objective in the user's own sign. It is set once the variables hold the answer.
+    multipliers
+        The proof of infeasibility, indexed by the numbers of the terms' entries.
+    """
+
     status: str
     message: str
     certificate: Certificate | None = None
@@ -49,8 +76,8 @@ class Outcome:
     solver: str | None = None
     attempts: tuple[Attempt, ...] = ()
     was_interrupted: bool = False
-    value: float | None = None  # in the user's own sign, once the variables hold the answer
-    multipliers: Array | None = None  # those that prove infeasibility, by the entries' numbers
+    value: float | None = None
+    multipliers: Array | None = None
 
 
 def run(
@@ -60,35 +87,60 @@ def run(
     listener: Listener | None = None,
     own_objective: Callable[[Array], float] | None = None,
 ) -> Outcome:
+    """Solve a canonical form. No variable of the user's is changed.
+
+    `own_objective` evaluates the user's own expression, where auxiliary variables stand for some of its atoms.
+    """
     form = choice.form
     if form.contradiction:
         return Outcome(INFEASIBLE, form.contradiction)
     if form.polyhedron.clashes:
         return _infeasible(form, form.clash_multipliers())
+    monitor = Monitor(options.tol, options.most_steps, budget, listener, options.patience, own_objective=own_objective)
+    relay = _Relay(choice, options, monitor)
     with np.errstate(all="ignore"):
-        monitor = Monitor(
-            options.tol, options.most_steps, budget, listener, options.patience, own_objective=own_objective
-        )
-        relay = _Relay(choice, options, monitor)
-        outcome = relay.outcome()
-    budget.allow(lambda: np.inf)  # the last allowance holds the relay, in a cycle that would keep its arrays
-    return replace(outcome, trace=tuple(relay.monitor.trace), solver=relay.solver, attempts=tuple(relay.attempts))
+        outcome = relay.run()
+    # The last allowance refers to the relay, in a cycle that would keep its arrays alive.
+    budget.allow(lambda: np.inf)
+    return replace(outcome, trace=tuple(monitor.trace), solver=relay.solver_name, attempts=tuple(relay.attempts))
 
 
 def _infeasible(form: CanonicalForm, multipliers: Array) -> Outcome:
     return Outcome(INFEASIBLE, messages.clash(form.sources_of(multipliers)), multipliers=multipliers)
 
 
-class _Relay:
-    """Each solver that gives up hands its best point to the next."""
+class _Queue:
+    """The solvers by their turns. Each is priced only when its turn, or the allowance of the one before, needs it."""
 
+    def __init__(self, solvers: Iterator[Solver], form: CanonicalForm) -> None:
+        self._waiting = solvers
+        self._form = form
+        self._called: list[Solver] = []
+
+    def at(self, turn: int) -> Solver | None:
+        """The solver of this turn, or None if there is none. Turns must be asked for in order."""
+        if turn < len(self._called):
+            return self._called[turn]
+        for solver in self._waiting:
+            if turn == 0 or solver.cost(self._form).ranking() < _COSTLIEST_FALLBACK:
+                self._called.append(solver)
+                return solver
+        return None
+
+
+class _Relay:
     def __init__(self, choice: Choice, options: Options, monitor: Monitor) -> None:
-        self.choice, self.options, self.monitor = choice, options, monitor
-        self.solver: str | None = None  # the one that is running, and in the end the one whose answer stands
+        self.choice = choice
+        self.options = options
+        self.monitor = monitor
+        # This names the solver that is running, and in the end the one whose answer stands.
+        self.solver_name: str | None = None
         self.attempts: list[Attempt] = []
 
-    def outcome(self) -> Outcome:
-        form, monitor = self.choice.form, self.monitor
+    def run(self) -> Outcome:
+        """A proof, a limit or an interrupt ends the relay from within a solver, by an exception."""
+        form = self.choice.form
+        monitor = self.monitor
         try:
             with monitor.budget.watched():
                 self._take_turns()
@@ -102,75 +154,89 @@ class _Relay:
             return self._stopped(messages.time_limit(monitor.budget.seconds))
         except KeyboardInterrupt:
             return Outcome(USER_LIMIT, "The solve was interrupted.", monitor.conclude(), was_interrupted=True)
+        return self._outcome_without_proof()
+
+    def _outcome_without_proof(self) -> Outcome:
+        monitor = self.monitor
         if monitor.hit_limit and not monitor.has_converged:
-            limit = f"The limit of {monitor.max_steps:,} steps was reached"
-            return self._stopped("The callback stopped the solve" if monitor.stopped else limit)
+            if monitor.stopped:
+                return self._stopped("The callback stopped the solve")
+            return self._stopped(f"The limit of {monitor.max_steps:,} steps was reached")
         best = monitor.conclude()
         if monitor.has_converged:
             return Outcome(OPTIMAL, messages.PASSED, best)
-        error = (
-            None if best is None else monitor.optimality_test.with_hidden_errors(best, best.error, best.gap is not None)
-        )
-        status = OPTIMAL_INACCURATE if error is not None and error < _INACCURATE else USER_LIMIT
+        if best is None:
+            return Outcome(USER_LIMIT, messages.no_progress(None))
+        error = monitor.optimality_test.with_hidden_errors(best, best.error, best.gap is not None)
+        status = OPTIMAL_INACCURATE if error < _LARGEST_INACCURATE_ERROR else USER_LIMIT
         return Outcome(status, messages.no_progress(error), best)
 
     def _stopped(self, cause: str) -> Outcome:
         best = self.monitor.conclude()
-        return Outcome(USER_LIMIT, messages.stopped(cause, None if best is None else best.error), best)
+        error = None if best is None else best.error
+        return Outcome(USER_LIMIT, messages.stopped(cause, error), best)
 
     def _take_turns(self) -> None:
-        form, options, monitor, budget = self.choice.form, self.options, self.monitor, self.monitor.budget
+        form = self.choice.form
+        options = self.options
+        monitor = self.monitor
+        budget = monitor.budget
         solvers = certified_solvers(self.choice, options) if options.is_certified else self.choice.solvers()
-        warm = form.stored() if options.warm_start else None
-        task = Task(form, TABLE, budget, options.tol, warm, may_refine=options.max_iters != 0)
-
-        @cache
-        def solver_at(turn: int) -> Solver | None:
-            """Turns are asked for in order, and only when needed."""
-            affordable = (each for each in solvers if not turn or each.cost(form).ranking() < _DEAREST_FALLBACK)
-            return next(affordable, None)
-
-        def allowance() -> float:
-            following = solver_at(len(self.attempts) + 1) if options.is_second_order else None
-            return np.inf if following is None else _PATIENCE * following.cost(form).work
-
-        holder = None
-        while solver := solver_at(len(self.attempts)):
-            self.solver, began, best = solver.name, budget.elapsed, monitor.best
-            budget.allow(cache(allowance), cache(partial(_work, solver, form)))
-            cause = self._turn(solver, task if best is None else replace(task, warm=best.x))
+        queue = _Queue(solvers, form)
+        warm_start = form.stored() if options.warm_start else None
+        task = Task(form, TABLE, budget, options.tol, warm_start, may_refine=options.max_iters != 0)
+        finder_of_best = None
+        while solver := queue.at(len(self.attempts)):
+            self.solver_name = solver.name
+            began = budget.elapsed
+            best_before = monitor.best
+            budget.allow(cache(partial(self._allowance, queue)), cache(partial(_estimated_work, solver, form)))
+            cause = self._turn(solver, task if best_before is None else replace(task, warm=best_before.x))
             if monitor.has_converged or monitor.hit_limit:
                 return
-            holder = holder if monitor.best is best else solver.name
+            if monitor.best is not best_before:
+                finder_of_best = solver.name
             self.attempts.append(Attempt(solver.name, cause, budget.elapsed - began))
-        self.solver = holder
+        self.solver_name = finder_of_best
+
+    def _allowance(self, queue: _Queue) -> float:
+        """The work that the running solver may do without gaining a digit."""
+        # The estimates are those of Newton's steps, and say nothing about a schedule of many short ones.
+        if not self.options.is_second_order:
+            return np.inf
+        following = queue.at(len(self.attempts) + 1)
+        return np.inf if following is None else _ALLOWANCE_FACTOR * _estimated_work(following, self.choice.form)
 
     def _turn(self, solver: Solver, task: Task) -> str:
-        """Run one solver until it stops. Returns the cause, in case that is not the end."""
-        options, monitor = self.options, self.monitor
+        """Run one solver until it stops. Returns the cause, in case that is not the end of the solve."""
+        monitor = self.monitor
         try:
-            if options.is_certified:
+            if self.options.is_certified:
                 follow_path(*certified_run(self.choice, solver, task), monitor)
             else:
                 follow_path(*self._adaptive_run(solver.start(task)), monitor)
         except GaveUp as cause:
             if isinstance(cause, Diverged):
+                # A point that has run off to infinity would be a poor start for the next solver.
                 monitor.best = None
             return str(cause)
         error = None if monitor.latest is None else monitor.optimality_test.error(monitor.latest)
         return f"stopped improving {messages.accuracy(error)}"
 
     def _adaptive_run(self, oracles: Oracles) -> Run:
-        options, monitor = self.options, self.monitor
-        safeguard = oracles.proximal and Safeguard(
-            oracles.proximal, lambda: monitor.latest.gap if monitor.latest else None
-        )
+        """The oracles, with the default schedule and the metric that the options ask for."""
+        options = self.options
+        safeguard = None if oracles.proximal is None else Safeguard(oracles.proximal, self._latest_gap)
         if options.is_second_order:
             return oracles, Adaptive(oracles.solver, options.tol, oracles.penalty, safeguard), metrics.Newton()
-        admissible = oracles.penalty.admissible_metric if oracles.penalty else np.asarray
-        metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible)
+        admissible_metric = oracles.penalty.admissible_metric if oracles.penalty else np.asarray
+        metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible_metric)
         return oracles, Adaptive(oracles.solver, options.tol, safeguard=safeguard), metric
 
+    def _latest_gap(self) -> float | None:
+        latest = self.monitor.latest
+        return None if latest is None else latest.gap
 
-def _work(solver: Solver, form: CanonicalForm) -> float:
+
+def _estimated_work(solver: Solver, form: CanonicalForm) -> float:
     return solver.cost(form).work

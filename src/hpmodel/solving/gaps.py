@@ -15,12 +15,18 @@ from hpmodel.solving.options import Options
 
 
 def repaired_gap(program: Program, best: Certificate, value: float) -> float | None:
-    """A value below the bound, which a slightly infeasible point can have, is not above the optimum at all."""
+    """How far a value of the minimisation lies above the lower bound that the certificate's multipliers give.
+
+    Where the certificate has no gap, its multipliers are first repaired into a feasible dual point.
+    """
     bound = lower_bound(program, best) if best.gap is None else best.objective - best.gap
-    return None if bound is None else float(max(value - bound, best.rounding))
+    if bound is None:
+        return None
+    # A slightly infeasible point can have a value below the bound, and is then not above the optimum at all.
+    return float(max(value - bound, best.rounding))
 
 
 def gap_by_solving(choice: Callable[[], Choice], value: float, options: Options) -> float | None:
-    """The usual solve gives a lower bound on the optimum, and so a gap for any value."""
+    """The gap of a re-solve, which keeps no certificate. An ordinary solve gives the lower bound."""
     best = driver.run(choice(), replace(options, solver=None), Budget()).certificate
     return None if best is None else repaired_gap(choice().form, best, value)

@@ -1,9 +1,9 @@
-"""The options of `Problem.solve`, checked."""
+"""The options of a solve, checked. `Problem.solve` documents what each means."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -15,20 +15,20 @@ from hpmodel.canon.form import CanonicalForm
 from hpmodel.errors import SolverError, through_the_bridge
 from hpmodel.solving.cvxpy_options import translated
 
-_NEWTON_STEPS, _SHORT_STEPS = 300, 100_000  # far more than Newton's long steps, or the others' short ones, need
-_BRIEF = 1.0  # seconds: a shorter time limit must be watched inside the solve
-_NEWTON_PATIENCE, _SHORT_PATIENCE = 5, 200  # steps without progress, after which only rounding is left
+# Newton's method needs tens of steps and the other schedules thousands, so these limits end only a hopeless solve.
+_MOST_NEWTON_STEPS = 300
+_MOST_SHORT_STEPS = 100_000
+# After this many steps without progress, only rounding is left of the error.
+_NEWTON_PATIENCE = 5
+_SHORT_STEP_PATIENCE = 200
+# A re-solve cannot look at the clock, so a time limit of fewer seconds than this takes the ordinary way.
+_SHORTEST_UNWATCHED_LIMIT = 1.0
 
-
-def _suggestion(word: object, known: Iterable[str]) -> str:
-    known = list(known)
-    close = difflib.get_close_matches(str(word), known, 1, cutoff=0.5)
-    return f"Did you mean {close[0]!r}?" if close else f"The choices are {', '.join(known)}."
-
-
-def _require_choice(name: str, value: object, known: list[str]) -> None:
-    if value not in known:
-        raise ValueError(f"There is no {name} {value!r}. {_suggestion(value, known)}")
+_NEWTON_METRICS = ("auto", "newton")
+# CVXPY takes these models when the option of that name is set.
+_OUT_OF_SCOPE = {"gp": "Geometric programs in their nonconvex form", "qcp": "Quasiconvex models"}
+# An unknown option that holds one of these words is probably meant as the option beside it.
+_TELLING_WORDS = {"tol": "tol", "accura": "tol", "time": "time_limit", "iter": "max_iters", "steps": "max_iters"}
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Options:
         if self.solver is not None:
             _require_choice("solver", self.solver, [solver.name for solver in TABLE.solvers])
         _require_choice("schedule", self.schedule, ["adaptive", "certified"])
-        _require_choice("metric", self.metric, ["auto", "newton", "quasi-newton", "diagonal"])
+        _require_choice("metric", self.metric, [*_NEWTON_METRICS, "quasi-newton", "diagonal"])
         if not (isinstance(self.tol, Real) and 0 < self.tol < 1):
             raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}.")
         if self.max_iters is not None and not (isinstance(self.max_iters, Integral) and self.max_iters >= 0):
@@ -63,33 +63,38 @@ class Options:
             raise TypeError(f"callback must be a function of one step of the trace, not {self.callback!r}.")
 
     @staticmethod
-    def parse(given: dict[str, Any]) -> Options:
+    def parse(keywords: dict[str, Any]) -> Options:
+        """From the keyword arguments of a call, which may be hpmodel's own or those of CVXPY's solvers."""
+        # What is left at its default must not override a CVXPY option of the same meaning.
+        given = {name: value for name, value in keywords.items() if value is not _UNSTATED.get(name, _NO_DEFAULT)}
         if not given:
             return _DEFAULTS
-        given = dict(given)
-        for name, kind in (("gp", "Geometric programs in their nonconvex form"), ("qcp", "Quasiconvex models")):
+        for name, kind in _OUT_OF_SCOPE.items():
             if given.pop(name, False):
                 advice = through_the_bridge(f"{name}=True")
                 raise NotImplementedError(f"{kind} are out of scope for hpmodel's language. {advice}")
-        known = [field.name for field in fields(Options)]
-        given = translated(given, known)
-        if isinstance(solver := given.get("solver"), str) and solver.isupper():
+        given = translated(given, _NAMES)
+        solver = given.get("solver")
+        if isinstance(solver, str) and solver.isupper():
             raise SolverError(f"Neither hpmodel nor CVXPY has a solver {solver!r}.")
-        for name in given.keys() - known:
-            raise TypeError(f"solve() has no option {name!r}. {_suggestion(name, known)}")
+        for name in given:
+            if name not in _NAMES:
+                raise TypeError(f"solve() has no option {name!r}. {_option_suggestion(name)}")
         return Options(**given)
 
     def choice_for(self, form: CanonicalForm) -> Choice:
-        return Choice(form, self.route, self.solver, self.metric in ("auto", "newton"), self.is_certified)
+        return Choice(form, self.route, self.solver, self.metric in _NEWTON_METRICS, self.is_certified)
 
     @property
     def allows_shortcut(self) -> bool:
         """Whether a solve may go on from the last active set, in one call that nothing watches or limits."""
-        is_forced = (
-            self.route not in (None, "auto") or self.solver not in (None, "active-set") or not self.is_second_order
-        )
-        is_limited = self.max_iters is not None or (self.time_limit is not None and self.time_limit < _BRIEF)
-        return self.warm_start and not (is_forced or is_limited or self.verbose or self.callback or self.requires_grad)
+        if not (self.warm_start and self.is_second_order):
+            return False
+        is_forced = self.route not in (None, "auto") or self.solver not in (None, "active-set")
+        is_hurried = self.time_limit is not None and self.time_limit < _SHORTEST_UNWATCHED_LIMIT
+        is_limited = is_hurried or self.max_iters is not None
+        is_watched = self.verbose or self.callback is not None
+        return not (is_forced or is_limited or is_watched or self.requires_grad)
 
     @property
     def is_certified(self) -> bool:
@@ -97,16 +102,40 @@ class Options:
 
     @property
     def is_second_order(self) -> bool:
-        return not self.is_certified and self.metric in ("auto", "newton")
+        """Whether the loop takes a few long Newton steps, and not many short ones."""
+        return not self.is_certified and self.metric in _NEWTON_METRICS
 
     @property
     def most_steps(self) -> int:
-        default = _NEWTON_STEPS if self.is_second_order else _SHORT_STEPS
-        return default if self.max_iters is None else self.max_iters
+        if self.max_iters is not None:
+            return self.max_iters
+        return _MOST_NEWTON_STEPS if self.is_second_order else _MOST_SHORT_STEPS
 
     @property
     def patience(self) -> int:
-        return _NEWTON_PATIENCE if self.is_second_order else _SHORT_PATIENCE
+        """How many steps without progress end a solver's turn."""
+        return _NEWTON_PATIENCE if self.is_second_order else _SHORT_STEP_PATIENCE
 
 
+def _suggestion(word: object, known: list[str]) -> str:
+    close = difflib.get_close_matches(str(word), known, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]!r}?" if close else f"The choices are {', '.join(known)}."
+
+
+def _option_suggestion(name: str) -> str:
+    for word, option in _TELLING_WORDS.items():
+        if word in name.lower():
+            return f"Did you mean {option!r}?"
+    return _suggestion(name, _NAMES)
+
+
+def _require_choice(name: str, value: object, known: list[str]) -> None:
+    if value not in known:
+        raise ValueError(f"There is no {name} {value!r}. {_suggestion(value, known)}")
+
+
+_NAMES = [field.name for field in fields(Options)]
 _DEFAULTS = Options()
+# These are the defaults in the signature of `Problem.solve`.
+_UNSTATED = vars(_DEFAULTS) | {"tol": None}
+_NO_DEFAULT = object()

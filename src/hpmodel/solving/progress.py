@@ -2,6 +2,7 @@
 
 from hpmodel.backend.budget import InnerIteration
 from hpmodel.backend.homotopy.monitor import Record
+from hpmodel.solving.driver import Outcome
 
 # Each field of a record has this width and format in the table.
 _COLUMNS = {
@@ -32,3 +33,10 @@ def print_inner_iteration(iteration: InnerIteration) -> None:
     if iteration.gap is not None:
         line += f"  gap {iteration.gap:.1e}"
     print(line, flush=True)
+
+
+def print_ending(outcome: Outcome) -> None:
+    print()
+    for attempt in outcome.attempts:
+        print(f"{attempt.solver} {attempt.cause}")
+    print(f"{outcome.status}: {outcome.message}")

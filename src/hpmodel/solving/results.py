@@ -18,7 +18,17 @@ from hpmodel.solving.plots import plot_trace
 
 @dataclass(frozen=True)
 class Attempt:
-    """A solver that gave up."""
+    """A solver that gave up.
+
+    Attributes
+    ----------
+    solver : str
+        Its name.
+    cause : str
+        Why it gave up, in words that follow its name.
+    seconds : float
+        How long it ran.
+    """
 
     solver: str
     cause: str
@@ -27,33 +37,72 @@ class Attempt:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """`gap` bounds how much worse `Problem.value` is than the optimum; it is None where no dual point was found."""
+    """What a solve leaves in `Problem.result`.
+
+    Attributes
+    ----------
+    plan : Plan
+        The route and the solvers, as `Problem.explain` gives them.
+    trace : tuple
+        One record for each step, with `stage`, `tau`, `objective`, `decrement`, `gap`, `error`, `support`, `seconds`
+        and `bound`.
+    message : str
+        How the solve ended, and what to try if the status is not "optimal".
+    solver : str or None
+        The solver whose answer or proof this is. It is None if algebra alone settled the status, or if no solver
+        found a point.
+    attempts : tuple of Attempt
+        The solvers that gave up, in order.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2)
+    >>> problem = hp.Problem(hp.Minimize(hp.sum_squares(x - 3) + hp.norm1(x)))
+    >>> value = problem.solve()
+    >>> print(problem.result.solver, problem.result.gap < 1e-8)
+    coordinate-descent True
+    """
 
     plan: Plan
+    # Each of these two is a function where working it out can cost as much as the solve.
     _gap: Callable[[], float | None] | float | None
     _residual: Callable[[], float] | float | None
     trace: tuple[Record, ...]
     message: str
-    solver: str | None  # the one whose answer or proof this is; None if algebra settled it, or none found a point
+    solver: str | None
     attempts: tuple[Attempt, ...]
 
     @cached_property
     def gap(self) -> float | None:
-        """Where it takes work, that is done when it is first read."""
+        """An upper bound on how much worse `Problem.value` is than the optimum, or None if no dual point was found.
+
+        Where the solve did not need a gap, it is worked out when it is first read.
+        """
         with np.errstate(all="ignore"):
             return self._gap() if callable(self._gap) else self._gap
 
     @property
     def kkt_residual(self) -> float | None:
-        """Beside a gap, it is worked out only when it is read."""
+        """The largest relative error in the optimality conditions, or None if there is no point."""
         with np.errstate(all="ignore"):
             return self._residual() if callable(self._residual) else self._residual
 
     def __getstate__(self) -> dict[str, Any]:
+        # The functions hold the solver's arrays, so a copy gets their values.
         return {**vars(self), "_gap": self.gap, "_residual": self.kkt_residual}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the gap and tau by step, with the theorem's bound under a certified schedule. Returns the axes."""
+        """Draw the gap and tau at each step, and under a certified schedule the theorem's bound too.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plot_trace(self.trace, ax)
 
     def __repr__(self) -> str:
@@ -64,6 +113,20 @@ class Result:
 
 @dataclass(frozen=True)
 class SolverStats:
+    """What a solve leaves in `Problem.solver_stats`, under CVXPY's names.
+
+    Attributes
+    ----------
+    solver_name : str
+        Always "hpmodel". `Problem.result.solver` says which of its solvers ran.
+    solve_time : float
+        The seconds that the solvers took.
+    setup_time : float
+        The seconds before that, in which the model was brought into its canonical form.
+    num_iters : int
+        The number of steps in the trace.
+    """
+
     solver_name: str
     solve_time: float
     setup_time: float
@@ -73,7 +136,7 @@ class SolverStats:
 
 @dataclass(frozen=True)
 class SizeMetrics:
-    """As CVXPY counts them."""
+    """The sizes of a problem, as CVXPY counts them."""
 
     num_scalar_variables: int
     num_scalar_data: int
@@ -86,8 +149,17 @@ class SizeMetrics:
     def of(
         variables: Sequence[Expression], data: Sequence[Expression], constraints: Sequence[Constraint]
     ) -> SizeMetrics:
-        shapes = [sorted(each.shape or (1,)) for each in data]
-        rows = (sum(each.size for each in constraints if isinstance(each, kind)) for kind in (Equality, Inequality))
-        sizes = sum(each.size for each in variables), sum(each.size for each in data), next(rows), next(rows)
-        longest = max((shape[-1] for shape in shapes), default=0)
-        return SizeMetrics(*sizes, longest, max((shape[-1] * shape[0] ** 2.0 for shape in shapes), default=0))
+        """`data` holds the constants and the parameters."""
+        shapes = [leaf.shape or (1,) for leaf in data]
+        return SizeMetrics(
+            num_scalar_variables=sum(variable.size for variable in variables),
+            num_scalar_data=sum(leaf.size for leaf in data),
+            num_scalar_eq_constr=_count_rows(constraints, Equality),
+            num_scalar_leq_constr=_count_rows(constraints, Inequality),
+            max_data_dimension=max((max(shape) for shape in shapes), default=0),
+            max_big_small_squared=max((max(shape) * min(shape) ** 2.0 for shape in shapes), default=0),
+        )
+
+
+def _count_rows(constraints: Sequence[Constraint], kind: type[Constraint]) -> int:
+    return sum(constraint.size for constraint in constraints if isinstance(constraint, kind))

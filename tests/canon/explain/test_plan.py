@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import MODELS, assert_agrees, both, classes, counts, logistic_model
+from hypothesis import given, settings
+from support import MODELS, assert_agrees, both, classes, counts, logistic_model, seeds
 
 import hpmodel as hp
 
@@ -25,7 +26,63 @@ def test_the_plan_reads_as_the_model_was_written():
     assert "f = -log_det(A @ diag(x) @ A.T)" in str(design.explain())
     assert f"Data: A is {X.shape[1]} x {len(X)}\n" in str(design.explain())
     poisson = hp.Problem(hp.Minimize(hp.sum(hp.exp_loss(X @ w, 2 + Y))))
-    assert "sum(exp(A @ w / -2) and exp(A @ w / 2))" in str(poisson.explain())
+    assert "f = sum(weights * exp(A @ w / -2)) + sum(exp(A @ w / 2))\n" in str(poisson.explain())
+
+
+def test_a_penalty_on_some_entries_shows_its_weight():
+    w = hp.Variable(6, name="w")
+    plan = hp.Problem(hp.Minimize(hp.sum_squares(X @ w - Y) + 0.1 * hp.norm1(w[1:]))).explain()
+    assert "g = 0.1 * norm1(part of w)\n" in str(plan)
+
+
+def standard_models():
+    w, S = hp.Variable(6, name="w"), hp.Variable((3, 3), symmetric=True, name="S")
+    return {
+        "linear program": hp.Problem(hp.Maximize(hp.sum(w)), [X @ w <= 1, hp.norm1(w) <= 2]),
+        "second-order cone program": hp.Problem(hp.Minimize(hp.norm(X @ w - Y)), [w >= 0]),
+        "semidefinite program": hp.Problem(hp.Minimize(hp.sum(S)), [S >> 0, hp.diag(S) == 1]),
+        "quadratic program": hp.Problem(hp.Minimize(hp.sum_squares(X @ w - Y)), [hp.sum(w) == 1]),
+    }
+
+
+@pytest.mark.parametrize("name", standard_models())
+def test_a_standard_class_is_named_and_gets_no_advice_to_add_a_ridge(name):
+    plan = standard_models()[name].explain()
+    for text in (str(plan), plan._repr_html_(), *(check.evidence for check in plan.checks)):
+        assert "ridge term is missing" not in text and "no theorem applies" not in text
+    assert str(plan).splitlines()[0].endswith(f": a {name}") and name in plan._repr_html_()
+
+
+def test_a_model_of_no_standard_class_is_given_none():
+    assert "program" not in str(logistic_model(hp).explain())
+
+
+def test_a_constraint_on_single_entries_is_shown_as_it_was_written():
+    assert "indicator(diag(S) == 1)" in str(standard_models()["semidefinite program"].explain())
+
+
+def test_printing_a_plan_estimates_no_fallback_and_no_constant_of_another_route():
+    x = hp.Variable(500)
+    plan = hp.Problem(hp.Minimize(hp.sum_squares(x - np.arange(500)) + hp.tv(x))).explain()
+    assert "Also valid: Theorem 4.1." in str(plan)
+    assert "lipschitz" not in vars(plan._analysis.constants) and "solvers" not in vars(plan)
+
+
+@pytest.mark.parametrize("size", [400, 20_000])
+def test_the_norm_of_long_differences_is_bounded_closely(size):
+    x = hp.Variable(size)
+    constants = hp.Problem(hp.Minimize(hp.sum_squares(hp.diff(x) - 1) + hp.sum_squares(x))).explain().constants
+    exact = 2 + 8 * np.cos(np.pi / (2 * size)) ** 2
+    assert exact <= constants["L"] <= 1.06 * exact
+
+
+@given(seeds)
+@settings(max_examples=5)
+def test_the_smoothness_of_wide_data_is_bounded_closely(seed):
+    A, w = np.random.default_rng(seed).standard_normal((50, 400)), hp.Variable(400)
+    smoothness = hp.Problem(hp.Minimize(hp.sum_squares(A @ w - 1))).explain().constants["L"]
+    exact = 2 * np.linalg.norm(A, 2) ** 2
+    assert exact <= smoothness <= 1.001 * exact
 
 
 LOSSES = [

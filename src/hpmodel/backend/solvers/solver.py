@@ -1,4 +1,8 @@
-"""What a solver is, what it is given, and how a table of them is put in order."""
+"""What a solver is, what it is given, and how a table of them is put in order.
+
+A solver does not run a solve. It hands the homotopy loop a start, a method for each step's subproblem and a judge,
+which together are the `Oracles`. docs/new-solver.md works through an example.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +20,16 @@ from hpmodel.backend.program import Program
 
 
 class Fit(NamedTuple):
+    """Whether a solver takes a model, and the reason either way, as a clause that can follow "since"."""
+
     holds: bool
-    reason: str  # a clause that can follow "since"
+    reason: str
 
 
 class Cost(NamedTuple):
-    """A whole solve, roughly, from shapes and sparsity alone."""
+    """A rough estimate for a whole solve, from shapes and sparsity alone. `budget.py` defines the unit of work."""
 
-    work: float  # in the operations of `budget.py`
+    work: float
     bytes: float
 
     def ranking(self) -> float:
@@ -33,34 +39,66 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """All that a solver may know of one solve."""
+    """All that a solver may know of one solve. The user's options do not reach it.
+
+    Attributes
+    ----------
+    table
+        The other solvers, for one that hands part of its work on.
+    warm
+        A point to start from: the variables' values, or the best point of an earlier solver.
+    may_refine
+        Whether finding the start may take steps of its own. With `max_iters=0` it may not.
+    """
 
     program: Program
-    table: Table  # for a solver that hands part of its work to another
+    table: Table
     budget: Budget
     tolerance: float
-    warm: Array | None = None  # the variables' values, or the best point of an earlier solver
-    may_refine: bool = True  # whether finding the start may take steps of its own
+    warm: Array | None = None
+    may_refine: bool = True
 
 
 class Solver(ABC):
-    name: str  # public, in lower case
-    scope: str  # the models that it takes, for the manual
-    method: str  # how it works, for the plan and the manual
-    is_specialised = True  # it uses structure that the general solvers ignore, and so goes ahead of them
-    is_dual = False  # it runs primal-dual-primal, which needs that route and Newton's metric
-    is_adaptive_only = False  # it takes neither a theorem's steps nor another metric's
-    needs_warm_start = False  # It often fails from a cold start, so an ordinary solve runs it only if it is forced.
-    is_safeguarded = False  # its oracles offer a safe step, which gives the adaptive schedule a rate
+    """One row of the table of solvers. It holds no state, so all solves share it.
+
+    Attributes
+    ----------
+    name
+        Its public name, in lower case.
+    scope, method
+        The models that it takes and how it works, in a phrase each, for the plan and the manual.
+    is_specialised
+        It uses structure that the general solvers ignore, and so goes ahead of them whatever its cost.
+    is_dual
+        It runs primal-dual-primal, and so needs that route and Newton's metric.
+    is_adaptive_only
+        It can follow neither a theorem's schedule nor a metric other than Newton's.
+    is_safeguarded
+        Its oracles offer a proximal gradient step, which gives the adaptive schedule a proved rate.
+    needs_warm_start
+        It often fails from a cold start, so an ordinary solve runs it only if it is forced.
+    """
+
+    name: str
+    scope: str
+    method: str
+    is_specialised = True
+    is_dual = False
+    is_adaptive_only = False
+    is_safeguarded = False
+    needs_warm_start = False
 
     @abstractmethod
-    def fits(self, program: Program) -> Fit: ...
+    def fits(self, program: Program) -> Fit:
+        """Whether it can solve the program. Every solve may ask, so this must be cheap."""
 
     @abstractmethod
-    def cost(self, program: Program) -> Cost: ...
+    def cost(self, program: Program) -> Cost:
+        """What it would take on a program that it fits."""
 
     def leads(self, program: Program) -> bool:
-        """Whether it goes first without the others being priced, which can take as long as a small solve."""
+        """Whether it goes first without the others' costs being estimated, which can take as long as a small solve."""
         return self.is_specialised
 
     @abstractmethod
@@ -70,6 +108,8 @@ class Solver(ABC):
 
 @dataclass(frozen=True)
 class Table:
+    """Some solvers, with the specialised ones in their order of preference."""
+
     solvers: tuple[Solver, ...]
 
     def named(self, name: str) -> Solver:
@@ -82,20 +122,28 @@ class Table:
         return sorted(fitting, key=lambda solver: solver.cost(program).ranking())
 
     def costs(self, program: Program) -> list[Cost]:
+        """The cost of each solver that fits."""
         return [solver.cost(program) for solver in self.solvers if solver.fits(program).holds]
 
     def ranked(self, program: Program) -> Iterator[Solver]:
-        """All that fit. It is lazy, so that a solve which ends with a specialised solver prices no other."""
+        """The solvers in the order of trying. It is lazy, so a solve that ends with a leader estimates no other."""
         leaders = []
         for solver in self.solvers:
             if solver.fits(program).holds and solver.leads(program):
                 leaders.append(solver)
                 yield solver
-        yield from (solver for solver in self.general(program) if solver not in leaders)
+        for solver in self.general(program):
+            if solver not in leaders:
+                yield solver
 
 
 def newton_objection(smooth: Smooth, is_ridge_enough: bool) -> str:
-    """Why proximal Newton steps alone cannot minimise f + g, or nothing."""
+    """The reason why proximal Newton steps alone cannot minimise f + g, or an empty string.
+
+    `is_ridge_enough` says whether the ridge would give the caller's method enough curvature if f had no other term.
+    """
     if any(term.function.is_finite_at_edge for term in smooth.terms):
         return "the minimiser may lie on the edge of f's domain"
-    return "" if smooth.terms or is_ridge_enough else "f has no curvature"
+    if not (smooth.terms or is_ridge_enough):
+        return "f has no curvature"
+    return ""

@@ -1,8 +1,8 @@
-"""The sizes from which the general solvers estimate their costs."""
+"""The sizes of a model, from which the solvers estimate their costs. No solver is set up to find them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,110 +15,143 @@ from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral import Spectral
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers, stored_entries
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, stored_entries
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.selection import schur_order
 from hpmodel.backend.solvers.selection.fill import Factor, factor_of
+from hpmodel.backend.solvers.selection.structure import is_slack_objective as is_slack_objective  # moved
+from hpmodel.backend.solvers.selection.structure import term_counts, without_epigraph
 from hpmodel.lazy import cached_property
 
-NEWTON_STEPS = 8  # what the loop typically takes when f is not quadratic
-_INTERIOR_STEPS, _LINEAR_STEPS = 20, 45  # likewise for an interior method; linear programs tend to be degenerate
-_DENSE_SHARE = 0.25  # a matrix with more of its entries filled factorises like a full one
-_NEGLIGIBLE = 3000  # entries of a model whose cost is the interpreter's, whatever its pattern
-_FEW = 60  # variables, likewise
-
-
-def _core(function: Function) -> Function:
-    return function.inner if isinstance(function, Epigraph) else function
-
-
-def is_slack_objective(term: Term) -> bool:
-    return isinstance(term.function, Scalar) and term.function.stays_in_objective
-
-
-def _added_unknowns(function: Function) -> int:
-    """Those that the description by cones adds for each row of a function of one or two numbers."""
-    core, ones = _core(function), np.ones(1)
-    if not isinstance(core, Scalar | Perspective) or core.cone is None:
-        return 0
-    cones = ConeBuilder(function.width, keeps_logarithms=True)
-    function.describe_sum(cones, Unknowns(np.arange(function.width)), ones, ones)
-    return cones.count - function.width
+# The loop typically takes this many steps when f is not quadratic.
+_NEWTON_STEPS = 8
+# Near the edge of a domain Newton's steps are short, and this many times more are needed.
+_DOMAIN_SLOWDOWN = 3
+# An interior method typically takes this many iterations. Linear programs tend to be degenerate, and take more.
+_INTERIOR_ITERATIONS = 20
+_LINEAR_ITERATIONS = 45
+# A matrix with more than this fraction of its entries filled factorises like a full one.
+_DENSE_FRACTION = 0.25
+# The time for a model with fewer entries than this is the interpreter's, whatever its pattern.
+_NEGLIGIBLE_ENTRIES = 3000
 
 
 class ModelSizes:
+    """Solvers share one of these for each program, as `program.cached(ModelSizes)`.
+
+    Attributes
+    ----------
+    size, height, entries
+        The number of variables, and the rows and the stored entries of all the terms' matrices.
+    work
+        The operations of one product with all those matrices.
+    dense_products, dense_square
+        The multiplications that form the Gram matrices of the dense ones, and the entries of the largest of those.
+    applied_products
+        The multiplications of a factorisation, for the operators that are only applied.
+    spectral
+        The terms that act on eigenvalues, each with its spectral function.
+    """
+
     def __init__(self, program: Program) -> None:
-        self.program = Program(
-            program.smooth, program.separable, program.linear_rows, program.nonpolyhedral
-        )  # without a cycle
-        self.size, self.terms = program.size, [*program.smooth.terms, *program.coupled]
-        self.entries, self.dense_products, self.dense_square = float(program.size), 0.0, 0.0
-        self.sparse_terms, self.height = [], 0
-        self.work, self.applied_products = float(program.size), 0.0  # of a pass by products, and of avoiding those
-        for term in {term.operator: term for term in self.terms}.values():
-            (short, long), entries = sorted(term.operator.shape), term.operator.entries()
-            self.entries, self.height = self.entries + entries, self.height + term.operator.shape[0]
-            self.work += term.operator.work
-            if term.operator.is_applied:  # its pattern is unknown; take it for a band
-                self.applied_products += entries**2 / long
-            elif entries > _DENSE_SHARE * short * long:
-                self.dense_products += short * short * long / 2
-                self.dense_square = max(self.dense_square, short * short)
-            elif not isinstance(_core(term.function), Spectral):
-                self.sparse_terms.append(term)
-        self.forms = [core.matrix for term in self.terms if isinstance(core := _core(term.function), QuadraticForm)]
-        self.entries += sum(map(stored_entries, self.forms))
-        self.dense_products += sum(len(form) ** 3 / 6 for form in self.forms if not sp.issparse(form))
-        self.spectral = [(term, core) for term in self.terms if isinstance(core := _core(term.function), Spectral)]
+        # The program caches this object, so holding the program itself would make a reference cycle.
+        self.program = Program(program.smooth, program.separable, program.linear_rows, program.nonpolyhedral)
+        self.size = program.size
+        self.height = 0
+        self.entries = float(program.size)
+        self.work = float(program.size)
+        self.dense_products = 0.0
+        self.dense_square = 0.0
+        self.applied_products = 0.0
+        self._sparse_terms: list[Term] = []
+        self._quadratic_forms: list[ExplicitMatrix] = []
+        self.spectral: list[tuple[Term, Spectral]] = []
+
+        terms = [*program.smooth.terms, *program.coupled]
+        # Terms that share an operator share its cost too.
+        for term in {term.operator: term for term in terms}.values():
+            self._count_matrix(term)
+        for term in terms:
+            function = without_epigraph(term.function)
+            if isinstance(function, Spectral):
+                self.spectral.append((term, function))
+            elif isinstance(function, QuadraticForm):
+                self._count_quadratic_form(function.matrix)
+
+    def _count_matrix(self, term: Term) -> None:
+        operator = term.operator
+        short_side, long_side = sorted(operator.shape)
+        entries = operator.entries()
+        self.entries += entries
+        self.height += operator.shape[0]
+        self.work += operator.work
+        if operator.is_applied:
+            # Its pattern is unknown, so it is taken for a band.
+            self.applied_products += entries**2 / long_side
+        elif entries > _DENSE_FRACTION * short_side * long_side:
+            self.dense_products += short_side * short_side * long_side / 2
+            self.dense_square = max(self.dense_square, short_side * short_side)
+        elif not isinstance(without_epigraph(term.function), Spectral):
+            self._sparse_terms.append(term)
+
+    def _count_quadratic_form(self, matrix: ExplicitMatrix) -> None:
+        self._quadratic_forms.append(matrix)
+        self.entries += stored_entries(matrix)
+        if not sp.issparse(matrix):
+            self.dense_products += len(matrix) ** 3 / 6
 
     @property
     def is_linear(self) -> bool:
+        """Whether the model is a linear program."""
         smooth = self.program.smooth
-        return not (smooth.terms or smooth.has_ridge or objection_to_cones(self.program.coupled, ConeKind.NONNEGATIVE))
+        if smooth.terms or smooth.has_ridge:
+            return False
+        return not objection_to_cones(self.program.coupled, ConeKind.NONNEGATIVE)
 
     @property
     def iterations(self) -> int:
-        return _LINEAR_STEPS if self.is_linear else _INTERIOR_STEPS
+        """The typical number of iterations of an interior method."""
+        return _LINEAR_ITERATIONS if self.is_linear else _INTERIOR_ITERATIONS
 
     def steps(self, absorbed: Sequence[Term]) -> int:
-        """Of the loop. Newton's steps are short near the edge of a domain."""
-        left = [term.function for term in self.program.smooth.terms if term not in absorbed]
-        if all(function.is_quadratic for function in left):
+        """The typical number of steps of the loop, for a solver that takes the absorbed terms of f as they are."""
+        modelled = [term.function for term in self.program.smooth.terms if term not in absorbed]
+        if all(function.is_quadratic for function in modelled):
             return 1
-        return NEWTON_STEPS * (3 if any(function.domain() for function in left) else 1)
+        has_domain = any(function.domain() for function in modelled)
+        return _NEWTON_STEPS * _DOMAIN_SLOWDOWN if has_domain else _NEWTON_STEPS
 
     @cached_property
     def factor(self) -> Factor:
-        """Of the whole system, by a sparse method, apart from the matrix cones."""
-        patterns = [
-            sp.csr_array(sp.triu(form)) for form in self.forms if sp.issparse(form) and form.shape[0] == self.size
-        ]
-        for term in self.sparse_terms if self.entries > _NEGLIGIBLE else ():
-            if term.function.width > 1 and not isinstance(
-                term.function, QuadraticForm
-            ):  # a cone ties its rows together
-                owner = term.function.to_entries(np.arange(len(term.weights)))
-                patterns.append(
-                    sp.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner))))) @ abs(term.operator.explicit())
-                )
-            elif not isinstance(term.operator, Gather):
-                patterns.append(term.operator.explicit())
-        sparse = (
-            factor_of(sp.vstack([compressed_rows(each) for each in patterns], format="csr"))
-            if patterns
-            else Factor(0, 0)
-        )
-        products = sparse.products + self.dense_products + self.applied_products
-        return Factor(sparse.entries + self.entries + self.dense_square / 2, products)
+        """What a sparse method would take to factorise the whole KKT matrix, apart from the matrix cones."""
+        patterns = [compressed_rows(pattern) for pattern in self._sparse_patterns()]
+        sparse = factor_of(sp.vstack(patterns, format="csr")) if patterns else Factor(0, 0)
+        entries = sparse.entries + self.entries + self.dense_square / 2
+        return Factor(entries, sparse.products + self.dense_products + self.applied_products)
 
-    def _touched(self, terms: Sequence[Term]) -> Array:
-        forces = (term.operator.adjoint(np.sqrt(np.arange(term.operator.shape[0]) + np.pi)) for term in terms)
-        return sum((force != 0 for force in forces), np.zeros(self.size, int))
+    def _sparse_patterns(self) -> Iterator[ExplicitMatrix]:
+        """Matrices whose rows say which variables are coupled."""
+        for matrix in self._quadratic_forms:
+            if sp.issparse(matrix) and matrix.shape[0] == self.size:
+                yield sp.csr_array(sp.triu(matrix))
+        if self.entries <= _NEGLIGIBLE_ENTRIES:
+            return
+        for term in self._sparse_terms:
+            if term.function.width > 1 and not isinstance(term.function, QuadraticForm):
+                # A cone couples all its rows, so they count as one.
+                cone_of_row = term.function.to_entries(np.arange(len(term.weights)))
+                rows = np.arange(len(cone_of_row))
+                sum_by_cone = sp.csr_array((np.ones(len(rows)), (cone_of_row, rows)))
+                yield sum_by_cone @ abs(term.operator.explicit())
+            elif not isinstance(term.operator, Gather):
+                yield term.operator.explicit()
 
     @cached_property
     def is_curved(self) -> Array:
-        """For each variable, whether f bends in it."""
-        return (self.program.smooth.ridge > 0) | (self._touched(self.program.smooth.terms) > 0)
+        """For each variable, whether f has curvature in it."""
+        smooth = self.program.smooth
+        return (smooth.ridge > 0) | (term_counts(smooth.terms, self.size) > 0)
 
     @property
     def is_mostly_matrices(self) -> bool:
@@ -127,49 +160,34 @@ class ModelSizes:
 
     @cached_property
     def added_unknowns(self) -> int:
+        """The unknowns that the cone form adds for functions of one or two numbers, such as powers."""
         epigraphs = [term for term in self.program.nonpolyhedral if isinstance(term.function, Epigraph)]
-        return sum(_added_unknowns(t.function) * len(t.weights) for t in (*self.program.domain_terms, *epigraphs))
+        terms = [*self.program.domain_terms, *epigraphs]
+        return sum(_added_unknowns_per_row(term.function) * len(term.weights) for term in terms)
 
     @cached_property
     def schur_order(self) -> float:
-        """The smaller of the dense systems that the primal and the dual leave."""
-        program, pieces = self.program, self.program.separable.pieces
-        primal = float(self.size + sum(len(t.weights) for t in program.nonpolyhedral if not t.function.is_indicator))
-        hidden = self.added_unknowns
-        if primal + hidden <= _FEW and not self.spectral:
-            return primal + hidden
-        curved, is_level = [*program.smooth.terms, *program.nonpolyhedral], np.zeros(self.size, bool)
-        primal += sum(core.order**2 * core.added_unknowns_per_entry for _, core in self.spectral)
-        for term in program.nonpolyhedral:
-            if isinstance(term.function, Epigraph):
-                marks = np.arange(term.operator.shape[0]) >= term.operator.shape[0] - len(term.weights)
-                is_level |= term.operator.adjoint(marks * 1.0) != 0
-        dual, substituted = 0.0, np.sum(is_level[pieces.nontrivial(self.size)])  # a level that meets one row goes
-        if program.linear_rows is not None:
-            function, matrix = program.linear_rows.function, compressed_rows(program.linear_rows.operator.explicit())
-            is_equal, rows = np.broadcast_to(function.lower == function.upper, matrix.shape[0]), row_numbers(matrix)
-            uses = np.bincount(matrix.indices, 1 + is_equal[rows], self.size)
-            primal += is_equal.sum() - min(np.sum((uses <= 1) & (self._touched(curved) == 0)), matrix.shape[0])
-            dual += matrix.shape[0]
-            substituted += np.sum(np.bincount(rows, (is_level & (uses == 1))[matrix.indices]) == 1)
-        primal, dual = primal - substituted, dual - 2 * substituted
-        owners = [t for t in curved if isinstance(t.operator, Gather) and not t.function.is_quadratic]
-        held = self._touched([term for term in owners if term.function.width > 1])
-        is_plain = np.ones(self.size, bool)
-        is_plain[pieces.nontrivial(self.size)] = False
-        is_plain &= (program.smooth.ridge == 0) & (self._touched([t for t in owners if t.function.width == 1]) == 0)
-        dual += np.sum(np.maximum(held - is_plain, 0)) + np.sum(is_plain & (held == 0))
-        for term in curved:
-            entries = term.operator.shape[0] / (2 if isinstance(_core(term.function), Spectral) else 1)
-            dual += (entries if term not in owners else 0) + (term.function.width > 1) * len(term.weights)
-        has_dual = not (self.forms or any(map(is_slack_objective, program.domain_terms)))
-        return hidden + (max(min(primal, dual), 1) if has_dual else primal)
+        """The order of the dense matrix that path-following would factorise."""
+        spectral_functions = [function for _, function in self.spectral]
+        return schur_order.estimate(self.program, self.added_unknowns, spectral_functions, bool(self._quadratic_forms))
+
+
+def _added_unknowns_per_row(function: Function) -> int:
+    """Have the function describe one row by cones, and count the unknowns that it asks for."""
+    inner = without_epigraph(function)
+    if not isinstance(inner, Scalar | Perspective) or inner.cone is None:
+        return 0
+    cones = ConeBuilder(function.width, keeps_logarithms=True)
+    function.describe_sum(cones, Unknowns(np.arange(function.width)), np.ones(1), np.ones(1))
+    return cones.count - function.width
 
 
 def objection_to_cones(terms: Sequence[Term], most: ConeKind) -> str:
-    """Why cones up to the given kind cannot describe the terms, or nothing."""
+    """The reason why cones up to the given kind cannot describe the terms, or an empty string."""
     for term in terms:
-        if term.function.cone is None or term.function.cone > most:
-            needed = "has no description by cones" if term.function.cone is None else "needs another kind of cone"
-            return f"{term.function.name} {needed}"
+        function = term.function
+        if function.cone is None:
+            return f"{function.name} has no description by cones"
+        if function.cone > most:
+            return f"{function.name} needs another kind of cone"
     return ""

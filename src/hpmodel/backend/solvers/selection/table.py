@@ -16,9 +16,19 @@ from hpmodel.backend.solvers.proximal.chain import ChainSolver
 from hpmodel.backend.solvers.proximal.solvers import CoordinateSolver, GroupSolver, SimplexSolver
 from hpmodel.backend.solvers.solver import Table
 
-_GENERAL = PiqpSolver(), HighsSolver(), ClarabelSolver(), PathFollowingSolver(), SplittingSolver(), LagrangianSolver()
+_GENERAL = (
+    PiqpSolver(),
+    HighsSolver(),
+    ClarabelSolver(),
+    PathFollowingSolver(),
+    SplittingSolver(),
+    LagrangianSolver(),
+)
+# A working set hands its smaller problems to the solvers of its own table. One of rows may use one of columns.
+_COLUMN_SOLVER = ColumnSolver(Table(_GENERAL))
+_ROW_SOLVER = RowSolver(Table((_COLUMN_SOLVER, *_GENERAL)))
 
-# Specialised solvers are tried in this order; the general ones follow by cost.
+# The specialised solvers, down to the simplex, are tried in this order. The others follow by their estimated cost.
 TABLE = Table(
     (
         CovarianceSolver(),
@@ -29,8 +39,8 @@ TABLE = Table(
         GroupSolver(),
         SimplexSolver(),
         SeparableDualSolver(),
-        ColumnSolver(Table(_GENERAL)),
-        RowSolver(Table((ColumnSolver(Table(_GENERAL)), *_GENERAL))),
+        _COLUMN_SOLVER,
+        _ROW_SOLVER,
         *_GENERAL,
         ActiveSetSolver(),
     )
