@@ -48,6 +48,7 @@ bench: $(VENV)/.has-dev
 	$(BIN)/python benchmarks/races.py $(if $(DATA),--data $(DATA)) $(RACES)
 	$(BIN)/python benchmarks/specialists.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/general.py
+	$(BIN)/python benchmarks/sparse_system.py
 	$(BIN)/python benchmarks/resolves.py
 	$(BIN)/python benchmarks/scoreboard.py $(CHART)
 	$(BIN)/python benchmarks/experiments.py $(if $(DATA),--data $(DATA))

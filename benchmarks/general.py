@@ -1,4 +1,8 @@
-"""hpmodel against QICS on semidefinite programs, and against CVXPY with Clarabel on other general models."""
+"""hpmodel against QICS on semidefinite programs, and against CVXPY with Clarabel on other general models.
+
+A race counts only if the peer gave an answer whose value agrees with ours. If hpmodel gives none, that counts as a
+loss, at the time limit.
+"""
 
 import argparse
 import importlib.util
@@ -6,6 +10,7 @@ import multiprocessing
 import time
 import warnings
 from functools import partial
+from typing import NamedTuple
 
 import cvxpy as cp
 import models
@@ -16,12 +21,23 @@ from threadpoolctl import threadpool_limits
 
 import hpmodel as hp
 
+# The peers' default tolerances leave relative errors of up to this size.
 AGREEMENT = 1e-5
+
+
+class Run(NamedTuple):
+    seconds: float
+    value: float
 
 
 def modelled(lib, build):
     problem = lib.Problem(*build(lib))
-    return problem.solve(**({"solver": "CLARABEL"} if lib is cp else {}))
+    problem.solve(**({"solver": "CLARABEL"} if lib is cp else {}))
+    return problem.value if problem.status == "optimal" else np.nan
+
+
+def seeded(model, lib):
+    return model(lib, np.random.default_rng(0))
 
 
 def with_qics(threads, cost, rows, levels):
@@ -30,7 +46,8 @@ def with_qics(threads, cost, rows, levels):
     cones = [qics.cones.PosSemidefinite(len(cost))]
     with threadpool_limits(threads):
         model = qics.Model(c=cost.reshape(-1, 1), A=sp.csr_matrix(rows), b=levels.reshape(-1, 1), cones=cones)
-        return qics.Solver(model, verbose=0).solve()["p_obj"]
+        answer = qics.Solver(model, verbose=0).solve()
+    return answer["p_obj"] if answer["sol_status"] in ("optimal", "near_optimal") else np.nan
 
 
 def _runs(solve, pipe):
@@ -39,34 +56,47 @@ def _runs(solve, pipe):
     for _ in range(4):
         began = time.perf_counter()
         value = solve()
-        pipe.send((seconds := time.perf_counter() - began, value))
+        seconds = time.perf_counter() - began
+        pipe.send((seconds, value))
         if seconds > 5:
             break
 
 
 def best_run(solve, limit):
-    """In a process of its own, so that a peer that runs out of time or memory costs only that run."""
+    """The fastest run that gave an answer, or None. It has a process of its own, so that a crash ends nothing else."""
     reader, writer = multiprocessing.Pipe(duplex=False)
     child = multiprocessing.get_context("fork").Process(target=_runs, args=(solve, writer))
     child.start()
     writer.close()
-    runs = [(limit, np.nan)]
+    runs = []
     try:
         while reader.poll(limit):
-            runs.append(reader.recv())
+            runs.append(Run(*reader.recv()))
     except EOFError:
         pass
     child.kill()
     child.join()
-    return min(runs, key=lambda run: run[0])
+    return min((run for run in runs if np.isfinite(run.value)), default=None)
 
 
-def race(name, ours, peer, variants, limit):
-    (own, value), (other, rival) = best_run(ours, limit), min(best_run(solve, limit) for solve in variants)
-    differs = abs(value - rival) > AGREEMENT * max(1, abs(value))
-    remark = "; no answer" if np.isnan(rival) else f"; the values are {value:.8g} and {rival:.8g}" * bool(differs)
-    print(f"  {name:26} {1000 * own:9.1f} ms   {peer} {1000 * other:9.1f} ms   {other / own:6.1f}{remark}", flush=True)
-    return other / own
+def verdict(own, rivals, limit):
+    """The peer's time over ours, or None if the race does not count; and the figures in words."""
+    rivals = [run for run in rivals if run is not None]
+    if not rivals:
+        return None, "not counted, since the peer gave no answer"
+    if own is None:
+        return min(rivals).seconds / limit, "hpmodel gave no answer, which counts as the time limit"
+    agreeing = [run for run in rivals if abs(run.value - own.value) <= AGREEMENT * max(1, abs(own.value))]
+    if not agreeing:
+        return None, f"not counted, since the values are {own.value:.8g} and {rivals[0].value:.8g}"
+    seconds = min(agreeing).seconds
+    return seconds / own.seconds, f"{1000 * own.seconds:9.1f} ms against {1000 * seconds:9.1f} ms"
+
+
+def race(name, ours, variants, limit):
+    ratio, words = verdict(best_run(ours, limit), [best_run(solve, limit) for solve in variants], limit)
+    print(f"  {name:26} {words}" + ("" if ratio is None else f"   {ratio:6.1f}"), flush=True)
+    return ratio
 
 
 def main():
@@ -81,17 +111,15 @@ def main():
             ours = partial(modelled, hp, lambda lib, data=data: models.in_standard_form(lib, *data))
             # NumPy's and SciPy's threads get in each other's way in QICS, so it may also run on one.
             variants = [partial(with_qics, threads, *data) for threads in (1, None)]
-            ratios[make.__name__] = race(make.__name__, ours, "QICS", variants, limit)
+            ratios[make.__name__] = race(make.__name__, ours, variants, limit)
         scoreboard.record("Semidefinite programs, against QICS", ratios)
-    for title, listed in (("General models", models.MODELS), ("Small models", models.SMALL_MODELS)):
-        ratios = {}
-        for model in listed:
-            ours, theirs = (
-                partial(modelled, lib, lambda lib, model=model: model(lib, np.random.default_rng(0)))
-                for lib in (hp, cp)
-            )
-            ratios[model.__name__] = race(model.__name__, ours, "CVXPY", [theirs], limit)
-        scoreboard.record(f"{title}, against CVXPY", ratios)
+    ratios = {}
+    for model in (*models.MODELS, *models.SMALL_MODELS):
+        build = partial(seeded, model)
+        ratios[model.__name__] = race(
+            model.__name__, partial(modelled, hp, build), [partial(modelled, cp, build)], limit
+        )
+    scoreboard.record("General models, against CVXPY", ratios)
 
 
 if __name__ == "__main__":

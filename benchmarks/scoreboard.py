@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 SCORES = Path(__file__).parent.parent / "build" / "races.json"
 
@@ -12,12 +12,16 @@ def scores():
     return json.loads(SCORES.read_text()) if SCORES.exists() else {}
 
 
-def record(group, ratios):
-    """Print and keep a group's results. `ratios` holds the peer's time over hpmodel's, by the name of the race."""
+def summary(ratios):
+    return f"geometric mean {geometric_mean(ratios):.2f}, median {median(ratios):.2f}, worst {min(ratios):.2f}"
+
+
+def record(group, races):
+    """Print and keep a group's results. `races` holds the peer's time over hpmodel's, or None if that does not count."""
+    ratios = {name: ratio for name, ratio in races.items() if ratio is not None}
     if not ratios:
         return
-    mean, least = geometric_mean(ratios.values()), min(ratios.values())
-    print(f"{group}: {mean:.1f} times faster in geometric mean, least {least:.2f}")
+    print(f"{group}: {summary(ratios.values())}, over {len(ratios)} of {len(races)} races")
     SCORES.parent.mkdir(exist_ok=True)
     SCORES.write_text(json.dumps(scores() | {group: ratios}, indent=1))
 

@@ -72,7 +72,8 @@ def main():
         except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
             other, remark = 0, f"{race.peer} is not installed, and is skipped."
         if other:
-            ratios[make.__name__] = other / own
+            # A peer with a remark never reached the accuracy, so its time says nothing.
+            ratios[make.__name__] = None if remark else other / own
         print(f"{race.peer} {1000 * other:.1f} ms{remark}   {other / own:.2f}" if other else remark, flush=True)
     scoreboard.record("Other specialised solvers", ratios)
     if not options.only or "growth" in options.only:
