@@ -1,0 +1,64 @@
+"""Hooks for MkDocs: a page for each tutorial, and formulas that a browser shows without any script."""
+
+import html
+import re
+from pathlib import Path
+
+import jupytext
+import matplotlib
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+TUTORIALS = sorted((Path(__file__).parent.parent / "tutorials").glob("*.py"))
+# The extension arithmatex leaves each formula in such a tag, between \( and \), or between \[ and \].
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# Every tutorial ends in a Matplotlib figure of this name. This code prints it as an image.
+PRINT_FIGURE = """\
+import base64, io
+picture = io.BytesIO()
+figure.savefig(picture, format="png", dpi=100)
+plt.close(figure)
+print(f'<img alt="The picture that this code draws" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">')
+"""
+
+
+def page_of(script):
+    """The tutorial as Markdown, whose code blocks the plugin markdown-exec runs in one namespace."""
+    run = f'python exec="true" session="{script.stem}"'
+    blocks = []
+    for cell in jupytext.read(script).cells:
+        if cell.cell_type == "markdown":
+            blocks.append(cell.source)
+        else:
+            blocks.append(f'```{run} source="above" result="text"\n{cell.source}\n```')
+    blocks.append(f'```{run} html="true"\n{PRINT_FIGURE}```')
+    return "\n\n".join(blocks)
+
+
+def address_of(script):
+    return f"tutorials/{script.stem}.md"
+
+
+def title_of(script):
+    """The first heading, up to its colon."""
+    return re.search(r"^# # ([^:\n]+)", script.read_text(encoding="utf-8"), re.MULTILINE)[1]
+
+
+def on_config(config):
+    matplotlib.use("Agg")
+    tutorials = next(section["Tutorials"] for section in config.nav if "Tutorials" in section)
+    tutorials[:] = [{title_of(script): address_of(script)} for script in TUTORIALS]
+
+
+def on_files(files, config):
+    for script in TUTORIALS:
+        files.append(File.generated(config, address_of(script), content=page_of(script)))
+
+
+def as_mathml(formula):
+    tag, latex = formula.groups()
+    return convert(html.unescape(latex).strip(), display="block" if tag == "div" else "inline")
+
+
+def on_page_content(content, **_):
+    return FORMULA.sub(as_mathml, content)
