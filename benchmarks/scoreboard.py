@@ -17,7 +17,7 @@ def summary(ratios):
 
 
 def record(group, races):
-    """Print and keep a group's results. `races` holds the peer's time over hpmodel's, or None if that does not count."""
+    """Print and keep a group's results. A race has the peer's time over hpmodel's, or None if it does not count."""
     ratios = {name: ratio for name, ratio in races.items() if ratio is not None}
     if not ratios:
         return

@@ -18,7 +18,8 @@ import base64, io
 picture = io.BytesIO()
 figure.savefig(picture, format="png", dpi=100)
 plt.close(figure)
-print(f'<img alt="The picture that this code draws" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">')
+encoded = base64.b64encode(picture.getvalue()).decode()
+print(f'<img alt="The picture that this code draws" src="data:image/png;base64,{encoded}">')
 """
 
 
