@@ -1,9 +1,15 @@
-"""The second half of a KKT test: how far the objective could still fall.
+"""The second half of a KKT test: an estimate of how far the objective could still fall.
 
-A residual is judged beside the forces that it is the sum of. Where a stiff term or a huge cost dominates those, a
-residual that passes can still leave the mild terms far from their optimum. So the residual is also held against the
-objective itself. What a term's curvature can take up by a tiny step, such as the rounding in a stiff term's gradient,
-costs only that step's gain.
+The first half compares the gradient r of the Lagrangian with its absolute sum. If a stiff term or a huge cost dominates
+that sum, r can pass while the other terms are far from their optimum. So r is also compared with the objective:
+
+    max_j |r_j| c_j * (size of x / c) <= `LENIENCE` * tolerance * (scale of the objective),
+
+where c holds the column scales. By convexity, the left side is roughly the most that a move as large as x can gain.
+
+That is too strict where curvature removes r within a tiny step, as it does the rounding in a stiff term's gradient. If
+the inequality fails, a Newton step s is therefore computed. The point passes if the step's gain s'Hs / 2 is within the
+tolerance, and the residual that the step leaves meets the inequality.
 """
 
 from __future__ import annotations
@@ -18,57 +24,116 @@ from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 
-LENIENCE = 100  # a residual times the size of x bounds the fall only roughly, so it may be this many tolerances
-FORCE_ROUNDING = 1e-14  # of the forces on a variable: a smaller residual is the rounding of their sum
-_EXACT_FIT, _ROUNDED_FIT = 1e-10, 1e-16  # of x'Hx: the size of an objective of zero; and the least, if that exceeds one
-_FLATTEST = 1e-6  # of the curvature at which x would double the objective: less is no curvature at all
-_REFINEMENTS = 8  # of the step, since stiff curvature leaves few digits in one solve
-_ACCURACY = 1e-10  # of each
+# An estimate that bounds the objective's error only roughly, such as a residual times the size of x, may be this many
+# times the tolerance.
+LENIENCE = 100
+
+# A residual below this fraction of its absolute sum is the rounding of that sum.
+FORCE_ROUNDING = 1e-14
+
+# An objective of zero, as at an exact fit, is given this fraction of x' diag(H) x as its scale, but at most one.
+_EXACT_FIT = 1e-10
+
+# That scale is never less than this fraction of x' diag(H) x, which is its rounding, even if that is more than one.
+_ROUNDED_FIT = 1e-16
+
+# Take the curvature at which a move as large as x would double the objective. Less than this fraction of it counts as
+# no curvature, so that much is added to the Hessian.
+_NEGLIGIBLE_CURVATURE = 1e-6
+
+# Stiff curvature leaves few correct digits in one solve, so the step is refined up to this many times.
+_MAX_REFINEMENTS = 8
+
+# Each of those solves is asked for this relative accuracy.
+_SOLVE_ACCURACY = 1e-10
+
+
+def largest_beyond_rounding(residual: Array, gradient_scale: Array, column_scales: Array) -> float:
+    """The largest entry of a residual in scaled variables, after the rounding of its absolute sum is taken off."""
+    return largest(np.maximum(np.abs(residual) - FORCE_ROUNDING * gradient_scale, 0) * column_scales)
 
 
 class Descent(NamedTuple):
-    fall: float  # relative to the objective
-    residual: Array  # after the step
-    length: float  # of the step, relative to x
+    """What a Newton step from the candidate shows.
 
+    Attributes
+    ----------
+    decrease
+        How far the objective could fall, relative to its scale.
+    residual
+        The gradient of the Lagrangian after the step.
+    step_length
+        The step's largest entry relative to the size of x, in scaled variables.
+    """
 
-def unexplained(residual: Array, forces: Array, columns: Array) -> float:
-    """The largest force that is left over, with the columns scaled."""
-    return largest(np.maximum(np.abs(residual) - FORCE_ROUNDING * forces, 0) * columns)
+    decrease: float
+    residual: Array
+    step_length: float
 
 
 class DescentTest(NamedTuple):
-    """`residual_after` gives the residual once the gradient has changed by so much."""
+    """The test of one candidate x.
+
+    Attributes
+    ----------
+    hessian
+        The Hessian H of f at x.
+    residual_after
+        Maps a change in the gradient of f to the gradient of the Lagrangian after that change.
+    gradient_scale
+        The absolute sum behind the gradient of the Lagrangian.
+    x_size
+        The typical size of an entry of x / column_scales.
+    movable
+        The indices of the variables that the step may change.
+    """
 
     x: Array
     hessian: Hessian
     residual_after: Callable[[Array], Array]
-    forces: Array
-    columns: Array
-    size: float  # of x, with the columns scaled
-    scale: float  # of the objective
-    movable: Array  # the variables that the step may move
+    gradient_scale: Array
+    column_scales: Array
+    x_size: float
+    objective_scale: float
+    movable: Array
 
-    def _first_order(self, residual: Array) -> float:
-        return unexplained(residual, self.forces, self.columns) * self.size / LENIENCE
+    def first_order_decrease(self) -> float:
+        """The relative decrease that the residual allows if no curvature limits it."""
+        residual = self.residual_after(np.zeros(len(self.x)))
+        return self._decrease_allowed_by(residual) / self.objective_scale
 
-    def without_step(self) -> float:
-        return self._first_order(self.residual_after(np.zeros(len(self.x)))) / self.scale
+    def after_newton_step(self) -> Descent:
+        """Take a Newton step, and estimate the decrease from its gain and from the residual that it leaves."""
+        curvatures = self.hessian.diagonal_estimate()
+        quadratic_size = inner(curvatures, self.x**2)
+        scale = max(self.objective_scale, min(_EXACT_FIT * quadratic_size, 1.0), _ROUNDED_FIT * quadratic_size)
 
-    def with_step(self) -> Descent:
-        step, hessian, movable = np.zeros(len(self.x)), self.hessian, self.movable
-        bent = inner(hessian.diagonal_estimate(), self.x**2)
-        scale = max(self.scale, min(_EXACT_FIT * bent, 1.0), _ROUNDED_FIT * bent)
+        step = np.zeros(len(self.x))
         residual = self.residual_after(step)
-        if len(movable) and hessian.diagonal_estimate().any():
-            pull = _FLATTEST * scale / np.maximum((self.size * self.columns[movable]) ** 2, TINY)
-            inverse = NewtonSystem().prepared(hessian.restricted(movable).plus_diagonal(pull), Budget(), _ACCURACY)
-            for _ in range(_REFINEMENTS):
-                trial = step.copy()
-                trial[movable] -= inverse(residual[movable])
-                following = self.residual_after(hessian.apply(trial))
-                if not largest(following * self.columns) < largest(residual * self.columns) / 2:
-                    break
-                step, residual = trial, following
-        fall = max(hessian.norm(step) ** 2 / 2, self._first_order(residual)) / scale
-        return Descent(fall, residual, largest(step / self.columns) / max(self.size, TINY))
+        if len(self.movable) and curvatures.any():
+            step, residual = self._newton_step(residual, scale)
+
+        gain = self.hessian.norm(step) ** 2 / 2
+        decrease = max(gain, self._decrease_allowed_by(residual)) / scale
+        step_length = largest(step / self.column_scales) / max(self.x_size, TINY)
+        return Descent(decrease, residual, step_length)
+
+    def _decrease_allowed_by(self, residual: Array) -> float:
+        return largest_beyond_rounding(residual, self.gradient_scale, self.column_scales) * self.x_size / LENIENCE
+
+    def _newton_step(self, residual: Array, objective_scale: float) -> tuple[Array, Array]:
+        """The step and the residual after it. It is refined for as long as each solve halves the residual."""
+        squared_sizes = np.maximum((self.x_size * self.column_scales[self.movable]) ** 2, TINY)
+        damping = _NEGLIGIBLE_CURVATURE * objective_scale / squared_sizes
+        damped_hessian = self.hessian.restricted(self.movable).plus_diagonal(damping)
+        solve = NewtonSystem().prepared(damped_hessian, Budget(), _SOLVE_ACCURACY)
+
+        step = np.zeros(len(self.x))
+        for _ in range(_MAX_REFINEMENTS):
+            trial = step.copy()
+            trial[self.movable] -= solve(residual[self.movable])
+            trial_residual = self.residual_after(self.hessian.apply(trial))
+            if not largest(trial_residual * self.column_scales) < largest(residual * self.column_scales) / 2:
+                break
+            step, residual = trial, trial_residual
+        return step, residual

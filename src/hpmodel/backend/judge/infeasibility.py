@@ -1,8 +1,17 @@
-"""The proof that a model is infeasible: normals of the terms' domains that cancel, and yet separate.
+"""The test of a Farkas certificate, which proves that no x puts every argument Dx + d into its term's domain C.
 
-If D'y = 0, then <y, Dx + d> = <y, d> for every x. In the domains, that is at most their support function at y. So no
-x lies in all of them if <y, d> is larger. If the two are equal, every feasible x lies on the faces that y exposes. That
-is a proof if a face is empty, as the edge of a logarithm's domain is. Otherwise the next multipliers may rest on it.
+Let sigma be the support function of C, so that <y, u> <= sigma(y) for all u in C. A vector y is a *normal* of C if
+sigma(y) is finite. Suppose that normals *cancel*: sum(D'y) = 0. Then for every feasible x,
+
+    sum <y, d> = sum <y, Dx + d> <= sum sigma(y).
+
+The *separation* is sum(<y, d> - sigma(y)). If it is positive, there is no feasible x. If it is zero, every feasible x
+attains each sigma(y), and so lies on the faces that the normals expose. That is a proof too if one of those faces is
+empty, as the boundary of a logarithm's domain is. Otherwise, further multipliers may take the faces as given, which is
+facial reduction.
+
+Each sum is compared only with the absolute sum behind it, so no change of units can sway the test. The search for such
+multipliers is in `solvers.proofs`.
 """
 
 from __future__ import annotations
@@ -30,92 +39,78 @@ from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest
 from hpmodel.backend.linear.operators import Matrix
 
-_UNDERFLOW = 1e-200  # a conjugate whose domain is open at zero is evaluated just inside it
+# A conjugate whose domain is open at zero is evaluated just inside it, so numbers below this stand for zero.
+_UNDERFLOW = 1e-200
 
 
 class Infeasible(Exception):
-    """`multipliers` holds the proof, with one array for each term."""
+    """Raised with a proof of infeasibility, which is one array of `multipliers` for each of the `terms`."""
 
     def __init__(self, terms: Sequence[Term], multipliers: list[Array]) -> None:
-        self.terms, self.multipliers = terms, multipliers
+        self.terms = terms
+        self.multipliers = multipliers
 
 
 def proves_infeasibility(system: System, multipliers: Sequence[Array]) -> bool:
-    """Each sum is held against its own terms alone, so no change of units can sway the test."""
-    margin = _relative_margin(system, multipliers)
-    if abs(margin) <= ROUNDING:
-        return any(_exposes_nothing(term.function, y) for term, y in zip(system.terms, multipliers))
-    return margin > 0
-
-
-def exposed_faces(system: System, multipliers: Sequence[Array]) -> System | None:
-    """The same feasible set, with the rows of matrices that must vanish stated as equalities; None if none must."""
-    if not abs(_relative_margin(system, multipliers)) <= ROUNDING:
-        return None
-    terms = [part for term, y in zip(system.terms, multipliers) for part in _on_face(term, y)]
-    return System(terms) if len(terms) > len(system.terms) else None
+    """Whether the multipliers are normals that cancel, with a positive separation or with zero and an empty face."""
+    relative_separation = _relative_separation(system, multipliers)
+    if abs(relative_separation) <= ROUNDING:
+        return any(_exposes_empty_face(term.function, y) for term, y in zip(system.terms, multipliers))
+    return relative_separation > 0
 
 
 def are_cancelling_normals(system: System, multipliers: Sequence[Array]) -> bool:
-    return _relative_margin(system, multipliers) > -np.inf
+    """Whether sum(D'y) = 0 and every sigma(y) is finite, both up to rounding."""
+    return _relative_separation(system, multipliers) > -np.inf
 
 
-def _relative_margin(system: System, multipliers: Sequence[Array]) -> float:
-    """Minus infinity unless the multipliers are normals that cancel."""
-    shares = [MATRIX_ROUNDING if isinstance(term.function, Spectral) else ROUNDING for term in system.terms]
-    if not (
-        np.abs(system.adjoint(multipliers)) <= system.absolute_adjoint(list(map(np.multiply, shares, multipliers)))
-    ).all():
-        return -np.inf
-    margin, sizes = separation(system, multipliers)
-    if not np.isfinite(margin):
-        return -np.inf
-    return margin / sizes if sizes > _UNDERFLOW else 0.0
+def exposed_faces(system: System, multipliers: Sequence[Array]) -> System | None:
+    """One step of facial reduction: the same feasible set, with semidefinite cones cut down to their exposed faces.
 
-
-def _exposes_nothing(function: Function, y: Array) -> bool:
-    """Whether the support function is a limit that no point of the domain attains."""
-    if not isinstance(function, Epigraph):
-        return has_open_domain(function) and bool(y.any())
-    scalar, (slopes, levels) = function.inner, function.split(y)
-    if has_open_domain(scalar) and slopes[scalar.to_entries(levels == 0)].any():
-        return True
-    if not (isinstance(scalar, Scalar) and scalar.is_invertible):
-        return False
-    return bool(np.isinf(scalar.inverse_slope(slopes[levels < 0] / -levels[levels < 0])).any())
-
-
-def _on_face(term: Term, y: Array) -> list[Term]:
-    if not isinstance(term.function, Semidefinite):
-        return [term]
-    order = term.function.order
-    vanishes, places = definite_support(-y.reshape(order, order)), np.arange(order**2).reshape(order, order)
-    if vanishes.all() or not vanishes.any():
-        return [term]
-    rest = places[np.ix_(~vanishes, ~vanishes)]
-    border = np.setdiff1d(places, rest)
-    rows, offsets = compressed_rows(term.matrix()), term.shift()
-    mirrored = places.T.ravel()[border]
-    equalities = replace(
-        term.part(Piecewise.interval(0.0, 0.0), border),
-        operator=Matrix((rows[border] + rows[mirrored]) / 2),
-        offset=(offsets[border] + offsets[mirrored]) / 2,
-    )
-    return [equalities, term.part(Semidefinite(len(rest)), rest.ravel())]
+    Returns None unless the multipliers are cancelling normals with a separation of zero, and some cone shrinks.
+    """
+    if not abs(_relative_separation(system, multipliers)) <= ROUNDING:
+        return None
+    terms = []
+    for term, y in zip(system.terms, multipliers):
+        terms += _restricted_to_face(term, y)
+    return System(terms) if len(terms) > len(system.terms) else None
 
 
 def separation(system: System, multipliers: Sequence[Array]) -> tuple[float, float]:
-    """<y, d> less the support function, and the size of the terms in that sum."""
-    margin = sizes = 0.0
+    """The sum of <y, d> - sigma(y) over the terms, and the absolute sum behind it."""
+    total = 0.0
+    absolute_sum = 0.0
     for term, y in zip(system.terms, multipliers):
-        supports, offsets = _supports(term.function.domain(), y), np.where(y != 0, term.shift(), 0.0)
-        margin += inner(y, offsets) - supports.sum()
-        sizes += inner(np.abs(y), np.abs(offsets)) + np.abs(supports).sum()
-    return margin, sizes
+        supports = _support_summands(term.function.domain(), y)
+        # An offset whose multiplier is zero plays no part, even if it is infinite.
+        offsets = np.where(y != 0, term.shift(), 0.0)
+        total += inner(y, offsets) - supports.sum()
+        absolute_sum += inner(np.abs(y), np.abs(offsets)) + np.abs(supports).sum()
+    return total, absolute_sum
 
 
-def _supports(domain: Function | None, y: Array) -> Array:
-    """Numbers whose sum is the support function, which is infinite if y is no normal of the domain."""
+def _relative_separation(system: System, multipliers: Sequence[Array]) -> float:
+    """The separation over its absolute sum, or minus infinity unless the multipliers are normals that cancel."""
+    if not _cancel(system, multipliers):
+        return -np.inf
+    total, absolute_sum = separation(system, multipliers)
+    if not np.isfinite(total):
+        return -np.inf
+    return total / absolute_sum if absolute_sum > _UNDERFLOW else 0.0
+
+
+def _cancel(system: System, multipliers: Sequence[Array]) -> bool:
+    """Whether |sum(D'y)| <= sum(rounding * |D|'|y|) holds for every variable."""
+    rounding_errors = []
+    for term, y in zip(system.terms, multipliers):
+        rounding = MATRIX_ROUNDING if isinstance(term.function, Spectral) else ROUNDING
+        rounding_errors.append(rounding * y)
+    return bool((np.abs(system.adjoint(multipliers)) <= system.absolute_adjoint(rounding_errors)).all())
+
+
+def _support_summands(domain: Function | None, y: Array) -> Array:
+    """Numbers whose sum is sigma(y), which is infinite if y is no normal. None stands for the whole space."""
     if not y.any():
         return np.zeros(1)
     if domain is None:
@@ -123,34 +118,81 @@ def _supports(domain: Function | None, y: Array) -> Array:
     if domain.is_polyhedral:
         return domain.conjugate(y)
     if isinstance(domain, Epigraph):
-        return _epigraph_supports(domain, y)
+        return _epigraph_support_summands(domain, y)
     if isinstance(domain, Spectral) and domain.is_matrix_cone:
-        return np.array(
-            [0.0 if _is_symmetric(domain, y) and is_in_domain(domain, -y, ROUNDING * np.abs(y)) else np.inf]
-        )
+        # The cone is self-dual, so its normals are the negatives of its members.
+        is_normal = _is_symmetric(domain, y) and is_in_domain(domain, -y, ROUNDING * np.abs(y))
+        return np.array([0.0 if is_normal else np.inf])
     return _conjugates(domain, y)
 
 
-def _is_symmetric(function: Spectral, y: Array) -> bool:
-    square = y.reshape(function.order, function.order)
-    return bool((np.abs(square - square.T) <= ROUNDING * np.abs(square)).all())
+def _epigraph_support_summands(epigraph: Epigraph, y: Array) -> Array:
+    """For f(u) <= t, sigma(v, -m) is m f*(v / m) if m > 0. If m = 0, it is the support function of the domain of f."""
+    function = epigraph.inner
+    v, minus_m = epigraph.split(y)
+    if (minus_m > 0).any() or hides_entries(epigraph, np.concatenate([v, -minus_m])):
+        return np.array([np.inf])
+    is_active = minus_m < 0
+    m = np.where(is_active, -minus_m, 1.0)
+    from_graph = m * _conjugates(function, v / function.to_entries(m))
+    from_domain = _support_summands(function.domain(), np.where(function.to_entries(is_active), 0.0, v))
+    return np.concatenate([from_graph[is_active], from_domain])
 
 
 def _conjugates(function: Function, y: Array) -> Array:
-    """Infinite unless y is in the conjugate's domain up to rounding."""
-    admitted, conjugates = function.dual_pair(y)
+    """Each row's conjugate, which is infinite unless y is in the conjugate's domain up to rounding."""
+    admissible, conjugates = function.dual_pair(y)
+    # An eigendecomposition spreads the rounding of the largest entry over the whole matrix.
     sizes = largest(y) if isinstance(function, Spectral) else np.abs(y)
-    is_admitted = function.row_sums(np.abs(admitted - y) > ROUNDING * sizes + _UNDERFLOW) == 0
-    return np.where(is_admitted, conjugates, np.inf)
+    was_moved = np.abs(admissible - y) > ROUNDING * sizes + _UNDERFLOW
+    return np.where(function.row_sums(was_moved) == 0, conjugates, np.inf)
 
 
-def _epigraph_supports(epigraph: Epigraph, y: Array) -> Array:
-    """At (v, -price) it is price * f*(v / price). Without a price, it is the support function of the domain of f."""
-    function, (slopes, levels) = epigraph.inner, epigraph.split(y)
-    is_priced = levels < 0
-    if (levels > 0).any() or hides_entries(epigraph, np.concatenate([slopes, -levels])):
-        return np.array([np.inf])
-    prices = np.where(is_priced, -levels, 1.0)
-    priced = prices * _conjugates(function, slopes / function.to_entries(prices))
-    unpriced = _supports(function.domain(), np.where(function.to_entries(is_priced), 0.0, slopes))
-    return np.concatenate([priced[is_priced], unpriced])
+def _is_symmetric(function: Spectral, y: Array) -> bool:
+    matrix = y.reshape(function.order, function.order)
+    return bool((np.abs(matrix - matrix.T) <= ROUNDING * np.abs(matrix)).all())
+
+
+def _exposes_empty_face(function: Function, y: Array) -> bool:
+    """Whether sigma(y) is a limit that no point attains at which the function is finite."""
+    if not isinstance(function, Epigraph):
+        return has_open_domain(function) and bool(y.any())
+    inner_function = function.inner
+    v, minus_m = function.split(y)
+    # Where m = 0, a nonzero v exposes the boundary of the domain of f.
+    if has_open_domain(inner_function) and v[inner_function.to_entries(minus_m == 0)].any():
+        return True
+    # Where m > 0, the face is the point at which f has the slope v / m. That of exp for the slope zero is at infinity.
+    if not (isinstance(inner_function, Scalar) and inner_function.is_invertible):
+        return False
+    is_active = minus_m < 0
+    tangent_points = inner_function.inverse_slope(v[is_active] / -minus_m[is_active])
+    return bool(np.isinf(tangent_points).any())
+
+
+def _restricted_to_face(term: Term, y: Array) -> list[Term]:
+    """Terms that describe the face which y exposes, if the term is a semidefinite cone; otherwise the term itself.
+
+    If -Y is definite on some rows and <Y, U> = 0, a semidefinite U vanishes on those rows and their columns.
+    """
+    if not isinstance(term.function, Semidefinite):
+        return [term]
+    order = term.function.order
+    vanishes = definite_support(-y.reshape(order, order))
+    if vanishes.all() or not vanishes.any():
+        return [term]
+
+    entries = np.arange(order**2).reshape(order, order)
+    block = entries[np.ix_(~vanishes, ~vanishes)]
+    border = np.setdiff1d(entries, block)
+    mirrored_border = entries.T.ravel()[border]
+
+    # The cone constrains only the symmetric part of its argument, so only that part must vanish.
+    matrix = compressed_rows(term.matrix())
+    offsets = term.shift()
+    equalities = replace(
+        term.part(Piecewise.interval(0.0, 0.0), border),
+        operator=Matrix((matrix[border] + matrix[mirrored_border]) / 2),
+        offset=(offsets[border] + offsets[mirrored_border]) / 2,
+    )
+    return [equalities, term.part(Semidefinite(len(block)), block.ravel())]

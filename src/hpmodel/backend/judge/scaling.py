@@ -1,4 +1,8 @@
-"""Equilibration: a size for each variable and each row, so that no solver or test depends on the user's units."""
+"""Equilibration: a scale for each variable and each row, so that no solver or test depends on the user's units.
+
+The columns are scaled as in A. R. Curtis and J. K. Reid, "On the automatic scaling of matrices for Gaussian
+elimination", 1972. The rows are then normalised.
+"""
 
 from __future__ import annotations
 
@@ -14,87 +18,112 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, largest, ratio, row_numbers
 from hpmodel.backend.linear.operators import Gather, Matrix, Operator
 
-_ROUNDS, _SETTLED = 30, 0.1  # a scale that is within a tenth of its limit serves as well
+# The column scales are improved in at most this many rounds.
+_MAX_ROUNDS = 30
+
+# The rounds end when no logarithm of a scale changes by this much. A scale within a tenth of its limit serves as well.
+_SETTLED = 0.1
+
+# An entry below this fraction of both its row and its column is a rounding error, such as cos(pi / 2).
 _ROUNDING = 1e-13
-_SAMPLE = 2000  # rows
+
+# A sample of a tall, dense matrix tells as much about its columns as all rows do. It has at least this many rows.
+_MIN_SAMPLE_ROWS = 2000
+
+# The sample also has at least this many rows for each column.
+_SAMPLE_ROWS_PER_COLUMN = 10
 
 
-def entrywise(operator: Operator, change: Callable[[Array], Array]) -> Operator:
-    """The operator with a function, which keeps zeros, applied to the sizes of its entries."""
+def entrywise(operator: Operator, transform: Callable[[Array], Array]) -> Operator:
+    """The operator whose entries are transform(|entry|). The transform must map zero to zero."""
     if isinstance(operator, Gather):
-        return Gather(operator.index, change(np.abs(operator.scale)), operator.shape[1])
+        return Gather(operator.index, transform(np.abs(operator.scale)), operator.shape[1])
     matrix = operator.explicit()
     if not sp.issparse(matrix):
-        return Matrix(change(np.abs(matrix)))
+        return Matrix(transform(np.abs(matrix)))
     matrix = matrix.tocsr()
-    return Matrix(sp.csr_array((change(np.abs(matrix.data)), matrix.indices, matrix.indptr), shape=matrix.shape))
+    return Matrix(sp.csr_array((transform(np.abs(matrix.data)), matrix.indices, matrix.indptr), shape=matrix.shape))
 
 
-def _denoised(term: Term) -> Operator:
-    """Without the entries, such as cos(pi / 2), that are rounding beside both their row and their column."""
-    if isinstance(operator := term.operator, Gather):
-        return operator
-    sizes = abs(operator.explicit())
-    values = sizes.data if sp.issparse(sizes) else sizes
-    if not ((values > 0) & (values < _ROUNDING * values.max(initial=0.0))).any():
-        return operator
-    sizes = sp.csr_array(sizes)
-    rows, columns = (sizes.max(axis=axis).toarray().ravel() for axis in (1, 0))
-    sizes.data[
-        sizes.data
-        < _ROUNDING * np.minimum(np.maximum(rows, np.abs(term.shift()))[row_numbers(sizes)], columns[sizes.indices])
-    ] = 0
-    return Matrix(sizes)
+def column_scales(terms: Sequence[Term], curvatures: Array) -> Array:
+    """The scales exp(c) that minimise the sum of (log |D_ij| + r_i + c_j)^2 over the nonzero entries of the terms.
 
-
-class _Logarithms:
-    """The logarithms of one matrix's entries. All entries of one row of the function share a row scale."""
-
-    def __init__(self, function: Function, operator: Operator) -> None:
-        self.function, self.pattern = function, entrywise(operator, np.sign)
-        logs, ones = entrywise(operator, lambda a: np.log(np.where(a > 0, a, 1))), np.ones(operator.shape[1])
-        self.row_counts = function.row_sums(self.pattern.apply(ones))
-        self.telling = function.to_entries(self.row_counts > 1) * 1.0  # a lone entry says nothing about its column
-        self.row_sums, self.column_sums = function.row_sums(logs.apply(ones)), logs.adjoint(self.telling)
-        self.column_counts = self.pattern.adjoint(self.telling)
-
-    def column_excess(self, exponents: Array) -> Array:
-        """Each column's sum of logarithms, once the rows are centred for the given column exponents."""
-        rows = -ratio(self.row_sums + self.function.row_sums(self.pattern.apply(exponents)), self.row_counts)
-        return self.column_sums + self.pattern.adjoint(self.telling * self.function.to_entries(rows))
-
-
-def _sampled(term: Term) -> Term:
-    """Some rows of tall, dense data tell as much of its columns as all do."""
-    operator, (height, width) = term.operator, term.operator.shape
-    stride = height // max(_SAMPLE, 10 * width)
-    if stride < 2 or term.function.width > 1 or not isinstance(operator, Matrix) or operator.is_sparse:
-        return term
-    rows = np.union1d(np.arange(0, height, stride), np.arange(height - width, height))  # constraints come last
-    return replace(term, operator=Matrix(operator.values[rows]), offset=term.shift()[rows])
-
-
-def column_scales(terms: Sequence[Term], bends: Array) -> Array:
-    """Curtis and Reid's scaling, which brings the entries' logarithms near zero in least squares.
-
-    The square root of the Hessian's diagonal counts as one more row.
+    The minimisation alternates between r and c. The square root of the Hessian's diagonal counts as one more row.
     """
-    tables = [_Logarithms(term.function, _denoised(_sampled(term))) for term in terms]
-    tables.append(_Logarithms(Square(), Matrix(np.sqrt(bends)[None])))
-    counts, exponents = np.sum([table.column_counts for table in tables], axis=0), np.zeros(len(bends))
-    for _ in range(_ROUNDS):
-        excess = np.sum([table.column_excess(exponents) for table in tables], axis=0)
-        exponents, before = -ratio(excess, counts), exponents
-        if largest(exponents - before) < _SETTLED:
+    matrices = [_LogMatrix(term.function, _without_rounding_errors(_sampled(term))) for term in terms]
+    matrices.append(_LogMatrix(Square(), Matrix(np.sqrt(curvatures)[None])))
+    column_counts = np.sum([matrix.column_counts for matrix in matrices], axis=0)
+    log_scales = np.zeros(len(curvatures))
+    for _ in range(_MAX_ROUNDS):
+        previous = log_scales
+        column_sums = np.sum([matrix.column_sums_with_rows_centred(previous) for matrix in matrices], axis=0)
+        log_scales = -ratio(column_sums, column_counts)
+        if largest(log_scales - previous) < _SETTLED:
             break
-    return np.exp(exponents)
+    return np.exp(log_scales)
 
 
 def row_scales(term: Term, columns: Array) -> Array:
-    """For each row of the term's function, the factor that gives its rows of the matrix a mean length of one."""
-    if isinstance(operator := term.operator, Matrix) and not operator.is_sparse:
-        sizes = np.einsum("ij,ij,j->i", operator.values, operator.values, columns**2)
+    """For each row of psi, the factor that gives its nonzero rows of D diag(columns) a mean squared length of one."""
+    operator = term.operator
+    if isinstance(operator, Matrix) and not operator.is_sparse:
+        squared_lengths = np.einsum("ij,ij,j->i", operator.values, operator.values, columns**2)
     else:
-        sizes = entrywise(operator, np.square).apply(columns**2)
-    mean = ratio(term.function.row_sums(sizes), term.function.row_sums((sizes > 0) * 1.0))
-    return 1 / np.sqrt(np.where(mean > 0, mean, 1.0))
+        squared_lengths = entrywise(operator, np.square).apply(columns**2)
+    nonzero_counts = term.function.row_sums((squared_lengths > 0).astype(float))
+    means = ratio(term.function.row_sums(squared_lengths), nonzero_counts)
+    return 1 / np.sqrt(np.where(means > 0, means, 1.0))
+
+
+class _LogMatrix:
+    """The row and column sums of log |D_ij| over one matrix's nonzero entries.
+
+    The rows of D that belong to one row of the function, such as those of a cone, share one r_i. A row with a single
+    entry is left out of the column sums, since its r_i can make up for any c_j.
+    """
+
+    def __init__(self, function: Function, operator: Operator) -> None:
+        self.function = function
+        self.pattern = entrywise(operator, np.sign)
+        logarithms = entrywise(operator, lambda sizes: np.log(np.where(sizes > 0, sizes, 1)))
+        ones = np.ones(operator.shape[1])
+        self.row_counts = function.row_sums(self.pattern.apply(ones))
+        self.row_sums = function.row_sums(logarithms.apply(ones))
+        self.is_counted = function.to_entries(self.row_counts > 1).astype(float)
+        self.column_counts = self.pattern.adjoint(self.is_counted)
+        self.column_sums = logarithms.adjoint(self.is_counted)
+
+    def column_sums_with_rows_centred(self, log_column_scales: Array) -> Array:
+        """Each column's sum of log |D_ij| + r_i, for the r that is best with the given c."""
+        scaled_row_sums = self.row_sums + self.function.row_sums(self.pattern.apply(log_column_scales))
+        log_row_scales = -ratio(scaled_row_sums, self.row_counts)
+        return self.column_sums + self.pattern.adjoint(self.is_counted * self.function.to_entries(log_row_scales))
+
+
+def _sampled(term: Term) -> Term:
+    """The term with only some of its rows, if its matrix is tall and dense. Only its matrix and offset are valid."""
+    operator = term.operator
+    height, width = operator.shape
+    stride = height // max(_MIN_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN * width)
+    if stride < 2 or term.function.width > 1 or not isinstance(operator, Matrix) or operator.is_sparse:
+        return term
+    # Constraints come after the data, so the last rows are all kept.
+    rows = np.union1d(np.arange(0, height, stride), np.arange(height - width, height))
+    return replace(term, operator=Matrix(operator.values[rows]), offset=term.shift()[rows])
+
+
+def _without_rounding_errors(term: Term) -> Operator:
+    """The term's matrix, up to signs, without the tiny entries whose logarithms would distort the scales."""
+    operator = term.operator
+    if isinstance(operator, Gather):
+        return operator
+    sizes = abs(operator.explicit())
+    entries = sizes.data if sp.issparse(sizes) else sizes
+    if not ((entries > 0) & (entries < _ROUNDING * entries.max(initial=0.0))).any():
+        return operator
+    sizes = sp.csr_array(sizes)
+    row_maxima = np.maximum(sizes.max(axis=1).toarray().ravel(), np.abs(term.shift()))
+    column_maxima = sizes.max(axis=0).toarray().ravel()
+    thresholds = _ROUNDING * np.minimum(row_maxima[row_numbers(sizes)], column_maxima[sizes.indices])
+    sizes.data[sizes.data < thresholds] = 0
+    return Matrix(sizes)

@@ -8,50 +8,74 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.descent import LENIENCE
 from hpmodel.backend.linear.arrays import Array
 
 
 def is_optimal(x: Array, objective: float, error: float, tolerance: float) -> bool:
-    """The error is a relative gap or KKT residual. It says nothing about a point that is not finite."""
+    """Whether the error, a relative gap or KKT residual, is within the tolerance, and x and its value are finite."""
     return error <= tolerance and math.isfinite(objective) and bool(np.isfinite(x).all())
 
 
 @dataclass(frozen=True)
 class OptimalityTest:
-    """`own_objective` is the user's expression at a point, if auxiliary variables stand in for some of its atoms."""
+    """Reduces a certificate to the one number that is compared with the tolerance.
+
+    Attributes
+    ----------
+    tolerance
+        The largest relative error of an optimal answer.
+    user_objective
+        The user's objective as a function of x, if epigraph variables take the place of some of its atoms.
+    """
 
     tolerance: float
-    own_objective: Callable[[Array], float] | None = None
+    user_objective: Callable[[Array], float] | None = None
 
     def error(self, certificate: Certificate, has_stalled: bool = False) -> float:
-        """The costlier tests run only on a point that has passed the cheaper ones.
+        """The certificate's relative error. The costlier checks run only on a point that has passed the cheap one.
 
-        Rounding can hold a gap or a residual up. Once the steps have stalled, the other evidence may serve instead.
+        Rounding can keep a gap or a residual above the tolerance however good x is. So once the solver has stalled,
+        it is enough that the KKT residual passes, either as it is or refined by a tiny Newton step.
         """
-        error, has_gap = certificate.error, certificate.gap is not None
+        error = certificate.error
+        has_gap = certificate.gap is not None
         if has_stalled and error > self.tolerance:
             residual = certificate.kkt_residual
-            residual = residual if residual <= self.tolerance else min(residual, certificate.refined_residual)
-            error, has_gap = (residual, False) if residual <= self.tolerance else (error, has_gap)
-        return self.with_hidden_errors(certificate, error, has_gap) if error <= self.tolerance else error
+            if not residual <= self.tolerance:
+                residual = min(residual, certificate.refined_residual)
+            if residual <= self.tolerance:
+                error = residual
+                has_gap = False
+        if error <= self.tolerance:
+            return self.with_hidden_errors(certificate, error, has_gap)
+        return error
 
     def with_hidden_errors(self, certificate: Certificate, error: float, has_gap: bool) -> float:
+        """The largest of `error` and two relative errors in the objective that it can hide.
+
+        1. Without a gap: the decrease that the residual still allows, as `descent` estimates it.
+        2. With epigraph variables: (the user's objective - the solver's) / (`LENIENCE` * the objective's scale). A
+           constraint atom(x) <= t may be violated by the tolerance, and a huge weight on t magnifies that.
+        """
         if not has_gap:
-            error = max(error, certificate.remaining_fall(self.tolerance))
-        if self.own_objective is not None:
-            # A stand-in may fall short of its atom by the tolerance, which a huge weight magnifies.
-            excess = self.own_objective(certificate.x) - certificate.objective - certificate.rounding
-            error = max(error, excess / (LENIENCE * certificate.judged_scale) if math.isfinite(excess) else 0.0)
+            error = max(error, certificate.remaining_decrease(self.tolerance))
+        if self.user_objective is not None:
+            understatement = self.user_objective(certificate.x) - certificate.objective - certificate.rounding
+            relative = understatement / (LENIENCE * certificate.floored_scale) if math.isfinite(understatement) else 0.0
+            error = max(error, relative)
         return error
 
     def is_met(self, certificate: Certificate, error: float) -> bool:
+        """Whether the certificate's point is optimal, given the result of the method `error` for it."""
         return is_optimal(certificate.x, certificate.objective, error, self.tolerance)
 
 
 @np.errstate(all="ignore")
 def passed_residual(certificate: Certificate, tolerance: float) -> float:
-    """The one that passed, which may leave out the rounding in stiff terms."""
+    """The KKT residual to report: the plain one if it or the gap passed, and otherwise the refined one if smaller."""
     residual = certificate.kkt_residual
-    return residual if min(certificate.error, residual) <= tolerance else min(residual, certificate.refined_residual)
+    if min(certificate.error, residual) <= tolerance:
+        return residual
+    return min(residual, certificate.refined_residual)

@@ -1,29 +1,51 @@
-"""A subgradient for every term of g, from a certificate that may hold only some."""
+"""Completes a certificate's subgradients, so that every term of g has one."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from hpmodel.backend.judge.certificates import Certificate, Subgradients
-from hpmodel.backend.linear.arrays import ratio
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.judge.certificate import Certificate, Subgradients
+from hpmodel.backend.linear.arrays import Array, ratio
 from hpmodel.backend.program import Program
 
 
 def all_subgradients(program: Program, certificate: Certificate) -> Subgradients:
-    """With those of the norms that a solver took as groups or as a loss. A zero group takes up what force is left."""
-    x, pairs = certificate.x, list(certificate.subgradients)
-    norms = program.nonsmooth[len(pairs) :]
+    """The certificate's subgradients, and then those of the Euclidean norms that the solver took as groups or a loss.
+
+    The subgradient of w |u| is w u / |u| where u is not zero. The zero groups cancel the gradient that is left.
+    """
+    x = certificate.x
+    known_pairs = list(certificate.subgradients)
+    norms = program.nonsmooth[len(known_pairs) :]
+    if not norms:
+        return known_pairs
+
+    norm_pairs = []
     for term in norms:
         u = term.argument(term.operator.apply(x))
-        pairs.append((u, u * term.function.to_entries(ratio(term.weights, term.function.value(u)))))
-    if not norms:
-        return pairs
-    left = -program.smooth.at(x).gradient - sum(t.operator.adjoint(y) for t, (_, y) in zip(program.nonsmooth, pairs))
-    shares = [
-        term.function.to_entries(term.weights * (term.function.value(u) == 0))
-        for term, (u, _) in zip(norms, pairs[-len(norms) :])
-    ]
-    totals = sum(t.operator.adjoint(share * t.operator.apply(np.ones(len(x)))) for t, share in zip(norms, shares))
-    for term, share, (_, y) in zip(norms, shares, pairs[-len(norms) :]):
-        y += share * term.operator.apply(ratio(left, np.asarray(totals)))
+        norm_pairs.append((u, u * term.function.to_entries(ratio(term.weights, term.function.value(u)))))
+    pairs = known_pairs + norm_pairs
+
+    gradient_terms = (term.operator.adjoint(y) for term, (_, y) in zip(program.nonsmooth, pairs))
+    left_over = -program.smooth.at(x).gradient - sum(gradient_terms)
+    _add_to_zero_groups(left_over, norms, norm_pairs)
     return pairs
+
+
+def _add_to_zero_groups(left_over: Array, norms: Sequence[Term], pairs: Subgradients) -> None:
+    """Change the zero groups' multipliers in place, so that D'y grows by `left_over` on their variables.
+
+    Groups that share a variable divide its part in proportion to their weights.
+    """
+    ones = np.ones(len(left_over))
+    zero_group_weights = []
+    totals = np.zeros(len(left_over))
+    for term, (u, _) in zip(norms, pairs):
+        weights = term.function.to_entries(term.weights * (term.function.value(u) == 0))
+        zero_group_weights.append(weights)
+        totals += term.operator.adjoint(weights * term.operator.apply(ones))
+    for term, weights, (_, y) in zip(norms, zero_group_weights, pairs):
+        y += weights * term.operator.apply(ratio(left_over, totals))

@@ -1,10 +1,10 @@
-"""The terms of a composite g with their matrices written out, and the units in which to measure them."""
+"""The terms of g with their matrices written out, and the scales in which solvers and the KKT test measure them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,162 +19,161 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, compre
 from hpmodel.backend.linear.operators import Blocks, Gather, Matrix, Operator, Scattered
 from hpmodel.lazy import cached_property
 
-_SMALL_EXPANSION = 20_000  # entries of outer products that are quicker to write out than to keep
-_ROUNDING = 1e-10  # of the largest size in a sample
-_NOISE = 1e-14  # of the bounds: a smaller right side is the rounding of a zero
-_HARD_SHARE = 1e-3  # of the largest right side, which some variables must reach
-_SAMPLE = 1000  # entries that settle a median
-_FAR_OUT = 30  # the factor by which a unit must be wrong before a refit pays
-_VANISHED = 1e-9  # an x that much smaller than its unit is zero, and shows no size
+# Up to this many entries, a sum of outer products is quicker to write out than to keep in factored form.
+_MAX_EXPANDED_ENTRIES = 20_000
 
+# An entry below this fraction of the largest in its sample is a rounding error, and tells nothing of a typical size.
+_SAMPLE_ROUNDING = 1e-10
 
-def _written_out(term: Term) -> tuple[Term, Operator, list[Scattered]]:
-    """The term with a plain matrix, apart from large sums of outer products; and those two kinds of parts."""
-    if isinstance(term.operator, Gather) and term.scale is None:
-        return replace(term, offset=term.shift()), term.operator, []
-    is_large = isinstance(term.function, Spectral | Epigraph) and term.operator.entries() > _SMALL_EXPANSION
-    lazy, rest = term.operator.split_outer_products() if is_large else ([], term.matrix())
-    plain, every = Matrix(compact(rest)), np.arange(term.operator.shape[1])
-    operator = Blocks([(part, every) for part in (plain, *lazy)], len(every)) if lazy else plain
-    return replace(term, operator=operator, scale=None, offset=term.shift()), plain, lazy
+# This many entries are enough to settle a median.
+_MEDIAN_SAMPLE_SIZE = 1000
 
+# A right-hand side below this fraction of the bounds is the rounding of a zero.
+_RIGHT_SIDE_ROUNDING = 1e-14
 
-def _least(*samples: Array) -> float:
-    """The least of the samples' median sizes. Zeros, rounding errors and stand-ins for infinity do not count."""
-    medians = []
-    for sample in samples:
-        sizes = np.abs(sample[(np.abs(sample) < INFINITE) & (sample != 0)])
-        if len(sizes):
-            sizes = sizes[sizes > _ROUNDING * sizes.max()]
-            ranked = np.sort(sizes[:: 1 + len(sizes) // _SAMPLE])
-            medians.append(float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2)
-    return min(medians, default=0.0)
+# Some variables must be as large as the largest right-hand side, so the primal scale is at least this fraction of it.
+_RIGHT_SIDE_FRACTION = 1e-3
+
+# A scale must be wrong by this factor before a refit pays.
+_REFIT_FACTOR = 30
+
+# An x below this fraction of the primal scale is zero, and tells nothing of that scale.
+_ZERO_X = 1e-9
 
 
 @dataclass(frozen=True)
 class Units:
-    """x / columns and rows * (Dx + d) are of size `primal`; their multipliers are of size `dual`."""
+    """The typical sizes of a model's variables, rows and multipliers.
+
+    Attributes
+    ----------
+    columns, rows
+        The equilibration: a scale for each variable, and for each term an array with a scale for each row of its psi.
+    primal
+        The typical size of x / columns, and of rows * (Dx + d).
+    dual
+        The typical size of y / rows.
+    floors
+        The least values that `primal` and `dual` have had. The KKT test uses these, so that it does not loosen when
+        the iterates grow.
+    is_flat
+        Marks the variables in which f has no curvature.
+    """
 
     columns: Array
-    rows: list[Array]  # one number for each row of each term's function
+    rows: list[Array]
     primal: float
     dual: float
-    floors: tuple[float, float] = (1.0, 1.0)  # the least that each has been; no test loosens as the iterates grow
-    is_flat: Array | bool = True  # the variables in which f has no curvature
+    floors: tuple[float, float] = (1.0, 1.0)
+    is_flat: Array | bool = True
+
+    @property
+    def primal_floor(self) -> float:
+        return self.floors[0]
+
+    @property
+    def dual_floor(self) -> float:
+        return self.floors[1]
+
+
+class _WrittenTerm(NamedTuple):
+    """A term whose matrix is `explicit` plus the sums of outer products in `factored`, too large to expand."""
+
+    term: Term
+    explicit: Operator
+    factored: list[Scattered]
 
 
 class System:
-    """The sum of weights * psi(Dx + d). The first term is separable, with the identity for D."""
+    """A sum of terms w psi(Dx + d), with the products that tests and solvers need of the stacked matrix D.
+
+    In a system that is made from a program, the first term is the separable penalty, and its D is the identity.
+
+    Attributes
+    ----------
+    terms
+        The terms, each with its row scale multiplied into its matrix.
+    size
+        The number of variables.
+    cuts
+        Term k has the rows cuts[k] : cuts[k + 1] of the stacked matrix.
+    """
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        written = [_written_out(term) for term in terms]
-        self.terms = [term for term, _, _ in written]
-        self._plain = [plain for _, plain, _ in written]
-        self._lazy = [lazy for _, _, lazy in written]
+        self._written = [_write_out(term) for term in terms]
+        self.terms = [written.term for written in self._written]
         self.size = terms[0].operator.shape[1]
         self.cuts = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
 
     @property
     def separable(self) -> Piecewise:
-        """The function of the first term, in a system that was made from a program."""
+        """The separable penalty, in a system that was made from a program."""
         return cast(Piecewise, self.terms[0].function)
 
     @property
     def linear_rows(self) -> PiecewiseTerm | None:
         """The program's piecewise linear rows. If there are any, they are the second term."""
-        second = self.terms[1] if len(self.terms) > 1 else None
-        return second if isinstance(second, PiecewiseTerm) else None
+        if len(self.terms) > 1 and isinstance(self.terms[1], PiecewiseTerm):
+            return self.terms[1]
+        return None
 
     @cached_property
     def magnitudes(self) -> list[Operator]:
-        """For each term, an operator whose entries are at least the sizes of its own."""
-        every, found = np.arange(self.size), []
-        for plain, lazy in zip(self._plain, self._lazy):
-            sizes = entrywise(plain, np.asarray)
-            parts = [sizes, *(part.absolute() for part in lazy)]
-            found.append(Blocks([(part, every) for part in parts], self.size) if lazy else sizes)
-        return found
+        """Each term's |D|. For a matrix with factored parts, it is an entrywise upper bound on |D|."""
+        magnitudes = []
+        for _, explicit, factored in self._written:
+            absolute = entrywise(explicit, np.asarray)
+            magnitudes.append(_sum_of(absolute, [part.absolute() for part in factored]))
+        return magnitudes
 
     @cached_property
     def squares(self) -> list[Operator]:
-        return [entrywise(plain, np.square) for plain in self._plain]
+        """Each term's matrix with its entries squared, without the factored parts."""
+        return [entrywise(written.explicit, np.square) for written in self._written]
 
     @cached_property
     def stacked(self) -> ExplicitMatrix:
-        """All the matrices in one of CSR form, without the lazy parts."""
-        return sp.vstack([compressed_rows(plain.explicit()) for plain in self._plain], format="csr")
+        """The matrices of all terms as one in CSR form, without the factored parts."""
+        return sp.vstack([compressed_rows(written.explicit.explicit()) for written in self._written], format="csr")
 
     @property
     def lazy_parts(self) -> list[tuple[Scattered, int, int]]:
-        """Each with the rows of `stacked` that it adds to."""
-        return [(part, first, last) for lazy, first, last in zip(self._lazy, self.cuts, self.cuts[1:]) for part in lazy]
+        """Each factored sum of outer products, with the start and stop of the rows of `stacked` that it adds to."""
+        parts = []
+        for written, start, stop in zip(self._written, self.cuts, self.cuts[1:]):
+            parts += [(part, start, stop) for part in written.factored]
+        return parts
 
     def lazy_adjoint(self, y: Array) -> Array:
-        return sum((part.adjoint(y[first:last]) for part, first, last in self.lazy_parts), np.zeros(self.size))
-
-    def contains(self, x: Array) -> bool:
-        curved = (term for term in self.terms if not term.function.is_polyhedral)
-        return all(term.function.contains(term.argument(term.operator.apply(x))) for term in curved)
-
-    def _outlines(self) -> list[Term]:
-        """The terms as the scaling sees them: a lazy one as a single row of its columns' mean entries."""
-        return [
-            Term(Square(), np.ones(1), Matrix(term.operator.column_norms[None] / term.function.width**0.5))
-            if lazy
-            else term
-            for term, lazy in zip(self.terms, self._lazy)
-        ]
+        """The part of D'y that `stacked` leaves out, for the multipliers of all terms in one vector."""
+        return sum((part.adjoint(y[start:stop]) for part, start, stop in self.lazy_parts), np.zeros(self.size))
 
     def arguments(self, x: Array) -> list[Array]:
+        """Each term's Dx + d."""
         return [term.argument(term.operator.apply(x)) for term in self.terms]
 
     def adjoint(self, multipliers: Sequence[Array]) -> Array:
+        """The sum of D'y over the terms."""
         return sum((term.operator.adjoint(y) for term, y in zip(self.terms, multipliers)), np.zeros(self.size))
 
+    def absolute_images(self, x: Array) -> list[Array]:
+        """Each term's |D||x|, which is the absolute sum behind Dx."""
+        absolute_x = np.abs(x)
+        return [magnitude.apply(absolute_x) for magnitude in self.magnitudes]
+
     def absolute_arguments(self, x: Array) -> list[Array]:
-        """How large each entry of the arguments would be if nothing in it cancelled."""
-        pairs = zip(self.terms, self.magnitudes)
-        return [magnitude.apply(np.abs(x)) + np.abs(term.shift()) for term, magnitude in pairs]
+        """Each term's |D||x| + |d|, which is the absolute sum behind its argument."""
+        return [image + np.abs(term.shift()) for term, image in zip(self.terms, self.absolute_images(x))]
 
     def absolute_adjoint(self, multipliers: Sequence[Array]) -> Array:
-        """Likewise for the adjoint."""
-        parts = (magnitude.adjoint(np.abs(y)) for magnitude, y in zip(self.magnitudes, multipliers))
-        return sum(parts, np.zeros(self.size))
+        """The sum of |D|'|y| over the terms, which is the absolute sum behind `adjoint`."""
+        products = (magnitude.adjoint(np.abs(y)) for magnitude, y in zip(self.magnitudes, multipliers))
+        return sum(products, np.zeros(self.size))
 
-    def units(self, x: Array, gradient: Array, bends: Array) -> Units:
-        """A first estimate, from f's gradient and curvature at x and from the places of the kinks and bounds."""
-        outlines = self._outlines()
-        columns = column_scales(outlines[1:], bends)
-        rows = [row_scales(term, columns) for term in outlines]
-        hard, forcing, slack = 0.0, [], [(x - ratio(gradient, bends)) / columns]
-        prices = [(gradient - bends * x) * columns]
-        for term, row in zip(self.terms, rows):
-            landmarks = term.function.landmarks(term.shift())
-            entry_scales = term.function.to_entries(row)
-            forcing.append(landmarks.to_kink * entry_scales)
-            hard = max(hard, largest(landmarks.to_domain * entry_scales))
-            if landmarks.to_bounds:
-                slack.append(np.concatenate([distance * entry_scales for distance in landmarks.to_bounds]))
-            prices.append(term.weights * landmarks.slope / row)
-        # What pulls x away from zero tells its size. A bound that zero satisfies may be far off, and only caps it.
-        pull, cap = max(_least(np.concatenate(forcing)), _HARD_SHARE * hard), _least(*slack)
-        primal = (pull if pull > _NOISE * cap else cap) or 1.0
-        dual = _least(*prices) or primal * _least(bends * columns**2) or 1.0
-        return Units(columns, rows, primal, dual, (primal, dual), bends == 0)
-
-    def refitted(self, units: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
-        """The units, corrected where an approximate solution shows them to be far out.
-
-        The dual unit starts from the least of its estimates, so it only ever grows.
-        """
-        scaled = [y / term.function.to_entries(row) for term, row, y in zip(self.terms, units.rows, multipliers)]
-        sizes: list[float] = []
-        for size, values in ((units.primal, x / units.columns), (units.dual, np.concatenate(scaled))):
-            seen = float(np.sqrt(np.sum(values**2) / max(int(np.count_nonzero(values)), 1)))
-            is_primal = not sizes
-            far_out = _FAR_OUT * size < seen < np.inf or (is_primal and _VANISHED * size < seen < size / _FAR_OUT)
-            sizes.append(seen if far_out and (is_steady or not is_primal) else size)
-        return replace(units, primal=sizes[0], dual=sizes[1], floors=(min(units.floors[0], sizes[0]), units.floors[1]))
+    def contains(self, x: Array) -> bool:
+        """Whether the user's expression of every term that is not polyhedral is finite at x."""
+        curved = (term for term in self.terms if not term.function.is_polyhedral)
+        return all(term.function.contains(term.argument(term.operator.apply(x))) for term in curved)
 
     def snapped(self, x: Array, points: Sequence[Array | None]) -> tuple[Array, Array]:
         """Move x onto the kinks, bounds and zeros of the terms' proximal points, in the terms whose D only selects.
@@ -183,7 +182,7 @@ class System:
         """
         x = x.copy()
         is_set = np.zeros(len(x), bool)
-        # The separable term comes last, so that its bounds prevail.
+        # The separable term is taken last, so that its bounds prevail.
         for term, point in reversed(list(zip(self.terms, points))):
             gather = term.operator
             if point is None or not isinstance(gather, Gather):
@@ -193,3 +192,107 @@ class System:
             x[variables] = (point - term.shift())[is_exact] / gather.scale[is_exact]
             is_set[variables] = True
         return np.clip(x, self.separable.lower, self.separable.upper), is_set
+
+    def units(self, x: Array, gradient: Array, curvatures: Array) -> Units:
+        """A first estimate of the scales, from the terms' data and from the gradient and Hessian diagonal of f at x."""
+        outlines = [_outline(written) for written in self._written]
+        # The separable term has one entry in each row, and so says nothing about the columns.
+        columns = column_scales(outlines[1:], curvatures)
+        rows = [row_scales(outline, columns) for outline in outlines]
+
+        # The primal scale is told by distances and the dual scale by slopes. Those of f come from its diagonal model,
+        # whose minimiser caps the size of x as a bound does.
+        kink_distances = []
+        bound_distances = [(x - ratio(gradient, curvatures)) / columns]
+        largest_domain_distance = 0.0
+        slopes = [(gradient - curvatures * x) * columns]
+        for term, row_scale in zip(self.terms, rows):
+            landmarks = term.function.landmarks(term.shift())
+            entry_scales = term.function.to_entries(row_scale)
+            kink_distances.append(landmarks.to_kink * entry_scales)
+            largest_domain_distance = max(largest_domain_distance, largest(landmarks.to_domain * entry_scales))
+            if landmarks.to_bounds:
+                bound_distances.append(np.concatenate([distance * entry_scales for distance in landmarks.to_bounds]))
+            slopes.append(term.weights * landmarks.slope / row_scale)
+
+        # What draws x away from zero tells its size. A bound that zero satisfies may be far off, so it is second best.
+        drawn_size = max(_least_median(np.concatenate(kink_distances)), _RIGHT_SIDE_FRACTION * largest_domain_distance)
+        bound_size = _least_median(*bound_distances)
+        primal = drawn_size if drawn_size > _RIGHT_SIDE_ROUNDING * bound_size else bound_size
+
+        # An estimate of zero means that the data gave no hint, so the next one is tried.
+        primal = primal or 1.0
+        dual = _least_median(*slopes) or primal * _least_median(curvatures * columns**2) or 1.0
+        return Units(columns, rows, primal, dual, floors=(primal, dual), is_flat=curvatures == 0)
+
+    def refitted(self, scales: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
+        """The scales, corrected where an approximate solution shows them to be far out.
+
+        The primal scale changes only if x is steady. The dual scale starts from the least of its estimates, so it only
+        ever grows.
+        """
+        primal = scales.primal
+        x_size = _size_of_nonzeros(x / scales.columns)
+        is_far_above = _REFIT_FACTOR * primal < x_size < np.inf
+        is_far_below = _ZERO_X * primal < x_size < primal / _REFIT_FACTOR
+        if is_steady and (is_far_above or is_far_below):
+            primal = x_size
+
+        dual = scales.dual
+        scaled = [y / term.function.to_entries(rows) for term, rows, y in zip(self.terms, scales.rows, multipliers)]
+        multiplier_size = _size_of_nonzeros(np.concatenate(scaled))
+        if _REFIT_FACTOR * dual < multiplier_size < np.inf:
+            dual = multiplier_size
+
+        floors = min(scales.primal_floor, primal), scales.dual_floor
+        return replace(scales, primal=primal, dual=dual, floors=floors)
+
+
+def _write_out(term: Term) -> _WrittenTerm:
+    if isinstance(term.operator, Gather) and term.scale is None:
+        return _WrittenTerm(replace(term, offset=term.shift()), term.operator, [])
+    if isinstance(term.function, Spectral | Epigraph) and term.operator.entries() > _MAX_EXPANDED_ENTRIES:
+        factored, rest = term.operator.split_outer_products()
+    else:
+        factored, rest = [], term.matrix()
+    explicit = Matrix(compact(rest))
+    written = replace(term, operator=_sum_of(explicit, factored), scale=None, offset=term.shift())
+    return _WrittenTerm(written, explicit, factored)
+
+
+def _sum_of(explicit: Operator, factored: Sequence[Operator]) -> Operator:
+    if not factored:
+        return explicit
+    size = explicit.shape[1]
+    all_columns = np.arange(size)
+    return Blocks([(part, all_columns) for part in (explicit, *factored)], size)
+
+
+def _outline(written: _WrittenTerm) -> Term:
+    """The term as equilibration sees it. One with factored parts is a single row of its columns' root mean squares."""
+    term = written.term
+    if not written.factored:
+        return term
+    return Term(Square(), np.ones(1), Matrix(term.operator.column_norms[None] / term.function.width**0.5))
+
+
+def _least_median(*samples: Array) -> float:
+    """The least of the samples' median sizes, or zero if none has one.
+
+    Zeros, rounding errors and numbers that stand for infinity do not count.
+    """
+    medians = []
+    for sample in samples:
+        sizes = np.abs(sample[(np.abs(sample) < INFINITE) & (sample != 0)])
+        if not len(sizes):
+            continue
+        sizes = sizes[sizes > _SAMPLE_ROUNDING * sizes.max()]
+        stride = 1 + len(sizes) // _MEDIAN_SAMPLE_SIZE
+        ranked = np.sort(sizes[::stride])
+        medians.append(float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2)
+    return min(medians, default=0.0)
+
+
+def _size_of_nonzeros(values: Array) -> float:
+    """The root mean square of the entries that are not zero."""
+    return float(np.sqrt(np.sum(values**2) / max(int(np.count_nonzero(values)), 1)))

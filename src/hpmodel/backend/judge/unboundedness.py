@@ -1,8 +1,12 @@
-"""The proof that a model is unbounded: a feasible point, and rays from it along which the objective falls forever.
+"""The test of a proof of unboundedness: a feasible point x, and rays from it along which the objective falls forever.
 
-A ray is judged by the recession functions, which are exact limits, and never by the objective at some distant point.
-One ray may not do: with t <= sqrt(x), t can rise only after x has. The first ray then frees a constraint without
-raising the objective, and the next one may ignore that constraint.
+The objective is <c, x> + sum(w psi(Dx + d)). Its slope at infinity along a ray r is <c, r> + sum(w psi_inf(Dr)), where
+psi_inf is the recession function. By convexity no term rises faster than its own part of that slope. So the model is
+unbounded if the slope is negative. It is also unbounded if the slope is zero and some term falls below its linear part
+without limit, as -log does. Recession functions are exact limits; the objective at a distant point is never used.
+
+One ray may not be enough: with t <= sqrt(x), t can rise only after x has. The first ray then frees a constraint without
+raising the objective, and the next one may ignore that constraint. The search for rays is in `solvers.proofs`.
 """
 
 from __future__ import annotations
@@ -12,87 +16,104 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.freeing import remains_after
+from hpmodel.backend.judge.freed_constraints import remaining_constraints
 from hpmodel.backend.judge.membership import (
     ROUNDING,
     has_open_domain,
     hides_entries,
     is_in_domain,
+    nearest_inside,
     without_rounding,
 )
-from hpmodel.backend.judge.pairing import nearest_inside
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, inner
 
-_FEASIBLE = 1e-11  # of a row's terms: a point on a curved edge is found no more exactly than this
+# A feasible point may miss a domain by this fraction of a row's absolute sum, since a point on a curved boundary
+# cannot be found more exactly.
+_FEASIBILITY_MARGIN = 1e-11
 
 
 class Unbounded(Exception):
+    """Raised once unboundedness is proved. `direction` is the solver's hint, which tells the variables that run off."""
+
     def __init__(self, direction: Array) -> None:
         self.direction = direction
 
 
 def is_feasible(system: System, x: Array) -> bool:
-    """Whether x lies in all domains, and strictly inside those at whose edge a function is infinite."""
-    for term, sizes, u in zip(system.terms, system.absolute_arguments(x), system.arguments(x)):
+    """Whether x lies in all domains, and strictly inside those on whose boundary a function is infinite."""
+    for term, absolute_sum, u in zip(system.terms, system.absolute_arguments(x), system.arguments(x)):
         function = term.function
-        if not is_in_domain(function, u, _FEASIBLE * sizes):
+        if not is_in_domain(function, u, _FEASIBILITY_MARGIN * absolute_sum):
             return False
-        if has_open_domain(function) and not function.contains(without_rounding(u, sizes)):
+        if has_open_domain(function) and not function.contains(without_rounding(u, absolute_sum)):
             return False
     return bool(np.isfinite(x).all())
 
 
+def recession_term(term: Term) -> Term:
+    """The term r -> w psi_inf(Dr)."""
+    recession = term.function.recession(term.operator.shape[0])
+    if recession.width == term.function.width:
+        return Term(recession, term.weights, term.operator)
+    # Each entry has become a row of its own.
+    return Term(recession, term.function.to_entries(term.weights), term.operator)
+
+
 @dataclass(frozen=True)
 class Rays:
-    """The directions from a feasible point, for the objective linear @ x + the terms of the system."""
+    """The tests of a ray, for the objective <linear, x> + the terms of the system."""
 
     system: System
     linear: Array
 
-    def recession(self, term: Term) -> Term:
-        function = term.function.recession(term.operator.shape[0])
-        weights = term.weights if function.width == term.function.width else term.function.to_entries(term.weights)
-        return Term(function, weights, term.operator)
-
-    def _rates(self, ray: Array) -> list[tuple[Array, Array]]:
-        """Each term's change in its argument, and the sizes of the sums that give it."""
-        sizes = [magnitude.apply(np.abs(ray)) for magnitude in self.system.magnitudes]
-        images = [term.operator.apply(ray) for term in self.system.terms]
-        return [(without_rounding(image, size), size) for image, size in zip(images, sizes)]
-
     def slope(self, ray: Array) -> float:
-        """Of the objective at infinity. It is infinite if the ray leaves a domain, and zero if it is only rounding."""
-        total, scale = inner(self.linear, ray), inner(np.abs(self.linear), np.abs(ray))
-        for term, (rate, sizes) in zip(map(self.recession, self.system.terms), self._rates(ray)):
-            function = term.function
-            if not is_in_domain(function, rate, ROUNDING * sizes) or hides_entries(function, rate):
+        """The objective's slope at infinity. It is infinite if the ray leaves a domain, and zero if it is rounding."""
+        slope = inner(self.linear, ray)
+        absolute_slope = inner(np.abs(self.linear), np.abs(ray))
+        for term, (rate, absolute_sum) in zip(map(recession_term, self.system.terms), self._rates(ray)):
+            recession = term.function
+            if not is_in_domain(recession, rate, ROUNDING * absolute_sum) or hides_entries(recession, rate):
                 return np.inf
-            if not function.is_indicator:
-                values = function.value(nearest_inside(function, rate))
-                total += inner(term.weights, values)
-                scale += inner(term.weights, np.abs(values))
-        if not np.isfinite(total):
+            if not recession.is_indicator:
+                row_slopes = recession.value(nearest_inside(recession, rate))
+                slope += inner(term.weights, row_slopes)
+                absolute_slope += inner(term.weights, np.abs(row_slopes))
+        if not np.isfinite(slope):
             return np.inf
-        return total if abs(total) > ROUNDING * scale else 0.0
+        return slope if abs(slope) > ROUNDING * absolute_slope else 0.0
 
-    def falls_forever(self, x: Array, ray: Array) -> bool:
-        """Each term rises no faster than its recession function, so at a slope of zero one logarithm decides."""
-        if (slope := self.slope(ray)) != 0:
+    def proves_unboundedness(self, x: Array, ray: Array) -> bool:
+        """Whether the objective falls below every bound along the ray from x, which must be feasible."""
+        slope = self.slope(ray)
+        if slope != 0:
             return slope < 0
-        return any(
-            (term.function.falls_forever(u, rate) & (term.weights > 0)).any()
-            for term, u, (rate, _) in zip(self.system.terms, self.system.arguments(x), self._rates(ray))
-        )
+        for term, u, (rate, _) in zip(self.system.terms, self.system.arguments(x), self._rates(ray)):
+            if (term.function.falls_forever(u, rate) & (term.weights > 0)).any():
+                return True
+        return False
 
-    def after(self, x: Array, ray: Array) -> Rays | None:
-        """Without the constraints whose slack grows beyond any bound along the ray; None if it frees none."""
+    def relaxed_by(self, x: Array, ray: Array) -> Rays | None:
+        """The tests for the next ray, without the constraints whose slack grows beyond any bound along this one.
+
+        Returns None if the ray raises the objective or frees no constraint.
+        """
         if not self.slope(ray) <= 0:
             return None
-        terms: list[Term] = []
+        terms = []
         frees_some = False
-        for term, u, (rate, sizes) in zip(self.system.terms, self.system.arguments(x), self._rates(ray)):
-            remains = remains_after(term, u, rate, sizes)
-            frees_some |= remains is not None
-            terms += [term] if remains is None else remains
+        for term, u, (rate, absolute_sum) in zip(self.system.terms, self.system.arguments(x), self._rates(ray)):
+            remaining = remaining_constraints(term, u, rate, absolute_sum)
+            if remaining is None:
+                terms.append(term)
+            else:
+                terms += remaining
+                frees_some = True
         return Rays(System(terms), self.linear) if frees_some else None
+
+    def _rates(self, ray: Array) -> list[tuple[Array, Array]]:
+        """For each term, the rate Dr at which its argument changes, cleared of rounding, and the sum |D||r|."""
+        return [
+            (without_rounding(term.operator.apply(ray), absolute_sum), absolute_sum)
+            for term, absolute_sum in zip(self.system.terms, self.system.absolute_images(ray))
+        ]

@@ -1,4 +1,4 @@
-"""The search for a proof that a model has no solution. Solvers offer hints, and the judge has the last word."""
+"""What solvers call when they suspect that a model has no solution."""
 
 from __future__ import annotations
 
@@ -18,132 +18,179 @@ from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.inner import Lagrangian
-from hpmodel.backend.solvers.proofs import signs
-from hpmodel.backend.solvers.proofs.multipliers import prove_infeasible
-from hpmodel.backend.solvers.proofs.purification import (
-    NEGLIGIBLE_SHARES,
-    domain_of,
-    purer_points,
-)
-from hpmodel.backend.solvers.proofs.rays import proves_unboundedness, rays_of
+from hpmodel.backend.solvers.proofs import prechecks
+from hpmodel.backend.solvers.proofs.infeasibility_search import prove_infeasible
+from hpmodel.backend.solvers.proofs.primal_purification import purified_points
+from hpmodel.backend.solvers.proofs.purification import DROP_THRESHOLDS, domain_term
+from hpmodel.backend.solvers.proofs.ray_search import finds_proof_of_unboundedness, ray_tests
 from hpmodel.lazy import cached_property
 
-_STRENGTHS = np.geomspace(1e1, 1e7, 12)  # the pull must fade before the residuals can cancel
-_NEWTON_STEPS = 40  # for each strength
-_EXACTNESS = 1e-6  # a proof needs the minimiser itself, where a solve needs only progress
-_NEARLY_FEASIBLE = 1e-10  # the relative violation from which a point is purified
-_TELLING_RADIUS = 1e3  # times the size of x: multipliers that exclude a smaller ball are not purified
-_WIDER = 30  # the factor by which that ball must grow before the next attempt
-_MARGINS = 1e-2, 1e-7  # of a row's unit, by which a point should stay clear of the edge of a logarithm's domain
-_BACKING_OFF = 1.5  # the factor by which the count of such signs must grow between two searches for a ray
+# The search for a feasible point takes each of these as both its penalty and its proximal step. They grow because the
+# normals can cancel only once the proximal term has faded.
+_PENALTIES = np.geomspace(1e1, 1e7, 12)
+
+# It takes at most this many Newton steps for each penalty.
+_MAX_NEWTON_STEPS = 40
+
+# Its inner stopping criterion is this tight because a proof needs the minimiser, where a solve needs only progress.
+_INNER_TOLERANCE = 1e-6
+
+# A point with a relative violation below this is near enough to be purified.
+_NEARLY_FEASIBLE = 1e-10
+
+# Normals are purified only if they show that a ball of this many times the size of x holds no feasible point.
+_FIRST_RADIUS = 1e3
+
+# After a failed attempt, that ball must grow by this factor before the next.
+_RADIUS_GROWTH = 30
+
+# A point should stay clear of the boundary of an open domain. These fractions of a row's scale are tried in turn.
+_INTERIOR_MARGINS = 1e-2, 1e-7
+
+# The number of suspicious moves must grow by this factor between two searches for a ray, because a model with a distant
+# minimiser makes such moves again and again.
+_BACK_OFF = 1.5
 
 
 class Prover:
-    """For one system of terms. Its methods raise `Infeasible` or `Unbounded` if they find a proof."""
+    """Seeks proofs for one system of terms. Its methods raise `Infeasible` or `Unbounded` if they find one."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._nearly_feasible: list[Array] = []  # points that are purified only once a ray needs one
-        self._feasible: Array | None = None
+        # These points are purified only when a ray needs a feasible start.
+        self._nearly_feasible_points: list[Array] = []
+        self._feasible_point: Array | None = None
         self._has_searched = False
-        self._looks = self._next_look = 0
+        self._suspicious_moves = 0
+        self._moves_to_ignore = 0
 
     @cached_property
     def _domains(self) -> System:
-        return System([domain_of(term) for term in self.system.terms])
+        return System([domain_term(term) for term in self.system.terms])
 
-    def try_multipliers(self, multipliers: list[Array], units: Units, budget: Budget) -> None:
-        """Those that an engine offers as a proof of infeasibility."""
-        normals = signs.admitted_normals(self.system, multipliers)
-        if signs.nearly_separate(self.system, units, normals):
-            prove_infeasible(self.system, units, normals, budget.unrationed())
+    def try_multipliers(self, multipliers: list[Array], scales: Units, budget: Budget) -> None:
+        """Try to prove infeasibility from multipliers that an engine offers as a Farkas certificate."""
+        normals = prechecks.nearest_normals(self.system, multipliers)
+        if prechecks.nearly_prove_infeasibility(self.system, scales, normals):
+            prove_infeasible(self.system, scales, normals, budget.unrationed())
+
+    def try_ray(self, point: Point, direction: Array, scales: Units, budget: Budget) -> None:
+        """Try to prove unboundedness from a direction that is offered as a ray. `point` supplies the smooth part f."""
+        rays = ray_tests(self.system.terms, point.smooth)
+        find_start = partial(self._find_feasible_point, scales, budget)
+        if finds_proof_of_unboundedness(rays, direction, scales.columns, find_start, budget.unrationed()):
+            raise Unbounded(direction)
+
+    def try_descent(self, point: Point, direction: Array, scales: Units, budget: Budget) -> None:
+        """Like `try_ray`, for a recent move of the iterates. Most are no rays, so a cheap test comes first."""
+        if not prechecks.keeps_falling(self.system, scales, point, direction):
+            return
+        self._suspicious_moves += 1
+        if self._suspicious_moves > self._moves_to_ignore:
+            self._moves_to_ignore = int(_BACK_OFF * self._suspicious_moves)
+            self.try_ray(point, direction, scales, budget)
 
     def offer_point(self, x: Array) -> None:
-        """One that is nearly feasible."""
-        self._nearly_feasible.append(x)
+        """Keep a nearly feasible point, from which a ray may later start."""
+        self._nearly_feasible_points.append(x)
 
-    def settle_feasibility(self, start: Array, units: Units, budget: Budget) -> None:
-        """Search once, by minimising the distances to the domains. What is left of those is a set of normals."""
-        if not self._has_searched:
-            x = self._nearest_point(self._domains, start, units, budget)
-            self._has_searched = True
-            if x is not None:
-                self.offer_point(x)
+    def settle_feasibility(self, start: Array, scales: Units, budget: Budget) -> None:
+        """Search for a feasible point or a proof that there is none. Later calls do nothing once a search has ended."""
+        if self._has_searched:
+            return
+        x = self._minimise_violation(self._domains, start, scales, budget)
+        self._has_searched = True
+        if x is not None:
+            self.offer_point(x)
 
-    def _feasible_point(self, units: Units, budget: Budget) -> Array | None:
-        if self._feasible is None:
-            rough = self._rough_points(units, budget)
-            pure = (each for x in rough for each in self._purified(x, units, budget.unrationed()))
-            self._feasible = next((x for x in pure if is_feasible(self.system, x)), None)
-        return self._feasible
-
-    def _rough_points(self, units: Units, budget: Budget) -> Iterator[Array]:
-        origin = np.zeros(self.system.size)
-        while self._nearly_feasible or not self._has_searched:
-            if self._nearly_feasible:
-                yield self._nearly_feasible.pop()
-            else:
-                self.settle_feasibility(origin, units, budget)
-        for margin in _MARGINS if any(has_open_domain(term.function) for term in self.system.terms) else ():
-            inside = self._nearest_point(self._narrowed(margin, units), origin, units, budget)
-            if inside is not None:
-                yield inside
-
-    def _purified(self, x: Array, units: Units, budget: Budget) -> Iterator[Array]:
-        for share in sorted(NEGLIGIBLE_SHARES):
-            kept = np.where(np.abs(x) > share**2 * units.primal * units.columns, x, 0.0)
-            yield from purer_points(self._domains.terms, kept, budget)
-
-    def _narrowed(self, margin: float, units: Units) -> System:
-        """The domains, with the open ones moved inwards."""
-        terms = []
-        for term, domain, row in zip(self.system.terms, self._domains.terms, units.rows):
-            function = term.function
-            if has_open_domain(function):
-                step = margin * units.primal * function.interior_point(len(term.shift())) / function.to_entries(row)
-                domain = replace(domain, offset=term.shift() - step)
-            terms.append(domain)
-        return System(terms)
-
-    def _nearest_point(self, domains: System, x: Array, units: Units, budget: Budget) -> Array | None:
-        widths = zip(self.system.terms, domains.terms, units.rows)
-        rows = [row if t.function.width == d.function.width else t.function.to_entries(row) for t, d, row in widths]
-        own_units, flat = replace(units, rows=rows), Hessian(np.zeros(len(x)))
-        zeros, newton = [np.zeros(len(term.shift())) for term in domains.terms], NewtonSystem()
-        least_radius = _TELLING_RADIUS
-        for strength in _STRENGTHS:
-            lagrangian = Lagrangian(domains, own_units, flat, 1.0, zeros, x, strength, strength, newton)
-            iterate, _ = lagrangian.minimise(np.zeros(len(x)), _NEWTON_STEPS, budget, enough=0.0, exactness=_EXACTNESS)
-            x, normals = iterate.x, [envelope.multiplier for envelope in iterate.envelopes]
-            size = float(np.linalg.norm(x / units.columns)) + units.primal
-            if lagrangian.violation(iterate) <= _NEARLY_FEASIBLE * size:
-                return x
-            excesses = (argument - envelope.point for argument, envelope in zip(iterate.arguments, iterate.envelopes))
-            radius = signs.excluded_radius(domains, units, normals, sum(map(inner, normals, excesses)))
-            if radius > least_radius * size:
-                prove_infeasible(self.system, units, normals, budget.unrationed())
-                least_radius = _WIDER * radius / size
+    def _find_feasible_point(self, scales: Units, budget: Budget) -> Array | None:
+        """A point that the judge accepts as feasible, or None if none is found."""
+        if self._feasible_point is not None:
+            return self._feasible_point
+        for rough_point in self._rough_points(scales, budget):
+            for x in self._purified(rough_point, scales, budget.unrationed()):
+                if is_feasible(self.system, x):
+                    self._feasible_point = x
+                    return x
         return None
 
-    def try_descent(self, point: Point, direction: Array, units: Units, budget: Budget) -> None:
-        """A recent move of the iterates, which most often means nothing."""
-        if signs.keeps_falling(self.system, units, point, direction):
-            self._looks += 1
-            # A model with a distant minimiser shows the same sign again and again.
-            if self._looks > self._next_look:
-                self._next_look = int(_BACKING_OFF * self._looks)
-                self.try_ray(point, direction, units, budget)
+    def _rough_points(self, scales: Units, budget: Budget) -> Iterator[Array]:
+        """The offered points, latest first; then the result of a search; then points well inside the open domains."""
+        origin = np.zeros(self.system.size)
+        while self._nearly_feasible_points or not self._has_searched:
+            if self._nearly_feasible_points:
+                yield self._nearly_feasible_points.pop()
+            else:
+                self.settle_feasibility(origin, scales, budget)
+        if not any(has_open_domain(term.function) for term in self.system.terms):
+            return
+        for margin in _INTERIOR_MARGINS:
+            x = self._minimise_violation(self._narrowed_domains(margin, scales), origin, scales, budget)
+            if x is not None:
+                yield x
 
-    def try_ray(self, point: Point, direction: Array, units: Units, budget: Budget) -> None:
-        """One that is offered as a proof of unboundedness. `point` brings the smooth terms."""
-        rays, feasible_point = rays_of(self.system.terms, point.smooth), partial(self._feasible_point, units, budget)
-        if proves_unboundedness(rays, direction, units.columns, feasible_point, budget.unrationed()):
-            raise Unbounded(direction)
+    def _purified(self, x: Array, scales: Units, budget: Budget) -> Iterator[Array]:
+        """Candidates from x as it is, and then with more and more of its tiny entries set to zero."""
+        for threshold in sorted(DROP_THRESHOLDS):
+            hint = np.where(np.abs(x) > threshold**2 * scales.primal * scales.columns, x, 0.0)
+            yield from purified_points(self._domains.terms, hint, budget)
+
+    def _narrowed_domains(self, margin: float, scales: Units) -> System:
+        """The domains, with the boundary of each open one moved inwards by this fraction of its row's scale."""
+        domains = []
+        for term, domain, row_scales in zip(self.system.terms, self._domains.terms, scales.rows):
+            function = term.function
+            if has_open_domain(function):
+                inwards = function.interior_point(len(term.shift()))
+                clearance = margin * scales.primal * inwards / function.to_entries(row_scales)
+                domain = replace(domain, offset=term.shift() - clearance)
+            domains.append(domain)
+        return System(domains)
+
+    def _scales_for(self, domains: System, scales: Units) -> Units:
+        """The scales, with one for each entry in those terms whose domain has a row for each entry."""
+        rows = []
+        for term, domain, row_scales in zip(self.system.terms, domains.terms, scales.rows):
+            has_same_rows = term.function.width == domain.function.width
+            rows.append(row_scales if has_same_rows else term.function.to_entries(row_scales))
+        return replace(scales, rows=rows)
+
+    def _minimise_violation(self, domains: System, x: Array, scales: Units, budget: Budget) -> Array | None:
+        """Minimise the squared distances to the domains by proximal steps from x, and return a nearly feasible point.
+
+        If the least distance is positive, the residuals at the minimiser are normals that cancel and separate. So this
+        raises `Infeasible` if it can purify them, and otherwise returns None.
+        """
+        domain_scales = self._scales_for(domains, scales)
+        no_curvature = Hessian(np.zeros(len(x)))
+        no_multipliers = [np.zeros(len(term.shift())) for term in domains.terms]
+        newton = NewtonSystem()
+        required_radius = _FIRST_RADIUS
+        for penalty in _PENALTIES:
+            lagrangian = Lagrangian(
+                domains, domain_scales, no_curvature, 1.0, no_multipliers, x, penalty, penalty, newton
+            )
+            iterate, _ = lagrangian.minimise(
+                np.zeros(len(x)), _MAX_NEWTON_STEPS, budget, enough=0.0, exactness=_INNER_TOLERANCE
+            )
+            x = iterate.x
+            x_size = float(np.linalg.norm(x / scales.columns)) + scales.primal
+            if lagrangian.violation(iterate) <= _NEARLY_FEASIBLE * x_size:
+                return x
+
+            normals = [envelope.multiplier for envelope in iterate.envelopes]
+            violations = (u - envelope.point for u, envelope in zip(iterate.arguments, iterate.envelopes))
+            radius = prechecks.excluded_radius(domains, scales, normals, sum(map(inner, normals, violations)))
+            if radius > required_radius * x_size:
+                prove_infeasible(self.system, scales, normals, budget.unrationed())
+                required_radius = _RADIUS_GROWTH * radius / x_size
+        return None
 
 
 def try_escape(program: Program, budget: Budget, point: Point, direction: Array) -> None:
-    """For a solver that keeps no system of its own, and whose point is feasible."""
+    """Try to prove unboundedness from a feasible point and a direction, for a solver that has no `Prover`."""
     system = System(program.nonsmooth)
+    scales = system.units(point.x, point.gradient, np.zeros(len(direction)))
     prover = Prover(system)
     prover.offer_point(point.x)
-    prover.try_ray(point, direction, system.units(point.x, point.gradient, np.zeros(len(direction))), budget)
+    prover.try_ray(point, direction, scales, budget)

@@ -1,4 +1,4 @@
-"""How an answer moves when its optimality conditions are disturbed, and whether that move is a derivative."""
+"""The first-order change in a solution under a perturbation, and the checks that it is a true derivative."""
 
 from __future__ import annotations
 
@@ -13,129 +13,193 @@ from hpmodel.backend.judge.scaling import column_scales, row_scales
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators import Gather, Product
-from hpmodel.backend.solvers.sensitivity.faces import Face, Side
-from hpmodel.backend.solvers.sensitivity.system import FaceSystem, Response
+from hpmodel.backend.solvers.sensitivity.face_system import FaceSystem, Response
+from hpmodel.backend.solvers.sensitivity.faces import Side, face_of
 
-_STIFF = 1e6  # times the curvature: each refinement then gains about as many digits as rounding leaves it
-_SLACK_FORCE = 0.01  # of the curvature times x: the size of the forces where no constraint pushes
-_SMALL = 1e-3  # of the distances in the data: a smaller x has no size of its own
-_UNRESISTED = 1e-3  # of a force: if more of it meets no resistance, the answer is not unique
-_DISTINCT = 1e-4  # of a move: the difference between two sides that makes a kink
+# The penalty in the linear system is this many times the curvature. Each refinement then gains about as many digits as
+# rounding leaves it.
+_PENALTY_FACTOR = 1e6
 
+# Where no constraint is active the gradients vanish, and their size is taken to be this fraction of curvature times x.
+_MIN_GRADIENT_SIZE = 0.01
 
-def _without_scale(term: Term) -> Term:
-    if term.scale is None:
-        return term
-    rows = Gather(np.arange(len(term.scale)), term.scale, len(term.scale))
-    return replace(term, operator=Product(rows, term.operator), scale=None)
+# An x below this fraction of the distances in the data has no size of its own.
+_MIN_X_SIZE = 1e-3
+
+# If more than this fraction of a change in the gradient cannot be balanced, the solution is not unique.
+_UNBALANCED = 1e-3
+
+# If the changes in x on the two sides of a border differ by more than this fraction, the solution has a kink.
+_KINK_THRESHOLD = 1e-4
+
+# A change in x is measured as if it were at least this fraction of what its perturbation would typically cause. That
+# tells a change of zero from its rounding.
+_MIN_CHANGE_SIZE = 0.01
 
 
 class Sensitivity:
-    """For the minimiser x of linear @ x + the terms.
+    """The derivative of the minimiser x of <linear, x> + the terms.
 
-    `multipliers` are by the entries' numbers. Those of smooth terms may be NaN, and are then filled in.
+    A perturbation is a `gradient_change`, with one entry for each variable, and `shifts` of the terms' arguments.
+    Shifts and multipliers are single vectors, in which a term's entries are at `term.numbers`.
+
+    Attributes
+    ----------
+    multipliers
+        The given multipliers, completed by the gradients of smooth terms, for which the caller may pass NaN.
+    smooth_terms, hessian
+        The terms that are smooth around x, and their Hessian, which has one part for each.
+    nonsmooth_terms, faces
+        The other terms, and the face of each.
+    column_scales, row_scales
+        The equilibration of the nonsmooth terms.
+    penalty
+        The typical ratio of a gradient to x, in scaled variables.
     """
 
     def __init__(self, terms: Sequence[Term], linear: Array, x: Array, multipliers: Array) -> None:
         self.multipliers = multipliers.copy()
-        self.smooth: list[Term] = []
-        self.terms: list[Term] = []
-        arguments, parts, forces = [], [], np.abs(linear)
-        for term in map(_without_scale, terms):
+        self.smooth_terms: list[Term] = []
+        self.nonsmooth_terms: list[Term] = []
+        self._systems: dict[Side, FaceSystem] = {}
+
+        nonsmooth_arguments = []
+        hessian_parts = []
+        gradient_scale = np.abs(linear)
+        for term in map(_with_scale_in_operator, terms):
             function = term.function
             argument = np.clip(term.argument(term.operator.apply(x)), -INFINITE, INFINITE)
             if function.is_smooth and not function.is_finite_at_edge:
-                _, self.multipliers[term.numbers], curvature = function.expand(argument, term.weights)
-                parts.append((term.operator, curvature))
-                self.smooth.append(term)
+                _, gradient, curvature = function.expand(argument, term.weights)
+                self.multipliers[term.numbers] = gradient
+                self.smooth_terms.append(term)
+                hessian_parts.append((term.operator, curvature))
             else:
                 if np.isnan(self.multipliers[term.numbers]).any():
-                    self.multipliers[term.numbers] = np.nan_to_num(function.expand(argument, term.weights)[1])
-                self.terms.append(term)
-                arguments.append(argument)
-            forces = forces + np.abs(term.operator.adjoint(self.multipliers[term.numbers]))
+                    # The solver took the term as smooth, but x may lie on the boundary of its domain.
+                    _, gradient, _ = function.expand(argument, term.weights)
+                    self.multipliers[term.numbers] = np.nan_to_num(gradient)
+                self.nonsmooth_terms.append(term)
+                nonsmooth_arguments.append(argument)
+            gradient_scale = gradient_scale + np.abs(term.operator.adjoint(self.multipliers[term.numbers]))
         self.multipliers[np.isnan(self.multipliers)] = 0.0
-        self.hessian = Hessian(np.zeros(len(x)), tuple(parts))
+        self.hessian = Hessian(np.zeros(len(x)), tuple(hessian_parts))
+        self._find_faces(x, nonsmooth_arguments, gradient_scale)
 
-        bends = self.hessian.diagonal_estimate()
-        self.columns = column_scales(self.terms, bends)
-        self.rows = [row_scales(term, self.columns) for term in self.terms]
-        force, bend = largest(forces * self.columns), float(np.mean(bends * self.columns**2))
-        size = max(largest(x / self.columns), self._least_size(force / bend if bend else np.inf)) or 1.0
-        self.unit = max(force / size, _SLACK_FORCE * bend) or 1.0
-        self.stiffening = _STIFF * max(1.0, bend / self.unit)
+    def _find_faces(self, x: Array, arguments: list[Array], gradient_scale: Array) -> None:
+        """Set the scales and the penalty, and with them the face of each nonsmooth term."""
+        curvatures = self.hessian.diagonal_estimate()
+        self.column_scales = column_scales(self.nonsmooth_terms, curvatures)
+        self.row_scales = [row_scales(term, self.column_scales) for term in self.nonsmooth_terms]
+
+        gradient_size = largest(gradient_scale * self.column_scales)
+        mean_curvature = float(np.mean(curvatures * self.column_scales**2))
+        newton_step_size = gradient_size / mean_curvature if mean_curvature else np.inf
+        # Where the data gives no size at all, one is as good as any.
+        x_size = max(largest(x / self.column_scales), self._least_x_size(newton_step_size)) or 1.0
+        self.penalty = max(gradient_size / x_size, _MIN_GRADIENT_SIZE * mean_curvature) or 1.0
+        self._penalty_factor = _PENALTY_FACTOR * max(1.0, mean_curvature / self.penalty)
+
         self.faces = [
-            Face(term, argument, self.multipliers[term.numbers], self.unit * row**2, size / row)
-            for term, argument, row in zip(self.terms, arguments, self.rows)
+            face_of(term, argument, self.multipliers[term.numbers], self.penalty * scales**2, x_size / scales)
+            for term, argument, scales in zip(self.nonsmooth_terms, arguments, self.row_scales)
         ]
-        self._systems: dict[Side, FaceSystem] = {}
 
-    def _least_size(self, free_move: float) -> float:
-        """For an answer that is zero up to rounding. The forces would move x so far, or until it meets a kink."""
-        offsets = [np.abs(term.shift()) * term.function.to_entries(row) for term, row in zip(self.terms, self.rows)]
-        distances = np.concatenate([[free_move], *offsets])
+    def _least_x_size(self, newton_step_size: float) -> float:
+        """A size for an x that is zero up to rounding, from how far the gradients would move it, up to a kink."""
+        offsets = [
+            np.abs(term.shift()) * term.function.to_entries(scales)
+            for term, scales in zip(self.nonsmooth_terms, self.row_scales)
+        ]
+        distances = np.concatenate([[newton_step_size], *offsets])
         distances = distances[(distances > 0) & (distances < INFINITE)]
-        return _SMALL * min(float(np.median(distances)), free_move) if len(distances) else 0.0
+        if not len(distances):
+            return 0.0
+        return _MIN_X_SIZE * min(float(np.median(distances)), newton_step_size)
+
+    def move(self, gradient_change: Array, shifts: Array) -> Array:
+        """The change dx that the perturbation causes."""
+        return self._response(Side.FOUND, gradient_change, shifts).dx
+
+    def adjoint(self, weights: Array) -> tuple[Array, Array]:
+        """The gradients of <weights, dx> with respect to the gradient change and to the shifts.
+
+        The linear system is symmetric, so they are the dx and the dy that a gradient change of `weights` causes.
+        """
+        response = self._response(Side.FOUND, weights, np.zeros(len(self.multipliers)))
+        dy = np.zeros(len(self.multipliers))
+        for term, (operator, curvature) in zip(self.smooth_terms, self.hessian.parts):
+            dy[term.numbers] = curvature.apply(operator.apply(response.dx))
+        for term, change in zip(self.nonsmooth_terms, response.dy):
+            dy[term.numbers] = change
+        return response.dx, dy
+
+    def is_unique(self, watched: Array) -> bool:
+        """Whether the solution is unique in the variables that `watched` marks.
+
+        It is if curvature and held rows can balance any change in their gradient, and one random change tests that.
+        """
+        gradient_change = watched * np.random.default_rng(0).uniform(0.5, 1.5, len(watched)) / self.column_scales
+        side = Side.HELD if self._has_borderline_rows else Side.FOUND
+        response = self._response(side, gradient_change, np.zeros(len(self.multipliers)))
+        return largest(response.dual_residual * self.column_scales) <= _UNBALANCED
+
+    def kinks(self, gradient_change: Array, shifts: Array, watched: Array) -> Array:
+        """Marks the terms' entries that keep the solution from being differentiable along the perturbation.
+
+        Borderline rows are marked if holding and releasing them changes the watched variables differently. So are
+        rows that cannot all stay on their faces, since which of them leave depends on the perturbation's sign.
+        """
+        sides = (Side.HELD, Side.RELEASED) if self._has_borderline_rows else (Side.FOUND,)
+        responses = [self._response(side, gradient_change, shifts) for side in sides]
+        first_dx = responses[0].dx / self.column_scales
+        last_dx = responses[-1].dx / self.column_scales
+        least_change = _MIN_CHANGE_SIZE * self._typical_change(gradient_change, shifts)
+        threshold = _KINK_THRESHOLD * max(largest(first_dx), least_change)
+        sides_differ = largest((first_dx - last_dx)[watched]) > threshold
+
+        is_marked = np.zeros(len(self.multipliers), bool)
+        for number, (term, face, scales) in enumerate(zip(self.nonsmooth_terms, self.faces, self.row_scales)):
+            violation = np.max([np.abs(response.face_violations[number]) for response in responses], axis=0)
+            leaves_face = violation * term.function.to_entries(scales) > threshold
+            is_marked[term.numbers] = leaves_face | (sides_differ & term.function.to_entries(face.is_borderline))
+        return is_marked
+
+    @property
+    def _has_borderline_rows(self) -> bool:
+        return any(face.is_borderline.any() for face in self.faces)
 
     def _system(self, side: Side) -> FaceSystem:
         if side not in self._systems:
-            faces = [face.linearised(side, self.stiffening) for face in self.faces]
-            self._systems[side] = FaceSystem(self.hessian, self.terms, faces, self.columns, self.stiffening * self.unit)
+            faces = [face.linearised(side, self._penalty_factor) for face in self.faces]
+            penalty = self._penalty_factor * self.penalty
+            self._systems[side] = FaceSystem(self.hessian, self.nonsmooth_terms, faces, self.column_scales, penalty)
         return self._systems[side]
 
-    def _whole_force(self, force: Array, shifts: Array) -> Array:
-        """A shift of a smooth term is a force too."""
-        for term, (operator, curvature) in zip(self.smooth, self.hessian.parts):
-            force = force + operator.adjoint(curvature.apply(shifts[term.numbers]))
-        return force
+    def _response(self, side: Side, gradient_change: Array, shifts: Array) -> Response:
+        nonsmooth_shifts = [shifts[term.numbers] for term in self.nonsmooth_terms]
+        return self._system(side).solve(self._total_gradient_change(gradient_change, shifts), nonsmooth_shifts)
 
-    def _response(self, side: Side, force: Array, shifts: Array) -> Response:
-        own_shifts = [shifts[term.numbers] for term in self.terms]
-        return self._system(side).respond(self._whole_force(force, shifts), own_shifts)
+    def _total_gradient_change(self, gradient_change: Array, shifts: Array) -> Array:
+        """The gradient change, plus that which the shifts of the smooth terms cause."""
+        for term, (operator, curvature) in zip(self.smooth_terms, self.hessian.parts):
+            gradient_change = gradient_change + operator.adjoint(curvature.apply(shifts[term.numbers]))
+        return gradient_change
 
-    def move(self, force: Array, shifts: Array) -> Array:
-        """That of x, for a change in the gradient and shifts of the entries."""
-        return self._response(Side.FOUND, force, shifts).move
+    def _typical_change(self, gradient_change: Array, shifts: Array) -> float:
+        """The size of the change in scaled x that so large a perturbation would typically cause."""
+        from_gradient = (
+            largest(self._total_gradient_change(gradient_change, shifts) * self.column_scales) / self.penalty
+        )
+        from_shifts = [
+            largest(shifts[term.numbers] * term.function.to_entries(scales))
+            for term, scales in zip(self.nonsmooth_terms, self.row_scales)
+        ]
+        return max([from_gradient, *from_shifts])
 
-    def adjoint(self, weights: Array) -> tuple[Array, Array]:
-        """The gradient of weights @ move, in the force and in the shifts. The system is symmetric."""
-        in_shifts = np.zeros(len(self.multipliers))
-        response = self._response(Side.FOUND, weights, in_shifts)
-        for term, (operator, curvature) in zip(self.smooth, self.hessian.parts):
-            in_shifts[term.numbers] = curvature.apply(operator.apply(response.move))
-        for term, multiplier_move in zip(self.terms, response.multiplier_moves):
-            in_shifts[term.numbers] = multiplier_move
-        return response.move, in_shifts
 
-    def is_unique(self, watched: Array) -> bool:
-        """Whether any force on the watched unknowns meets resistance."""
-        force = watched * np.random.default_rng(0).uniform(0.5, 1.5, len(watched)) / self.columns
-        side = Side.HELD if self._has_borders else Side.FOUND
-        response = self._response(side, force, np.zeros(len(self.multipliers)))
-        return largest(response.imbalance * self.columns) <= _UNRESISTED
-
-    @property
-    def _has_borders(self) -> bool:
-        return any(face.is_borderline.any() for face in self.faces)
-
-    def kinks(self, force: Array, shifts: Array, watched: Array) -> Array:
-        """Marks on the entries that give the watched unknowns another move in the opposite direction."""
-        sides = (Side.HELD, Side.RELEASED) if self._has_borders else (Side.FOUND,)
-        responses = [self._response(side, force, shifts) for side in sides]
-        moves = [response.move / self.columns for response in responses]
-        least = _DISTINCT * max(largest(moves[0]), self._size_of_cause(force, shifts))
-        sides_differ = largest((moves[0] - moves[-1])[watched]) > least
-        marks = np.zeros(len(self.multipliers), bool)
-        for number, (term, face, row) in enumerate(zip(self.terms, self.faces, self.rows)):
-            spread = term.function.to_entries
-            # Rows that cannot all stay on their faces must part, in another way for each direction.
-            misfit = np.max([np.abs(response.misfits[number]) for response in responses], axis=0)
-            parts_company = misfit * spread(row) > least
-            marks[term.numbers] = parts_company | (sides_differ & spread(face.is_borderline))
-        return marks
-
-    def _size_of_cause(self, force: Array, shifts: Array) -> float:
-        """The move that so large a disturbance would typically cause. It tells a move of zero from its rounding."""
-        shifted = [largest(shifts[t.numbers] * t.function.to_entries(row)) for t, row in zip(self.terms, self.rows)]
-        pushed = largest(self._whole_force(force, shifts) * self.columns) / self.unit
-        return _SLACK_FORCE * max([pushed, *shifted])
+def _with_scale_in_operator(term: Term) -> Term:
+    if term.scale is None:
+        return term
+    scaling = Gather(np.arange(len(term.scale)), term.scale, len(term.scale))
+    return replace(term, operator=Product(scaling, term.operator), scale=None)
