@@ -1,69 +1,110 @@
-"""Write docs/atoms.md from the atoms themselves: their docstrings, curvature, sign and facts."""
+"""Write docs/atoms.md: a row for each atom, with its example, summary line, curvature and proved constants."""
 
+import inspect
 import re
 from pathlib import Path
 
 import numpy as np
+from atom_examples import EXAMPLES, example_variables, exported_atoms
 
 import hpmodel as hp
 from hpmodel.canon.lowering import Lowering
 
 PAGE = Path(__file__).parent.parent / "docs" / "atoms.md"
+
 INTRODUCTION = """\
 # Atoms
 
-`make docs` writes this page from the atoms. In the examples, `v` is a vector of length 4, `M` a 3 × 4 matrix and `S` a
-symmetric 4 × 4 matrix. `multiply`, `matmul`, `reshape` and `transpose` are affine too. `logdet` is `log_det`, `conv` is
-`convolve`, `scalar_product` is `vdot`, and `promote` is `broadcast_to`.
+Atoms are the functions that a model is written with. This page lists them by family. The [API reference](api.md) gives
+the parameters, domain and monotonicity of each, with an example, and so does `help(hp.norm)` in Python.
 
-The constants are those of the example's oracle, for one entry or row; [the routes](routes.md) say how they are used.
-An atom without constants is defined through other atoms, or has none that a theorem could use.
+In the tables, `v` is a vector of length 4, `M` is a 3 × 4 matrix, and `S` is a symmetric 4 × 4 matrix. The curvature is
+that of the example, and "≥ 0" means that hpmodel knows the example to be nonnegative.
+
+The last column gives the proved constants of the nonlinear function in the example, for one entry or row of its
+argument. [The routes](routes.md) use them to decide which convergence theorem applies. The column is empty if the atom
+is affine, if it is defined through constraints or through several different functions, or if it has no constant that a
+theorem could use.
+
+| Constant | Meaning |
+| --- | --- |
+| L | The Lipschitz constant of the gradient |
+| μ | The modulus of strong convexity |
+| M, κ | The constant and the order of generalised self-concordance |
+| ν | The parameter of a self-concordant barrier |
+| Lipschitz | The Lipschitz constant of the function itself |
+
+Some atoms have a second name. `logdet` is `log_det`, `conv` is `convolve`, `scalar_product` is `vdot`, `promote` is
+`broadcast_to`, and `conj` is `real`. `hermitian_wrap` and `skew_symmetric_wrap` are both `symmetric_wrap`. The
+operations `multiply`, `matmul`, `reshape` and `transpose` are affine too, and the API reference describes them.
+
+`make docs` writes this page from the atoms' docstrings and from `tools/atom_examples.py`.
 """
-FAMILIES = {
-    "affine": "Affine",
-    "tensors": "Arrays of any dimension",
-    "exponential": "Exponentials and logarithms",
-    "entropy": "Entropy",
-    "powers": "Powers",
-    "hinges": "Lines and parabolas",
-    "quadratic": "Quadratics",
-    "norms": "Norms and means",
-    "order": "Sorted entries",
-    "spectral": "Eigenvalues and singular values",
-    "approximations": "Approximations, as in CVXPY",
-    "wraps": "Promises and real parts",
-    "simplex": "Sets",
+
+# Each section of the page lists the atoms of these modules of hpmodel.atoms.
+SECTIONS = {
+    "Sums, diagonals and products": ["affine"],
+    "Joining arrays": ["stacking"],
+    "Sequences": ["sequences"],
+    "Arrays of any dimension": ["tensors"],
+    "Exponentials and logarithms": ["exponential"],
+    "Entropy": ["entropy"],
+    "Powers": ["powers"],
+    "Piecewise linear and quadratic functions": ["hinges"],
+    "Quadratics": ["quadratic", "matrix_fraction"],
+    "Norms": ["norms"],
+    "Means and spreads": ["means"],
+    "Sorted entries": ["order"],
+    "Eigenvalues and singular values": ["spectral"],
+    "Approximations, as in CVXPY": ["approximations"],
+    "Declarations and real parts": ["wraps"],
+    "Sets": ["simplex"],
 }
 
 
 def constants(expression):
+    """Return the proved constants of the expression's oracle as text, or nothing if one oracle does not describe it."""
     lowering = Lowering()
     lowering.form(expression)
-    kinds = {application.function.facts for application in lowering.applications}
-    if len(kinds) != 1 or lowering.requirements:
+    distinct_facts = {application.function.facts for application in lowering.applications}
+    if len(distinct_facts) != 1 or lowering.requirements:
         return ""
-    facts = kinds.pop()
-    named = {"L": facts.smoothness, "μ": facts.strong_convexity or np.inf, "M": facts.concordance}
-    named |= {"κ": facts.concordance_order if 0 < facts.concordance < np.inf else np.inf}
-    named |= {"ν": facts.barrier, "Lipschitz": facts.lipschitz}
-    return ", ".join(f"{name} = {value:.3g}" for name, value in named.items() if value < np.inf)
+    facts = distinct_facts.pop()
+    # Infinity marks a constant that is unknown or says nothing.
+    values = {
+        "L": facts.smoothness,
+        "μ": facts.strong_convexity if facts.strong_convexity > 0 else np.inf,
+        "M": facts.concordance,
+        "κ": facts.concordance_order if 0 < facts.concordance < np.inf else np.inf,
+        "ν": facts.barrier,
+        "Lipschitz": facts.lipschitz,
+    }
+    return ", ".join(f"{symbol} = {value:.3g}" for symbol, value in values.items() if value < np.inf)
+
+
+def summary(atom):
+    """Return the first line of the atom's docstring, with the characters that Markdown would interpret escaped."""
+    first_line = inspect.getdoc(atom).splitlines()[0]
+    return re.sub(r"[|*<]", lambda match: f"&#{ord(match[0])};", first_line)
 
 
 def row(atom):
-    meaning, example = re.fullmatch(r"(.*) Example: `(.*)`\.", " ".join(atom.__doc__.split())).groups()
-    leaves = {"v": hp.Variable(4), "M": hp.Variable((3, 4)), "S": hp.Variable((4, 4), symmetric=True)}
-    expression = eval(example, {**vars(hp), "np": np, **leaves})
-    shape = expression.curvature.lower() + ", ≥ 0" * expression.is_nonneg()
-    meaning = re.sub(r"[|*<]", lambda match: f"&#{ord(match[0])};", meaning)
-    return f"| `{example}` | {meaning} | {shape} | {constants(expression)} |"
+    example = EXAMPLES[atom.__name__]
+    expression = eval(example, {**vars(hp), "np": np, **example_variables(hp)})
+    curvature = expression.curvature.lower()
+    if expression.is_nonneg():
+        curvature += ", ≥ 0"
+    return f"| `{example}` | {summary(atom)} | {curvature} | {constants(expression)} |"
 
 
 def page():
+    """Return the text of docs/atoms.md."""
+    atoms = exported_atoms().values()
     lines = [INTRODUCTION]
-    atoms = [getattr(hp, name) for name in hp.__all__ if getattr(getattr(hp, name), "__name__", "") == name]
-    for module, title in FAMILIES.items():
-        lines += [f"## {title}\n", "| Example | Meaning | Curvature | Constants |", "| --- | --- | --- | --- |"]
-        lines += [row(atom) for atom in atoms if getattr(atom, "__module__", "") == f"hpmodel.atoms.{module}"] + [""]
+    for title, modules in SECTIONS.items():
+        lines += [f"## {title}", "", "| Example | Meaning | Curvature | Constants |", "| --- | --- | --- | --- |"]
+        lines += [row(atom) for atom in atoms if atom.__module__.removeprefix("hpmodel.atoms.") in modules]
+        lines.append("")
     return "\n".join(lines)
 
 

@@ -1,153 +1,306 @@
-"""Affine atoms."""
+"""Affine atoms on vectors and matrices: sums, diagonals and products with a constant."""
 
 from __future__ import annotations
 
 import builtins
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.atom import RISING, Alias, square_matrix
-from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.recurrences import RunningSums
-from hpmodel.expressions import printing
+from hpmodel.atoms.atom import Alias
+from hpmodel.atoms.checks import square_matrix
+from hpmodel.atoms.sequences import convolve as convolve  # moved
+from hpmodel.atoms.sequences import cumsum as cumsum  # moved
+from hpmodel.atoms.sequences import diff as diff  # moved
+from hpmodel.atoms.stacking import bmat as bmat  # moved
+from hpmodel.atoms.stacking import concatenate as concatenate  # moved
+from hpmodel.atoms.stacking import hstack as hstack  # moved
+from hpmodel.atoms.stacking import vstack as vstack  # moved
 from hpmodel.expressions.algebra import multiply
-from hpmodel.expressions.expression import Builder, Convexity, Expression, Sign
-from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.products import Convolved
-from hpmodel.expressions.rearrange import Axis, Diagonal, Select, Stack, as_expression, positions, reshape, total
+from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.rearrange import Axis, Diagonal, Select, as_expression, positions, reshape, total
 
 
 def sum(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The sum of the entries. Example: `sum(M, axis=0)`."""
+    """The sum of the entries.
+
+    It is affine and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The argument, of any shape. As in CVXPY, a list of expressions is added up entry by entry, and `axis` and
+        `keepdims` are then ignored. So is a list of arrays, if no axis is given.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> A = np.array([[1, 2], [3, 4]])
+    >>> print(hp.sum(A).value)
+    10.0
+    >>> print(hp.sum(A, axis=0).value)
+    [4. 6.]
+
+    Example: `sum(M, axis=0)`.
+    """
     if isinstance(expr, list):
-        has_expressions = any(isinstance(entry, Expression) for entry in expr)
-        has_arrays = any(getattr(entry, "ndim", 0) > 0 for entry in expr)
+        has_expressions = any(isinstance(member, Expression) for member in expr)
+        has_arrays = any(getattr(member, "ndim", 0) > 0 for member in expr)
         if has_expressions or (has_arrays and axis is None):
-            # As in CVXPY, the members of a list are added entry by entry.
-            return builtins.sum(expr[1:], as_expression(expr[0]))
+            return builtins.sum(expr[1:], start=as_expression(expr[0]))
     return total(expr, axis, keepdims)
 
 
 def mean(x: Any, axis: int | None = None, keepdims: bool = False) -> Expression:
-    """The mean of the entries. Example: `mean(M, axis=1)`."""
+    """The arithmetic mean of the entries.
+
+    This is their sum divided by their number. It is affine and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    axis : int, default None
+        The axis to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.mean(np.array([[1, 2], [3, 4]]), axis=1).value)
+    [1.5 3.5]
+
+    Example: `mean(M, axis=1)`.
+    """
     return as_expression(x).mean(axis, keepdims)
 
 
-def hstack(arg_list: Sequence[Any]) -> Expression:
-    """Side by side, as in NumPy. Example: `hstack([v, 2 * v])`."""
-    return Stack(np.hstack, "hstack", arg_list)
-
-
-def vstack(arg_list: Sequence[Any]) -> Expression:
-    """One below the other, as in NumPy. Example: `vstack([v, M])`."""
-    return Stack(np.vstack, "vstack", arg_list)
-
-
-def concatenate(arg_list: Sequence[Any], axis: int | None = 0) -> Expression:
-    """Joined along an axis. Example: `concatenate([M, S], axis=0)`."""
-    return Stack(partial(np.concatenate, axis=axis), "concatenate", arg_list)
-
-
-def bmat(block_lists: Sequence[Sequence[Any]]) -> Expression:
-    """A matrix from rows of blocks. Example: `bmat([[S, M.T], [M, np.eye(3)]])`."""
-    return vstack([hstack(row) for row in block_lists])
-
-
 def vec(X: Any, order: str | None = None) -> Expression:
-    """The entries as a vector, by columns unless the order is "C". Example: `vec(M, order="F")`."""
+    """The entries as one vector, column by column unless the order is "C".
+
+    It is affine and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    X : Expression or array_like
+        The argument, of any shape.
+    order : {"F", "C"}, default None
+        "F" reads column by column, and "C" reads row by row. None means "F", as in CVXPY and unlike NumPy.
+
+    Returns
+    -------
+    Expression
+        A vector with as many entries as `X`.
+
+    Examples
+    --------
+    >>> A = np.array([[1, 2], [3, 4]])
+    >>> print(hp.vec(A).value)
+    [1. 3. 2. 4.]
+    >>> print(hp.vec(A, order="C").value)
+    [1. 2. 3. 4.]
+
+    Example: `vec(M, order="F")`.
+    """
     return reshape(X, -1, order)
 
 
 def diag(expr: Any, k: int = 0) -> Expression:
-    """A square matrix's k-th diagonal, or the matrix with a vector on it. Example: `diag(v)`."""
+    """A diagonal of a square matrix, or the matrix that has a given vector on a diagonal.
+
+    It is affine and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        A vector or a square matrix. A matrix with one row or one column counts as a vector.
+    k : int, default 0
+        Which diagonal: 0 is the main one, positive numbers lie above it, and negative numbers below.
+
+    Returns
+    -------
+    Expression
+        For a vector of length n, a square matrix of order n + |k|. For a matrix of order n, a vector of length n - |k|.
+
+    Examples
+    --------
+    >>> print(hp.diag([1, 2]).value)
+    [[1. 0.]
+     [0. 2.]]
+    >>> print(hp.diag(np.array([[1, 2], [3, 4]])).value)
+    [1. 4.]
+
+    Example: `diag(v)`.
+    """
     expr = as_expression(expr)
-    if expr.ndim < 2 or 1 in expr.shape:
-        return Diagonal(expr if expr.ndim == 1 else vec(expr), k)
+    if expr.ndim == 1:
+        return Diagonal(expr, k)
+    if expr.ndim == 0 or 1 in expr.shape:
+        return Diagonal(vec(expr), k)
     return Select(square_matrix(expr, "diag"), partial(np.diagonal, offset=k), "diag({})")
 
 
 def trace(expr: Any) -> Expression:
-    """The sum of the diagonal. Example: `trace(S)`."""
+    """The sum of the diagonal entries of a square matrix.
+
+    It is affine and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        A square matrix.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> print(hp.trace(np.array([[1, 2], [3, 4]])).value)
+    5.0
+
+    Example: `trace(S)`.
+    """
     matrix = square_matrix(expr, "trace")
-    return Alias(total(Select(matrix, np.diagonal, "diag({})")), "trace", matrix)
+    diagonal = Select(matrix, np.diagonal, "diag({})")
+    return Alias(total(diagonal), "trace", matrix)
 
 
 def upper_tri(expr: Any) -> Expression:
-    """The entries above the diagonal, row by row. Example: `upper_tri(S)`."""
+    """The entries above the diagonal of a square matrix, row by row.
+
+    It is affine and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        A square matrix, of order n.
+
+    Returns
+    -------
+    Expression
+        A matrix with n (n - 1) / 2 rows and one column.
+
+    Examples
+    --------
+    >>> A = np.array([[1, 2, 3], [4, 5, 6], [7, 8, 9]])
+    >>> print(hp.upper_tri(A).value)
+    [[2.]
+     [3.]
+     [6.]]
+
+    Example: `upper_tri(S)`.
+    """
     matrix = square_matrix(expr, "upper_tri")
-    return Alias(matrix[np.triu_indices(matrix.shape[0], 1)][:, None], "upper_tri", matrix)
+    entries = matrix[np.triu_indices(matrix.shape[0], k=1)]
+    return Alias(entries[:, None], "upper_tri", matrix)
 
 
 def vdot(x: Any, y: Any) -> Expression:
-    """The sum of the products of corresponding entries. Example: `vdot(np.ones((3, 4)), M)`."""
+    """The inner product of two arrays: the sum of the products of corresponding entries.
+
+    If one argument is constant, it is affine in the other and defined everywhere. It is then increasing if the
+    constant is nonnegative, and decreasing if it is nonpositive. `scalar_product` is another name for it.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The first factor, of any shape. It is flattened column by column.
+    y : Expression or array_like
+        The second factor, with as many entries as `x`. It is flattened in the same way.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> print(hp.vdot([1, 2, 3], [4, 5, 6]).value)
+    32.0
+
+    Example: `vdot(np.ones((3, 4)), M)`.
+    """
     return vec(x) @ vec(y)
 
 
 def outer(x: Any, y: Any) -> Expression:
-    """The matrix of the products x[i] y[j]. Example: `outer(v, np.array([1.0, -2.0]))`."""
+    """The outer product of two vectors: the matrix with the entries xᵢ yⱼ.
+
+    If one argument is constant, it is affine in the other and defined everywhere. It is then increasing if the
+    constant is nonnegative, and decreasing if it is nonpositive.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        A vector of length m. Any other shape is flattened column by column.
+    y : Expression or array_like
+        A vector of length n. Any other shape is flattened column by column.
+
+    Returns
+    -------
+    Expression
+        An m × n matrix.
+
+    Examples
+    --------
+    >>> print(hp.outer([1, 2], [1, 2, 3]).value)
+    [[1. 2. 3.]
+     [2. 4. 6.]]
+
+    Example: `outer(v, np.array([1.0, -2.0]))`.
+    """
     return multiply(vec(x)[:, None], vec(y)[None, :])
 
 
 def kron(lh_expr: Any, rh_expr: Any) -> Expression:
-    """The Kronecker product of two matrices, one of them constant. Example: `kron(np.eye(2), M)`."""
-    left, right = as_expression(lh_expr), as_expression(rh_expr)
+    """The Kronecker product of two matrices, one of them constant.
+
+    Block (i, j) of the result is entry (i, j) of the left matrix times the right matrix. It is affine in the matrix
+    that is not constant, and is defined everywhere. It is increasing if the constant is nonnegative, and decreasing if
+    it is nonpositive.
+
+    Parameters
+    ----------
+    lh_expr : Expression or array_like
+        The left matrix, of shape m × n.
+    rh_expr : Expression or array_like
+        The right matrix, of shape p × q.
+
+    Returns
+    -------
+    Expression
+        A matrix of shape mp × nq.
+
+    Examples
+    --------
+    >>> print(hp.kron(np.eye(2), np.array([[1, 2]])).value)
+    [[1. 2. 0. 0.]
+     [0. 0. 1. 2.]]
+
+    Example: `kron(np.eye(2), M)`.
+    """
+    left = as_expression(lh_expr)
+    right = as_expression(rh_expr)
     if left.ndim != 2 or right.ndim != 2:
         raise ValueError(f"kron needs two matrices, not the shapes {left.shape} and {right.shape}.")
-    from_left = np.kron(positions(left.shape), np.ones(right.shape, int))
-    from_right = np.kron(np.ones(left.shape, int), positions(right.shape))
-    return Alias(multiply(vec(left, "C")[from_left], vec(right, "C")[from_right]), "kron", left, right)
-
-
-def diff(x: Any, k: int = 1, axis: int = 0) -> Expression:
-    """Differences of order k along an axis. Example: `diff(v, 2)`."""
-    result = x = as_expression(x)
-    if not x.ndim or not -x.ndim <= axis < x.ndim or not 0 <= k < x.shape[axis]:
-        raise ValueError(f"{x} of shape {x.shape} has no differences of order {k} along axis {axis}.")
-    before = (slice(None),) * (axis % x.ndim)
-    for _ in range(k):
-        result = result[(*before, slice(1, None))] - result[(*before, slice(-1))]
-    return Alias(result, "diff", x, *([k] if k != 1 else []), *([f"axis={axis}"] if axis else []))
-
-
-class _RunningSums(Expression):
-    convexity = Convexity.AFFINE
-
-    def __init__(self, x: Expression, axis: int) -> None:
-        self._axis = axis
-        super().__init__(x.shape, x)
-
-    def monotonicity(self, position: int) -> Sign:
-        return RISING
-
-    def derive_sign(self) -> Sign:
-        return self.args[0].signs
-
-    def evaluate(self, *values: Any) -> Any:
-        return np.cumsum(values[0], self._axis)
-
-    def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
-        return np.flip(np.cumsum(np.flip(weights, self._axis), self._axis), self._axis)
-
-    def text(self, *args: printing.Text) -> str:
-        return f"cumsum({args[0].words})"
-
-    def to_form(self, builder: Builder) -> Affine:
-        return builder.recurrence(RunningSums(self.shape, self._axis), builder.form(self.args[0]), self)
-
-
-def cumsum(expr: Any, axis: int | None = 0) -> Expression:
-    """Running sums along an axis. Example: `cumsum(M, axis=1)`."""
-    x = as_expression(expr)
-    flat = vec(x, "C") if axis is None or not x.ndim else x
-    return Alias(_RunningSums(flat, np.lib.array_utils.normalize_axis_index(axis or 0, flat.ndim)), "cumsum", x)
-
-
-def convolve(kernel: Any, signal: Any) -> Expression:
-    """The full convolution of a constant vector with a vector. Example: `convolve(np.array([1.0, -2.0]), v)`."""
-    kernel, signal = as_expression(kernel), as_expression(signal)
-    if not (kernel.is_constant() and kernel.is_vector() and signal.is_vector()):
-        raise ValueError("convolve needs a constant vector and then a vector.")
-    return Alias(Convolved((kernel.size + signal.size - 1,), vec(kernel), vec(signal)), "convolve", kernel, signal)
+    # For each entry of the result, these say which entry of each matrix is its factor.
+    left_index = np.kron(positions(left.shape), np.ones(right.shape, int))
+    right_index = np.kron(np.ones(left.shape, int), positions(right.shape))
+    product = multiply(vec(left, "C")[left_index], vec(right, "C")[right_index])
+    return Alias(product, "kron", left, right)

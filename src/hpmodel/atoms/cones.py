@@ -1,166 +1,349 @@
-"""Cone constraints. Each is made of ordinary constraints on atoms, so it lowers as those would."""
+"""CVXPY's cone constraints: the second-order, exponential and power cones.
+
+Each is rewritten as ordinary inequalities on atoms, its `parts`, and is lowered as those are. After a solve,
+`assembled` puts the dual value that CVXPY would give together from the parts' multipliers and the atoms' gradients.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.atoms.entropy import NegativeEntropy, PerspectiveOf
-from hpmodel.atoms.powers import Monomial
+from hpmodel.atoms.checks import is_fixed
+from hpmodel.atoms.entropy import PerspectiveOf
+from hpmodel.atoms.oracles.entropy import NegativeEntropy
+from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.atoms.quadratic import EuclideanNorm
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.constraints import CompoundConstraint, Slopes
+from hpmodel.constraints import CompoundConstraint, Constraint, Slopes
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
 
-_UNIT_SUM = 1e-6  # how far the exponents of a power cone may add up from one
-
-
-def _distances(function: Function, arguments: Array, levels: Array) -> Array:
-    """From each point to the function's epigraph."""
-    epigraph, point = Epigraph(function), np.concatenate([arguments.ravel(), levels.ravel()])
-    with np.errstate(all="ignore"):
-        return np.sqrt(epigraph.row_sums((point - epigraph.prox(point, np.ones(levels.size))[0]) ** 2))
-
-
-def _alike(name: str, *given: Any) -> list[Expression]:
-    args = [as_expression(each) for each in given]
-    if len({arg.shape for arg in args if arg.size > 1}) > 1 or len({arg.size for arg in args}) > 1:
-        raise ValueError(f"{name} needs arguments of one shape, not {', '.join(str(arg.shape) for arg in args)}.")
-    return args
-
-
-def _by_cones(name: str, matrix: Expression, count: int, axis: int) -> Expression:
-    """The argument with one row for each cone."""
-    fits = matrix.shape[1 - axis] == count if matrix.ndim == 2 and axis in (0, 1) else matrix.ndim < 2 and not axis
-    if not fits or (matrix.ndim < 2 and count > 1):
-        raise ValueError(f"{name} cannot pair {count} levels with the shape {matrix.shape} along axis {axis}.")
-    return matrix if axis else matrix.T.reshape((count, -1), "C")
+# The exponents of a power cone may add up to one only this closely, since users round fractions such as 1/3.
+_EXPONENT_SUM_TOLERANCE = 1e-6
 
 
 class SOC(CompoundConstraint):
-    """The norm of each column of X is at most its entry of t; of each row for axis=1."""
+    """The second-order cone constraint ‖x‖₂ ≤ t, for a vector or for each column or row of a matrix.
+
+    The set is convex. `t` must be concave, and `X` must be such that its norm is convex, as when both are affine.
+
+    Parameters
+    ----------
+    t : Expression or array_like
+        The bounds on the norms: a scalar, or a vector with one entry for each cone.
+    X : Expression or array_like
+        A vector for one cone, or a matrix with one column or row for each cone.
+    axis : {0, 1}, default 0
+        The axis to take norms along: 0 for the columns of `X`, and 1 for its rows.
+    constr_id : int, default None
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Returns
+    -------
+    Constraint
+        After a solve, its `dual_value` is a list of the multipliers of `t` and of `X`.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2)
+    >>> _ = hp.Problem(hp.Maximize(3 * x[0] + 4 * x[1]), [hp.SOC(1, x)]).solve()
+    >>> print(x.value.round(2))
+    [0.6 0.8]
+    """
 
     def __init__(self, t: Any, X: Any, axis: int = 0, constr_id: int | None = None) -> None:
-        levels, matrix, self.axis = as_expression(t).flatten(), as_expression(X), axis
-        self._norms = EuclideanNorm(_by_cones("SOC", matrix, levels.size, axis), axis=1)
-        super().__init__([levels, matrix], [self._norms <= levels], levels.shape)
+        t = as_expression(t).flatten()
+        X = as_expression(X)
+        self.axis = axis
+        self._norms = EuclideanNorm(_one_row_per_cone("SOC", X, t.size, axis), axis=1)
+        super().__init__([t, X], [self._norms <= t], t.shape)
 
     @property
     def residual(self) -> Any:
-        levels, rows = self.args[0].value, self._norms.args[0].value
-        if levels is None or rows is None:
+        """The distance from each cone, or None if the variables have no values."""
+        t, X = self.args
+        bounds = t.value
+        rows = self._norms.args[0].value
+        if bounds is None or rows is None:
             return None
-        distances = _distances(Norm(rows.shape[1]), rows, levels)
-        return distances if self.args[1].ndim == 2 else distances[0]
+        distances = _distances_to_epigraph(Norm(rows.shape[1]), rows, bounds)
+        return distances if X.ndim == 2 else distances[0]
 
     def assembled(self, slopes: Slopes) -> Any:
-        prices = self.parts[0].dual_value
-        rows = -_slopes_of(self._norms, prices, slopes).reshape(len(prices), -1)
-        return [prices, rows if self.axis else rows.T if self.args[1].ndim else rows[0, 0]]
+        _, X = self.args
+        multipliers = self.parts[0].dual_value
+        dual_rows = -_lagrangian_gradient(self._norms, multipliers, slopes).reshape(len(multipliers), -1)
+        if self.axis == 1:
+            return [multipliers, dual_rows]
+        if X.ndim == 0:
+            return [multipliers, dual_rows[0, 0]]
+        return [multipliers, dual_rows.T]
 
 
 class ExpCone(CompoundConstraint):
-    """y exp(x / y) <= z for each entry, with y >= 0."""
+    """The exponential cone constraint y exp(x / y) ≤ z with y > 0, for each entry.
+
+    The set is convex. It is closed by the points with y = 0, x ≤ 0 and z ≥ 0. `x` must be convex, and `y` and `z`
+    must be affine.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The first coordinate of each cone.
+    y : Expression or array_like
+        The second coordinate, of the same shape.
+    z : Expression or array_like
+        The third coordinate, of the same shape.
+    constr_id : int, default None
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Returns
+    -------
+    Constraint
+        After a solve, its `dual_value` is a list of the multipliers of `x`, `y` and `z`.
+
+    Examples
+    --------
+    >>> z = hp.Variable()
+    >>> problem = hp.Problem(hp.Minimize(z), [hp.ExpCone(1, 1, z)])
+    >>> print(round(problem.solve(), 3))
+    2.718
+    """
 
     def __init__(self, x: Any, y: Any, z: Any, constr_id: int | None = None) -> None:
-        self.x, self.y, self.z = args = _alike("ExpCone", x, y, z)
+        args = _expressions_of_one_shape("ExpCone", x, y, z)
+        self.x, self.y, self.z = args
+        # Taking logarithms turns the inequality into y log(y / z) <= -x.
         self._entropies = PerspectiveOf(NegativeEntropy(), self.y.flatten(), self.z.flatten())
         super().__init__(args, [self._entropies <= -self.x.flatten()], (3 * self.x.size,))
 
     @property
     def residual(self) -> Any:
+        """The distance from the product of the cones, or None if the variables have no values."""
         x, y, z = (arg.flatten().value for arg in self.args)
         if x is None or y is None or z is None:
             return None
-        return np.linalg.norm(_distances(Perspective(NegativeEntropy()), np.column_stack([y, z]), -x))
+        distances = _distances_to_epigraph(Perspective(NegativeEntropy()), np.column_stack([y, z]), -x)
+        return np.linalg.norm(distances)
 
     def assembled(self, slopes: Slopes) -> Any:
-        prices = self.parts[0].dual_value
-        duals = prices, *_slopes_of(self._entropies, prices, slopes).reshape(-1, 2).T
-        return [-dual.reshape(arg.shape, order="F") for dual, arg in zip(duals, self.args)]
+        multipliers = self.parts[0].dual_value
+        y_gradient, z_gradient = _lagrangian_gradient(self._entropies, multipliers, slopes).reshape(-1, 2).T
+        gradients = (multipliers, y_gradient, z_gradient)
+        return [-gradient.reshape(arg.shape, order="F") for gradient, arg in zip(gradients, self.args)]
 
 
-def _shortfall(bases: Array, exponents: Array, levels: Array) -> Any:
-    """By how much a power cone's inequalities fail, with one row of bases for each cone."""
-    means = np.prod(np.maximum(bases, 0) ** exponents, axis=1)
-    return np.linalg.norm(np.maximum(np.maximum(np.abs(levels) - means, -bases.min(axis=1)), 0))
+class _PowerConeGroup(NamedTuple):
+    """The cones of a `PowCone3D` that share one exponent. Their inequalities are -mean <= z and z <= mean."""
+
+    indices: Array
+    negated_means: Atom
+    lower_bound: Constraint
+    upper_bound: Constraint
 
 
 class PowCone3D(CompoundConstraint):
-    """x^alpha y^(1 - alpha) >= |z| for each entry, with x, y >= 0."""
+    """The power cone constraint x^alpha · y^(1 - alpha) ≥ |z| with x ≥ 0 and y ≥ 0, for each entry.
+
+    The set is convex. `x`, `y` and `z` must be affine.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The first base of each cone.
+    y : Expression or array_like
+        The second base, of the same shape.
+    z : Expression or array_like
+        What the weighted geometric mean of the bases bounds, of the same shape.
+    alpha : float or array_like
+        Fixed exponents strictly between 0 and 1: one for all cones, or one for each.
+    constr_id : int, default None
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Returns
+    -------
+    Constraint
+        After a solve, its `dual_value` is a list of the multipliers of `x`, `y` and `z`.
+
+    Examples
+    --------
+    >>> z = hp.Variable()
+    >>> problem = hp.Problem(hp.Maximize(z), [hp.PowCone3D(4, 9, z, 0.5)])
+    >>> print(round(problem.solve(), 3))
+    6.0
+    """
 
     def __init__(self, x: Any, y: Any, z: Any, alpha: Any, constr_id: int | None = None) -> None:
-        self.x, self.y, self.z = args = _alike("PowCone3D", x, y, z)
+        args = _expressions_of_one_shape("PowCone3D", x, y, z)
+        self.x, self.y, self.z = args
         self.alpha = as_expression(alpha)
-        if self.alpha.has_parameters or not self.alpha.is_constant() or self.alpha.size not in (1, self.x.size):
+        if not is_fixed(self.alpha) or self.alpha.size not in (1, self.x.size):
             raise ValueError("The exponents of PowCone3D must be fixed numbers: one, or one for each cone.")
         self._exponents = np.broadcast_to(self.alpha.flatten().value, self.x.size)
         if not ((self._exponents > 0) & (self._exponents < 1)).all():
             raise ValueError("The exponents of PowCone3D must lie strictly between 0 and 1.")
-        self._groups, parts = [], []
-        for exponent in np.unique(self._exponents):
-            chosen = np.flatnonzero(self._exponents == exponent)
-            first, second, level = (arg.flatten()[chosen] for arg in args)
-            negated_means = PerspectiveOf(Monomial(float(exponent)), first, second)
-            self._groups.append((chosen, negated_means))
-            parts += [negated_means <= level, negated_means <= -level]
+
+        # An oracle has one exponent, so each distinct exponent needs an atom of its own.
+        self._groups = [self._group_with(exponent) for exponent in np.unique(self._exponents)]
+        parts = []
+        for group in self._groups:
+            parts += [group.lower_bound, group.upper_bound]
         super().__init__(args, parts, (3 * self.x.size,))
+
+    def _group_with(self, exponent: float) -> _PowerConeGroup:
+        indices = np.flatnonzero(self._exponents == exponent)
+        x, y, z = (arg.flatten()[indices] for arg in (self.x, self.y, self.z))
+        # The perspective of -u^alpha is -x^alpha y^(1 - alpha).
+        negated_means = PerspectiveOf(Monomial(float(exponent)), x, y)
+        return _PowerConeGroup(indices, negated_means, negated_means <= z, negated_means <= -z)
 
     @property
     def residual(self) -> Any:
+        """The norm of the violations of the cones' inequalities, or None if the variables have no values."""
         x, y, z = (arg.flatten().value for arg in self.args)
         if x is None or y is None or z is None:
             return None
-        return _shortfall(np.column_stack([x, y]), np.column_stack([self._exponents, 1 - self._exponents]), z)
+        exponents = np.column_stack([self._exponents, 1 - self._exponents])
+        return _power_cone_violation(np.column_stack([x, y]), exponents, z)
 
     def assembled(self, slopes: Slopes) -> Any:
         duals = np.empty((3, self.x.size))
-        for (chosen, atom), below, above in zip(self._groups, self.parts[0::2], self.parts[1::2]):
-            duals[:2, chosen] = -_slopes_of(atom, below.dual_value + above.dual_value, slopes).reshape(-1, 2).T
-            duals[2, chosen] = below.dual_value - above.dual_value
+        x_dual, y_dual, z_dual = duals
+        for group in self._groups:
+            lower_multipliers = group.lower_bound.dual_value
+            upper_multipliers = group.upper_bound.dual_value
+            gradient = _lagrangian_gradient(group.negated_means, lower_multipliers + upper_multipliers, slopes)
+            x_gradient, y_gradient = gradient.reshape(-1, 2).T
+            x_dual[group.indices] = -x_gradient
+            y_dual[group.indices] = -y_gradient
+            z_dual[group.indices] = lower_multipliers - upper_multipliers
         return [dual.reshape(arg.shape, order="F") for dual, arg in zip(duals, self.args)]
 
 
 class PowConeND(CompoundConstraint):
-    """The product of W^alpha over each column is at least |z|, with W >= 0; over each row for axis=1."""
+    """The power cone constraint ∏ wᵢ^alphaᵢ ≥ |z| with w ≥ 0, for a vector or for each column or row of a matrix.
+
+    The set is convex. `W` and `z` must be affine.
+
+    Parameters
+    ----------
+    W : Expression or array_like
+        The bases: a vector for one cone, or a matrix with one column or row for each cone.
+    z : Expression or array_like
+        What the weighted geometric means bound: a scalar, or a vector with one entry for each cone.
+    alpha : array_like
+        Fixed, positive exponents of the same shape as `W`. Those of each cone must add up to one.
+    axis : {0, 1}, default 0
+        The axis to take products along: 0 for the columns of `W`, and 1 for its rows.
+    constr_id : int, default None
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Returns
+    -------
+    Constraint
+        After a solve, its `dual_value` is a list of the multipliers of `W` and of `z`.
+
+    Examples
+    --------
+    The box of greatest volume whose three sides add up to 6 is a cube:
+
+    >>> sides = hp.Variable(3)
+    >>> z = hp.Variable()
+    >>> cone = hp.PowConeND(sides, z, np.full(3, 1 / 3))
+    >>> _ = hp.Problem(hp.Maximize(z), [cone, hp.sum(sides) == 6]).solve()
+    >>> print(sides.value.round(2))
+    [2. 2. 2.]
+    """
 
     def __init__(self, W: Any, z: Any, alpha: Any, axis: int = 0, constr_id: int | None = None) -> None:
-        self.W, self.z, self.alpha, self.axis = as_expression(W), as_expression(z), as_expression(alpha), axis
-        levels = self.z.flatten()
-        self._bases = _by_cones("PowConeND", self.W, levels.size, axis)
-        if self.alpha.has_parameters or not self.alpha.is_constant() or self.alpha.shape != self.W.shape:
+        self.W = as_expression(W)
+        self.z = as_expression(z)
+        self.alpha = as_expression(alpha)
+        self.axis = axis
+        z = self.z.flatten()
+        self._bases = _one_row_per_cone("PowConeND", self.W, z.size, axis)
+        if not is_fixed(self.alpha) or self.alpha.shape != self.W.shape:
             raise ValueError(f"The exponents of PowConeND must be fixed numbers of shape {self.W.shape}.")
-        self._exponents = _by_cones("PowConeND", self.alpha, levels.size, axis).value
-        if self._exponents.min() <= 0 or np.abs(self._exponents.sum(axis=1) - 1).max() > _UNIT_SUM:
+        self._exponents = _one_row_per_cone("PowConeND", self.alpha, z.size, axis).value
+        sum_error = np.abs(self._exponents.sum(axis=1) - 1).max()
+        if self._exponents.min() <= 0 or sum_error > _EXPONENT_SUM_TOLERANCE:
             raise ValueError("The exponents of PowConeND must be positive, and add up to one in each cone.")
-        means = Variable(levels.size)
-        self._entropies = PerspectiveOf(NegativeEntropy(), means[:, None], self._bases)
-        parts = [-means <= levels, levels <= means, multiply(self._exponents, self._entropies).sum(axis=1) <= 0]
-        super().__init__([self.W, levels], parts, (self._bases.shape[1] + 1, levels.size))
+
+        # A number t >= 0 is at most the geometric mean exactly if the weighted sum of t log(t / w) is at most zero.
+        t = Variable(z.size)
+        self._entropies = PerspectiveOf(NegativeEntropy(), t[:, None], self._bases)
+        parts = [-t <= z, z <= t, multiply(self._exponents, self._entropies).sum(axis=1) <= 0]
+        super().__init__([self.W, z], parts, (self._bases.shape[1] + 1, z.size))
 
     @property
     def residual(self) -> Any:
-        bases, levels = self._bases.value, self.args[1].value
-        return None if bases is None or levels is None else _shortfall(bases, self._exponents, levels)
+        """The norm of the violations of the cones' inequalities, or None if the variables have no values."""
+        bases = self._bases.value
+        z = self.z.flatten().value
+        if bases is None or z is None:
+            return None
+        return _power_cone_violation(bases, self._exponents, z)
 
     def assembled(self, slopes: Slopes) -> Any:
-        rows = -slopes[id(self._entropies)][1::2].reshape(self._bases.shape)
-        bases = rows if self.axis else rows.T
-        return [
-            np.squeeze(bases) if bases.shape[-1] == 1 else bases,
-            self.parts[0].dual_value - self.parts[1].dual_value,
-        ]
+        lower_bound, upper_bound, _ = self.parts
+        # The oracle reads pairs (t, w), so every second entry of the gradient belongs to a base.
+        dual_rows = -slopes[id(self._entropies)][1::2].reshape(self._bases.shape)
+        base_dual = dual_rows if self.axis == 1 else dual_rows.T
+        if base_dual.shape[-1] == 1:
+            base_dual = np.squeeze(base_dual)
+        return [base_dual, lower_bound.dual_value - upper_bound.dual_value]
 
 
-def _slopes_of(atom: Atom, prices: Array, slopes: Slopes) -> Array:
-    """The Lagrangian's slope in the atom's argument. A constant atom was never lowered, so it has a subgradient."""
-    return slopes[id(atom)] if id(atom) in slopes else atom.subgradient(prices)
+def _expressions_of_one_shape(cone_name: str, *values: Any) -> list[Expression]:
+    """Return the values as expressions, or raise ValueError if their shapes differ. Scalars may have any shape."""
+    args = [as_expression(value) for value in values]
+    sizes = {arg.size for arg in args}
+    array_shapes = {arg.shape for arg in args if arg.size > 1}
+    if len(sizes) > 1 or len(array_shapes) > 1:
+        shapes = ", ".join(str(arg.shape) for arg in args)
+        raise ValueError(f"{cone_name} needs arguments of one shape, not {shapes}.")
+    return args
+
+
+def _one_row_per_cone(cone_name: str, arg: Expression, cone_count: int, axis: int) -> Expression:
+    """Return the argument as a matrix with one row for each cone, or raise ValueError if its shape does not fit."""
+    if arg.ndim == 2:
+        fits = axis in (0, 1) and arg.shape[1 - axis] == cone_count
+    else:
+        fits = arg.ndim < 2 and not axis and cone_count <= 1
+    if not fits:
+        raise ValueError(f"{cone_name} cannot pair {cone_count} levels with the shape {arg.shape} along axis {axis}.")
+    return arg if axis == 1 else arg.T.reshape((cone_count, -1), "C")
+
+
+def _distances_to_epigraph(function: Function, rows: Array, bounds: Array) -> Array:
+    """Return the distance of each point (rows[i], bounds[i]) from the epigraph of the function."""
+    epigraph = Epigraph(function)
+    point = np.concatenate([rows.ravel(), bounds.ravel()])
+    with np.errstate(all="ignore"):
+        projection, _ = epigraph.prox(point, np.ones(bounds.size))
+        return np.sqrt(epigraph.row_sums((point - projection) ** 2))
+
+
+def _power_cone_violation(bases: Array, exponents: Array, z: Array) -> Any:
+    """Return the norm of each cone's worst violation of |z| <= prod(bases^exponents) and bases >= 0, by rows."""
+    means = np.prod(np.maximum(bases, 0) ** exponents, axis=1)
+    violations = np.maximum(np.abs(z) - means, -bases.min(axis=1))
+    return np.linalg.norm(np.maximum(violations, 0))
+
+
+def _lagrangian_gradient(atom: Atom, multipliers: Array, slopes: Slopes) -> Array:
+    """Return the gradient of the Lagrangian in the input of the atom's oracle."""
+    if id(atom) in slopes:
+        return slopes[id(atom)]
+    # A constant atom is never lowered, so the solver reports nothing for it. Any subgradient then serves.
+    return atom.subgradient(multipliers)

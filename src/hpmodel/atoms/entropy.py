@@ -1,4 +1,4 @@
-"""Entropy and divergences."""
+"""The entropy, and the divergences that are its perspective."""
 
 from __future__ import annotations
 
@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.atom import FALLING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
+from hpmodel.atoms.atom import DECREASING, NOT_MONOTONE, Alias, Atom, Definition, Elementwise
 from hpmodel.atoms.exponential import log
-from hpmodel.backend.background import imported
-from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns
+from hpmodel.atoms.oracles.entropy import NegativeEntropy
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
@@ -21,49 +20,112 @@ from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Builder, Convexity,
 from hpmodel.expressions.rearrange import as_expression
 
 
-class NegativeEntropy(Scalar):
-    name = "-entr"
-    lower, is_finite_at_edge, is_invertible, stays_in_objective = 0.0, True, True, True
-    cone, degree = ConeKind.EXPONENTIAL, 1.0
+def entr(x: Any) -> Expression:
+    """The entropy -x log x of each entry.
 
-    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        logarithm = np.log(u)
-        return np.where(u == 0, 0.0, u * logarithm), logarithm + 1, 1 / u
+    It is concave and is not monotone. Its domain is x ≥ 0, and it is zero at zero.
 
-    def conjugate(self, y: Array) -> Array:
-        return np.exp(y - 1)
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
 
-    inverse_slope = conjugate
+    Returns
+    -------
+    Expression
+        An expression of the same shape as `x`.
 
-    def conjugate_derivatives(self, y: Array) -> tuple[Array, Array, Array]:
-        return (self.conjugate(y),) * 3
+    Examples
+    --------
+    The uniform distribution has the greatest entropy:
 
-    def describe_perspective(
-        self, cones: ConeBuilder, u: AffineVector, unit: AffineVector, t: AffineVector, sizes: Array
-    ) -> None:
-        cones.exponential(-t, u, unit)
+    >>> p = hp.Variable(4)
+    >>> _ = hp.Problem(hp.Maximize(hp.sum(hp.entr(p))), [hp.sum(p) == 1]).solve()
+    >>> print(p.value.round(3))
+    [0.25 0.25 0.25 0.25]
 
-    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
-        self.describe_perspective(cones, u, AffineVector.of(sizes), t - np.log(sizes) * u, sizes)
+    Example: `entr(v)`.
+    """
+    return Entr(x)
 
-    def _describe_sum_by_cones(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
-        """The change of units goes into the cost, so that a dense u enters one row and not two."""
-        levels = cones.unknowns(sizes)
-        self.describe_perspective(cones, u, AffineVector.of(sizes), levels, sizes)
-        cones.add_cost(weights * (levels + np.log(sizes) * u))
 
-    def proximal_point(self, v: Array, step: Array) -> Array:
-        return step * imported("scipy.special").wrightomega(v / step - 1 - np.log(step))
+def rel_entr(x: Any, y: Any) -> Expression:
+    """The relative entropy x log(x / y) of each pair of entries.
+
+    It is jointly convex, is not monotone in x, and is decreasing in y. Its domain is x ≥ 0 and y > 0, together with
+    x = y = 0. It is zero wherever x is.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The first argument, such as the probabilities of a distribution.
+    y : Expression or array_like
+        The second argument, such as the probabilities of a reference distribution.
+
+    Returns
+    -------
+    Expression
+        An expression of the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> print(hp.rel_entr([1, 2], 1).value.round(3))
+    [0.    1.386]
+
+    Example: `rel_entr(v, M[0])`.
+    """
+    return RelEntr(NegativeEntropy(), as_expression(x), as_expression(y))
+
+
+def kl_div(x: Any, y: Any) -> Expression:
+    """The Kullback-Leibler divergence x log(x / y) - x + y of each pair of entries.
+
+    It is jointly convex and nonnegative, is zero only where x = y, and is not monotone in either argument. Its domain
+    is x ≥ 0 and y > 0, together with x = y = 0.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The first argument, such as observed counts.
+    y : Expression or array_like
+        The second argument, such as predicted means.
+
+    Returns
+    -------
+    Expression
+        An expression of the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> print(hp.kl_div([0, 1, 2], 1).value.round(3))
+    [1.    0.    0.386]
+
+    Example: `kl_div(v, M[0])`.
+    """
+    x = as_expression(x)
+    y = as_expression(y)
+    return Alias(rel_entr(x, y) - x + y, "kl_div", x, y, sign=NONNEG)
 
 
 class Entr(Elementwise):
-    _name, convexity, _range, _oracle = "entr", Convexity.CONCAVE, ANY_SIGN, staticmethod(NegativeEntropy)
+    """The node of `entr`."""
+
+    _name = "entr"
+    convexity = Convexity.CONCAVE
+    _range = ANY_SIGN
+
+    def _oracle(self) -> Function:
+        return NegativeEntropy()
 
 
 class PerspectiveOf(Atom):
-    """y f(x / y) for each entry, on x, y >= 0."""
+    """The perspective y f(x / y) of a convex scalar function f, for each pair of entries, on x >= 0 and y >= 0.
 
-    _name, _range = "perspective", ANY_SIGN
+    The oracle reads the pairs one after another: x[0], y[0], x[1], y[1], and so on.
+    """
+
+    _name = "perspective"
+    _range = ANY_SIGN
     arity = 2
 
     def __init__(self, scalar: Scalar, x: Expression, y: Expression) -> None:
@@ -74,40 +136,27 @@ class PerspectiveOf(Atom):
         return Perspective(self._scalar)
 
     def _given(self, values: Sequence[Any]) -> Array:
-        return np.stack(np.broadcast_arrays(*values), axis=-1).ravel() * 1.0
+        pairs = np.stack(np.broadcast_arrays(*values), axis=-1)
+        return pairs.ravel().astype(float)
 
     def argument(self, builder: Builder) -> forms.Affine:
-        both = forms.stacked([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
-        return both.selected(np.arange(2 * self.size).reshape(2, -1).T.ravel())
+        x_then_y = forms.stacked([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
+        interleaving = np.arange(2 * self.size).reshape(2, -1).T.ravel()
+        return x_then_y.selected(interleaving)
 
 
 class RelEntr(PerspectiveOf):
+    """The node of `rel_entr`."""
+
     _name = "rel_entr"
 
     def monotonicity(self, position: int) -> Sign:
-        return FALLING if position else NOT_MONOTONE
+        return NOT_MONOTONE if position == 0 else DECREASING
 
     def _define(self) -> Definition | None:
-        """With one side constant, it is a function of one number, and has a better oracle."""
+        """If one argument is a constant in the domain, use x log x - x log y, whose terms have better oracles."""
         x, y = self.args
-        if x.is_constant() and np.all(dense(x.value) >= 0):
-            return -Entr(x) - multiply(x, log(y)), []
-        if y.is_constant() and np.all(dense(y.value) > 0):
+        has_constant_x = x.is_constant() and np.all(dense(x.value) >= 0)
+        if has_constant_x or (y.is_constant() and np.all(dense(y.value) > 0)):
             return -Entr(x) - multiply(x, log(y)), []
         return None
-
-
-def entr(x: Any) -> Expression:
-    """-x log x for each entry. Example: `entr(v)`."""
-    return Entr(x)
-
-
-def rel_entr(x: Any, y: Any) -> Expression:
-    """x log(x / y) for each entry. Example: `rel_entr(v, M[0])`."""
-    return RelEntr(NegativeEntropy(), as_expression(x), as_expression(y))
-
-
-def kl_div(x: Any, y: Any) -> Expression:
-    """x log(x / y) - x + y for each entry. Example: `kl_div(v, M[0])`."""
-    x, y = as_expression(x), as_expression(y)
-    return Alias(rel_entr(x, y) - x + y, "kl_div", x, y, sign=NONNEG)

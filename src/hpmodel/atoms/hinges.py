@@ -1,19 +1,27 @@
-"""Functions of each entry that are made of lines and parabolas."""
+"""Elementwise atoms that are pieced together from lines and parabolas, such as `abs`, `huber` and `maximum`."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, RISING, Alias, Atom, Definition, Elementwise, row_jacobian
+from hpmodel.atoms.atom import (
+    AWAY_FROM_ZERO,
+    DECREASING,
+    INCREASING,
+    Alias,
+    Atom,
+    Definition,
+    Elementwise,
+    row_jacobian,
+)
+from hpmodel.atoms.oracles.hinges import ClippedSquare
 from hpmodel.atoms.powers import Power
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
-from hpmodel.backend.functions.function import Facts, Function
+from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.algebra import common_shape, multiply
 from hpmodel.expressions.expression import Expression, Sign
@@ -21,105 +29,294 @@ from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression, positions
 
 
-class ClippedSquare(Scalar):
-    """t^2 between two knots, continued along its tangents: Huber's loss and the squared hinge."""
+def abs(x: Any) -> Expression:
+    """The absolute value |x| of each entry.
 
-    name = "clipped square"
-    facts = Facts(smoothness=2.0)
-    has_flat_parts = True
-    cone, degree = ConeKind.SECOND_ORDER, 2.0
+    It is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for x ≤ 0.
 
-    def __init__(self, first: float, last: float) -> None:
-        self.first, self.last = first, last
-        self.slopes = 2 * first, 2 * last
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
 
-    def kind(self) -> Hashable:
-        return type(self), self.first, self.last
+    Returns
+    -------
+    Expression
+        An expression of the same shape as `x`.
 
-    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        clipped = np.clip(u, self.first, self.last)
-        return clipped * (2 * u - clipped), 2 * clipped, 2.0 * (clipped == u)
+    Examples
+    --------
+    >>> print(hp.abs([-2, 3]).value)
+    [2. 3.]
 
-    def conjugate(self, y: Array) -> Array:
-        return np.where((y >= 2 * self.first) & (y <= 2 * self.last), y * y / 4, np.inf)
+    Example: `abs(v - 1)`.
+    """
+    return Hinge(x, "abs", left_slope=-1.0, right_slope=1.0)
 
-    def _parts(self, cones: ConeBuilder, u: Unknowns, sizes: Array) -> tuple[Unknowns, Array, Unknowns]:
-        """A part of u that is squared, its sizes, and the cost of the rest along the tangents."""
-        inner_sizes = np.minimum(sizes, (self.last - self.first) or np.inf)
-        inside, tails = cones.unknowns(inner_sizes), cones.unknowns(sizes * inner_sizes)
-        for slope in self.slopes:
-            cones.nonnegative(tails - slope * (u - inside) if np.isfinite(slope) else np.sign(slope) * (inside - u))
-        return inside, inner_sizes, tails
 
-    def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
-        inside, inner_sizes, tails = self._parts(cones, u, sizes)
-        cones.rotated((t - tails) / inner_sizes, inner_sizes, inside)
+def pos(x: Any) -> Expression:
+    """The positive part max(x, 0) of each entry.
 
-    def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
-        inside, _, tails = self._parts(cones, u, sizes)
-        cones.add_squares(inside, weights)
-        cones.add_cost(weights * tails)
+    It is convex, increasing and nonnegative, and is defined everywhere.
 
-    def proximal_point(self, v: Array, step: Array) -> Array:
-        return v - 2 * step * np.clip(v / (1 + 2 * step), self.first, self.last)
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+
+    Returns
+    -------
+    Expression
+        An expression of the same shape as `x`.
+
+    Examples
+    --------
+    The total by which some loads exceed a limit of 4:
+
+    >>> print(hp.sum(hp.pos(np.array([2, 5, 7]) - 4)).value)
+    4.0
+
+    Example: `pos(v - 1)`.
+    """
+    return Hinge(x, "pos", left_slope=0.0, right_slope=1.0)
+
+
+def neg(x: Any) -> Expression:
+    """The negative part max(-x, 0) of each entry.
+
+    It is convex, decreasing and nonnegative, and is defined everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+
+    Returns
+    -------
+    Expression
+        An expression of the same shape as `x`.
+
+    Examples
+    --------
+    >>> print(hp.neg([-2, 3]).value)
+    [2. 0.]
+
+    Example: `neg(v - 1)`.
+    """
+    return Hinge(x, "neg", left_slope=-1.0, right_slope=0.0)
+
+
+def scalene(x: Any, alpha: Any, beta: Any) -> Expression:
+    """The tilted absolute value alpha · pos(x) + beta · neg(x) of each entry.
+
+    With alpha = τ and beta = 1 - τ, this is the loss of quantile regression. For nonnegative constants alpha and beta,
+    it is convex and nonnegative, is not monotone, and is defined everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    alpha : float, array_like or Expression
+        The cost of each unit above zero.
+    beta : float, array_like or Expression
+        The cost of each unit below zero.
+
+    Returns
+    -------
+    Expression
+        An expression of the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> print(hp.scalene([-1, 1], 2, 3).value)
+    [3. 2.]
+
+    Example: `scalene(v - 1, 2, 3)`.
+    """
+    x = as_expression(x)
+    return multiply(alpha, pos(x)) + multiply(beta, neg(x))
+
+
+def huber(x: Any, M: Any = 1) -> Expression:
+    """Huber's loss of each entry: x² for |x| ≤ M, and 2M|x| - M² beyond.
+
+    As in CVXPY, this is twice the loss that many texts define. It is convex and nonnegative, and is defined everywhere.
+    It increases for x ≥ 0 and decreases for x ≤ 0.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    M : float or Expression, default 1
+        The threshold at which the loss turns from quadratic to linear. It must be a nonnegative constant scalar, and
+        may depend on parameters.
+
+    Returns
+    -------
+    Expression
+        An expression of the same shape as `x`.
+
+    Examples
+    --------
+    >>> print(hp.huber([0.5, 3], M=1).value)
+    [0.25 5.  ]
+
+    Example: `huber(v - 1, 0.3)`.
+    """
+    threshold = as_expression(M)
+    if not (threshold.is_constant() and threshold.is_scalar() and threshold.is_nonneg()):
+        raise ValueError(f"The threshold of huber must be one nonnegative constant, not {threshold}.")
+    return Huber(as_expression(x), threshold)
+
+
+def maximum(arg1: Any, arg2: Any, *args: Any) -> Expression:
+    """The largest of the arguments, entry by entry.
+
+    It is convex and increasing in each argument, and is defined everywhere. For the largest entry of one array, use
+    `max`.
+
+    Parameters
+    ----------
+    arg1 : Expression or array_like
+        The first argument.
+    arg2 : Expression or array_like
+        The second argument.
+    *args : Expression or array_like
+        Any further arguments.
+
+    Returns
+    -------
+    Expression
+        An expression of the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> print(hp.maximum([1, 5, 3], [4, 2, 0], 3.5).value)
+    [4.  5.  3.5]
+
+    Example: `maximum(v, M[0], 1)`.
+    """
+    return Maximum(*[as_expression(arg) for arg in (arg1, arg2, *args)])
+
+
+def minimum(arg1: Any, arg2: Any, *args: Any) -> Expression:
+    """The smallest of the arguments, entry by entry.
+
+    It is concave and increasing in each argument, and is defined everywhere. For the smallest entry of one array, use
+    `min`.
+
+    Parameters
+    ----------
+    arg1 : Expression or array_like
+        The first argument.
+    arg2 : Expression or array_like
+        The second argument.
+    *args : Expression or array_like
+        Any further arguments.
+
+    Returns
+    -------
+    Expression
+        An expression of the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> print(hp.minimum([1, 5, 3], 2).value)
+    [1. 2. 2.]
+
+    Example: `minimum(v, M[0])`.
+    """
+    operands = [as_expression(arg) for arg in (arg1, arg2, *args)]
+    negated = [-operand for operand in operands]
+    return Alias(-Maximum(*negated), "minimum", *operands)
 
 
 class Hinge(Elementwise):
-    """max(left * x, right * x)."""
+    """max(left_slope * x, right_slope * x), where the left slope is -1 or 0, and the right slope is 0 or 1."""
 
-    def __init__(self, x: Any, name: str, left: float, right: float) -> None:
-        self._name, self._left, self._right = name, left, right
-        self._monotonicity = RISING if left == 0 else FALLING if right == 0 else AWAY_FROM_ZERO
+    def __init__(self, x: Any, name: str, left_slope: float, right_slope: float) -> None:
+        self._name = name
+        self._left_slope = left_slope
+        self._right_slope = right_slope
+        if left_slope == 0:
+            self._monotonicity = INCREASING
+        elif right_slope == 0:
+            self._monotonicity = DECREASING
+        else:
+            self._monotonicity = AWAY_FROM_ZERO
         super().__init__(x)
 
     def _oracle(self) -> Function:
-        return Piecewise(self._left, self._right)
+        return Piecewise(self._left_slope, self._right_slope)
 
     def squared(self) -> Expression | None:
         x = self.args[0]
-        return Power(x, 2) if self._left and self._right else SquaredHinge(x if self._right else -x)
+        if self._left_slope == 0:
+            return SquaredHinge(x)
+        if self._right_slope == 0:
+            return SquaredHinge(-x)
+        return Power(x, 2)
 
     def branches(self) -> list[Expression]:
         x = self.args[0]
-        return [x if slope == 1 else slope * x for slope in (self._right, self._left)] if x.is_affine() else []
+        if not x.is_affine():
+            return []
+        return [x if slope == 1 else slope * x for slope in (self._right_slope, self._left_slope)]
 
 
 class SquaredHinge(Elementwise):
-    _name, _monotonicity = "square_pos", RISING
+    """max(x, 0)^2 as one node, which is smooth although `pos` is not."""
+
+    _name = "square_pos"
+    _monotonicity = INCREASING
 
     def _oracle(self) -> Function:
         return ClippedSquare(0.0, np.inf)
 
 
-class Huber(Elementwise):
-    _name, _monotonicity = "huber", AWAY_FROM_ZERO
+class Huber(Atom):
+    """The node of `huber`. Its second argument, the threshold M, is a setting of the oracle."""
 
-    def __init__(self, x: Any, threshold: Expression) -> None:
-        arg, self._threshold = as_expression(x), threshold
-        Atom.__init__(self, arg.shape, arg, threshold)
+    _name = "huber"
+    _monotonicity = AWAY_FROM_ZERO
 
-    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
-        excess = np.maximum(np.abs(u) - np.ravel(self._threshold.value)[0], 0)
-        return 2 * excess[:, None], 2 * (np.sign(u) * (excess > 0))[:, None]
+    def __init__(self, x: Expression, threshold: Expression) -> None:
+        self._threshold = threshold
+        super().__init__(x.shape, x, threshold)
 
-    def _define_without_settings(self) -> Definition:
-        squared_part = Variable(self.shape)
-        tail = pos(abs(self.args[0]) - squared_part)
-        return Power(squared_part, 2) + multiply(2 * self._threshold.reshape(()), tail), []
+    def _threshold_value(self) -> float:
+        return float(np.ravel(self._threshold.value)[0])
 
     def _oracle(self) -> Function:
-        knot = float(np.ravel(self._threshold.value)[0])
-        return ClippedSquare(-knot, knot)
+        threshold = self._threshold_value()
+        return ClippedSquare(-threshold, threshold)
+
+    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
+        # Only the entries beyond the threshold depend on it. Their value is 2 M |u| - M^2, and their slope 2 M sign(u).
+        overshoot = np.maximum(np.abs(u) - self._threshold_value(), 0)
+        signs_beyond = np.sign(u) * (overshoot > 0)
+        return 2 * overshoot[:, None], 2 * signs_beyond[:, None]
+
+    def _define_without_settings(self) -> Definition:
+        """Define the loss as the minimum over s of s^2 + 2 M max(|x| - s, 0)."""
+        s = Variable(self.shape)
+        overshoot = pos(abs(self.args[0]) - s)
+        return Power(s, 2) + multiply(2 * self._threshold.reshape(()), overshoot), []
 
 
 class Maximum(Atom):
-    _name, _monotonicity = "maximum", RISING
+    """The node of `maximum`."""
+
+    _name = "maximum"
+    _monotonicity = INCREASING
 
     def __init__(self, *args: Expression) -> None:
         super().__init__(common_shape("take the maximum of", *args), *args)
 
     def derive_sign(self) -> Sign:
-        return Sign(any(arg.is_nonneg() for arg in self.args), all(arg.is_nonpos() for arg in self.args))
+        is_nonneg = any(arg.is_nonneg() for arg in self.args)
+        is_nonpos = all(arg.is_nonpos() for arg in self.args)
+        return Sign(is_nonneg, is_nonpos)
 
     def evaluate(self, *values: Any) -> Any:
         return reduce(np.maximum, values)
@@ -128,57 +325,23 @@ class Maximum(Atom):
         arg = self.args[position]
         is_largest = np.argmax(np.broadcast_arrays(*values), axis=0) == position
         columns = np.broadcast_to(positions(arg.shape), self.shape).reshape(-1, 1)
-        return row_jacobian(is_largest * 1.0, columns, arg.size)
+        return row_jacobian(is_largest.astype(float), columns, arg.size)
 
     def _define(self) -> Definition:
-        base, *rest = sorted(self.args, key=lambda arg: (not arg.is_constant(), not arg.is_affine()))
-        if len(rest) == 1 and base.is_affine():
-            return base + pos(rest[0] - base), []
-        level = Variable(self.shape)
-        return level, [arg <= level for arg in self.args]
+        """Define max(a, b) as a + pos(b - a) if a is affine, and any other maximum by an epigraph variable."""
+        # Constants sort first, and then affine expressions.
+        simplest, *others = sorted(self.args, key=lambda arg: (not arg.is_constant(), not arg.is_affine()))
+        if len(others) == 1 and simplest.is_affine():
+            return simplest + pos(others[0] - simplest), []
+        bound = Variable(self.shape)
+        return bound, [arg <= bound for arg in self.args]
 
     def squared(self) -> Expression | None:
-        for zero, other in (self.args[:2], self.args[1::-1]):
-            if len(self.args) == 2 and zero.is_constant() and all(zero.signs) and other.shape == self.shape:
-                return SquaredHinge(other)
+        """Recognise maximum(x, 0) and maximum(0, x) as pos(x), whose square is smooth."""
+        if len(self.args) != 2:
+            return None
+        first, second = self.args
+        for floor, x in ((first, second), (second, first)):
+            if floor.is_constant() and floor.is_zero() and x.shape == self.shape:
+                return SquaredHinge(x)
         return None
-
-
-def abs(x: Any) -> Expression:
-    """|x| for each entry. Example: `abs(v - 1)`."""
-    return Hinge(x, "abs", -1.0, 1.0)
-
-
-def pos(x: Any) -> Expression:
-    """max(x, 0) for each entry. Example: `pos(v - 1)`."""
-    return Hinge(x, "pos", 0.0, 1.0)
-
-
-def neg(x: Any) -> Expression:
-    """max(-x, 0) for each entry. Example: `neg(v - 1)`."""
-    return Hinge(x, "neg", -1.0, 0.0)
-
-
-def scalene(x: Any, alpha: Any, beta: Any) -> Expression:
-    """alpha * pos(x) + beta * neg(x) for each entry. Example: `scalene(v - 1, 2, 3)`."""
-    x = as_expression(x)
-    return multiply(alpha, pos(x)) + multiply(beta, neg(x))
-
-
-def huber(x: Any, M: Any = 1) -> Expression:
-    """x^2 for |x| <= M and 2 M |x| - M^2 beyond, for each entry. Example: `huber(v - 1, 0.3)`."""
-    threshold = as_expression(M)
-    if not (threshold.is_constant() and threshold.is_scalar() and threshold.is_nonneg()):
-        raise ValueError(f"The threshold of huber must be one nonnegative constant, not {threshold}.")
-    return Huber(x, threshold)
-
-
-def maximum(arg1: Any, arg2: Any, *args: Any) -> Expression:
-    """The largest of the arguments, entry by entry. Example: `maximum(v, M[0], 1)`."""
-    return Maximum(*map(as_expression, (arg1, arg2, *args)))
-
-
-def minimum(arg1: Any, arg2: Any, *args: Any) -> Expression:
-    """The smallest of the arguments, entry by entry. Example: `minimum(v, M[0])`."""
-    given = [as_expression(arg) for arg in (arg1, arg2, *args)]
-    return Alias(-Maximum(*(-arg for arg in given)), "minimum", *given)

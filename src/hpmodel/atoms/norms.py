@@ -1,4 +1,4 @@
-"""Vector norms, and the means and spreads that are built like them."""
+"""Norms of vectors and matrices, and total variation."""
 
 from __future__ import annotations
 
@@ -8,101 +8,98 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms import hinges, order
-from hpmodel.atoms.affine import diff, vec, vstack
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, RISING, Alias, Definition, Reduction, number
-from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
-from hpmodel.atoms.powers import Monomial, power
-from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
+from hpmodel.atoms.affine import vec
+from hpmodel.atoms.atom import AWAY_FROM_ZERO, INCREASING, Alias, Definition, Reduction
+from hpmodel.atoms.checks import fixed_number
+from hpmodel.atoms.entropy import PerspectiveOf
+from hpmodel.atoms.means import geo_mean as geo_mean  # moved
+from hpmodel.atoms.means import harmonic_mean as harmonic_mean  # moved
+from hpmodel.atoms.means import inv_prod as inv_prod  # moved
+from hpmodel.atoms.means import std as std  # moved
+from hpmodel.atoms.means import var as var  # moved
+from hpmodel.atoms.oracles.powers import Monomial
+from hpmodel.atoms.quadratic import EuclideanNorm
+from hpmodel.atoms.sequences import diff
 from hpmodel.atoms.spectral import normNuc, sigma_max
+from hpmodel.atoms.stacking import vstack
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Convexity, Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, total
 
-
-class PNorm(Reduction):
-    _name = "pnorm"
-    _vanishes_on_nothing = True
-
-    def __init__(self, x: Expression, exponent: float, axis: Axis, keepdims: bool) -> None:
-        self._exponent, self._settings = exponent, (f"{exponent:g}",)
-        self.convexity, self._monotonicity = (
-            (Convexity.CONVEX, AWAY_FROM_ZERO) if exponent > 1 else (Convexity.CONCAVE, RISING)
-        )
-        super().__init__(x, axis, keepdims)
-
-    def evaluate(self, *values: Any) -> Any:
-        if self._is_of_nothing:
-            return np.zeros(self.shape)
-        rows = as_rows(np.asarray(values[0]), self._axis)
-        norms = np.linalg.norm(rows, self._exponent, axis=1)
-        return np.where((self._exponent < 1) & (rows.min(axis=1) < 0), -np.inf, norms).reshape(self.shape)
-
-    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        rows = as_rows(values[0], self._axis)
-        shares = ratio(np.abs(rows), self.evaluate(*values).reshape(-1, 1))
-        return self._jacobian_by_rows(np.sign(rows) * shares ** (self._exponent - 1))
-
-    def _define(self) -> Definition:
-        """The norm is the t at which the sum of t (x / t)^p equals t."""
-        rows, level, monomial = self._as_matrix(), Variable((self.size, 1)), Monomial(self._exponent)
-        sizes = Variable(rows.shape) if self._exponent > 1 else rows
-        balance = PerspectiveOf(monomial, sizes, level).sum(axis=1, keepdims=True) <= monomial.sign * level
-        return self._shaped(level), [balance] if sizes is rows else [balance, hinges.abs(rows) <= sizes]
+# These are the ways in which a user may write the order p = infinity.
+_INFINITY = ("inf", "Inf", np.inf)
 
 
-class GeoMean(Reduction):
-    _name, convexity, _monotonicity = "geo_mean", Convexity.CONCAVE, RISING
+def norm(x: Any, p: float | str = 2, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The p-norm of a vector, or the matrix norm of order 1, 2, "inf", "fro" or "nuc".
 
-    def __init__(self, x: Any, weights: Any, axis: Axis, keepdims: bool) -> None:
-        super().__init__(x, axis, keepdims)
-        given: Array = np.ones(self._width) if weights is None else np.ravel(as_expression(weights).value)
-        if len(given) != self._width or given.min() < 0 or not given.any():
-            raise ValueError(f"geo_mean needs {self._width} nonnegative weights, not all zero.")
-        self._counted = np.flatnonzero(given)
-        self._weights = given[self._counted] / given.sum()
+    For a vector, or along an axis, it is `pnorm`. For a matrix without an axis, it is:
 
-    def evaluate(self, *values: Any) -> Any:
-        rows = as_rows(np.asarray(values[0]), self._axis)[:, self._counted]
-        return np.where(rows.min(axis=1) < 0, -np.inf, np.exp(np.log(rows) @ self._weights)).reshape(self.shape)
+    - for p = 1, the largest sum of absolute values in a column;
+    - for p = "inf", the largest sum of absolute values in a row;
+    - for p = 2, the largest singular value;
+    - for p = "nuc", the sum of the singular values;
+    - for p = "fro", the 2-norm of all entries.
 
-    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        rows = as_rows(values[0], self._axis)
-        gradients = np.zeros(rows.shape)
-        gradients[:, self._counted] = self.evaluate(*values).reshape(-1, 1) * self._weights / rows[:, self._counted]
-        return self._jacobian_by_rows(gradients)
+    A norm is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for x ≤ 0, except
+    that the two norms of singular values need an affine argument. For p < 1, see `pnorm`.
 
-    def _define(self) -> Definition:
-        level = Variable((self.size, 1))
-        return self._shaped(level), [rel_entr(level, self._as_matrix()[:, self._counted]) @ self._weights <= 0]
+    Parameters
+    ----------
+    x : Expression or array_like
+        A vector or a matrix, or an array of any shape if `axis` is given.
+    p : float or {"inf", "fro", "nuc"}, default 2
+        The order of the norm. `np.inf` is the same as "inf".
+    axis : int or tuple of int, default None
+        The axis or axes to take vector norms along. None takes one norm of the whole vector or matrix.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one. It applies to vector norms and to "fro".
 
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
 
-def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The sum of the absolute values. Example: `norm1(M - 1, axis=0)`."""
+    Examples
+    --------
+    >>> print(hp.norm([3, 4]).value)
+    5.0
+    >>> A = np.array([[3, 4], [0, -2]])
+    >>> print(hp.norm(A, 2, axis=1).value)
+    [5. 2.]
+    >>> print(hp.norm(A, 1).value)
+    6.0
+
+    Example: `norm(M, 2, axis=1)`.
+    """
     x = as_expression(x)
-    return Alias(total(hinges.abs(x), axis, keepdims), "norm1", x, *([] if axis is None else [f"axis={axis}"]))
+    if p == "fro":
+        return pnorm(x, 2, axis, keepdims)
+    if axis is not None or x.ndim < 2:
+        return pnorm(x, p, axis, keepdims)
+    return _matrix_norm(x, p, keepdims)
 
 
-def l1(x: Any, weights: Any = None) -> Expression:
-    """The sum of weights * |x|; without weights, `norm1`. Example: `l1(v - 1, [1, 0, 2, 3])`."""
-    if weights is None:
-        return norm1(x)
-    x, weights = as_expression(x), as_expression(weights)
-    if not (weights.is_constant() and weights.is_nonneg()):
-        raise ValueError(f"The weights of l1 must be constant and nonnegative, and {weights} is not.")
-    return Alias(total(multiply(weights, hinges.abs(x))), "l1", x, weights)
-
-
-def norm2(x: Any, axis: Axis = None) -> Expression:
-    """The same as `norm(x, 2)`. Example: `norm2(v)`."""
-    return norm(x, 2, axis)
-
-
-def norm_inf(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The largest absolute value. Example: `norm_inf(v - 1)`."""
-    x = as_expression(x)
-    return Alias(order.max(hinges.abs(x), axis, keepdims), "norm_inf", x)
+def _matrix_norm(x: Expression, p: float | str, keepdims: bool) -> Expression:
+    if p == "nuc":
+        return normNuc(x)
+    if x.ndim == 2 and x.shape[0] == 1:
+        # For a single row, the matrix norms of orders 1 and infinity are the vector norms of the opposite orders.
+        if p == 1:
+            return pnorm(x, "inf", keepdims=keepdims)
+        if p in _INFINITY:
+            return pnorm(x, 1, keepdims=keepdims)
+    if 1 in x.shape:
+        return pnorm(x, p, keepdims=keepdims)
+    if p == 1:
+        return order.max(norm1(x, axis=0))
+    if p in _INFINITY:
+        return order.max(norm1(x, axis=1))
+    if p == 2:
+        return sigma_max(x)
+    raise ValueError(f"There is no matrix norm of order {p!r}. For the entries' p-norm, use pnorm.")
 
 
 def pnorm(
@@ -113,90 +110,288 @@ def pnorm(
     max_denom: int | None = None,
     approx: bool | None = None,
 ) -> Expression:
-    """The p-th root of the sum of |x|^p; concave, on x >= 0, for p < 1. Example: `pnorm(v - 1, 3)`."""
+    """The p-norm of the entries: the p-th root of the sum of |x|ᵖ.
+
+    A matrix is treated as one long vector. For p ≥ 1 it is convex and defined everywhere, and it increases for x ≥ 0
+    and decreases for x ≤ 0. For p < 1 it is not a norm: it is concave and increasing, with the domain x ≥ 0. It is
+    nonnegative in both cases.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    p : float or "inf", default 2
+        The order: a fixed number other than zero, or infinity.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+    max_denom : int, default None
+        Accepted for compatibility with CVXPY, and ignored.
+    approx : bool, default None
+        Accepted for compatibility with CVXPY, and ignored. The atom is always exact.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    Since 3³ + 4³ + 5³ = 6³:
+
+    >>> print(hp.pnorm([3, -4, 5], 3).value.round(3))
+    6.0
+
+    Example: `pnorm(v - 1, 3)`.
+    """
     x = as_expression(x)
-    if p in ("inf", "Inf", np.inf):
+    if p in _INFINITY:
         return norm_inf(x, axis, keepdims)
-    if isinstance(p, str) or number(p, "The order p") == 0:
+    if isinstance(p, str) or fixed_number(p, "The order p") == 0:
         raise ValueError(f"There is no norm of order {p!r}.")
     if p == 1:
         return norm1(x, axis, keepdims)
-    return EuclideanNorm(x, axis, keepdims) if p == 2 else PNorm(x, float(p), axis, keepdims)
+    if p == 2:
+        return EuclideanNorm(x, axis, keepdims)
+    return PNorm(x, float(p), axis, keepdims)
 
 
-def norm(x: Any, p: float | str = 2, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """A vector's p-norm, or a matrix's norm of order 1, 2, "inf", "fro" or "nuc". Example: `norm(M, 2, axis=1)`."""
+def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the absolute values of the entries.
+
+    It is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for x ≤ 0.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.norm1([3, -4]).value)
+    7.0
+
+    Example: `norm1(M - 1, axis=0)`.
+    """
     x = as_expression(x)
-    if p == "fro":
-        return pnorm(x, 2, axis, keepdims)
-    if axis is not None or x.ndim < 2:
-        return pnorm(x, p, axis, keepdims)
-    if p in (1, "inf", "Inf", np.inf):
-        if x.ndim == 2 and x.shape[0] == 1:
-            # The matrix norms of a row are the opposite vector norms.
-            return pnorm(x, "inf" if p == 1 else 1, keepdims=keepdims)
-        if 1 not in x.shape:
-            return order.max(norm1(x, axis=0 if p == 1 else 1))
-    if 1 in x.shape and p != "nuc":
-        return pnorm(x, p, keepdims=keepdims)
-    if p in (2, "nuc"):
-        return sigma_max(x) if p == 2 else normNuc(x)
-    raise ValueError(f"There is no matrix norm of order {p!r}. For the entries' p-norm, use pnorm.")
+    printed_options = [] if axis is None else [f"axis={axis}"]
+    return Alias(total(hinges.abs(x), axis, keepdims), "norm1", x, *printed_options)
+
+
+def l1(x: Any, weights: Any = None) -> Expression:
+    """The weighted sum of the absolute values of the entries.
+
+    This is Σ wᵢ |xᵢ|. It is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for
+    x ≤ 0. CVXPY has no such atom.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    weights : Expression or array_like, default None
+        Nonnegative constants that broadcast with `x`, and may depend on parameters. A zero leaves its entry
+        unpenalised. None gives `norm1(x)`.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> print(hp.l1([5, 3, -4], weights=[0, 1, 2]).value)
+    11.0
+
+    Example: `l1(v - 1, [1, 0, 2, 3])`.
+    """
+    if weights is None:
+        return norm1(x)
+    x = as_expression(x)
+    weights = as_expression(weights)
+    if not (weights.is_constant() and weights.is_nonneg()):
+        raise ValueError(f"The weights of l1 must be constant and nonnegative, and {weights} is not.")
+    return Alias(total(multiply(weights, hinges.abs(x))), "l1", x, weights)
+
+
+def norm2(x: Any, axis: Axis = None) -> Expression:
+    """The Euclidean norm of a vector, or the largest singular value of a matrix.
+
+    This is `norm(x, 2, axis)`. It is convex and nonnegative, and is defined everywhere. The Euclidean norm increases
+    for x ≥ 0 and decreases for x ≤ 0. The singular value needs an affine argument.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        A vector or a matrix, or an array of any shape if `axis` is given.
+    axis : int or tuple of int, default None
+        The axis or axes to take Euclidean norms along. None takes one norm of the whole vector or matrix.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.norm2([3, -4]).value)
+    5.0
+
+    Example: `norm2(v)`.
+    """
+    return norm(x, 2, axis)
+
+
+def norm_inf(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The largest absolute value of the entries.
+
+    It is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for x ≤ 0.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.norm_inf([3, -4]).value)
+    4.0
+
+    Example: `norm_inf(v - 1)`.
+    """
+    x = as_expression(x)
+    return Alias(order.SumLargest(hinges.abs(x), 1, axis, keepdims), "norm_inf", x)
 
 
 def mixed_norm(X: Any, p: float | str = 2, q: float | str = 1) -> Expression:
-    """The q-norm of the rows' p-norms. Example: `mixed_norm(M, 2, 1)`."""
+    """The q-norm of the vector of the rows' p-norms.
+
+    The defaults give the penalty of the group lasso, with one group in each row. For p ≥ 1 and q ≥ 1 it is convex and
+    nonnegative, and is defined everywhere. It then increases for X ≥ 0 and decreases for X ≤ 0.
+
+    Parameters
+    ----------
+    X : Expression or array_like
+        A matrix.
+    p : float or "inf", default 2
+        The order of the norm of each row.
+    q : float or "inf", default 1
+        The order of the norm that combines the rows.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> print(hp.mixed_norm(np.array([[3, 4], [0, -2]])).value)
+    7.0
+
+    Example: `mixed_norm(M, 2, 1)`.
+    """
     return norm(norm(X, p, axis=1), q)
 
 
 def tv(value: Any, *args: Any) -> Expression:
-    """Total variation of a vector, or isotropic total variation of one or more images. Example: `tv(M)`."""
-    images = [as_expression(image) for image in (value, *args)]
-    if images[0].ndim < 2:
-        return Alias(norm1(diff(images[0])), "tv", images[0])
-    steps = [vec(step, "C") for image in images for step in (diff(image[:-1], axis=1), diff(image[:, :-1], axis=0))]
-    return Alias(total(EuclideanNorm(vstack(steps), axis=0)), "tv", *images)
+    """The total variation of a vector, or the isotropic total variation of an image.
+
+    For a vector it is Σ |xᵢ₊₁ - xᵢ|. For a matrix it is a sum over the pixels outside the last row and column: each
+    adds the Euclidean norm of its differences with the pixels to its right and below it, in all channels. It is convex
+    and nonnegative, is not monotone, and is defined everywhere.
+
+    Parameters
+    ----------
+    value : Expression or array_like
+        A vector, or a matrix that holds an image.
+    *args : Expression or array_like
+        Further channels of the image, as matrices of the same shape. They are ignored if `value` is a vector.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> print(hp.tv([1, 4, 2]).value)
+    5.0
+    >>> print(hp.tv(np.array([[0, 3], [4, 9]])).value)
+    5.0
+
+    Example: `tv(M)`.
+    """
+    channels = [as_expression(channel) for channel in (value, *args)]
+    if channels[0].ndim < 2:
+        vector = channels[0]
+        return Alias(norm1(diff(vector)), "tv", vector)
+    differences = []
+    for channel in channels:
+        horizontal = diff(channel[:-1], axis=1)
+        vertical = diff(channel[:, :-1], axis=0)
+        differences += [vec(horizontal, "C"), vec(vertical, "C")]
+    pixel_norms = EuclideanNorm(vstack(differences), axis=0)
+    return Alias(total(pixel_norms), "tv", *channels)
 
 
-def geo_mean(
-    x: Any,
-    p: Any = None,
-    max_denom: int | None = None,
-    approx: bool | None = None,
-    *,
-    axis: Axis = None,
-    keepdims: bool = False,
-) -> Expression:
-    """The geometric mean, with weights p. Example: `geo_mean(v, [1, 2, 1, 4])`."""
-    return GeoMean(x, p, axis, keepdims)
+class PNorm(Reduction):
+    """The node of `pnorm`, for orders other than 1, 2 and infinity."""
 
+    _name = "pnorm"
+    _is_zero_when_empty = True
 
-def inv_prod(value: Any, approx: bool | None = None) -> Expression:
-    """The inverse of the product of positive entries. Example: `inv_prod(v)`."""
-    x = as_expression(value)
-    return Alias(power(geo_mean(x), -x.size), "inv_prod", x)
+    def __init__(self, x: Expression, exponent: float, axis: Axis, keepdims: bool) -> None:
+        self._exponent = exponent
+        self._printed_options = (f"{exponent:g}",)
+        if exponent > 1:
+            self.convexity = Convexity.CONVEX
+            self._monotonicity = AWAY_FROM_ZERO
+        else:
+            self.convexity = Convexity.CONCAVE
+            self._monotonicity = INCREASING
+        super().__init__(x, axis, keepdims)
 
+    def evaluate(self, *values: Any) -> Any:
+        if self._has_empty_argument:
+            return np.zeros(self.shape)
+        rows = as_rows(np.asarray(values[0]), self._axis)
+        norms = np.linalg.norm(rows, self._exponent, axis=1)
+        is_outside_domain = (self._exponent < 1) & (rows.min(axis=1) < 0)
+        return np.where(is_outside_domain, -np.inf, norms).reshape(self.shape)
 
-def harmonic_mean(x: Any) -> Expression:
-    """The harmonic mean. Example: `harmonic_mean(v)`."""
-    x = as_expression(x)
-    return Alias(x.size * pnorm(x, -1), "harmonic_mean", x)
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
+        rows = as_rows(values[0], self._axis)
+        norms = self.evaluate(*values).reshape(-1, 1)
+        normalised = ratio(np.abs(rows), norms)
+        return self._jacobian_from_rows(np.sign(rows) * normalised ** (self._exponent - 1))
 
-
-def _deviations(x: Expression, axis: int | None, ddof: int) -> tuple[Expression, int]:
-    centre = x.mean(axis, keepdims=True)
-    return x - centre, x.size // centre.size - ddof
-
-
-def var(x: Any, axis: int | None = None, keepdims: bool = False, ddof: int = 0) -> Expression:
-    """The variance of the entries. Example: `var(v)`."""
-    x = as_expression(x)
-    deviations, freedom = _deviations(x, axis, ddof)
-    return Alias(sum_squares(deviations, axis, keepdims) / freedom, "var", x)
-
-
-def std(x: Any, axis: int | None = None, keepdims: bool = False, ddof: int = 0) -> Expression:
-    """The standard deviation of the entries. Example: `std(M, axis=0)`."""
-    x = as_expression(x)
-    deviations, freedom = _deviations(x, axis, ddof)
-    return Alias(EuclideanNorm(deviations, axis, keepdims) / freedom**0.5, "std", x)
+    def _define(self) -> Definition:
+        """Define the norm as the t at which the sum of the perspectives t (|x| / t)^p equals t."""
+        rows = self._argument_rows()
+        t = Variable((self.size, 1))
+        monomial = Monomial(self._exponent)
+        # A perspective takes nonnegative arguments only. For p < 1, that is the atom's domain anyway.
+        magnitudes = Variable(rows.shape) if self._exponent > 1 else rows
+        perspectives = PerspectiveOf(monomial, magnitudes, t)
+        constraints = [perspectives.sum(axis=1, keepdims=True) <= monomial.sign * t]
+        if self._exponent > 1:
+            constraints.append(hinges.abs(rows) <= magnitudes)
+        return self._in_result_shape(t), constraints

@@ -1,4 +1,4 @@
-"""Functions of the sorted entries."""
+"""Functions of the sorted entries. All of them are built from one node, the sum of the k largest entries."""
 
 from __future__ import annotations
 
@@ -6,22 +6,299 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.exceptions import AxisError
+from numpy.lib.array_utils import normalize_axis_tuple
 
-from hpmodel.atoms.affine import diff, vec
-from hpmodel.atoms.atom import RISING, Alias, Atom, Definition, Reduction, number, row_jacobian
+from hpmodel.atoms.affine import vec
+from hpmodel.atoms.atom import INCREASING, Alias, Definition, Reduction
+from hpmodel.atoms.checks import fixed_number, is_fixed, positive_count
 from hpmodel.atoms.hinges import pos
+from hpmodel.atoms.sequences import cummax as cummax  # moved
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
-from hpmodel.expressions.expression import NONNEG, Expression, Sign
+from hpmodel.expressions import printing
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Expression, Sign
 from hpmodel.expressions.leaves import Variable
-from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows
+
+
+def max(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The largest entry.
+
+    It is convex and increasing, and is defined everywhere. The second argument is an axis, so `max(x, 0)` does not
+    compare x with zero. For that, use `maximum(x, 0)`.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> A = np.array([[1, 5], [4, 2]])
+    >>> print(hp.max(A).value)
+    5.0
+    >>> print(hp.max(A, axis=0).value)
+    [4. 5.]
+
+    Example: `max(M, axis=0)`.
+    """
+    x = as_expression(x)
+    _check_axis(x, axis, "max", elementwise_name="maximum")
+    return SumLargest(x, 1, axis, keepdims)
+
+
+def min(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The smallest entry.
+
+    It is concave and increasing, and is defined everywhere. The second argument is an axis, so `min(x, 0)` does not
+    compare x with zero. For that, use `minimum(x, 0)`.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.min(np.array([[1, 5], [4, 2]]), axis=1).value)
+    [1. 2.]
+
+    Example: `min(M, axis=1, keepdims=True)`.
+    """
+    x = as_expression(x)
+    _check_axis(x, axis, "min", elementwise_name="minimum")
+    return Alias(-SumLargest(-x, 1, axis, keepdims), "min", x)
+
+
+def _check_axis(x: Expression, axis: Any, name: str, elementwise_name: str) -> None:
+    """Reject a bad axis with advice, since it is often a value that the user meant to compare x with."""
+    if axis is None:
+        return
+    advice = f"To compare values entry by entry, use hp.{elementwise_name}."
+    try:
+        normalize_axis_tuple(axis, x.ndim)
+    except TypeError:
+        shown = printing.shortened(str(axis))
+        message = f"The second argument of {name} is the axis, which must be an integer, not {shown}."
+        raise TypeError(f"{message} {advice}") from None
+    except AxisError as error:
+        message = f"The second argument of {name} is the axis, and {x} of shape {x.shape} has no axis {error.axis}."
+        raise AxisError(f"{message} {advice}") from None
+
+
+def ptp(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The range of the entries, from peak to peak: the largest minus the smallest.
+
+    It is convex and nonnegative, is not monotone, and is defined everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.ptp([3, 1, 7]).value)
+    6.0
+
+    Example: `ptp(v)`.
+    """
+    x = as_expression(x)
+    largest = SumLargest(x, 1, axis, keepdims)
+    return Alias(largest - min(x, axis, keepdims), "ptp", x, sign=NONNEG)
+
+
+def sum_largest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the k largest entries.
+
+    It is convex and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    k : float
+        How many entries to add: a fixed, positive number. Its fractional part counts that fraction of the next entry.
+        If there are fewer than k entries, all are added.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.sum_largest([3, 1, 7, 4], 2).value)
+    11.0
+    >>> print(hp.sum_largest([3, 1, 7, 4], 2.5).value)
+    12.5
+
+    Example: `sum_largest(M, 3)`.
+    """
+    return SumLargest(x, positive_count(k), axis, keepdims)
+
+
+def sum_smallest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the k smallest entries.
+
+    It is concave and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The argument, of any shape.
+    k : float
+        How many entries to add: a fixed, positive number. Its fractional part counts that fraction of the next entry.
+        If there are fewer than k entries, all are added.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.sum_smallest([3, 1, 7, 4], 2).value)
+    4.0
+
+    Example: `sum_smallest(v, 2)`.
+    """
+    x = as_expression(x)
+    return Alias(-sum_largest(-x, k, axis, keepdims), "sum_smallest", x, k)
+
+
+def cvar(x: Any, beta: float) -> Expression:
+    """The conditional value at risk: the mean of the largest fraction 1 - beta of the entries.
+
+    For n entries it is sum_largest(x, k) / k, with k = (1 - beta) n. It is convex and increasing, and is defined
+    everywhere.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The losses in n equally likely scenarios.
+    beta : float
+        The confidence level: a fixed number with 0 ≤ beta < 1.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> print(hp.cvar([3, 1, 7, 4], 0.5).value)
+    5.5
+
+    Example: `cvar(v, 0.4)`.
+    """
+    x = as_expression(x)
+    if not 0 <= fixed_number(beta, "The level beta") < 1:
+        raise ValueError(f"The level beta must lie in [0, 1), not at {beta}.")
+    count = (1 - beta) * x.size
+    return Alias(sum_largest(x, count) / count, "cvar", x, beta)
+
+
+def dotsort(X: Any, W: Any) -> Expression:
+    """The inner product of the sorted entries of X with the sorted weights W.
+
+    This is the largest inner product that any ordering of the weights gives. It is convex in X, and is defined
+    everywhere. It is increasing if no weight is negative.
+
+    Parameters
+    ----------
+    X : Expression or array_like
+        The argument, of any shape.
+    W : array_like
+        Fixed weights, no more than X has entries. If there are fewer, they are padded with zeros before sorting.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    Twice the largest entry, plus the second largest:
+
+    >>> print(hp.dotsort([3, 1, 7, 4], [1, 2]).value)
+    18.0
+
+    Example: `dotsort(v, [3, -1, 1])`.
+    """
+    x = as_expression(X)
+    weights = as_expression(W)
+    if not is_fixed(weights) or weights.size > x.size:
+        raise ValueError("The weights of dotsort must be fixed numbers, and no more than the entries.")
+    padded = np.concatenate([np.ravel(weights.value), np.zeros(x.size - weights.size)])
+    descending = np.sort(padded)[::-1]
+
+    # Summation by parts gives the sum over k of (w[k] - w[k + 1]) * sum_largest(x, k), with w[n + 1] = 0. Only the last
+    # coefficient can be negative, and its term is affine.
+    drops = -np.diff(descending, append=0.0)
+    convex_terms = [drop * sum_largest(x, k) for k, drop in enumerate(drops[:-1], start=1) if drop != 0]
+    meaning = sum(convex_terms, start=drops[-1] * vec(x).sum())
+
+    # The terms may differ in sign, but sorting does not change what is known of the sign of an inner product.
+    sign = (vec(x)[: weights.size] @ vec(weights)).signs
+    return Alias(meaning, "dotsort", x, weights, sign=None if sign == ANY_SIGN else sign)
+
+
+def weights_by_rank(count: float, ranks: Array) -> Array:
+    """Return the weights of values in the sum of the `count` largest, given their ranks, with 0 for the largest.
+
+    A weight is 1 or 0, except that one value gets the fractional part of the count.
+    """
+    return np.clip(count - ranks, 0, 1)
 
 
 class SumLargest(Reduction):
-    _monotonicity = RISING
+    """The sum of the `count` largest entries of each row. With a count of one, it is the node of `max`."""
+
+    _monotonicity = INCREASING
 
     def __init__(self, x: Any, count: float, axis: Axis = None, keepdims: bool = False) -> None:
         self._count = count
-        self._name, self._settings = ("max", ()) if count == 1 else ("sum_largest", (f"{count:g}",))
+        if count == 1:
+            self._name = "max"
+        else:
+            self._name = "sum_largest"
+            self._printed_options = (f"{count:g}",)
         super().__init__(x, axis, keepdims)
 
     def derive_sign(self) -> Sign:
@@ -29,101 +306,29 @@ class SumLargest(Reduction):
 
     def evaluate(self, *values: Any) -> Any:
         descending = np.sort(as_rows(np.asarray(values[0]), self._axis))[:, ::-1]
-        shares = np.clip(self._count - np.arange(self._width), 0, 1)
-        return (descending[:, shares > 0] @ shares[shares > 0]).reshape(self.shape)
+        weights = weights_by_rank(self._count, np.arange(self._width))
+        # The other entries are left out, since an infinite one times zero would be NaN.
+        is_counted = weights > 0
+        return (descending[:, is_counted] @ weights[is_counted]).reshape(self.shape)
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         ranks = np.argsort(np.argsort(-as_rows(values[0], self._axis)))
-        return self._jacobian_by_rows(np.clip(self._count - ranks, 0.0, 1.0))
+        return self._jacobian_from_rows(weights_by_rank(self._count, ranks).astype(float))
 
     def branches(self) -> list[Expression]:
-        return (self.args[0].branches() or self.args) if self._count == 1 and not self.shape else []
+        is_overall_maximum = self._count == 1 and self.ndim == 0
+        if not is_overall_maximum:
+            return []
+        x = self.args[0]
+        return x.branches() or [x]
 
     def _define(self) -> Definition:
-        rows, level = self._as_matrix(), Variable((self.size, 1))
+        """Define the sum of the k largest entries as the minimum over t of k t + sum(pos(x - t))."""
+        rows = self._argument_rows()
+        t = Variable((self.size, 1))
         if self._count >= self._width:
-            return self._shaped(rows.sum(axis=1)), []
+            return self._in_result_shape(rows.sum(axis=1)), []
         if self._count <= 1:
-            return self._shaped(self._count * level), [rows <= level]
-        return self._shaped(self._count * level + pos(rows - level).sum(axis=1, keepdims=True)), []
-
-
-class RunningMaximum(Atom):
-    _name, _monotonicity = "cummax", RISING
-
-    def __init__(self, x: Expression, axis: int) -> None:
-        self._axis = np.lib.array_utils.normalize_axis_index(axis, x.ndim)
-        super().__init__(x.shape, x)
-
-    def derive_sign(self) -> Sign:
-        return self.args[0].signs
-
-    def evaluate(self, *values: Any) -> Any:
-        return np.maximum.accumulate(values[0], self._axis)
-
-    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        is_record = values[0] == self.evaluate(*values)
-        latest_records = np.maximum.accumulate(np.where(is_record, positions(self.shape), 0), self._axis)
-        return row_jacobian(np.ones(self.size), latest_records.reshape(-1, 1), self.size)
-
-    def _define(self) -> Definition:
-        levels = Variable(self.shape)
-        rises = [diff(levels, axis=self._axis) >= 0] if self.shape[self._axis] > 1 else []
-        return levels, [self.args[0] <= levels, *rises]
-
-
-def cummax(x: Any, axis: int | None = 0) -> Expression:
-    """Running maxima along an axis. Example: `cummax(M, axis=1)`."""
-    x = as_expression(x)
-    return RunningMaximum(vec(x, "C") if axis is None else x, axis or 0) if x.ndim else x
-
-
-def max(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The largest entry. Example: `max(M, axis=0)`."""
-    return SumLargest(x, 1, axis, keepdims)
-
-
-def min(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The smallest entry. Example: `min(M, axis=1, keepdims=True)`."""
-    x = as_expression(x)
-    return Alias(-max(-x, axis, keepdims), "min", x)
-
-
-def ptp(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The largest entry minus the smallest. Example: `ptp(v)`."""
-    x = as_expression(x)
-    return Alias(max(x, axis, keepdims) - min(x, axis, keepdims), "ptp", x, sign=NONNEG)
-
-
-def sum_largest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The sum of the k largest entries. Example: `sum_largest(M, 3)`."""
-    if (count := number(k, "The count k")) <= 0:
-        raise ValueError(f"The count k must be positive, not {k}.")
-    return SumLargest(x, count, axis, keepdims)
-
-
-def sum_smallest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The sum of the k smallest entries. Example: `sum_smallest(v, 2)`."""
-    x = as_expression(x)
-    return Alias(-sum_largest(-x, k, axis, keepdims), "sum_smallest", x, k)
-
-
-def cvar(x: Any, beta: float) -> Expression:
-    """The mean of the largest (1 - beta) share of the entries. Example: `cvar(v, 0.4)`."""
-    x = as_expression(x)
-    if not 0 <= number(beta, "The level beta") < 1:
-        raise ValueError(f"The level beta must lie in [0, 1), not at {beta}.")
-    count = (1 - beta) * x.size
-    return Alias(sum_largest(x, count) / count, "cvar", x, beta)
-
-
-def dotsort(X: Any, W: Any) -> Expression:
-    """The dot product of sorted X with sorted constant W, padded with zeros. Example: `dotsort(v, [3, -1, 1])`."""
-    x, given = as_expression(X), as_expression(W)
-    if not given.is_constant() or given.has_parameters or given.size > x.size:
-        raise ValueError("The weights of dotsort must be fixed numbers, and no more than the entries.")
-    weights = np.sort(np.concatenate([np.ravel(given.value), np.zeros(x.size - given.size)]))[::-1]
-    falls = -np.diff(weights, append=0.0)
-    parts = [fall * sum_largest(x, count) for count, fall in enumerate(falls[:-1], 1) if fall]
-    sign = (vec(x)[: given.size] @ vec(given)).signs
-    return Alias(sum(parts, falls[-1] * vec(x).sum()), "dotsort", x, given, sign=sign if any(sign) else None)
+            # The best t is then the largest entry, so plain inequalities do.
+            return self._in_result_shape(self._count * t), [rows <= t]
+        return self._in_result_shape(self._count * t + pos(rows - t).sum(axis=1, keepdims=True)), []

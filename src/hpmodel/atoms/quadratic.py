@@ -1,4 +1,4 @@
-"""Sums of squares and quadratic forms."""
+"""Sums of squares and quadratic forms, and the node of the Euclidean norm, whose square is such a sum."""
 
 from __future__ import annotations
 
@@ -7,34 +7,164 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from hpmodel.atoms.affine import hstack, vec
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, FALLING, Alias, Atom, Definition, Reduction, square_matrix
+from hpmodel.atoms.affine import vec
+from hpmodel.atoms.atom import AWAY_FROM_ZERO, DECREASING, NOT_MONOTONE, Alias, Atom, Definition, Reduction
+from hpmodel.atoms.checks import square_matrix
+from hpmodel.atoms.definiteness import definiteness_sign
 from hpmodel.atoms.powers import Power, smooth_square
+from hpmodel.atoms.stacking import hstack
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, largest
-from hpmodel.errors import DCPError
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact
 from hpmodel.expressions.expression import NONNEG, NONPOS, Convexity, Expression, Sign
-from hpmodel.expressions.leaves import Parameter, Variable
+from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.matrix_functions import SquareRoot
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, total
 
-_ROUNDING = 1e-10  # negative eigenvalues of a unit-diagonal matrix up to this share of the largest are rounding
+
+def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the squares of the entries.
+
+    It is convex and nonnegative, and is defined everywhere. It increases in a nonnegative argument and decreases in a
+    nonpositive one.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The argument, of any shape.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    The number that is closest to some data, in least squares, is their mean:
+
+    >>> centre = hp.Variable()
+    >>> problem = hp.Problem(hp.Minimize(hp.sum_squares(centre - np.array([1, 2, 6]))))
+    >>> print(round(problem.solve(), 3), centre.value.round(3))
+    14.0 3.0
+
+    Example: `sum_squares(M)`.
+    """
+    x = as_expression(expr)
+    squares = smooth_square(x)
+    if squares is not None:
+        return total(squares, axis, keepdims)
+    return SumSquares(x, axis, keepdims)
+
+
+def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the squares of the entries of x, divided by a positive scalar y.
+
+    It is jointly convex and nonnegative, with the domain y > 0. It increases in x for x ≥ 0, decreases in x for x ≤ 0,
+    and decreases in y. If y is not constant, the domain also holds the point x = 0, y = 0, where the value is zero.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        The entries to square, in any shape.
+    y : Expression or float
+        The divisor, which has one entry.
+    axis : int or tuple of int, default None
+        The axis or axes to reduce. None reduces all entries to one number.
+    keepdims : bool, default False
+        Whether the reduced axes stay in the result, with length one.
+
+    Returns
+    -------
+    Expression
+        A scalar, or an expression with the axes that were not reduced.
+
+    Examples
+    --------
+    >>> print(hp.quad_over_lin([3, 4], 2).value)
+    12.5
+
+    Example: `quad_over_lin(v, M[0, 0])`.
+    """
+    x = as_expression(x)
+    y = as_expression(y)
+    if y.size != 1 or (y.is_constant() and y.is_nonpos()):
+        raise ValueError(f"The divisor of quad_over_lin must be one positive number, not {y}.")
+    squares = sum_squares(x, axis, keepdims)
+    if y.is_constant() and y.is_nonneg():
+        return Alias(squares / y.reshape(()), "quad_over_lin", x, y)
+    if axis is None:
+        quotient = QuadOverLin((), x, y)
+        return quotient.reshape(squares.shape) if keepdims else quotient
+    rows = vec(x, "C")[as_rows(positions(x.shape), axis)]
+    quotients = [QuadOverLin((), rows[i], y) for i in range(rows.shape[0])]
+    return hstack(quotients).reshape(squares.shape, "C")
+
+
+def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
+    """The quadratic form xᵀ P x, where P is a constant semidefinite matrix or x is constant.
+
+    It is convex and nonnegative in x if P is positive semidefinite, and concave and nonpositive if P is negative
+    semidefinite. For a constant x it is affine in P. It is defined everywhere. It is monotone in x only if the entries
+    of P have one sign and so have those of x: increasing if these signs agree, and decreasing if they differ.
+
+    Parameters
+    ----------
+    x : Expression or array_like
+        A vector of length n.
+    P : Expression or array_like
+        An n × n matrix, dense or sparse. Unless x is constant, it must be constant, symmetric and semidefinite. A
+        parameter must be declared with `PSD=True` or `NSD=True`.
+    assume_PSD : bool, default False
+        Whether to take on trust that P is positive semidefinite, which saves a factorisation.
+
+    Returns
+    -------
+    Expression
+        A scalar.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2)
+    >>> x.value = np.array([1, 2])
+    >>> print(hp.quad_form(x, np.array([[2, 1], [1, 3]])).value)
+    18.0
+
+    Example: `quad_form(v, np.eye(4) + 1)`.
+    """
+    x = as_expression(x)
+    matrix = square_matrix(P, "quad_form")
+    is_vector = max(x.shape, default=1) == x.size
+    if not is_vector or x.size != matrix.shape[0]:
+        raise ValueError(f"quad_form cannot pair {x} of shape {x.shape} with a matrix of shape {matrix.shape}.")
+    if x.is_constant() or not matrix.is_constant():
+        return vec(x) @ matrix @ vec(x)
+    if matrix.flaw:
+        raise ValueError(matrix.flaw)
+    return QuadForm(x, matrix, 1 if assume_PSD else definiteness_sign(matrix))
 
 
 class SumSquares(Reduction):
-    _name, _monotonicity = "sum_squares", AWAY_FROM_ZERO
-    _vanishes_on_nothing = True
+    """The node of `sum_squares`."""
+
+    _name = "sum_squares"
+    _monotonicity = AWAY_FROM_ZERO
+    _is_zero_when_empty = True
 
     def _oracle(self) -> Function:
         return Square(self._width)
 
 
 class EuclideanNorm(Reduction):
-    _name, _monotonicity = "norm", AWAY_FROM_ZERO
-    _vanishes_on_nothing = True
+    """The node of `pnorm` for p = 2."""
+
+    _name = "norm"
+    _monotonicity = AWAY_FROM_ZERO
+    _is_zero_when_empty = True
 
     def _oracle(self) -> Function:
         return Norm(self._width)
@@ -44,131 +174,92 @@ class EuclideanNorm(Reduction):
 
 
 class QuadOverLin(Atom):
+    """The scalar |x|^2 / y, for a divisor y that is not known to be a positive constant."""
+
     _name = "quad_over_lin"
 
     def monotonicity(self, position: int) -> Sign:
-        return FALLING if position else self.args[0].signs
+        return self.args[0].signs if position == 0 else DECREASING
 
     def evaluate(self, *values: Any) -> Any:
-        top, bottom = np.sum(values[0] ** 2), np.sum(values[1])
-        return top / bottom if bottom > 0 else 0.0 if top == bottom == 0 else np.inf
+        x, y = values
+        numerator = np.sum(x**2)
+        divisor = np.sum(y)
+        if divisor > 0:
+            return numerator / divisor
+        return 0.0 if numerator == divisor == 0 else np.inf
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        x, y = np.ravel(values[0]), np.sum(values[1])
-        return np.reshape(-(x @ x) / y**2 if position else 2 * x / y, (1, -1))
+        x = np.ravel(values[0])
+        y = np.sum(values[1])
+        gradient = 2 * x / y if position == 0 else -(x @ x) / y**2
+        return np.reshape(gradient, (1, -1))
 
     def _define(self) -> Definition:
-        """|x|^2 <= t y is the same as |(2 x, y - t)| <= y + t."""
+        """Define the quotient as the least t with |x|^2 <= t y, which is the cone |(2 x, y - t)| <= y + t."""
         x, y = self.args
-        level, below = Variable(), Variable() if not y.is_affine() else y
-        bounded = EuclideanNorm(hstack([2 * vec(x), vec(below - level)])) <= below + level
-        return level, [bounded] if below is y else [bounded, below <= y]
+        t = Variable()
+        # The cone needs an affine divisor, so a concave one is replaced by a variable below it.
+        divisor = y if y.is_affine() else Variable()
+        constraints = [EuclideanNorm(hstack([2 * vec(x), vec(divisor - t)])) <= divisor + t]
+        if divisor is not y:
+            constraints.append(divisor <= y)
+        return t, constraints
 
 
 class QuadForm(Atom):
+    """x' P x for a constant matrix P, which is a setting of the oracle.
+
+    `definiteness` is 1 if P is positive semidefinite, and -1 if it is negative semidefinite. The oracle is the convex
+    form of the matrix definiteness * P.
+    """
+
     _name = "quad_form"
 
-    def __init__(self, x: Expression, matrix: Expression, side: int) -> None:
-        self.convexity, self._range = (Convexity.CONVEX, NONNEG) if side > 0 else (Convexity.CONCAVE, NONPOS)
-        self._side = side
+    def __init__(self, x: Expression, matrix: Expression, definiteness: int) -> None:
+        self._definiteness = definiteness
+        self.convexity = Convexity.CONVEX if definiteness > 0 else Convexity.CONCAVE
+        self._range = NONNEG if definiteness > 0 else NONPOS
         super().__init__((), x, matrix)
 
     def monotonicity(self, position: int) -> Sign:
+        """Return the sign of the gradient 2 P x."""
         x, matrix = self.args
-        if not (matrix.is_nonneg() or matrix.is_nonpos()):
-            return Sign(False, False)
-        return x.signs if matrix.is_nonneg() else Sign(*x.signs[::-1])
+        if matrix.is_nonneg():
+            return x.signs
+        if matrix.is_nonpos():
+            return Sign(nonneg=x.is_nonpos(), nonpos=x.is_nonneg())
+        return NOT_MONOTONE
 
     def evaluate(self, *values: Any) -> Any:
-        return np.ravel(values[0]) @ values[1] @ np.ravel(values[0])
-
-    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
-        identity, row = sp.eye_array(len(u)), sp.csr_array(self._side * u[None])
-        slopes = sp.kron(identity, row, format="csr") + sp.kron(row, identity, format="csr")
-        return self._side * np.outer(u, u).reshape(1, -1), slopes
-
-    def _define_without_settings(self) -> Definition:
-        x, matrix = self.args
-        return self._side * SumSquares(SquareRoot(self._side * matrix) @ vec(x)), []
+        x, matrix = values
+        return np.ravel(x) @ matrix @ np.ravel(x)
 
     def _oracle(self) -> Function:
         matrix = self.args[1].value
-        return QuadraticForm(compact((matrix + matrix.T) * (self._side / 2)))
+        return QuadraticForm(compact((matrix + matrix.T) * (self._definiteness / 2)))
+
+    def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
+        """Differentiate the oracle's value u' P u and gradient (P + P') u, each times the definiteness, in P."""
+        value_jacobian = self._definiteness * np.outer(u, u).reshape(1, -1)
+        identity = sp.eye_array(len(u))
+        row = sp.csr_array(self._definiteness * u[None])
+        gradient_jacobian = sp.kron(identity, row, format="csr") + sp.kron(row, identity, format="csr")
+        return value_jacobian, gradient_jacobian
 
     def _define(self) -> Definition | None:
-        x, matrix = self.args[0], self.args[1].value
-        nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
-        if nonzeros == np.count_nonzero(matrix.diagonal()) and not self.args[1].has_parameters:
-            return self._side * (np.maximum(self._side * matrix.diagonal(), 0) @ Power(vec(x), 2)), []
-        return None
+        """Write the form of a fixed diagonal matrix as a weighted sum of squares, which is separable."""
+        x, matrix = self.args
+        entries = matrix.value
+        nonzero_count = entries.count_nonzero() if sp.issparse(entries) else np.count_nonzero(entries)
+        is_diagonal = nonzero_count == np.count_nonzero(entries.diagonal())
+        if not is_diagonal or matrix.has_parameters:
+            return None
+        # Rounding may have left an entry with the wrong sign.
+        weights = np.maximum(self._definiteness * entries.diagonal(), 0)
+        return self._definiteness * (weights @ Power(vec(x), 2)), []
 
-
-def is_semidefinite(matrix: ExplicitMatrix) -> bool:
-    """Whether a symmetric matrix has a Cholesky factor, once it is scaled and given room for rounding."""
-    diagonal = matrix.diagonal()
-    if not diagonal.any() or diagonal.min() < -1e-14 * diagonal.max():
-        return not abs(matrix).sum()
-    unit = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max())))
-    scaled = unit @ matrix @ unit
-    shifted = scaled + _ROUNDING * abs(scaled).sum(axis=1).max() * sp.eye_array(len(diagonal))
-    try:
-        if sp.issparse(shifted):
-            factor = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-            return bool((factor.U.diagonal() > 0).all())
-        return np.linalg.cholesky(shifted) is not None
-    except (np.linalg.LinAlgError, RuntimeError):
-        return False
-
-
-def _definiteness(matrix: Expression) -> int:
-    """1 for a positive and -1 for a negative semidefinite matrix."""
-    if matrix.is_declared_psd:
-        return 1
-    if matrix.has_parameters:
-        if isinstance(matrix, Parameter) and matrix.traits.definiteness:
-            return matrix.traits.definiteness
-        raise DCPError(f"quad_form needs {matrix} to be a Parameter with PSD=True, or assume_PSD=True.")
-    values = matrix.value
-    if abs(values - values.T).max() > 1e-8 * abs(values).max():
-        raise ValueError(f"The matrix of quad_form must be symmetric, and {matrix} is not.")
-    for side in (1, -1):
-        if is_semidefinite(side * values):
-            return side
-    spectrum = np.linalg.eigvalsh(dense(values))
-    raise DCPError(
-        f"The matrix of quad_form is not semidefinite: it has the eigenvalue {spectrum[0]:.3g}, "
-        f"and the largest in size is {largest(spectrum):.3g}."
-    )
-
-
-def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """The sum of the squared entries. Example: `sum_squares(M)`."""
-    x = as_expression(expr)
-    smooth = smooth_square(x)
-    return SumSquares(x, axis, keepdims) if smooth is None else total(smooth, axis, keepdims)
-
-
-def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
-    """sum_squares(x) / y for a positive scalar y. Example: `quad_over_lin(v, M[0, 0])`."""
-    x, y = as_expression(x), as_expression(y)
-    if y.size != 1 or (y.is_constant() and y.is_nonpos()):
-        raise ValueError(f"The divisor of quad_over_lin must be one positive number, not {y}.")
-    squares = sum_squares(x, axis, keepdims)
-    if y.is_constant() and y.is_nonneg():
-        return Alias(squares / y.reshape(()), "quad_over_lin", x, y)
-    if axis is None:
-        return QuadOverLin((), x, y).reshape(squares.shape) if keepdims else QuadOverLin((), x, y)
-    rows = vec(x, "C")[as_rows(positions(x.shape), axis)]
-    return hstack([QuadOverLin((), rows[k], y) for k in range(rows.shape[0])]).reshape(squares.shape, "C")
-
-
-def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
-    """x' P x for a semidefinite constant P, or for a constant x. Example: `quad_form(v, np.eye(4) + 1)`."""
-    x, matrix = as_expression(x), square_matrix(P, "quad_form")
-    if x.size != matrix.shape[0] or max(x.shape, default=1) != x.size:
-        raise ValueError(f"quad_form cannot pair {x} of shape {x.shape} with a matrix of shape {matrix.shape}.")
-    if x.is_constant() or not matrix.is_constant():
-        return vec(x) @ matrix @ vec(x)
-    if matrix.flaw:
-        raise ValueError(matrix.flaw)
-    return QuadForm(x, matrix, 1 if assume_PSD else _definiteness(matrix))
+    def _define_without_settings(self) -> Definition:
+        x, matrix = self.args
+        root = SquareRoot(self._definiteness * matrix)
+        return self._definiteness * SumSquares(root @ vec(x)), []

@@ -1,34 +1,119 @@
-"""Atoms that change no value: promises about a matrix, and the parts of a real number."""
+"""Atoms that CVXPY's programs use to declare a property of a matrix, or to take a part of a complex number."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from hpmodel.atoms.atom import Alias, square_matrix
+from hpmodel.atoms.atom import Alias
+from hpmodel.atoms.checks import square_matrix
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import as_expression
 
 
-class _Semidefinite(Alias):
-    is_declared_psd = True
-
-
 def psd_wrap(arg: Any) -> Expression:
-    """The matrix, taken on trust to be positive semidefinite. Example: `psd_wrap(S)`."""
+    """The matrix itself, taken on trust to be positive semidefinite.
+
+    `quad_form` then skips its test of the matrix. Nothing checks the claim, and it adds no constraint. It is affine
+    and increasing, and is defined everywhere.
+
+    Parameters
+    ----------
+    arg : Expression or array_like
+        A square matrix.
+
+    Returns
+    -------
+    Expression
+        An expression with the same value as `arg`.
+
+    Examples
+    --------
+    >>> P = hp.psd_wrap(hp.Parameter((2, 2)))
+    >>> hp.quad_form(hp.Variable(2), P).is_convex()
+    True
+
+    Example: `psd_wrap(S)`.
+    """
     matrix = square_matrix(arg, "psd_wrap")
-    return _Semidefinite(matrix, "psd_wrap", matrix)
+    return _DeclaredSemidefinite(matrix, "psd_wrap", matrix)
 
 
 def symmetric_wrap(arg: Any) -> Expression:
-    """The square matrix itself; so are `hermitian_wrap` and `skew_symmetric_wrap`. Example: `symmetric_wrap(S)`."""
+    """The square matrix itself, for programs that declare its symmetry to CVXPY.
+
+    Nothing checks the symmetry, and it adds no constraint. It is affine and increasing, and is defined everywhere.
+    `hermitian_wrap` and `skew_symmetric_wrap` are other names for it.
+
+    Parameters
+    ----------
+    arg : Expression or array_like
+        A square matrix.
+
+    Returns
+    -------
+    Expression
+        The argument, as an expression.
+
+    Examples
+    --------
+    >>> X = hp.Variable((2, 2))
+    >>> hp.symmetric_wrap(X) is X
+    True
+
+    Example: `symmetric_wrap(S)`.
+    """
     return square_matrix(arg, "symmetric_wrap")
 
 
 def real(expr: Any) -> Expression:
-    """The expression itself; so is `conj`. Example: `real(v)`."""
+    """The real part, which is the expression itself, since all expressions are real.
+
+    It is affine and increasing, and is defined everywhere. `conj` is another name for it.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The argument, of any shape.
+
+    Returns
+    -------
+    Expression
+        The argument, as an expression.
+
+    Examples
+    --------
+    >>> print(hp.real([1, 2]).value)
+    [1. 2.]
+
+    Example: `real(v)`.
+    """
     return as_expression(expr)
 
 
 def imag(expr: Any) -> Expression:
-    """Zeros, since all expressions are real. Example: `imag(v)`."""
+    """The imaginary part, which is zero, since all expressions are real.
+
+    It is affine, and is defined everywhere.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The argument, of any shape.
+
+    Returns
+    -------
+    Expression
+        Zeros in the shape of `expr`.
+
+    Examples
+    --------
+    >>> print(hp.imag([1, 2]).value)
+    [0. 0.]
+
+    Example: `imag(v)`.
+    """
     return 0 * as_expression(expr)
+
+
+class _DeclaredSemidefinite(Alias):
+    is_declared_psd = True

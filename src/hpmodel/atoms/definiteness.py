@@ -1,0 +1,73 @@
+"""Tests of whether a constant matrix is semidefinite, which the convexity of a quadratic form depends on."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from hpmodel.backend.linear.arrays import ExplicitMatrix, dense, largest
+from hpmodel.errors import DCPError
+from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.leaves import Parameter
+
+# A diagonal entry below this fraction of the largest cannot be told from zero.
+_DIAGONAL_ROUNDING = 1e-14
+
+# In a matrix with a unit diagonal, negative eigenvalues up to this fraction of the largest are put down to rounding.
+_EIGENVALUE_ROUNDING = 1e-10
+
+# A matrix counts as symmetric if it differs from its transpose by at most this fraction of its largest entry.
+_SYMMETRY_TOLERANCE = 1e-8
+
+
+def is_semidefinite(matrix: ExplicitMatrix) -> bool:
+    """Return whether a symmetric matrix is positive semidefinite, up to rounding.
+
+    The matrix is scaled to a unit diagonal, shifted by the allowance for rounding, and then factorised.
+    """
+    diagonal = matrix.diagonal()
+    if not diagonal.any() or diagonal.min() < -_DIAGONAL_ROUNDING * diagonal.max():
+        # With a zero diagonal only the zero matrix is semidefinite, and with a negative entry on it none is.
+        return bool(abs(matrix).sum() == 0)
+    positive_diagonal = np.maximum(diagonal, _DIAGONAL_ROUNDING * diagonal.max())
+    scaling = sp.diags_array(1 / np.sqrt(positive_diagonal))
+    scaled = scaling @ matrix @ scaling
+    eigenvalue_bound = abs(scaled).sum(axis=1).max()
+    return _is_positive_definite(scaled + _EIGENVALUE_ROUNDING * eigenvalue_bound * sp.eye_array(len(diagonal)))
+
+
+def _is_positive_definite(matrix: ExplicitMatrix) -> bool:
+    try:
+        if sp.issparse(matrix):
+            # SciPy has no sparse Cholesky factorisation. An LU factorisation that pivots on the diagonal does as well.
+            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            return bool((factors.U.diagonal() > 0).all())
+        np.linalg.cholesky(matrix)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False
+    return True
+
+
+def definiteness_sign(matrix: Expression) -> int:
+    """Return 1 if the constant matrix of a `quad_form` is positive semidefinite, and -1 if it is negative semidefinite.
+
+    Raise DCPError if it is not known to be either, and ValueError if it is not symmetric.
+    """
+    if matrix.is_declared_psd:
+        return 1
+    if matrix.has_parameters:
+        if isinstance(matrix, Parameter) and matrix.traits.definiteness:
+            return matrix.traits.definiteness
+        raise DCPError(f"quad_form needs {matrix} to be a Parameter with PSD=True, or assume_PSD=True.")
+    values = matrix.value
+    if abs(values - values.T).max() > _SYMMETRY_TOLERANCE * abs(values).max():
+        raise ValueError(f"The matrix of quad_form must be symmetric, and {matrix} is not.")
+    for sign in (1, -1):
+        if is_semidefinite(sign * values):
+            return sign
+    eigenvalues = np.linalg.eigvalsh(dense(values))
+    raise DCPError(
+        f"The matrix of quad_form is not semidefinite: it has the eigenvalue {eigenvalues[0]:.3g}, "
+        f"and the largest in size is {largest(eigenvalues):.3g}."
+    )
