@@ -49,8 +49,6 @@ def sum(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     10.0
     >>> print(hp.sum(A, axis=0).value)
     [4. 6.]
-
-    Example: `sum(M, axis=0)`.
     """
     if isinstance(expr, list):
         has_expressions = any(isinstance(member, Expression) for member in expr)
@@ -83,8 +81,6 @@ def mean(x: Any, axis: int | None = None, keepdims: bool = False) -> Expression:
     --------
     >>> print(hp.mean(np.array([[1, 2], [3, 4]]), axis=1).value)
     [1.5 3.5]
-
-    Example: `mean(M, axis=1)`.
     """
     return as_expression(x).mean(axis, keepdims)
 
@@ -113,8 +109,6 @@ def vec(X: Any, order: str | None = None) -> Expression:
     [1. 3. 2. 4.]
     >>> print(hp.vec(A, order="C").value)
     [1. 2. 3. 4.]
-
-    Example: `vec(M, order="F")`.
     """
     return reshape(X, -1, order)
 
@@ -143,8 +137,6 @@ def diag(expr: Any, k: int = 0) -> Expression:
      [0. 2.]]
     >>> print(hp.diag(np.array([[1, 2], [3, 4]])).value)
     [1. 4.]
-
-    Example: `diag(v)`.
     """
     expr = as_expression(expr)
     if expr.ndim == 1:
@@ -173,8 +165,6 @@ def trace(expr: Any) -> Expression:
     --------
     >>> print(hp.trace(np.array([[1, 2], [3, 4]])).value)
     5.0
-
-    Example: `trace(S)`.
     """
     matrix = square_matrix(expr, "trace")
     diagonal = Select(matrix, np.diagonal, "diag({})")
@@ -203,8 +193,6 @@ def upper_tri(expr: Any) -> Expression:
     [[2.]
      [3.]
      [6.]]
-
-    Example: `upper_tri(S)`.
     """
     matrix = square_matrix(expr, "upper_tri")
     entries = matrix[np.triu_indices(matrix.shape[0], k=1)]
@@ -233,8 +221,6 @@ def vdot(x: Any, y: Any) -> Expression:
     --------
     >>> print(hp.vdot([1, 2, 3], [4, 5, 6]).value)
     32.0
-
-    Example: `vdot(np.ones((3, 4)), M)`.
     """
     return vec(x) @ vec(y)
 
@@ -262,8 +248,6 @@ def outer(x: Any, y: Any) -> Expression:
     >>> print(hp.outer([1, 2], [1, 2, 3]).value)
     [[1. 2. 3.]
      [2. 4. 6.]]
-
-    Example: `outer(v, np.array([1.0, -2.0]))`.
     """
     return multiply(vec(x)[:, None], vec(y)[None, :])
 
@@ -292,8 +276,6 @@ def kron(lh_expr: Any, rh_expr: Any) -> Expression:
     >>> print(hp.kron(np.eye(2), np.array([[1, 2]])).value)
     [[1. 2. 0. 0.]
      [0. 0. 1. 2.]]
-
-    Example: `kron(np.eye(2), M)`.
     """
     left = as_expression(lh_expr)
     right = as_expression(rh_expr)

@@ -78,8 +78,6 @@ def log_normcdf(x: Any) -> Expression:
 
     >>> print(hp.log_normcdf(0).value.round(3))
     -0.694
-
-    Example: `log_normcdf(v)`.
     """
     x = as_expression(x)
     terms = [weight * square(pos(knot - x)) for knot, weight in _NORMAL_CDF_HINGES]
@@ -108,8 +106,6 @@ def loggamma(x: Any) -> Expression:
 
     >>> print(hp.loggamma(5).value.round(3))
     3.161
-
-    Example: `loggamma(v)`.
     """
     x = as_expression(x)
     near_zero = -_EULER_GAMMA * x - log(x)
@@ -146,8 +142,6 @@ def quantum_rel_entr(X: Any, Y: Any, quad_approx: tuple[int, int] = (3, 3)) -> E
 
     >>> print(hp.quantum_rel_entr(np.diag([2, 1]), np.eye(2)).value.round(3))
     1.386
-
-    Example: `quantum_rel_entr(psd_wrap(S[:2, :2]), np.eye(2))`.
     """
     X = square_matrix(X, "quantum_rel_entr")
     Y = square_matrix(Y, "quantum_rel_entr")
@@ -186,8 +180,6 @@ def quantum_cond_entr(
 
     >>> print(hp.quantum_cond_entr(np.eye(4) / 4, (2, 2)).value.round(3))
     0.693
-
-    Example: `quantum_cond_entr(psd_wrap(S[:2, :2]), (2, 1))`.
     """
     state = square_matrix(rho, "quantum_cond_entr")
     if len(dims) != 2:

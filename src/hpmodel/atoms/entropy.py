@@ -43,8 +43,6 @@ def entr(x: Any) -> Expression:
     >>> _ = hp.Problem(hp.Maximize(hp.sum(hp.entr(p))), [hp.sum(p) == 1]).solve()
     >>> print(p.value.round(3))
     [0.25 0.25 0.25 0.25]
-
-    Example: `entr(v)`.
     """
     return Entr(x)
 
@@ -71,8 +69,6 @@ def rel_entr(x: Any, y: Any) -> Expression:
     --------
     >>> print(hp.rel_entr([1, 2], 1).value.round(3))
     [0.    1.386]
-
-    Example: `rel_entr(v, M[0])`.
     """
     return RelEntr(NegativeEntropy(), as_expression(x), as_expression(y))
 
@@ -99,8 +95,6 @@ def kl_div(x: Any, y: Any) -> Expression:
     --------
     >>> print(hp.kl_div([0, 1, 2], 1).value.round(3))
     [1.    0.    0.386]
-
-    Example: `kl_div(v, M[0])`.
     """
     x = as_expression(x)
     y = as_expression(y)

@@ -32,8 +32,6 @@ def exp(x: Any) -> Expression:
     --------
     >>> print(hp.exp([0, 1]).value.round(3))
     [1.    2.718]
-
-    Example: `exp(v)`.
     """
     return Exp(x)
 
@@ -60,8 +58,6 @@ def logistic(x: Any) -> Expression:
 
     >>> print(hp.logistic([0, 1000]).value.round(3).tolist())
     [0.693, 1000.0]
-
-    Example: `logistic(v)`.
     """
     return Logistic(x)
 
@@ -89,8 +85,6 @@ def log(x: Any) -> Expression:
     >>> _ = hp.Problem(hp.Maximize(hp.log(x) - x / 2)).solve()
     >>> print(x.value.round(2))
     2.0
-
-    Example: `log(v)`.
     """
     return Log(x)
 
@@ -114,8 +108,6 @@ def log1p(x: Any) -> Expression:
     --------
     >>> print(hp.log1p([1, 3]).value.round(3))
     [0.693 1.386]
-
-    Example: `log1p(v)`.
     """
     x = as_expression(x)
     return Alias(Log(1 + x), "log1p", x, sign=x.signs)
@@ -141,8 +133,6 @@ def xexp(x: Any) -> Expression:
     --------
     >>> print(hp.xexp([0, 1]).value.round(3))
     [0.    2.718]
-
-    Example: `xexp(pos(v))`.
     """
     return XExp(x)
 
@@ -169,8 +159,6 @@ def exp_loss(t: Any, y: Any) -> Expression:
     --------
     >>> print(hp.exp_loss(0, [0, 1, 4]).value)
     [1. 2. 5.]
-
-    Example: `exp_loss(v, np.arange(4))`.
     """
     t = as_expression(t)
     y = as_expression(y)
@@ -205,8 +193,6 @@ def log_sum_exp(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression
 
     >>> print(hp.log_sum_exp([5, 5]).value.round(3))
     5.693
-
-    Example: `log_sum_exp(M, axis=1)`.
     """
     return LogSumExp(x, axis, keepdims)
 

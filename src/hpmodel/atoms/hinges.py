@@ -48,8 +48,6 @@ def abs(x: Any) -> Expression:
     --------
     >>> print(hp.abs([-2, 3]).value)
     [2. 3.]
-
-    Example: `abs(v - 1)`.
     """
     return Hinge(x, "abs", left_slope=-1.0, right_slope=1.0)
 
@@ -75,8 +73,6 @@ def pos(x: Any) -> Expression:
 
     >>> print(hp.sum(hp.pos(np.array([2, 5, 7]) - 4)).value)
     4.0
-
-    Example: `pos(v - 1)`.
     """
     return Hinge(x, "pos", left_slope=0.0, right_slope=1.0)
 
@@ -100,8 +96,6 @@ def neg(x: Any) -> Expression:
     --------
     >>> print(hp.neg([-2, 3]).value)
     [2. 0.]
-
-    Example: `neg(v - 1)`.
     """
     return Hinge(x, "neg", left_slope=-1.0, right_slope=0.0)
 
@@ -130,8 +124,6 @@ def scalene(x: Any, alpha: Any, beta: Any) -> Expression:
     --------
     >>> print(hp.scalene([-1, 1], 2, 3).value)
     [3. 2.]
-
-    Example: `scalene(v - 1, 2, 3)`.
     """
     x = as_expression(x)
     return multiply(alpha, pos(x)) + multiply(beta, neg(x))
@@ -160,8 +152,6 @@ def huber(x: Any, M: Any = 1) -> Expression:
     --------
     >>> print(hp.huber([0.5, 3], M=1).value)
     [0.25 5.  ]
-
-    Example: `huber(v - 1, 0.3)`.
     """
     threshold = as_expression(M)
     if not (threshold.is_constant() and threshold.is_scalar() and threshold.is_nonneg()):
@@ -193,8 +183,6 @@ def maximum(arg1: Any, arg2: Any, *args: Any) -> Expression:
     --------
     >>> print(hp.maximum([1, 5, 3], [4, 2, 0], 3.5).value)
     [4.  5.  3.5]
-
-    Example: `maximum(v, M[0], 1)`.
     """
     return Maximum(*[as_expression(arg) for arg in (arg1, arg2, *args)])
 
@@ -223,8 +211,6 @@ def minimum(arg1: Any, arg2: Any, *args: Any) -> Expression:
     --------
     >>> print(hp.minimum([1, 5, 3], 2).value)
     [1. 2. 2.]
-
-    Example: `minimum(v, M[0])`.
     """
     operands = [as_expression(arg) for arg in (arg1, arg2, *args)]
     negated = [-operand for operand in operands]

@@ -45,8 +45,6 @@ def matrix_frac(X: Any, P: Any) -> Expression:
     --------
     >>> print(hp.matrix_frac([2, 3], np.diag([4, 3])).value.round(3))
     4.0
-
-    Example: `matrix_frac(v, S)`.
     """
     columns = as_expression(X)
     matrix = square_matrix(P, "matrix_frac")

@@ -58,8 +58,6 @@ def geo_mean(
     4.0
     >>> print(hp.geo_mean([1, 8], p=[2, 1]).value.round(3))
     2.0
-
-    Example: `geo_mean(v, [1, 2, 1, 4])`.
     """
     return GeoMean(x, p, axis, keepdims)
 
@@ -85,8 +83,6 @@ def inv_prod(value: Any, approx: bool | None = None) -> Expression:
     --------
     >>> print(hp.inv_prod([2, 4]).value.round(3))
     0.125
-
-    Example: `inv_prod(v)`.
     """
     x = as_expression(value)
     return Alias(power(geo_mean(x), -x.size), "inv_prod", x)
@@ -112,8 +108,6 @@ def harmonic_mean(x: Any) -> Expression:
     --------
     >>> print(hp.harmonic_mean([2, 6]).value.round(3))
     3.0
-
-    Example: `harmonic_mean(v)`.
     """
     x = as_expression(x)
     return Alias(x.size * norms.pnorm(x, -1), "harmonic_mean", x)
@@ -147,8 +141,6 @@ def var(x: Any, axis: int | None = None, keepdims: bool = False, ddof: int = 0) 
     4.0
     >>> print(hp.var([1, 5], ddof=1).value)
     8.0
-
-    Example: `var(v)`.
     """
     x = as_expression(x)
     deviations, sample_size = _deviations_from_mean(x, axis)
@@ -181,8 +173,6 @@ def std(x: Any, axis: int | None = None, keepdims: bool = False, ddof: int = 0) 
     --------
     >>> print(hp.std([1, 5]).value.round(3))
     2.0
-
-    Example: `std(M, axis=0)`.
     """
     x = as_expression(x)
     deviations, sample_size = _deviations_from_mean(x, axis)

@@ -71,8 +71,6 @@ def norm(x: Any, p: float | str = 2, axis: Axis = None, keepdims: bool = False) 
     [5. 2.]
     >>> print(hp.norm(A, 1).value)
     6.0
-
-    Example: `norm(M, 2, axis=1)`.
     """
     x = as_expression(x)
     if p == "fro":
@@ -142,8 +140,6 @@ def pnorm(
 
     >>> print(hp.pnorm([3, -4, 5], 3).value.round(3))
     6.0
-
-    Example: `pnorm(v - 1, 3)`.
     """
     x = as_expression(x)
     if p in _INFINITY:
@@ -180,8 +176,6 @@ def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     --------
     >>> print(hp.norm1([3, -4]).value)
     7.0
-
-    Example: `norm1(M - 1, axis=0)`.
     """
     x = as_expression(x)
     printed_options = [] if axis is None else [f"axis={axis}"]
@@ -211,8 +205,6 @@ def l1(x: Any, weights: Any = None) -> Expression:
     --------
     >>> print(hp.l1([5, 3, -4], weights=[0, 1, 2]).value)
     11.0
-
-    Example: `l1(v - 1, [1, 0, 2, 3])`.
     """
     if weights is None:
         return norm1(x)
@@ -245,8 +237,6 @@ def norm2(x: Any, axis: Axis = None) -> Expression:
     --------
     >>> print(hp.norm2([3, -4]).value)
     5.0
-
-    Example: `norm2(v)`.
     """
     return norm(x, 2, axis)
 
@@ -274,8 +264,6 @@ def norm_inf(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     --------
     >>> print(hp.norm_inf([3, -4]).value)
     4.0
-
-    Example: `norm_inf(v - 1)`.
     """
     x = as_expression(x)
     return Alias(order.SumLargest(hinges.abs(x), 1, axis, keepdims), "norm_inf", x)
@@ -305,8 +293,6 @@ def mixed_norm(X: Any, p: float | str = 2, q: float | str = 1) -> Expression:
     --------
     >>> print(hp.mixed_norm(np.array([[3, 4], [0, -2]])).value)
     7.0
-
-    Example: `mixed_norm(M, 2, 1)`.
     """
     return norm(norm(X, p, axis=1), q)
 
@@ -336,8 +322,6 @@ def tv(value: Any, *args: Any) -> Expression:
     5.0
     >>> print(hp.tv(np.array([[0, 3], [4, 9]])).value)
     5.0
-
-    Example: `tv(M)`.
     """
     channels = [as_expression(channel) for channel in (value, *args)]
     if channels[0].ndim < 2:

@@ -48,8 +48,6 @@ def max(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     5.0
     >>> print(hp.max(A, axis=0).value)
     [4. 5.]
-
-    Example: `max(M, axis=0)`.
     """
     x = as_expression(x)
     _check_axis(x, axis, "max", elementwise_name="maximum")
@@ -80,8 +78,6 @@ def min(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     --------
     >>> print(hp.min(np.array([[1, 5], [4, 2]]), axis=1).value)
     [1. 2.]
-
-    Example: `min(M, axis=1, keepdims=True)`.
     """
     x = as_expression(x)
     _check_axis(x, axis, "min", elementwise_name="minimum")
@@ -127,8 +123,6 @@ def ptp(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     --------
     >>> print(hp.ptp([3, 1, 7]).value)
     6.0
-
-    Example: `ptp(v)`.
     """
     x = as_expression(x)
     largest = SumLargest(x, 1, axis, keepdims)
@@ -163,8 +157,6 @@ def sum_largest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> 
     11.0
     >>> print(hp.sum_largest([3, 1, 7, 4], 2.5).value)
     12.5
-
-    Example: `sum_largest(M, 3)`.
     """
     return SumLargest(x, positive_count(k), axis, keepdims)
 
@@ -195,8 +187,6 @@ def sum_smallest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) ->
     --------
     >>> print(hp.sum_smallest([3, 1, 7, 4], 2).value)
     4.0
-
-    Example: `sum_smallest(v, 2)`.
     """
     x = as_expression(x)
     return Alias(-sum_largest(-x, k, axis, keepdims), "sum_smallest", x, k)
@@ -224,8 +214,6 @@ def cvar(x: Any, beta: float) -> Expression:
     --------
     >>> print(hp.cvar([3, 1, 7, 4], 0.5).value)
     5.5
-
-    Example: `cvar(v, 0.4)`.
     """
     x = as_expression(x)
     if not 0 <= fixed_number(beta, "The level beta") < 1:
@@ -258,8 +246,6 @@ def dotsort(X: Any, W: Any) -> Expression:
 
     >>> print(hp.dotsort([3, 1, 7, 4], [1, 2]).value)
     18.0
-
-    Example: `dotsort(v, [3, -1, 1])`.
     """
     x = as_expression(X)
     weights = as_expression(W)

@@ -52,8 +52,6 @@ def power(x: Any, p: float, max_denom: int | None = None, approx: bool | None = 
     --------
     >>> print(hp.power([1, 4], 1.5).value.round(3))
     [1. 8.]
-
-    Example: `power(v, 1.5)`.
     """
     x = as_expression(x)
     exponent = fixed_number(p, "The exponent")
@@ -87,8 +85,6 @@ def square(x: Any) -> Expression:
     --------
     >>> print(hp.square([-2, 3]).value)
     [4. 9.]
-
-    Example: `square(v)`.
     """
     return power(x, 2)
 
@@ -112,8 +108,6 @@ def sqrt(x: Any) -> Expression:
     --------
     >>> print(hp.sqrt([4, 9]).value.round(3))
     [2. 3.]
-
-    Example: `sqrt(v)`.
     """
     x = as_expression(x)
     return Alias(power(x, 0.5), "sqrt", x)
@@ -138,8 +132,6 @@ def inv_pos(x: Any) -> Expression:
     --------
     >>> print(hp.inv_pos([2, 4]).value.round(3))
     [0.5  0.25]
-
-    Example: `inv_pos(v)`.
     """
     x = as_expression(x)
     return Alias(power(x, -1), "inv_pos", x)

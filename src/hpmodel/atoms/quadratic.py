@@ -51,8 +51,6 @@ def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Express
     >>> problem = hp.Problem(hp.Minimize(hp.sum_squares(centre - np.array([1, 2, 6]))))
     >>> print(round(problem.solve(), 3), centre.value.round(3))
     14.0 3.0
-
-    Example: `sum_squares(M)`.
     """
     x = as_expression(expr)
     squares = smooth_square(x)
@@ -87,8 +85,6 @@ def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> 
     --------
     >>> print(hp.quad_over_lin([3, 4], 2).value)
     12.5
-
-    Example: `quad_over_lin(v, M[0, 0])`.
     """
     x = as_expression(x)
     y = as_expression(y)
@@ -133,8 +129,6 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
     >>> x.value = np.array([1, 2])
     >>> print(hp.quad_form(x, np.array([[2, 1], [1, 3]])).value)
     18.0
-
-    Example: `quad_form(v, np.eye(4) + 1)`.
     """
     x = as_expression(x)
     matrix = square_matrix(P, "quad_form")

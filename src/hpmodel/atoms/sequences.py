@@ -45,8 +45,6 @@ def diff(x: Any, k: int = 1, axis: int = 0) -> Expression:
     [3. 5. 7.]
     >>> print(hp.diff([1, 4, 9, 16], k=2).value)
     [2. 2.]
-
-    Example: `diff(v, 2)`.
     """
     x = as_expression(x)
     has_axis = -x.ndim <= axis < x.ndim
@@ -90,8 +88,6 @@ def cumsum(expr: Any, axis: int | None = 0) -> Expression:
     --------
     >>> print(hp.cumsum([1, 2, 3]).value)
     [1. 3. 6.]
-
-    Example: `cumsum(M, axis=1)`.
     """
     x = as_expression(expr)
     summands = x.flatten("C") if axis is None or x.ndim == 0 else x
@@ -121,8 +117,6 @@ def cummax(x: Any, axis: int | None = 0) -> Expression:
     --------
     >>> print(hp.cummax([1, 3, 2, 5, 4]).value)
     [1. 3. 3. 5. 5.]
-
-    Example: `cummax(M, axis=1)`.
     """
     x = as_expression(x)
     if x.ndim == 0:
@@ -155,8 +149,6 @@ def convolve(kernel: Any, signal: Any) -> Expression:
     --------
     >>> print(hp.convolve([1, 1], [1, 2, 3]).value.round(3))
     [1. 3. 5. 3.]
-
-    Example: `convolve(np.array([1.0, -2.0]), v)`.
     """
     kernel = as_expression(kernel)
     signal = as_expression(signal)

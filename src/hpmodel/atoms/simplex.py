@@ -45,8 +45,6 @@ def simplex(x: Any, total: Any = 1) -> Expression:
     >>> _ = hp.Problem(hp.Minimize(distance + hp.simplex(x))).solve()
     >>> print(x.value.round(3))
     [0.75 0.25]
-
-    Example: `simplex(v, 3)`.
     """
     total = as_expression(total)
     if not total.is_constant() or total.ndim > 0:

@@ -52,8 +52,6 @@ def log_det(A: Any) -> Expression:
     >>> _ = hp.Problem(hp.Maximize(hp.log_det(X)), [hp.trace(X) == 4]).solve()
     >>> print(np.diag(X.value).round(2))
     [2. 2.]
-
-    Example: `log_det(S)`.
     """
     matrix = square_matrix(A, "log_det")
     return EigenvalueSum("log_det", matrix, NegativeLogDet(matrix.shape[0]), Convexity.CONCAVE)
@@ -79,8 +77,6 @@ def tr_inv(X: Any) -> Expression:
     --------
     >>> print(hp.tr_inv(np.diag([2, 4])).value.round(3))
     0.75
-
-    Example: `tr_inv(S)`.
     """
     matrix = square_matrix(X, "tr_inv")
     oracle = TraceOfInverse(Monomial(-1.0), matrix.shape[0])
@@ -111,8 +107,6 @@ def von_neumann_entr(X: Any, quad_approx: tuple[int, ...] = ()) -> Expression:
 
     >>> print(hp.von_neumann_entr(np.eye(2) / 2).value.round(3))
     0.693
-
-    Example: `von_neumann_entr(S)`.
     """
     matrix = square_matrix(X, "von_neumann_entr")
     oracle = Spectral(NegativeEntropy(), matrix.shape[0])
@@ -140,8 +134,6 @@ def lambda_sum_largest(X: Any, k: float) -> Expression:
     --------
     >>> print(hp.lambda_sum_largest(np.diag([3, 1, 7]), 2).value.round(3))
     10.0
-
-    Example: `lambda_sum_largest(S, 2)`.
     """
     count = positive_count(k)
     return LargestEigenvalues(square_matrix(X, "An eigenvalue"), count)
@@ -168,8 +160,6 @@ def lambda_sum_smallest(X: Any, k: float) -> Expression:
     --------
     >>> print(hp.lambda_sum_smallest(np.diag([3, 1, 7]), 2).value.round(3))
     4.0
-
-    Example: `lambda_sum_smallest(S, 2)`.
     """
     matrix = as_expression(X)
     return Alias(-lambda_sum_largest(-matrix, k), "lambda_sum_smallest", matrix, k)
@@ -194,8 +184,6 @@ def lambda_max(A: Any) -> Expression:
     --------
     >>> print(hp.lambda_max(np.array([[2, 1], [1, 2]])).value.round(3))
     3.0
-
-    Example: `lambda_max(S)`.
     """
     return lambda_sum_largest(A, 1)
 
@@ -219,8 +207,6 @@ def lambda_min(X: Any) -> Expression:
     --------
     >>> print(hp.lambda_min(np.array([[2, 1], [1, 2]])).value.round(3))
     1.0
-
-    Example: `lambda_min(S)`.
     """
     matrix = as_expression(X)
     return Alias(-lambda_max(-matrix), "lambda_min", matrix)
@@ -245,8 +231,6 @@ def sigma_max(A: Any) -> Expression:
     --------
     >>> print(hp.sigma_max(np.diag([3, -4])).value.round(3))
     4.0
-
-    Example: `sigma_max(M)`.
     """
     matrix = as_matrix(A)
     return Alias(lambda_max(_symmetric_dilation(matrix)), "sigma_max", matrix, sign=NONNEG)
@@ -271,8 +255,6 @@ def normNuc(A: Any) -> Expression:
     --------
     >>> print(hp.normNuc(np.diag([3, -4])).value.round(3))
     7.0
-
-    Example: `normNuc(M)`.
     """
     matrix = as_matrix(A)
     meaning = EigenvalueSum("normNuc", _symmetric_dilation(matrix), NuclearNorm(*matrix.shape))

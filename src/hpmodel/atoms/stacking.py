@@ -31,8 +31,6 @@ def hstack(arg_list: Sequence[Any]) -> Expression:
     --------
     >>> print(hp.hstack([[1, 2], 3]).value)
     [1. 2. 3.]
-
-    Example: `hstack([v, 2 * v])`.
     """
     return Stack(np.hstack, "hstack", arg_list)
 
@@ -57,8 +55,6 @@ def vstack(arg_list: Sequence[Any]) -> Expression:
     >>> print(hp.vstack([[1, 2], [3, 4]]).value)
     [[1. 2.]
      [3. 4.]]
-
-    Example: `vstack([v, M])`.
     """
     return Stack(np.vstack, "vstack", arg_list)
 
@@ -85,8 +81,6 @@ def concatenate(arg_list: Sequence[Any], axis: int | None = 0) -> Expression:
     >>> print(hp.concatenate([np.eye(2), np.array([[5], [6]])], axis=1).value)
     [[1. 0. 5.]
      [0. 1. 6.]]
-
-    Example: `concatenate([M, S], axis=0)`.
     """
     return Stack(partial(np.concatenate, axis=axis), "concatenate", arg_list)
 
@@ -113,8 +107,6 @@ def stack(arrays: Iterable[Any], axis: int = 0) -> Expression:
     >>> print(hp.stack([[1, 2], [3, 4]], axis=1).value)
     [[1. 3.]
      [2. 4.]]
-
-    Example: `stack([v, 2 * v], axis=1)`.
     """
     return Stack(partial(np.stack, axis=axis), "stack", list(arrays))
 
@@ -142,8 +134,6 @@ def bmat(block_lists: Sequence[Sequence[Any]]) -> Expression:
     [[1. 0. 2.]
      [0. 1. 3.]
      [2. 3. 0.]]
-
-    Example: `bmat([[S, M.T], [M, np.eye(3)]])`.
     """
     return vstack([hstack(row) for row in block_lists])
 
@@ -168,8 +158,6 @@ def deep_flatten(x: Any) -> Expression:
     --------
     >>> print(hp.deep_flatten([0, [np.array([[1, 2], [3, 4]]), 5]]).value)
     [0. 1. 3. 2. 4. 5.]
-
-    Example: `deep_flatten([v, [M, 1]])`.
     """
     if isinstance(x, list):
         return hstack([deep_flatten(member) for member in x])

@@ -41,8 +41,6 @@ def squeeze(expr: Any, axis: Axis = None) -> Expression:
     --------
     >>> hp.squeeze(hp.Variable((1, 3, 1))).shape
     (3,)
-
-    Example: `squeeze(M[:1])`.
     """
     return Select(as_expression(expr), partial(np.squeeze, axis=axis), "squeeze({})")
 
@@ -69,8 +67,6 @@ def broadcast_to(expr: Any, shape: tuple[int, ...]) -> Expression:
     >>> print(hp.broadcast_to([1, 2, 3], (2, 3)).value)
     [[1. 2. 3.]
      [1. 2. 3.]]
-
-    Example: `broadcast_to(v, (2, 4))`.
     """
     return Select(as_expression(expr), partial(np.broadcast_to, shape=shape), "{}")
 
@@ -98,8 +94,6 @@ def swapaxes(expr: Any, axis1: int, axis2: int) -> Expression:
     --------
     >>> hp.swapaxes(hp.Variable((2, 3, 4)), 0, 2).shape
     (4, 3, 2)
-
-    Example: `swapaxes(M, 0, 1)`.
     """
     return Select(as_expression(expr), partial(np.swapaxes, axis1=axis1, axis2=axis2), "swapaxes({})")
 
@@ -127,8 +121,6 @@ def moveaxis(expr: Any, source: Any, destination: Any) -> Expression:
     --------
     >>> hp.moveaxis(hp.Variable((2, 3, 4)), 0, 2).shape
     (3, 4, 2)
-
-    Example: `moveaxis(M, [0], [1])`.
     """
     return Select(as_expression(expr), partial(np.moveaxis, source=source, destination=destination), "moveaxis({})")
 
@@ -154,8 +146,6 @@ def permute_dims(expr: Any, axes: Sequence[int]) -> Expression:
     --------
     >>> hp.permute_dims(hp.Variable((2, 3, 4)), [2, 0, 1]).shape
     (4, 2, 3)
-
-    Example: `permute_dims(M, [1, 0])`.
     """
     return transpose(expr, axes)
 
@@ -182,8 +172,6 @@ def vec_to_upper_tri(expr: Any, strict: bool = False) -> Expression:
     >>> print(hp.vec_to_upper_tri([1, 2, 3]).value)
     [[1. 2.]
      [0. 3.]]
-
-    Example: `vec_to_upper_tri(v[:3])`.
     """
     vector = vec(expr)
     # This solves n (n + 1) / 2 = size.
@@ -227,8 +215,6 @@ def einsum(subscripts: str, *exprs: Any, optimize: Any = "greedy") -> Expression
     >>> A = np.array([[1, 2], [3, 4]])
     >>> print(hp.einsum("ij,j->i", A, [1, 10]).value)
     [21. 43.]
-
-    Example: `einsum("ij,j->i", M, np.ones(4))`.
     """
     args = [as_expression(expr) for expr in exprs]
     return Alias(contract(subscripts, args), "einsum", repr(subscripts), *args)
@@ -260,8 +246,6 @@ def partial_trace(expr: Any, dims: Sequence[int], axis: int | None = 0) -> Expre
     >>> print(hp.partial_trace(np.kron(np.eye(2), B), (2, 2), axis=0).value)
     [[2. 4.]
      [6. 8.]]
-
-    Example: `partial_trace(S, (2, 2), 1)`.
     """
     matrix = square_matrix(expr, "partial_trace")
     tensor = _split_at_subsystem(matrix, dims, axis, "partial_trace")
@@ -298,8 +282,6 @@ def partial_transpose(expr: Any, dims: Sequence[int], axis: int | None = 0) -> E
      [2. 4. 0. 0.]
      [0. 0. 1. 3.]
      [0. 0. 2. 4.]]
-
-    Example: `partial_transpose(S, (2, 2), 1)`.
     """
     matrix = square_matrix(expr, "partial_transpose")
     tensor = _split_at_subsystem(matrix, dims, axis, "partial_transpose")

@@ -31,8 +31,6 @@ def psd_wrap(arg: Any) -> Expression:
     >>> P = hp.psd_wrap(hp.Parameter((2, 2)))
     >>> hp.quad_form(hp.Variable(2), P).is_convex()
     True
-
-    Example: `psd_wrap(S)`.
     """
     matrix = square_matrix(arg, "psd_wrap")
     return _DeclaredSemidefinite(matrix, "psd_wrap", matrix)
@@ -59,8 +57,6 @@ def symmetric_wrap(arg: Any) -> Expression:
     >>> X = hp.Variable((2, 2))
     >>> hp.symmetric_wrap(X) is X
     True
-
-    Example: `symmetric_wrap(S)`.
     """
     return square_matrix(arg, "symmetric_wrap")
 
@@ -84,8 +80,6 @@ def real(expr: Any) -> Expression:
     --------
     >>> print(hp.real([1, 2]).value)
     [1. 2.]
-
-    Example: `real(v)`.
     """
     return as_expression(expr)
 
@@ -109,8 +103,6 @@ def imag(expr: Any) -> Expression:
     --------
     >>> print(hp.imag([1, 2]).value)
     [0. 0.]
-
-    Example: `imag(v)`.
     """
     return 0 * as_expression(expr)
 
