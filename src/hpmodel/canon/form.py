@@ -1,4 +1,4 @@
-"""The canonical form: a program, and the way back from its answer to the user's variables and constraints."""
+"""The canonical form: a program for the solvers, and the way back to the user's variables and constraints."""
 
 from __future__ import annotations
 
@@ -14,98 +14,137 @@ from hpmodel.backend.judge.certificates import Subgradients
 from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.program import Program
-from hpmodel.canon.polyhedron import Polyhedron
+from hpmodel.canon.polyhedron.polyhedron import Polyhedron
 from hpmodel.constraints import CompoundConstraint, Constraint, MatrixInequality
 from hpmodel.expressions.leaves import Variable
 
 
 @dataclass(frozen=True, eq=False)
 class CanonicalForm(Program):
-    polyhedron: Polyhedron  # the separable penalty and the rows, with a record of where each came from
-    columns: dict[Variable, Array]  # the unknown that holds each entry
-    variables: tuple[Variable, ...]  # the user's own
-    places: list[tuple[object, slice]]  # the numbers of each atom's argument, and of each constraint's entries
-    entry_count: int  # how many such numbers there are
-    has_auxiliaries: bool  # whether some unknowns only bound an atom from above
-    contradiction: str = ""  # why the model is infeasible, if algebra alone shows that
+    """A `Program` that knows which variables, atoms and constraints it came from.
 
-    def directions(self, subgradients: Subgradients) -> tuple[Array, Array]:
-        """The position and the whole multiplier of each direction of the polyhedron."""
-        points, totals = np.zeros((2, len(self.polyhedron.table)))
-        points[: self.size], totals[: self.size] = subgradients[0]
-        if self.linear_rows:
-            live = self.size + self.polyhedron.live_rows
-            points[live], totals[live] = subgradients[1]
-        return points, totals
+    The methods that return multipliers give one vector for the whole model, indexed by entry numbers (see `terms.py`).
+
+    Attributes
+    ----------
+    polyhedron
+        The separable penalty and the linear rows, with records of the terms that were merged into them.
+    columns
+        For each variable, the unknown that holds each entry.
+    variables
+        The user's variables, without those that atoms' definitions added.
+    source_entries
+        Each atom and constraint, with the entry numbers of its argument.
+    entry_count
+        How many entry numbers there are.
+    has_auxiliaries
+        Whether there are unknowns beside the user's. They only bound their atoms, so away from the optimum the
+        program's objective can differ from the user's.
+    contradiction
+        A message that says why the model is infeasible, if algebra alone shows that, and otherwise empty.
+    """
+
+    polyhedron: Polyhedron
+    columns: dict[Variable, Array]
+    variables: tuple[Variable, ...]
+    source_entries: list[tuple[object, slice]]
+    entry_count: int
+    has_auxiliaries: bool
+    contradiction: str = ""
+
+    def on_directions(self, subgradients: Subgradients) -> tuple[Array, Array]:
+        """Return the value and the multiplier of each direction of the polyhedron. A dropped row gets zeros."""
+        points, multipliers = np.zeros((2, len(self.polyhedron.table)))
+        # Subgradients come in the order of `nonsmooth`: the separable penalty, the linear rows, and then the rest.
+        points[: self.size], multipliers[: self.size] = subgradients[0]
+        if self.linear_rows is not None:
+            rows = self.size + self.polyhedron.kept_rows
+            points[rows], multipliers[rows] = subgradients[1]
+        return points, multipliers
 
     def multipliers(self, subgradients: Subgradients, normals_only: bool = False) -> Array:
-        """Those of all the entries in g, by their numbers; `normals_only` if no penalty has a share."""
+        """Return the multipliers of all entries of g, from a certificate's subgradients.
+
+        A direction's multiplier is a slope of its penalty plus a normal to its bounds. The penalty takes as much as it
+        can, or nothing with `normals_only`.
+        """
         multipliers = np.zeros(self.entry_count)
-        points, totals = self.directions(subgradients)
+        points, normals = self.on_directions(subgradients)
         if not normals_only:
-            slopes = np.clip(totals, *Piecewise(*self.polyhedron.table.T).slopes_at(points))
-            self.polyhedron.share_slopes(slopes, multipliers)
-            totals -= slopes
-        self.polyhedron.share_normals(totals, multipliers)
-        for term, (_, multiplier) in zip(self.nonpolyhedral, subgradients[1 + bool(self.linear_rows) :]):
+            least_slopes, greatest_slopes = Piecewise(*self.polyhedron.table.T).slopes_at(points)
+            slopes = np.clip(normals, least_slopes, greatest_slopes)
+            self.polyhedron.distribute_slopes(slopes, multipliers)
+            normals -= slopes
+        self.polyhedron.distribute_normals(normals, multipliers)
+
+        polyhedral_count = 1 if self.linear_rows is None else 2
+        for term, (_, multiplier) in zip(self.nonpolyhedral, subgradients[polyhedral_count:]):
             multipliers[term.numbers] = multiplier
         return multipliers
 
     def proof_multipliers(self, proof: Infeasible) -> Array:
-        """The same for a proof, whose terms are those of g and then some of f."""
-        count = len(self.nonsmooth)
-        multipliers = self.multipliers([(np.zeros(len(y)), y) for y in proof.multipliers[:count]], normals_only=True)
-        for term, y in zip(proof.terms[count:], proof.multipliers[count:]):
+        """Return the multipliers of a proof of infeasibility, whose terms are those of g and then some of f."""
+        nonsmooth_count = len(self.nonsmooth)
+        subgradients = [(np.zeros(len(y)), y) for y in proof.multipliers[:nonsmooth_count]]
+        multipliers = self.multipliers(subgradients, normals_only=True)
+        for term, y in zip(proof.terms[nonsmooth_count:], proof.multipliers[nonsmooth_count:]):
             multipliers[term.numbers] = y
         return multipliers
 
     def clash_multipliers(self) -> Array:
-        """The same for the bounds that cross."""
+        """Return the multipliers that prove infeasibility when linear constraints contradict each other outright."""
         multipliers = np.zeros(self.entry_count)
-        for _, numbers, values in self.polyhedron.clashes:
-            multipliers[numbers] += values
+        for conflict in self.polyhedron.clashes:
+            multipliers[conflict.entry_numbers] += conflict.multipliers
         return multipliers
 
     def sources_of(self, multipliers: Array) -> list[object]:
-        """The constraints and atoms whose multipliers are not all zero."""
-        return [source for source, numbers in self.places if multipliers[numbers].any()]
+        """Return the constraints and atoms whose multipliers are not all zero."""
+        return [source for source, entries in self.source_entries if multipliers[entries].any()]
 
     def stored(self) -> Array | None:
-        """The unknowns, from those of the user's variables that have a value."""
+        """Return the unknowns that the variables' values give, with zeros for the rest. None if none has a value."""
         if all(variable.value is None for variable in self.variables):
             return None
         x = np.zeros(self.size)
         for variable in self.variables:
             if variable.value is not None:
-                inside = slice(None) if variable.pattern is None else variable.pattern.ravel()
-                x[self.columns[variable][inside]] = np.ravel(dense(variable.value))[inside]
+                in_pattern = slice(None) if variable.pattern is None else variable.pattern.ravel()
+                x[self.columns[variable][in_pattern]] = np.ravel(dense(variable.value))[in_pattern]
         return x
 
     def value_of(self, variable: Variable, x: Array) -> Array:
+        """Return the variable's value at the unknowns x."""
+        # Adding zero turns -0.0 into 0.0.
         entries = x[self.columns[variable]].reshape(variable.shape) + 0.0
         return entries if variable.pattern is None else entries * variable.pattern
 
     def store(self, x: Array | None) -> None:
+        """Set the user's variables to their values at the unknowns x, or clear them if x is None."""
         for variable in self.variables:
-            variable.save_value(None if x is None else x[self.columns[variable]].reshape(variable.shape) + 0.0)
+            variable.save_value(None if x is None else self.value_of(variable, x))
 
     def store_duals(self, find_multipliers: Callable[[], Array], constraints: Sequence[Constraint]) -> None:
-        """A constraint that was found to be implied keeps the multiplier zero."""
+        """Set the constraints' dual values. Those of plain constraints are worked out only when one is read.
+
+        A constraint that was dropped as implied by others has the dual value zero.
+        """
 
         @cache
-        def by_source() -> dict[int, Array]:
+        def multipliers_by_source() -> dict[int, Array]:
             with np.errstate(all="ignore"):
                 multipliers = find_multipliers()
-            return {id(source): multipliers[numbers] for source, numbers in self.places}
+            return {id(source): multipliers[entries] for source, entries in self.source_entries}
 
-        def dual_of(statement: Constraint) -> Any:
-            multiplier = by_source()[id(statement)].reshape(statement.shape)
+        def dual_value(statement: Constraint) -> Any:
+            multiplier = multipliers_by_source()[id(statement)].reshape(statement.shape)
+            # A normal to the semidefinite cone is negative semidefinite, and a dual value is positive semidefinite.
             sign = -1.0 if isinstance(statement, MatrixInequality) else 1.0
             return (sign * multiplier + 0.0)[()]
 
         for constraint in constraints:
             for part in constraint.parts:
-                part.dual_value = partial(dual_of, part.statement)
+                part.dual_value = partial(dual_value, part.statement)
         for constraint in constraints:
             if isinstance(constraint, CompoundConstraint):
-                constraint.dual_value = constraint.assembled(by_source())
+                constraint.dual_value = constraint.assembled(multipliers_by_source())

@@ -1,4 +1,9 @@
-"""An objective and constraints, and the way from them to the canonical form."""
+"""A model as the user wrote it, and the stages that take it to the canonical form.
+
+1. `lowering.py` turns every expression into an affine form, and sets the nonlinear atoms apart.
+2. `terms.py` turns the atoms and constraints into one list of terms.
+3. `simplify.py` merges like terms, and sorts them into f + g.
+"""
 
 from __future__ import annotations
 
@@ -23,94 +28,115 @@ from hpmodel.objectives import Objective
 
 
 class Formulation:
+    """An objective and constraints, with the work on them that all values of the parameters can share.
+
+    `roots` holds the objective's expression, and then the sides of every constraint.
+    """
+
     def __init__(self, objective: Objective, constraints: list[Constraint]) -> None:
-        self.objective, self.constraints = objective, constraints
-        self.roots: list[Expression] = [objective.expr, *(side for each in constraints for side in each.sides)]
-        self.variables, self._partitioned = (
-            variables_in(self.roots),
-            [root for root in self.roots if root.is_partitioned],
-        )
-        self._is_dcp = self._unrolls = False
+        self.objective = objective
+        self.constraints = constraints
+        sides = [side for constraint in constraints for side in constraint.sides]
+        self.roots: list[Expression] = [objective.expr, *sides]
+        self.variables = variables_in(self.roots)
+        self._dask_roots = [root for root in self.roots if root.is_partitioned]
+        self._has_passed_dcp = False
+        self._unrolls = False
 
     @cached_property
     def parameters(self) -> list[Parameter]:
         return parameters_in(self.roots)
 
     @cached_property
-    def _moving(self) -> list[Constraint]:
-        return [each for each in self.constraints if any(side.has_parameters for side in each.sides)]
+    def _parametrised_constraints(self) -> list[Constraint]:
+        return [constraint for constraint in self.constraints if any(side.has_parameters for side in constraint.sides)]
 
-    @property
-    def parametrised_roots(self) -> list[Expression]:
-        return [*self.roots, *(bound for variable in self.variables for bound in variable.limits if bound is not None)]
+    @cached_property
+    def _borrowed_constants(self) -> list[Constant]:
+        """The constants that refer to the user's arrays without a copy."""
+        bounds = [bound for variable in self.variables for bound in variable.limits if bound is not None]
+        nodes = postorder([*self.roots, *bounds], skip=lambda node: not node.borrows_data)
+        return [node for node in nodes if isinstance(node, Constant)]
+
+    def require_convex(self) -> None:
+        """Raise an error if the model breaks the rules of disciplined convex programming."""
+        if not self._has_passed_dcp:
+            is_maximised = self.objective.sense < 0
+            require_dcp(self.objective.expr, is_maximised, self.constraints)
+            self._has_passed_dcp = True
+
+    def require_unchanged_data(self) -> None:
+        """Raise an error if the user has changed an array that the model refers to without a copy."""
+        for constant in self._borrowed_constants:
+            constant.require_unchanged()
+
+    def snapshot(self) -> list[Any]:
+        """Return the present value of each parameter, after checking it."""
+        return [parameter.snapshot() for parameter in self.parameters]
 
     @cached_property
     @np.errstate(all="ignore")
-    def without_parameters(self) -> Lowering:
-        """All that does not depend on the parameters is lowered once and kept."""
-        lowering, moving = Lowering(unrolls=self._unrolls).prepared(self.roots), set(map(id, self._moving))
-        lowering.require(*(each for each in self.constraints if id(each) not in moving))
-        lowering.require_attributes(waits_for_parameters=True)
+    def fixed_lowering(self) -> Lowering:
+        """The lowering of all that is free of parameters. It is made once, and copied for each of their values."""
+        lowering = Lowering(unrolls=self._unrolls)
+        lowering.lower_fixed_nodes(self.roots)
+        parametrised = set(map(id, self._parametrised_constraints))
+        lowering.require(*(constraint for constraint in self.constraints if id(constraint) not in parametrised))
+        lowering.require_attributes(defers_parameters=True)
         return lowering
 
-    def with_parameters(self) -> tuple[Lowering, Affine]:
-        return self._completed(self.without_parameters.fork(), self._moving)
+    def lower_with_parameters(self) -> tuple[Lowering, Affine]:
+        """Complete a copy of `fixed_lowering` at the parameters' present values. Returns it and the objective."""
+        return self._complete(self.fixed_lowering.copy(), self._parametrised_constraints)
 
-    def _completed(self, lowering: Lowering, constraints: list[Constraint]) -> tuple[Lowering, Affine]:
-        lower_row_sums(lowering, self._partitioned)
+    def _complete(self, lowering: Lowering, constraints: list[Constraint]) -> tuple[Lowering, Affine]:
+        """Add the objective and these constraints. Returns the lowering, and the objective that is to be minimised."""
+        lower_row_sums(lowering, self._dask_roots)
         objective = lowering.form(self.objective.expr).scaled(self.objective.sense)
         lowering.require(*constraints)
         lowering.require_attributes()
         return lowering, objective
 
-    def require_convex(self) -> None:
-        if not self._is_dcp:
-            require_dcp(self.objective.expr, self.objective.sense < 0, self.constraints)
-            self._is_dcp = True
+    def _lower(self) -> tuple[Lowering, Affine]:
+        if self.parameters and not self._dask_roots:
+            lowering, objective = self.lower_with_parameters()
+        else:
+            lowering, objective = self._complete(Lowering(self._unrolls), self.constraints)
+        if self._unrolls or not lowering.should_unroll:
+            return lowering, objective
 
-    @cached_property
-    def _borrowed(self) -> list[Constant]:
-        nodes = postorder(self.parametrised_roots, skip=lambda node: not node.borrows_data)
-        return [node for node in nodes if isinstance(node, Constant)]
-
-    def require_unchanged_data(self) -> None:
-        for constant in self._borrowed:
-            constant.require_unchanged()
-
-    def snapshot(self) -> list[Any]:
-        """The parameters' values, checked."""
-        return [parameter.snapshot() for parameter in self.parameters]
+        # Only a finished lowering shows that its running sums need unknowns of their own, so it is done again.
+        self._unrolls = True
+        vars(self).pop("fixed_lowering", None)
+        return self._lower()
 
     @np.errstate(all="ignore")
     def terms(self, values: Sequence[Any] | None = None) -> TermList:
-        """At these values of the parameters, or else at their own."""
+        """Return the list of terms at these values of the parameters, or by default at their present values."""
         self.require_convex()
         self.require_unchanged_data()
-        with substituted(self.parameters, self.snapshot() if values is None else values):
-            return TermList.of(*self._lowered())
-
-    def _lowered(self) -> tuple[Lowering, Affine]:
-        """The lowering, and the objective to be minimised."""
-        while True:
-            is_kept = self.parameters and not self._partitioned
-            lowering, objective = (
-                self.with_parameters() if is_kept else self._completed(Lowering(self._unrolls), self.constraints)
-            )
-            if self._unrolls or not lowering.should_unroll:
-                return lowering, objective
-            self._unrolls = True
-            vars(self).pop("without_parameters", None)
+        if values is None:
+            values = self.snapshot()
+        with substituted(self.parameters, values):
+            return TermList.of(*self._lower())
 
     @np.errstate(all="ignore")
     def canonical_form(self, terms: TermList | None = None) -> CanonicalForm:
-        return assemble(terms or self.terms(), tuple(self.variables))
+        """Return the canonical form of these terms, or by default of those at the parameters' present values."""
+        if terms is None:
+            terms = self.terms()
+        return assemble(terms, tuple(self.variables))
 
     def objective_at(self, form: CanonicalForm, values: Sequence[Any], x: Array) -> float:
-        """The user's own expression, in the sign that is minimised. No variable is changed."""
-        known = {id(variable): form.value_of(variable, x) for variable in form.columns}
+        """Evaluate the user's objective at the unknowns x and these values of the parameters.
+
+        The result has the sign that is minimised. No variable is changed.
+        """
+        variable_values = {id(variable): form.value_of(variable, x) for variable in form.columns}
         with substituted(self.parameters, values):
-            value = self.objective.expr.value_with(known)
+            value = self.objective.expr.value_with(variable_values)
         return np.nan if value is None else self.objective.sense * float(np.sum(value))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "without_parameters"}
+        # A lowering is keyed by ids and addresses, which a copy does not share.
+        return {name: value for name, value in vars(self).items() if name != "fixed_lowering"}

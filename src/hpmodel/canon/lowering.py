@@ -1,4 +1,9 @@
-"""The first stage: every expression becomes an affine form, and every nonlinear atom an application."""
+"""The first stage of canonicalisation: every expression becomes an affine form over one numbering of columns.
+
+Each variable gets a column for each entry. A nonlinear atom gets auxiliary columns that hold its values, so whatever
+uses the atom is affine too, and the atom itself is recorded as an `Application`. A constraint is recorded as a
+`Requirement`. `terms.py` goes on from these two lists.
+"""
 
 from __future__ import annotations
 
@@ -24,206 +29,270 @@ from hpmodel.expressions.leaves import Constant, Variable
 
 @dataclass(frozen=True)
 class Application:
-    """A function of an affine argument. Its stand-in columns begin at `first`, one for each row."""
+    """A nonlinear function that is applied to an affine argument, on behalf of the atom `source`.
+
+    The function takes the argument in rows of `function.width` entries, and gives one value for each row.
+    """
 
     function: Function
     argument: Affine
-    first: int
+    first_column: int
     source: Expression
 
     @property
     def columns(self) -> slice:
-        return slice(self.first, self.first + self.argument.size // self.function.width)
+        """The auxiliary columns that hold the function's values."""
+        row_count = self.argument.size // self.function.width
+        return slice(self.first_column, self.first_column + row_count)
 
 
 @dataclass(frozen=True)
 class Requirement:
+    """A lowered constraint.
+
+    Attributes
+    ----------
+    constraint
+        The constraint that receives the multiplier.
+    difference
+        The left side minus the right side.
+    sides
+        The expressions through which a change in the parameters reaches the left and the right side.
+    """
+
     constraint: Constraint
-    difference: Affine  # the left side minus the right
-    sides: tuple[Expression, ...]  # the expressions through which parameters move each side
-
-
-def _has_infinite_parameter(expression: Expression) -> bool:
-    return any(np.isinf(dense(parameter.value)).any() for parameter in expression.parameters())
+    difference: Affine
+    sides: tuple[Expression, ...]
 
 
 class Lowering:
-    """The `Builder` that expressions lower themselves into."""
+    """The `Builder` that expressions lower themselves into. That protocol describes the methods which they call.
+
+    Attributes
+    ----------
+    unrolls
+        Whether long running sums become new unknowns that equations tie together, instead of staying operators.
+    width
+        The number of columns so far.
+    columns
+        For each variable, the column of each entry.
+    applications
+        The nonlinear functions. Each comes after those whose values its argument uses.
+    requirements
+        The constraints, including those that atoms and the attributes of variables have added.
+    definitions
+        The expression that stands for each atom that is defined through other atoms, by the atom's id.
+    """
 
     takes_settings = True
 
     def __init__(self, unrolls: bool = False) -> None:
-        self.unrolls, self.has_long_recurrence = unrolls, False
+        self.unrolls = unrolls
         self.width = 0
-        self.columns: dict[Variable, Array] = {}  # the column of each entry
-        self.applications: list[Application] = []  # each after those that its argument uses
+        self.columns: dict[Variable, Array] = {}
+        self.applications: list[Application] = []
         self.requirements: list[Requirement] = []
-        self._forms: dict[int, tuple[Expression, Affine]] = {}  # holding the node keeps its id unique
-        self.definitions: dict[int, Expression] = {}  # of the atoms that are defined through others, by their ids
-        self._without_attributes: list[Variable] = []
-        self._required: dict[int, Constraint] = {}  # A constraint that is listed twice is lowered once.
-        self._constants: dict[int, tuple[Expression, Any]] = {}
+        self.definitions: dict[int, Expression] = {}
+        self._has_long_recurrence = False
+        self._awaiting_attributes: list[Variable] = []
         self._matrices: dict[Hashable, Matrix] = {}
 
-    def prepared(self, roots: Sequence[Expression]) -> Lowering:
-        """Lower all that is free of parameters, once for all their values."""
-        for node in postorder(roots, skip=lambda node: node.is_constant()):
-            if not (node.has_parameters or node.is_partitioned):
-                self.form(node)
-            for arg in node.args:
-                if isinstance(arg, Constant) and arg.ndim == 2:
-                    self.matrix(arg.evaluate())
-        return self
+        # These caches are keyed by ids. Each also holds the object itself, so that its id cannot be reused.
+        self._forms: dict[int, tuple[Expression, Affine]] = {}
+        self._constants: dict[int, tuple[Expression, Any]] = {}
+        self._lowered_constraints: dict[int, Constraint] = {}
 
-    def fork(self) -> Lowering:
-        twin = Lowering()
-        vars(twin).update(
-            {name: own.copy() if isinstance(own, list | dict) else own for name, own in vars(self).items()}
-        )
-        return twin
+    def copy(self) -> Lowering:
+        """Return a lowering that can be extended without changing this one. The two share their arrays."""
+        duplicate = Lowering()
+        for name, value in vars(self).items():
+            setattr(duplicate, name, value.copy() if isinstance(value, list | dict) else value)
+        return duplicate
 
     def form(self, expression: Expression) -> Affine:
+        """Return the affine form of an expression. Each node is lowered only once."""
         if expression.is_constant():
             return Affine.of_numbers(np.asarray(dense(self.constant(expression))))
         if id(expression) not in self._forms:
             for node in postorder([expression], skip=lambda node: node.is_constant() or id(node) in self._forms):
                 if isinstance(node, Variable):
                     self._declare(node)
+                # The definition of an earlier atom may have lowered this node in the meantime.
                 elif id(node) not in self._forms:
                     self._forms[id(node)] = node, self._lowered(node)
-        return self._forms[id(expression)][1]
+        _, form = self._forms[id(expression)]
+        return form
 
     def _lowered(self, node: Expression) -> Affine:
-        """The form of a node whose arguments have theirs."""
+        """Return the form of a node whose arguments are lowered already."""
         check_time_while_preparing()
         self._require_finite(node.args)
         return node.to_form(self)
 
-    def _require_finite(self, expressions: Iterable[Expression]) -> None:
-        """Of those that depend on parameters alone. Only a bound may be infinite."""
-        for expression in expressions:
-            if expression.has_parameters and expression.is_constant() and not expression.is_partitioned:
-                value = self.constant(expression)
-                if not np.isfinite(value.data if sp.issparse(value) else value).all():
-                    as_numbers(value, f"The value of {expression}")
+    def _declare(self, variable: Variable) -> None:
+        layout = variable.layout()
+        self._awaiting_attributes.append(variable)
+        self.columns[variable] = layout + self._allocate_columns(int(layout.max()) + 1)
+        form = Affine.of_columns(self.columns[variable])
+        if variable.pattern is not None:
+            form = form.scaled(variable.pattern.ravel())
+        self._forms[id(variable)] = variable, form
+
+    def _allocate_columns(self, count: int) -> int:
+        """Add this many columns, and return the number of the first."""
+        first = self.width
+        self.width += count
+        return first
+
+    def lower_fixed_nodes(self, roots: Sequence[Expression]) -> None:
+        """Lower the nodes that are free of parameters and of Dask data, so that copies of this lowering share them."""
+        for node in postorder(roots, skip=lambda node: node.is_constant()):
+            if not (node.has_parameters or node.is_partitioned):
+                self.form(node)
+            # A data matrix keeps one operator even where it multiplies something that depends on parameters.
+            for arg in node.args:
+                if isinstance(arg, Constant) and arg.ndim == 2:
+                    self.matrix(arg.evaluate())
+
+    def set_form(self, expression: Expression, form: Affine) -> None:
+        """Use this form for the expression, instead of lowering it."""
+        self._forms[id(expression)] = expression, form
 
     def define(self, atom: Expression, meaning: Expression) -> Affine:
         self.definitions[id(atom)] = meaning
         return self.form(meaning)
 
+    def apply(self, function: Function, argument: Affine, source: Expression) -> Affine:
+        row_count = argument.size // function.width
+        first = self._allocate_columns(row_count)
+        self.applications.append(Application(function, argument.simplified(), first, source))
+        return Affine.of_columns(np.arange(first, first + row_count))
+
     def parametrised_nodes(self) -> list[Expression]:
-        """Those that were lowered or evaluated and depend on parameters, each after its arguments and definition."""
+        """Return the lowered or evaluated nodes that depend on parameters, each after its arguments and definition."""
         roots = [node for node, _ in self._constants.values()] + [node for node, _ in self._forms.values()]
         return postorder(roots, skip=lambda node: not node.has_parameters)
 
-    def substitute(self, expression: Expression, form: Affine) -> None:
-        self._forms[id(expression)] = expression, form
-
     def constant(self, expression: Expression) -> Any:
+        """Return the value of an expression without variables. Each is evaluated only once."""
         if isinstance(expression, Constant):
             return expression.evaluate()
         if id(expression) not in self._constants:
-            self._constants[id(expression)] = expression, self._evaluated(expression)
-        return self._constants[id(expression)][1]
-
-    def _evaluated(self, expression: Expression) -> Any:
-        if expression.is_partitioned and expression.shape:
-            raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
-        value = expression.value
-        if expression.args and not expression.flaw:
-            entries = value.data if sp.issparse(value) else value
-            # An infinite parameter may pass through a sum or a multiple on its way to a bound.
-            is_sound = np.isfinite(entries).all() or (
-                _has_infinite_parameter(expression) and not np.isnan(entries).any()
-            )
-            if not is_sound:
-                raise ValueError(f"The constant expression {expression} is not finite.")
+            self._constants[id(expression)] = expression, _checked_value(expression)
+        _, value = self._constants[id(expression)]
         return value
 
+    def _require_finite(self, expressions: Iterable[Expression]) -> None:
+        """Raise an error if one of these depends on parameters alone and is not finite. Only a bound may be."""
+        for expression in expressions:
+            if expression.has_parameters and expression.is_constant() and not expression.is_partitioned:
+                value = self.constant(expression)
+                entries = value.data if sp.issparse(value) else value
+                if not np.isfinite(entries).all():
+                    # This raises the error that names the offending entry.
+                    as_numbers(value, f"The value of {expression}")
+
     def matrix(self, values: Any) -> Operator:
-        stored = values.data if sp.issparse(values) else values
-        layout = (
-            (values.format, values.indices.ctypes.data, values.indptr.ctypes.data)
-            if sp.issparse(values)
-            else stored.strides
-        )
-        key = stored.ctypes.data, values.shape, layout
+        # Data is recognised by its place in memory, so that no entries need to be compared.
+        key: Hashable
+        if sp.issparse(values):
+            addresses = values.data.ctypes.data, values.indices.ctypes.data, values.indptr.ctypes.data
+            key = addresses, values.shape, values.format
+        else:
+            key = values.ctypes.data, values.shape, values.strides
         if key not in self._matrices:
             matrix = Matrix(values)
-            if matrix.values is not values:  # converted, so nothing keeps the address in use
+            # If the operator holds a converted copy, nothing keeps the original's address from being reused.
+            if matrix.values is not values:
                 return matrix
             self._matrices[key] = matrix
         return self._matrices[key]
 
-    def _claim(self, count: int) -> int:
-        self.width += count
-        return self.width - count
-
-    def apply(self, function: Function, argument: Affine, source: Expression) -> Affine:
-        count = argument.size // function.width
-        first = self._claim(count)
-        self.applications.append(Application(function, argument.simplified(), first, source))
-        return Affine.of_columns(np.arange(first, first + count))
-
     def recurrence(self, operator: RunningSums, argument: Affine, source: Expression) -> Affine:
-        self.has_long_recurrence |= operator.is_long
+        self._has_long_recurrence |= operator.is_long
         if not (self.unrolls and operator.is_long):
             return argument.mapped(operator)
-        states = Variable(source.shape, name=str(source))
-        steps = self.form(states).mapped(Matrix(operator.inverse()))
-        sides = states, source.args[0]
-        self.requirements.append(Requirement(states == source, (steps - argument).simplified(), sides))
-        return self.define(source, states)
+        # The operator is dense, but its inverse is sparse. So the sums become unknowns, with inverse(sums) = argument.
+        sums = Variable(source.shape, name=str(source))
+        increments = self.form(sums).mapped(Matrix(operator.inverse()))
+        sides = sums, source.args[0]
+        self.requirements.append(Requirement(sums == source, (increments - argument).simplified(), sides))
+        return self.define(source, sums)
 
     @property
     def should_unroll(self) -> bool:
-        """Whether a solver will need the entries of a long recurrence, and not only its products.
+        """Whether a solver will need the entries of a long running sum's matrix, and not only products with it.
 
-        That is so unless g acts on the variables themselves, apart from one row such as a simplex has.
+        Products suffice if no atom is nested, and g acts on the variables themselves. One general row is allowed too,
+        such as the sum that a simplex has.
         """
-        if not self.has_long_recurrence:
+        if not self._has_long_recurrence:
             return False
-        rough = [each.argument for each in self.applications if not each.function.is_smooth or each.function.domain()]
-        rough += [each.difference for each in self.requirements]
-        is_stand_in = np.zeros(self.width, bool)
+        nonsmooth_arguments = [requirement.difference for requirement in self.requirements]
+        is_auxiliary = np.zeros(self.width, bool)
         for application in self.applications:
-            is_stand_in[application.columns] = True
-        forms = [*rough, *(each.argument for each in self.applications)]
-        nested = any(is_stand_in[piece.index].any() for form in forms for piece in form.pieces)
-        return nested or sum(form.size for form in rough if form.as_selection() is None) > 1
+            is_auxiliary[application.columns] = True
+            if not application.function.is_smooth or application.function.domain() is not None:
+                nonsmooth_arguments.append(application.argument)
+        if any(is_auxiliary[piece.index].any() for form in self.arguments() for piece in form.pieces):
+            return True
+        general_row_count = sum(form.size for form in nonsmooth_arguments if form.as_selection() is None)
+        return general_row_count > 1
+
+    def arguments(self) -> list[Affine]:
+        """Return the argument of every application, and the difference of every requirement."""
+        arguments = [application.argument for application in self.applications]
+        return arguments + [requirement.difference for requirement in self.requirements]
 
     def require(self, *constraints: Constraint) -> None:
-        for constraint in (part for each in constraints for part in each.parts):
-            if id(constraint) in self._required:
+        """Lower these constraints. One that is listed twice is lowered once."""
+        for constraint in (part for whole in constraints for part in whole.parts):
+            if id(constraint) in self._lowered_constraints:
                 continue
-            self._required[id(constraint)] = constraint
+            self._lowered_constraints[id(constraint)] = constraint
             if not isinstance(constraint, Inequality):
                 self._require_finite(constraint.sides)
             left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.sides)
             difference = (left - right).simplified()
             self.requirements.append(Requirement(constraint.statement, difference, tuple(constraint.sides)))
 
-    def _declare(self, variable: Variable) -> None:
-        layout = variable.layout()
-        self._without_attributes.append(variable)
-        self.columns[variable] = layout + self._claim(int(layout.max()) + 1)
-        form = Affine.of_columns(self.columns[variable])
-        self._forms[id(variable)] = (
-            variable,
-            form if variable.pattern is None else form.scaled(variable.pattern.ravel()),
-        )
+    def require_attributes(self, defers_parameters: bool = False) -> None:
+        """Add the bounds, signs and definiteness of the variables that have not had theirs added yet.
 
-    def require_attributes(self, waits_for_parameters: bool = False) -> None:
-        """The constraints that come with each variable, for those that have not had them yet."""
-        pending, self._without_attributes = self._without_attributes, []
+        With `defers_parameters`, a variable whose bounds depend on parameters is left for a later call.
+        """
+        pending = self._awaiting_attributes
+        self._awaiting_attributes = []
         for variable in pending:
             lower, upper = variable.limits
-            if waits_for_parameters and any(bound is not None and bound.has_parameters for bound in (lower, upper)):
-                self._without_attributes.append(variable)
+            if defers_parameters and any(bound is not None and bound.has_parameters for bound in (lower, upper)):
+                self._awaiting_attributes.append(variable)
                 continue
-            for bound in [lower] + [Constant(0.0)] * variable.traits.nonneg:
-                self.require(*([] if bound is None else [variable >= bound]))
-            for bound in [upper] + [Constant(0.0)] * variable.traits.nonpos:
-                self.require(*([] if bound is None else [variable <= bound]))
+            if lower is not None:
+                self.require(variable >= lower)
+            if variable.traits.nonneg:
+                self.require(variable >= Constant(0.0))
+            if upper is not None:
+                self.require(variable <= upper)
+            if variable.traits.nonpos:
+                self.require(variable <= Constant(0.0))
             if variable.traits.definiteness:
                 self.require(variable.traits.definiteness * variable >> 0)
+
+
+def _checked_value(expression: Expression) -> Any:
+    """Evaluate a constant expression, and raise an error if its arithmetic gives values that are not finite."""
+    if expression.is_partitioned and expression.shape:
+        raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
+    value = expression.value
+    # Leaves and flawed data are checked where they are used, with a message of their own.
+    if not expression.args or expression.flaw:
+        return value
+    entries = value.data if sp.issparse(value) else value
+    if np.isfinite(entries).all():
+        return value
+    # An infinite parameter may pass through a sum or a multiple on its way to a bound.
+    has_infinite_parameter = any(np.isinf(dense(parameter.value)).any() for parameter in expression.parameters())
+    if not has_infinite_parameter or np.isnan(entries).any():
+        raise ValueError(f"The constant expression {expression} is not finite.")
+    return value

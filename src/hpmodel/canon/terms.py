@@ -1,8 +1,12 @@
-"""The lowered model as one list of terms. Assembly simplifies it, a re-solve packs it, and derivatives linearise it.
+"""The second stage of canonicalisation: the lowered model as one list of terms.
 
-This is the only place where an atom becomes a penalty or an epigraph, and a constraint an indicator. Every entry of
-every term has a number, which it keeps however the terms are split, stacked or merged afterwards. So one vector,
-indexed by these numbers, holds all the multipliers of a model.
+This is the only place where a constraint becomes an indicator, and an atom a penalty or an epigraph. An atom that only
+enters the objective is a penalty, and its coefficients there are the weights. If another atom or a constraint uses
+its values, its auxiliary columns stay as epigraph variables t, with function(argument) <= t.
+
+`simplify.py` merges the list, a re-solve packs it into arrays, and derivatives linearise it. Every entry of every
+term has an entry number, which it keeps however the terms are split, stacked or merged. So one vector, indexed by
+these numbers, holds all the multipliers of a model.
 """
 
 from __future__ import annotations
@@ -28,85 +32,109 @@ from hpmodel.expressions.forms import Affine
 from hpmodel.lazy import cached_property
 
 _AT_MOST_ZERO = Piecewise.interval(-np.inf, 0.0)
-_ZERO = Piecewise.interval(0.0, 0.0)
+_EXACTLY_ZERO = Piecewise.interval(0.0, 0.0)
 
 
 @dataclass(frozen=True)
 class LoweredTerm:
-    """The sum of weights * function(argument); or with `levels`, the constraint function(argument) <= levels."""
+    """The sum of weights * function(argument), or an epigraph: the constraint function(argument) <= t.
+
+    Attributes
+    ----------
+    sources
+        The atoms or the constraint that the term came from.
+    entry_numbers
+        The number of each entry of the argument.
+    value_columns
+        The auxiliary columns of an atom's values. None for a constraint, and once a term is split or renumbered.
+    epigraph_variables, epigraph_numbers
+        The variables t and their entry numbers, or None if the term is not an epigraph.
+    """
 
     function: Function
     weights: Array
     argument: Affine
     sources: tuple[object, ...]
-    numbers: Array  # of the argument's entries
-    value_columns: slice | None = None  # the columns of an atom's values, unless the term was split or stacked
+    entry_numbers: Array
+    value_columns: slice | None = None
     epigraph_variables: Affine | None = None
     epigraph_numbers: Array | None = None
 
     @property
     def is_constraint(self) -> bool:
+        """Whether the term came from a constraint, and not from an atom."""
         return isinstance(self.sources[0], Constraint)
 
-    def without_levels(self) -> list[LoweredTerm]:
-        """An epigraph as an indicator. Two linear inequalities keep a polyhedral model polyhedral."""
-        function, levels = self.function, self.epigraph_variables
-        if levels is None or self.epigraph_numbers is None:
-            return [self]
-        if function.is_polyhedral:
-            sides = zip(function.slope_range(), (self.numbers, self.epigraph_numbers))
-            return [
-                LoweredTerm(
-                    _AT_MOST_ZERO,
-                    self.weights,
-                    (self.argument.scaled(float(slope)) - levels).simplified(),
-                    (None,),
-                    numbers,
-                )
-                for slope, numbers in sides
-            ]
-        argument = forms.stacked([self.argument, levels])
-        numbers = np.concatenate([self.numbers, self.epigraph_numbers])
-        return [LoweredTerm(Epigraph(function), self.weights, argument, self.sources, numbers)]
+    def without_epigraph(self) -> list[LoweredTerm]:
+        """Return an epigraph as indicator terms, and any other term as it is.
 
-    def weighted_parts(self) -> list[LoweredTerm]:
-        """The rows that count. A row without weight still has its domain."""
+        The epigraph of max(a u, b u) becomes the two inequalities a u <= t and b u <= t, so that a polyhedral model
+        stays polyhedral. The first takes the argument's entry numbers, and the second those of t.
+        """
+        if self.epigraph_variables is None or self.epigraph_numbers is None:
+            return [self]
+        if self.function.is_polyhedral:
+            inequalities = []
+            for slope, entry_numbers in zip(self.function.slope_range(), (self.entry_numbers, self.epigraph_numbers)):
+                difference = (self.argument.scaled(float(slope)) - self.epigraph_variables).simplified()
+                inequalities.append(LoweredTerm(_AT_MOST_ZERO, self.weights, difference, (None,), entry_numbers))
+            return inequalities
+        argument = forms.stacked([self.argument, self.epigraph_variables])
+        entry_numbers = np.concatenate([self.entry_numbers, self.epigraph_numbers])
+        return [LoweredTerm(Epigraph(self.function), self.weights, argument, self.sources, entry_numbers)]
+
+    def effective_parts(self) -> list[LoweredTerm]:
+        """Return the parts of the term that affect the model. A row of weight zero still imposes its domain."""
         if self.weights.all():
             return [self]
         domain = self.function.domain()
         if domain is None:
             return [self] if self.weights.any() else []
-        is_idle = self.weights == 0
+        is_unweighted = self.weights == 0
+        weights = np.where(is_unweighted, 1.0, self.weights)
         parts = []
-        for chosen, function in ((is_idle, domain), (~is_idle, self.function)):
-            if chosen.any():
-                entries = np.flatnonzero(self.function.to_entries(chosen))
-                weights = np.where(is_idle, 1.0, self.weights)[chosen]
+        for is_chosen, function in ((is_unweighted, domain), (~is_unweighted, self.function)):
+            if is_chosen.any():
+                entries = np.flatnonzero(self.function.to_entries(is_chosen))
                 argument = self.argument.selected(entries)
-                parts.append(LoweredTerm(function.rows(chosen), weights, argument, self.sources, self.numbers[entries]))
+                entry_numbers = self.entry_numbers[entries]
+                parts.append(
+                    LoweredTerm(function.rows(is_chosen), weights[is_chosen], argument, self.sources, entry_numbers)
+                )
         return parts
 
-    def placed(self, placement: Placement) -> Term:
-        """As the backend sees it. The term has no levels, and its columns are those of the unknowns."""
+    def backend_term(self, placement: Placement) -> Term:
+        """Return the term as the backend takes it. It must be one of those from `TermList.stacked`."""
         term = placement.term(self.function, self.weights, self.argument, self.sources)
-        return replace(term, numbers=self.numbers)
+        return replace(term, numbers=self.entry_numbers)
 
 
 @dataclass(frozen=True, eq=False)
 class TermList:
-    """Minimise costs @ columns + constant + the terms. The cost of a stand-in that is no unknown is a term's weight."""
+    """The model as: minimise linear @ x + constant + the sum of the terms, over the unknowns x.
+
+    Attributes
+    ----------
+    terms
+        One term for each application of the lowering, and then one for each requirement.
+    costs
+        The objective's coefficient on each column. On a column that is not an unknown, it is the weight of a term.
+    is_unknown
+        For each column, whether it stays as an unknown.
+    """
 
     lowering: Lowering
-    terms: list[LoweredTerm]  # one for each application, and then one for each requirement
+    terms: list[LoweredTerm]
     costs: Array
     constant: float
-    is_unknown: Array  # for each column
+    is_unknown: Array
 
     @staticmethod
     def of(lowering: Lowering, objective: Affine) -> TermList:
+        """Return the terms of a finished lowering, given the scalar form that is to be minimised."""
         costs = objective.adjoint(np.ones(1), lowering.width)
         is_unknown = unknown_columns(lowering, costs)
-        terms = terms_of(lowering.applications, lowering.requirements, costs, is_unknown)
+        terms = numbered_terms(lowering.applications, lowering.requirements, costs, is_unknown)
         return TermList(lowering, terms, costs, float(objective.shift()[0]), is_unknown)
 
     @cached_property
@@ -114,114 +142,145 @@ class TermList:
         return Placement(self.is_unknown)
 
     @property
-    def count(self) -> int:
-        """How many numbers there are."""
-        return sum(
-            len(term.numbers) + (0 if term.epigraph_variables is None else term.epigraph_variables.size)
-            for term in self.terms
-        )
+    def entry_count(self) -> int:
+        """How many entry numbers the terms have, which is the length of a vector of multipliers."""
+        count = 0
+        for term in self.terms:
+            count += len(term.entry_numbers)
+            if term.epigraph_variables is not None:
+                count += term.epigraph_variables.size
+        return count
 
     @property
     def linear(self) -> Array:
-        """The costs of the unknowns."""
-        return self.costs[self.is_unknown[: len(self.costs)]] if self.lowering.columns else np.zeros(1)
+        """The objective's coefficients on the unknowns."""
+        if not self.lowering.columns:
+            # A model without variables has one dummy unknown.
+            return np.zeros(1)
+        return self.costs[self.is_unknown[: len(self.costs)]]
 
     def stacked(self) -> list[LoweredTerm]:
-        """The terms that count, on the unknowns and without levels, with the atoms of each kind as one term."""
-        parts = [self._moved(part) for term in self.terms for part in term.weighted_parts()]
-        atoms = _stacked([part for part in parts if not part.is_constraint])
+        """Return the effective terms on the unknowns, with like atoms stacked and epigraphs written as indicators."""
+        parts = [self._on_unknowns(part) for term in self.terms for part in term.effective_parts()]
+        atoms = _stack_like_terms([part for part in parts if not part.is_constraint])
         constraints = [part for part in parts if part.is_constraint]
-        return [plain for term in atoms for plain in term.without_levels()] + constraints
+        return [part for atom in atoms for part in atom.without_epigraph()] + constraints
 
-    def _moved(self, term: LoweredTerm) -> LoweredTerm:
-        function, weights = term.function, term.weights
-        if isinstance(function, Square) and term.epigraph_variables is None:
+    def _on_unknowns(self, term: LoweredTerm) -> LoweredTerm:
+        function = term.function
+        weights = term.weights
+        epigraph_variables = term.epigraph_variables
+        if epigraph_variables is not None:
+            epigraph_variables = self.placement.renumbered(epigraph_variables)
+        elif isinstance(function, Square):
             # Sums of squares of any length can be stacked once each entry is a row.
-            function, weights = Square(), function.to_entries(weights)
-        argument = self.placement.moved(term.argument)
-        levels = term.epigraph_variables and self.placement.moved(term.epigraph_variables)
-        return LoweredTerm(function, weights, argument, term.sources, term.numbers, None, levels, term.epigraph_numbers)
+            weights = function.to_entries(weights)
+            function = Square()
+        return LoweredTerm(
+            function,
+            weights,
+            self.placement.renumbered(term.argument),
+            term.sources,
+            term.entry_numbers,
+            epigraph_variables=epigraph_variables,
+            epigraph_numbers=term.epigraph_numbers,
+        )
 
 
 def unknown_columns(lowering: Lowering, costs: Array | None = None) -> Array:
-    """Those of the variables, and of the atoms that feed another atom or a constraint.
+    """Mark the columns that stay as unknowns: those of variables, and of atoms that an atom or a constraint uses.
 
-    With `costs`, an atom that has no part in the model at these costs makes no unknowns of its argument.
+    Given `costs`, an atom that has no effect on the model at these costs makes no unknowns of the atoms inside it.
     """
-    is_unknown = np.zeros(lowering.width + (not lowering.columns), bool)
-    is_unknown[-1] = not lowering.columns  # The backend needs an unknown, even if nothing depends on it.
-    for columns in lowering.columns.values():
-        is_unknown[columns.min() : columns.max() + 1] = True
+    if lowering.columns:
+        is_unknown = np.zeros(lowering.width, bool)
+    else:
+        # The backend needs an unknown, so a model without variables gets a dummy column.
+        is_unknown = np.zeros(lowering.width + 1, bool)
+        is_unknown[-1] = True
+    for variable_columns in lowering.columns.values():
+        is_unknown[variable_columns.min() : variable_columns.max() + 1] = True
     for requirement in lowering.requirements:
-        _mark_columns(is_unknown, requirement.difference)
+        _mark_used_columns(is_unknown, requirement.difference)
+
+    # In reverse order, each atom comes after all those that use it.
     for application in reversed(lowering.applications):
-        own = application.columns
-        is_nested = is_unknown[own].any()
-        is_unknown[own] = is_nested
-        if is_nested or costs is None or costs[own].any() or application.function.domain() is not None:
-            _mark_columns(is_unknown, application.argument)
+        columns = application.columns
+        is_nested = is_unknown[columns].any()
+        is_unknown[columns] = is_nested
+        has_effect = is_nested or costs is None or costs[columns].any() or application.function.domain() is not None
+        if has_effect:
+            _mark_used_columns(is_unknown, application.argument)
     return is_unknown
 
 
-def _mark_columns(marks: Array, form: Affine) -> None:
+def _mark_used_columns(marks: Array, form: Affine) -> None:
     for piece in form.pieces:
-        marks[piece.index if piece.operator else piece.index[piece.scale != 0]] = True
+        used = piece.index[piece.scale != 0] if piece.operator is None else piece.index
+        marks[used] = True
 
 
-def terms_of(
+def numbered_terms(
     applications: Sequence[Application], requirements: Sequence[Requirement], costs: Array, is_unknown: Array
 ) -> list[LoweredTerm]:
-    terms, count = [], 0
+    """Return a term for each application and then for each requirement, with their entries numbered from zero."""
+    terms = []
+    entry_count = 0
 
-    def numbered(size: int) -> Array:
-        nonlocal count
-        count += size
-        return np.arange(count - size, count)
+    def next_numbers(count: int) -> Array:
+        nonlocal entry_count
+        entry_count += count
+        return np.arange(entry_count - count, entry_count)
 
     for application in applications:
-        function, argument, own = application.function, application.argument, application.columns
-        term = LoweredTerm(function, costs[own], argument, (application.source,), numbered(argument.size), own)
-        if is_unknown[own.start]:
-            levels = Affine.of_columns(np.arange(own.start, own.stop))
-            term = replace(
-                term, weights=np.ones(levels.size), epigraph_variables=levels, epigraph_numbers=numbered(levels.size)
-            )
+        columns = application.columns
+        argument = application.argument
+        sources = (application.source,)
+        term = LoweredTerm(
+            application.function, costs[columns], argument, sources, next_numbers(argument.size), columns
+        )
+        if is_unknown[columns.start]:
+            t = Affine.of_columns(np.arange(columns.start, columns.stop))
+            term = replace(term, weights=np.ones(t.size), epigraph_variables=t, epigraph_numbers=next_numbers(t.size))
         terms.append(term)
     for requirement in requirements:
-        constraint, difference = requirement.constraint, requirement.difference
+        constraint = requirement.constraint
+        difference = requirement.difference
         indicator = _indicator(constraint)
         weights = np.ones(difference.size // indicator.width)
-        terms.append(LoweredTerm(indicator, weights, difference, (constraint,), numbered(difference.size)))
+        terms.append(LoweredTerm(indicator, weights, difference, (constraint,), next_numbers(difference.size)))
     return terms
 
 
 def _indicator(constraint: Constraint) -> Function:
-    """Of the set in which the left side minus the right must lie."""
+    """Return the indicator of the set in which the left side minus the right side must lie."""
     if isinstance(constraint, MatrixInequality):
         return Semidefinite(constraint.shape[0])
-    return _ZERO if isinstance(constraint, Equality) else _AT_MOST_ZERO
+    return _EXACTLY_ZERO if isinstance(constraint, Equality) else _AT_MOST_ZERO
 
 
-def _stacked(terms: list[LoweredTerm]) -> list[LoweredTerm]:
-    """Like terms as one. A large matrix stays on its own, since stacking would copy it."""
-    alike: dict[Hashable, list[LoweredTerm]] = defaultdict(list)
+def _stack_like_terms(terms: list[LoweredTerm]) -> list[LoweredTerm]:
+    """Stack the terms of each kind into one. A term with a large matrix stays apart, since stacking would copy it."""
+    groups: dict[Hashable, list[LoweredTerm]] = defaultdict(list)
     for term in terms:
         is_large = any(piece.is_large for piece in term.argument.pieces)
-        kind = term.function.kind(), term.epigraph_variables is None, term.argument.as_selection() is None
-        alike[id(term) if is_large else kind].append(term)
-    return [_joined(group) if len(group) > 1 else group[0] for group in alike.values()]
+        is_epigraph = term.epigraph_variables is not None
+        is_selection = term.argument.as_selection() is not None
+        key = id(term) if is_large else (term.function.kind(), is_epigraph, is_selection)
+        groups[key].append(term)
+    return [_stack(group) if len(group) > 1 else group[0] for group in groups.values()]
 
 
-def _joined(group: list[LoweredTerm]) -> LoweredTerm:
-    joined = LoweredTerm(
+def _stack(group: list[LoweredTerm]) -> LoweredTerm:
+    stacked = LoweredTerm(
         group[0].function,
         np.concatenate([term.weights for term in group]),
         forms.stacked([term.argument for term in group]),
         tuple(source for term in group for source in term.sources),
-        np.concatenate([term.numbers for term in group]),
+        np.concatenate([term.entry_numbers for term in group]),
     )
-    levels = [term.epigraph_variables for term in group if term.epigraph_variables is not None]
-    if not levels:
-        return joined
+    variables = [term.epigraph_variables for term in group if term.epigraph_variables is not None]
+    if not variables:
+        return stacked
     numbers = [term.epigraph_numbers for term in group if term.epigraph_numbers is not None]
-    return replace(joined, epigraph_variables=forms.stacked(levels), epigraph_numbers=np.concatenate(numbers))
+    return replace(stacked, epigraph_variables=forms.stacked(variables), epigraph_numbers=np.concatenate(numbers))

@@ -1,4 +1,9 @@
-"""Set up the certified schedule of a plan's theorem: its anchor, its constants, and the way to do Stage 1."""
+"""Set up the certified schedule of a route's theorem: its anchor, its constants, and the way to do Stage 1.
+
+The anchor is the start x0 of the homotopy, with a subgradient xi0 of g there. The schedules themselves are in
+`backend/homotopy/certified.py`. Theorems and algorithms are numbered as in the paper of Tran-Dinh, Liang and Toh, and
+docs/method.md states them.
+"""
 
 from __future__ import annotations
 
@@ -33,21 +38,24 @@ from hpmodel.canon.explain.routes import Route
 from hpmodel.errors import SolverError
 from hpmodel.solving.options import Options
 
-_LONGEST_SHIFT = 300  # steps of the second homotopy beyond which damped Newton steps are the better Stage 1
-_LONG_STEP = 1e9  # in natural units: a proximal step this long picks an element of the subdifferential
-_QUADRATIC = 1e-200  # the standardiser of a quadratic, which needs no damping
+# If the second homotopy would take more steps than this, damped Newton steps are the better Stage 1.
+_LONGEST_SHIFT = 300
 
+# A proximal step that is this many times the natural length picks an element of the subdifferential.
+_SUBGRADIENT_STEP = 1e9
+
+# The theorems multiply f + g by a factor that makes f standard self-concordant. Any positive factor will do for a
+# quadratic f, and with one this small its steps are never damped.
+_QUADRATIC_STANDARDISER = 1e-200
+
+# These are the three things that the homotopy loop needs.
 Run: TypeAlias = tuple[Oracles, Schedule, Metric]
 
 
 def certified_solvers(choice: Choice, options: Options) -> Iterator[Solver]:
-    """The solvers that can take the theorem's steps. Raises if there is no theorem for these options."""
+    """Return the solvers that can take the theorem's steps. Raises an error if no theorem covers these options."""
     if choice.route == Route.GENERAL:
-        failed = (
-            next(check for check in choice.analysis.checks(route) if not check.holds) for route in list(Route)[:-1]
-        )
-        reasons = "".join(f'\n  Not "{check.route}", since {check.evidence}.' for check in failed)
-        raise SolverError(f"No theorem covers this model, so it has no certified schedule.{reasons}")
+        raise SolverError(f"No theorem covers this model, so it has no certified schedule.{_failed_checks(choice)}")
     metric = "diagonal" if choice.route == Route.SMOOTH else "newton"
     if options.metric not in ("auto", metric):
         raise SolverError(f'The certified schedule of "{choice.route}" is proved for the {metric} metric only.')
@@ -57,91 +65,139 @@ def certified_solvers(choice: Choice, options: Options) -> Iterator[Solver]:
     return iter(solvers)
 
 
+def _failed_checks(choice: Choice) -> str:
+    """Return a line for each route that has a theorem, with the first of its assumptions that fails."""
+    routes = (route for route in Route if route is not Route.GENERAL)
+    failures = (next(check for check in choice.analysis.checks(route) if not check.holds) for route in routes)
+    return "".join(f'\n  Not "{check.route}", since {check.evidence}.' for check in failures)
+
+
 def certified_run(choice: Choice, solver: Solver, task: Task) -> Run:
-    dual, known = choice.analysis.dual, choice.analysis.constants
+    """Return the oracles, the schedule and the metric with which this solver follows the route's theorem."""
+    dual = choice.analysis.dual
+    constants = choice.analysis.constants
     if solver.is_dual:
         if isinstance(dual, Covariance):
-            return _algorithm_2(dual, task.warm)
+            return _covariance_run(dual, task.warm)
         assert isinstance(dual, Composition)
-        oracles = solver.start(task)
-        phi = oracles.start.smooth
-        # For a norm the dual path is constant, so the schedule starts at tau = 1.
-        scale = 1 / task.program.smooth.terms[0].weights.min() if dual.is_barrier else _QUADRATIC
-        return oracles, SelfConcordant(Anchor(oracles.start, np.zeros(phi.size)), LipschitzPath(0.0), scale), Newton()
-    oracles, subgradient = _anchored(solver, task, is_barrier=choice.route == Route.BARRIER)
-    if choice.route == Route.BARRIER:
-        return oracles, _barrier_schedule(known, oracles.start, subgradient, task.budget), Newton()
-    anchor, convexity = Anchor(oracles.start, subgradient), known.strong_convexity
+        return _composition_run(dual, solver, task)
+
+    is_barrier = choice.route == Route.BARRIER
+    oracles, subgradient = _start_with_subgradient(solver, task, quadratic_in_g=is_barrier)
+    if is_barrier:
+        return oracles, _barrier_schedule(constants, oracles.start, subgradient, task.budget), Newton()
+    anchor = Anchor(oracles.start, subgradient)
     if choice.route == Route.SMOOTH:
-        linear = certified.StronglyConvex(anchor, known.smoothness, convexity, known.lipschitz)
-        return oracles, linear, Fixed(Hessian(np.full(task.program.size, linear.metric_level)))
-    scale = max(known.self_concordance**2 / 4, _QUADRATIC)
-    spread = max(known.lipschitz, (known.lipschitz + np.linalg.norm(subgradient)) / 2)
-    path = LipschitzPath(np.sqrt(scale / convexity) * spread)
-    quick = certified.shift_step(anchor, scale, convexity) * _LONGEST_SHIFT >= 1
-    first_stage = FirstStage.SECOND_HOMOTOPY if quick else FirstStage.DAMPED_NEWTON
-    return oracles, SelfConcordant(anchor, path, scale, first_stage, convexity), Newton()
+        # Theorem 4.1 takes proximal gradient steps, in a fixed multiple of the identity.
+        convexity = constants.strong_convexity
+        schedule = certified.StronglyConvex(anchor, constants.smoothness, convexity, constants.lipschitz)
+        return oracles, schedule, Fixed(Hessian(np.full(task.program.size, schedule.metric_level)))
+    return oracles, _self_concordant_schedule(constants, anchor), Newton()
 
 
-def _anchored(solver: Solver, task: Task, is_barrier: bool) -> tuple[Oracles, Array]:
-    """Oracles that start in the domain of f + g, and a small subgradient of g there."""
-    program, zeros = task.program, np.zeros(task.program.size)
+def _start_with_subgradient(solver: Solver, task: Task, quadratic_in_g: bool) -> tuple[Oracles, Array]:
+    """Return oracles that start at a point x0 in the domain of f + g, and a small subgradient xi0 of g there.
 
-    def pull(start: Point) -> Array:
-        return program.smooth.linear + start.ridge_gradient if is_barrier else zeros
+    With `quadratic_in_g`, the linear and ridge terms count as part of g, as they do in Theorem 4.3.
+    """
+    program = task.program
+    zeros = np.zeros(program.size)
+
+    def quadratic_gradient(start: Point) -> Array:
+        return program.smooth.linear + start.ridge_gradient if quadratic_in_g else zeros
 
     if not isinstance(solver, GeneralSolver):
         if program.cached(smoothed) is not program:
             raise GaveUp("takes a norm as part of f, which the theorem does not")
         oracles = solver.start(task)
         assert oracles.penalty is not None
-        return oracles, oracles.penalty.residual(oracles.start.x, pull(oracles.start))[0]
-    step = proximal_step(task, zeros if task.warm is None else task.warm, with_domains=True)
+        least_subgradient, _ = oracles.penalty.residual(oracles.start.x, quadratic_gradient(oracles.start))
+        return oracles, least_subgradient
+
+    # A proximal step lands in the domain, and gives a subgradient of each term there.
+    centre = zeros if task.warm is None else task.warm
+    step = proximal_step(task, centre, with_domains=True)
     start = program.smooth.at(step.z)
     if not is_usable(start):
         raise GaveUp("found no start inside the domain of f")
     steps = CompositeSteps(program.nonsmooth, start, partial(solver.method_for, program))
-    slopes = [y * (not term.function.is_indicator) for term, (_, y) in zip(program.nonsmooth, step.subgradients)]
-    return Oracles(start, steps, steps.judge), pull(start) + steps.system.adjoint(slopes)
+    slopes = []
+    for term, (_, multiplier) in zip(program.nonsmooth, step.subgradients):
+        # Zero is a subgradient of an indicator, and the smallest.
+        slopes.append(0.0 * multiplier if term.function.is_indicator else multiplier)
+    return Oracles(start, steps, steps.judge), quadratic_gradient(start) + steps.system.adjoint(slopes)
+
+
+def _self_concordant_schedule(constants: Constants, anchor: Anchor) -> SelfConcordant:
+    """Return the schedule of Theorem 4.2, for a self-concordant, strongly convex f and a Lipschitz g."""
+    convexity = constants.strong_convexity
+    standardiser = max(constants.self_concordance**2 / 4, _QUADRATIC_STANDARDISER)
+    # The theorem bounds L_g + |xi0| by 2 L_g. The constant is raised if xi0 is too long for that.
+    lipschitz = max(constants.lipschitz, (constants.lipschitz + np.linalg.norm(anchor.subgradient)) / 2)
+    local_lipschitz = np.sqrt(standardiser / convexity) * lipschitz
+    is_second_homotopy_short = certified.shift_step(anchor, standardiser, convexity) * _LONGEST_SHIFT >= 1
+    first_stage = FirstStage.SECOND_HOMOTOPY if is_second_homotopy_short else FirstStage.DAMPED_NEWTON
+    return SelfConcordant(anchor, LipschitzPath(local_lipschitz), standardiser, first_stage, convexity)
 
 
 class _BarrierMetric(Newton):
-    """The Hessian of the barrier alone."""
+    """The Hessian of the barrier alone, without the ridge."""
 
     def at(self, point: Point) -> Hessian:
         return Hessian(np.zeros(len(point.x)), point.hessian.parts)
 
 
-def _barrier_schedule(known: Constants, start: Point, subgradient: Array, budget: Budget) -> SelfConcordant:
-    ridge = start.smooth.ridge
-    scale, anchor = known.barrier_scale, Anchor(start, subgradient, quadratic_in_g=True)
+def _barrier_schedule(constants: Constants, start: Point, subgradient: Array, budget: Budget) -> SelfConcordant:
+    """Return the schedule of Theorem 4.3, for an f that is a self-concordant barrier."""
+    standardiser = constants.barrier_scale
+    anchor = Anchor(start, subgradient, quadratic_in_g=True)
 
-    def local_norm(point: Point) -> float:
+    def subgradient_norm(point: Point) -> float:
+        """Return the dual local norm of xi0 at the point, for the standardised objective."""
         if not subgradient.any():
             return 0.0
-        return np.sqrt(scale) * dual_norm(QuadraticModel(point, _BarrierMetric(), Target(2), budget), subgradient)
+        model = QuadraticModel(point, _BarrierMetric(), Target(2), budget)
+        return np.sqrt(standardiser) * dual_norm(model, subgradient)
 
-    path = BarrierPath(known.barrier_parameter, local_norm, start)
+    path = BarrierPath(constants.barrier_parameter, subgradient_norm, start)
+    ridge = start.smooth.ridge
     if ridge.all() and path.first_excess > 0:
-        curvature = largest_eigenvalue(_BarrierMetric().at(start))
-        return SelfConcordant(anchor, path, scale, FirstStage.SMALL_TAU, float(ridge.min()), curvature)
-    return SelfConcordant(anchor, path, scale)
+        # The ridge makes g strongly convex, so a small enough tau0 needs no Stage 1.
+        largest_curvature = largest_eigenvalue(_BarrierMetric().at(start))
+        return SelfConcordant(anchor, path, standardiser, FirstStage.SMALL_TAU, float(ridge.min()), largest_curvature)
+    return SelfConcordant(anchor, path, standardiser)
 
 
-def _algorithm_2(model: Covariance, warm: Array | None) -> Run:
+def _composition_run(dual: Composition, solver: Solver, task: Task) -> Run:
+    """Set up primal-dual-primal for f(x) + psi(Dx)."""
+    oracles = solver.start(task)
+    standardiser = 1 / task.program.smooth.terms[0].weights.min() if dual.is_barrier else _QUADRATIC_STANDARDISER
+    # The conjugate of a norm is an indicator. With xi0 = 0 the dual path is then constant, so it starts at tau = 1.
+    anchor = Anchor(oracles.start, np.zeros(oracles.start.smooth.size))
+    return oracles, SelfConcordant(anchor, LipschitzPath(0.0), standardiser), Newton()
+
+
+def _covariance_run(model: Covariance, warm: Array | None) -> Run:
+    """Set up Algorithm 2, which minimises tr(SX) - log det X + psi(X) through its dual in Y, with W = S + Y."""
     problem = BlockProblem(model)
     y = dual_start(problem, warm)
-    # A long proximal step from a diagonal guess gives an exact pair: Y0 in d psi(Xi0), so Xi0 in d psi*(Y0).
-    guess, step = (
-        problem.zeros.copy(),
-        _LONG_STEP / problem.penalty.admissible_metric(problem.units(problem.sample + y)),
-    )
-    guess[problem.diagonal] = 1 / (problem.sample + y)[problem.diagonal]
-    subgradient = problem.prox(guess + step * y, step)
-    start = problem.dual.at(problem.admissible(y + (guess - subgradient) / step))
+    covariance = problem.sample + y
+    diagonal_precision = problem.zeros.copy()
+    diagonal_precision[problem.diagonal] = 1 / covariance[problem.diagonal]
 
-    def local_norm(point: Point) -> float:
-        return float(np.sqrt(max(inner(subgradient, problem.sandwich(problem.sample + point.x, subgradient)), 0.0)))
+    # A long proximal step from that guess of X gives an exact pair: Y0 is a subgradient of psi at Xi0, and so Xi0 is
+    # one of the conjugate of psi at Y0.
+    step = _SUBGRADIENT_STEP / problem.penalty.admissible_metric(problem.units(covariance))
+    subgradient = problem.prox(diagonal_precision + step * y, step)
+    start = problem.dual.at(problem.admissible(y + (diagonal_precision - subgradient) / step))
 
-    solver, path = InverseFree(problem, guess), BarrierPath(sum(problem.orders), local_norm, start)
-    return Oracles(start, solver, solver.judge), SelfConcordant(Anchor(start, subgradient), path, 1.0), Newton()
+    def subgradient_norm(point: Point) -> float:
+        """Return the dual local norm of Xi0 at the point, which is the root of tr(Xi0 W Xi0 W)."""
+        squared_norm = inner(subgradient, problem.sandwich(problem.sample + point.x, subgradient))
+        return float(np.sqrt(max(squared_norm, 0.0)))
+
+    steps = InverseFree(problem, diagonal_precision)
+    path = BarrierPath(sum(problem.orders), subgradient_norm, start)
+    # The function -log det is standard self-concordant as it is.
+    schedule = SelfConcordant(Anchor(start, subgradient), path, 1.0)
+    return Oracles(start, steps, steps.judge), schedule, Newton()

@@ -1,12 +1,12 @@
-"""Sums over the rows of a Dask array, as oracles that are reduced on the workers.
+"""Sums over the rows of a Dask array, as oracles that are evaluated on the workers.
 
-Such a sum is the same expression summed over the blocks. Each worker puts its block in the array's place and
-canonicalises that in memory, so every smooth loss works here with no code of its own.
+Such a sum is the same expression summed over the blocks of rows. Each worker puts its block in the array's place and
+canonicalises that in memory (see `dask_blocks.py`), so every smooth loss works here with no code of its own.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,178 +14,126 @@ import numpy as np
 
 from hpmodel.atoms.quadratic import SumSquares
 from hpmodel.backend.functions.function import Facts, Function
-from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.backend.linear.curvature import Curvature, CurvatureBlock
-from hpmodel.canon.explain.constants import Constants
-from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
-from hpmodel.canon.simplify import assemble
-from hpmodel.canon.terms import TermList
+from hpmodel.canon.rewrites.dask_blocks import (
+    BlockTask,
+    BlockTemplate,
+    Opaque,
+    add_results,
+    constants_task,
+    expansion_task,
+    hessian_block_task,
+    hessian_product_task,
+    run_on_block,
+    with_replacements,
+)
 from hpmodel.errors import SolverError
 from hpmodel.expressions import forms
 from hpmodel.expressions.expression import Expression, postorder
 from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.leaves import Constant, TransientConstant, Variable, parameters_in
+from hpmodel.expressions.leaves import Constant, parameters_in
 from hpmodel.expressions.partitioned import Partitioned
 from hpmodel.expressions.products import MatMul
 from hpmodel.expressions.rearrange import Diagonal, Select, Stack, Sum
 from hpmodel.lazy import cached_property
 from hpmodel.optional import require
 
-
-@dataclass(frozen=True)
-class _Template:
-    """An expression in which `slots` stand for the data. It holds none of the data itself."""
-
-    root: Expression
-    slots: list[Expression]
-    row_shapes: list[tuple[int, ...]]
-    variables: list[Variable]
-    height: int
-    sign: float
-
-    def form(self, blocks: Sequence[Any]) -> CanonicalForm:
-        # Dask takes the declared shape of a block on trust.
-        for row_shape, block in zip(self.row_shapes, blocks):
-            expected = blocks[0].shape[0], *row_shape
-            if block.shape != expected:
-                raise ValueError(f"A block of the Dask data has shape {block.shape}, where {expected} is needed.")
-        fills = {
-            id(slot): TransientConstant(block, "in a block of the Dask array")
-            for slot, block in zip(self.slots, blocks)
-        }
-        root, lowering = _rebuilt(self.root, fills, self.height, blocks[0].shape[0]), Lowering()
-        for variable in self.variables:
-            lowering.form(variable)
-        form = assemble(TermList.of(lowering, lowering.form(root).scaled(self.sign)), tuple(self.variables))
-        if form.coupled or form.has_auxiliaries or not form.separable.pieces.is_indicator:
-            raise SolverError(f"A loss on Dask data must be a sum of smooth terms, and {root} is not.")
-        return form
+# Results are added up in a tree with this many branches at each node, so that no worker must hold them all.
+_RESULTS_PER_ADDITION = 16
 
 
-def _rebuilt(root: Expression, fills: Mapping[int, Expression], height: int, rows: int) -> Expression:
-    """The expression with some nodes replaced, and `rows` rows wherever it depends on them."""
-    twins = dict(fills)
-    for node in postorder([root], skip=lambda node: id(node) in fills):
-        if any(id(arg) in twins for arg in node.args):
-            args = [twins.get(id(arg), arg) for arg in node.args]
-            twins[id(node)] = node.rebuilt(args, (rows, *node.shape[1:]) if node.shape[:1] == (height,) else node.shape)
-            if args[0].flaw or args[-1].flaw:
-                raise ValueError(args[0].flaw or args[-1].flaw)
-    return twins[id(root)]
+def lower_row_sums(lowering: Lowering, roots: Sequence[Expression]) -> None:
+    """Give a form to each sum over Dask data in these expressions, so that the lowering never reads the data."""
+    for node in _innermost_scalars(roots):
+        if not isinstance(node, Sum | MatMul | SumSquares):
+            raise SolverError(f"Dask data may only enter a sum over its rows, and {node} is not one.")
+        function = RowSum(node)
+        entries = forms.stacked([lowering.form(variable) for variable in function.template.variables])
+        if node.is_affine():
+            # One pass over the data gives all coefficients, as the value and the gradient at zero.
+            value, gradient, *_ = function.sum_over_blocks(expansion_task, np.zeros(function.width))
+            form = entries.mapped(lowering.matrix(gradient[None])) + Affine.of_numbers(np.array([value]))
+        else:
+            form = lowering.apply(function, entries, node).scaled(function.template.sign)
+        lowering.set_form(node, form)
 
 
-def _point(form: CanonicalForm, u: Array) -> tuple[Point, Array]:
-    """The block's point for the variables' entries u, and the unknown that holds each of them."""
-    columns, x = np.concatenate([form.columns[variable] for variable in form.variables]), np.zeros(form.size)
-    x[columns] = u
-    return form.smooth.at(x), columns
+def _innermost_scalars(roots: Sequence[Expression]) -> list[Expression]:
+    """Return the scalars that depend on Dask data and on variables, and have no such scalar as an argument."""
 
+    def is_scalar_of_data(node: Expression) -> bool:
+        return node.is_partitioned and not node.shape and not node.is_constant()
 
-def _expansion(form: CanonicalForm, u: Array) -> list[Any]:
-    point, columns = _point(form, u)
-    parts = point.gradient, point.gradient_scale, point.hessian.diagonal_estimate()
-    return [point.value + form.smooth.constant, *(part[columns] for part in parts)]
-
-
-def _hessian_block(form: CanonicalForm, argument: tuple[Array, Array]) -> list[Any]:
-    point, columns = _point(form, argument[0])
-    return [Newton().at(point).block(columns[argument[1]])]
-
-
-def _hessian_product(form: CanonicalForm, argument: tuple[Array, Array]) -> list[Any]:
-    point, columns = _point(form, argument[0])
-    return [Newton().at(point).apply(_point(form, argument[1])[0].x)[columns]]
-
-
-def _facts(form: CanonicalForm, _: None) -> list[Any]:
-    """L adds up over the blocks; M, for kappa = 2, is the largest of theirs."""
-    known, facts = Constants(form), [term.function.facts for term in form.smooth.terms]
-    proved = not any(fact.caveat for fact in facts)
-    smooth = proved and all(
-        term.function.is_quadratic or term.function.facts.smoothness < np.inf for term in form.smooth.terms
-    )
-    concordant = proved and all(fact.concordance < np.inf and fact.concordance_order == 2 for fact in facts)
-    concordance = max(known.concordances, default=(0.0, 2.0))[0] if concordant else np.inf
-    return [known.smoothness if smooth else np.inf, [concordance]]
-
-
-def _added(*results: list[Any]) -> list[Any]:
-    return [sum(parts[1:], parts[0]) for parts in zip(*results)]
+    nodes = postorder(roots, skip=lambda node: not node.is_partitioned or node.is_constant())
+    return [node for node in nodes if is_scalar_of_data(node) and not any(map(is_scalar_of_data, node.args))]
 
 
 class RowSum(Function):
-    """A function of all entries of the variables that the sum uses."""
+    """A sum over the rows of Dask data, as a function of u: the entries of all variables that the sum uses.
+
+    A concave sum is negated. `blocks` has a tuple for each block of rows, with the delayed block of each data array.
+    """
 
     is_remote = True
     is_smooth = True
 
     def __init__(self, node: Expression) -> None:
-        self.name, variables = str(node), node.variables()
+        self.name = str(node)
+        variables = node.variables()
         self.width = sum(variable.size for variable in variables)
-        first = next(leaf for leaf in postorder([node]) if isinstance(leaf, Partitioned))
-        height, chunks = first.shape[0], first.array.chunks[0]
-        data = _row_data(node, height)
+        first_array = next(leaf for leaf in postorder([node]) if isinstance(leaf, Partitioned))
+        row_count = first_array.shape[0]
+        data = _row_data(node, row_count)
         if any(variable.traits.symmetric for variable in variables):
             raise SolverError("A loss on Dask data cannot use a symmetric variable.")
-        slots = {id(leaf): Constant(0.0) for leaf in data}
-        # The workers must read the values that the parameters have for this solve.
-        frozen = {id(each): Constant(each.value, each.name()) for each in parameters_in([node])}
-        root = _rebuilt(node, frozen | slots, height, height)
-        row_shapes, sign = [leaf.shape[1:] for leaf in data], 1.0 if node.is_convex() else -1.0
-        self.template = _Template(root, list(slots.values()), row_shapes, variables, height, sign)
-        as_dask = require("dask.array", "dask", "Dask data").asarray
-        arrays = [as_dask(dense(leaf.value)).rechunk((chunks, *leaf.shape[1:])) for leaf in data]
-        self.blocks = list(zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays)))
+        self.template = _template(node, data, row_count)
+        self.blocks = _aligned_blocks(data, row_chunks=first_array.array.chunks[0])
 
-    def reduced(self, task: Callable[..., Any], argument: Any) -> list[Any]:
-        """One pass over the data. Only the argument goes out, and only the sum comes back."""
+    def sum_over_blocks(self, task: BlockTask, argument: Any) -> list[Any]:
+        """Run a task in one pass over the data. Only the argument goes out, and only the sum comes back."""
         delayed = require("dask", "dask", "Dask data").delayed
-        template, shared = delayed(_Opaque(self.template), traverse=False), delayed(_Opaque(argument), traverse=False)
-        parts = [delayed(_run)(task, template, shared, *block) for block in self.blocks]
-        while len(parts) > 1:
-            parts = [delayed(_added)(*parts[first : first + 16]) for first in range(0, len(parts), 16)]
-        return parts[0].compute()
+        template = delayed(Opaque(self.template), traverse=False)
+        shared_argument = delayed(Opaque(argument), traverse=False)
+        results = [delayed(run_on_block)(task, template, shared_argument, *block) for block in self.blocks]
+        while len(results) > 1:
+            starts = range(0, len(results), _RESULTS_PER_ADDITION)
+            results = [delayed(add_results)(*results[start : start + _RESULTS_PER_ADDITION]) for start in starts]
+        return results[0].compute()
 
     @cached_property
     def facts(self) -> Facts:  # type: ignore[override]
-        smoothness, concordances = self.reduced(_facts, None)
+        smoothness, concordances = self.sum_over_blocks(constants_task, None)
         return Facts(smoothness=smoothness, concordance=max(concordances))
 
     def kind(self) -> Hashable:
         return id(self)
 
     def value(self, u: Array) -> Array:
-        return np.array(self.reduced(_expansion, u)[:1])
+        value, *_ = self.sum_over_blocks(expansion_task, u)
+        return np.array([value])
 
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
-        value, gradient, scale, diagonal = self.reduced(_expansion, u)
-        block = _RemoteHessian(self, u, diagonal, weights[0] * scale)
-        return np.array([value]), weights[0] * gradient, Curvature(np.zeros(len(u)), (), block, weights[0])
+        value, gradient, gradient_scale, diagonal = self.sum_over_blocks(expansion_task, u)
+        (weight,) = weights
+        hessian = _RemoteHessian(self, u, diagonal, weight * gradient_scale)
+        return np.array([value]), weight * gradient, Curvature(np.zeros(len(u)), (), hessian, weight)
 
     def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
         return curvature.block.gradient_scale if isinstance(curvature.block, _RemoteHessian) else None
 
 
-class _Opaque:
-    """Keeps Dask from searching a value for tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _run(task: Callable[..., Any], template: _Opaque, argument: _Opaque, *blocks: Any) -> Any:
-    with np.errstate(all="ignore"):
-        return task(template.value.form(blocks), argument.value)
-
-
 @dataclass(frozen=True)
 class _RemoteHessian(CurvatureBlock):
+    """The Hessian of a `RowSum` at u. Each product takes a pass over the data.
+
+    It also carries the gradient scale, which came from the same pass as the estimate of the diagonal.
+    """
+
     function: RowSum
     u: Array
-    estimate: Array
+    estimated_diagonal: Array
     gradient_scale: Array
 
     @property
@@ -193,59 +141,68 @@ class _RemoteHessian(CurvatureBlock):
         return len(self.u)
 
     def diagonal(self) -> Array:
-        return self.estimate
+        return self.estimated_diagonal
 
     def apply(self, v: Array) -> Array:
-        if v.ndim == 1:
-            return self.function.reduced(_hessian_product, (self.u, v))[0]
-        return self.function.reduced(_hessian_block, (self.u, np.arange(self.size)))[0] @ v
+        if v.ndim > 1:
+            return self._submatrix(np.arange(self.size)) @ v
+        (product,) = self.function.sum_over_blocks(hessian_product_task, (self.u, v))
+        return product
 
     def gram(self, columns: ExplicitMatrix) -> Array:
-        used = np.flatnonzero(abs(columns).sum(axis=1))
-        rows = dense(columns[used])
-        return rows.T @ self.function.reduced(_hessian_block, (self.u, used))[0] @ rows
+        nonzero_rows = np.flatnonzero(abs(columns).sum(axis=1))
+        rows = dense(columns[nonzero_rows])
+        return rows.T @ self._submatrix(nonzero_rows) @ rows
+
+    def _submatrix(self, positions: Array) -> Array:
+        (submatrix,) = self.function.sum_over_blocks(hessian_block_task, (self.u, positions))
+        return submatrix
 
 
-def _row_data(root: Expression, height: int) -> list[Expression]:
-    """The constants that have one row for each row of the data, after a check that rows are never mixed."""
+def _template(node: Expression, data: list[Expression], row_count: int) -> BlockTemplate:
+    placeholders = {id(array): Constant(0.0) for array in data}
+    # The workers must read the values that the parameters have for this solve.
+    parameter_values = {id(leaf): Constant(leaf.value, leaf.name()) for leaf in parameters_in([node])}
+    return BlockTemplate(
+        root=with_replacements(node, parameter_values | placeholders, row_count, row_count),
+        placeholders=list(placeholders.values()),
+        row_shapes=[array.shape[1:] for array in data],
+        variables=node.variables(),
+        row_count=row_count,
+        sign=1.0 if node.is_convex() else -1.0,
+    )
+
+
+def _aligned_blocks(data: list[Expression], row_chunks: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    """Cut all data into the same blocks of whole rows, and return a tuple of delayed arrays for each block."""
+    as_dask = require("dask.array", "dask", "Dask data").asarray
+    arrays = [as_dask(dense(array.value)).rechunk((row_chunks, *array.shape[1:])) for array in data]
+    return list(zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays)))
+
+
+def _row_data(root: Expression, row_count: int) -> list[Expression]:
+    """Return the constants that have one row for each row of the Dask data, and so must be cut into blocks.
+
+    Raises an error if any node below the root mixes rows, since the sum does not then split over the blocks.
+    """
+
+    def has_data_rows(node: Expression) -> bool:
+        return node.shape[:1] == (row_count,)
+
+    def needs_no_check(node: Expression) -> bool:
+        return not node.is_partitioned or (node.is_constant() and has_data_rows(node))
+
     data: dict[int, Expression] = {}
-    for node in postorder(
-        [root], skip=lambda node: not node.is_partitioned or (node.is_constant() and node.shape[:1] == (height,))
-    ):
-        by_rows = [arg for arg in node.args if arg.shape[:1] == (height,)]
+    for node in postorder([root], skip=needs_no_check):
+        row_args = [arg for arg in node.args if has_data_rows(arg)]
         if isinstance(node, MatMul) and node.shape:
-            by_rows = by_rows[:1] * (node.args[0].shape[0] == height and node.args[0].is_partitioned)
-        keeps_rows = node.shape[:1] == (height,) and not isinstance(node, Select | Stack | Diagonal)
-        if (
-            not by_rows
-            or not (keeps_rows or node is root)
-            or any(not (arg.is_constant() or arg.is_partitioned) for arg in by_rows)
-        ):
+            # Only the left factor passes its rows on, even if the right one happens to have as many.
+            left = node.args[0]
+            row_args = [left] if has_data_rows(left) and left.is_partitioned else []
+        keeps_rows = has_data_rows(node) and not isinstance(node, Select | Stack | Diagonal)
+        # A variable with an entry for each row cannot be cut into blocks.
+        can_be_cut = all(arg.is_constant() or arg.is_partitioned for arg in row_args)
+        if not (row_args and can_be_cut and (keeps_rows or node is root)):
             raise SolverError(f"Dask data may only enter a sum over its rows, and {node} is not part of one.")
-        data.update({id(arg): arg for arg in by_rows if arg.is_constant()})
+        data.update({id(arg): arg for arg in row_args if arg.is_constant()})
     return list(data.values())
-
-
-def _row_sums(roots: Sequence[Expression]) -> list[Expression]:
-    """The innermost scalars that depend on Dask data and on variables."""
-    nodes = postorder(roots, skip=lambda node: not node.is_partitioned or node.is_constant())
-    return [
-        node
-        for node in nodes
-        if not node.shape
-        and not any(arg.is_partitioned and not arg.shape and not arg.is_constant() for arg in node.args)
-    ]
-
-
-def lower_row_sums(lowering: Lowering, roots: Sequence[Expression]) -> None:
-    for node in _row_sums(roots):
-        if not isinstance(node, Sum | MatMul | SumSquares):
-            raise SolverError(f"Dask data may only enter a sum over its rows, and {node} is not one.")
-        function = RowSum(node)
-        entries = forms.stacked([lowering.form(variable) for variable in function.template.variables])
-        if node.is_affine():
-            value, gradient = function.reduced(_expansion, np.zeros(function.width))[:2]
-            form = entries.mapped(lowering.matrix(gradient[None])) + Affine.of_numbers(np.array([value]))
-        else:
-            form = lowering.apply(function, entries, node).scaled(function.template.sign)
-        lowering.substitute(node, form)

@@ -1,1 +1,1 @@
-"""Derivatives of the answer in the parameters."""
+"""Derivatives of the solution in the parameters, by implicit differentiation. `implicit.py` is the entry point."""

@@ -1,7 +1,11 @@
-"""Derivatives of the answer in the parameters, from the optimality conditions of the list of terms.
+"""Derivatives of the solution in the parameters, from the optimality conditions of the list of terms.
 
-`Perturbation` turns a change in the parameters into a disturbance of those conditions, and `Sensitivity` turns that
-into a move of the answer. The gradient takes the same two steps backwards.
+A derivative takes two linear steps:
+
+1. `Perturbation` turns a change in the parameters into a `Disturbance` of the optimality conditions.
+2. `Sensitivity` solves the linearised conditions for the change in the solution.
+
+A gradient takes the transposes of the same steps, in reverse order.
 """
 
 from __future__ import annotations
@@ -27,7 +31,7 @@ from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Parameter, Variable, substituted
 from hpmodel.lazy import cached_property
 from hpmodel.solving import driver
-from hpmodel.solving.derivatives.perturbation import Perturbation
+from hpmodel.solving.derivatives.perturbation import Disturbance, Perturbation
 from hpmodel.solving.options import Options
 
 _NOT_DIFFERENTIABLE = "The answer is not differentiable here"
@@ -35,26 +39,38 @@ _NOT_DIFFERENTIABLE = "The answer is not differentiable here"
 
 @dataclass(eq=False)
 class Derivatives:
-    """Of one answer. Nothing is worked out until it is asked for."""
+    """The derivatives of one solution. Nothing is worked out until it is asked for.
+
+    Attributes
+    ----------
+    variables
+        The user's variables, without those that compound constraints add.
+    parameter_values, terms, form
+        The parameters' values at the time of the solve, and the model at those values.
+    certificate
+        The solution and its multipliers.
+    """
 
     formulation: Formulation
-    variables: Sequence[Variable]  # the user's own
-    values: Sequence[Any]  # of the parameters, at the time of the solve
+    variables: Sequence[Variable]
+    parameter_values: Sequence[Any]
     terms: TermList
     form: CanonicalForm
     certificate: Certificate
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
-        form, certificate = self.form, self.certificate
-        subgradients = all_subgradients(form, certificate)
+        form = self.form
+        subgradients = all_subgradients(form, self.certificate)
         multipliers = form.multipliers(subgradients)
+        # NaN asks `Sensitivity` to use the term's gradient, except where the solver has given a multiplier.
         for term in form.smooth.terms:
             multipliers[term.numbers] = np.nan
-        for term, (_, multiplier) in zip(certificate.absorbed, subgradients[len(form.nonsmooth) :]):
+        for term, (_, multiplier) in zip(self.certificate.absorbed, subgradients[len(form.nonsmooth) :]):
             multipliers[term.numbers] = multiplier
-        placed = [term.placed(self.terms.placement) for term in self.terms.stacked()]
-        return Sensitivity(placed, self.terms.linear, certificate.x, multipliers)
+        # The terms are taken before they are simplified, since that algebra depends on the parameters' values.
+        backend_terms = [term.backend_term(self.terms.placement) for term in self.terms.stacked()]
+        return Sensitivity(backend_terms, self.terms.linear, self.certificate.x, multipliers)
 
     @cached_property
     def perturbation(self) -> Perturbation:
@@ -62,45 +78,54 @@ class Derivatives:
 
     @np.errstate(all="ignore")
     def backward(self) -> str:
-        """Set each parameter's `gradient`. Returns a complaint, or nothing."""
-        parameters, generator = self.formulation.parameters, np.random.default_rng(0)
-        weights = self._on_unknowns([_given(variable, "gradient", 1.0) for variable in self.variables])
-        with substituted(parameters, self.values):
+        """Set each parameter's `gradient` from the variables' `gradient`. Returns a warning, or an empty string."""
+        parameters = self.formulation.parameters
+        variable_gradients = [_checked_attribute(variable, "gradient", default=1.0) for variable in self.variables]
+        weights = self._on_unknowns(variable_gradients)
+        with substituted(parameters, self.parameter_values):
             gradients = self.perturbation.backward(*self._sensitivity.adjoint(weights))
-            # A kink that some direction meets is met by almost every direction.
-            probe = {id(each): _random_change(each, generator) for each in parameters}
-            complaint = self._complaint(*self.perturbation.forward(probe), weights != 0)
+            # A kink that some direction meets is met by almost every direction, so one random direction finds it.
+            generator = np.random.default_rng(0)
+            probe = {id(parameter): _random_change(parameter, generator) for parameter in parameters}
+            warning = self._warning(self.perturbation.forward(probe), is_watched=weights != 0)
         for parameter in parameters:
-            parameter.gradient = gradients.get(id(parameter), np.zeros(parameter.shape))[()] + 0.0
-        return complaint
+            gradient = gradients.get(id(parameter), np.zeros(parameter.shape))
+            parameter.gradient = gradient[()] + 0.0
+        return warning
 
     @np.errstate(all="ignore")
     def forward(self) -> str:
-        """Set each variable's `delta`. Returns a complaint, or nothing."""
+        """Set each variable's `delta` from the parameters' `delta`. Returns a warning, or an empty string."""
         parameters = self.formulation.parameters
-        deltas = {id(parameter): _given(parameter, "delta", 0.0) for parameter in parameters}
-        with substituted(parameters, self.values):
-            force, shifts, kinked = self.perturbation.forward({key: d for key, d in deltas.items() if d.any()})
-        move = self._sensitivity.move(force, shifts)
+        deltas = {}
+        for parameter in parameters:
+            delta = _checked_attribute(parameter, "delta", default=0.0)
+            if delta.any():
+                deltas[id(parameter)] = delta
+        with substituted(parameters, self.parameter_values):
+            disturbance = self.perturbation.forward(deltas)
+        x_change = self._sensitivity.move(disturbance.gradient_change, disturbance.shifts)
         for variable in self.variables:
-            own = move[self.form.columns[variable]].reshape(variable.shape)
-            variable.delta = (own if variable.pattern is None else own * variable.pattern)[()] + 0.0
-        watched = self._on_unknowns([np.ones(variable.shape) for variable in self.variables]) != 0
-        return self._complaint(force, shifts, kinked, watched)
+            variable.delta = self.form.value_of(variable, x_change)[()] + 0.0
+        is_watched = self._on_unknowns([np.ones(variable.shape) for variable in self.variables]) != 0
+        return self._warning(disturbance, is_watched)
 
-    def _on_unknowns(self, weights: list[Array]) -> Array:
+    def _on_unknowns(self, variable_gradients: list[Array]) -> Array:
+        """Turn a gradient in the variables into one in the unknowns. Entries that share an unknown add up."""
         total = np.zeros(self.form.size)
-        for variable, own in zip(self.variables, weights):
-            inside = own if variable.pattern is None else own * variable.pattern
-            np.add.at(total, self.form.columns[variable], inside.ravel())
+        for variable, gradient in zip(self.variables, variable_gradients):
+            if variable.pattern is not None:
+                gradient = gradient * variable.pattern
+            np.add.at(total, self.form.columns[variable], gradient.ravel())
         return total
 
-    def _complaint(self, force: Array, shifts: Array, kinked: list[Expression], watched: Array) -> str:
-        if not self._sensitivity.is_unique(watched):
+    def _warning(self, disturbance: Disturbance, is_watched: Array) -> str:
+        """Say why the watched unknowns have no derivative along this disturbance, or return an empty string."""
+        if not self._sensitivity.is_unique(is_watched):
             return f"{_NOT_DIFFERENTIABLE}: it is not unique. A ridge term would make it so."
-        marks = self._sensitivity.kinks(force, shifts, watched)
-        names = [f"the kink of {atom}" for atom in kinked]
-        names += [_name(term) for term in self.terms.terms if _is_marked(term, marks)]
+        is_at_kink = self._sensitivity.kinks(disturbance.gradient_change, disturbance.shifts, is_watched)
+        names = [f"the kink of {atom}" for atom in disturbance.kinked_atoms]
+        names += [_name_of_kink(term) for term in self.terms.terms if _has_marked_entry(term, is_at_kink)]
         if not names:
             return ""
         cause = f"it is on the verge of meeting or leaving {wording.listed(names, joint='; ')}"
@@ -109,22 +134,27 @@ class Derivatives:
 
 @np.errstate(all="ignore")
 def gradient_of_optimum(formulation: Formulation, parameter: Parameter) -> Array:
-    """By the envelope theorem it is the parameter's price. No variable is changed."""
+    """Solve the model, and return the gradient of its optimal value in a parameter, or NaN if there is no solution.
+
+    By the envelope theorem, that is the gradient of the Lagrangian in the parameter. No variable is changed.
+    """
     values = formulation.snapshot()
     terms = formulation.terms(values)
     form = formulation.canonical_form(terms)
     certificate = driver.run(Choice(form), Options(warm_start=False), Budget()).certificate
     if certificate is None:
         return np.full(parameter.shape, np.nan)
-    prices = Derivatives(formulation, (), values, terms, form, certificate).perturbation.prices
-    return formulation.objective.sense * prices.get(id(parameter), np.zeros(parameter.shape))
+    gradients = Derivatives(formulation, (), values, terms, form, certificate).perturbation.lagrangian_gradients
+    return formulation.objective.sense * gradients.get(id(parameter), np.zeros(parameter.shape))
 
 
-def _is_marked(term: LoweredTerm, marks: Array) -> bool:
-    return bool(marks[term.numbers].any() or (term.epigraph_numbers is not None and marks[term.epigraph_numbers].any()))
+def _has_marked_entry(term: LoweredTerm, marks: Array) -> bool:
+    if marks[term.entry_numbers].any():
+        return True
+    return term.epigraph_numbers is not None and bool(marks[term.epigraph_numbers].any())
 
 
-def _name(term: LoweredTerm) -> str:
+def _name_of_kink(term: LoweredTerm) -> str:
     source = term.sources[0]
     if isinstance(source, Expression) and term.function.is_polyhedral:
         return f"the kink of {source.args[0]}"
@@ -132,13 +162,16 @@ def _name(term: LoweredTerm) -> str:
 
 
 def _random_change(parameter: Parameter, generator: np.random.Generator) -> Array:
-    """Of about the size of the parameter's own entries, whatever its units."""
-    sizes = np.abs(dense(parameter.value))
-    size = np.max(sizes, initial=0.0, where=np.isfinite(sizes)) or 1.0
+    """Return a random change of about the size of the parameter's finite entries, or of size one if they are zero."""
+    magnitudes = np.abs(dense(parameter.value))
+    size = np.max(magnitudes, initial=0.0, where=np.isfinite(magnitudes))
+    if size == 0:
+        size = 1.0
     return np.asarray(size * generator.standard_normal(parameter.shape))
 
 
-def _given(leaf: Parameter | Variable, name: str, default: float) -> Array:
+def _checked_attribute(leaf: Parameter | Variable, name: str, default: float) -> Array:
+    """Return the `gradient` or `delta` that the user has set, in the leaf's shape."""
     value = getattr(leaf, name)
     numbers = dense(as_numbers(default if value is None else value, f"The {name} of {leaf}"))
     if numbers.shape not in ((), leaf.shape):

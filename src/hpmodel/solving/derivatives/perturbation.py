@@ -1,13 +1,17 @@
-"""How a change in the parameters disturbs the optimality conditions at an answer, exactly and in both directions.
+"""How a change in the parameters disturbs the optimality conditions at a solution, and the transpose of that map.
 
-It does so in two ways. It shifts the terms' arguments. And it exerts a force on the unknowns, wherever a parameter
-multiplies an expression or sets an atom's shape. A node's price, the derivative of the Lagrangian in the node's value,
-says how strong that force is.
+With x and the multipliers held fixed, the parameters act in two ways:
+
+- They shift the arguments of the terms.
+- They change the gradient of the Lagrangian in x. This happens wherever a parameter multiplies an expression of the
+  variables, or is a setting of an atom, such as Huber's threshold.
+
+Both are found exactly, by the chain rule on the expression graph.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,211 +19,249 @@ from hpmodel.atoms.atom import Atom
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.canon.terms import LoweredTerm, TermList
 from hpmodel.errors import SolverError
-from hpmodel.expressions.expression import Expression, postorder
+from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.products import Bilinear
 from hpmodel.expressions.rearrange import summed_to
 from hpmodel.objectives import Objective
+from hpmodel.solving.derivatives.at_solution import JacobianInUnknowns, SolutionValues
 from hpmodel.solving.derivatives.tape import ArgumentValues, ByNode, Tape, accumulate
 
 
-class _Values:
-    """Of any node at the answer. An atom has its true value, which its stand-in may exceed."""
+class Disturbance(NamedTuple):
+    """The first-order effect of a change in the parameters on the optimality conditions.
 
-    def __init__(self, terms: TermList, x: Array) -> None:
-        self.terms, self.lowering = terms, terms.lowering
-        self.state = self.on_all_columns(x)
-        self.known: dict[int, Any] = {}
+    Attributes
+    ----------
+    gradient_change
+        The change in the gradient of the Lagrangian in the unknowns.
+    shifts
+        The change in the terms' arguments, by entry numbers.
+    kinked_atoms
+        The atoms of parameters alone that have no derivative along this change.
+    """
 
-    def on_all_columns(self, unknowns: Array) -> Array:
-        state = np.zeros(len(self.terms.is_unknown))
-        state[self.terms.is_unknown] = unknowns
-        return state
-
-    def __call__(self, expression: Expression) -> Any:
-        pending = postorder([expression], skip=lambda node: id(node) in self.known or _is_leaf(node))
-        for node in pending:
-            value = node.evaluate(*ArgumentValues(node, self))
-            # Rounding can leave an argument just outside its atom's domain.
-            self.known[id(node)] = np.where(np.isfinite(value), value, self._of_form(node))
-        if id(expression) not in self.known:
-            is_constant = expression.is_constant()
-            self.known[id(expression)] = (
-                self.lowering.constant(expression) if is_constant else self._of_form(expression)
-            )
-        return self.known[id(expression)]
-
-    def _of_form(self, node: Expression) -> Array:
-        form = self.lowering.form(node)
-        return (form.apply(self.state) + form.shift()).reshape(node.shape)
+    gradient_change: Array
+    shifts: Array
+    kinked_atoms: list[Expression]
 
 
-def _is_leaf(node: Expression) -> bool:
-    """Whether its form says all about it."""
-    return node.is_constant() or node.is_affine()
+class _Setting(NamedTuple):
+    """A setting that depends on parameters, with the Jacobians in it of its atom's values and gradient."""
+
+    expression: Expression
+    value_jacobian: ExplicitMatrix
+    gradient_jacobian: ExplicitMatrix
 
 
-def _is_cut(node: Expression, meanings: dict[int, Expression]) -> bool:
-    """Whether a stand-in takes its place, which no parameter moves."""
-    return isinstance(node, Atom) and not node.is_constant() and id(node) not in meanings
+class _ConstraintSide(NamedTuple):
+    """A side of a constraint that depends on parameters. `sign` is 1 for the left side, and -1 for the right."""
 
-
-class _InUnknowns:
-    """The derivatives of some expressions in the unknowns, through the atoms themselves."""
-
-    def __init__(self, roots: list[Expression], values: _Values) -> None:
-        self.values, self.lowering = values, values.lowering
-        nodes = postorder(roots, skip=_is_leaf)
-        self.tape = Tape(nodes, values, lambda node: not node.is_constant())
-        reached = [*roots, *(arg for node in nodes for arg in node.args)]
-        self.leaves = {id(node): node for node in reached if _is_leaf(node) and not node.is_constant()}
-
-    def changes(self, move: Array) -> ByNode:
-        state = self.values.on_all_columns(move)
-        given = {key: self.lowering.form(leaf).apply(state).reshape(leaf.shape) for key, leaf in self.leaves.items()}
-        return self.tape.forward(given)
-
-    def gradient(self, weights: ByNode) -> Array:
-        is_unknown = self.values.terms.is_unknown
-        total = np.zeros(len(is_unknown))
-        for key, own in self.tape.backward(weights).items():
-            if key in self.leaves:
-                total += self.lowering.form(self.leaves[key]).adjoint(own.ravel(), len(total))
-        return total[is_unknown]
+    expression: Expression
+    sign: float
+    entry_numbers: Array
 
 
 class _AtomTerm:
-    """The term of an atom that depends on parameters."""
+    """The term of an atom that depends on parameters.
 
-    def __init__(self, term: LoweredTerm, atom: Atom, values: _Values, multipliers: Array) -> None:
-        self.term, self.atom = term, atom
-        self.maps = [(arg, atom.argument_map(place)) for place, arg in enumerate(atom.args[: atom.arity])]
-        self.settings: list[tuple[Expression, ExplicitMatrix, ExplicitMatrix]] = []
-        for place, arg in enumerate(atom.args):
-            if place >= atom.arity and arg.has_parameters:
-                argument = term.argument.apply(values.state) + term.argument.shift()
-                self.settings.append((arg, *atom.setting_jacobians(argument, place)))
-        prices = term.weights if term.epigraph_numbers is None else -multipliers[term.epigraph_numbers]
-        self.prices = term.function.to_entries(prices)
+    Attributes
+    ----------
+    argument_maps
+        Each argument of the atom, with the matrix that puts its entries in their places in the term's argument.
+    settings
+        The atom's settings that depend on parameters.
+    value_multipliers
+        The coefficient of the atom's value in the Lagrangian, repeated for each entry of its row of the argument.
+    """
+
+    def __init__(self, term: LoweredTerm, atom: Atom, values: SolutionValues, multipliers: Array) -> None:
+        self.term = term
+        arguments = atom.args[: atom.arity]
+        self.argument_maps = [(arg, atom.argument_map(position)) for position, arg in enumerate(arguments)]
+        self.settings: list[_Setting] = []
+        for position, arg in enumerate(atom.args):
+            if position >= atom.arity and arg.has_parameters:
+                argument = term.argument.apply(values.column_values) + term.argument.shift()
+                self.settings.append(_Setting(arg, *atom.setting_jacobians(argument, position)))
+        row_multipliers = term.weights if term.epigraph_numbers is None else -multipliers[term.epigraph_numbers]
+        self.value_multipliers = term.function.to_entries(row_multipliers)
 
     @property
-    def _copies(self) -> list[tuple[Array, Any]]:
-        """The numbers at which the argument occurs, each with its factor. A kink below a level makes two rows."""
-        function, term = self.term.function, self.term
-        if function.is_polyhedral and term.epigraph_numbers is not None:
-            left, right = function.slope_range()
-            return [(term.numbers, left), (term.epigraph_numbers, right)]
-        return [(term.numbers, 1.0)]
+    def _occurrences(self) -> list[tuple[Array, Any]]:
+        """The entry numbers at which the argument u occurs, each with its factor.
+
+        The epigraph of max(a u, b u) is written as a u <= t and b u <= t, so there it occurs twice.
+        """
+        term = self.term
+        if term.function.is_polyhedral and term.epigraph_numbers is not None:
+            left_slope, right_slope = term.function.slope_range()
+            return [(term.entry_numbers, left_slope), (term.epigraph_numbers, right_slope)]
+        return [(term.entry_numbers, 1.0)]
 
     def argument_change(self, changes: ByNode) -> Array:
-        moved = (matrix @ changes[id(arg)].ravel() for arg, matrix in self.maps if id(arg) in changes)
-        return sum(moved, np.zeros(len(self.term.numbers)))
+        """Return the change in the term's argument, given those in the atom's arguments."""
+        total = np.zeros(len(self.term.entry_numbers))
+        for arg, matrix in self.argument_maps:
+            if id(arg) in changes:
+                total += matrix @ changes[id(arg)].ravel()
+        return total
 
     def add_argument_weights(self, on_argument: Array, weights: ByNode) -> None:
-        for arg, matrix in self.maps:
+        """Add weights on the term's argument to those on the atom's arguments: the transpose of `argument_change`."""
+        for arg, matrix in self.argument_maps:
             accumulate(weights, arg, matrix.T @ on_argument)
 
     def add_shifts(self, changes: ByNode, shifts: Array) -> None:
+        """Add the shifts of the term's entries that these changes in the nodes cause."""
         change = self.argument_change(changes)
-        for numbers, factor in self._copies:
-            shifts[numbers] += factor * change
-        for arg, of_values, _ in self.settings:
-            if id(arg) in changes and self.term.epigraph_numbers is not None:
-                shifts[self.term.epigraph_numbers] -= of_values @ changes[id(arg)].ravel()
+        for entry_numbers, factor in self._occurrences:
+            shifts[entry_numbers] += factor * change
+        if self.term.epigraph_numbers is None:
+            return
+        # In an epigraph, a setting that raises the atom's value acts as a fall in the epigraph variable.
+        for setting in self.settings:
+            if id(setting.expression) in changes:
+                shifts[self.term.epigraph_numbers] -= setting.value_jacobian @ changes[id(setting.expression)].ravel()
 
-    def add_seeds(self, multipliers: Array, seeds: ByNode) -> None:
-        """The transpose of `add_shifts`."""
-        on_argument = np.sum([factor * multipliers[numbers] for numbers, factor in self._copies], axis=0)
-        self.add_argument_weights(on_argument, seeds)
-        for arg, of_values, _ in self.settings:
-            if self.term.epigraph_numbers is not None:
-                accumulate(seeds, arg, -(of_values.T @ multipliers[self.term.epigraph_numbers]))
+    def add_shift_weights(self, multipliers: Array, weights: ByNode) -> None:
+        """Add the weights on the nodes that give multipliers @ shifts: the transpose of `add_shifts`."""
+        on_occurrences = [factor * multipliers[entry_numbers] for entry_numbers, factor in self._occurrences]
+        self.add_argument_weights(np.sum(on_occurrences, axis=0), weights)
+        if self.term.epigraph_numbers is None:
+            return
+        for setting in self.settings:
+            on_setting = -(setting.value_jacobian.T @ multipliers[self.term.epigraph_numbers])
+            accumulate(weights, setting.expression, on_setting)
 
 
 class Perturbation:
-    """Its methods must run while the parameters have the values of the solve."""
+    """The linear map from changes in the parameters to a `Disturbance`, at a solution x with these multipliers.
+
+    It must be made and used while the parameters have the values of the solve. `lagrangian_gradients` holds the
+    gradient of the Lagrangian in the value of each node that depends on parameters.
+    """
 
     def __init__(self, terms: TermList, objective: Objective, x: Array, multipliers: Array) -> None:
-        lowering = terms.lowering
-        self.count, self.values = terms.count, _Values(terms, x)
-        nodes, meanings = lowering.parametrised_nodes(), lowering.definitions
-        _require_local(nodes)
-        uncut = [node for node in nodes if not _is_cut(node, meanings)]
-        self.tape = Tape(uncut, self.values, lambda node: node.has_parameters, meanings)
+        self._entry_count = terms.entry_count
+        self._values = SolutionValues(terms, x)
+        definitions = terms.lowering.definitions
+        nodes = terms.lowering.parametrised_nodes()
+        _require_no_dask_data(nodes)
+        # Auxiliary columns are held fixed, so no change passes through an atom that has them.
+        nodes = [node for node in nodes if not _has_auxiliary_columns(node, definitions)]
+        self._tape = Tape(nodes, self._values, can_change=lambda node: node.has_parameters, definitions=definitions)
 
-        self.atoms = [
-            _AtomTerm(term, source, self.values, multipliers)
-            for term in terms.terms
-            if isinstance(source := term.sources[0], Atom) and source.has_parameters
-        ]
-        stated = zip(terms.terms[len(lowering.applications) :], lowering.requirements)
-        self.sides = [
-            (term.numbers.reshape(requirement.constraint.shape), side, sign)
-            for term, requirement in stated
-            for side, sign in zip(requirement.sides, (1.0, -1.0))
-            if side.has_parameters
-        ]
+        self._atoms: list[_AtomTerm] = []
+        for term in terms.terms:
+            source = term.sources[0]
+            if isinstance(source, Atom) and source.has_parameters:
+                self._atoms.append(_AtomTerm(term, source, self._values, multipliers))
+        self._sides = _parametrised_sides(terms)
 
-        seeds = self._seeds(multipliers)
-        accumulate(seeds, objective.expr, np.array(float(objective.sense)))
-        self.prices = self.tape.backward(seeds)
-        products = [node for node in uncut if isinstance(node, Bilinear) and not node.is_constant()]
-        self.products = [node for node in products if _factor(node).has_parameters and id(node) in self.prices]
-        shaped = [arg for each in self.atoms if each.settings for arg, _ in each.maps]
-        self.in_unknowns = _InUnknowns([*map(_operand, self.products), *shaped], self.values)
+        lagrangian_weights = self._shift_weights(multipliers)
+        accumulate(lagrangian_weights, objective.expr, np.array(float(objective.sense)))
+        self.lagrangian_gradients = self._tape.backward(lagrangian_weights)
 
-    def _seeds(self, multipliers: Array) -> ByNode:
-        seeds: ByNode = {}
-        for atom in self.atoms:
-            atom.add_seeds(multipliers, seeds)
-        for numbers, side, sign in self.sides:
-            accumulate(seeds, side, summed_to(sign * multipliers[numbers], side.shape))
-        return seeds
+        # The gradient in x changes through the operands of these products, and the arguments of atoms with settings.
+        in_lagrangian = [node for node in nodes if id(node) in self.lagrangian_gradients]
+        products = [node for node in in_lagrangian if isinstance(node, Bilinear) and not node.is_constant()]
+        self._products = [product for product in products if _factor(product).has_parameters]
+        operands = [_operand(product) for product in self._products]
+        arguments = [arg for atom in self._atoms if atom.settings for arg, _ in atom.argument_maps]
+        self._in_unknowns = JacobianInUnknowns(operands + arguments, self._values)
 
-    def forward(self, deltas: ByNode) -> tuple[Array, Array, list[Expression]]:
-        """The force on the unknowns, the shifts by the entries' numbers, and the atoms of parameters at a kink."""
-        changes = self.tape.forward(deltas)
-        shifts = np.zeros(self.count)
-        for atom in self.atoms:
+    def forward(self, deltas: ByNode) -> Disturbance:
+        """Return the disturbance that these changes in the parameters cause."""
+        changes = self._tape.forward(deltas)
+        shifts = self._shifts(changes)
+        return Disturbance(self._gradient_change(changes), shifts, self._tape.kinked_atoms(changes))
+
+    def _shifts(self, changes: ByNode) -> Array:
+        shifts = np.zeros(self._entry_count)
+        for atom in self._atoms:
             atom.add_shifts(changes, shifts)
-        for numbers, side, sign in self.sides:
-            shifts[numbers] += sign * changes.get(id(side), 0.0)
-
-        weights: ByNode = {}
-        for product in self.products:
-            if (change := changes.get(id(_factor(product)))) is not None:
-                pull = product.pull_back_change(ArgumentValues(product, self.values), change, self.prices[id(product)])
-                accumulate(weights, _operand(product), pull)
-        for atom in self.atoms:
-            for arg, _, of_gradient in atom.settings:
-                if id(arg) in changes:
-                    atom.add_argument_weights(atom.prices * (of_gradient @ changes[id(arg)].ravel()), weights)
-        # An infinite bound has no finite shift, and holds nothing.
+        for side in self._sides:
+            shifts[side.entry_numbers] += side.sign * changes.get(id(side.expression), 0.0)
+        # An infinite bound has no finite shift, and is never active.
         shifts[~np.isfinite(shifts)] = 0.0
-        return self.in_unknowns.gradient(weights), shifts, self.tape.kinked_atoms(changes)
+        return shifts
 
-    def backward(self, move: Array, multiplier_move: Array) -> ByNode:
-        """The gradient of move @ force + multiplier_move @ shifts, in all nodes that depend on parameters."""
-        seeds, changes = self._seeds(multiplier_move), self.in_unknowns.changes(move)
-        for product in self.products:
-            values = [self.values(_factor(product))] * 2
+    def _shift_weights(self, multipliers: Array) -> ByNode:
+        """Return the weights on the nodes that give multipliers @ shifts: the transpose of `_shifts`."""
+        weights: ByNode = {}
+        for atom in self._atoms:
+            atom.add_shift_weights(multipliers, weights)
+        for side in self._sides:
+            on_constraint = side.sign * multipliers[side.entry_numbers]
+            accumulate(weights, side.expression, summed_to(on_constraint, side.expression.shape))
+        return weights
+
+    def _gradient_change(self, changes: ByNode) -> Array:
+        """Find the change in the Lagrangian's gradient in each operand and argument, and carry it back to x."""
+        weights: ByNode = {}
+        for product in self._products:
+            factor_change = changes.get(id(_factor(product)))
+            if factor_change is not None:
+                values = ArgumentValues(product, self._values)
+                on_operand = product.pull_back_change(values, factor_change, self.lagrangian_gradients[id(product)])
+                accumulate(weights, _operand(product), on_operand)
+        for atom in self._atoms:
+            for setting in atom.settings:
+                if id(setting.expression) in changes:
+                    slope_change = setting.gradient_jacobian @ changes[id(setting.expression)].ravel()
+                    atom.add_argument_weights(atom.value_multipliers * slope_change, weights)
+        return self._in_unknowns.backward(weights)
+
+    def backward(self, on_gradient_change: Array, on_shifts: Array) -> ByNode:
+        """Apply the transpose of `forward` to weights on the two parts of a disturbance.
+
+        Returns the gradient of on_gradient_change @ gradient_change + on_shifts @ shifts, in each node that depends on
+        parameters.
+        """
+        weights = self._shift_weights(on_shifts)
+        # Mixed second derivatives are symmetric, so the weights on the gradient act as a change in the unknowns.
+        changes = self._in_unknowns.forward(on_gradient_change)
+        for product in self._products:
+            factor = _factor(product)
+            factor_position = 1 - product.operand_position
+            # The product is differentiated in its factor, with the operand's change in the operand's place.
+            values = [self._values(factor)] * 2
             values[product.operand_position] = changes[id(_operand(product))]
-            pull = product.pull_back(values, 1 - product.operand_position, self.prices[id(product)])
-            accumulate(seeds, _factor(product), dense(pull))
-        for atom in self.atoms:
-            for arg, _, of_gradient in atom.settings:
-                accumulate(seeds, arg, of_gradient.T @ (atom.prices * atom.argument_change(changes)))
-        return self.tape.backward(seeds)
+            on_factor = product.pull_back(values, factor_position, self.lagrangian_gradients[id(product)])
+            accumulate(weights, factor, dense(on_factor))
+        for atom in self._atoms:
+            for setting in atom.settings:
+                on_slopes = atom.value_multipliers * atom.argument_change(changes)
+                accumulate(weights, setting.expression, setting.gradient_jacobian.T @ on_slopes)
+        return self._tape.backward(weights)
+
+
+def _parametrised_sides(terms: TermList) -> list[_ConstraintSide]:
+    lowering = terms.lowering
+    constraint_terms = terms.terms[len(lowering.applications) :]
+    sides = []
+    for term, requirement in zip(constraint_terms, lowering.requirements):
+        for side, sign in zip(requirement.sides, (1.0, -1.0)):
+            if side.has_parameters:
+                sides.append(_ConstraintSide(side, sign, term.entry_numbers.reshape(requirement.constraint.shape)))
+    return sides
+
+
+def _has_auxiliary_columns(node: Expression, definitions: dict[int, Expression]) -> bool:
+    return isinstance(node, Atom) and not node.is_constant() and id(node) not in definitions
 
 
 def _operand(product: Bilinear) -> Expression:
+    """Return the argument of a product that depends on variables."""
     return product.args[product.operand_position]
 
 
 def _factor(product: Bilinear) -> Expression:
+    """Return the argument of a product that is free of variables."""
     return product.args[1 - product.operand_position]
 
 
-def _require_local(nodes: list[Expression]) -> None:
+def _require_no_dask_data(nodes: list[Expression]) -> None:
     for node in nodes:
         if node.is_partitioned and node.shape:
             raise SolverError(f"No derivative is available in a parameter that meets Dask data, as in {node}.")

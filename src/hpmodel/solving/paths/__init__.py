@@ -1,1 +1,1 @@
-"""Solutions along a range of values of one parameter."""
+"""Solutions along a range of values of one parameter, such as the lasso path. `path.py` is the entry point."""

@@ -1,4 +1,9 @@
-"""The least weight of a penalty that zeroes the solution, where a default path begins."""
+"""The least weight of a penalty that zeroes the solution, where a default path begins.
+
+For the lasso this is the largest entry of the loss's gradient at zero. In general there may be intercepts, bounds,
+groups or a matrix inside the penalty, so no formula serves. Instead the model is solved once with a weight that is far
+too heavy, and the multipliers of that solution show how much of the weight was needed.
+"""
 
 from __future__ import annotations
 
@@ -13,94 +18,160 @@ from hpmodel.backend.judge.certificates import Certificate
 from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm
+from hpmodel.canon.polyhedron.table import SLOPES
 from hpmodel.solving import driver
 from hpmodel.solving.options import Options
 
-_OVERWHELMING = 10  # times the gradient at zero, which is enough unless a matrix stands between them
-_TRIES, _GROWTH = 6, 100  # of the weight, for that case
-_CLEARLY_LESS = 0.99  # a need of the whole weight shows that the solution is not zero yet
-_SETTLED = 1e-5  # of a need: a smaller change under a far greater weight is the solves' error
-_MARGIN = 1e-7  # above the solve's tolerance, so that the path's first point is exactly zero
-_POLYHEDRAL_MARGIN = 1e-4  # without curvature, a whole edge is optimal at the least weight, and nearly so just above
-_BISECTIONS, _WIDEST = 40, 1e-15  # they narrow that range to well within the margin
+# The first heavy weight makes the penalty's slopes this many times the norm of the gradient at zero. That is enough
+# unless a matrix stands between the variables and the penalty.
+_HEAVY_FACTOR = 10
+
+# For that case, up to this many weights are tried, each `_WEIGHT_GROWTH` times the last.
+_MOST_TRIES = 6
+_WEIGHT_GROWTH = 100
+
+# If more than this fraction of the heavy weight is needed, the solution is not zero yet.
+_MOST_NEEDED_FRACTION = 0.99
+
+# A needed weight has settled if it changes by less than this fraction under a far heavier weight. So small a change is
+# the error of the solves.
+_SETTLED_TOLERANCE = 1e-5
+
+# The result is raised by this fraction. It exceeds a solve's tolerance, so that the path's first point is exactly zero.
+_MARGIN = 1e-7
+
+# A model without curvature needs a wider margin. A whole edge is optimal at the least weight, and nearly so just above.
+_POLYHEDRAL_MARGIN = 1e-4
+
+# The bisection searches from this fraction of the heavy weight up to all of it, which spans the working precision.
+_LEAST_WEIGHT_FRACTION = 1e-15
+
+# This many bisections of the logarithm narrow that range to well within the margin.
+_BISECTIONS = 40
 
 
 @np.errstate(all="ignore")
 def zeroing_weight(form_at: Callable[[float], CanonicalForm], name: str) -> float:
-    """Solve once with an overwhelming weight; the multipliers then show how much of it was needed."""
-    unit = form_at(1.0)
-    first, second = _slopes(unit), _slopes(form_at(2.0))
-    rates = second - first if first.shape == second.shape else np.zeros((1, 2))
-    has_groups = isinstance(unit.cached(simple_penalty), Groups)
-    if not (rates.any() or has_groups):
+    """Return a weight just above the least one that zeroes what the penalty acts on.
+
+    `form_at` gives the canonical form at a weight, and `name` is the parameter's name for error messages.
+    """
+    unit_form = form_at(1.0)
+    slope_rates = _slope_rates(unit_form, form_at(2.0))
+    has_groups = isinstance(unit_form.cached(simple_penalty), Groups)
+    if not (slope_rates.any() or has_groups):
         raise ValueError(f"{name} is not a weight of a norm penalty, so solve_path needs its values.")
-    slopes = np.concatenate([np.abs(rates[rates != 0]), *(term.weights for term in unit.nonpolyhedral)])
-    origin = unit.smooth.at(unit.separable.minimiser())
-    pull = np.linalg.norm(origin.gradient if np.isfinite(origin.value) else unit.smooth.linear)
-    weight = _OVERWHELMING * (float(pull) or 1.0) / slopes.min()
-    earlier = np.inf
-    for _ in range(_TRIES):
-        heavy = form_at(weight)
-        best = driver.run(Choice(heavy), Options(warm_start=False), Budget()).certificate
-        if best is None:
+
+    heavy_weight = _first_heavy_weight(unit_form, slope_rates)
+    earlier_needed_by_pinned = np.inf
+    for _ in range(_MOST_TRIES):
+        heavy_form = form_at(heavy_weight)
+        solution = driver.run(Choice(heavy_form), Options(warm_start=False), Budget()).certificate
+        if solution is None:
             break
         if has_groups:
-            needed = _by_bisection(unit, heavy, weight, best)
+            needed = _needed_by_bisection(unit_form, heavy_form, heavy_weight, solution)
         else:
-            needed, by_pinned = _by_multipliers(heavy, rates, weight, best)
-            # If far more weight changes nothing for the rest, the free variables are ones that no weight zeroes.
-            needed = by_pinned if abs(by_pinned - earlier) <= _SETTLED * by_pinned else needed
-            earlier = by_pinned
-        if 0 < needed < _CLEARLY_LESS * weight:
-            return needed * (1 + (_MARGIN if heavy.smooth.terms or heavy.smooth.has_ridge else _POLYHEDRAL_MARGIN))
-        weight *= _GROWTH
+            needed, needed_by_pinned = _needed_by_multipliers(heavy_form, slope_rates, heavy_weight, solution)
+            # If far more weight changes nothing for the pinned directions, no weight zeroes the free variables.
+            if abs(needed_by_pinned - earlier_needed_by_pinned) <= _SETTLED_TOLERANCE * needed_by_pinned:
+                needed = needed_by_pinned
+            earlier_needed_by_pinned = needed_by_pinned
+        if 0 < needed < _MOST_NEEDED_FRACTION * heavy_weight:
+            has_curvature = heavy_form.smooth.terms or heavy_form.smooth.has_ridge
+            margin = _MARGIN if has_curvature else _POLYHEDRAL_MARGIN
+            return needed * (1 + margin)
+        heavy_weight *= _WEIGHT_GROWTH
     raise ValueError(f"No value of {name} zeroes the solution, so solve_path needs its values.")
 
 
-def _folded_slopes(form: CanonicalForm) -> Array:
-    """For each direction, the slope of a penalty that its bounds make linear."""
-    folded = np.zeros(len(form.polyhedron.table))
+def _linear_slopes(form: CanonicalForm) -> Array:
+    """For each direction of the polyhedron, return the slope of a penalty that its bounds have made linear."""
+    slopes = np.zeros(len(form.polyhedron.table))
     if form.polyhedron.linear is not None:
-        folded[: form.size] = form.polyhedron.linear
-    return folded
+        slopes[: form.size] = form.polyhedron.linear
+    return slopes
 
 
-def _slopes(form: CanonicalForm) -> Array:
-    """The left and right slope of each direction's penalty."""
-    return form.polyhedron.table[:, :2] + _folded_slopes(form)[:, None]
+def _penalty_slopes(form: CanonicalForm) -> Array:
+    """Return a row with the left and right slope of each direction's whole penalty."""
+    return form.polyhedron.table[:, SLOPES] + _linear_slopes(form)[:, None]
 
 
-def _by_multipliers(heavy: CanonicalForm, rates: Array, weight: float, best: Certificate) -> tuple[float, float]:
-    """Each direction stays as long as its multiplier lies between its slopes, which change with the weight at `rates`.
+def _slope_rates(unit_form: CanonicalForm, double_form: CanonicalForm) -> Array:
+    """Return the growth of each slope for a unit of weight, or zeros if the weight changes the set of directions."""
+    unit_slopes = _penalty_slopes(unit_form)
+    double_slopes = _penalty_slopes(double_form)
+    if unit_slopes.shape != double_slopes.shape:
+        return np.zeros((1, 2))
+    return double_slopes - unit_slopes
 
-    A variable that is off its kinks and bounds needs the whole weight. The second result leaves such variables out.
+
+def _first_heavy_weight(unit_form: CanonicalForm, slope_rates: Array) -> float:
+    group_weights = [term.weights for term in unit_form.nonpolyhedral]
+    least_rate = np.concatenate([np.abs(slope_rates[slope_rates != 0]), *group_weights]).min()
+    origin = unit_form.smooth.at(unit_form.separable.minimiser())
+    # Outside the domain of f, as for log det at zero, the linear term alone gives the scale.
+    gradient = origin.gradient if np.isfinite(origin.value) else unit_form.smooth.linear
+    gradient_norm = float(np.linalg.norm(gradient))
+    if gradient_norm == 0:
+        gradient_norm = 1.0
+    return _HEAVY_FACTOR * gradient_norm / least_rate
+
+
+def _needed_by_multipliers(
+    heavy_form: CanonicalForm, slope_rates: Array, heavy_weight: float, solution: Certificate
+) -> tuple[float, float]:
+    """Return the least weight that keeps the solution optimal, and the least that keeps the pinned directions so.
+
+    A direction stays at its kink as long as its multiplier lies between its slopes. A free variable, which is off its
+    kink and bounds, needs the whole weight. All other directions count as pinned.
     """
-    _, _, kink, lower, upper = heavy.polyhedron.table.T
-    points, totals = heavy.directions(best.subgradients)
-    forces = totals + _folded_slopes(heavy)
-    weights = weight + ratio(forces[:, None] - _slopes(heavy), rates)
-    # A bound takes up any force on its own side.
-    counts = np.column_stack([(points > lower) & (rates[:, 0] < 0), (points < upper) & (rates[:, 1] > 0)])
-    is_free = (points != kink) & (lower < points) & (points < upper) & (np.arange(len(points)) < heavy.size)
-    needs = np.maximum(weights, 0) * counts
-    return largest(needs), largest(needs[~is_free])
+    _, _, kink, lower, upper = heavy_form.polyhedron.table.T
+    points, multipliers = heavy_form.on_directions(solution.subgradients)
+    multipliers = multipliers + _linear_slopes(heavy_form)
+    # At these weights, the left and the right slope of each direction meet its multiplier.
+    meeting_weights = heavy_weight + ratio(multipliers[:, None] - _penalty_slopes(heavy_form), slope_rates)
+
+    # A slope sets a limit only if it closes in as the weight falls, and no bound on its side takes the multiplier over.
+    left_rates, right_rates = slope_rates.T
+    left_limits = (points > lower) & (left_rates < 0)
+    right_limits = (points < upper) & (right_rates > 0)
+    needed_weights = np.maximum(meeting_weights, 0) * np.column_stack([left_limits, right_limits])
+
+    is_variable = np.arange(len(points)) < heavy_form.size
+    is_free = is_variable & (points != kink) & (lower < points) & (points < upper)
+    return largest(needed_weights), largest(needed_weights[~is_free])
 
 
-def _by_bisection(unit: CanonicalForm, heavy: CanonicalForm, weight: float, best: Certificate) -> float:
-    """A group shares its multiplier with the kinks of its entries, and no formula splits it."""
-    light, strong = unit.cached(simple_penalty), heavy.cached(simple_penalty)
-    assert isinstance(light, Groups) and isinstance(strong, Groups)
-    gradient = heavy.smooth.at(best.x).gradient
+def _needed_by_bisection(
+    unit_form: CanonicalForm, heavy_form: CanonicalForm, heavy_weight: float, solution: Certificate
+) -> float:
+    """Return the least weight that keeps the solution optimal, for a penalty with groups.
 
-    def zeroes(trial: float) -> bool:
-        share, table = (trial - 1) / (weight - 1), strong.base.table.copy()
-        table[:, :2] = light.base.table[:, :2] + share * (table[:, :2] - light.base.table[:, :2])
-        penalty = Groups(Separable(table), strong.labels, light.weights + share * (strong.weights - light.weights))
-        residual, support = penalty.residual(best.x, gradient)
+    A group's norm shares the multiplier with the kinks of its entries, and no formula splits it between them.
+    """
+    unit = unit_form.cached(simple_penalty)
+    heavy = heavy_form.cached(simple_penalty)
+    assert isinstance(unit, Groups) and isinstance(heavy, Groups)
+    gradient = heavy_form.smooth.at(solution.x).gradient
+
+    def keeps_zeros(weight: float) -> bool:
+        # The penalty is affine in the weight, so it is interpolated between the two that are known.
+        fraction = (weight - 1) / (heavy_weight - 1)
+        table = heavy.base.table.copy()
+        unit_slopes = unit.base.table[:, SLOPES]
+        table[:, SLOPES] = unit_slopes + fraction * (table[:, SLOPES] - unit_slopes)
+        group_weights = unit.weights + fraction * (heavy.weights - unit.weights)
+        residual, support = Groups(Separable(table), heavy.labels, group_weights).residual(solution.x, gradient)
         return not residual[~support].any()
 
-    low, high = weight * _WIDEST, weight
+    too_light = heavy_weight * _LEAST_WEIGHT_FRACTION
+    enough = heavy_weight
     for _ in range(_BISECTIONS):
-        middle = np.sqrt(low * high)
-        low, high = (low, middle) if zeroes(middle) else (middle, high)
-    return high
+        trial = np.sqrt(too_light * enough)
+        if keeps_zeros(trial):
+            enough = trial
+        else:
+            too_light = trial
+    return enough

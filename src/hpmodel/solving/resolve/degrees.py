@@ -1,4 +1,8 @@
-"""Whether a lowered model's data is affine in its parameters, read off the expression tree."""
+"""Whether a lowered model's data is affine in its parameters, as read off the expression tree.
+
+A node's degree is that of its form's coefficients as polynomials in the parameters. It is infinite if they are not
+polynomials.
+"""
 
 from __future__ import annotations
 
@@ -14,34 +18,38 @@ from hpmodel.expressions.products import Bilinear, Quotient
 
 
 def is_affine_in_parameters(lowering: Lowering, expanded_forms: Collection[int]) -> bool:
-    """Whether all costs, coefficients and offsets are.
+    """Whether all costs, coefficients and offsets of the model are affine in the parameters.
 
     `expanded_forms` holds the ids of the quadratic forms that are multiplied out, and so mix their matrix with
     their argument and their weight.
     """
     degrees: dict[int, float] = {}
     for node in lowering.parametrised_nodes():
-        own = [degrees.get(id(arg), 0.0) for arg in node.args]
+        argument_degrees = [degrees.get(id(arg), 0.0) for arg in node.args]
         if id(node) in lowering.definitions:
-            degrees[id(node)] = degrees.get(id(lowering.definitions[id(node)]), 0.0)
+            definition = lowering.definitions[id(node)]
+            degrees[id(node)] = degrees.get(id(definition), 0.0)
         elif id(node) in expanded_forms:
-            degrees[id(node)] = 2 * own[0] + own[1]
+            vector_degree, matrix_degree = argument_degrees
+            degrees[id(node)] = 2 * vector_degree + matrix_degree
         else:
-            degrees[id(node)] = _degree(node, own)
+            degrees[id(node)] = _degree(node, argument_degrees)
     return max(degrees.values(), default=0.0) <= 1
 
 
-def _degree(node: Expression, own: list[float]) -> float:
-    """As a polynomial in the parameters, given those of the arguments; infinite if it is none."""
+def _degree(node: Expression, argument_degrees: list[float]) -> float:
     if isinstance(node, Parameter):
         return 1.0
     if isinstance(node, Alias):
-        return own[0]
+        return argument_degrees[0]
     if isinstance(node, Atom) and not node.is_constant():
-        # Its stand-in columns are free of parameters, unless the function itself depends on them.
-        return np.inf if any(own[node.arity :]) else 0.0
-    if isinstance(node, Quotient) and own[1]:
-        return np.inf
+        # Its auxiliary columns are free of parameters. But a setting, such as Huber's threshold, changes the function.
+        has_parametrised_setting = any(argument_degrees[node.arity :])
+        return np.inf if has_parametrised_setting else 0.0
+    if isinstance(node, Quotient):
+        _, divisor_degree = argument_degrees
+        if divisor_degree > 0:
+            return np.inf
     if isinstance(node, Bilinear):
-        return sum(own)
-    return max(own) if node.convexity is Convexity.AFFINE else np.inf
+        return sum(argument_degrees)
+    return max(argument_degrees) if node.convexity is Convexity.AFFINE else np.inf

@@ -1,266 +1,290 @@
-"""A model with parameters as arrays of a fixed shape, which each new value only refills.
+"""A model with parameters as arrays of a fixed pattern, which each new value only refills.
 
-No algebra is done on it, so a parameter that vanishes or changes its sign changes numbers and nothing else.
+The active-set kernel minimises
+
+    x'Px / 2 + q'x + constant + the sum of weights[i] * function_i((Ax + shift)[i]).
+
+All its numbers are kept in one data vector: q, the entries of P, the entries of A, the shift, the weights and the
+constant. No algebra is done on the terms, so a parameter that vanishes or changes its sign changes that vector alone.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns, stacked
-from hpmodel.backend.functions.norms import QuadraticForm, Square
+from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.kernels.packed import Data
-from hpmodel.backend.linear.arrays import Array, compressed_rows, from_entries, row_numbers
-from hpmodel.backend.linear.operators import Matrix
-from hpmodel.backend.linear.systems import square_root
-from hpmodel.backend.solvers.conic.engines.active_set.solver import ROWS
+from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import SQUARE, Workspace, from_keys, with_shared_columns
 from hpmodel.canon.formulation import Formulation
 from hpmodel.canon.lowering import Lowering
-from hpmodel.canon.terms import LoweredTerm, terms_of, unknown_columns
+from hpmodel.canon.terms import numbered_terms, unknown_columns
 from hpmodel.constraints import Constraint
-from hpmodel.expressions import forms
-from hpmodel.expressions.forms import Affine, Piece
 from hpmodel.solving.resolve.degrees import is_affine_in_parameters
+from hpmodel.solving.resolve.failures import PatternChanged, UnsatisfiableBound, UnsuitableModel
+from hpmodel.solving.resolve.rows import KernelRows, RowBlock, value_columns
 
-_FAR = 1e30  # stands in for an infinite bound
+# The kernel needs finite data, so an infinite bound is replaced by one that is too distant to bind.
+_DISTANT_BOUND = 1e30
 
-
-class Unsuited(Exception):
-    """The model has a term that the active-set solver lacks, or is too large for it."""
-
-
-class Unsolvable(Exception):
-    """The present values give a bound that nothing meets."""
+# A row without a weight reads its weight from this column of the costs, where a zero is appended for it.
+_NO_WEIGHT_COLUMN = -1
 
 
-class Reshaped(Exception):
-    """New values do not fit into the arrays."""
+class _SparsityPattern:
+    """The nonzeros of P or of A, and the segment of the data vector that holds their values.
+
+    An entry is known by its key, which is row * column count + column. `keys` is sorted.
+    """
+
+    def __init__(self, keys: Array, segment: slice) -> None:
+        self.keys = keys
+        self.segment = segment
+        # Refills nearly always bring the same keys, so the result of the last search is kept.
+        self._last_keys: Array | None = None
+        self._last_positions = np.zeros(0, int)
+
+    def add_entries(self, vector: Array, keys: Array, values: Array) -> None:
+        """Add values to the data vector at these keys, which may repeat."""
+        if self._last_keys is None or not np.array_equal(self._last_keys, keys):
+            positions = np.searchsorted(self.keys, keys)
+            # The appended -1 is read for a key beyond the last, and matches none.
+            if (np.append(self.keys, -1)[positions] != keys).any():
+                raise PatternChanged
+            self._last_keys = keys
+            self._last_positions = positions
+        vector[self.segment] += np.bincount(self._last_positions, values, len(self.keys))
 
 
-class _Rows(NamedTuple):
-    form: Affine
-    kind: tuple[float, ...] | int  # a row of the kernel's table, or the width of second-order cones
-    priced: Array | None = None  # the columns whose costs are the rows' weights
+class PackedModel:
+    """The layout of a model's data vector, and the means to fill it at the parameters' present values.
 
+    The fixed terms, which are free of parameters, are written once. Only the varying terms are lowered again.
+    A model with more than `most_entries` coefficients is refused. The nonzeros of an `earlier` layout are kept, so
+    that a pattern which goes back and forth settles on the union.
 
-def _described(term: LoweredTerm, first: int) -> tuple[list[_Rows], int]:
-    """f(u) <= its stand-in columns, and the number of new columns that this takes from `first` on."""
-    argument, levels = term.argument, Affine.of_columns(_stand_ins(term))
-    cones = ConeBuilder(known := argument.size + levels.size, keeps_logarithms=False)
-    term.function.describe(
-        cones, Unknowns(np.arange(argument.size)), Unknowns(np.arange(argument.size, known)), np.ones(levels.size)
-    )
-    added = [Affine.of_columns(np.arange(first, first + cones.count - known))] * (cones.count > known)
-    found, unknowns = [], forms.stacked([argument, levels, *added])
-    for cone, lines in cones.lines.items():
-        line = stacked(lines)
-        statements = Matrix(from_entries(line.rows, line.columns, line.values, (len(line), cones.count)))
-        found.append(
-            _Rows(unknowns.mapped(statements) + Affine.of_numbers(line.constant), ROWS.get(cone.kind, cone.width))
-        )
-    return found, cones.count - known
+    Attributes
+    ----------
+    size, row_count
+        The numbers of columns and of rows of A.
+    is_affine
+        Whether the data vector is an affine function of the parameters.
+    columns
+        For each variable, the lowering's column of each entry.
+    unknown_of_column
+        For each column, its place in x. The place of a column that is not an unknown means nothing.
+    """
 
+    def __init__(self, formulation: Formulation, most_entries: float, earlier: PackedModel | None = None) -> None:
+        self._formulation = formulation
+        self._fixed_lowering = formulation.fixed_lowering
+        lowering, objective = formulation.lower_with_parameters()
+        entry_count = sum(piece.entries for form in lowering.arguments() for piece in form.pieces)
+        if not lowering.columns or entry_count > most_entries:
+            raise UnsuitableModel
+        self.columns = lowering.columns
+        self._lowering_width = lowering.width
+        # No costs are given, since an atom whose cost is zero at present may have another cost later.
+        self._is_variable_or_nested = unknown_columns(lowering)
 
-def _stand_ins(term: LoweredTerm) -> Array:
-    assert term.value_columns is not None
-    return np.arange(term.value_columns.start, term.value_columns.stop)
-
-
-class _Packing:
-    """Turns terms into the kernel's rows, and quadratic forms of variables into entries of P."""
-
-    def __init__(self, terms: Sequence[LoweredTerm], first_free: int) -> None:
-        self.width = first_free
-        self.rows: list[_Rows] = []
-        self.forms: list[tuple[LoweredTerm, Piece]] = []
-        self.owners: dict[int, int] = {}  # for each constraint, its place among the rows
-        for term in terms:
-            if term.function.cone is None or term.function.cone > ConeKind.SECOND_ORDER:
-                raise Unsuited
-            if term.is_constraint:
-                self.owners[id(term.sources[0])] = len(self.rows)
-            self._add(term)
-
-    def _add(self, term: LoweredTerm) -> None:
-        function, argument, is_weighted = term.function, term.argument, term.epigraph_variables is None
-        if function.is_polyhedral:
-            self.rows += map(_piecewise_rows, term.without_levels())
-        elif is_weighted and isinstance(function, Square):
-            self.rows.append(_Rows(argument, SQUARE, function.to_entries(_stand_ins(term))))
-        elif is_weighted and isinstance(function, QuadraticForm) and (piece := argument.as_selection()):
-            self.forms.append((term, piece))
-        elif is_weighted and isinstance(function, QuadraticForm):
-            roots = argument.mapped(Matrix(square_root(function.matrix).factor))
-            self.rows.append(_Rows(roots, SQUARE, np.repeat(_stand_ins(term), roots.size)))
-        else:
-            rows, count = _described(term, self.width)
-            self.rows += rows
-            self.width += count
-
-
-def _piecewise_rows(term: LoweredTerm) -> _Rows:
-    function = term.function
-    left, right, lower, upper = map(float, (*function.slope_range(), function.lower, function.upper))
-    return _Rows(
-        term.argument, (left, right, lower, upper, 0.0), None if term.value_columns is None else _stand_ins(term)
-    )
-
-
-def _finite(offset: Array) -> Array:
-    if np.isposinf(offset).any():
-        raise Unsolvable
-    return np.where(np.isneginf(offset), -_FAR, offset)
-
-
-def _stacked_triples(rows: Sequence[_Rows], firsts: Array) -> tuple[Array, Array, Array]:
-    triples = [(first, *piece.triples()) for each, first in zip(rows, firsts) for piece in each.form.pieces]
-    triples.append((0, np.zeros(0, int), np.zeros(0, int), np.zeros(0)))
-    numbers = np.concatenate([first + own for first, own, _, _ in triples])
-    columns, values = (np.concatenate([triple[part] for triple in triples]) for part in (2, 3))
-    return (
-        (numbers, columns, values)
-        if values.all()
-        else (numbers[values != 0], columns[values != 0], values[values != 0])
-    )
-
-
-class Arrays:
-    """All the solver's data as one vector: costs, P, A, shifts, weights and a constant. `earlier` lends its pattern."""
-
-    keys: Array  # of the entries of A, as row * size + column
-    square_keys: Array
-
-    def __init__(self, formulation: Formulation, most_entries: float, earlier: Arrays | None = None) -> None:
-        self.formulation, self.base = formulation, formulation.without_parameters
-        lowering, objective = formulation.with_parameters()
-        every = [each.argument for each in lowering.applications] + [each.difference for each in lowering.requirements]
-        if not lowering.columns or sum(piece.entries for form in every for piece in form.pieces) > most_entries:
-            raise Unsuited
-        self.columns, self.lowered_width = lowering.columns, lowering.width
-        self.is_nested = unknown_columns(lowering)
         costs = objective.adjoint(np.ones(1), lowering.width)
-        fixed_terms = terms_of(self.base.applications, self.base.requirements, costs, self.is_nested)
-        self.fixed = _Packing(fixed_terms, lowering.width)
-        moving = self._moving(lowering, costs)
-        expanded_forms = {id(term.sources[0]) for term, _ in self.fixed.forms + moving.forms}
+        fixed_terms = numbered_terms(
+            self._fixed_lowering.applications, self._fixed_lowering.requirements, costs, self._is_variable_or_nested
+        )
+        self._fixed = KernelRows(fixed_terms, lowering.width)
+        varying = self._varying_rows(lowering, costs)
+        self._varying_layout = [(block.kind, block.form.size) for block in varying.blocks]
+        expanded_forms = {id(term.sources[0]) for term, _ in self._fixed.quadratic_forms + varying.quadratic_forms}
         self.is_affine = is_affine_in_parameters(lowering, expanded_forms)
-        rows, self.kinds = self.fixed.rows + moving.rows, [(each.kind, each.form.size) for each in moving.rows]
-        self.owners = self.fixed.owners | {key: len(self.fixed.rows) + place for key, place in moving.owners.items()}
-        self._lay_out(rows, moving)
-        numbers, columns, _ = _stacked_triples(rows, self.firsts)
-        keys, square_keys = (
-            numbers * self.size + self.places[columns],
-            self._squares(moving, costs)[0],
-        )
-        if earlier is not None and (earlier.size, earlier.kinds) == (self.size, self.kinds):
-            keys, square_keys = np.concatenate([keys, earlier.keys]), np.concatenate([square_keys, earlier.square_keys])
-        if np.sum(np.diff(self.cones) ** 2.0) > most_entries:
-            raise Unsuited
-        self.keys, self.square_keys = (
-            with_shared_columns(np.unique(keys), self.size, self.cones),
-            np.unique(square_keys),
-        )
-        self.cuts = np.cumsum([0, self.size, len(self.square_keys), len(self.keys), self.height, self.height]).tolist()
-        self._slots: dict[int, tuple[Array, Array]] = {}
-        self.fixed_vector = np.zeros(self.cuts[-1] + 1)
-        self._add_rows(self.fixed_vector, self.fixed.rows, self.firsts)
 
-    def _moving(self, lowering: Lowering, costs: Array) -> _Packing:
-        """The terms that depend on the parameters."""
-        applications = lowering.applications[len(self.base.applications) :]
-        requirements = lowering.requirements[len(self.base.requirements) :]
-        return _Packing(terms_of(applications, requirements, costs, self.is_nested), self.fixed.width)
+        self._number_rows(varying)
+        self._number_unknowns(varying)
+        # All rows of a cone get the same columns, so a cone can fill a square block.
+        if np.sum(np.diff(self._cone_boundaries) ** 2.0) > most_entries:
+            raise UnsuitableModel
+        self._lay_out_vector(*self._nonzero_keys(varying, costs, earlier))
+        self._add_blocks(self._fixed_vector, self._fixed.blocks, self._first_rows)
 
-    def _lay_out(self, rows: list[_Rows], moving: _Packing) -> None:
-        """Cones come last. A stand-in column that only weighs its row is no unknown."""
-        order = sorted(range(len(rows)), key=lambda place: isinstance(rows[place].kind, int))
-        ends, self.firsts = np.cumsum([0, *(rows[place].form.size for place in order)]), np.zeros(len(rows), int)
-        self.firsts[order], self.height = ends[:-1], int(ends[-1])
-        plain = [each for each in rows if not isinstance(each.kind, int)]
-        self.table = np.repeat(
-            np.reshape([each.kind for each in plain], (-1, 5)), [each.form.size for each in plain], axis=0
-        )
-        widths = [each.kind for each in rows if isinstance(each.kind, int) for _ in range(each.form.size // each.kind)]
-        self.cones = len(self.table) + np.cumsum([0, *widths])
-        self.priced, self.is_unknown = np.full(self.height, -1), np.ones(moving.width, bool)
-        for each, first in zip(rows, self.firsts):
-            if each.priced is not None:
-                self.priced[first : first + each.form.size], self.is_unknown[each.priced] = each.priced, False
-        for term, _ in self.fixed.forms + moving.forms:
-            self.is_unknown[term.value_columns] = False
-        self.size, self.places = int(self.is_unknown.sum()), np.maximum(np.cumsum(self.is_unknown) - 1, 0)
+    def _varying_rows(self, lowering: Lowering, costs: Array) -> KernelRows:
+        """Return the rows of the terms that a completed lowering has beyond the fixed one."""
+        applications = lowering.applications[len(self._fixed_lowering.applications) :]
+        requirements = lowering.requirements[len(self._fixed_lowering.requirements) :]
+        terms = numbered_terms(applications, requirements, costs, self._is_variable_or_nested)
+        return KernelRows(terms, self._fixed.width)
 
-    def _squares(self, moving: _Packing, costs: Array) -> tuple[Array, Array, float]:
-        """The keys and entries of P and a constant. What the forms add to the costs is put there."""
-        keys, entries, constant = [np.zeros(0, int)], [np.zeros(0)], 0.0
-        for term, piece in self.fixed.forms + moving.forms:
-            matrix, weight = cast(QuadraticForm, term.function).matrix, costs[_stand_ins(term)[0]]
-            own, places = compressed_rows(matrix), self.places[piece.index]
-            rows, columns = row_numbers(own), own.indices
-            keys.append(places[rows] * self.size + places[columns])
-            entries.append(2 * weight * own.data * piece.scale[rows] * piece.scale[columns])
-            if (offset := term.argument.offset) is not None:
-                np.add.at(costs, piece.index, 2 * weight * piece.scale * (matrix @ offset))
+    def _number_rows(self, varying: KernelRows) -> None:
+        """Give each block its first row in A. The kernel needs the rows of its table first, and then the cones."""
+        blocks = self._fixed.blocks + varying.blocks
+        self._first_rows = np.zeros(len(blocks), int)
+        self.row_count = 0
+
+        table_rows = []
+        table_row_counts = []
+        for position, block in enumerate(blocks):
+            if not isinstance(block.kind, int):
+                self._first_rows[position] = self.row_count
+                self.row_count += block.form.size
+                table_rows.append(block.kind)
+                table_row_counts.append(block.form.size)
+        self._table = np.repeat(np.reshape(table_rows, (-1, len(SQUARE))), table_row_counts, axis=0)
+
+        cone_widths = []
+        for position, block in enumerate(blocks):
+            if isinstance(block.kind, int):
+                self._first_rows[position] = self.row_count
+                self.row_count += block.form.size
+                cone_widths += [block.kind] * (block.form.size // block.kind)
+        self._cone_boundaries = len(self._table) + np.cumsum([0, *cone_widths])
+
+        self._block_of_constraint = dict(self._fixed.block_of_constraint)
+        for constraint_id, position in varying.block_of_constraint.items():
+            self._block_of_constraint[constraint_id] = len(self._fixed.blocks) + position
+
+    def _number_unknowns(self, varying: KernelRows) -> None:
+        """Keep all columns as unknowns, except the auxiliary ones whose cost is the weight of a row or of a form."""
+        self._is_unknown = np.ones(varying.width, bool)
+        self._weight_columns = np.full(self.row_count, _NO_WEIGHT_COLUMN)
+        for block, first_row in zip(self._fixed.blocks + varying.blocks, self._first_rows):
+            if block.weight_columns is not None:
+                self._weight_columns[first_row : first_row + block.form.size] = block.weight_columns
+                self._is_unknown[block.weight_columns] = False
+        for term, _ in self._fixed.quadratic_forms + varying.quadratic_forms:
+            self._is_unknown[term.value_columns] = False
+        self.size = int(self._is_unknown.sum())
+        self.unknown_of_column = np.maximum(np.cumsum(self._is_unknown) - 1, 0)
+
+    def _nonzero_keys(self, varying: KernelRows, costs: Array, earlier: PackedModel | None) -> tuple[Array, Array]:
+        """Return the sorted keys of the nonzeros of P and of A."""
+        quadratic_keys, _, _ = self._expand_quadratic_forms(varying, costs)
+        rows, columns, _ = _nonzeros(self._fixed.blocks + varying.blocks, self._first_rows)
+        row_keys = rows * self.size + self.unknown_of_column[columns]
+        if earlier is not None and earlier.has_layout(self.size, self._varying_layout):
+            quadratic_keys = np.concatenate([quadratic_keys, earlier.quadratic_pattern.keys])
+            row_keys = np.concatenate([row_keys, earlier.row_pattern.keys])
+        return np.unique(quadratic_keys), with_shared_columns(np.unique(row_keys), self.size, self._cone_boundaries)
+
+    def has_layout(self, size: int, varying_layout: Sequence[object]) -> bool:
+        """Whether the model has this many unknowns, and varying blocks of these kinds and sizes."""
+        return self.size == size and self._varying_layout == varying_layout
+
+    def _lay_out_vector(self, quadratic_keys: Array, row_keys: Array) -> None:
+        """Divide the data vector into its segments. The constant comes last."""
+        lengths = self.size, len(quadratic_keys), len(row_keys), self.row_count, self.row_count
+        boundaries = np.cumsum([0, *lengths]).tolist()
+        linear, quadratic, rows, shift, weights = (slice(start, stop) for start, stop in pairwise(boundaries))
+        self._linear_segment = linear
+        self.quadratic_pattern: _SparsityPattern = _SparsityPattern(quadratic_keys, quadratic)
+        self.row_pattern: _SparsityPattern = _SparsityPattern(row_keys, rows)
+        self._shift_segment = shift
+        self._weight_segment = weights
+        self._fixed_vector = np.zeros(weights.stop + 1)
+
+    def _expand_quadratic_forms(self, varying: KernelRows, costs: Array) -> tuple[Array, Array, float]:
+        """Multiply out each w (Sx + b)'Q(Sx + b), where S selects and scales variables.
+
+        Returns the keys and values of the entries of P, which are 2w S'QS, and the constant w b'Qb. The linear part,
+        2w S'Qb, is added to `costs` in place.
+        """
+        keys = [np.zeros(0, int)]
+        values = [np.zeros(0)]
+        constant = 0.0
+        for term, selection in self._fixed.quadratic_forms + varying.quadratic_forms:
+            matrix = cast(QuadraticForm, term.function).matrix
+            weight = costs[value_columns(term)[0]]
+            compressed = compressed_rows(matrix)
+            rows = row_numbers(compressed)
+            columns = compressed.indices
+            unknowns = self.unknown_of_column[selection.index]
+            keys.append(unknowns[rows] * self.size + unknowns[columns])
+            values.append(2 * weight * compressed.data * selection.scale[rows] * selection.scale[columns])
+            offset = term.argument.offset
+            if offset is not None:
+                np.add.at(costs, selection.index, 2 * weight * selection.scale * (matrix @ offset))
                 constant += weight * (offset @ (matrix @ offset))
-        return np.concatenate(keys), np.concatenate(entries), constant
+        return np.concatenate(keys), np.concatenate(values), constant
 
-    def _scatter(self, vector: Array, part: int, keys: Array, values: Array) -> None:
-        """Add entries to P, which is part 1 of the vector, or to A."""
-        known = self.square_keys if part == 1 else self.keys
-        if part not in self._slots or not np.array_equal(self._slots[part][0], keys):
-            slots = np.searchsorted(known, keys)
-            if (np.append(known, -1)[slots] != keys).any():
-                raise Reshaped
-            self._slots[part] = keys, slots
-        vector[self.cuts[part] : self.cuts[part + 1]] += np.bincount(self._slots[part][1], values, len(known))
+    def _add_blocks(self, vector: Array, blocks: Sequence[RowBlock], first_rows: Array) -> None:
+        """Write the blocks' entries of A and of the shift into the data vector."""
+        rows, columns, values = _nonzeros(blocks, first_rows)
+        if not self._is_unknown[columns].all():
+            raise PatternChanged
+        self.row_pattern.add_entries(vector, rows * self.size + self.unknown_of_column[columns], values)
+        for block, start in zip(blocks, self._shift_segment.start + first_rows):
+            if block.form.offset is not None:
+                vector[start : start + block.form.size] = _finite_shift(block.form.offset)
 
-    def _add_rows(self, vector: Array, rows: Sequence[_Rows], firsts: Array) -> None:
-        numbers, columns, values = _stacked_triples(rows, firsts)
-        if not self.is_unknown[columns].all():
-            raise Reshaped
-        self._scatter(vector, 2, numbers * self.size + self.places[columns], values)
-        for each, first in zip(rows, self.cuts[3] + firsts):
-            if each.form.offset is not None:
-                vector[first : first + each.form.size] = _finite(each.form.offset)
-
-    def vector(self) -> Array:
-        """At the parameters' present values. Only the nodes that depend on them are lowered."""
-        lowering, objective = self.formulation.with_parameters()
-        if lowering.width != self.lowered_width:
-            raise Reshaped
+    def data_vector(self) -> Array:
+        """Return the data vector at the parameters' present values. Only the nodes that depend on them are lowered."""
+        lowering, objective = self._formulation.lower_with_parameters()
+        if lowering.width != self._lowering_width:
+            raise PatternChanged
         costs = objective.adjoint(np.ones(1), lowering.width)
-        moving, vector, cuts = self._moving(lowering, costs), self.fixed_vector.copy(), self.cuts
-        if [(each.kind, each.form.size) for each in moving.rows] != self.kinds:
-            raise Reshaped
-        costs = np.append(costs, np.zeros(moving.width + 1 - len(costs)))  # Rows without a price read the last.
-        keys, entries, constant = self._squares(moving, costs)
-        if len(keys):
-            self._scatter(vector, 1, keys, entries)
-        self._add_rows(vector, moving.rows, self.firsts[len(self.fixed.rows) :])
-        vector[: self.size], vector[cuts[4] : -1] = costs[:-1][self.is_unknown], costs[self.priced]
+        varying = self._varying_rows(lowering, costs)
+        if [(block.kind, block.form.size) for block in varying.blocks] != self._varying_layout:
+            raise PatternChanged
+        # The columns that cones have added cost nothing, and one more zero serves as `_NO_WEIGHT_COLUMN`.
+        costs = np.append(costs, np.zeros(varying.width + 1 - len(costs)))
+
+        vector = self._fixed_vector.copy()
+        quadratic_keys, quadratic_values, constant = self._expand_quadratic_forms(varying, costs)
+        if len(quadratic_keys):
+            self.quadratic_pattern.add_entries(vector, quadratic_keys, quadratic_values)
+        self._add_blocks(vector, varying.blocks, self._first_rows[len(self._fixed.blocks) :])
+        vector[self._linear_segment] = costs[:_NO_WEIGHT_COLUMN][self._is_unknown]
+        vector[self._weight_segment] = costs[self._weight_columns]
         vector[-1] = constant + objective.shift()[0]
         return vector
 
-    def data(self, vector: Array) -> Data:
-        _, linear, square, entries, shift, weights = self.cuts
-        parts = (
-            vector[:linear],
-            vector[linear:square],
-            vector[square:entries],
-            vector[entries:shift],
-            vector[shift:weights],
+    def kernel_data(self, vector: Array) -> Data:
+        """Return the segments of a data vector, as the kernel takes them."""
+        return Data(
+            vector[self._linear_segment],
+            vector[self.quadratic_pattern.segment],
+            vector[self.row_pattern.segment],
+            vector[self._shift_segment],
+            vector[self._weight_segment],
+            float(vector[-1]),
         )
-        return Data(*parts, float(vector[-1]))
 
-    def workspace(self, vector: Array) -> Workspace:
-        data = self.data(vector)
-        square = from_keys(self.square_keys, data.square, (self.size, self.size))
-        return Workspace(square, from_keys(self.keys, data.entries, (self.height, self.size)), self.table, self.cones)
+    def new_workspace(self, vector: Array) -> Workspace:
+        """Return a workspace of the kernel for these patterns of P and A."""
+        quadratic, rows = self.quadratic_pattern, self.row_pattern
+        quadratic_matrix = from_keys(quadratic.keys, vector[quadratic.segment], (self.size, self.size))
+        row_matrix = from_keys(rows.keys, vector[rows.segment], (self.row_count, self.size))
+        return Workspace(quadratic_matrix, row_matrix, self._table, self._cone_boundaries)
 
-    def multiplier(self, y: Array, constraint: Constraint) -> Callable[[], Any]:
-        first = self.firsts[self.owners[id(constraint)]]
-        return lambda: y[first : first + constraint.size].reshape(constraint.shape)[()] + 0.0
+    def lazy_dual_value(self, y: Array, constraint: Constraint) -> Callable[[], Any]:
+        """Return a function that reads the constraint's dual value from the multipliers y of all rows."""
+        first_row = self._first_rows[self._block_of_constraint[id(constraint)]]
+        return lambda: y[first_row : first_row + constraint.size].reshape(constraint.shape)[()] + 0.0
+
+
+def _nonzeros(blocks: Sequence[RowBlock], first_rows: Array) -> tuple[Array, Array, Array]:
+    """Return the row in A, the lowering's column and the value of each nonzero of the blocks. Places may repeat."""
+    row_parts = [np.zeros(0, int)]
+    column_parts = [np.zeros(0, int)]
+    value_parts = [np.zeros(0)]
+    for block, first_row in zip(blocks, first_rows):
+        for piece in block.form.pieces:
+            piece_rows, piece_columns, piece_values = piece.triples()
+            row_parts.append(first_row + piece_rows)
+            column_parts.append(piece_columns)
+            value_parts.append(piece_values)
+    rows = np.concatenate(row_parts)
+    columns = np.concatenate(column_parts)
+    values = np.concatenate(value_parts)
+    if values.all():
+        return rows, columns, values
+    is_nonzero = values != 0
+    return rows[is_nonzero], columns[is_nonzero], values[is_nonzero]
+
+
+def _finite_shift(offset: Array) -> Array:
+    """Only an inequality, row + offset <= 0, can have an infinite offset. It then holds always or never."""
+    if np.isposinf(offset).any():
+        raise UnsatisfiableBound
+    return np.where(np.isneginf(offset), -_DISTANT_BOUND, offset)

@@ -1,4 +1,7 @@
-"""Solve again after the parameters have changed: refill the arrays, and go on from the last active set."""
+"""Solve again after the parameters have changed: refill the kernel's arrays, and go on from the last active set.
+
+A re-solve can take as little as 50 microseconds, so every Python call on its path counts.
+"""
 
 from __future__ import annotations
 
@@ -7,134 +10,188 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.judge.status import is_optimal
 from hpmodel.backend.kernels.resolve import resolve
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.formulation import Formulation
 from hpmodel.constraints import CompoundConstraint, Constraint
-from hpmodel.expressions.leaves import Parameter, substituted
-from hpmodel.solving.resolve.packing import Arrays, Reshaped, Unsolvable, Unsuited
+from hpmodel.expressions.leaves import Variable, substituted
+from hpmodel.solving.resolve.failures import PatternChanged, UnsatisfiableBound, UnsuitableModel
+from hpmodel.solving.resolve.packing import PackedModel
+from hpmodel.solving.resolve.parameter_map import ParameterMap, tabulate
 
-_MOST_ENTRIES = 3e5  # of a model whose solve is not dominated by its own arithmetic
-_MOST_WORK, _MOST_SPECIALISED_WORK = 3e7, 1e6  # of one step, beside a general and a specialised solver
-_PROBES, _PROBES_PER_SOLVE = 120, 5  # lowerings that tabulating the map may cost at once, and for each solve so far
-_LARGEST_MAP = 1e6  # entries
-_PROBE = 2.0**200  # An entry this large swamps the map's constant, which leaves each slope all its digits.
-_LONGEST_PAUSE = 16  # solves that go the usual way after repeated failures
+# In a model with more entries than this, arithmetic dominates a solve, and skipping canonicalisation gains little.
+_MOST_ENTRIES = 3e5
 
-# An ordinary solve takes about this many operations more than a re-solve, and this many more for each unknown.
-_ORDINARY_SOLVE, _PER_UNKNOWN = 1e7, 2e4
+# One step of the kernel may take this many operations, if the alternative is a general solver.
+_MOST_STEP_WORK = 3e7
+
+# A specialised solver is harder to beat, so the limit is lower if the alternative is one of those.
+_MOST_STEP_WORK_IF_SPECIALISED = 1e6
+
+# Tabulating the parameter map takes one lowering for each entry of the parameters. This many are allowed at once.
+_INITIAL_PROBES = 120
+
+# Each re-solve allows this many more, so that a larger map is tabulated once it is likely to repay its cost.
+_PROBES_PER_SOLVE = 5
+
+# After repeated failures, at most this many solves go the ordinary way before the next attempt.
+_LONGEST_PAUSE = 16
+
+# An ordinary solve takes about this many operations more than a re-solve, and `_SAVING_PER_UNKNOWN` more for each
+# unknown. These savings decide when the kernel is worth compiling.
+_SAVING_PER_SOLVE = 1e7
+_SAVING_PER_UNKNOWN = 2e4
 
 
-class Answer(NamedTuple):
-    value: float  # of the minimisation
+class ResolveResult(NamedTuple):
+    """What a successful re-solve reports, beside what it stores in the variables and constraints.
+
+    Attributes
+    ----------
+    value
+        The optimal value, in the sign that is minimised.
+    error
+        The KKT residual.
+    support
+        The number of nonzero unknowns.
+    values
+        The values that the parameters had.
+    """
+
+    value: float
     error: float
     support: int
-    values: list[Any]  # the parameters'
-
-
-def shaped(parameters: Sequence[Parameter], entries: Array) -> list[Array]:
-    parts = np.split(entries, np.cumsum([parameter.size for parameter in parameters])[:-1])
-    return [part.reshape(parameter.shape) for part, parameter in zip(parts, parameters)]
-
-
-class _AffineMap(NamedTuple):
-    """From the parameters' entries to the solver's data."""
-
-    origin: Array
-    slopes: ExplicitMatrix
-
-    @staticmethod
-    def of(arrays: Arrays, parameters: Sequence[Parameter]) -> _AffineMap | None:
-        """For arrays that are known to be affine, by one lowering for each entry. None if the map is too large."""
-        count = sum(parameter.size for parameter in parameters)
-
-        def at(entries: Array) -> Array:
-            with substituted(parameters, shaped(parameters, entries)):
-                return arrays.vector()
-
-        origin, columns = at(np.zeros(count)), []
-        for place in range(count):
-            probed = at(_PROBE * (np.arange(count) == place))
-            columns.append(sp.csr_array(((probed - origin) / _PROBE)[None]))
-            if columns[-1].nnz * count > _LARGEST_MAP:
-                return None
-        return _AffineMap(origin, sp.vstack(columns).T.tocsr())
+    values: list[Any]
 
 
 class Resolver:
+    """The shortcut that a problem with parameters tries before an ordinary solve, once it has been solved.
+
+    `constraints` are the user's, before compound ones are split into their parts. The packed model and the kernel's
+    `workspace`, which holds the last answer, are made on first use.
+    """
+
+    workspace: Workspace
+
     def __init__(self, formulation: Formulation, constraints: Sequence[Constraint]) -> None:
-        self.formulation, self.parameters = formulation, formulation.parameters
-        self.arrays: Arrays | None = None
-        self.map: _AffineMap | None = None
-        self.is_possible = sum(parameter.size for parameter in self.parameters) <= _MOST_ENTRIES
-        # The arrays keep no record of the atoms' slopes, from which a cone's dual value is put together.
-        self.is_possible &= not any(root.is_partitioned for root in formulation.roots)
-        self.is_possible &= not any(isinstance(constraint, CompoundConstraint) for constraint in constraints)
-        self.is_tabulated, self.count, self.pause, self.failures = False, 0, 0, 0
-        self.saving = _ORDINARY_SOLVE + _PER_UNKNOWN * sum(variable.size for variable in formulation.variables)
+        self._formulation = formulation
+        self._parameters = formulation.parameters
+        self._is_applicable = _may_be_packed(formulation, constraints)
+        unknown_count = sum(variable.size for variable in formulation.variables)
+        self._saving = _SAVING_PER_SOLVE + _SAVING_PER_UNKNOWN * unknown_count
 
-    def _build(self, most_work: float) -> tuple[Arrays, Array]:
-        self.arrays = arrays = Arrays(self.formulation, _MOST_ENTRIES, self.arrays)
-        vector = arrays.vector()
-        self.workspace: Workspace = arrays.workspace(vector)
-        if self.workspace.work > most_work:
-            raise Unsuited
-        self.entries = [(variable, arrays.places[arrays.columns[variable]]) for variable in self.formulation.variables]
-        for variable, places in self.entries:
-            if variable.value is not None and variable.pattern is None:
-                self.workspace.x[places] = np.ravel(variable.value)
-        return arrays, vector
-
-    def _refilled(self, values: list[Any], most_work: float) -> tuple[Arrays, Array]:
-        entries = np.concatenate([dense(value) for value in values], axis=None)
-        if self.arrays is not None and self.map is not None and np.isfinite(entries).all():
-            return self.arrays, self.map.origin + self.map.slopes @ entries
-        self.formulation.require_unchanged_data()
-        with substituted(self.parameters, values):
-            try:
-                arrays, vector = (self.arrays, self.arrays.vector()) if self.arrays else self._build(most_work)
-            except Reshaped:
-                self.map, self.is_tabulated, self.count = None, False, -_PROBES // _PROBES_PER_SOLVE
-                arrays, vector = self._build(most_work)
-        if arrays.is_affine and not self.is_tabulated and len(entries) <= _PROBES + _PROBES_PER_SOLVE * self.count:
-            self.is_tabulated = True
-            with suppress(Reshaped, Unsuited):  # At zero, the model may have another shape.
-                self.map = _AffineMap.of(arrays, self.parameters)
-        return arrays, vector
+        self._model: PackedModel | None = None
+        self._unknowns_of_variables: list[tuple[Variable, Array]] = []
+        self._parameter_map: ParameterMap | None = None
+        self._has_tried_tabulating = False
+        self._affordable_probes = _INITIAL_PROBES
+        self._failures_in_a_row = 0
+        self._solves_to_skip = 0
 
     @np.errstate(all="ignore")
-    def solve(self, tolerance: float, budget: Budget, follows_specialised: bool) -> Answer | None:
-        """Store an answer that has passed the KKT test. None leaves the variables, and the solve to the usual way."""
-        self.pause -= 1
-        if not self.is_possible or self.pause >= 0 or not resolve.pays(self.saving):
+    def solve(self, tolerance: float, budget: Budget, follows_specialised: bool) -> ResolveResult | None:
+        """Solve at the parameters' present values, and store the answer if it passes the KKT test.
+
+        Otherwise return None and leave the variables unchanged, for an ordinary solve. `follows_specialised` says
+        whether the last answer came from a specialised solver.
+        """
+        if self._solves_to_skip > 0:
+            self._solves_to_skip -= 1
             return None
-        values = self.formulation.snapshot()
+        if not self._is_applicable or not resolve.pays(self._saving):
+            return None
+
+        parameter_values = self._formulation.snapshot()
+        most_step_work = _MOST_STEP_WORK_IF_SPECIALISED if follows_specialised else _MOST_STEP_WORK
         try:
-            arrays, vector = self._refilled(values, _MOST_SPECIALISED_WORK if follows_specialised else _MOST_WORK)
-        except Unsuited:
-            self.is_possible = False
+            model, vector = self._refill(parameter_values, most_step_work)
+        except UnsuitableModel:
+            self._is_applicable = False
             return None
-        except Unsolvable:
-            self.arrays, self.map, self.is_tabulated = None, None, False
+        except UnsatisfiableBound:
+            # The packing may have stopped half way, so the next attempt starts afresh.
+            self._model = None
+            self._parameter_map = None
+            self._has_tried_tabulating = False
             return None
-        self.count += 1
-        error, value = self.workspace.solve(arrays.data(vector), tolerance, budget.remaining)
-        self.failures = 0 if is_optimal(self.workspace.x, value, error, tolerance) else self.failures + 1
-        if self.failures:
-            self.pause = min(2 ** (self.failures - 1) - 1, _LONGEST_PAUSE)
-            return None
+        self._affordable_probes += _PROBES_PER_SOLVE
+
+        error, value = self.workspace.solve(model.kernel_data(vector), tolerance, budget.remaining)
         x, y = self.workspace.x, self.workspace.y
-        for variable, places in self.entries:
-            variable.save_value(x[places].reshape(variable.shape) + 0.0)
-        for constraint in self.formulation.constraints:
-            constraint.dual_value = arrays.multiplier(y, constraint.statement)
-        return Answer(value, error, int(np.count_nonzero(x)), values)
+        if not is_optimal(x, value, error, tolerance):
+            # Back off exponentially, by skipping 0, 1, 3, 7, ... solves.
+            self._solves_to_skip = min(2**self._failures_in_a_row - 1, _LONGEST_PAUSE)
+            self._failures_in_a_row += 1
+            return None
+        self._failures_in_a_row = 0
+
+        for variable, unknowns in self._unknowns_of_variables:
+            # Adding zero turns -0.0 into 0.0.
+            variable.save_value(x[unknowns].reshape(variable.shape) + 0.0)
+        for constraint in self._formulation.constraints:
+            constraint.dual_value = model.lazy_dual_value(y, constraint.statement)
+        return ResolveResult(value, error, int(np.count_nonzero(x)), parameter_values)
+
+    def _refill(self, parameter_values: list[Any], most_step_work: float) -> tuple[PackedModel, Array]:
+        """Return the packed model and its data vector at these values, by the parameter map or else by lowering."""
+        entries = np.concatenate([dense(value) for value in parameter_values], axis=None)
+        model = self._model
+        if model is not None and self._parameter_map is not None and np.isfinite(entries).all():
+            return model, self._parameter_map.at_zero + self._parameter_map.jacobian @ entries
+
+        self._formulation.require_unchanged_data()
+        with substituted(self._parameters, parameter_values):
+            try:
+                if model is None:
+                    model, vector = self._pack(most_step_work)
+                else:
+                    vector = model.data_vector()
+            except PatternChanged:
+                # The pattern may well change again, so a new map must first be earned by further solves.
+                self._parameter_map = None
+                self._has_tried_tabulating = False
+                self._affordable_probes = 0
+                model, vector = self._pack(most_step_work)
+
+        if model.is_affine and not self._has_tried_tabulating and len(entries) <= self._affordable_probes:
+            self._has_tried_tabulating = True
+            # At the probes, the model may have another pattern.
+            with suppress(PatternChanged, UnsuitableModel):
+                self._parameter_map = tabulate(model, self._parameters)
+        return model, vector
+
+    def _pack(self, most_step_work: float) -> tuple[PackedModel, Array]:
+        """Lay the model out anew, and make a workspace that starts from the variables' values."""
+        model = PackedModel(self._formulation, _MOST_ENTRIES, earlier=self._model)
+        self._model = model
+        vector = model.data_vector()
+        self.workspace = model.new_workspace(vector)
+        if self.workspace.work > most_step_work:
+            raise UnsuitableModel
+
+        self._unknowns_of_variables = []
+        for variable in self._formulation.variables:
+            unknowns = model.unknown_of_column[model.columns[variable]]
+            self._unknowns_of_variables.append((variable, unknowns))
+            if variable.value is not None and variable.pattern is None:
+                self.workspace.x[unknowns] = np.ravel(variable.value)
+        return model, vector
 
     def choice_at(self, values: list[Any]) -> Choice:
-        return Choice(self.formulation.canonical_form(self.formulation.terms(values)))
+        """Canonicalise at these values of the parameters, for a user who reads the plan or the gap of a re-solve."""
+        return Choice(self._formulation.canonical_form(self._formulation.terms(values)))
+
+
+def _may_be_packed(formulation: Formulation, constraints: Sequence[Constraint]) -> bool:
+    """Make the tests that need no lowering. `PackedModel` makes the rest."""
+    if sum(parameter.size for parameter in formulation.parameters) > _MOST_ENTRIES:
+        return False
+    if any(root.is_partitioned for root in formulation.roots):
+        return False
+    # The arrays keep no record of the atoms' subgradients, from which a cone's dual value is put together.
+    return not any(isinstance(constraint, CompoundConstraint) for constraint in constraints)
