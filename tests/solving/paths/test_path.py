@@ -1,5 +1,10 @@
+import sys
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import tqdm
 from matplotlib import pyplot
 from sklearn.linear_model import lasso_path
 from support import MODELS, classes, correlation, logistic_model
@@ -94,6 +99,29 @@ def test_a_path_needs_values_for_what_is_no_penalty_weight():
         problem.solve_path(level)
     assert level.value is None
     np.testing.assert_allclose(problem.solve_path(level, [-1, 2, 3]).objectives, [0, 4, 9])
+
+
+def test_a_path_in_a_notebook_without_widgets_solves_without_a_warning(monkeypatch):
+    # Each version of tqdm recognises a notebook by some of these.
+    shell = SimpleNamespace(config={"IPKernelApp": {}})
+    monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    monkeypatch.setitem(sys.modules, "ipykernel.zmqshell", SimpleNamespace())
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    # These look for the widgets only when they are first imported.
+    for module in ("tqdm.auto", "tqdm.autonotebook", "tqdm.notebook"):
+        monkeypatch.delitem(sys.modules, module, raising=False)
+    # The bar's monitor thread would outlive the test.
+    monkeypatch.setattr(tqdm.tqdm, "monitor_interval", 0)
+
+    x, weight = hp.Variable(), hp.Parameter(nonneg=True)
+    problem = hp.Problem(hp.Minimize(hp.square(x - 3) / 2 + weight * hp.abs(x)))
+    # The warnings are recorded, since tqdm would swallow one that is raised as an error.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        path = problem.solve_path(weight, [4, 2, 1])
+    assert [str(warning.message) for warning in caught if issubclass(warning.category, tqdm.TqdmWarning)] == []
+    np.testing.assert_allclose(path[x], [0, 1, 2], atol=1e-6)
 
 
 def test_a_result_plots_its_gap_and_the_theorems_bound():
