@@ -51,6 +51,7 @@ nav:
   - Reference:
       - API: api.md
       - Atoms: atoms.md
+      - Atoms in detail: atom-reference.md
       - Benchmarks: benchmarks.md
       - The method: method.md
   - For maintainers:

@@ -59,4 +59,8 @@ def test_the_solver_in_the_manual_needs_only_its_row(monkeypatch):
 
 def test_every_public_name_is_in_the_manual():
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "atoms.md"))
-    assert [name for name in set(hp.__all__) - set(SOLVER_NAMES) if not re.search(rf"`(hp\.)?{name}\b", manual)] == []
+    assert [
+        name
+        for name in set(hp.__all__) - set(SOLVER_NAMES)
+        if not re.search(rf"(`(hp\.)?|::: hpmodel\.){name}\b", manual)
+    ] == []

@@ -15,8 +15,9 @@ PAGE = Path(__file__).parent.parent / "docs" / "atoms.md"
 INTRODUCTION = """\
 # Atoms
 
-Atoms are the functions that a model is written with. This page lists them by family. The [API reference](api.md) gives
-the parameters, domain and monotonicity of each, with an example, and so does `help(hp.norm)` in Python.
+Atoms are the functions that a model is written with. This page lists them by family. The site's page "Atoms in
+detail" gives the parameters, domain and monotonicity of each, with an example, and so does
+`help(hp.norm)` in Python.
 
 In the tables, `v` is a vector of length 4, `M` is a 3 × 4 matrix, and `S` is a symmetric 4 × 4 matrix. The curvature is
 that of the example, and "≥ 0" means that hpmodel knows the example to be nonnegative.
@@ -36,7 +37,7 @@ theorem could use.
 
 Some atoms have a second name. `logdet` is `log_det`, `conv` is `convolve`, `scalar_product` is `vdot`, `promote` is
 `broadcast_to`, and `conj` is `real`. `hermitian_wrap` and `skew_symmetric_wrap` are both `symmetric_wrap`. The
-operations `multiply`, `matmul`, `reshape` and `transpose` are affine too, and the API reference describes them.
+operations `multiply`, `matmul`, `reshape` and `transpose` are affine too, and [the API reference](api.md) describes them.
 
 `make docs` writes this page from the atoms' docstrings and from `tools/atom_examples.py`.
 """
@@ -97,13 +98,21 @@ def row(atom):
     return f"| `{example}` | {summary(atom)} | {curvature} | {constants(expression)} |"
 
 
+def families():
+    """Return the atoms under the title of each section."""
+    atoms = exported_atoms().values()
+    return {
+        title: [atom for atom in atoms if atom.__module__.removeprefix("hpmodel.atoms.") in modules]
+        for title, modules in SECTIONS.items()
+    }
+
+
 def page():
     """Return the text of docs/atoms.md."""
-    atoms = exported_atoms().values()
     lines = [INTRODUCTION]
-    for title, modules in SECTIONS.items():
+    for title, atoms in families().items():
         lines += [f"## {title}", "", "| Example | Meaning | Curvature | Constants |", "| --- | --- | --- | --- |"]
-        lines += [row(atom) for atom in atoms if atom.__module__.removeprefix("hpmodel.atoms.") in modules]
+        lines += [row(atom) for atom in atoms]
         lines.append("")
     return "\n".join(lines)
 

@@ -1,9 +1,10 @@
-"""Hooks for MkDocs: a page for each tutorial, and formulas that a browser shows without any script."""
+"""Hooks for MkDocs: the pages of the tutorials and of the atoms, and formulas that a browser shows without a script."""
 
 import html
 import re
 from pathlib import Path
 
+import atom_table
 import jupytext
 import matplotlib
 from latex2mathml.converter import convert
@@ -45,6 +46,15 @@ def title_of(script):
     return re.search(r"^# # ([^:\n]+)", script.read_text(encoding="utf-8"), re.MULTILINE)[1]
 
 
+def atom_reference():
+    """A page on which the plugin mkdocstrings shows each atom's docstring."""
+    blocks = ["# Atoms in detail", "In the examples, `hp` is hpmodel and `np` is NumPy."]
+    for title, atoms in atom_table.families().items():
+        blocks.append(f"## {title}")
+        blocks += [f"::: hpmodel.{atom.__name__}" for atom in atoms]
+    return "\n\n".join(blocks)
+
+
 def on_config(config):
     matplotlib.use("Agg")
     tutorials = next(section["Tutorials"] for section in config.nav if "Tutorials" in section)
@@ -52,6 +62,7 @@ def on_config(config):
 
 
 def on_files(files, config):
+    files.append(File.generated(config, "atom-reference.md", content=atom_reference()))
     for script in TUTORIALS:
         files.append(File.generated(config, address_of(script), content=page_of(script)))
 

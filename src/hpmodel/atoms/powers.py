@@ -157,7 +157,7 @@ class Power(Elementwise):
     """
 
     def __init__(self, x: Expression, exponent: float, is_even: bool = False) -> None:
-        self._exponent = exponent
+        self.exponent = exponent
         self._is_even = is_even or (exponent > 1 and np.log2(exponent).is_integer())
         if exponent == 2:
             self._name = "square"
@@ -172,14 +172,14 @@ class Power(Elementwise):
         super().__init__(x)
 
     def _oracle(self) -> Function:
-        return Square() if self._exponent == 2 else Monomial(self._exponent, self._is_even)
+        return Square() if self.exponent == 2 else Monomial(self.exponent, self._is_even)
 
     def evaluate(self, *values: Any) -> Any:
         if self.is_constant():
             # A power of data is plain arithmetic, so the cube of a negative constant is allowed.
-            return np.power(values[0], self._exponent)
+            return np.power(values[0], self.exponent)
         return super().evaluate(*values)
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        slopes = self._exponent * np.power(np.ravel(values[0]), self._exponent - 1)
+        slopes = self.exponent * np.power(np.ravel(values[0]), self.exponent - 1)
         return sp.diags_array(slopes, format="csr")

@@ -10,7 +10,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.explain.wording import brief, listed, name_of_part, variables_at
 from hpmodel.canon.form import CanonicalForm
-from hpmodel.constraints import Constraint
+from hpmodel.constraints import Constraint, MatrixInequality
 from hpmodel.expressions.expression import Expression
 
 # A weight with at most this many significant digits is likely to be one that the user typed.
@@ -84,13 +84,8 @@ def _separable_penalties(form: CanonicalForm) -> list[str]:
 
 def _linear_constraints(form: CanonicalForm) -> list[object]:
     """The linear constraints as the user wrote them, whether they ended as bounds on variables or as rows."""
-    sources = [claim.source for claim in form.polyhedron.claims]
-    constraints: list[object] = [source for source in sources if isinstance(source, Constraint)]
-    constraints += [f"the domain of {source}" for source in sources if isinstance(source, Expression)]
-    # A piecewise linear atom inside a constraint becomes two inequalities, which have no source.
-    if any(source is None for source in sources):
-        constraints.append("epigraphs")
-    return constraints
+    sources = [source for source, _ in form.source_entries]
+    return [source for source in sources if isinstance(source, Constraint) and not isinstance(source, MatrixInequality)]
 
 
 def _summands(form: CanonicalForm, term: Term) -> list[str]:
@@ -111,7 +106,7 @@ def _weights_of(form: CanonicalForm, term: Term, source: object) -> Array:
     """The weights of those rows of a stacked term that came from one atom."""
     assert term.numbers is not None
     is_own = np.zeros(len(term.numbers), bool)
-    for atom, numbers in form.places:
+    for atom, numbers in form.source_entries:
         if atom is source:
             is_own |= (numbers.start <= term.numbers) & (term.numbers < numbers.stop)
     return term.weights[term.function.row_sums(is_own) > 0]
