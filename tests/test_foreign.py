@@ -1,5 +1,6 @@
 """Each test fails if the library changes the internal that `hpmodel.foreign` leans on, or no longer needs it."""
 
+import operator
 import subprocess
 import sys
 
@@ -16,9 +17,12 @@ from hpmodel import foreign
 
 
 def test_a_linear_operator_gives_way_to_expressions_alone():
-    D, x = aslinearoperator(np.array([[1.0, -1.0]])), hp.Variable(2, value=[5, 2])
-    assert (D @ x).value == [3] and isinstance(D @ x, hp.Expression)
-    assert D @ x.value == [3] and (D @ D.T).shape == (1, 1)
+    D = aslinearoperator(np.array([[1.0, -1.0]]))
+    x = hp.Variable(2, value=[5, 2])
+    assert (D @ x).value == [3]
+    assert isinstance(D @ x, hp.Expression)
+    assert D @ x.value == [3]
+    assert (D @ D.T).shape == (1, 1)
 
 
 def test_scipy_still_needs_the_wrapper():
@@ -40,8 +44,32 @@ def test_the_product_of_pandas_is_recognised_by_its_frame(data):
     assert np.asarray(hp.Variable(2)).dtype == object
 
 
+def test_an_operator_is_told_from_a_call():
+    class Probe:
+        def __add__(self, other):
+            return foreign.is_called_by_an_operator()
+
+        __le__ = __add__
+
+    probe = Probe()
+    # The interpreter specialises its instructions once they have run a few times.
+    for _ in range(100):
+        assert probe + 1
+        assert probe <= 1
+        assert not operator.add(probe, 1)
+
+
+def test_the_names_in_the_calling_code_can_be_read():
+    def probe():
+        return foreign.caller_mentions("probe_name")
+
+    assert eval("probe_name()", {"probe_name": probe})
+    assert not probe()
+
+
 def test_cvxpy_shows_the_outcome_that_is_set():
-    problem, statistics = cp.Problem(cp.Minimize(cp.Variable())), object()
+    problem = cp.Problem(cp.Minimize(cp.Variable()))
+    statistics = object()
     solution = cp.reductions.solution.Solution("optimal", 2.5, {}, {}, {})
     foreign.set_cvxpy_outcome(problem, solution, statistics)
     assert problem.solution is solution

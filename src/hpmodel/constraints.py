@@ -1,4 +1,8 @@
-"""Constraints, as made by `==`, `<=`, `>=`, `>>` and `<<`."""
+"""Constraints, as made by `==`, `<=`, `>=`, `>>` and `<<`, with their residuals and dual values.
+
+The canonicaliser knows three *plain* kinds: `Equality`, `Inequality` and `MatrixInequality`. Every constraint lists the
+plain ones that it stands for as its `parts`. The constraints for other cones are in `hpmodel.atoms.cones`.
+"""
 
 from __future__ import annotations
 
@@ -9,113 +13,189 @@ import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
-from hpmodel.expressions.algebra import as_expression, common_shape
-from hpmodel.expressions.expression import Expression, identities, later
+from hpmodel.expressions.algebra import common_shape
+from hpmodel.expressions.expression import Expression, later, public_ids
 from hpmodel.expressions.leaves import Parameter, Variable, parameters_in, variables_in
+from hpmodel.expressions.rearrange import as_expression
 from hpmodel.lazy import cached_property
 
-Slopes: TypeAlias = Mapping[int, Array]  # for each atom, by its id: the Lagrangian's slope in its argument
+# For each atom, keyed by `id(atom)`, this holds the gradient of its term of the Lagrangian in the atom's argument.
+Slopes: TypeAlias = Mapping[int, Array]
 
 
 class Constraint:
-    """A relation between two expressions. After a solve, `dual_value` holds its multiplier, with CVXPY's sign."""
+    """A relation between expressions that a solution must satisfy.
 
+    Use this class for `isinstance` and for annotations. Constraints are made by comparing expressions: `==`, `<=` and
+    `>=` hold entry by entry, and `>>` and `<<` in the semidefinite order.
+
+    Parameters
+    ----------
+    left, right : Expression or array_like
+        The two sides, which broadcast as in NumPy. Only hpmodel's own subclasses call this constructor.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape that the two sides broadcast to.
+    dual_value : float, ndarray or None
+        The Lagrange multiplier from the last solve, with CVXPY's sign.
+    residual : float, ndarray or None
+        By how much the variables' values violate the constraint.
+    id : int
+        A number that tells this constraint from the other constraints and expressions made in this process.
+
+    Examples
+    --------
+    >>> x = hp.Variable(name="x")
+    >>> floor = x >= 1
+    >>> floor
+    Inequality(1 <= x)
+    >>> optimum = hp.Problem(hp.Minimize(hp.square(x)), [floor]).solve()
+    >>> print(f"{floor.dual_value:.3f}")
+    2.000
+    """
+
+    # Each plain kind gives the operator that is printed between its sides, and its DCP rule as an error words it.
     _symbol: str
     rule: str
 
     def __init__(self, left: Any, right: Any) -> None:
-        self.sides = as_expression(left), as_expression(right)
+        self.sides = (as_expression(left), as_expression(right))
         self.shape = common_shape("compare", *self.sides)
         self._dual: Any = None
-        self.id = next(identities)
+        self.id = next(public_ids)
 
     @property
     def args(self) -> list[Expression]:
+        """The expressions that the constraint relates. For `<=` and `>=`, the smaller side comes first."""
         return list(self.sides)
 
     @property
     def expr(self) -> Expression:
-        """The left side minus the right."""
-        return self.args[0] - self.args[1] if len(self.args) == 2 else self.args[0]
+        """The first of `args` minus the second if there are two, and otherwise the first."""
+        args = self.args
+        return args[0] - args[1] if len(args) == 2 else args[0]
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the constraint's shape."""
+        return int(np.prod(self.shape))
 
     @property
     def parts(self) -> list[Constraint]:
-        """The plain constraints that it is made of."""
+        """The plain constraints that the canonicaliser lowers in this one's place."""
         return [self]
+
+    def variables(self) -> list[Variable]:
+        """Return the variables in the constraint, each once."""
+        return variables_in(self.sides)
+
+    def parameters(self) -> list[Parameter]:
+        """Return the parameters in the constraint and in its variables' bounds, each once."""
+        return parameters_in(self.sides)
+
+    def is_dcp(self) -> bool:
+        """Return whether the DCP rules show that the constraint is convex."""
+        return all(side.is_affine() for side in self.sides)
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        """Return whether the constraint follows CVXPY's rules of disciplined parametrised programming.
+
+        Parameters
+        ----------
+        context : str, default "dcp"
+            Accepted for compatibility with CVXPY, and ignored.
+        """
+        return later("canon.rules.dpp").is_dpp(self)
+
+    # The multiplier
+
+    @property
+    def dual_value(self) -> Any:
+        """The Lagrange multiplier from the last solve, with CVXPY's sign, or None if there is none."""
+        return self._multiplier()
+
+    @dual_value.setter
+    def dual_value(self, value: Any) -> None:
+        self._dual = value
+
+    def _multiplier(self) -> Any:
+        # A solve stores a function in place of the value, so that only the multipliers that are read are computed.
+        if callable(self._dual):
+            self._dual = self._dual()
+        return self._dual
 
     @cached_property
     def statement(self) -> Constraint:
         """A copy without the multiplier, for canonical forms to hold.
 
-        An unread multiplier holds its form, and a cycle would keep that in memory until a full garbage collection.
+        An unread multiplier refers to its canonical form. If that referred back to the constraint itself, the cycle
+        would keep it in memory until a full garbage collection.
         """
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _dual=None)
-        return twin
-
-    def _multiplier(self) -> Any:
-        if callable(self._dual):
-            self._dual = self._dual()
-        return self._dual
-
-    @property
-    def dual_value(self) -> Any:
-        return self._multiplier()
-
-    @dual_value.setter
-    def dual_value(self, value: Any) -> None:
-        """A solve stores a function, so that only the multipliers that are read are worked out."""
-        self._dual = value
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self), _dual=None)
+        return clone
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "statement"} | {"_dual": self.dual_value}
+        """Pickle the multiplier's value in place of the function that computes it, and leave out the cached copy."""
+        state = dict(vars(self))
+        state.pop("statement", None)
+        state["_dual"] = self.dual_value
+        return state
 
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
-
-    def is_dcp(self) -> bool:
-        return all(arg.is_affine() for arg in self.sides)
-
-    def variables(self) -> list[Variable]:
-        return variables_in(self.sides)
-
-    def parameters(self) -> list[Parameter]:
-        return parameters_in(self.sides)
-
-    def is_dpp(self, context: str = "dcp") -> bool:
-        return later("canon.rules.dpp").is_dpp(self)
-
-    def name(self) -> str:
-        return str(self)
-
-    def _excess(self, difference: Array) -> Any:
-        raise NotImplementedError
+    # Feasibility
 
     @property
     def residual(self) -> Any:
-        """By how much the variables' values violate the constraint, or None if they have none."""
+        """By how much the variables' values violate the constraint, or None if they have no values.
+
+        It is zero where the constraint holds. For `==`, `<=` and `>=` it has the constraint's shape. For `>>` it is
+        the size of the most negative eigenvalue.
+        """
         return self.residual_with({})
 
     def residual_with(self, known: dict[int, Any]) -> Any:
-        """That of a plain constraint, with other values for some nodes, by their ids."""
-        left, right = (arg.value_with(known) for arg in self.sides)
-        return None if left is None or right is None else self._excess(dense(left) - dense(right))
+        """Return a plain constraint's residual, with the values in `known` for some nodes, keyed by `id(node)`."""
+        left, right = (side.value_with(known) for side in self.sides)
+        if left is None or right is None:
+            return None
+        return self._residual_of(dense(left) - dense(right))
+
+    def _residual_of(self, difference: Array) -> Any:
+        """Return the residual, given the value of the left side minus the right."""
+        raise NotImplementedError
 
     def violation(self) -> Any:
-        if (residual := self.residual) is None:
+        """Return `residual`, or raise ValueError if the variables have no values."""
+        residual = self.residual
+        if residual is None:
             raise ValueError(f"The variables of {self} have no values.")
         return residual
 
     def value(self, tolerance: float = 1e-8) -> bool:
-        """Whether the constraint holds at the variables' values."""
+        """Return whether the constraint holds at the variables' values, or raise ValueError if they have none.
+
+        Parameters
+        ----------
+        tolerance : float, default 1e-8
+            The largest absolute residual that counts as none.
+        """
         return bool(np.all(self.violation() <= tolerance))
 
     def __bool__(self) -> bool:
+        # Python reads `a <= x <= b` as `(a <= x) and (x <= b)`, which would silently drop the first constraint.
         raise TypeError(f"The constraint {self} has no truth value. Write `a <= x <= b` as two constraints.")
 
+    # Text
+
+    def name(self) -> str:
+        """Return the constraint as text."""
+        return str(self)
+
     def __str__(self) -> str:
-        return f"{self.sides[0]} {self._symbol} {self.sides[1]}"
+        left, right = self.sides
+        return f"{left} {self._symbol} {right}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self})"
@@ -125,36 +205,51 @@ class Constraint:
 
 
 class Equality(Constraint):
-    _symbol, rule = "==", "both sides of == must be affine"
+    """The constraint left == right, entry by entry."""
+
+    _symbol = "=="
+    rule = "both sides of == must be affine"
 
     def __init__(self, left: Any, right: Any) -> None:
         super().__init__(left, right)
-        for arg in self.sides:
-            if arg.flaw:
-                raise ValueError(arg.flaw)
+        # Only an inequality may have an infinite side.
+        for side in self.sides:
+            if side.flaw:
+                raise ValueError(side.flaw)
 
-    def _excess(self, difference: Array) -> Any:
+    def _residual_of(self, difference: Array) -> Any:
         return np.abs(difference)
 
 
 class Inequality(Constraint):
-    _symbol, rule = "<=", "the smaller side must be convex and the larger side concave"
+    """The constraint left <= right, entry by entry. The operator `>=` makes one with its sides swapped."""
+
+    _symbol = "<="
+    rule = "the smaller side must be convex and the larger side concave"
 
     def is_dcp(self) -> bool:
-        return self.sides[0].is_convex() and self.sides[1].is_concave()
+        smaller, larger = self.sides
+        return smaller.is_convex() and larger.is_concave()
 
-    def _excess(self, difference: Array) -> Any:
+    def _residual_of(self, difference: Array) -> Any:
         return np.maximum(difference, 0)
 
     @cached_property
     def _branches(self) -> list[Constraint]:
-        """abs(r) <= t is r <= t and -r <= t, which need no new unknowns and may be plain bounds. Likewise for max."""
-        left = self.sides[0]
-        if left.is_affine() or not self.is_dcp() or (self.shape and not left.shape):
+        """One inequality for each branch if the smaller side is a maximum, and otherwise none.
+
+        For example, abs(r) <= t becomes r <= t and -r <= t. These need no new unknowns, and may be plain bounds.
+        """
+        smaller, _ = self.sides
+        if smaller.is_affine() or not self.is_dcp():
+            return []
+        # The branches of a scalar may have any shape, so they cannot be compared with an array.
+        if self.shape and not smaller.shape:
             return []
         try:
-            return [_Branch(branch, self) for branch in left.branches()]
-        except RecursionError:  # Under so many selections, the constraint stays whole.
+            return [_Branch(branch, self) for branch in smaller.branches()]
+        except RecursionError:
+            # The maximum, if there is one, lies too deep in the tree, so the constraint stays whole.
             return []
 
     @property
@@ -162,84 +257,190 @@ class Inequality(Constraint):
         return self._branches or [self]
 
     def _multiplier(self) -> Any:
-        duals = [branch.dual_value for branch in self._branches]
-        if not duals or duals[0] is None:
+        # The multiplier of a maximum is the sum of its branches' multipliers, over all entries if it is a scalar.
+        multipliers = [branch.dual_value for branch in self._branches]
+        if not multipliers or multipliers[0] is None:
             return super()._multiplier()
-        return sum(duals) if self.shape else np.sum(duals)
+        return sum(multipliers) if self.shape else np.sum(multipliers)
 
 
 class _Branch(Inequality):
+    """One of the inequalities into which `maximum <= bound` is split. It prints as the whole, which the user wrote."""
+
     def __init__(self, branch: Expression, whole: Inequality) -> None:
-        super().__init__(branch, whole.sides[1])
-        self._shown, self._branches = whole.sides[0], []
+        maximum, bound = whole.sides
+        super().__init__(branch, bound)
+        self._maximum = maximum
+        # A branch is not split again.
+        self._branches = []
 
     def __str__(self) -> str:
-        return f"{self._shown} <= {self.sides[1]}"
+        _, bound = self.sides
+        return f"{self._maximum} <= {bound}"
 
 
 class MatrixInequality(Constraint):
-    """The symmetric part of left - right is positive semidefinite."""
+    """The constraint left >> right: the symmetric part of left - right is positive semidefinite."""
 
-    _symbol, rule = ">>", "both sides of >> must be affine"
+    _symbol = ">>"
+    rule = "both sides of >> must be affine"
 
-    def __init__(self, left: Expression | Any, right: Expression | Any) -> None:
+    def __init__(self, left: Any, right: Any) -> None:
         super().__init__(left, right)
         if len(self.shape) != 2 or self.shape[0] != self.shape[1]:
             raise ValueError(f"{self} needs square matrices, not the shape {self.shape}.")
 
-    def _excess(self, difference: Array) -> Any:
-        return max(-np.linalg.eigvalsh((difference + difference.T) / 2)[0], 0.0)
+    def _residual_of(self, difference: Array) -> Any:
+        smallest_eigenvalue = np.linalg.eigvalsh((difference + difference.T) / 2)[0]
+        return max(-smallest_eigenvalue, 0.0)
 
 
-class _OneSided(Constraint):
-    """Made from one expression, as CVXPY's classes are."""
+class _ComparisonWithZero(Constraint):
+    """The base of CVXPY's constraint classes, which take one expression and list only that one in `args`."""
 
-    _side = 0
+    # This is the expression's position in `sides`, where the other side is zero.
+    _expression_position = 0
 
     @property
     def args(self) -> list[Expression]:
-        return [self.sides[self._side]]
+        """The constrained expression, as a list of one."""
+        return [self.sides[self._expression_position]]
 
 
-class Zero(_OneSided, Equality):
-    """expr == 0."""
+class Zero(_ComparisonWithZero, Equality):
+    """The constraint `expr == 0`, entry by entry.
+
+    Parameters
+    ----------
+    expr : Expression
+        An affine expression.
+    constr_id : int, optional
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Attributes
+    ----------
+    dual_value : float, ndarray or None
+        The Lagrange multiplier from the last solve, with the shape of `expr`.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2)
+    >>> optimum = hp.Problem(hp.Minimize(hp.sum_squares(x)), [hp.Zero(hp.sum(x) - 1)]).solve()
+    >>> print(x.value.round(3))
+    [0.5 0.5]
+    """
 
     def __init__(self, expr: Any, constr_id: int | None = None) -> None:
         super().__init__(expr, 0)
 
 
-class NonPos(_OneSided, Inequality):
-    """expr <= 0."""
+class NonPos(_ComparisonWithZero, Inequality):
+    """The constraint `expr <= 0`, entry by entry.
+
+    Parameters
+    ----------
+    expr : Expression
+        A convex expression.
+    constr_id : int, optional
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Attributes
+    ----------
+    dual_value : float, ndarray or None
+        The nonnegative Lagrange multiplier from the last solve, with the shape of `expr`.
+
+    Examples
+    --------
+    >>> x = hp.Variable()
+    >>> problem = hp.Problem(hp.Maximize(x), [hp.NonPos(hp.square(x) - 4)])
+    >>> print(f"{problem.solve():.3f}")
+    2.000
+    """
 
     def __init__(self, expr: Any, constr_id: int | None = None) -> None:
         super().__init__(expr, 0)
 
 
-class NonNeg(_OneSided, Inequality):
-    """expr >= 0."""
+class NonNeg(_ComparisonWithZero, Inequality):
+    """The constraint `expr >= 0`, entry by entry.
 
-    _side = 1
+    Parameters
+    ----------
+    expr : Expression
+        A concave expression.
+    constr_id : int, optional
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Attributes
+    ----------
+    dual_value : float, ndarray or None
+        The nonnegative Lagrange multiplier from the last solve, with the shape of `expr`.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2)
+    >>> floor = hp.NonNeg(x - [1, 2])
+    >>> optimum = hp.Problem(hp.Minimize(hp.sum_squares(x)), [floor]).solve()
+    >>> print(floor.dual_value.round(3))
+    [2. 4.]
+    """
+
+    _expression_position = 1
 
     def __init__(self, expr: Any, constr_id: int | None = None) -> None:
         super().__init__(0, expr)
 
 
-class PSD(_OneSided, MatrixInequality):
-    """expr >> 0. For a stack of matrices it holds for each."""
+class PSD(_ComparisonWithZero, MatrixInequality):
+    """The constraint `expr >> 0`: the symmetric part of a matrix is positive semidefinite.
 
+    It does not make the matrix symmetric. For that, declare the variable with `symmetric=True`.
+
+    Parameters
+    ----------
+    expr : Expression
+        An affine square matrix, or a stack of them along the leading axes. The constraint then holds for each.
+    constr_id : int, optional
+        Accepted for compatibility with CVXPY, and ignored.
+
+    Attributes
+    ----------
+    dual_value : ndarray or None
+        The positive semidefinite Lagrange multiplier from the last solve, with the shape of `expr`.
+
+    Examples
+    --------
+    The least t for which t I - A is positive semidefinite is the largest eigenvalue of A.
+
+    >>> t = hp.Variable()
+    >>> A = np.array([[2, 1], [1, 2]])
+    >>> problem = hp.Problem(hp.Minimize(t), [hp.PSD(t * np.eye(2) - A)])
+    >>> print(f"{problem.solve():.3f}")
+    3.000
+    """
+
+    # `expr` has a default because pickling and copying call `__new__` without arguments.
     def __new__(cls, expr: Any = 0, constr_id: int | None = None) -> Any:
-        return _Stacked(expr) if as_expression(expr).ndim > 2 else super().__new__(cls)
+        if as_expression(expr).ndim > 2:
+            return _Stacked(expr)
+        return super().__new__(cls)
 
     def __init__(self, expr: Any, constr_id: int | None = None) -> None:
         super().__init__(expr, 0)
 
 
 class CompoundConstraint(Constraint):
-    """A constraint that stands for several plain ones, and whose dual value is put together from theirs."""
+    """A constraint that stands for several plain ones, and whose dual value is put together from theirs.
+
+    Its `sides` are its arguments, of which there may be any number.
+    """
 
     def __init__(self, args: Sequence[Expression], parts: list[Constraint], shape: tuple[int, ...]) -> None:
-        self.sides, self._parts, self.shape = tuple(args), parts, shape  # type: ignore[assignment]
-        self._dual, self.id = None, next(identities)
+        self.sides = tuple(args)  # type: ignore[assignment]
+        self._parts = parts
+        self.shape = shape
+        self._dual = None
+        self.id = next(public_ids)
 
     @property
     def parts(self) -> list[Constraint]:
@@ -249,6 +450,7 @@ class CompoundConstraint(Constraint):
         return all(part.is_dcp() for part in self.parts)
 
     def assembled(self, slopes: Slopes) -> Any:
+        """Return the dual value, from those of the parts and from the Lagrangian's gradients in atoms' arguments."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -258,16 +460,19 @@ class CompoundConstraint(Constraint):
 
 
 class _Stacked(CompoundConstraint):
+    """The constraint that each matrix of a stack, which lies along the leading axes, is positive semidefinite."""
+
     def __init__(self, expr: Any) -> None:
         matrices = as_expression(expr)
-        super().__init__(
-            [matrices], [PSD(matrices[place]) for place in np.ndindex(matrices.shape[:-2])], matrices.shape
-        )
+        parts: list[Constraint] = [PSD(matrices[index]) for index in np.ndindex(matrices.shape[:-2])]
+        super().__init__([matrices], parts, matrices.shape)
 
     @property
     def residual(self) -> Any:
         residuals = [part.residual for part in self.parts]
-        return None if residuals[0] is None else np.reshape(residuals, self.shape[:-2])
+        if residuals[0] is None:
+            return None
+        return np.reshape(residuals, self.shape[:-2])
 
     def assembled(self, slopes: Slopes) -> Any:
         return np.reshape([part.dual_value for part in self.parts], self.shape)
@@ -277,6 +482,8 @@ class _Stacked(CompoundConstraint):
 
 
 def semidefinite(left: Any, right: Any) -> Constraint:
-    """left >> right."""
+    """Return the constraint `left >> right`, for two matrices or for stacks of them."""
     left, right = as_expression(left), as_expression(right)
-    return _Stacked(left - right) if max(left.ndim, right.ndim) > 2 else MatrixInequality(left, right)
+    if max(left.ndim, right.ndim) > 2:
+        return _Stacked(left - right)
+    return MatrixInequality(left, right)

@@ -1,4 +1,7 @@
-"""The exceptions, where CVXPY keeps them."""
+"""The exceptions under the module name that CVXPY uses, so that `except hp.error.SolverError` works.
+
+They are defined in `hpmodel.errors`.
+"""
 
 from hpmodel.errors import DCPError, DPPError, ParameterError, SolverError
 

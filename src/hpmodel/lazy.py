@@ -12,15 +12,22 @@ from typing import TYPE_CHECKING, Any
 __all__ = ["cached_property"]
 
 if TYPE_CHECKING:
+    # Type checkers understand the standard one, which is used in the same way.
     from functools import cached_property
 else:
 
     class cached_property:
+        """A property that is computed at its first reading, and is a plain attribute of the instance from then on."""
+
         def __init__(self, compute: Callable[[Any], Any]) -> None:
-            self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+            self.compute = compute
+            self.name = compute.__name__
+            self.__doc__ = compute.__doc__
 
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:
                 return self
-            value = instance.__dict__[self.name] = self.compute(instance)
+            value = self.compute(instance)
+            # This descriptor has no `__set__`, so Python finds the instance's entry first at later readings.
+            instance.__dict__[self.name] = value
             return value

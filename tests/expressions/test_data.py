@@ -1,3 +1,7 @@
+"""Data in any container gives the same answer, and bad data is refused with its place."""
+
+from operator import methodcaller
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,31 +13,32 @@ import hpmodel as hp
 
 
 def with_duplicates(X):
+    """Return X as a CSR array that stores each entry as two halves, in falling order and with 64-bit indices."""
     rows = sp.csr_array(X)
     halves = np.concatenate([np.r_[part, part][::-1] for part in np.split(rows.data / 2, rows.indptr[1:-1])])
     columns = np.concatenate([np.r_[part, part][::-1] for part in np.split(rows.indices, rows.indptr[1:-1])])
     return sp.csr_array((halves, columns.astype(np.int64), 2 * rows.indptr.astype(np.int64)), shape=X.shape)
 
 
+DTYPES = ("uint8", "bool", "float32", ">f8", "object")
+SPARSE_CLASSES = ("csr_matrix", "csc_array", "coo_array", "lil_matrix", "dok_array", "bsr_array")
 CONTAINERS = {
     "list": lambda X: X.tolist(),
-    **{name: lambda X, name=name: X.astype(name) for name in ("uint8", "bool", "float32", ">f8", "object")},
     "read_only": lambda X: np.broadcast_to(X, X.shape),
     "fortran": np.asfortranarray,
     "strided": lambda X: np.repeat(X, 2, axis=1)[:, ::2],
     "matrix": lambda X: X.view(np.matrix),
     "unmasked": np.ma.masked_array,
-    **{
-        name: getattr(sp, name)
-        for name in ("csr_matrix", "csc_array", "coo_array", "lil_matrix", "dok_array", "bsr_array")
-    },
     "duplicates": with_duplicates,
     "frame": lambda X: pd.DataFrame(X, index=np.arange(len(X))[::-1]),
     "nullable": lambda X: pd.DataFrame(X).astype("Int64").astype({0: "boolean"}),
 }
+CONTAINERS |= {dtype: methodcaller("astype", dtype) for dtype in DTYPES}
+CONTAINERS |= {name: getattr(sp, name) for name in SPARSE_CLASSES}
 
 
 def fit(features, y):
+    """Return the weights of a logistic regression with an elastic net."""
     w = hp.Variable(5)
     loss = hp.sum(hp.logistic(-hp.multiply(y, hp.matmul(features, w))))
     hp.Problem(hp.Minimize(loss + hp.sum_squares(w) + 0.3 * hp.norm1(w))).solve(tol=1e-13)
@@ -45,16 +50,18 @@ def fit(features, y):
 @given(seeds)
 def test_every_container_gives_the_same_answer_and_is_left_alone(name, seed):
     rng = np.random.default_rng(seed)
-    X, y = rng.integers(0, 2, (30, 5)).astype(float), rng.choice([-1, 1], 30)
+    X = rng.integers(0, 2, (30, 5)).astype(float)
+    y = rng.choice([-1, 1], 30)
     stored = CONTAINERS[name](X.copy())
-    before = stored.indices.copy() if name == "duplicates" else None
+    indices_before = stored.indices.copy() if name == "duplicates" else None
     np.testing.assert_allclose(fit(stored, pd.Series(y, dtype="Int8")), fit(X, y), atol=1e-7)
     np.testing.assert_array_equal(np.asarray(stored.toarray() if sp.issparse(stored) else stored, float), X)
-    assert before is None or np.array_equal(stored.indices, before)
+    assert indices_before is None or np.array_equal(stored.indices, indices_before)
 
 
 def test_a_memory_map_is_read_in_place(tmp_path):
-    X, y = np.random.default_rng(0).standard_normal((2000, 5)), np.tile([-1, 1], 1000)
+    X = np.random.default_rng(0).standard_normal((2000, 5))
+    y = np.tile([-1, 1], 1000)
     np.save(tmp_path / "X.npy", X)
     np.testing.assert_allclose(fit(np.load(tmp_path / "X.npy", mmap_mode="r"), y), fit(X, y), atol=1e-9)
 

@@ -11,7 +11,9 @@ from hpmodel.estimators import GraphicalLasso
 
 
 def test_a_work_array_can_be_refilled_between_constraints():
-    x, work, floors = hp.Variable(3), np.zeros(3), []
+    x = hp.Variable(3)
+    work = np.zeros(3)
+    floors = []
     for k in range(3):
         work[:] = np.arange(3) == k
         floors.append(work @ x >= 1)
@@ -44,7 +46,8 @@ def test_squares_of_no_rows(atom):
 
 
 def test_a_deep_expression_under_a_bound():
-    deep = hp.abs(x := hp.Variable(2))
+    x = hp.Variable(2)
+    deep = hp.abs(x)
     for _ in range(2000):
         deep = deep[::-1]
     assert minimise(hp.sum(x), [deep <= 1]).solve() == approx(-2)
@@ -52,7 +55,8 @@ def test_a_deep_expression_under_a_bound():
 
 @pytest.mark.parametrize("container", [np.array, sp.csr_array])
 def test_a_large_array_that_has_changed_is_refused(container):
-    data, x = container(np.random.default_rng(0).standard_normal((60_000, 5))), hp.Variable(5)
+    data = container(np.random.default_rng(0).standard_normal((60_000, 5)))
+    x = hp.Variable(5)
     problem = minimise(hp.sum_squares(data @ x - 1))
     problem.solve()
     data[31_234, 2] += 1e-6
@@ -71,7 +75,8 @@ def test_a_masked_array_can_be_a_bound():
 
 
 def test_an_indicator_inside_a_perspective_sees_the_quotient():
-    x, scale = hp.Variable(), hp.Variable(nonneg=True)
+    x = hp.Variable()
+    scale = hp.Variable(nonneg=True)
     scaled = hp.perspective(hp.abs(x) + hp.transforms.indicator([x <= 1]), scale)
     assert minimise(scaled + hp.square(x - 9), [scale == 3]).solve() == approx(39)
     assert scaled.value == approx(3)

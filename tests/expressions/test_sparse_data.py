@@ -42,6 +42,7 @@ def narrowed(array):
     return array.astype(np.uint16) if array.dtype.kind == "i" else array
 
 
+# Each of these returns an array with the same entries, stored in another way.
 LAYOUTS = np.copy, strided, unaligned, swapped, read_only, widened, narrowed
 
 
@@ -52,20 +53,22 @@ def test_any_layout_ends_in_the_one_form(seed, kind, layouts):
     for name, layout in zip(("data", "indices", "indptr"), layouts):
         setattr(matrix, name, layout(getattr(matrix, name)))
     given_arrays = matrix.data, matrix.indices, matrix.indptr
-    held = hp.Constant(matrix).value
-    np.testing.assert_array_equal(held.toarray(), expected)
-    assert (held.indices.dtype, held.indptr.dtype, held.dtype) == (np.int32, np.int32, np.float64)
-    assert all(own is old for own, old in zip((matrix.data, matrix.indices, matrix.indptr), given_arrays))
+    stored = hp.Constant(matrix).value
+    np.testing.assert_array_equal(stored.toarray(), expected)
+    assert (stored.indices.dtype, stored.indptr.dtype, stored.dtype) == (np.int32, np.int32, np.float64)
+    assert all(now is before for now, before in zip((matrix.data, matrix.indices, matrix.indptr), given_arrays))
 
 
 def regression(X):
-    y, w = np.sign(np.sin(np.arange(X.shape[0]))), hp.Variable(X.shape[1])
+    """Return the optimal value of a sparse logistic regression on the features X."""
+    y = np.sign(np.sin(np.arange(X.shape[0])))
+    w = hp.Variable(X.shape[1])
     return hp.Problem(hp.Minimize(hp.mean(hp.logistic(hp.multiply(y, X @ w))) + 1e-4 * hp.norm1(w))).solve()
 
 
 @pytest.fixture(scope="module")
 def borrowed():
-    """Too large to be copied, so that the kernels see the user's own arrays."""
+    """Return a matrix too large to be copied, so that the kernels see the user's own arrays, and its regression."""
     X = sample(shape=(30_000, 100), density=0.1)
     return X, regression(X)
 
@@ -73,19 +76,20 @@ def borrowed():
 @pytest.mark.parametrize("name", ["data", "indices", "indptr"])
 @pytest.mark.parametrize("layout", [widened, strided, read_only])
 def test_large_sparse_data_gives_one_answer_in_any_layout(borrowed, name, layout):
-    X, expected = borrowed[0].copy(), borrowed[1]
+    original, expected = borrowed
+    X = original.copy()
     setattr(X, name, layout(getattr(X, name)))
     assert regression(X) == expected
 
 
 @pytest.mark.parametrize("layout", [unaligned, swapped, read_only, np.asfortranarray])
-def test_so_does_large_dense_data(layout):
+def test_large_dense_data_gives_one_answer_in_any_layout(layout):
     X = np.random.default_rng(0).standard_normal((7000, 40))
     assert regression(layout(X)) == pytest.approx(regression(X))
 
 
 @pytest.mark.parametrize("name", ["indices", "indptr"])
-def test_the_kernels_do_not_rely_on_equal_widths_either(name):
+def test_the_gram_kernel_accepts_index_arrays_of_different_widths(name):
     X = sample(shape=(3000, 50), density=0.05)
     expected = (X.T @ X).toarray()
     setattr(X, name, widened(getattr(X, name)))
@@ -96,8 +100,8 @@ def test_a_stale_flag_hides_neither_disorder_nor_duplicates():
     matrix = sp.csr_array(np.array([[1.0, 2.0, 4.0]]))
     assert matrix.has_canonical_format
     matrix.indices[:] = [2, 0, 2]
-    held = hp.Constant(matrix).value
-    assert (list(held.indices), list(held.data)) == ([0, 2], [2, 5])
+    stored = hp.Constant(matrix).value
+    assert (list(stored.indices), list(stored.data)) == ([0, 2], [2, 5])
     assert list(matrix.indices) == [2, 0, 2]
 
 
@@ -108,6 +112,7 @@ def test_room_beyond_the_last_entry_is_not_read():
     np.testing.assert_array_equal(hp.Constant(matrix).value.toarray(), expected)
 
 
+# Each case has a sparse format, a function that damages an array of that format, and the expected complaint.
 DAMAGE = {
     "an index too large": ("csr", lambda X: X.indices.put(3, 8), "indices holds 8, which is outside 0 to 7"),
     "a negative index": ("csc", lambda X: X.indices.put(3, -1), "indices holds -1"),

@@ -1,10 +1,9 @@
-"""Sums, and the functions behind Python's operators, which check shapes and build the nodes."""
+"""Sums and negation, and the functions behind Python's arithmetic operators, which check shapes and build nodes."""
 
 from __future__ import annotations
 
 import contextlib
 import threading
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,49 +12,74 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.applied import Applied
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.errors import warn_at_users_line
 from hpmodel.expressions import forms, printing
-from hpmodel.expressions.data import applied_or_read
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine
-from hpmodel.expressions.leaves import parameters_in, variables_in
-from hpmodel.expressions.products import Image, MatMul, Multiply, Quotient, TimesDiagonal
-from hpmodel.expressions.rearrange import Diagonal, as_expression, index, reshape, summed_to, total, transpose
+from hpmodel.expressions.linear_operators import operator_or_matrix
+from hpmodel.expressions.products import MatMul, Multiply, OperatorProduct, Quotient, TimesDiagonal
+from hpmodel.expressions.rearrange import Diagonal, as_expression, summed_to, total
 from hpmodel.foreign import let_linear_operators_defer_to, let_masked_arrays_defer_to
 
-__all__ = ["Negation", "add", "as_expression", "divide", "index", "matmul", "multiply", "parameters_in"]
-__all__ += ["reshape", "times", "total", "transpose", "variables_in"]
+# `term + total` appends the term to a total whose terms and depth add up to more than this. A shorter sum is nested
+# instead, so that it prints in the order in which it was written.
+_LONGEST_ORDERED_SUM = 12
 
-_extending = threading.Lock()
+# An operand is cut to this many characters in a message about shapes, which names several.
+_LONGEST_OPERAND_TEXT = 60
+
+# Two threads must not both append to the list of terms that a sum shares.
+_shared_terms_lock = threading.Lock()
 
 
 class Add(Expression):
-    """A sum of any length. Sums that grow out of each other share one list, so a loop of `+` takes linear time."""
+    """A sum of any number of terms, which broadcast against each other.
+
+    Adding a term to a sum appends it to that sum's own list, which the two sums then share. A loop of `+` thus takes
+    linear time and builds a flat tree.
+
+    Attributes
+    ----------
+    terms
+        The shared list, which may go on with the terms of longer sums.
+    count
+        How many entries at the start of `terms` belong to this sum.
+    """
 
     precedence = printing.SUM
 
     def __init__(self, shape: tuple[int, ...], first: Expression, second: Expression) -> None:
-        self.terms, self.count = [first, second], 2
+        self.terms = [first, second]
+        self.count = 2
         super().__init__(shape, first, second)
+        # `args` reads `terms`, and the base class's list would keep the whole chain of shorter sums alive.
         self._args = []
-        # `term + total` grows the total too, though only once it is long, so that short sums print in order.
-        lengths = [arg.count + arg.depth if isinstance(arg, Add) else 0 for arg in (first, second)]
-        grown, other = (second, first) if lengths[1] > max(lengths[0], 12) else (first, second)
-        with _extending:
-            if isinstance(grown, Add) and grown.count == len(grown.terms):
-                grown.terms.append(other)
-                self.terms, self.count = grown.terms, grown.count + 1
-                self.depth = max(grown.depth, other.depth + 1)
+
+        first_length = first.count + first.depth if isinstance(first, Add) else 0
+        second_length = second.count + second.depth if isinstance(second, Add) else 0
+        if second_length > max(first_length, _LONGEST_ORDERED_SUM):
+            extended, new_term = second, first
+        else:
+            extended, new_term = first, second
+        with _shared_terms_lock:
+            # If another sum has extended the list already, this one keeps its own two terms.
+            if isinstance(extended, Add) and extended.count == len(extended.terms):
+                extended.terms.append(new_term)
+                self.terms = extended.terms
+                self.count = extended.count + 1
+                self.depth = max(extended.depth, new_term.depth + 1)
 
     @property
     def args(self) -> list[Expression]:
         return self.terms[: self.count]
 
     def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
-        twin = super().rebuilt(args, shape)
-        twin.terms = list(args)
-        return twin
+        clone = super().rebuilt(args, shape)
+        clone.terms = list(args)
+        return clone
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the terms of longer sums out of a pickle or a copy."""
         return {**self.__dict__, "terms": list(self.args)}
 
     def evaluate(self, *values: Any) -> Any:
@@ -68,11 +92,14 @@ class Add(Expression):
         return forms.total([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
 
     def text(self, *args: printing.Text) -> str:
-        rest = (f" - {arg.words[1:]}" if arg.words[0] == "-" else f" + {arg.words}" for arg in args[1:])
-        return args[0].words + "".join(rest)
+        first, *others = (arg.words for arg in args)
+        signed = (f" - {words[1:]}" if words[0] == "-" else f" + {words}" for words in others)
+        return first + "".join(signed)
 
 
 class Negation(Expression):
+    """The negative of an expression."""
+
     precedence = printing.UNARY
     takes_sparse = True
 
@@ -80,7 +107,8 @@ class Negation(Expression):
         return NONPOS
 
     def derive_sign(self) -> Sign:
-        return Sign(*self.args[0].signs[::-1])
+        sign = self.args[0].signs
+        return Sign(nonneg=sign.nonpos, nonpos=sign.nonneg)
 
     def evaluate(self, *values: Any) -> Any:
         return -values[0]
@@ -96,81 +124,145 @@ class Negation(Expression):
 
 
 def common_shape(action: str, *args: Expression) -> tuple[int, ...]:
-    """The shape that the arguments broadcast to."""
+    """Return the shape that the arguments broadcast to. `action` is the verb for the error if there is none.
+
+    A column and a vector of the same length broadcast to a square matrix. That is seldom meant, so it gets a warning.
+    """
     shapes = {arg.shape for arg in args} - {()}
     if len(shapes) < 2:
         return shapes.pop() if shapes else ()
-    described = " and ".join(f"{printing.shortened(str(arg), 60)} of shape {arg.shape}" for arg in args)
+
+    operands = (f"{printing.shortened(str(arg), _LONGEST_OPERAND_TEXT)} of shape {arg.shape}" for arg in args)
+    described = " and ".join(operands)
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
         raise ValueError(f"Cannot {action} {described}.") from None
     if len(shape) == 2 and shape[0] > 1 and shapes == {(shape[0], 1), (shape[0],)}:
         advice = "If you meant them entry by entry, flatten the column."
-        warnings.warn(f"{described} broadcast to shape {shape}. {advice}", stacklevel=4)
+        warn_at_users_line(f"{described} broadcast to shape {shape}. {advice}")
     return shape
 
 
 def add(left: Any, right: Any) -> Expression:
-    if isinstance(left, int) and left == 0:  # how Python's sum() starts
+    """Return `left + right`."""
+    # Python's sum() starts from the integer zero.
+    if isinstance(left, int) and left == 0:
         return as_expression(right)
     left, right = as_expression(left), as_expression(right)
     return Add(common_shape("add", left, right), left, right)
 
 
 def multiply(left: Any, right: Any) -> Expression:
-    """The elementwise product, with broadcasting."""
+    """Multiply two expressions entry by entry.
+
+    Parameters
+    ----------
+    left, right : Expression or array_like
+        The factors, which broadcast as in NumPy. In a convex model, at least one must be free of variables.
+
+    Returns
+    -------
+    Expression
+        The elementwise product.
+
+    Examples
+    --------
+    >>> x = hp.Variable(3, value=[1, 2, 3])
+    >>> print(hp.multiply([2, 0, -1], x).value)
+    [ 2.  0. -3.]
+    """
     left, right = as_expression(left), as_expression(right)
     return Multiply(common_shape("multiply", left, right), left, right)
 
 
 def times(left: Any, right: Any) -> Expression:
+    """Return `left * right`. As in CVXPY, that is the matrix product unless one factor has a single entry."""
     left, right = as_expression(left), as_expression(right)
     if left.size > 1 and right.size > 1:
         advice = "Write `@` for that, or multiply() for the elementwise one."
-        warnings.warn(f"`*` between two arrays is the matrix product, as in CVXPY. {advice}", stacklevel=3)
+        warn_at_users_line(f"`*` between two arrays is the matrix product, as in CVXPY. {advice}")
         return matmul(left, right)
     return multiply(left, right)
 
 
-def divide(top: Any, bottom: Any) -> Expression:
-    top, bottom = as_expression(top), as_expression(bottom)
-    return Quotient(common_shape("divide", top, bottom), top, bottom)
+def divide(numerator: Any, denominator: Any) -> Expression:
+    """Return `numerator / denominator`, entry by entry."""
+    numerator, denominator = as_expression(numerator), as_expression(denominator)
+    return Quotient(common_shape("divide", numerator, denominator), numerator, denominator)
+
+
+def matmul(left: Any, right: Any) -> Expression:
+    """Form the matrix product `left @ right`.
+
+    Call this function where the operator cannot be used, as with a pandas object on the left.
+
+    Parameters
+    ----------
+    left, right : Expression, array_like, sparse array or LinearOperator
+        The factors: vectors, matrices or stacks of matrices, as in `numpy.matmul`. In a convex model, at least one must
+        be free of variables.
+
+    Returns
+    -------
+    Expression
+        The product.
+
+    Examples
+    --------
+    >>> x = hp.Variable(2, value=[1, -1])
+    >>> print(hp.matmul([[3, 1], [2, 5]], x).value)
+    [ 2. -3.]
+    """
+    if isinstance(left, LinearOperator) and _is_affine_vector(right, left.shape[1]):
+        left = operator_or_matrix(left)
+        if isinstance(left, Applied):
+            return OperatorProduct(left, right)
+    elif isinstance(right, LinearOperator) and _is_affine_vector(left, right.shape[0]):
+        # An operator that has no adjoint cannot be transposed. Its entries are read below instead.
+        with contextlib.suppress(NotImplementedError):
+            return matmul(right.T, left)
+
+    left, right = as_expression(left), as_expression(right)
+    has_scalar = left.ndim == 0 or right.ndim == 0
+    if has_scalar:
+        raise ValueError(f"{_mismatch(left, right)} Use `*` for a scalar.")
+    if left.ndim > 2 or right.ndim > 2:
+        return _batched_matmul(left, right)
+    if left.shape[-1] != right.shape[0]:
+        raise ValueError(_mismatch(left, right))
+
+    # A product with a diagonal matrix is a scaling, and the diagonal matrix may be far too large to form.
+    if isinstance(right, Diagonal) and right.offset == 0:
+        return TimesDiagonal(left.shape, left, right.args[0])
+    if isinstance(left, Diagonal) and left.offset == 0:
+        diagonal = left.args[0]
+        return multiply(diagonal[:, None] if right.ndim == 2 else diagonal, right)
+    return MatMul(left.shape[:-1] + right.shape[1:], left, right)
 
 
 def _is_affine_vector(value: Any, size: int) -> bool:
     return isinstance(value, Expression) and value.shape == (size,) and value.is_affine()
 
 
-def _batched(left: Expression, right: Expression) -> Expression:
-    """Products of stacks of matrices, as in NumPy."""
-    if left.shape[-1] != right.shape[-min(right.ndim, 2)]:
-        raise ValueError(f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}.")
+def _mismatch(left: Expression, right: Expression) -> str:
+    return f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}."
+
+
+def _batched_matmul(left: Expression, right: Expression) -> Expression:
+    """Return `left @ right` where at least one factor is a stack of matrices."""
+    inner_length = right.shape[0] if right.ndim == 1 else right.shape[-2]
+    if left.shape[-1] != inner_length:
+        raise ValueError(_mismatch(left, right))
+
+    # If only the left factor is a stack, all its rows make one matrix.
     if right.ndim <= 2:
-        return matmul(left.reshape((-1, left.shape[-1]), "C"), right).reshape(left.shape[:-1] + right.shape[1:], "C")
-    return total(multiply(left[..., None], right if left.ndim == 1 else right[..., None, :, :]), -2)
+        all_rows = left.reshape((-1, inner_length), "C")
+        return matmul(all_rows, right).reshape(left.shape[:-1] + right.shape[1:], "C")
 
-
-def matmul(left: Any, right: Any) -> Expression:
-    """The matrix product, `left @ right`."""
-    if isinstance(left, LinearOperator) and _is_affine_vector(right, left.shape[1]):
-        if isinstance(left := applied_or_read(left), Applied):
-            return Image(left, right)
-    elif isinstance(right, LinearOperator) and _is_affine_vector(left, right.shape[0]):
-        with contextlib.suppress(NotImplementedError):
-            return matmul(right.T, left)
-    left, right = as_expression(left), as_expression(right)
-    if min(left.ndim, right.ndim) > 0 and max(left.ndim, right.ndim) > 2:
-        return _batched(left, right)
-    if not (1 <= left.ndim <= 2 and 1 <= right.ndim <= 2) or left.shape[-1] != right.shape[0]:
-        advice = " Use `*` for a scalar." if not (left.ndim and right.ndim) else ""
-        raise ValueError(f"Cannot form {left} @ {right} from the shapes {left.shape} and {right.shape}.{advice}")
-    # A product with a diagonal matrix is a scaling, and the diagonal may be far too large to form.
-    if isinstance(right, Diagonal) and not right.offset:
-        return TimesDiagonal(left.shape, left, right.args[0])
-    if isinstance(left, Diagonal) and not left.offset:
-        return multiply(left.args[0][:, None] if right.ndim == 2 else left.args[0], right)
-    return MatMul(left.shape[:-1] + right.shape[1:], left, right)
+    # Otherwise the products left[..., i, k] * right[..., k, j] are formed by broadcasting, and summed over k.
+    products = multiply(left[..., None], right if left.ndim == 1 else right[..., None, :, :])
+    return total(products, axis=-2)
 
 
 let_linear_operators_defer_to(Expression)

@@ -1,4 +1,8 @@
-"""Functions of a constant symmetric matrix. Definitions use them so that a parameter inside keeps its derivative."""
+"""The inverse and the square root of a symmetric matrix that is free of variables.
+
+Atoms use these nodes in their definitions, in place of computed values, so that a parameter inside the matrix keeps its
+derivative.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,11 @@ from hpmodel.expressions.expression import ANY_SIGN, Convexity, Expression, Sign
 
 
 class _MatrixFunction(Expression):
-    """A function applied to the eigenvalues of the symmetric part. Its derivative is its own adjoint."""
+    """U diag(f(λ)) U', where U diag(λ) U' is the symmetric part of the argument and f is a scalar function.
+
+    By the formula of Daleckii and Krein, the derivative along E is U (D * (U' E U)) U', where D holds the divided
+    differences of f at the eigenvalues. That map is its own adjoint.
+    """
 
     _name: str
     convexity = Convexity.NEITHER
@@ -23,50 +31,55 @@ class _MatrixFunction(Expression):
     def __init__(self, matrix: Expression) -> None:
         super().__init__(matrix.shape, matrix)
 
-    def _divided_differences(self, spectrum: Array) -> Array:
-        """(f(a) - f(b)) / (a - b) for each pair of eigenvalues."""
+    def _divided_differences(self, eigenvalues: Array) -> Array:
+        """Return the matrix of (f(a) - f(b)) / (a - b) for each pair of eigenvalues, with f'(a) where a = b."""
         raise NotImplementedError
 
     def derive_sign(self) -> Sign:
         return ANY_SIGN
 
     def push_forward(self, values: Sequence[Any], changes: Sequence[Array | None]) -> Array:
-        return np.zeros(self.shape) if changes[0] is None else self.pull_back(values, 0, changes[0])
+        change = changes[0]
+        if change is None:
+            return np.zeros(self.shape)
+        return self.pull_back(values, 0, change)
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
-        spectrum, basis = np.linalg.eigh(_symmetric(dense(values[0])))
-        derivative = SpectralBlock(basis, self._divided_differences(spectrum))
+        eigenvalues, eigenvectors = np.linalg.eigh(_symmetric_part(dense(values[0])))
+        derivative = SpectralBlock(eigenvectors, self._divided_differences(eigenvalues))
         return derivative.apply(weights.ravel()).reshape(self.shape)
 
     def text(self, *args: printing.Text) -> str:
         return f"{self._name}({args[0].words})"
 
 
-def _symmetric(matrix: Array) -> Array:
+def _symmetric_part(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
 class Inverse(_MatrixFunction):
-    """Of a positive definite matrix."""
+    """The inverse of a positive definite matrix."""
 
     _name = "inv"
 
     def evaluate(self, *values: Any) -> Any:
-        return _symmetric(np.linalg.inv(_symmetric(values[0])))
+        return _symmetric_part(np.linalg.inv(_symmetric_part(values[0])))
 
-    def _divided_differences(self, spectrum: Array) -> Array:
-        return -1 / np.outer(spectrum, spectrum)
+    def _divided_differences(self, eigenvalues: Array) -> Array:
+        return -1 / np.outer(eigenvalues, eigenvalues)
 
 
 class SquareRoot(_MatrixFunction):
-    """Of a positive semidefinite matrix."""
+    """The symmetric square root of a positive semidefinite matrix. Negative eigenvalues count as zero."""
 
     _name = "sqrtm"
 
     def evaluate(self, *values: Any) -> Any:
-        spectrum, basis = np.linalg.eigh(_symmetric(values[0]))
-        return (basis * np.sqrt(np.maximum(spectrum, 0))) @ basis.T
+        eigenvalues, eigenvectors = np.linalg.eigh(_symmetric_part(values[0]))
+        roots = np.sqrt(np.maximum(eigenvalues, 0))
+        return (eigenvectors * roots) @ eigenvectors.T
 
-    def _divided_differences(self, spectrum: Array) -> Array:
-        roots = np.sqrt(np.maximum(spectrum, 0))
+    def _divided_differences(self, eigenvalues: Array) -> Array:
+        # These are 1 / (√a + √b). Where both eigenvalues are zero there is no derivative, and zero is used.
+        roots = np.sqrt(np.maximum(eigenvalues, 0))
         return ratio(np.ones(self.shape), roots[:, None] + roots)

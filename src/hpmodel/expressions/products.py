@@ -1,4 +1,8 @@
-"""Elementwise and matrix products. They are affine when one factor is constant."""
+"""Elementwise products, quotients, matrix products and convolutions.
+
+Each is affine in one factor if the other is free of variables. The latter is called the *constant factor*, though it
+may hold parameters, and the former the *operand*.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +21,22 @@ from hpmodel.expressions.forms import Affine, Piece
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import summed_to
 
-_LONG_KERNEL, _LARGE_CONVOLUTION = 100, 1e6  # taps and entries, beyond which a fast transform beats a sparse matrix
+# A fast Fourier transform beats a sparse matrix only if the kernel and the signal are both longer than this.
+_LONG_CONVOLUTION_LENGTH = 100
+
+# For the transform to win, that matrix must also have more entries than this.
+_LARGE_CONVOLUTION_ENTRIES = 1e6
+
+# One matrix counts as a multiple of another if their entries agree to this relative error, which is a few roundings.
+_PROPORTIONALITY_TOLERANCE = 1e-14
+
+# This floor keeps the denominator of that multiple from being zero.
+_TINY = 1e-300
 
 
 class Bilinear(Expression):
+    """The base class of the products of two factors."""
+
     precedence = printing.PRODUCT
     takes_sparse = True
     _symbol: str
@@ -30,61 +46,72 @@ class Bilinear(Expression):
         super().__init__(shape, left, right)
 
     def monotonicity(self, position: int) -> Sign:
-        return self.args[1 - position].signs
+        other_factor = self.args[1 - position]
+        return other_factor.signs
 
     def derive_sign(self) -> Sign:
         left, right = (arg.signs for arg in self.args)
-        zero = all(left) or all(right)
-        return Sign(
-            zero or (left.nonneg and right.nonneg) or (left.nonpos and right.nonpos),
-            zero or (left.nonneg and right.nonpos) or (left.nonpos and right.nonneg),
-        )
+        is_zero = all(left) or all(right)
+        have_same_sign = (left.nonneg and right.nonneg) or (left.nonpos and right.nonpos)
+        have_opposite_signs = (left.nonneg and right.nonpos) or (left.nonpos and right.nonneg)
+        return Sign(nonneg=is_zero or have_same_sign, nonpos=is_zero or have_opposite_signs)
 
     @property
     def operand_position(self) -> int:
-        """That of the factor with the variables, or of the second if neither has any."""
+        """The position in `args` of the factor that has variables, or of the second if neither has any."""
         return 1 if self.args[0].is_constant() else 0
 
     def with_operand(self, operand: Expression) -> Expression:
-        """The same constant factor, applied to another expression."""
+        """Return the product of the same constant factor with another operand."""
         args = list(self.args)
         args[self.operand_position] = operand
         return type(self)(self.shape, *args)
 
     def transposed(self, weights: Expression) -> Expression:
-        """The adjoint of the constant factor, applied to an expression of this node's shape."""
+        """Apply the adjoint of the map from the operand to the product, to an expression of the product's shape."""
         raise NotImplementedError
 
     def push_forward(self, values: Sequence[Any], changes: Sequence[Array | None]) -> Array:
-        total = np.zeros(self.shape)
-        if changes[0] is not None:
-            total += self.evaluate(changes[0], values[1])
-        if changes[1] is not None:
-            total += self._change_by_second(values, changes[1])
-        return total
+        left_change, right_change = changes
+        derivative = np.zeros(self.shape)
+        if left_change is not None:
+            derivative += self.evaluate(left_change, values[1])
+        if right_change is not None:
+            derivative += self._derivative_in_right(values, right_change)
+        return derivative
 
-    def _change_by_second(self, values: Sequence[Any], change: Array) -> Array:
+    def _derivative_in_right(self, values: Sequence[Any], change: Array) -> Array:
+        """Return the derivative along a change in the right factor."""
         return self.evaluate(values[0], change)
 
     def pull_back_change(self, values: Sequence[Any], change: Array, weights: Array) -> Array:
-        """How the gradient of sum(weights * self) in the operand changes with the constant factor."""
+        """Return the derivative, along a change in the constant factor, of the operand's gradient.
+
+        That gradient is the one of sum(weights * self). It is linear in the constant factor and reads no other value,
+        so its derivative is the gradient with `change` in that factor's place.
+        """
         return self.pull_back([change, change], self.operand_position, weights)
 
     def text(self, *args: printing.Text) -> str:
-        return f"{args[0].within(printing.PRODUCT)} {self._symbol} {args[1].within(printing.UNARY)}"
+        left, right = args
+        return f"{left.within(printing.PRODUCT)} {self._symbol} {right.within(printing.UNARY)}"
 
 
 class Multiply(Bilinear):
+    """The elementwise product of two factors, which broadcast against each other."""
+
     _symbol = "*"
 
-    def _factors(self) -> tuple[Expression, Expression]:
-        """The constant factor, then the other."""
+    def _constant_and_operand(self) -> tuple[Expression, Expression]:
         left, right = self.args
         return (left, right) if left.is_constant() else (right, left)
 
     def evaluate(self, *values: Any) -> Any:
         left, right = values
-        return left * right if not (left.shape and right.shape) else dense(left) * dense(right)
+        # A sparse matrix stays sparse if the other factor is a scalar.
+        if not (left.shape and right.shape):
+            return left * right
+        return dense(left) * dense(right)
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return summed_to(weights * dense(values[1 - position]), self.args[position].shape)
@@ -92,133 +119,228 @@ class Multiply(Bilinear):
     def transposed(self, weights: Expression) -> Expression:
         return summed_to(self.with_operand(weights), self.args[self.operand_position].shape)
 
-    def _factor(self, builder: Builder) -> Array:
-        return dense(builder.constant(self._factors()[0]))
+    def _coefficients(self, builder: Builder, constant: Expression) -> Array:
+        """Return the numbers by which the operand is multiplied, given the constant factor."""
+        return dense(builder.constant(constant))
 
     def to_form(self, builder: Builder) -> Affine:
-        factor, other = self._factor(builder), self._factors()[1]
-        form = builder.form(other).broadcast(other.shape, self.shape)
-        return form.scaled(factor.item() if factor.size == 1 else np.broadcast_to(factor, self.shape).ravel())
+        constant, operand = self._constant_and_operand()
+        coefficients = self._coefficients(builder, constant)
+        form = builder.form(operand).broadcast(operand.shape, self.shape)
+        if coefficients.size == 1:
+            return form.scaled(coefficients.item())
+        return form.scaled(np.broadcast_to(coefficients, self.shape).ravel())
 
     def squared(self) -> Expression | None:
-        factor, other = self._factors()
-        inner = other.squared()
-        return None if inner is None else Multiply(self.shape, factor**2, inner)
+        constant, operand = self._constant_and_operand()
+        operand_squared = operand.squared()
+        if operand_squared is None:
+            return None
+        return Multiply(self.shape, constant**2, operand_squared)
 
     def branches(self) -> list[Expression]:
-        factor, other = self._factors()
-        if not (factor.is_constant() and factor.is_nonneg() and (other.shape or not factor.shape)):
+        # A nonnegative factor moves inside a maximum: c max(a, b) = max(c a, c b).
+        constant, operand = self._constant_and_operand()
+        if not (constant.is_constant() and constant.is_nonneg()):
             return []
-        rebuild = (lambda each: (each, factor)) if other is self.args[0] else (lambda each: (factor, each))
-        return [type(self)(self.shape or each.shape, *rebuild(each)) for each in other.branches()]
+        # The branches of a scalar may have any shape, so they cannot be multiplied by an array.
+        if constant.shape and not operand.shape:
+            return []
+
+        products: list[Expression] = []
+        for branch in operand.branches():
+            factors = (branch, constant) if operand is self.args[0] else (constant, branch)
+            products.append(type(self)(self.shape or branch.shape, *factors))
+        return products
 
 
 class TimesDiagonal(Multiply):
-    """left @ diag(right)."""
+    """The product `left @ diag(right)`, held as the elementwise product that scales the columns of `left`."""
 
     def text(self, *args: printing.Text) -> str:
-        return f"{args[0].within(printing.PRODUCT)} @ diag({args[1].words})"
+        left, diagonal = args
+        return f"{left.within(printing.PRODUCT)} @ diag({diagonal.words})"
 
 
 class Quotient(Multiply):
+    """The elementwise quotient. With a constant denominator, it is the product with that constant's reciprocal."""
+
     _symbol = "/"
 
-    def __init__(self, shape: tuple[int, ...], top: Expression, bottom: Expression) -> None:
-        self.convexity = Convexity.AFFINE if bottom.is_constant() else Convexity.NEITHER
-        Expression.__init__(self, shape, top, bottom)
+    def __init__(self, shape: tuple[int, ...], numerator: Expression, denominator: Expression) -> None:
+        # The constructor of `Bilinear` is passed over, since a constant numerator does not make a quotient affine.
+        self.convexity = Convexity.AFFINE if denominator.is_constant() else Convexity.NEITHER
+        Expression.__init__(self, shape, numerator, denominator)
 
     def evaluate(self, *values: Any) -> Any:
-        top, bottom = values
-        return (dense(top) if bottom.shape else top) / dense(bottom)
+        numerator, denominator = values
+        # A sparse matrix stays sparse if it is divided by a scalar.
+        if denominator.shape:
+            numerator = dense(numerator)
+        return numerator / dense(denominator)
 
-    def _change_by_second(self, values: Sequence[Any], change: Array) -> Array:
+    def _derivative_in_right(self, values: Sequence[Any], change: Array) -> Array:
         return -dense(values[0]) * change / dense(values[1]) ** 2
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
-        gradient = self._change_by_second(values, weights) if position else weights / dense(values[1])
+        is_numerator = position == 0
+        gradient = weights / dense(values[1]) if is_numerator else self._derivative_in_right(values, weights)
         return summed_to(gradient, self.args[position].shape)
 
     def pull_back_change(self, values: Sequence[Any], change: Array, weights: Array) -> Array:
         return summed_to(-weights * change / dense(values[1]) ** 2, self.args[0].shape)
 
-    def _factor(self, builder: Builder) -> Array:
-        bottom = super()._factor(builder)
-        if not bottom.all():
+    def _coefficients(self, builder: Builder, constant: Expression) -> Array:
+        denominator = super()._coefficients(builder, constant)
+        if not denominator.all():
             raise ValueError(f"{self} divides by zero.")
-        return 1 / bottom
+        return 1 / denominator
 
     def squared(self) -> Expression | None:
-        inner = self.args[0].squared()
-        return None if inner is None else Quotient(self.shape, inner, self.args[1] ** 2)
+        numerator, denominator = self.args
+        numerator_squared = numerator.squared()
+        if numerator_squared is None:
+            return None
+        return Quotient(self.shape, numerator_squared, denominator**2)
 
 
 class MatMul(Bilinear):
+    """The product `left @ right` of vectors or matrices."""
+
     _symbol = "@"
 
     def evaluate(self, *values: Any) -> Any:
-        return values[0] @ values[1]
+        left, right = values
+        return left @ right
 
-    def _adjoint(self, factor: Any, position: int, weights: Any) -> Any:
-        """For arrays and expressions alike. A vector is a row on the left, and a column on the right."""
+    def _adjoint(self, other_factor: Any, position: int, weights: Any) -> Any:
+        """Return the gradient of sum(weights * self) in the factor at `position`, for arrays and expressions alike.
+
+        For L @ R, that is weights @ R' in L, and L' @ weights in R. A vector counts as a row on the left, and as a
+        column on the right.
+        """
         left, right = self.args
-        length = right.shape[0]
-        shapes = (left.size // length, length), (length, right.size // length)
-        factor = factor if factor.ndim == 2 else factor.reshape(shapes[1 - position], order="C")
-        weights = weights.reshape((shapes[0][0], shapes[1][1]), order="C")
-        product = factor.T @ weights if position else weights @ factor.T
-        return product.reshape(self.args[position].shape, order="C")
+        inner_length = right.shape[0]
+        height = left.size // inner_length
+        width = right.size // inner_length
+        is_in_left = position == 0
+
+        if other_factor.ndim != 2:
+            other_shape = (inner_length, width) if is_in_left else (height, inner_length)
+            other_factor = other_factor.reshape(other_shape, order="C")
+        weights = weights.reshape((height, width), order="C")
+        gradient = weights @ other_factor.T if is_in_left else other_factor.T @ weights
+        return gradient.reshape(self.args[position].shape, order="C")
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return self._adjoint(values[1 - position], position, weights)
 
     def transposed(self, weights: Expression) -> Expression:
-        return self._adjoint(self.args[1 - self.operand_position], self.operand_position, weights)
+        position = self.operand_position
+        return self._adjoint(self.args[1 - position], position, weights)
 
     def to_form(self, builder: Builder) -> Affine:
+        # `factor` is the matrix that acts on each column of a right operand, or on each row of a left one.
         left, right = self.args
-        on_left = left.is_constant()
-        other, factor = (right, builder.constant(left)) if on_left else (left, builder.constant(right).T)
-        factor = factor.reshape(1, -1) if factor.ndim == 1 else factor
-        form, copies = builder.form(other), other.size // factor.shape[1]
-        if copies > 1:
-            return _outer_products(form, factor, on_left) or form.mapped(Kronecker(factor, copies, on_left))
-        return _row_selection(form, factor) or form.mapped(builder.matrix(factor))
+        is_on_left = left.is_constant()
+        operand = right if is_on_left else left
+        factor = builder.constant(left) if is_on_left else builder.constant(right).T
+        if factor.ndim == 1:
+            factor = factor.reshape(1, -1)
+
+        form = builder.form(operand)
+        vector_count = operand.size // factor.shape[1]
+        if vector_count > 1:
+            outer_products = _as_outer_products(form, factor, is_on_left)
+            return outer_products or form.mapped(Kronecker(factor, vector_count, is_on_left))
+        return _as_row_selection(form, factor) or form.mapped(builder.matrix(factor))
+
+
+def _as_row_selection(form: Affine, factor: ExplicitMatrix) -> Affine | None:
+    """Return factor @ form if the factor is sparse with one entry in each row, and so only selects and scales."""
+    if not sp.issparse(factor) or factor.nnz != factor.shape[0]:
+        return None
+    csr = Matrix(factor).values
+    if not (np.diff(csr.indptr) == 1).all():
+        return None
+    return form.selected(csr.indices).scaled(csr.data)
+
+
+def _as_outer_products(form: Affine, factor: ExplicitMatrix, is_on_left: bool) -> Affine | None:
+    """Return the product as c U diag(x) U' if it is one, and otherwise None. Its operator then holds only U.
+
+    U is `factor`. The operand, whose form is given, must be c diag(x) U' if the factor is on its left, and c U diag(x)
+    if the factor is on its right.
+    """
+    piece = form.as_selection()
+    if piece is None or form.offset is not None or sp.issparse(factor) or form.size != factor.size:
+        return None
+
+    # The operand's entries are arranged like those of U. Each column must then hold a single unknown.
+    if is_on_left:
+        index = piece.index.reshape(factor.shape[::-1]).T
+        scale = piece.scale.reshape(factor.shape[::-1]).T
+    else:
+        index = piece.index.reshape(factor.shape)
+        scale = piece.scale.reshape(factor.shape)
+    unknowns = index[0]
+    if not (index == unknowns).all():
+        return None
+
+    # The multiple c is fitted by least squares, and must leave only rounding.
+    multiple = 1.0
+    if not np.array_equal(scale, factor):
+        multiple = float(np.sum(scale * factor) / max(np.sum(factor * factor), _TINY))
+        if not np.allclose(scale, multiple * factor, rtol=_PROPORTIONALITY_TOLERANCE, atol=0):
+            return None
+
+    size = len(factor) ** 2
+    outer_products = Piece(unknowns.copy(), np.full(size, multiple), OuterProducts(factor))
+    return Affine(size, (outer_products,))
 
 
 class Convolved(Bilinear):
-    """A constant kernel, convolved with a signal."""
+    """The full convolution of a constant kernel, which is the first argument, with a signal."""
 
     takes_sparse = False
 
-    def evaluate(self, *values: Any) -> Any:
-        return Convolution(values[0], len(values[1])).apply(values[1]) if self._is_long else np.convolve(*values)
+    @property
+    def _uses_fourier_transform(self) -> bool:
+        kernel, signal = self.args
+        are_both_long = min(kernel.size, signal.size) > _LONG_CONVOLUTION_LENGTH
+        return are_both_long and kernel.size * signal.size > _LARGE_CONVOLUTION_ENTRIES
 
-    def _change_by_second(self, values: Sequence[Any], change: Array) -> Array:
+    def evaluate(self, *values: Any) -> Any:
+        kernel, signal = values
+        if self._uses_fourier_transform:
+            return Convolution(kernel, len(signal)).apply(signal)
+        return np.convolve(kernel, signal)
+
+    def _derivative_in_right(self, values: Sequence[Any], change: Array) -> Array:
         return self.evaluate(dense(values[0]), change)
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return np.correlate(weights, dense(values[1 - position]), "valid")
 
     def transposed(self, weights: Expression) -> Expression:
+        # The adjoint is the convolution with the reversed kernel, where that overlaps the weights completely.
         kernel = self.args[0]
         full = Convolved((kernel.size + self.size - 1,), kernel[::-1], weights)
         return full[kernel.size - 1 : self.size]
 
-    @property
-    def _is_long(self) -> bool:
-        kernel, signal = self.args
-        return min(kernel.size, signal.size) > _LONG_KERNEL and kernel.size * signal.size > _LARGE_CONVOLUTION
-
     def to_form(self, builder: Builder) -> Affine:
-        operator = Convolution(dense(builder.constant(self.args[0])), self.args[1].size)
-        return builder.form(self.args[1]).mapped(operator if self._is_long else Matrix(operator.explicit()))
+        kernel, signal = self.args
+        convolution = Convolution(dense(builder.constant(kernel)), signal.size)
+        form = builder.form(signal)
+        return form.mapped(convolution if self._uses_fourier_transform else Matrix(convolution.explicit()))
 
     def text(self, *args: printing.Text) -> str:
-        return f"convolve({args[0].words}, {args[1].words})"
+        kernel, signal = args
+        return f"convolve({kernel.words}, {signal.words})"
 
 
-class Image(Expression):
-    """An affine vector under a user's LinearOperator."""
+class OperatorProduct(Expression):
+    """The product of a user's LinearOperator with an affine vector, without the operator's entries."""
 
     precedence = printing.PRODUCT
 
@@ -227,8 +349,11 @@ class Image(Expression):
         super().__init__(operator.shape[:1], vector)
 
     def derive_sign(self) -> Sign:
+        # The entries are costly to read, and can give the product a sign only if the vector has one.
         vector = self.args[0]
-        return MatMul(self.shape, Constant(self._operator.explicit()), vector).signs if any(vector.signs) else ANY_SIGN
+        if not any(vector.signs):
+            return ANY_SIGN
+        return MatMul(self.shape, Constant(self._operator.explicit()), vector).signs
 
     def evaluate(self, *values: Any) -> Any:
         return self._operator.apply(values[0])
@@ -240,31 +365,5 @@ class Image(Expression):
         return builder.form(self.args[0]).mapped(self._operator)
 
     def text(self, *args: printing.Text) -> str:
-        return "operator({}x{}) @ ".format(*self._operator.shape) + args[0].within(printing.UNARY)
-
-
-def _row_selection(form: Affine, factor: ExplicitMatrix) -> Affine | None:
-    """A sparse factor with one entry in each row, such as a diagonal, only selects and scales."""
-    if not sp.issparse(factor) or factor.nnz != factor.shape[0]:
-        return None
-    rows = Matrix(factor).values
-    return form.selected(rows.indices).scaled(rows.data) if (np.diff(rows.indptr) == 1).all() else None
-
-
-def _outer_products(form: Affine, factor: ExplicitMatrix, on_left: bool) -> Affine | None:
-    """Recognise U diag(x) U': the other factor is a multiple of U' with one unknown on each row."""
-    piece = form.as_selection()
-    if piece is None or form.offset is not None or sp.issparse(factor) or form.size != factor.size:
-        return None
-    index, scale = (
-        a.reshape(factor.shape[::-1]).T if on_left else a.reshape(factor.shape) for a in (piece.index, piece.scale)
-    )
-    if not (index == index[0]).all():
-        return None
-    multiple = 1.0
-    if not np.array_equal(scale, factor):
-        multiple = float(np.sum(scale * factor) / max(np.sum(factor * factor), 1e-300))
-        if not np.allclose(scale, multiple * factor, rtol=1e-14, atol=0):
-            return None
-    size = len(factor) ** 2
-    return Affine(size, (Piece(index[0].copy(), np.full(size, multiple), OuterProducts(factor)),))
+        height, width = self._operator.shape
+        return f"operator({height}x{width}) @ {args[0].within(printing.UNARY)}"

@@ -1,4 +1,8 @@
-"""Nodes that move entries about: indexing, reshaping, stacking, diagonals and sums along an axis."""
+"""Nodes that move entries about or add them up: indexing, reshaping, stacking, diagonals and sums along an axis.
+
+NumPy does the index arithmetic. Applying its own function to an array of the entries' positions shows where each entry
+goes.
+"""
 
 from __future__ import annotations
 
@@ -21,91 +25,152 @@ from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.partitioned import Partitioned
 from hpmodel.lazy import cached_property
 
+# As in NumPy, this names one axis or several, and None stands for all.
 Axis = int | tuple[int, ...] | None
+
+# Only shorter ranges of positions are cached, so that the cache never holds much memory.
+_CACHED_RANGE_LIMIT = 1_000_000
+
+# Lowering a diagonal matrix is expected to hold this many numbers for each of its entries, zeros included.
+_NUMBERS_PER_MATRIX_ENTRY = 4
 
 
 def as_expression(value: Any) -> Expression:
+    """Return an expression as it is, a list that holds expressions as their `hstack`, and any data as a constant."""
     if isinstance(value, Expression):
         return value
     if isinstance(value, list | tuple) and any(isinstance(entry, Expression) for entry in value):
         return Stack(np.hstack, "hstack", value)
+    # Dask is optional and slow to import, so its arrays are known by their module's name.
     if type(value).__module__.startswith("dask"):
         return Partitioned(value)
     return Constant(value)
 
 
-def _outline(shape: tuple[int, ...]) -> Array:
-    """An array of this shape that takes no memory, for NumPy to work out shapes with."""
-    return np.ndarray(shape, bool, b"\0", 0, (0,) * len(shape))
+def _placeholder(shape: tuple[int, ...]) -> Array:
+    """Return an array of this shape that takes no memory, for NumPy to work out shapes with."""
+    zero_strides = (0,) * len(shape)
+    # The arguments are the shape, type, buffer, offset and strides. NumPy is slower to parse them as keywords.
+    return np.ndarray(shape, bool, b"\0", 0, zero_strides)
 
 
 @lru_cache(maxsize=4)
-def _short_range(size: int) -> Array:
+def _cached_range(size: int) -> Array:
     return np.arange(size)
 
 
 def positions(shape: tuple[int, ...]) -> Array:
-    """Each entry's number. The cache keeps a loop over x[i] linear in time."""
-    size = _outline(shape).size
-    return (_short_range(size) if size < 1_000_000 else np.arange(size)).reshape(shape)
+    """Return an array of this shape whose entries count from zero, by rows. It is shared, so it must not be changed.
+
+    The cache keeps the time of a loop over x[i] linear in the length of x.
+    """
+    size = _placeholder(shape).size
+    flat = _cached_range(size) if size < _CACHED_RANGE_LIMIT else np.arange(size)
+    return flat.reshape(shape)
 
 
 def summed_to(weights: Any, shape: tuple[int, ...]) -> Any:
-    """The adjoint of broadcasting, for an array or an expression."""
+    """Sum an array or an expression down to a shape that broadcasts to its own. This is the adjoint of broadcasting."""
     for _ in range(weights.ndim - len(shape)):
         weights = weights.sum(0)
-    for axis, size in enumerate(shape):
-        if size != weights.shape[axis]:
+    for axis, length in enumerate(shape):
+        if length != weights.shape[axis]:
             weights = weights.sum(axis, keepdims=True)
     return weights
 
 
+def _axes(ndim: int, axis: Axis) -> tuple[int, ...]:
+    """Return the axes as a tuple of nonnegative numbers."""
+    if axis is None:
+        return tuple(range(ndim))
+    return np.lib.array_utils.normalize_axis_tuple(axis, ndim)
+
+
+def reduced_shape(arg: Expression, axis: Axis, keepdims: bool) -> tuple[int, ...]:
+    """Return the shape that is left after a reduction, such as a sum, along the axis."""
+    reduced_axes = _axes(arg.ndim, axis)
+    if keepdims:
+        return tuple(1 if number in reduced_axes else length for number, length in enumerate(arg.shape))
+    return tuple(length for number, length in enumerate(arg.shape) if number not in reduced_axes)
+
+
+def as_rows(array: Array, axis: Axis) -> Array:
+    """Return a matrix with one row for each set of entries that a reduction along the axis combines."""
+    if axis is None:
+        return np.reshape(array, (1, -1))
+    reduced_axes = _axes(array.ndim, axis)
+    width = int(np.prod([array.shape[number] for number in reduced_axes]))
+    last_axes = range(-len(reduced_axes), 0)
+    return np.moveaxis(array, reduced_axes, last_axes).reshape(-1, width)
+
+
 class Select(Expression):
-    """Whatever a NumPy function that only picks entries does to an array."""
+    """The result of a NumPy function that only picks entries of an array, such as an index, a reshape or a transpose.
+
+    `pick` is that function. `template` is the node's text, with `{}` where the argument's text goes.
+    """
 
     takes_sparse = True
 
     def __init__(self, arg: Expression, pick: Callable[[Any], Any], template: str) -> None:
-        self._pick, self._template = pick, template
+        self._pick = pick
+        self._template = template
         try:
-            shape = np.shape(pick(_outline(arg.shape)))
+            shape = np.shape(pick(_placeholder(arg.shape)))
         except (IndexError, ValueError) as error:
             raise type(error)(f"In {template.format(arg)}, where {arg} has shape {arg.shape}: {error}") from None
         super().__init__(shape, arg)
 
+    def _picked_positions(self) -> Array:
+        """Return, for each entry of the result, its position in the flattened argument."""
+        return np.ravel(self._pick(positions(self.args[0].shape)))
+
     def evaluate(self, *values: Any) -> Any:
-        if sp.issparse(values[0]) and self._pick is np.transpose:
-            return sp.csr_array(values[0].T)
-        return self._pick(np.asarray(dense(values[0])))
+        value = values[0]
+        # A transpose is the only selection that keeps a sparse matrix sparse.
+        if sp.issparse(value) and self._pick is np.transpose:
+            return sp.csr_array(value.T)
+        return self._pick(np.asarray(dense(value)))
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         arg = self.args[0]
-        picked = np.ravel(self._pick(positions(arg.shape)))
-        return np.bincount(picked, np.ravel(weights), arg.size).reshape(arg.shape)
+        gradient = np.bincount(self._picked_positions(), weights=np.ravel(weights), minlength=arg.size)
+        return gradient.reshape(arg.shape)
 
     def to_form(self, builder: Builder) -> Affine:
-        return builder.form(self.args[0]).selected(np.ravel(self._pick(positions(self.args[0].shape))))
+        return builder.form(self.args[0]).selected(self._picked_positions())
 
     def text(self, *args: printing.Text) -> str:
-        return self._template.format(args[0].within(printing.CALL) if self._template[0] == "{" else args[0].words)
+        # A suffix such as `[0]` or `.T` binds tightly, so its argument may need parentheses.
+        is_suffix = self._template.startswith("{")
+        return self._template.format(args[0].within(printing.CALL) if is_suffix else args[0].words)
 
     def squared(self) -> Expression | None:
-        inner = self.args[0].squared()
-        return None if inner is None else Select(inner, self._pick, self._template)
+        arg_squared = self.args[0].squared()
+        if arg_squared is None:
+            return None
+        return Select(arg_squared, self._pick, self._template)
 
     def branches(self) -> list[Expression]:
-        found = self.args[0].branches() if self.args[0].shape else []
-        return [Select(branch, self._pick, self._template) for branch in found]
+        arg = self.args[0]
+        # The branches of a scalar may have any shape, so the same entries cannot be picked from them.
+        if not arg.shape:
+            return []
+        return [Select(branch, self._pick, self._template) for branch in arg.branches()]
 
 
 class Stack(Expression):
-    """Whatever a NumPy function that joins arrays does to them."""
+    """The result of a NumPy function that joins arrays, such as `np.hstack`.
+
+    `join` is that function, and `title` is its name in texts and errors.
+    """
 
     def __init__(self, join: Callable[[Any], Array], title: str, parts: Sequence[Any]) -> None:
         args = [as_expression(part) for part in parts]
-        self._join, self._title = join, title
+        self._join = join
+        self._title = title
         try:
-            shape = join([_outline(arg.shape) for arg in args]).shape
+            shape = join([_placeholder(arg.shape) for arg in args]).shape
         except ValueError:
             shapes = printing.shortened(", ".join(str(arg.shape) for arg in args))
             raise ValueError(f"{title} cannot join the shapes [{shapes}].") from None
@@ -114,74 +179,66 @@ class Stack(Expression):
     def evaluate(self, *values: Any) -> Any:
         return self._join(values)
 
-    def _layout(self) -> tuple[Array, Array]:
-        """With the arguments' entries in one long vector: where each argument begins, and each entry's place in it."""
-        firsts = np.cumsum([0] + [arg.size for arg in self.args])
-        order = self._join([first + positions(arg.shape) for first, arg in zip(firsts, self.args)])
-        return firsts, order.ravel()
+    def _starts_and_sources(self) -> tuple[Array, Array]:
+        """Describe the result in terms of one long vector, which holds the flattened arguments end to end.
+
+        Return where each argument starts in that vector, followed by its length, and where each entry of the result is
+        found in it.
+        """
+        starts = np.cumsum([0] + [arg.size for arg in self.args])
+        sources = self._join([start + positions(arg.shape) for start, arg in zip(starts, self.args)])
+        return starts, sources.ravel()
 
     @cached_property
-    def _places(self) -> list[Array]:
-        """Where each argument's entries end up."""
-        firsts, order = self._layout()
-        return np.split(np.argsort(order), firsts[1:-1])
+    def _destinations(self) -> list[Array]:
+        """For each argument, the positions of its entries in the flattened result."""
+        starts, sources = self._starts_and_sources()
+        return np.split(np.argsort(sources), starts[1:-1])
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
-        return np.ravel(weights)[self._places[position]].reshape(self.args[position].shape)
+        return np.ravel(weights)[self._destinations[position]].reshape(self.args[position].shape)
 
     def to_form(self, builder: Builder) -> Affine:
-        return forms.stacked([builder.form(arg) for arg in self.args]).selected(self._layout()[1])
+        end_to_end = forms.stacked([builder.form(arg) for arg in self.args])
+        _, sources = self._starts_and_sources()
+        return end_to_end.selected(sources)
 
     def text(self, *args: printing.Text) -> str:
         return f"{self._title}([{', '.join(arg.words for arg in args)}])"
 
 
 class Diagonal(Expression):
-    """The square matrix with a vector on one diagonal."""
+    """The square matrix that has a vector on one diagonal. `offset` counts diagonals upwards from the main one."""
 
     def __init__(self, vector: Expression, offset: int) -> None:
         self.offset = offset
-        super().__init__((vector.size + abs(offset),) * 2, vector)
+        order = vector.size + abs(offset)
+        super().__init__((order, order), vector)
 
-    def _placed(self, vector: Array) -> Array:
-        require_memory(4 * self.size, f"the diagonal matrix {self}")
+    def _matrix_of(self, vector: Array) -> Array:
+        require_memory(_NUMBERS_PER_MATRIX_ENTRY * self.size, f"the diagonal matrix {self}")
         return np.diag(vector, self.offset)
 
     def evaluate(self, *values: Any) -> Any:
-        return self._placed(values[0])
+        return self._matrix_of(values[0])
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return np.diagonal(weights, self.offset)
 
     def to_form(self, builder: Builder) -> Affine:
-        numbers = self._placed(1 + np.arange(self.args[0].size)).ravel()
-        return builder.form(self.args[0]).selected(np.maximum(numbers - 1, 0)).scaled(np.sign(numbers))
+        # The vector's entries are labelled from one, so that zero marks the places off the diagonal. Those take the
+        # first entry, with a scale of zero.
+        vector = self.args[0]
+        labels = self._matrix_of(1 + np.arange(vector.size)).ravel()
+        return builder.form(vector).selected(np.maximum(labels - 1, 0)).scaled(np.sign(labels))
 
     def text(self, *args: printing.Text) -> str:
         return f"diag({args[0].words})"
 
 
-def reduced_shape(arg: Expression, axis: Axis, keepdims: bool) -> tuple[int, ...]:
-    axes = _axes(arg.ndim, axis)
-    return tuple(
-        1 if number in axes else size for number, size in enumerate(arg.shape) if keepdims or number not in axes
-    )
-
-
-def _axes(ndim: int, axis: Axis) -> tuple[int, ...]:
-    return tuple(range(ndim)) if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, ndim)
-
-
-def as_rows(array: Array, axis: Axis) -> Array:
-    """A matrix with one row for each set of entries that a reduction along the axis combines."""
-    if axis is None:
-        return np.reshape(array, (1, -1))
-    axes = _axes(array.ndim, axis)
-    width = int(np.prod([array.shape[number] for number in axes]))
-    return np.moveaxis(array, axes, range(-len(axes), 0)).reshape(-1, width)
-
-
 class Sum(Expression):
+    """The sum of an expression's entries along some axes, or along all."""
+
     def __init__(self, arg: Expression, axis: Axis, keepdims: bool) -> None:
         self._axis = axis
         super().__init__(reduced_shape(arg, axis, keepdims), arg)
@@ -191,43 +248,100 @@ class Sum(Expression):
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         arg = self.args[0]
-        return np.broadcast_to(weights.reshape(reduced_shape(arg, self._axis, keepdims=True)), arg.shape)
+        aligned_weights = weights.reshape(reduced_shape(arg, self._axis, keepdims=True))
+        return np.broadcast_to(aligned_weights, arg.shape)
 
     def to_form(self, builder: Builder) -> Affine:
         arg = self.args[0]
         if self.size == 1:
             return builder.form(arg).mapped(Matrix(np.ones((1, arg.size))))
-        rows = as_rows(positions(arg.shape), self._axis)
-        adder = sp.csr_array((np.ones(arg.size), rows.ravel(), np.arange(self.size + 1) * rows.shape[1]))
-        return builder.form(arg).mapped(Matrix(adder))
+        summed_positions = as_rows(positions(arg.shape), self._axis)
+        indptr = np.arange(self.size + 1) * summed_positions.shape[1]
+        summation = sp.csr_array((np.ones(arg.size), summed_positions.ravel(), indptr))
+        return builder.form(arg).mapped(Matrix(summation))
 
     def text(self, *args: printing.Text) -> str:
-        return f"sum({args[0].words}{'' if self._axis is None else f', axis={self._axis}'})"
+        if self._axis is None:
+            return f"sum({args[0].words})"
+        return f"sum({args[0].words}, axis={self._axis})"
 
 
 def total(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """Return the sum of the entries along the axis."""
     return Sum(as_expression(expr), axis, keepdims)
 
 
 def index(expr: Expression, key: Any) -> Expression:
-    parts = key if isinstance(key, tuple) else (key,)
-    if not all(isinstance(part, int | slice) for part in parts):
-        key = copy.deepcopy(key)  # The caller may refill an array or a list of indices.
-    return Select(expr, itemgetter(key), f"{{}}[{printing.subscript(key)}]")
+    """Return `expr[key]`, for any key that NumPy accepts."""
+    subscripts = key if isinstance(key, tuple) else (key,)
+    if not all(isinstance(subscript, int | slice) for subscript in subscripts):
+        # The caller may later refill an array or a list of indices.
+        key = copy.deepcopy(key)
+    return Select(expr, itemgetter(key), "{}[" + printing.subscript_text(key) + "]")
 
 
 def transpose(expr: Any, axes: Sequence[int] | None = None) -> Expression:
-    """The transpose; scalars and vectors stay as they are."""
+    """Transpose a matrix, or permute the axes of a larger array.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The expression. A scalar or a vector stays as it is.
+    axes : sequence of int, optional
+        The new order of the axes, as in `numpy.transpose`. By default they are reversed, as in `expr.T`.
+
+    Returns
+    -------
+    Expression
+        The same entries, with the axes permuted.
+
+    Examples
+    --------
+    >>> hp.transpose(hp.Variable((2, 3))).shape
+    (3, 2)
+    >>> hp.transpose(hp.Variable((2, 3, 4)), axes=(0, 2, 1)).shape
+    (2, 4, 3)
+    """
     expr = as_expression(expr)
     if axes is not None:
         return Select(expr, partial(np.transpose, axes=axes), "transpose({})")
-    return expr if expr.ndim < 2 else Select(expr, np.transpose, "{}.T")
+    if expr.ndim < 2:
+        return expr
+    return Select(expr, np.transpose, "{}.T")
 
 
 def _reshaped(array: Array, shape: Any, order: Any) -> Array:
+    """Reshape an array. A node can be pickled with a `partial` of this function, and could not with a lambda."""
     return array.reshape(shape, order=order)
 
 
 def reshape(expr: Any, shape: int | tuple[int, ...], order: str | None = None) -> Expression:
-    """The same entries in another shape. As in CVXPY, the default order is "F", by columns."""
-    return Select(as_expression(expr), partial(_reshaped, shape=shape, order=order or "F"), f"reshape({{}}, {shape})")
+    """Give the entries of an expression another shape.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The expression.
+    shape : int or tuple of int
+        The new shape, with as many entries as the old. One length may be -1, and is then inferred.
+    order : {"F", "C"}, optional
+        Whether entries are read and placed by columns ("F") or by rows ("C"). The default is "F", as in CVXPY and
+        unlike NumPy.
+
+    Returns
+    -------
+    Expression
+        The same entries in the new shape.
+
+    Examples
+    --------
+    >>> x = hp.Variable(4, value=[1, 2, 3, 4])
+    >>> print(hp.reshape(x, (2, 2)).value)
+    [[1. 3.]
+     [2. 4.]]
+    >>> print(hp.reshape(x, (2, 2), order="C").value)
+    [[1. 2.]
+     [3. 4.]]
+    """
+    pick = partial(_reshaped, shape=shape, order=order or "F")
+    return Select(as_expression(expr), pick, f"reshape({{}}, {shape})")
