@@ -1,3 +1,5 @@
+"""The affine algebra agrees with NumPy, the DCP rules agree with CVXPY, and long or deep trees stay workable."""
+
 import pickle
 import sys
 
@@ -5,58 +7,75 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support import seeds
 
 import hpmodel as hp
 
 
-def random_affine(rng, x, lib, steps):
-    """The same chain of operations, on an expression with hpmodel or on an array with NumPy."""
+def random_affine_step(rng, x, lib):
+    """Apply one random affine operation to a matrix, with `lib` as either hpmodel or NumPy."""
     multiply = hp.multiply if lib is hp else np.multiply
-    for _ in range(steps):
-        rows, columns = x.shape
-        size = int(rng.choice([1, 3, 160], p=[0.2, 0.6, 0.2])) if max(rows, columns) < 200 else 2
-        sparse = sp.random_array((size, rows), density=0.4, rng=rng)
-        order = rng.choice(["C", "F"])
-        x = [
-            lambda x=x, a=size, r=rows: rng.standard_normal((a, r)) @ x,
-            lambda x=x, a=size, c=columns: x @ rng.standard_normal((c, a)),
-            lambda x=x, a=sparse: a @ x,
-            lambda x=x, a=sparse: (x.T @ a.T).T,
-            lambda x=x: x.T,
-            lambda x=x: multiply(rng.integers(-1, 3, x.shape), x) + rng.standard_normal(x.shape[1]),
-            lambda x=x: x[rng.integers(0, x.shape[0], 3)],
-            lambda x=x: x[::-1, :2] / 3,
-            lambda x=x: x - x.sum(axis=0, keepdims=True) + x[0, 0],
-            lambda x=x: lib.vstack([x, np.ones(x.shape[1]), -x]),
-            lambda x=x: lib.hstack([x, x.sum(axis=1, keepdims=True)]),
-            lambda x=x, o=order: x.reshape((-1, 1), order=o)[:50],
-            lambda x=x: lib.diag(x[:4, 0]) + 1,
-            lambda x=x: lib.diag(x[:, 0]) @ rng.standard_normal((x.shape[0], 2)),
-            lambda x=x: lib.cumsum(x, axis=1),
-        ][rng.integers(15)]()
+    rows, columns = x.shape
+    # A length of 160 makes pieces large enough to keep their structure.
+    length = int(rng.choice([1, 3, 160], p=[0.2, 0.6, 0.2])) if max(rows, columns) < 200 else 2
+    sparse = sp.random_array((length, rows), density=0.4, rng=rng)
+    order = rng.choice(["C", "F"])
+    operations = [
+        lambda: rng.standard_normal((length, rows)) @ x,
+        lambda: x @ rng.standard_normal((columns, length)),
+        lambda: sparse @ x,
+        lambda: (x.T @ sparse.T).T,
+        lambda: x.T,
+        lambda: multiply(rng.integers(-1, 3, x.shape), x) + rng.standard_normal(columns),
+        lambda: x[rng.integers(0, rows, 3)],
+        lambda: x[::-1, :2] / 3,
+        lambda: x - x.sum(axis=0, keepdims=True) + x[0, 0],
+        lambda: lib.vstack([x, np.ones(columns), -x]),
+        lambda: lib.hstack([x, x.sum(axis=1, keepdims=True)]),
+        lambda: x.reshape((-1, 1), order=order)[:50],
+        lambda: lib.diag(x[:4, 0]) + 1,
+        lambda: lib.diag(x[:, 0]) @ rng.standard_normal((rows, 2)),
+        lambda: lib.cumsum(x, axis=1),
+    ]
+    return operations[rng.integers(len(operations))]()
+
+
+def random_affine_chain(seed, x, lib):
+    """Apply five random affine operations, which are the same for the same seed whichever the library."""
+    rng = np.random.default_rng(seed)
+    for _ in range(5):
+        x = random_affine_step(rng, x, lib)
     return x
+
+
+def assert_close(actual, expected):
+    np.testing.assert_allclose(actual, expected, atol=1e-9 * (1 + np.abs(expected).max()))
 
 
 @settings(max_examples=300)
 @given(seeds)
+@example(23608995)  # Several large pieces read the same column.
 @pytest.mark.filterwarnings("ignore:.*broadcast")
 def test_the_canonical_form_computes_what_numpy_does(seed):
     rng = np.random.default_rng(seed)
     shape = [(3, 2), (150, 1), (4, 4), (140, 3)][seed % 4]
-    value, x = rng.standard_normal(shape), hp.Variable(shape)
-    expected = random_affine(np.random.default_rng(seed), value, np, 5)
-    expression = random_affine(np.random.default_rng(seed), x, hp, 5)
-    x.value, weights = value, rng.uniform(1, 2, expected.shape)
-    np.testing.assert_allclose(expression.value, expected, atol=1e-9 * (1 + np.abs(expected).max()))
+    value = rng.standard_normal(shape)
+    expected = random_affine_chain(seed, value, np)
+    expression = random_affine_chain(seed, hp.Variable(shape, value=value), hp)
+    assert_close(expression.value, expected)
+
+    # The affine form is seen through the value of a weighted sum of its squares.
+    weights = rng.uniform(1, 2, expected.shape)
     form = hp.Problem(hp.Minimize(hp.sum(hp.multiply(weights, hp.square(expression))))).explain()._form
     point = form.smooth.at(value.ravel())
     assert point.value + form.smooth.constant == pytest.approx(np.sum(weights * expected**2), rel=1e-9, abs=1e-9)
+
+    # The Hessian's explicit entries must agree with its products.
     chosen = np.unique(rng.integers(0, value.size, 5))
     products = np.array([point.hessian.apply(np.eye(value.size)[column])[chosen] for column in chosen])
-    np.testing.assert_allclose(point.hessian.block(chosen), products, atol=1e-9 * (1 + np.abs(products).max()))
+    assert_close(point.hessian.block(chosen), products)
 
 
 @pytest.mark.parametrize(
@@ -80,9 +99,11 @@ def test_the_canonical_form_computes_what_numpy_does(seed):
     ],
 )
 def test_curvature_and_sign_follow_cvxpy(text):
-    ours, theirs = (
-        eval(text, {"lib": lib, "np": np, "x": lib.Variable(3), "n": lib.Variable(nonneg=True)}) for lib in (hp, cp)
-    )
+    def build(lib):
+        return eval(text, {"lib": lib, "np": np, "x": lib.Variable(3), "n": lib.Variable(nonneg=True)})
+
+    ours = build(hp)
+    theirs = build(cp)
     assert (ours.is_convex(), ours.is_concave(), ours.sign) == (theirs.is_convex(), theirs.is_concave(), theirs.sign)
 
 
@@ -99,20 +120,24 @@ def test_a_dcp_error_shows_the_subexpression_and_the_rule():
 
 
 def test_expressions_read_as_they_were_written():
-    x, A = hp.Variable(3, name="x"), hp.Constant(np.ones((2, 3)), name="A")
+    x = hp.Variable(3, name="x")
+    A = hp.Constant(np.ones((2, 3)), name="A")
     assert str(hp.norm1(A @ (x + 1)) - 2 * hp.log(x[0]) / 3) == "norm1(A @ (x + 1)) - 2 * log(x[0]) / 3"
 
 
 @pytest.mark.parametrize("prepend", [False, True])
 def test_a_long_sum_from_a_loop_is_flat(prepend):
     count = max(10_000, 3 * sys.getrecursionlimit())
-    x, targets, total = hp.Variable(2), np.linspace(0, 1, count), 0
+    x = hp.Variable(2)
+    targets = np.linspace(0, 1, count)
+    total = 0
     for number, target in enumerate(targets):
         term = hp.square(x[number % 2] - target)
         total = term + total if prepend else total + term
     problem = pickle.loads(pickle.dumps(hp.Problem(hp.Minimize(total))))
     problem.solve()
-    assert total.depth < 20 and len(str(total)) < 300
+    assert total.depth < 20
+    assert len(str(total)) < 300
     np.testing.assert_allclose(problem.variables()[0].value, [targets[0::2].mean(), targets[1::2].mean()])
 
 
@@ -127,7 +152,8 @@ def test_deep_nesting_works_up_to_a_stated_limit():
     for _ in range(3000):
         deep = -deep
     problem = pickle.loads(pickle.dumps(hp.Problem(hp.Minimize(hp.square(deep - 2)))))
-    assert problem.solve() == pytest.approx(0) and problem.variables()[0].value == pytest.approx(2)
+    assert problem.solve() == pytest.approx(0)
+    assert problem.variables()[0].value == pytest.approx(2)
     with pytest.raises(ValueError, match="10,000 levels"):
         for _ in range(10_001):
             x = -x
