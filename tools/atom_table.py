@@ -15,9 +15,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "atoms.md"
 INTRODUCTION = """\
 # Atoms
 
-Atoms are the functions that a model is written with. This page lists them by family. The site's page "Atoms in
-detail" gives the parameters, domain and monotonicity of each, with an example, and so does
-`help(hp.norm)` in Python.
+Atoms are the functions that a model is written with. This page lists them by family. For the parameters, domain and
+monotonicity of an atom, with an example, see the next page of the site, or call `help(hp.norm)` in Python.
 
 In the tables, `v` is a vector of length 4, `M` is a 3 × 4 matrix, and `S` is a symmetric 4 × 4 matrix. The curvature is
 that of the example, and "≥ 0" means that hpmodel knows the example to be nonnegative.

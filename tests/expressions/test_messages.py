@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.special
 import sympy
+from scipy.sparse.linalg import aslinearoperator
 
 import hpmodel as hp
 from hpmodel.expressions.numpy_protocols import _COUNTERPARTS
@@ -149,3 +150,16 @@ def test_an_array_is_not_updated_in_place(x):
 
 def test_sympys_numbers_give_way_although_float_gives_advice(x):
     assert list((sympy.Rational(1, 2) * x).value) == [1.5, 2]
+
+
+@pytest.mark.parametrize("kind", [hp.Variable, hp.Parameter])
+def test_a_matrix_cannot_be_declared_both_psd_and_nsd(kind):
+    with pytest.raises(ValueError, match="both PSD and NSD"):
+        kind((2, 2), PSD=True, NSD=True)
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_a_complex_linear_operator_is_refused(size):
+    operator = aslinearoperator(np.full((size, size), 1 + 1j))
+    with pytest.raises(NotImplementedError, match="complex numbers"):
+        operator @ hp.Variable(size)

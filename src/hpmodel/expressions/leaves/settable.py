@@ -98,6 +98,8 @@ class SettableLeaf(Leaf):
         self.gradient: Any = None
         self.delta: Any = None
 
+        if PSD and NSD:
+            raise ValueError(f"{self._name} cannot be both PSD and NSD, since only the zero matrix is.")
         definiteness = PSD - NSD
         self.traits = Traits(nonneg, nonpos, symmetric or bool(definiteness), definiteness)
         self._is_diagonal = diag
