@@ -1,71 +1,108 @@
-"""Hints for the prover, from an engine that has claimed or failed to solve a cone program."""
+"""Find out whether an engine failed because the model is infeasible or unbounded.
+
+This module only gathers hints: rough rays, multipliers and feasible points. The prover turns a good hint into a
+proof, and then raises `Infeasible` or `Unbounded`. A bad hint has no effect.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, largest
-from hpmodel.backend.solvers.conic.auxiliary import feasibility, recession
+from hpmodel.backend.solvers.conic.auxiliary import feasibility_program, recession_program
 from hpmodel.backend.solvers.conic.form import ConeForm
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram, Engine
 from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms
 
-_PROOF, _FEASIBLE = 1e-9, 1e-8  # the accuracy that is asked of an auxiliary program, and that its point must have
-_DESCENT = 0.5  # the optimum of the program of rays is either minus one or zero
-_PRESENT = 1e-2  # of their total, which is at most one: smaller multipliers show that none cancel
+# The auxiliary programs are solved to this accuracy, since their answers are to become proofs.
+_AUXILIARY_TOLERANCE = 1e-9
+
+# A point counts as feasible if the feasibility program leaves no larger a violation than this.
+_FEASIBLE_VIOLATION = 1e-8
+
+# The recession program's optimum is either -1 or 0, so a value below the midpoint shows a ray of descent.
+_DESCENT_THRESHOLD = -0.5
+
+# The homogeneous program's multipliers add up to one at most. If all are below this fraction of an even split, they
+# only approximate zero, and no others cancel.
+_LEAST_CENTRE = 1e-2
 
 
 class Diagnosis:
-    def __init__(self, composite: CompositeTerms, engine: Engine) -> None:
-        self.composite, self.prover, self.engine = composite, composite.prover, engine
-        self.is_diagnosed = self.has_sought_point = False
+    """The search for a proof during one solve. Each of the two auxiliary programs is solved once at most."""
 
-    def diagnose(self, model: QuadraticModel, form: ConeForm, found: list[Candidate]) -> None:
+    def __init__(self, composite: CompositeTerms, engine: Engine) -> None:
+        self.composite = composite
+        self.prover = composite.prover
+        self.engine = engine
+        self.has_diagnosed = False
+        self.has_sought_point = False
+
+    def diagnose(self, model: QuadraticModel, form: ConeForm, candidates: list[Candidate]) -> None:
         """Raise `Infeasible` or `Unbounded` if that is why the engine failed."""
-        is_first, self.is_diagnosed = not self.is_diagnosed, True
+        is_first_time = not self.has_diagnosed
+        self.has_diagnosed = True
         self._seek_feasible_point(model, form)
-        for candidate in found:  # A logarithm's fall shows only in where the iterates went.
+
+        # A logarithm falls without bound along rays that have no linear descent, so only the iterates can show them.
+        for candidate in candidates:
             self.prover.try_descent(model.point, candidate.x - model.x, self.composite.units, model.budget)
-        if is_first and form.program.linear.any():
-            program = recession(form.program)
-            for answer in self.engine(program, _PROOF, model.budget):
-                if program.linear @ answer.x < -_DESCENT:
+
+        if is_first_time and form.program.linear.any():
+            program = recession_program(form.program)
+            for answer in self.engine(program, _AUXILIARY_TOLERANCE, model.budget):
+                if program.linear @ answer.x < _DESCENT_THRESHOLD:
                     self.try_ray(model, form, answer)
 
     def try_ray(self, model: QuadraticModel, form: ConeForm, answer: Answer) -> None:
+        """Raise `Unbounded` if the answer's x leads to a proof, which needs a feasible point as well."""
         self._seek_feasible_point(model, form)
         self.prover.try_ray(model.point, form.direction(answer), self.composite.units, model.budget)
 
     def try_multipliers(self, model: QuadraticModel, form: ConeForm, z: Array) -> None:
-        hints, program = [z], form.program
+        """Raise `Infeasible` if z leads to a proof. It should nearly satisfy G'z = 0 and h'z < 0."""
+        program = form.program
+        hints = [z]
         if program.offset @ z < 0 and any(block.cone.kind is ConeKind.SEMIDEFINITE for block in program.blocks):
-            hints = [*self._centred(model, program, z), z]
+            centred = self._centred(model, program, z)
+            if centred is not None:
+                hints = [centred, z]
         for hint in hints:
             self.prover.try_multipliers(form.multipliers(hint, is_ray=True), self.composite.units, model.budget)
 
-    def _centred(self, model: QuadraticModel, program: ConeProgram, z: Array) -> Iterator[Array]:
-        """The multipliers, moved towards the centre of all that cancel. Their matrices then have a clear rank."""
-        homogeneous, rows = feasibility(replace(program, offset=np.zeros(len(z))))
-        for answer in islice(self.engine(homogeneous, _PROOF, model.budget), 1):
-            centre, margin = answer.z[rows], -(program.offset @ z)
-            if answer.claim is Claim.SOLVED and largest(centre) > _PRESENT / len(z):
-                loss = max(float(program.offset @ centre), 0.0)
-                yield z + centre * min(largest(z) / largest(centre), np.divide(margin, 2 * loss))
+    def _centred(self, model: QuadraticModel, program: ConeProgram, z: Array) -> Array | None:
+        """Return z moved towards the centre of all multipliers with G'z = 0, so that its matrices have a clear rank.
+
+        An interior method finds that centre as the multipliers of the feasibility program with h = 0.
+        """
+        homogeneous, original_rows = feasibility_program(replace(program, offset=np.zeros(len(z))))
+        answer = next(self.engine(homogeneous, _AUXILIARY_TOLERANCE, model.budget), None)
+        if answer is None or answer.claim is not Claim.SOLVED:
+            return None
+        centre = answer.z[original_rows]
+        if not largest(centre) > _LEAST_CENTRE / len(z):
+            return None
+
+        # The move is no larger than z itself, and gives up at most half of the margin -h'z.
+        margin = -(program.offset @ z)
+        margin_loss = max(float(program.offset @ centre), 0.0)
+        length = min(largest(z) / largest(centre), np.divide(margin, 2 * margin_loss))
+        return z + centre * length
 
     def _seek_feasible_point(self, model: QuadraticModel, form: ConeForm) -> None:
+        """Solve the feasibility program, which gives the prover a feasible point or a hint that there is none."""
         if self.has_sought_point or not form.program.blocks:
             return
         self.has_sought_point = True
-        program, rows = feasibility(form.program)
-        for answer in self.engine(program, _PROOF, model.budget):
-            if answer.claim is Claim.SOLVED and np.isfinite(answer.x).all() and np.isfinite(answer.z).all():
-                self.try_multipliers(model, form, answer.z[rows])
-                if program.linear @ answer.x <= _FEASIBLE:
+        program, original_rows = feasibility_program(form.program)
+        for answer in self.engine(program, _AUXILIARY_TOLERANCE, model.budget):
+            if answer.claim is Claim.SOLVED and answer.is_finite:
+                self.try_multipliers(model, form, answer.z[original_rows])
+                violation = program.linear @ answer.x
+                if violation <= _FEASIBLE_VIOLATION:
                     self.prover.offer_point(form.point(answer))
                     return

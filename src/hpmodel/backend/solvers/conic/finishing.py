@@ -1,4 +1,8 @@
-"""From an interior answer to one with exact zeros, whose rows hold to rounding."""
+"""Turn an interior answer into one with exact zeros, whose active rows hold to rounding.
+
+An interior method stops short of every bound and kink. The multipliers show which of those are active, so x is
+snapped onto them. That disturbs the linear rows, which a least-squares correction of the other variables restores.
+"""
 
 from __future__ import annotations
 
@@ -15,78 +19,121 @@ from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.linear.systems import conjugate_gradients
 from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms, best_of
 
-_GAIN, _CONJUGATE_STEPS = 1e-6, 300  # a correction is tiny, so a few digits of it reach rounding
-_CORRECTIONS = 3  # each may push further variables onto their bounds
-_DAMPING = 1e-12  # for rows that depend on each other
+# A correction is tiny, so solving for it to this relative accuracy already reaches rounding.
+_CORRECTION_ACCURACY = 1e-6
+
+# This bounds the work of one correction where the rows are ill conditioned.
+_MOST_CONJUGATE_GRADIENT_STEPS = 300
+
+# One correction may push further variables onto their bounds, so up to this many are made.
+_MOST_CORRECTIONS = 3
+
+# This fraction of the diagonal is added to the normal equations, since rows may depend on each other.
+_DAMPING = 1e-12
+
+# A system's linear rows, if it has any, are the term with this index.
+_LINEAR_ROWS = 1
 
 
 def finished(
-    composite: CompositeTerms, model: QuadraticModel, x: Array, multipliers: list[Array], wanted: float
+    composite: CompositeTerms, model: QuadraticModel, x: Array, multipliers: list[Array], tolerance: float
 ) -> Candidate:
-    """The first that passes: x on its kinks, that with its rows restored, and x itself. Or else the best of them."""
-    system, bounds = composite.system, composite.system.separable
+    """Return the first version of x whose error is within the tolerance, or else the best of them.
+
+    The versions are x snapped onto its kinks, and x as it is. Each is tried again with its linear rows restored.
+    """
+    system = composite.system
+    bounds = system.separable
     x = np.clip(x, bounds.lower, bounds.upper)
     duals = paired(system, composite.units, model.weight, multipliers)
 
-    def assessed(point: Array) -> Candidate:
-        return composite.assessed(model, point, duals.at(point))
+    snapped, is_snapped = system.snapped(x, _proximal_points(composite, model, duals.at(x)))
+    versions = [(x, bounds.is_pinned(x))]
+    snapping_leaves_domain = not system.contains(snapped) and system.contains(x)
+    if not snapping_leaves_domain:
+        versions.insert(0, (snapped, is_snapped))
 
-    snapped, held = system.snapped(x, _proximal_points(composite, model, duals.at(x)))
-    tried = []
-    for start, fixed in ((snapped, held), (x, bounds.is_pinned(x))):
-        if start is snapped and not system.contains(snapped) and system.contains(x):
-            continue
-        tried.append(assessed(start))
-        if tried[-1].error > wanted and tried[-1].errors[0] > wanted:
-            tried.append(assessed(_restored(composite, model, start, fixed, tried[-1].pairs)))
-        if tried[-1].error <= wanted:
-            return tried[-1]
-    return best_of(*tried)
+    candidates = []
+    for point, is_fixed in versions:
+        candidate = composite.assessed(model, point, duals.at(point))
+        candidates.append(candidate)
+        primal_error, _ = candidate.errors
+        if primal_error > tolerance:
+            restored = _restore_rows(composite, model, point, is_fixed, candidate.pairs)
+            candidate = composite.assessed(model, restored, duals.at(restored))
+            candidates.append(candidate)
+        if candidate.error <= tolerance:
+            return candidate
+    return best_of(*candidates)
 
 
 def _proximal_points(composite: CompositeTerms, model: QuadraticModel, pairs: Subgradients) -> list[Array | None]:
-    """For each term, a point on the kinks, bounds or zero groups that its multiplier points to; or else None."""
+    """For each term, return a point on the kinks, bounds or zero groups that its multiplier shows to be active.
+
+    A term that is neither a norm nor polyhedral gets None.
+    """
     units = composite.units
     points: list[Array | None] = []
-    for term, row_scale, (point, multiplier) in zip(composite.system.terms, units.rows, pairs):
+    for term, row_scales, (point, multiplier) in zip(composite.system.terms, units.rows, pairs):
         function = term.function
         if isinstance(function, Norm):
-            step = units.primal / (units.dual * row_scale**2)
+            step = units.primal / (units.dual * row_scales**2)
             shifted = point + function.to_entries(step) * multiplier
             points.append(function.proximal_point(shifted, step * model.weight * term.weights))
-        else:
+        elif function.is_polyhedral:
             # The point of a polyhedral term has been through such a proximal step already.
-            points.append(point if function.is_polyhedral else None)
+            points.append(point)
+        else:
+            points.append(None)
     return points
 
 
-def _normal_product(operator: Operator, active: Array, freedom: Array, damping: Array, v: Array) -> Array:
-    return active * operator.apply(freedom * operator.adjoint(v)) + damping * v
+def _restore_rows(
+    composite: CompositeTerms, model: QuadraticModel, x: Array, is_fixed: Array, pairs: Subgradients
+) -> Array:
+    """Return x after the least change of its free variables that puts each active linear row on its bound or kink.
 
-
-def _restored(composite: CompositeTerms, model: QuadraticModel, x: Array, held: Array, pairs: Subgradients) -> Array:
-    """The least change of the other variables that puts each active linear row on its bound or kink."""
-    system, columns, bounds = composite.system, composite.units.columns, composite.system.separable
+    With A the active rows, r their residuals, and M the squared scales of the free variables, that change is
+    -MA'y, where AMA'y = r.
+    """
+    system = composite.system
     term = system.linear_rows
     if term is None:
         return x
-    function, targets = term.function, pairs[1][0]
-    active = function.is_pinned(targets)
-    for _ in range(_CORRECTIONS):
-        freedom = np.where(held, 0.0, columns**2)
-        squares = system.squares[1].apply(freedom)
-        weights = ratio(active * 1.0, squares)
+    bounds = system.separable
+    function = term.function
+    column_scales = composite.units.columns
+    targets, _ = pairs[_LINEAR_ROWS]
+    is_active = function.is_pinned(targets)
 
-        apply = partial(_normal_product, term.operator, active, freedom, _DAMPING * squares)
-        excess = (term.argument(term.operator.apply(x)) - targets) * (weights > 0)
-        tick = partial(model.budget.spend, 2 * term.operator.entries())
-        prices = conjugate_gradients(apply, weights.__mul__, excess, _GAIN, _CONJUGATE_STEPS, tick)
-        moved = x - freedom * term.operator.adjoint(prices)
-        x = np.clip(moved, bounds.lower, bounds.upper)
+    for _round in range(_MOST_CORRECTIONS):
+        metric = np.where(is_fixed, 0.0, column_scales**2)
+        diagonal = system.squares[_LINEAR_ROWS].apply(metric)
+        inverse_diagonal = ratio(is_active.astype(float), diagonal)
+        can_be_restored = inverse_diagonal > 0
+        residuals = (term.argument(term.operator.apply(x)) - targets) * can_be_restored
+
+        product = partial(_normal_product, term.operator, is_active, metric, _DAMPING * diagonal)
+        precondition = partial(np.multiply, inverse_diagonal)
+        charge_step = partial(model.budget.spend, 2 * term.operator.entries())
+        y = conjugate_gradients(
+            product, precondition, residuals, _CORRECTION_ACCURACY, _MOST_CONJUGATE_GRADIENT_STEPS, charge_step
+        )
+        unclipped = x - metric * term.operator.adjoint(y)
+        x = np.clip(unclipped, bounds.lower, bounds.upper)
+
+        # Variables that met a bound, and rows that the change has violated, are held in the next round.
         argument = term.argument(term.operator.apply(x))
-        broken = ~active & ((argument < function.lower) | (argument > function.upper))
-        if not broken.any() and (x == moved).all():
+        is_violated = ~is_active & ((argument < function.lower) | (argument > function.upper))
+        is_clipped = x != unclipped
+        if not is_violated.any() and not is_clipped.any():
             break
-        targets = np.where(broken, np.clip(argument, function.lower, function.upper), targets)
-        held, active = held | (x != moved), active | broken
+        targets = np.where(is_violated, np.clip(argument, function.lower, function.upper), targets)
+        is_fixed = is_fixed | is_clipped
+        is_active = is_active | is_violated
     return x
+
+
+def _normal_product(operator: Operator, is_active: Array, metric: Array, damping: Array, y: Array) -> Array:
+    """Return (AMA' + diag(damping)) y, for the active rows A of the operator."""
+    return is_active * operator.apply(metric * operator.adjoint(y)) + damping * y

@@ -1,16 +1,13 @@
-"""The cone form of a quadratic model plus terms, in scaled units, with the way back for values and multipliers."""
+"""The cone form: a quadratic model plus terms as a scaled cone program, with the way back for its answers."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import AffineVector, Cone, ConeBuilder, ConeKind, SlackObjective, Unknowns, stacked
-from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, SlackObjective, Unknowns, stacked
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import (
     Array,
     ExplicitMatrix,
@@ -19,7 +16,6 @@ from hpmodel.backend.linear.arrays import (
     continued,
     from_entries,
     inner,
-    largest,
     row_numbers,
     scale_rows,
     scaled,
@@ -28,186 +24,241 @@ from hpmodel.backend.linear.arrays import (
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import factorable
 from hpmodel.backend.solvers.conic.outer_products import with_outer_products
-from hpmodel.backend.solvers.conic.presolve import Substitution
+from hpmodel.backend.solvers.conic.presolve import EpigraphElimination
 from hpmodel.backend.solvers.conic.program import Answer, ConeBlock, ConeProgram
+from hpmodel.backend.solvers.conic.scales import Scales
 
-_SMALL_SQUARE = 50  # variables whose Hessian is best written out, whatever it is made of
-_FILL = 4  # the factor by which P must outgrow F before F is kept
-_FLOOR = 1e-2  # of the typical size: an answer's smaller entries tell nothing of their scale
-_UNRELIABLE = 0.1  # a slack whose residual is above this share of it may have the wrong sign
+# With at most this many variables, the Hessian is best written out, whatever it is made of.
+_FEW_VARIABLES = 50
+
+# Rows stay in F only if their Gram matrix would have this many times as many entries as they have.
+_FILL_FACTOR = 4
+
+# If a row's residual is above this fraction of its slack, the row's own value may have the wrong sign.
+_UNRELIABLE_RESIDUAL = 0.1
 
 
-class Scales(NamedTuple):
-    """How large each variable, each row of each term's argument, and the objective's change with one, should be."""
+class ConeForm:
+    """The cone program of the subproblem
 
-    columns: Array
-    arguments: list[Array]
-    worth: float
-    balances_rows: bool = True
+        minimise  f0 + g'(x - x0) + (x - x0)'H(x - x0) / 2 + sum_i psi_i(D_i x + d_i).
 
-    @staticmethod
-    def of(units: Units) -> Scales:
-        return Scales(
-            units.columns * units.primal, [units.primal / row for row in units.rows], units.primal * units.dual
+    Steps:
+        1. Each psi_i describes itself by cones, in its argument u_i and in auxiliary variables t. With w = (u, t),
+           the descriptions add up to the cost q'w + t'Qt / 2 + q0, with Q diagonal, subject to Sw + k in K.
+        2. Substitute w = Av + b, where v = (x, t), A = diag(D, I) and b = (d, 0). This gives
+
+               G = SA,  h = Sb + k,  P + F'F = diag(H, Q),  c = A'q + (g - H x0, 0),
+               constant = f0 - (g - H x0 / 2)'x0 + q'b + q0.
+
+        3. Scale. With diagonal matrices C and R and a number omega, the program's variables are v / C, its rows
+           are RGC and Rh, and its objective is divided by omega.
+        4. Add the sums of outer products in D, which steps 2 and 3 leave out of G, and presolve.
+
+    Attributes:
+        program: The result.
+        cone_rows: S.
+        costs: q.
+        column_scales: The diagonal of C.
+        row_scales: The diagonal of R, which is constant within each cone so that the cone keeps its shape.
+        objective_scale: omega.
+    """
+
+    def __init__(self, system: System, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> None:
+        self.system = system
+        self.objective_scale = scales.objective
+
+        # 1. Describe the terms by cones.
+        description = _describe_terms(system, model, scales, keeps_logarithms)
+        blocks, rows = _stack_cones(description)
+        self.cone_rows = from_entries(rows.rows, rows.columns, rows.values, (len(rows), description.count))
+        self.costs = _summed_coefficients(description.costs, description.count)
+
+        # 2. Substitute w = Av + b.
+        argument_count = system.cuts[-1]
+        auxiliary_count = description.count - argument_count
+        argument_matrix = continued(system.stacked, np.ones(auxiliary_count))
+        argument_shift = np.concatenate([*(term.shift() for term in system.terms), np.zeros(auxiliary_count)])
+        matrix = self.cone_rows @ argument_matrix
+        offset = self.cone_rows @ argument_shift + rows.constant
+        quadratic, factor = _split_hessian(model.hessian)
+        auxiliary_curvatures = 2 * _summed_coefficients(description.squares, description.count)[argument_count:]
+        linear, constant = self._affine_objective(model, description, argument_matrix, argument_shift)
+
+        # 3. Scale the columns, the rows and the objective.
+        self.column_scales = np.concatenate([scales.columns, *description.sizes])
+        epigraph_columns = self._scale_epigraph_variables(description.epigraph_variables, argument_matrix)
+        self.row_scales = self._balance_rows(matrix, offset, blocks) if scales.balances_rows else np.ones(len(offset))
+        quadratic_scales = self.column_scales / np.sqrt(self.objective_scale)
+        program = ConeProgram(
+            scaled(continued(quadratic, auxiliary_curvatures), quadratic_scales, quadratic_scales),
+            scaled(widened(factor, len(auxiliary_curvatures)), np.ones(factor.shape[0]), quadratic_scales),
+            linear * self.column_scales / self.objective_scale,
+            (constant + self._constant_from_scaled_logarithms(blocks)) / self.objective_scale,
+            scaled(matrix, self.row_scales, self.column_scales),
+            offset * self.row_scales,
+            tuple(block._replace(log_weights=block.log_weights / self.objective_scale) for block in blocks),
+            slack_objectives=tuple(self._scaled_slack_objective(term, blocks) for term in description.slack_objectives),
         )
 
-    @staticmethod
-    def as_typed(system: System) -> Scales:
-        return Scales(np.ones(system.size), [np.ones(len(term.weights)) for term in system.terms], 1.0, False)
+        # 4. Add the outer products, and presolve.
+        program = with_outer_products(program, system, self.cone_rows, self.row_scales, self.column_scales)
+        self.presolve = EpigraphElimination(program, epigraph_columns)
+        self.program = self.presolve.program
 
-    @staticmethod
-    def seen_at(system: System, units: Units, x: Array) -> Scales:
-        floor = _FLOOR * (float(np.sqrt(np.mean((x / units.columns) ** 2))) or units.primal)
-        arguments = [np.maximum(sizes, floor / row) for sizes, row in zip(_argument_sizes(system, x), units.rows)]
-        return Scales(np.maximum(np.abs(x), floor * units.columns), arguments, floor / _FLOOR * units.dual)
+    def _affine_objective(
+        self, model: QuadraticModel, description: ConeBuilder, argument_matrix: ExplicitMatrix, argument_shift: Array
+    ) -> tuple[Array, float]:
+        """Return c and the constant, before scaling."""
+        size = self.system.size
+        hessian_product = model.hessian.apply(model.x) if model.x.any() else np.zeros(size)
+        linear = adjoint_product(argument_matrix, self.costs)
+        linear[:size] += model.gradient - hessian_product + self.system.lazy_adjoint(self.costs)
 
-    def times(self, factor: float) -> Scales:
-        return Scales(factor * self.columns, [factor * sizes for sizes in self.arguments], factor * self.worth)
+        model_at_zero = model.point.value - inner(model.gradient - hessian_product / 2, model.x)
+        constant = model_at_zero + inner(self.costs, argument_shift)
+        constant += sum(cost.constant.sum() for cost in description.costs)
+        return linear, constant
 
-    def grown_to(self, system: System, x: Array, gradient: Array) -> Scales:
-        """Each on its own, since a curved constraint can make one variable the square of another."""
-        arguments = list(map(np.maximum, self.arguments, _argument_sizes(system, x)))
-        return Scales(np.maximum(self.columns, np.abs(x)), arguments, max(self.worth, largest(gradient * x)))
+    def _scale_epigraph_variables(self, marks: list[AffineVector], argument_matrix: ExplicitMatrix) -> Array:
+        """Give each variable that only bounds a function that function's size, and return the columns of those.
+
+        A mark names entries of w and holds their sizes. It counts where such an entry is a multiple of one variable.
+        """
+        columns = [np.zeros(0, int)]
+        for mark in marks:
+            row_starts = argument_matrix.indptr[mark.columns]
+            is_one_variable = argument_matrix.indptr[mark.columns + 1] == row_starts + 1
+            entries = row_starts[is_one_variable]
+            variables = argument_matrix.indices[entries]
+            self.column_scales[variables] = mark.values[is_one_variable] / np.abs(argument_matrix.data[entries])
+            columns.append(variables)
+        return np.concatenate(columns)
+
+    def _balance_rows(self, matrix: ExplicitMatrix, offset: Array, blocks: list[ConeBlock]) -> Array:
+        """Return the row scales: one factor for each cone, which gives its nonzero rows a mean length of one."""
+        squared_entries = (matrix.data * self.column_scales[matrix.indices]) ** 2
+        squared_lengths = np.bincount(row_numbers(matrix), squared_entries, len(offset))
+
+        # The rows of a sum of outer products are not at hand, so each counts with their mean length.
+        for part, first, last in self.system.lazy_parts:
+            scaled_norms = part.column_norms * self.column_scales[: part.shape[1]]
+            mean_square = np.sum(scaled_norms**2) / (last - first)
+            squared_lengths += mean_square * (self.cone_rows[:, first:last] ** 2).sum(axis=1)
+
+        for cone, rows, _ in blocks:
+            if cone.kind > ConeKind.NONNEGATIVE:
+                by_cone = (squared_lengths[rows] + offset[rows] ** 2).reshape(-1, cone.width)
+                means = by_cone.sum(axis=1) / np.maximum(np.count_nonzero(by_cone, axis=1), 1)
+                squared_lengths[rows] = np.repeat(means, cone.width)
+        return 1 / np.sqrt(np.where(squared_lengths > 0, squared_lengths, 1.0))
+
+    def _constant_from_scaled_logarithms(self, blocks: list[ConeBlock]) -> float:
+        """Return the constant in -log det s = -log det(r s) + degree * log r, weighted and summed over the cones."""
+        constants = []
+        for block in blocks:
+            if block.log_weights.any():
+                cone_scales = self.row_scales[block.rows][:: block.cone.width]
+                constants.append(inner(block.log_weights, block.degree * np.log(cone_scales)))
+        return sum(constants)
+
+    def _scaled_slack_objective(self, term: SlackObjective, blocks: list[ConeBlock]) -> SlackObjective:
+        """Return the term as a function of the scaled slacks, with its rows counted from the top of the program."""
+        first_inequality = next(block.rows.start for block in blocks if block.cone.kind is ConeKind.NONNEGATIVE)
+        rows = term.rows + first_inequality
+        return SlackObjective(term.function, rows, term.weights / self.objective_scale, 1 / self.row_scales[rows])
+
+    def point(self, answer: Answer) -> Array:
+        """Return the model's x for an answer to the cone program."""
+        x = answer.x[: self.program.size].copy()
+        if answer.s is not None:
+            _move_onto_slacks(self.program, x, answer.s)
+        return (self.presolve.primal(x) * self.column_scales)[: self.system.size]
+
+    def direction(self, answer: Answer) -> Array:
+        """Return the model's direction for a ray of the cone program."""
+        return (self.presolve.primal(answer.x, is_ray=True) * self.column_scales)[: self.system.size]
+
+    def multipliers(self, z: Array, is_ray: bool = False) -> list[Array]:
+        """For each term, return the Lagrangian's gradient in its argument, which is its part of q - S'z.
+
+        A certificate of infeasibility is a ray of multipliers, in which the costs q have no part.
+        """
+        unscaled = self.presolve.dual(z[: self.program.height]) * self.row_scales * self.objective_scale
+        costs = 0.0 if is_ray else self.costs
+        gradient = costs - adjoint_product(self.cone_rows, unscaled)
+        *of_terms, _of_auxiliary_variables = np.split(gradient, self.system.cuts[1:])
+        return of_terms
 
 
-def _argument_sizes(system: System, x: Array) -> list[Array]:
-    sizes = []
-    for term, argument in zip(system.terms, system.arguments(x)):
-        function = term.function
-        if isinstance(function, Epigraph):
-            argument, function = function.split(argument)[0], function.inner
-        sizes.append(np.sqrt(function.row_sums(argument**2) / function.width))
-    return sizes
+def _describe_terms(system: System, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> ConeBuilder:
+    description = ConeBuilder(system.cuts[-1], keeps_logarithms)
+    for term, sizes, first, last in zip(system.terms, scales.arguments, system.cuts, system.cuts[1:]):
+        argument = Unknowns(np.arange(first, last))
+        term.function.describe_sum(description, argument, model.weight * term.weights, sizes)
+    return description
 
 
-def _quadratic(hessian: Hessian) -> tuple[ExplicitMatrix, ExplicitMatrix]:
-    """P and F with H = P + F'F. Rows stay in F where P would fill in."""
-    size, (simpler, exact) = len(hessian.diagonal), factorable(hessian)
-    hessian, none = simpler if exact else hessian, np.zeros((0, size))
+def _stack_cones(description: ConeBuilder) -> tuple[list[ConeBlock], AffineVector]:
+    """Return the blocks of K in the order of their kinds, and the rows Sw + k in the same order."""
+    blocks = []
+    rows = [AffineVector.of(np.zeros(0))]
+    first = 0
+    for cone in sorted(description.lines):
+        log_weights = np.concatenate(description.log_weights[cone])
+        last = first + cone.width * len(log_weights)
+        blocks.append(ConeBlock(cone, slice(first, last), log_weights))
+        rows += description.lines[cone]
+        first = last
+    return blocks, stacked(rows)
+
+
+def _summed_coefficients(vectors: list[AffineVector], size: int) -> Array:
+    """Return each unknown's coefficient in the sum of all entries of the vectors."""
+    return sum((np.bincount(vector.columns, vector.values, size) for vector in vectors), np.zeros(size))
+
+
+def _split_hessian(hessian: Hessian) -> tuple[ExplicitMatrix, ExplicitMatrix]:
+    """Return P and F with H = P + F'F. Rows stay in F where their Gram matrix would fill P in."""
+    size = len(hessian.diagonal)
+    simplified, is_exact = factorable(hessian)
+    if is_exact:
+        hessian = simplified
+    no_rows = np.zeros((0, size))
+
     curved = np.flatnonzero(hessian.diagonal)
     pointers = np.searchsorted(curved, np.arange(size + 1))
     diagonal = sp.csr_array((hessian.diagonal[curved], curved, pointers), shape=(size, size))
     if not hessian.parts:
-        return diagonal, none
-    if size <= _SMALL_SQUARE or not hessian.is_explicit:
-        return compressed_rows(hessian.block(np.arange(size))), none
+        return diagonal, no_rows
+    if size <= _FEW_VARIABLES or not hessian.is_explicit:
+        return compressed_rows(hessian.block(np.arange(size))), no_rows
+
+    # What is left is H = rest + rows' diag(weights) rows.
     rows, weights = hessian.rows()
     rest = diagonal if hessian.has_rows else diagonal + hessian.explicit_blocks()
     if not len(weights):
-        return rest, none
-    lengths = np.diff(rows.tocsr().indptr) if sp.issparse(rows) else np.full(len(weights), size)
-    if (weights >= 0).all() and min(size**2, np.sum(lengths**2.0)) > _FILL * lengths.sum():
+        return rest, no_rows
+    row_lengths = np.diff(rows.tocsr().indptr) if sp.issparse(rows) else np.full(len(weights), size)
+    gram_entries = min(size**2, np.sum(row_lengths**2.0))
+    if (weights >= 0).all() and gram_entries > _FILL_FACTOR * row_lengths.sum():
         return rest, scale_rows(rows, np.sqrt(weights))
-    return rest + sp.csr_array(rows.T @ scale_rows(rows, weights)), none
+    return rest + sp.csr_array(rows.T @ scale_rows(rows, weights)), no_rows
 
 
-def _totals(lines: list[AffineVector], size: int) -> Array:
-    """Each unknown's coefficients, summed over all entries."""
-    return sum((np.bincount(line.columns, line.values, size) for line in lines), np.zeros(size))
+def _move_onto_slacks(program: ConeProgram, x: Array, s: Array) -> None:
+    """Correct in place the variables that are themselves entries of exponential or power cones.
 
-
-class ConeForm:
-    """The terms state their cones in their arguments u and in new unknowns. Putting in u = Dx + d gives the program."""
-
-    def __init__(self, system: System, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> None:
-        self.system, self.worth = system, scales.worth
-        height, size = system.cuts[-1], system.size
-        cones = ConeBuilder(height, keeps_logarithms)
-        for term, sizes, first, last in zip(system.terms, scales.arguments, system.cuts, system.cuts[1:]):
-            term.function.describe_sum(cones, Unknowns(np.arange(first, last)), model.weight * term.weights, sizes)
-        blocks, line = self._laid_out(cones)
-        self.statements = from_entries(line.rows, line.columns, line.values, (len(line), cones.count))
-        self.costs = _totals(cones.costs, cones.count)
-
-        arguments = continued(system.stacked, np.ones(cones.count - height))
-        shift = np.concatenate([*(term.shift() for term in system.terms), np.zeros(cones.count - height)])
-        self.columns = np.concatenate([scales.columns, *cones.sizes])
-        levels = self._size_levels(cones.epigraph_variables, arguments)
-        matrix, offset = self.statements @ arguments, self.statements @ shift + line.constant
-        self.rows = self._row_scales(matrix, offset, blocks) if scales.balances_rows else np.ones(len(offset))
-
-        square, factor = _quadratic(model.hessian)
-        bend = model.hessian.apply(model.x) if model.x.any() else np.zeros(size)
-        extra_squares = 2 * _totals(cones.squares, cones.count)[height:]
-        linear = adjoint_product(arguments, self.costs)
-        linear[:size] += model.gradient - bend + system.lazy_adjoint(self.costs)
-        constant = model.point.value - inner(model.gradient - bend / 2, model.x) + inner(self.costs, shift)
-        constant += sum(cost.constant.sum() for cost in cones.costs)
-        constant += sum(
-            inner(block.log_weights, self._log_scales(block)) for block in blocks if block.log_weights.any()
-        )
-        units = self.columns / np.sqrt(self.worth)
-        program = ConeProgram(
-            scaled(continued(square, extra_squares), units, units),
-            scaled(widened(factor, len(extra_squares)), np.ones(factor.shape[0]), units),
-            linear * self.columns / self.worth,
-            constant / self.worth,
-            scaled(matrix, self.rows, self.columns),
-            offset * self.rows,
-            tuple(block._replace(log_weights=block.log_weights / self.worth) for block in blocks),
-            slack_objectives=tuple(self._placed(curve, blocks) for curve in cones.slack_objectives),
-        )
-        program = with_outer_products(program, system, self.statements, self.rows, self.columns)
-        self.substitution = Substitution(program, levels)
-        self.program = self.substitution.program
-
-    @staticmethod
-    def _laid_out(cones: ConeBuilder) -> tuple[list[ConeBlock], AffineVector]:
-        blocks, lines, first = [], [AffineVector.of(np.zeros(0))], 0
-        for cone in sorted(cones.lines):
-            weights = np.concatenate(cones.log_weights[cone])
-            blocks.append(ConeBlock(cone, slice(first, first := first + cone.width * len(weights)), weights))
-            lines += cones.lines[cone]
-        return blocks, stacked(lines)
-
-    def _placed(self, curve: SlackObjective, blocks: list[ConeBlock]) -> SlackObjective:
-        rows = curve.rows + next(block.rows.start for block in blocks if block.cone.kind is ConeKind.NONNEGATIVE)
-        return SlackObjective(curve.function, rows, curve.weights / self.worth, 1 / self.rows[rows])
-
-    def _size_levels(self, marks: list[AffineVector], arguments: ExplicitMatrix) -> Array:
-        """Give the variables that only bound a function that function's size, and return them."""
-        found = [np.zeros(0, int)]
-        for mark in marks:
-            entries = arguments.indptr[mark.columns]
-            lone = arguments.indptr[mark.columns + 1] == entries + 1
-            found.append(arguments.indices[entries[lone]])
-            self.columns[found[-1]] = mark.values[lone] / np.abs(arguments.data[entries[lone]])
-        return np.concatenate(found)
-
-    def _row_scales(self, matrix: ExplicitMatrix, offset: Array, blocks: list[ConeBlock]) -> Array:
-        """One factor for each cone, which gives its rows a mean length of one."""
-        squares = np.bincount(row_numbers(matrix), (matrix.data * self.columns[matrix.indices]) ** 2, len(offset))
-        for lazy, first, last in self.system.lazy_parts:
-            typical = np.sum((lazy.column_norms * self.columns[: lazy.shape[1]]) ** 2) / (last - first)
-            squares += typical * (self.statements[:, first:last] ** 2).sum(axis=1)
-        for cone, rows, _ in blocks:
-            if cone.kind > ConeKind.NONNEGATIVE:
-                each = (squares[rows] + offset[rows] ** 2).reshape(-1, cone.width)
-                squares[rows] = np.repeat(each.sum(axis=1) / np.maximum(np.count_nonzero(each, axis=1), 1), cone.width)
-        return 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
-
-    def _log_scales(self, block: ConeBlock) -> Array:
-        """What the row scales add to each cone's log det."""
-        cone: Cone = block.cone
-        return max(cone.parameter, 1) * np.log(self.rows[block.rows][:: cone.width])
-
-    def direction(self, answer: Answer) -> Array:
-        return (self.substitution.primal(answer.x, is_ray=True) * self.columns)[: self.system.size]
-
-    def point(self, answer: Answer) -> Array:
-        """x. A variable that is itself an entry of a cone with an open edge is put on the side that its slack is on."""
-        program, x = self.program, answer.x[: self.program.size].copy()
-        curved = [block.rows for block in program.blocks if block.cone.kind >= ConeKind.EXPONENTIAL]
-        if curved and answer.s is not None:
-            rows, matrix = np.arange(curved[0].start, curved[-1].stop), program.matrix
-            residuals = (matrix @ x + program.offset)[rows] - answer.s[rows]
-            doubtful = (np.diff(matrix.indptr)[rows] == 1) & (np.abs(residuals) > _UNRELIABLE * np.abs(answer.s[rows]))
-            entries = matrix.indptr[rows[doubtful]]
-            x[matrix.indices[entries]] -= residuals[doubtful] / matrix.data[entries]
-        return (self.substitution.primal(x) * self.columns)[: self.system.size]
-
-    def multipliers(self, z: Array, is_ray: bool = False) -> list[Array]:
-        """For each term, the Lagrangian's slope in its argument."""
-        prices = self.substitution.dual(z[: len(self.program.offset)]) * self.rows * self.worth
-        slopes = (0.0 if is_ray else self.costs) - adjoint_product(self.statements, prices)
-        return np.split(slopes, self.system.cuts[1:])[:-1]
+    The slack s is inside its cone, but Gx + h is only near it. Where the entry is almost zero, that residual could
+    put the variable on the wrong side of an open edge, such as that of a logarithm's domain.
+    """
+    cone_rows = [block.rows for block in program.blocks if block.cone.kind >= ConeKind.EXPONENTIAL]
+    if not cone_rows:
+        return
+    matrix = program.matrix
+    rows = np.arange(cone_rows[0].start, cone_rows[-1].stop)
+    residuals = (matrix @ x + program.offset)[rows] - s[rows]
+    is_one_variable = np.diff(matrix.indptr)[rows] == 1
+    is_unreliable = is_one_variable & (np.abs(residuals) > _UNRELIABLE_RESIDUAL * np.abs(s[rows]))
+    entries = matrix.indptr[rows[is_unreliable]]
+    x[matrix.indices[entries]] -= residuals[is_unreliable] / matrix.data[entries]

@@ -1,7 +1,11 @@
-"""Carry sums of outer products into the cone program without writing them out."""
+"""Carry sums of outer products, U diag(x) U', into the cone program without writing them out.
+
+With m vectors of length n, the factored form takes mn numbers, and the columns of G would take mn^2 / 2.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,37 +15,66 @@ from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, largest, scale_rows, scaled, widened
 from hpmodel.backend.solvers.conic.program import ConeProgram, OuterProductSum
 
-_ROUNDING = 1e-12  # between two ways to compute one product
-
-
-def _embedded(spread: ExplicitMatrix, vectors: Array, order: int) -> tuple[Array, float] | None:
-    """V and a sign with spread(U diag(x) U') = sign * V diag(x) V', as when the sum is a block of a larger matrix."""
-    packing, source = triangle(order), len(vectors)
-    diagonal = spread[np.flatnonzero(packing.rows == packing.columns)].tocoo()
-    sign, moved = np.sign(diagonal.data.sum()), np.zeros((order, vectors.shape[1]))
-    moved[diagonal.row] = np.sqrt(np.abs(diagonal.data))[:, None] * vectors[diagonal.col // source]
-    probe = np.sin(np.arange(1, vectors.shape[1] + 1) ** 1.5)
-    expected = spread @ ((vectors * probe) @ vectors.T).ravel()
-    found = sign * OuterProductSum(slice(0), np.arange(len(probe)), moved, np.ones(len(probe))).apply(probe)
-    return (moved, sign) if largest(found - expected) <= _ROUNDING * largest(expected) else None
+# Two ways to compute one product agree if they differ by no more than this, relatively.
+_ROUNDING = 1e-12
 
 
 def with_outer_products(
-    program: ConeProgram, system: System, statements: ExplicitMatrix, rows: Array, columns: Array
+    program: ConeProgram, system: System, cone_rows: ExplicitMatrix, row_scales: Array, column_scales: Array
 ) -> ConeProgram:
-    """The program with the system's lazy parts added. What is not a block of a semidefinite cone is written out."""
-    outers, matrix = [], program.matrix
-    for lazy, first, last in system.lazy_parts:
-        spread = scale_rows(statements[:, first:last] @ lazy.spread, rows)
-        left = np.diff(spread.indptr) > 0
-        for cone, block, _ in program.blocks:
-            for start in range(block.start, block.stop, cone.width) if cone.kind is ConeKind.SEMIDEFINITE else ():
-                own = slice(start, start + cone.width)
-                if left[own].any() and (found := _embedded(spread[own], lazy.vectors, int(cone.parameter))):
-                    vectors = found[0] * np.sqrt(columns[lazy.index])
-                    outers.append(OuterProductSum(own, lazy.index, vectors, np.full(len(lazy.index), found[1])))
-                    left[own] = False
-        if left.any():
-            rest = scale_rows(statements[:, first:last], rows * left) @ compressed_rows(lazy.explicit())
-            matrix = matrix + scaled(widened(rest, program.size - system.size), np.ones(len(rows)), columns)
-    return replace(program, matrix=matrix, outer_products=tuple(outers))
+    """Return the program with the system's sums of outer products added to G.
+
+    A sum stays in factored form where it is a diagonal block of a semidefinite cone, and is written out elsewhere.
+    The last three arguments are S, R and C of `ConeForm`.
+    """
+    outer_products = []
+    matrix = program.matrix
+    for part, first, last in system.lazy_parts:
+        # This takes the entries of U diag(x) U' to the program's rows.
+        placement = scale_rows(cone_rows[:, first:last] @ part.spread, row_scales)
+        is_pending = np.diff(placement.indptr) > 0
+
+        for rows, order in _semidefinite_cones(program):
+            if not is_pending[rows].any():
+                continue
+            embedding = _embed(placement[rows], part.vectors, order)
+            if embedding is not None:
+                vectors, sign = embedding
+                scaled_vectors = vectors * np.sqrt(column_scales[part.index])
+                outer_products.append(OuterProductSum(rows, part.index, scaled_vectors, np.full(len(part.index), sign)))
+                is_pending[rows] = False
+
+        if is_pending.any():
+            pending_rows = scale_rows(cone_rows[:, first:last], row_scales * is_pending)
+            written_out = widened(pending_rows @ compressed_rows(part.explicit()), program.size - system.size)
+            matrix = matrix + scaled(written_out, np.ones(len(row_scales)), column_scales)
+    return replace(program, matrix=matrix, outer_products=tuple(outer_products))
+
+
+def _semidefinite_cones(program: ConeProgram) -> Iterator[tuple[slice, int]]:
+    """Yield the rows and the order of each semidefinite cone."""
+    for cone, rows, _ in program.blocks:
+        if cone.kind is ConeKind.SEMIDEFINITE:
+            for first in range(rows.start, rows.stop, cone.width):
+                yield slice(first, first + cone.width), int(cone.parameter)
+
+
+def _embed(placement: ExplicitMatrix, vectors: Array, order: int) -> tuple[Array, float] | None:
+    """Return V and a sign with placement(U diag(x) U') = sign * V diag(x) V' for all x, or None if none is found.
+
+    If the cone's diagonal entry i is a times the sum's diagonal entry j, row i of V can only be sqrt|a| times row j
+    of U, up to its sign. That guess is then tested on one x that has no pattern.
+    """
+    packing = triangle(order)
+    source_order, count = vectors.shape
+    diagonal = placement[np.flatnonzero(packing.rows == packing.columns)].tocoo()
+    sign = np.sign(diagonal.data.sum())
+    embedded = np.zeros((order, count))
+    embedded[diagonal.row] = np.sqrt(np.abs(diagonal.data))[:, None] * vectors[diagonal.col // source_order]
+
+    probe = np.sin(np.arange(1, count + 1) ** 1.5)
+    expected = placement @ ((vectors * probe) @ vectors.T).ravel()
+    guessed = sign * OuterProductSum(slice(0), np.arange(count), embedded, np.ones(count)).apply(probe)
+    if largest(guessed - expected) <= _ROUNDING * largest(expected):
+        return embedded, sign
+    return None

@@ -8,25 +8,34 @@ from support import assert_agrees, both, seeds, wide_lasso
 
 import hpmodel as hp
 from hpmodel.backend.functions.cones import Cone, ConeKind
-from hpmodel.backend.solvers.conic.engines.path_following import congruences, method
-from hpmodel.backend.solvers.conic.engines.path_following.bordered import Bordered
-from hpmodel.backend.solvers.conic.engines.path_following.scalings import scaling_for
+from hpmodel.backend.solvers.conic.engines.path_following import engine, method
+from hpmodel.backend.solvers.conic.engines.path_following.bordered import BorderedMatrix
+from hpmodel.backend.solvers.conic.engines.path_following.cones import congruences
+from hpmodel.backend.solvers.conic.engines.path_following.cones.orthant import OrthantScaling
+from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
+from hpmodel.backend.solvers.conic.engines.path_following.cones.semidefinite import SemidefiniteScaling
 from hpmodel.backend.solvers.conic.program import ConeBlock
 
 
 @given(seeds)
 @pytest.mark.parametrize(
-    "cone", [Cone(ConeKind.NONNEGATIVE), Cone(ConeKind.SECOND_ORDER, 4), Cone(ConeKind.SEMIDEFINITE, 6, 3)]
+    ("scaling_class", "cone"),
+    [
+        (OrthantScaling, Cone(ConeKind.NONNEGATIVE)),
+        (SecondOrderScaling, Cone(ConeKind.SECOND_ORDER, 4)),
+        (SemidefiniteScaling, Cone(ConeKind.SEMIDEFINITE, 6, 3)),
+    ],
 )
-def test_a_scaling_takes_both_points_to_the_middle_and_finds_the_boundary(cone, seed):
+def test_a_scaling_takes_both_points_to_the_scaled_point_and_finds_the_boundary(scaling_class, cone, seed):
     rng, size = np.random.default_rng(seed), 3 * cone.width
-    scaling = scaling_for(ConeBlock(cone, slice(0, size), np.zeros(3)))
-    s, z = (v + (0.1 - scaling.least(v)) * scaling.identity for v in rng.standard_normal((2, size)))
+    scaling = scaling_class(ConeBlock(cone, slice(0, size), np.zeros(3)))
+    s, z = (v + (0.1 - scaling.least_eigenvalue(v)) * scaling.identity for v in rng.standard_normal((2, size)))
     scaling.update(s, z)
-    np.testing.assert_allclose(scaling.scale(s), scaling.middle, atol=1e-9)
-    np.testing.assert_allclose(scaling.unscale(scaling.middle), z, atol=1e-9)
+    np.testing.assert_allclose(scaling.scale(s), scaling.scaled_point, atol=1e-9)
+    np.testing.assert_allclose(scaling.scale_adjoint(scaling.scaled_point), z, atol=1e-9)
     step = rng.standard_normal(size) - 4 * scaling.identity
-    assert scaling.least(s + step / scaling.shrinkage(scaling.scale(step))) == pytest.approx(0, abs=1e-9)
+    on_boundary = s + step / scaling.inverse_step_length(scaling.scale(step))
+    assert scaling.least_eigenvalue(on_boundary) == pytest.approx(0, abs=1e-9)
 
 
 def cycle_laplacian(order):
@@ -83,14 +92,14 @@ def test_path_following_gives_cvxpys_value_and_duals(build):
 @pytest.mark.parametrize("build", [stability, lifted_quadratic])
 def test_each_formula_for_the_schur_complement_gives_the_same_answer(build, price, monkeypatch):
     monkeypatch.setattr(congruences, "_SMALL_WORK", np.inf if not price else 0)
-    monkeypatch.setattr(congruences, "_CALLS", price)
+    monkeypatch.setattr(congruences, "_INTERPRETER_WORK", price)
     assert_agrees(*both(build, solver="path-following"))
 
 
 def test_a_matrix_variable_is_solved_through_the_dual(monkeypatch):
     """The relaxed maximum cut of an odd cycle is n (1 + cos(pi / n)) / 2."""
-    orders, schur = [], method.Schur
-    monkeypatch.setattr(method, "Schur", lambda layout, *rest: orders.append(layout.order) or schur(layout, *rest))
+    orders, schur = [], engine.SchurSystem
+    monkeypatch.setattr(engine, "SchurSystem", lambda split, cones: orders.append(split.order) or schur(split, cones))
     X = hp.Variable((41, 41), PSD=True)
     problem = hp.Problem(hp.Maximize(hp.trace(cycle_laplacian(41) @ X) / 4), [hp.diag(X) == 1])
     assert problem.solve() == pytest.approx(41 * (1 + np.cos(np.pi / 41)) / 2, rel=1e-8)
@@ -114,8 +123,8 @@ def test_path_following_gives_way_before_a_factorisation_that_was_underestimated
 
 
 def test_a_market_clears_in_one_run_of_the_sparse_system(monkeypatch):
-    runs, start = [], method.PathFollowing._start
-    monkeypatch.setattr(method.PathFollowing, "_start", lambda self: runs.append(0) or start(self))
+    runs, start = [], method.starting_point
+    monkeypatch.setattr(method, "starting_point", lambda *arguments: runs.append(0) or start(*arguments))
     rng = np.random.default_rng(0)
     values, budgets, shares = rng.random((150, 100)), rng.random(150), hp.Variable((150, 100), nonneg=True)
     supply = hp.sum(shares, axis=0) <= 1
@@ -147,8 +156,8 @@ def test_a_bordered_factorisation_matches_lapack(full):
     rng = np.random.default_rng(0)
     rows = np.hstack([rng.standard_normal((100, full)), np.eye(100)])
     upper = sp.block_array([[sp.csr_array((100 + full,) * 2), rows.T], [None, sp.csr_array((100, 100))]], format="csr")
-    matrix, right = Bordered(upper), rng.standard_normal(200 + full)
-    assert len(matrix.full) == full
+    matrix, right = BorderedMatrix(upper), rng.standard_normal(200 + full)
+    assert len(matrix.full_rows) == full
     for _ in range(2):  # the second factorisation reuses the pattern
         diagonal = np.r_[rng.uniform(0.1, 2, 100 + full), -rng.uniform(0.1, 2, 100)]
         matrix.factorise(diagonal)
@@ -157,7 +166,7 @@ def test_a_bordered_factorisation_matches_lapack(full):
 
 
 def test_a_zero_pivot_is_noticed_in_a_later_factorisation_too():
-    matrix = Bordered(sp.csr_array([[0.0, 1.0], [0.0, 0.0]]))
+    matrix = BorderedMatrix(sp.csr_array([[0.0, 1.0], [0.0, 0.0]]))
     matrix.factorise(np.array([2.0, 2.0]))
     with pytest.raises(np.linalg.LinAlgError):
         matrix.factorise(np.array([1.0, 1.0]))

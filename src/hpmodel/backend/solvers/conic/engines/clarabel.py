@@ -1,113 +1,265 @@
-"""Clarabel, for sparse models and for exponential and power cones."""
+"""The library Clarabel as an engine, for sparse models and for exponential and power cones."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.background import imported
 from hpmodel.backend.budget import Budget, InnerIteration
-from hpmodel.backend.functions.cones import Cone, ConeKind
+from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
+from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeBlock, ConeProgram
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_GAP_SHARE, _RESIDUAL_SHARE = 0.1, 0.01  # of the tolerance; our test looks at each entry, and Clarabel's at norms
-_SURE_SHARE, _WAIT = 1e-5, 6  # a few more iterations, towards a share that nearly always passes, beat a second run
-_SHORT, _TALL = 200, 3  # rows, and rows for each variable, beyond which cones cost more than several small programs
-_PASSES, _VECTOR_PASSES = 40, 400  # in one iteration, over the factor and over the rows and columns
+
+class _ClarabelRun(NamedTuple):
+    """The fraction of our tolerance that one run aims at, and the shift of the diagonal of its Newton systems."""
+
+    tolerance_fraction: float
+    regularisation: float
+
+
+# Either run may succeed where the other fails.
+_RUNS = (_ClarabelRun(1.0, 1e-10), _ClarabelRun(1e-3, 1e-8))
+
+# Clarabel's own tolerances are at rounding, so that it goes on until it is told to stop or can gain no more.
+_LIBRARY_TOLERANCE = 1e-14
+
+# A run goes on until its relative gap is below this fraction of the tolerance.
+_GAP_FRACTION = 0.1
+
+# Its residuals must be below this fraction, since our test looks at each entry, and Clarabel's only at norms.
+_RESIDUAL_FRACTION = 0.01
+
+# Residuals below this fraction of the tolerance nearly always pass our test.
+_SAFE_RESIDUAL_FRACTION = 1e-5
+
+# A run makes up to this many more iterations towards such residuals, which is cheaper than a second run.
+_EXTRA_ITERATIONS = 6
+
+# The gap is relative to the objective's value. Should that be zero, this fraction of one, or of the objective's
+# constant, takes its place.
+_LEAST_OBJECTIVE_SIZE = 1e-4
+
+# Exponential and power cones that jam at a larger primal residual than this do so again, whatever the shift.
+_HOPELESS_RESIDUAL = 1e-6
+
+# Cones for all the rows of a tall term cost more than one small program for each Newton step. With fewer rows than
+# this, a term is never tall.
+_TALL_ROWS = 200
+
+# A tall term has this many further rows for each variable.
+_TALL_ROWS_PER_VARIABLE = 3
+
+# One iteration makes about this many passes over the factor.
+_FACTOR_PASSES = 40
+
+# One iteration makes about this many passes over vectors as long as the rows and columns.
+_VECTOR_PASSES = 400
+
+# For a factor with more entries than this, a supernodal factorisation is quicker than QDLDL.
+_LARGE_FACTOR = 1e6
+
+# A supernodal factorisation does about this many multiplications for the price of one operation.
 _SUPERNODAL_SPEEDUP = 10
-_ASYMMETRY = 2  # exponential and power cones take more rows, and more iterations
-_BYTES = 100  # for each entry of the factor, with the copies of the data
-_LARGE_FACTOR = 1e6  # entries, from which on a supernodal factorisation is the quicker
-_RUNS = (1.0, 1e-10), (1e-3, 1e-8)  # a share of the tolerance and a shift of the diagonal; either may succeed alone
-_FAR = 1e-6  # asymmetric cones that jam at a larger residual do so again, whatever the shift
-_ZERO_VALUE = 1e-4  # of a unit, or of the objective's constant, should the value be zero
-_ROUNDING = 1e-14  # Clarabel's own tolerances, so that it goes on until it is told to stop or can gain no more
+
+# Exponential and power cones take more rows and more iterations, by about this factor in all.
+_ASYMMETRIC_SLOWDOWN = 2
+
+# A solve needs about this much memory for each entry of the factor, counting the copies of the data.
+_BYTES_PER_ENTRY = 100
 
 
 class ClarabelSolver(GeneralSolver):
+    """Any model that cones can describe, by Clarabel's interior method.
+
+    Problem:
+        minimise x'Px / 2 + c'x  subject to  Gx + h in K,
+        where K is a product of zero, nonnegative, second-order, semidefinite, exponential and power cones.
+
+    Steps:
+        1. Write out the cone form's factored parts, and hand it to Clarabel.
+        2. Run Clarabel's primal-dual method on its homogeneous embedding. Our own callback decides when it stops.
+        3. Offer the answer to `ConicMethod`. If that asks for another, run again with a tighter tolerance and more
+           regularisation.
+
+    Source:
+        Goulart and Chen, "Clarabel: An interior-point solver for conic programs with quadratic objectives", 2024.
+    """
+
     name = "clarabel"
     scope = "Every built-in atom but `von_neumann_entr`"
     method = "a cone program for the library Clarabel"
 
     def fits(self, program: Program) -> Fit:
-        reason = objection_to_cones([*program.coupled, *program.domain_terms], ConeKind.POWER)
-        return Fit(not reason, reason or "every term has a description by cones")
+        objection = objection_to_cones([*program.coupled, *program.domain_terms], ConeKind.POWER)
+        if objection:
+            return Fit(False, objection)
+        return Fit(True, "every term has a description by cones")
 
     def absorbed(self, program: Program) -> list[Term]:
-        """All but tall data, which Newton's models condense."""
-        described = [t for t in program.smooth.terms if t.function.cone is not None and not t.function.is_quadratic]
-        return [
-            t for t in described if t in program.domain_terms or t.operator.shape[0] < _SHORT + _TALL * program.size
-        ]
+        """Return the terms of f that become cones. Tall ones with no restricted domain are left to Newton's models."""
+        tall_height = _TALL_ROWS + _TALL_ROWS_PER_VARIABLE * program.size
+        absorbed = []
+        for term in program.smooth.terms:
+            if term.function.cone is None or term.function.is_quadratic:
+                continue
+            if term in program.domain_terms or term.operator.shape[0] < tall_height:
+                absorbed.append(term)
+        return absorbed
 
     def cost(self, program: Program) -> Cost:
-        """It factorises a dense block with a row for each entry of a matrix cone's triangle."""
-        sizes, absorbed = program.cached(ModelSizes), self.absorbed(program)
-        blocks = [(core.order * (1 + core.is_smooth)) ** 2 / 2 for _, core in sizes.spectral]
-        entries = sizes.factor.entries + sum(block * (block + min(sizes.size, 2 * block)) for block in blocks)
-        products = sizes.factor.products + sum(
-            block**2 * (block + 3 * min(sizes.size, 2 * block)) / 3 for block in blocks
-        )
-        iteration = min(products, products / _SUPERNODAL_SPEEDUP + _LARGE_FACTOR * _PASSES) + _PASSES * entries
-        iteration += _VECTOR_PASSES * (sizes.size + sizes.height)
-        is_symmetric = not objection_to_cones([*absorbed, *program.coupled], ConeKind.SEMIDEFINITE)
-        iterations = sizes.iterations * (1 if is_symmetric else _ASYMMETRY)
-        return Cost(sizes.steps(absorbed) * (CONE_FORM_WORK + iterations * iteration), _BYTES * entries)
+        sizes = program.cached(ModelSizes)
+        absorbed = self.absorbed(program)
+        entries, products = _factor_with_matrix_cones(sizes)
+        supernodal_work = products / _SUPERNODAL_SPEEDUP + _LARGE_FACTOR * _FACTOR_PASSES
+        iteration_work = min(products, supernodal_work) + _FACTOR_PASSES * entries
+        iteration_work += _VECTOR_PASSES * (sizes.size + sizes.height)
+
+        iterations = sizes.iterations
+        if objection_to_cones([*absorbed, *program.coupled], ConeKind.SEMIDEFINITE):
+            iterations *= _ASYMMETRIC_SLOWDOWN
+        step_work = CONE_FORM_WORK + iterations * iteration_work
+        return Cost(sizes.steps(absorbed) * step_work, _BYTES_PER_ENTRY * entries)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return ConicMethod(composite, _answers)
 
 
-def _cones(cone: Cone, count: int) -> list[Any]:
+def _factor_with_matrix_cones(sizes: ModelSizes) -> tuple[float, float]:
+    """Estimate the entries of Clarabel's factor, and the multiplications that computing it takes.
+
+    Each matrix cone adds a dense block, with a row for each entry of its triangle.
+    """
+    entries = []
+    products = []
+    for _, function in sizes.spectral:
+        # A smooth function of a matrix is priced like log det, whose cone has twice the order.
+        order = 2 * function.order if function.is_smooth else function.order
+        rows = order**2 / 2
+        coupled_columns = min(sizes.size, 2 * rows)
+        entries.append(rows * (rows + coupled_columns))
+        products.append(rows**2 * (rows + 3 * coupled_columns) / 3)
+    return sizes.factor.entries + sum(entries), sizes.factor.products + sum(products)
+
+
+def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+    """Yield the answer of each run in turn."""
+    # 1. Write the program out. Clarabel takes the upper triangle of P, and constraints Ax + s = b, by columns.
+    settings = _settings()
+    program = program.expanded().lifted()
+    cones = [cone for block in program.blocks for cone in _clarabel_cones(block)]
+    upper_triangle = sp.triu(program.square, format="csc") if program.square.nnz else program.square.T
+    data = (upper_triangle, program.linear, -program.matrix.tocsc(), program.offset, cones)
+
+    for run in _RUNS:
+        # 2. Run Clarabel under our stopping rule.
+        settings.static_regularization_constant = run.regularisation
+        solver = _set_up(data, settings, budget)
+        exceptions: list[BaseException] = []
+        stopping_rule = _stopping_rule(program, run.tolerance_fraction * tolerance, budget, exceptions)
+        next(stopping_rule)
+        solver.set_termination_callback(stopping_rule.send)
+        solution = _unless_it_panics(solver.solve)
+        if exceptions:
+            raise exceptions[0]
+        if solution is None:
+            continue
+
+        # 3. Offer the answer.
+        yield Answer(_claim(str(solution.status)), np.array(solution.x), np.array(solution.z), np.array(solution.s))
+        if solution.r_prim > _HOPELESS_RESIDUAL and _has_asymmetric_cones(program):
+            return
+
+
+def _settings() -> Any:
+    settings = imported("clarabel").DefaultSettings()
+    settings.verbose = False
+    settings.presolve_enable = False
+    # Its thread pool gains little, and hangs in a forked process.
+    settings.max_threads = 1
+    # The cone form is scaled already.
+    settings.equilibrate_enable = False
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _LIBRARY_TOLERANCE
+    settings.direct_solve_method = "qdldl"
+    return settings
+
+
+def _clarabel_cones(block: ConeBlock) -> list[Any]:
     clarabel = imported("clarabel")
-    makers: dict[ConeKind, Callable[[], list[Any]]] = {
-        ConeKind.ZERO: lambda: [clarabel.ZeroConeT(count)],
-        ConeKind.NONNEGATIVE: lambda: [clarabel.NonnegativeConeT(count)],
-        ConeKind.SECOND_ORDER: lambda: [clarabel.SecondOrderConeT(cone.width)] * count,
-        ConeKind.SEMIDEFINITE: lambda: [clarabel.PSDTriangleConeT(int(cone.parameter))] * count,
-        ConeKind.EXPONENTIAL: lambda: [clarabel.ExponentialConeT()] * count,
-        ConeKind.POWER: lambda: [clarabel.PowerConeT(cone.parameter)] * count,
-    }
-    return makers[cone.kind]()
+    cone = block.cone
+    if cone.kind is ConeKind.ZERO:
+        return [clarabel.ZeroConeT(block.cone_count)]
+    if cone.kind is ConeKind.NONNEGATIVE:
+        return [clarabel.NonnegativeConeT(block.cone_count)]
+    if cone.kind is ConeKind.SECOND_ORDER:
+        return [clarabel.SecondOrderConeT(cone.width)] * block.cone_count
+    if cone.kind is ConeKind.SEMIDEFINITE:
+        return [clarabel.PSDTriangleConeT(int(cone.parameter))] * block.cone_count
+    if cone.kind is ConeKind.EXPONENTIAL:
+        return [clarabel.ExponentialConeT()] * block.cone_count
+    return [clarabel.PowerConeT(cone.parameter)] * block.cone_count
 
 
-def _is_asymmetric(program: ConeProgram) -> bool:
-    return any(block.cone.kind >= ConeKind.EXPONENTIAL for block in program.blocks)
+def _set_up(data: tuple[Any, ...], settings: Any, budget: Budget) -> Any:
+    """Return a solver. If its factor turns out large, the settings change to the supernodal method for good."""
+    clarabel = imported("clarabel")
+    budget.check_time()
+    solver = clarabel.DefaultSolver(*data, settings)
+    budget.check_time()
+    if settings.direct_solve_method == "qdldl" and solver.get_info().linsolver.nnzL > _LARGE_FACTOR:
+        settings.direct_solve_method = "faer"
+        solver = clarabel.DefaultSolver(*data, settings)
+    return solver
 
 
-def _watcher(
-    program: ConeProgram, tolerance: float, budget: Budget, raised: list[BaseException]
+def _stopping_rule(
+    program: ConeProgram, tolerance: float, budget: Budget, exceptions: list[BaseException]
 ) -> Generator[bool, Any, None]:
-    """Tells Clarabel when to stop. Only in a generator does Ctrl-C, which strikes on entry, fall inside a `try`."""
+    """Receive Clarabel's report of each iteration, and yield whether it should stop.
+
+    An exception cannot pass through Clarabel, so it is appended to `exceptions`, and the run is stopped. Ctrl-C strikes
+    as soon as Python is entered again. Only in a generator is that point already inside a `try`.
+    """
     try:
-        info, waited = (yield False), 0
-        patience = _WAIT * (_ASYMMETRY if _is_asymmetric(program) else 1)
+        info = yield False
+        patience = _EXTRA_ITERATIONS
+        if _has_asymmetric_cones(program):
+            patience *= _ASYMMETRIC_SLOWDOWN
+        acceptable_iterations = 0
         while True:
             budget.announce(InnerIteration("clarabel", info.iterations, info.res_primal, info.res_dual, info.gap_abs))
-            budget.charge(_PASSES * info.linsolver.nnzL + _VECTOR_PASSES * len(program.offset))
-            scale = max(abs(info.cost_primal + program.constant), _ZERO_VALUE * max(abs(program.constant), 1))
-            residual, is_closed = max(info.res_primal, info.res_dual), info.gap_abs <= _GAP_SHARE * tolerance * scale
-            waited += is_closed and residual <= _RESIDUAL_SHARE * tolerance
-            info = yield is_closed and (residual <= _SURE_SHARE * tolerance or waited > patience)
+            budget.charge(_FACTOR_PASSES * info.linsolver.nnzL + _VECTOR_PASSES * program.height)
+
+            least_size = _LEAST_OBJECTIVE_SIZE * max(abs(program.constant), 1)
+            objective_size = max(abs(info.cost_primal + program.constant), least_size)
+            is_gap_closed = info.gap_abs <= _GAP_FRACTION * tolerance * objective_size
+            residual = max(info.res_primal, info.res_dual)
+            if is_gap_closed and residual <= _RESIDUAL_FRACTION * tolerance:
+                acceptable_iterations += 1
+            is_safe = residual <= _SAFE_RESIDUAL_FRACTION * tolerance
+            info = yield is_gap_closed and (is_safe or acceptable_iterations > patience)
     except GeneratorExit:
         raise
     except BaseException as error:
-        raised.append(error)
+        exceptions.append(error)
         yield True
 
 
 def _unless_it_panics(solve: Callable[[], Any]) -> Any:
-    """Once its iterates overflow, Clarabel raises an exception that is no `Exception` and cannot be imported."""
+    """Return the solution, or None if Clarabel panics, as it does once its iterates overflow.
+
+    Its exception is no `Exception` and cannot be imported, so it is known by its name.
+    """
     try:
         return solve()
     except BaseException as error:
@@ -116,36 +268,14 @@ def _unless_it_panics(solve: Callable[[], Any]) -> Any:
         return None
 
 
-def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
-    clarabel = imported("clarabel")
-    program = program.expanded().lifted()
-    settings = clarabel.DefaultSettings()
-    settings.verbose = settings.presolve_enable = False
-    settings.max_threads = 1  # its thread pool gains little, and hangs in a forked process
-    settings.equilibrate_enable = False  # the cone form is scaled already
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _ROUNDING
-    cones = [each for block in program.blocks for each in _cones(block.cone, len(block.log_weights))]
-    square = sp.triu(program.square, format="csc") if program.square.nnz else program.square.T
-    data = square, program.linear, -program.matrix.tocsc(), program.offset, cones
-    settings.direct_solve_method = "qdldl"
-    for share, settings.static_regularization_constant in _RUNS:
-        budget.check_time()
-        solver = clarabel.DefaultSolver(*data, settings)
-        budget.check_time()
-        if settings.direct_solve_method == "qdldl" and solver.get_info().linsolver.nnzL > _LARGE_FACTOR:
-            settings.direct_solve_method = "faer"
-            solver = clarabel.DefaultSolver(*data, settings)
-        raised: list[BaseException] = []
-        watcher = _watcher(program, share * tolerance, budget, raised)
-        next(watcher)
-        solver.set_termination_callback(watcher.send)
-        solution = _unless_it_panics(solver.solve)
-        if raised:
-            raise raised[0]
-        if solution is None:
-            continue
-        status = str(solution.status)
-        claim = Claim.INFEASIBLE if "PrimalInf" in status else Claim.UNBOUNDED if "DualInf" in status else Claim.SOLVED
-        yield Answer(claim, np.array(solution.x), np.array(solution.z), np.array(solution.s))
-        if solution.r_prim > _FAR and _is_asymmetric(program):
-            return
+def _claim(status: str) -> Claim:
+    """Translate Clarabel's status. Its "almost" statuses count too, since the judge checks every claim."""
+    if "PrimalInf" in status:
+        return Claim.INFEASIBLE
+    if "DualInf" in status:
+        return Claim.UNBOUNDED
+    return Claim.SOLVED
+
+
+def _has_asymmetric_cones(program: ConeProgram) -> bool:
+    return any(block.cone.kind >= ConeKind.EXPONENTIAL for block in program.blocks)

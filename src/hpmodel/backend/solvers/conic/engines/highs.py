@@ -1,4 +1,4 @@
-"""HiGHS, for linear programs. Its answer is a vertex, so its zeros are exact."""
+"""The library HiGHS as an engine for linear programs. Its answer is a vertex, so its zeros are exact."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hpmodel.backend.budget import OPERATIONS_PER_SECOND, Budget, GaveUp
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
-from hpmodel.backend.solvers.conic.engines.polyhedral import Polyhedral
+from hpmodel.backend.solvers.conic.engines.polyhedral import BoundsAndRows
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
@@ -21,38 +21,58 @@ from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
+# This is the tightest feasibility tolerance that HiGHS accepts.
+_FEASIBILITY_TOLERANCE = 1e-10
 
 # This rule of its presolve can take minutes on a few thousand rows. The interior method copes with such rows itself.
-_DEPENDENT_EQUATIONS = 1 << 10
+_DEPENDENT_EQUATIONS_RULE = 1 << 10
 
 _OPTIONS = {
     "solver": "ipx",
     "threads": 1,
-    "presolve_rule_off": _DEPENDENT_EQUATIONS,
-    "primal_feasibility_tolerance": _FEASIBILITY,
-    "dual_feasibility_tolerance": _FEASIBILITY,
+    "presolve_rule_off": _DEPENDENT_EQUATIONS_RULE,
+    "primal_feasibility_tolerance": _FEASIBILITY_TOLERANCE,
+    "dual_feasibility_tolerance": _FEASIBILITY_TOLERANCE,
 }
 
-_PASSES, _DENSE_PASSES = 10_000, 50  # in a whole solve; it iterates with a basis, so fill costs it little
-_BYTES = 200  # for each entry
+# A whole solve costs about this many passes over the data. It iterates with a basis, so fill-in costs it little.
+_DATA_PASSES = 10_000
+
+# Dense data add about this many times the multiplications of their Gram matrix.
+_DENSE_PASSES = 50
+
+# A solve needs about this much memory for each entry of the data.
+_BYTES_PER_ENTRY = 200
 
 
 class HighsSolver(GeneralSolver):
+    """Linear programs, by the interior method of HiGHS.
+
+    Problem:
+        minimise c'x  subject to  row_lower <= Ax <= row_upper,  lower <= x <= upper.
+
+    Steps:
+        1. Split the rows of the cone form into bounds, inequalities and equalities.
+        2. Run the interior method IPX, with a crossover to a vertex. A long call runs in a worker process.
+        3. Put the multipliers back in the cone form's order. `ConicMethod` then has the answer judged.
+
+    Source:
+        Schork and Gondzio, "Implementation of an interior point method with basis preconditioning", 2020.
+    """
+
     name = "highs"
     scope = "Linear programs, however they are written"
     method = "the interior method of the library HiGHS, with a crossover to a vertex"
 
     def fits(self, program: Program) -> Fit:
-        is_linear = program.cached(ModelSizes).is_linear
-        return Fit(is_linear, f"the model is {'' if is_linear else 'not '}a linear program")
+        if program.cached(ModelSizes).is_linear:
+            return Fit(True, "the model is a linear program")
+        return Fit(False, "the model is not a linear program")
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        return Cost(
-            2 * CONE_FORM_WORK + _PASSES * (sizes.entries + sizes.height) + _DENSE_PASSES * sizes.dense_products,
-            _BYTES * sizes.entries,
-        )
+        work = 2 * CONE_FORM_WORK + _DATA_PASSES * (sizes.entries + sizes.height) + _DENSE_PASSES * sizes.dense_products
+        return Cost(work, _BYTES_PER_ENTRY * sizes.entries)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         # HiGHS looks at its clock too seldom while it factorises a basis, which can fill in as the whole system does.
@@ -61,16 +81,40 @@ class HighsSolver(GeneralSolver):
         return ConicMethod(composite, partial(_answers, is_brief))
 
 
-def _data(program: ConeProgram, parts: Polyhedral) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The columns and the rows, of which the inequalities come first."""
-    rows = np.concatenate([parts.general, parts.equal])
-    matrix, lower = program.matrix[rows], -program.offset[rows]
-    upper = np.concatenate([np.full(len(parts.general), np.inf), lower[len(parts.general) :]])
-    return (program.linear, *parts.bounds), (lower, upper, matrix.indptr, matrix.indices, matrix.data)
+def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+    """Yield the optimal vertex, if HiGHS finds one. It always works to its tightest tolerance."""
+    # 1. Split the rows.
+    constraints = BoundsAndRows(program)
+
+    # 2. Run HiGHS.
+    budget.charge(_DATA_PASSES * program.matrix.nnz)
+    status, vectors = _run(_columns_and_rows(program, constraints), is_brief, budget)
+    if status != "kOptimal":
+        return
+
+    # 3. Gather the multipliers. The sign of a reduced cost tells which bound it belongs to.
+    of_inequalities, of_equalities = np.split(vectors["row_dual"], [len(constraints.inequalities)])
+    reduced_costs = vectors["col_dual"]
+    of_lower_bounds = np.maximum(reduced_costs, 0)
+    of_upper_bounds = np.maximum(-reduced_costs, 0)
+    z = constraints.multipliers(of_equalities, of_inequalities, of_lower_bounds, of_upper_bounds)
+    yield Answer(Claim.SOLVED, vectors["col_value"], z)
+
+
+def _columns_and_rows(program: ConeProgram, constraints: BoundsAndRows) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """Return the first two arguments of `highs_call.solve`. The inequalities come before the equalities."""
+    order = np.concatenate([constraints.inequalities, constraints.equalities])
+    matrix = program.matrix[order]
+    row_lower = -program.offset[order]
+    row_upper = row_lower.copy()
+    row_upper[: len(constraints.inequalities)] = np.inf
+    columns = (program.linear, constraints.lower, constraints.upper)
+    rows = (row_lower, row_upper, matrix.indptr, matrix.indices, matrix.data)
+    return columns, rows
 
 
 def _run(data: tuple[Any, ...], is_brief: bool, budget: Budget) -> tuple[str, dict[str, Array]]:
-    """In this process if it ends soon, and otherwise in a worker. The answer is the same."""
+    """Call HiGHS in this process if it ends soon, and otherwise in a worker. The answer is the same."""
     try:
         solve = imported("hpmodel.backend.solvers.conic.engines.highs_call").solve
     except ImportError as error:
@@ -78,21 +122,10 @@ def _run(data: tuple[Any, ...], is_brief: bool, budget: Budget) -> tuple[str, di
         raise GaveUp(f"could not be loaded ({error})") from error
     options = _OPTIONS | {"output_flag": budget.is_verbose}
     if is_brief:
+        timed_options = options | {"time_limit": np.clip(budget.remaining, 0.0, LONGEST_UNSTOPPABLE)}
         # A thread of its own keeps HiGHS away from the scheduler of a host that uses it too.
-        timed = options | {"time_limit": np.clip(budget.remaining, 0.0, LONGEST_UNSTOPPABLE)}
-        status, vectors = Background(partial(solve, *data, timed)).result(budget.check_time)
+        status, vectors = Background(partial(solve, *data, timed_options)).result(budget.check_time)
         if status != "kTimeLimit":
             return status, vectors
     budget.check_time()
     return stoppable(solve, (*data, options), budget.check_time, budget.is_verbose)
-
-
-def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
-    parts = Polyhedral(program)
-    budget.charge(_PASSES * program.matrix.nnz)
-    status, vectors = _run(_data(program, parts), is_brief, budget)
-    if status == "kOptimal":
-        general, equal = np.split(vectors["row_dual"], [len(parts.general)])
-        reduced_costs = vectors["col_dual"]
-        z = parts.multipliers(equal, general, np.maximum(reduced_costs, 0), np.maximum(-reduced_costs, 0))
-        yield Answer(Claim.SOLVED, vectors["col_value"], z)

@@ -9,21 +9,23 @@ import numpy as np
 
 
 def solve(columns: tuple[Any, ...], rows: tuple[Any, ...], options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """`columns` holds the costs and bounds, and `rows` the bounds and the CSR arrays of a matrix.
+    """Minimise costs'x subject to lower <= x <= upper and row_lower <= Ax <= row_upper.
 
-    Returns the status, and the point with its multipliers. The calling thread is left without a scheduler of HiGHS's.
+    `columns` holds the costs and the bounds, and `rows` the rows' bounds and the CSR arrays of A. Returns the name of
+    the status, and x with its multipliers under HiGHS's own names. HiGHS's scheduler for the calling thread is ended.
     """
-    costs, floors, ceilings = columns
-    lower, upper, pointers, indices, values = rows
+    costs, lower, upper = columns
+    row_lower, row_upper, pointers, indices, values = rows
     solver = highspy.Highs()
     for name, value in options.items():
         solver.setOptionValue(name, value)
-    statuses = (
-        solver.addCols(len(costs), costs, floors, ceilings, 0, [], [], []),
-        solver.addRows(len(lower), lower, upper, len(values), pointers, indices, values),
-    )
-    if highspy.HighsStatus.kError in statuses:
+
+    # The columns go in empty, and the rows bring the entries.
+    column_status = solver.addCols(len(costs), costs, lower, upper, 0, [], [], [])
+    row_status = solver.addRows(len(row_lower), row_lower, row_upper, len(values), pointers, indices, values)
+    if highspy.HighsStatus.kError in (column_status, row_status):
         return "kModelError", {}
+
     solver.run()
     # On Windows a thread hangs if it ends before its scheduler does.
     solver.resetGlobalScheduler(False)

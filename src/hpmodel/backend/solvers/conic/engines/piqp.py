@@ -1,4 +1,4 @@
-"""PIQP, for the quadratic programs that a polyhedral g leaves."""
+"""The library PIQP as an engine for the quadratic programs that a polyhedral g leaves."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
-from hpmodel.backend.solvers.conic.engines.polyhedral import Polyhedral
+from hpmodel.backend.solvers.conic.engines.polyhedral import BoundsAndRows
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
 from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
@@ -24,12 +24,25 @@ from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_SHARE = 1e-3  # of the tolerance; our test looks at each entry, and PIQP's at norms
-_PASSES, _VECTOR_PASSES = 15, 150  # in one iteration, over the factor and over the rows and columns
-_BYTES = 100  # for each entry of the factor, with the copies of the data
-_MOST_ITERATIONS = 250  # ill-conditioned differences need over a hundred
-_SMALL_DENSE = 3e5  # multiplications of an iteration that costs less than slicing sparse matrices
-_CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": Claim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": Claim.UNBOUNDED}
+# PIQP is asked for this fraction of our tolerance, since our test looks at each entry, and PIQP's only at norms.
+_TOLERANCE_FRACTION = 1e-3
+
+_TOLERANCE_SETTINGS = ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")
+
+# One iteration makes about this many passes over the factor.
+_FACTOR_PASSES = 15
+
+# One iteration makes about this many passes over vectors as long as the rows and columns.
+_VECTOR_PASSES = 150
+
+# A solve needs about this much memory for each entry of the factor, counting the copies of the data.
+_BYTES_PER_ENTRY = 100
+
+# Ill-conditioned difference operators need over a hundred iterations.
+_MOST_ITERATIONS = 250
+
+# A dense iteration of fewer multiplications than this costs less than slicing sparse matrices.
+_SMALL_DENSE_WORK = 3e5
 
 # PIQP cannot be stopped, so in this process it gets only the iterations that fit into the time that is left. It
 # gets this many seconds at least, since a worker would not be done any sooner.
@@ -38,8 +51,25 @@ _SHORTEST_TURN = 1.0
 # If fewer iterations than this would fit, the call goes to a worker from the start.
 _USUAL_ITERATIONS = 50
 
+# With any other status, the last iterate is offered to the judge as a solution.
+_CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": Claim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": Claim.UNBOUNDED}
+
 
 class PiqpSolver(GeneralSolver):
+    """A smooth f plus a polyhedral g, by Newton steps that are each one quadratic program for PIQP.
+
+    Problem:
+        minimise x'Px / 2 + c'x  subject to  Ax = b,  Gx + h >= 0,  lower <= x <= upper.
+
+    Steps:
+        1. Write out the cone form's factored parts, and split its rows into bounds, inequalities and equalities.
+        2. Run PIQP, an interior method inside the proximal method of multipliers. A long call runs in a worker.
+        3. Put the multipliers back in the cone form's order. `ConicMethod` then has the answer judged.
+
+    Source:
+        Schwan, Jiang, Kuhn and Jones, "PIQP: A proximal interior-point quadratic programming solver", 2023.
+    """
+
     name = "piqp"
     scope = "A polyhedral g: linear constraints, l1 terms, hinges and maxima"
     method = "each step is a quadratic program for the library PIQP"
@@ -53,10 +83,15 @@ class PiqpSolver(GeneralSolver):
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        numbers = sizes.factor.entries + sizes.size**2 * bool(sizes.spectral)
-        return Cost(sizes.steps([]) * (CONE_FORM_WORK + sizes.iterations * _iteration_work(program)), _BYTES * numbers)
+        entries = sizes.factor.entries
+        if sizes.spectral:
+            # The Hessian of a function of a matrix is dense.
+            entries += sizes.size**2
+        step_work = CONE_FORM_WORK + sizes.iterations * _iteration_work(program)
+        return Cost(sizes.steps([]) * step_work, _BYTES_PER_ENTRY * entries)
 
     def absorbed(self, program: Program) -> list[Term]:
+        """Return no term, since PIQP can take f only through its quadratic models."""
         return []
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
@@ -64,44 +99,62 @@ class PiqpSolver(GeneralSolver):
 
 
 def _iteration_work(program: Program) -> float:
+    """Estimate the operations of one of PIQP's iterations."""
     sizes = program.cached(ModelSizes)
-    factorisation = sizes.factor.products + _PASSES * sizes.factor.entries
-    spectral = sum(core.width * sizes.size * (sizes.size + core.width) for _, core in sizes.spectral)
-    return factorisation + spectral + _VECTOR_PASSES * (sizes.size + sizes.height)
+    factorisation = sizes.factor.products + _FACTOR_PASSES * sizes.factor.entries
+    dense_hessians = sum(function.width * sizes.size * (sizes.size + function.width) for _, function in sizes.spectral)
+    return factorisation + dense_hessians + _VECTOR_PASSES * (sizes.size + sizes.height)
 
 
-def _data(program: ConeProgram, parts: Polyhedral) -> tuple[Any, ...]:
-    """The arguments of PIQP's `setup`."""
-    is_small = program.size**2 * (program.size + len(program.offset)) < _SMALL_DENSE
-    offset, stored = program.offset, np.asfortranarray if is_small else sp.csc_matrix
-    matrix, square = (each.toarray() if is_small else each for each in (program.matrix, program.square))
-    equalities = (stored(matrix[parts.equal]), -offset[parts.equal]) if len(parts.equal) else (None, None)
-    rows = (stored(matrix[parts.general]), -offset[parts.general]) if len(parts.general) else (None, None)
-    return stored(square.T), program.linear, *equalities, *rows, None, *parts.bounds
+def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+    """Yield PIQP's one answer."""
+    # 1. Write the program out, and split its rows.
+    program = program.expanded().lifted()
+    constraints = BoundsAndRows(program)
+
+    # 2. Run PIQP.
+    status, iterations, vectors = _run(_setup_arguments(program, constraints), tolerance, iteration_work, budget)
+    data_size = program.size + program.height + program.matrix.nnz + program.square.nnz
+    budget.charge(iterations * _VECTOR_PASSES * data_size)
+
+    # 3. Gather the multipliers. PIQP gives those of the equalities the opposite sign.
+    z = constraints.multipliers(-vectors["y"], vectors["z_l"], vectors["z_bl"], vectors["z_bu"])
+    yield Answer(_CLAIMS.get(status, Claim.SOLVED), vectors["x"], z)
+
+
+def _setup_arguments(program: ConeProgram, constraints: BoundsAndRows) -> tuple[Any, ...]:
+    """Return P, c, A, b, G, the lower and upper bounds of Gx, and those of x. PIQP takes None for what is absent."""
+    is_small = program.size**2 * (program.size + program.height) < _SMALL_DENSE_WORK
+    by_columns = np.asfortranarray if is_small else sp.csc_matrix
+    matrix = program.matrix.toarray() if is_small else program.matrix
+    quadratic = program.square.toarray() if is_small else program.square
+
+    def with_right_side(rows: Array) -> tuple[Any, Any]:
+        if not len(rows):
+            return None, None
+        return by_columns(matrix[rows]), -program.offset[rows]
+
+    A, b = with_right_side(constraints.equalities)
+    G, row_lower = with_right_side(constraints.inequalities)
+    # P is symmetric, and its transpose is stored by columns already.
+    P = by_columns(quadratic.T)
+    return P, program.linear, A, b, G, row_lower, None, constraints.lower, constraints.upper
 
 
 def _run(
     data: tuple[Any, ...], tolerance: float, iteration_work: float, budget: Budget
 ) -> tuple[str, int, dict[str, Array]]:
-    """In this process if it ends soon, and otherwise in a worker. The answer is the same."""
+    """Call PIQP in this process if it ends soon, and otherwise in a worker. The answer is the same."""
     solve = imported("hpmodel.backend.solvers.conic.engines.piqp_call").solve
-    settings = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), _SHARE * tolerance)
+    settings = dict.fromkeys(_TOLERANCE_SETTINGS, _TOLERANCE_FRACTION * tolerance)
     settings["verbose"] = budget.is_verbose
+
     seconds = np.clip(budget.remaining, _SHORTEST_TURN, LONGEST_UNSTOPPABLE)
-    affordable = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), _MOST_ITERATIONS)
-    if affordable >= _USUAL_ITERATIONS:
-        status, iterations, vectors = solve(data, settings | {"max_iter": affordable})
-        if status != "PIQP_MAX_ITER_REACHED" or affordable == _MOST_ITERATIONS:
+    affordable_iterations = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), _MOST_ITERATIONS)
+    if affordable_iterations >= _USUAL_ITERATIONS:
+        status, iterations, vectors = solve(data, settings | {"max_iter": affordable_iterations})
+        was_cut_short = status == "PIQP_MAX_ITER_REACHED" and affordable_iterations < _MOST_ITERATIONS
+        if not was_cut_short:
             return status, iterations, vectors
     budget.check_time()
     return stoppable(solve, (data, settings | {"max_iter": _MOST_ITERATIONS}), budget.check_time, budget.is_verbose)
-
-
-def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
-    program = program.expanded().lifted()
-    parts = Polyhedral(program)
-    status, iterations, vectors = _run(_data(program, parts), tolerance, iteration_work, budget)
-    size = program.size + len(program.offset) + program.matrix.nnz + program.square.nnz
-    budget.charge(iterations * _VECTOR_PASSES * size)
-    z = parts.multipliers(-vectors["y"], vectors["z_l"], vectors["z_bl"], vectors["z_bu"])
-    yield Answer(_CLAIMS.get(status, Claim.SOLVED), vectors["x"], z)

@@ -10,8 +10,12 @@ import scipy.sparse as sp
 
 
 def solve(data: tuple[Any, ...], settings: dict[str, float]) -> tuple[str, int, dict[str, Any]]:
-    """`data` holds the arguments of PIQP's `setup`. Returns the status, the iterations, and x with its multipliers."""
-    solver = piqp.SparseSolver() if sp.issparse(data[0]) else piqp.DenseSolver()
+    """Solve the quadratic program that `data` holds, as the arguments of PIQP's `setup`.
+
+    Returns the name of the status, the number of iterations, and x with its multipliers under PIQP's own names.
+    """
+    quadratic, *_ = data
+    solver = piqp.SparseSolver() if sp.issparse(quadratic) else piqp.DenseSolver()
     for name, value in settings.items():
         setattr(solver.settings, name, value)
     solver.setup(*data)

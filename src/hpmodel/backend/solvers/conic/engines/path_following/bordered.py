@@ -1,4 +1,4 @@
-"""A quasi-definite matrix of a fixed pattern, whose few nearly full rows go to BLAS and the rest to QDLDL."""
+"""A sparse quasi-definite matrix whose few nearly full rows go to BLAS, and the rest to QDLDL."""
 
 from __future__ import annotations
 
@@ -9,58 +9,91 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.ldl import SparseLDL
 
-_FULL = 0.1  # of the order: the entries of a row that joins the border
-_LEAST_BORDER = 8  # rows; QDLDL is as quick with fewer
-_NARROW = 0.2  # of the order, which the border may be
+# A row counts as nearly full if more than this fraction of its entries is nonzero.
+_FULL_ROW_DENSITY = 0.1
+
+# With fewer full rows than this, QDLDL alone is as quick.
+_LEAST_BORDER_ROWS = 8
+
+# The border is stored as a dense matrix, so it may hold at most this fraction of all rows.
+_WIDEST_BORDER = 0.2
 
 
-def is_border(rows: float, order: float) -> bool:
-    return _LEAST_BORDER <= rows <= _NARROW * order
+def is_worth_a_border(full_rows: float, order: float) -> bool:
+    """Whether a matrix of this order gains from setting apart that many full rows."""
+    return _LEAST_BORDER_ROWS <= full_rows <= _WIDEST_BORDER * order
 
 
-class Bordered:
-    """`upper` is the part above the diagonal, which stays."""
+class BorderedMatrix:
+    """A symmetric matrix in which only the diagonal changes from one factorisation to the next.
 
-    def __init__(self, upper: ExplicitMatrix) -> None:
-        order, whole = upper.shape[0], sp.csr_array(upper + upper.T)
-        is_full = np.diff(whole.indptr) > _FULL * order
-        is_full &= is_border(is_full.sum(), order)
-        self.plain, self.full = np.flatnonzero(~is_full), np.flatnonzero(is_full)
-        rows = whole[self.full].toarray()
-        self.border, self.corner = rows[:, self.plain], rows[:, self.full]
-        self.inner = whole[self.plain][:, self.plain] if len(self.full) else whole
-        self.upper = sp.csc_matrix(sp.triu(self.inner) + sp.eye_array(len(self.plain)))
-        self.upper.sort_indices()
-        self.factor: SparseLDL | None = None
+    With its full rows last, it is [[K, B'], [B, C]]. QDLDL factorises the sparse K, and LAPACK the small dense
+    complement C - B K^-1 B'.
+
+    Attributes:
+        sparse_rows: The rows of K.
+        full_rows: The rows of B and C. There may be none.
+        sparse_part: K without its diagonal.
+        border: B.
+        corner: C without its diagonal.
+        solved_border: B K^-1.
+    """
+
+    def __init__(self, above_diagonal: ExplicitMatrix) -> None:
+        order = above_diagonal.shape[0]
+        off_diagonal = sp.csr_array(above_diagonal + above_diagonal.T)
+        is_full = np.diff(off_diagonal.indptr) > _FULL_ROW_DENSITY * order
+        if not is_worth_a_border(is_full.sum(), order):
+            is_full[:] = False
+        self.sparse_rows = np.flatnonzero(~is_full)
+        self.full_rows = np.flatnonzero(is_full)
+
+        full_part = off_diagonal[self.full_rows].toarray()
+        self.border = full_part[:, self.sparse_rows]
+        self.corner = full_part[:, self.full_rows]
+        self.sparse_part = off_diagonal[self.sparse_rows][:, self.sparse_rows] if len(self.full_rows) else off_diagonal
+
+        # The identity reserves places for the diagonal. Once sorted, each is the last entry of its column.
+        self.upper_triangle = sp.csc_matrix(sp.triu(self.sparse_part) + sp.eye_array(len(self.sparse_rows)))
+        self.upper_triangle.sort_indices()
+        self.sparse_factor: SparseLDL | None = None
 
     def factorise(self, diagonal: Array) -> None:
-        self.diagonal, self.upper.data[self.upper.indptr[1:] - 1] = diagonal, diagonal[self.plain]
-        if self.factor is None:
-            self.factor = SparseLDL(self.upper)
+        """Factorise the matrix with this diagonal. Raises `LinAlgError` at a zero pivot."""
+        self.diagonal = diagonal
+        diagonal_places = self.upper_triangle.indptr[1:] - 1
+        self.upper_triangle.data[diagonal_places] = diagonal[self.sparse_rows]
+        if self.sparse_factor is None:
+            self.sparse_factor = SparseLDL(self.upper_triangle)
         else:
-            self.factor.refactorise(self.upper)
-        if not len(self.full):
+            self.sparse_factor.refactorise(self.upper_triangle)
+        if not len(self.full_rows):
             return
-        self.solved = np.array([self.factor.solve(row) for row in self.border]).reshape(self.border.shape)
-        complement = self.corner + np.diag(diagonal[self.full]) - self.border @ self.solved.T
+
+        self.solved_border = np.array([self.sparse_factor.solve(row) for row in self.border]).reshape(self.border.shape)
+        complement = self.corner + np.diag(diagonal[self.full_rows]) - self.border @ self.solved_border.T
         self.complement_factor, self.complement_pivots, failure = dgetrf(complement)
         if failure:
             raise np.linalg.LinAlgError("The Schur complement of the border is singular.")
 
-    def _roughly(self, right: Array) -> Array:
-        assert self.factor is not None
-        if not len(self.full):
-            return self.factor.solve(right)
-        answer, plain = np.empty(len(right)), right[self.plain]
-        reduced_right = right[self.full] - self.solved @ plain
-        answer[self.full], _ = dgetrs(self.complement_factor, self.complement_pivots, reduced_right)
-        answer[self.plain] = self.factor.solve(plain) - answer[self.full] @ self.solved
-        return answer
+    def solve(self, right_side: Array) -> Array:
+        """Solve the system, with one round of iterative refinement."""
+        solution = self._solve_once(right_side)
+        on_sparse = solution[self.sparse_rows]
+        on_full = solution[self.full_rows]
+        residual = right_side - self.diagonal * solution
+        residual[self.sparse_rows] -= self.sparse_part @ on_sparse + on_full @ self.border
+        residual[self.full_rows] -= self.border @ on_sparse + self.corner @ on_full
+        return solution + self._solve_once(residual)
 
-    def solve(self, right: Array) -> Array:
-        """With one round of refinement."""
-        answer = self._roughly(right)
-        left, plain, full = right - self.diagonal * answer, answer[self.plain], answer[self.full]
-        left[self.plain] -= self.inner @ plain + full @ self.border
-        left[self.full] -= self.border @ plain + self.corner @ full
-        return answer + self._roughly(left)
+    def _solve_once(self, right_side: Array) -> Array:
+        assert self.sparse_factor is not None
+        if not len(self.full_rows):
+            return self.sparse_factor.solve(right_side)
+        sparse_side = right_side[self.sparse_rows]
+        reduced_side = right_side[self.full_rows] - self.solved_border @ sparse_side
+        on_full, _ = dgetrs(self.complement_factor, self.complement_pivots, reduced_side)
+        solution = np.empty(len(right_side))
+        solution[self.full_rows] = on_full
+        solution[self.sparse_rows] = self.sparse_factor.solve(sparse_side) - on_full @ self.solved_border
+        return solution

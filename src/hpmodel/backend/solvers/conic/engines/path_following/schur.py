@@ -1,4 +1,4 @@
-"""The Newton system (P + F'F + G'W'WG) dx - A'dy = r, A dx = b, with A the equalities, by a dense factorisation."""
+"""Newton's equations, solved through a dense Schur complement. This serves every kind of cone."""
 
 from __future__ import annotations
 
@@ -6,148 +6,127 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.functions.cones import ConeKind
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, row_numbers, scale_rows
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.systems import Cholesky, square_root
 from hpmodel.backend.memory import require_memory
-from hpmodel.backend.solvers.conic.engines.path_following.congruences import Congruences
-from hpmodel.backend.solvers.conic.engines.path_following.gram import RowGram
-from hpmodel.backend.solvers.conic.engines.path_following.scalings import Orthant, Scaling, SecondOrder, Semidefinite
-from hpmodel.backend.solvers.conic.program import ConeProgram
+from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection, SchurBlock
+from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
+from hpmodel.backend.solvers.conic.engines.path_following.kkt import KktEquations, KktRightSide, SearchDirection
+from hpmodel.backend.solvers.conic.engines.path_following.partition import DIAGONAL_FLOOR, ColumnPartition
+from hpmodel.backend.solvers.conic.engines.path_following.refinement import refined
 
-_FLOOR = 1e-14  # on the diagonal, for a variable that nothing holds
-_PASSES = 15  # over the dense matrix in one iteration
-_LARGEST_SHARP = 2e7  # entries of the scaled rows, written out
-_WORTH_ELIMINATING = 60  # variables; with fewer, the bookkeeping costs more than the factorisation
-
-
-def dense_work(order: float) -> float:
-    """Of filling, factorising and solving with a dense matrix."""
-    return order**3 / (6 * BLAS_SPEEDUP) + _PASSES * order**2
+# A QR factorisation needs the scaled rows written out, which is affordable up to this many entries.
+_MOST_QR_ENTRIES = 2e7
 
 
-class Layout:
-    """Which columns the dense matrix holds. The others are local: each meets the rest in one linear row at most.
+class SchurSystem:
+    """A `KktSolver` that factorises the Schur complement
 
-    The excess of a hinge is such a column. Eliminating it only changes the weight of its row.
+        M = P + A'A + the sum of the cones' blocks
+
+    on the core columns. The orthant's block includes F'F and phi'', and eliminates the other columns. The term A'A
+    makes M definite, and changes no solution if A' equality_side is added to the right side. The equalities'
+    multipliers then come from a second complement, A M^-1 A'.
+
+    Attributes:
+        equalities: A, on the core columns.
+        quadratic: P on the core columns, or None if it is zero.
+        uses_qr: Whether M is factorised through its square root, which doubles the correct digits.
     """
 
-    def __init__(self, program: ConeProgram) -> None:
-        matrix, size, linear = program.matrix, program.size, program.rows_of(ConeKind.NONNEGATIVE)
-        self.program, self.equalities = program, program.rows_of(ConeKind.ZERO).stop
-        rows = matrix[linear]
-        self.rows = sp.vstack([rows, sp.csr_array(program.factor)], format="csr") if program.factor.shape[0] else rows
-        numbers, columns = row_numbers(self.rows), self.rows.indices
-        is_shared = np.diff(self.rows.indptr)[numbers] > 1
-        is_local = np.bincount(columns[is_shared], minlength=size) <= 1
-        is_local &= np.bincount(columns, minlength=size) == np.bincount(matrix.indices, minlength=size) + np.bincount(
-            columns[rows.nnz :], minlength=size
-        )
-        is_local &= (np.diff(program.square.indptr) <= (program.square.diagonal() != 0)) & (size > _WORTH_ELIMINATING)
-        for outer in program.outer_products:
-            is_local[outer.columns] = False
-        entries = np.flatnonzero(is_shared & is_local[columns])
-        is_repeat = np.diff(numbers[entries], append=-1) == 0  # the last of a row stays local
-        is_local[columns[entries[is_repeat]]] = False
-        entries = entries[~is_repeat]
-        self.core, self.local = np.flatnonzero(~is_local), np.flatnonzero(is_local)
-        self.links = numbers[entries], np.searchsorted(self.local, columns[entries]), self.rows.data[entries]
-        lone = np.flatnonzero(~is_shared & is_local[columns])
-        self.bounds = numbers[lone], np.searchsorted(self.local, columns[lone]), self.rows.data[lone] ** 2
-        self.order = len(self.core) + self.equalities
-        self.least_work = dense_work(self.order)
+    def __init__(self, partition: ColumnPartition, cones: ConeProduct) -> None:
+        require_memory(3 * partition.order**2, "the Schur complement")
+        program = partition.program
+        self.partition = partition
+        self.cones = cones
+        self.uses_qr = False
 
-    def on_core(self, matrix: ExplicitMatrix) -> ExplicitMatrix:
-        return matrix[:, self.core] if len(self.local) else matrix
+        self.equalities = dense(partition.core_columns_of(program.matrix[: program.equality_count]))
+        self.equality_gram = self.equalities.T @ self.equalities if program.equality_count else None
+        self.quadratic = None
+        if program.square.nnz:
+            self.quadratic = sp.coo_array(partition.core_columns_of(program.square[partition.core]))
 
-
-class Schur:
-    def __init__(self, layout: Layout, scalings: list[Scaling]) -> None:
-        self.layout, program = layout, layout.program
-        require_memory(3 * layout.order**2, "the Schur complement")
-        self.orthant = next((scaling for scaling in scalings if isinstance(scaling, Orthant)), None)
-        self.rows = RowGram(layout.on_core(layout.rows))
-        self.equalities = dense(layout.on_core(program.matrix[: layout.equalities]))
-        self.square = sp.coo_array(layout.on_core(program.square[layout.core])) if program.square.nnz else None
-        self.local_bends = program.square.diagonal()[layout.local] + _FLOOR
-        # The equalities' own squares change no solution, and make the matrix definite.
-        self.fixed = self.equalities.T @ self.equalities if layout.equalities else None
-        self.balls, self.congruences, self.is_sharp = [], [], False
-        for scaling in scalings:
-            if isinstance(scaling, SecondOrder):
-                self.balls.append((scaling, RowGram(layout.on_core(program.matrix[scaling.rows]))))
-            elif isinstance(scaling, Semidefinite):
-                outers = [
-                    outer._replace(columns=np.searchsorted(layout.core, outer.columns))
-                    for outer in program.outer_products
-                    if scaling.rows.start <= outer.rows.start < scaling.rows.stop
-                ]
-                self.congruences.append(Congruences(scaling, layout.on_core(program.matrix[scaling.rows]), outers))
-        parts: list[RowGram | Congruences] = [self.rows, *(rows for _, rows in self.balls), *self.congruences]
-        self.work = layout.least_work + sum(part.work for part in parts)
-
-    def sharpen(self) -> bool:
-        """From now on factorise the scaled rows themselves, if that is affordable. It doubles the digits."""
-        entries = (len(self.layout.program.offset) + self.layout.order) * self.layout.order
-        if self.is_sharp or entries > _LARGEST_SHARP:
-            return False
-        self.is_sharp, self.work = True, self.work + entries * (1 + self.layout.order / BLAS_SPEEDUP)
-        return True
+        self.orthant_block = cones.orthant.schur_block(partition)
+        self.blocks: list[SchurBlock] = [self.orthant_block]
+        self.blocks += [scaling.schur_block(partition) for scaling in cones.nonlinear]
+        self.work = partition.dense_work + sum(block.work for block in self.blocks)
 
     def factorise(self) -> None:
-        layout, weights = self.layout, np.ones(self.layout.rows.shape[0])
-        if self.orthant is not None:
-            weights[: self.orthant.count] = self.orthant.stiffness
-        if len(layout.local):
-            (rows, columns, values), (bounds, bounded, squares) = layout.links, layout.bounds
-            own = self.local_bends + np.bincount(bounded, weights[bounds] * squares, len(layout.local))
-            self.pulls, self.pivots = weights[rows] * values, own.copy()
-            self.pivots[columns] += self.pulls * values
-            weights[rows] *= own[columns] / self.pivots[columns]
-        self.cholesky = Cholesky.of_rows(self._root(weights)) if self.is_sharp else Cholesky(self._matrix(weights))
-        if layout.equalities:
-            border = self.cholesky.forward(self.equalities.T)
-            self.border_cholesky = Cholesky(border.T @ border)
+        self.orthant_block.update_weights()
+        self.cholesky = Cholesky.of_rows(self._square_root()) if self.uses_qr else Cholesky(self._complement())
+        if len(self.equalities):
+            # With M = LL', the second complement is the Gram matrix of L^-1 A'.
+            half_solved = self.cholesky.forward(self.equalities.T)
+            self.equality_cholesky = Cholesky(half_solved.T @ half_solved)
 
-    def _matrix(self, weights: Array) -> Array:
-        size = len(self.layout.core)
-        total = np.zeros((size, size)) if self.fixed is None else self.fixed.copy()
-        if self.square is not None:
-            total[self.square.row, self.square.col] += self.square.data
-        self.rows.add_to(total, weights)
-        for ball, gram in self.balls:
-            gram.add_to(total, (-ball.signs * ball.factors**2).ravel())
-            gram.add_sums_to(total, np.sqrt(2) * ball.factors * ball.unit)
-        for congruences in self.congruences:
-            congruences.add_to(total)
-        total.flat[:: size + 1] = np.abs(total.diagonal()) + _FLOOR
-        return total
+    def _complement(self) -> Array:
+        """Return M, of which only the upper triangle is sure to be right."""
+        size = len(self.partition.core)
+        complement = np.zeros((size, size)) if self.equality_gram is None else self.equality_gram.copy()
+        if self.quadratic is not None:
+            complement[self.quadratic.row, self.quadratic.col] += self.quadratic.data
+        for block in self.blocks:
+            block.add_to(complement)
+        # Cancellation can leave a diagonal entry negative.
+        np.fill_diagonal(complement, np.abs(complement.diagonal()) + DIAGONAL_FLOOR)
+        return complement
 
-    def _root(self, weights: Array) -> Array:
-        """Rows whose Gram matrix is `_matrix`."""
-        matrix, size = self.layout.on_core(self.layout.program.expanded().matrix), len(self.layout.core)
-        parts = [dense(scale_rows(self.rows.matrix, np.sqrt(weights))), self.equalities, np.sqrt(_FLOOR) * np.eye(size)]
-        if self.square is not None and self.square.nnz:
-            parts.append(square_root(self.square.toarray()).factor)
-        for scaling in [*(ball for ball, _ in self.balls), *(each.scaling for each in self.congruences)]:
-            parts.append(np.array([scaling.scale(v) if v.any() else v for v in dense(matrix[scaling.rows].T)]).T)
-        return np.vstack(parts)
+    def _square_root(self) -> Array:
+        """Return a dense matrix whose Gram matrix is M."""
+        matrix = self.partition.core_columns_of(self.partition.program.expanded().matrix)
+        floor_rows = np.sqrt(DIAGONAL_FLOOR) * np.eye(len(self.partition.core))
+        rows = [self.orthant_block.scaled_rows(), self.equalities, floor_rows]
+        if self.quadratic is not None and self.quadratic.nnz:
+            rows.append(square_root(self.quadratic.toarray()).factor)
+        rows += [scaling.scale_columns(matrix[scaling.rows]) for scaling in self.cones.nonlinear]
+        return np.vstack(rows)
 
-    def solve(self, right: Array, levels: Array) -> tuple[Array, Array]:
-        layout = self.layout
-        if not len(layout.local):
-            return self._on_core(right, levels)
-        rows, columns, _ = layout.links
-        step, local, forces = np.empty(len(right)), right[layout.local], np.zeros(layout.rows.shape[0])
-        forces[rows] = self.pulls * (local / self.pivots)[columns]
-        step[layout.core], prices = self._on_core(right[layout.core] - self.rows.adjoint(forces), levels)
-        local[columns] -= self.pulls * self.rows.apply(step[layout.core])[rows]
-        step[layout.local] = local / self.pivots
-        return step, prices
+    def improve_accuracy(self) -> bool:
+        order = self.partition.order
+        entries = (self.partition.program.height + order) * order
+        if self.uses_qr or entries > _MOST_QR_ENTRIES:
+            return False
+        self.uses_qr = True
+        self.work += entries * (1 + order / BLAS_SPEEDUP)
+        return True
 
-    def _on_core(self, right: Array, levels: Array) -> tuple[Array, Array]:
-        if not len(levels):
-            return self.cholesky.solve(right), levels
-        right = right + levels @ self.equalities
-        prices = self.border_cholesky.solve(levels - self.equalities @ self.cholesky.solve(right))
-        return self.cholesky.solve(right + prices @ self.equalities), prices
+    def solve_reduced(self, right_side: Array, equality_side: Array) -> tuple[Array, Array]:
+        if not len(self.partition.local):
+            return self._solve_core(right_side, equality_side)
+        core_dx, dy = self._solve_core(self.orthant_block.reduce(right_side), equality_side)
+        return self.orthant_block.back_substitute(right_side, core_dx), dy
+
+    def _solve_core(self, right_side: Array, equality_side: Array) -> tuple[Array, Array]:
+        if not len(equality_side):
+            return self.cholesky.solve(right_side), np.zeros(0)
+        right_side = right_side + equality_side @ self.equalities
+        dy = self.equality_cholesky.solve(equality_side - self.equalities @ self.cholesky.solve(right_side))
+        dx = self.cholesky.solve(right_side + dy @ self.equalities)
+        return dx, dy
+
+    def _unrefined_step(self, equations: KktEquations, side: KktRightSide) -> tuple[Array, Array, Array]:
+        """Return dx, ds and dy.
+
+        Putting ds = G dx + r_p and dz = W'(q - W ds) into the dual equation gives the reduced system, with
+
+            right_side = G'(W'(q - W r_p) - phi'' r_p) - r_d.
+        """
+        dz_without_dx = self.cones.scale_adjoint(side.complementarity - side.scaled_primal)
+        right_side = equations.adjoint(equations.net_multiplier_step(dz_without_dx, side.primal)) - side.dual
+        dx, dy = self.solve_reduced(right_side, -side.primal[equations.equalities])
+        ds = equations.apply(dx) + side.primal
+        return dx, ds, dy
+
+    def rough_direction(self, equations: KktEquations, side: KktRightSide) -> ScaledDirection:
+        _, ds, _ = self._unrefined_step(equations, side)
+        scaled_ds = self.cones.scale(ds)
+        return ScaledDirection(scaled_ds, side.complementarity - scaled_ds)
+
+    def search_direction(self, equations: KktEquations, side: KktRightSide, allowed_error: float) -> SearchDirection:
+        dx, ds, dy = self._unrefined_step(equations, side)
+        scaled_ds = self.cones.scale(ds)
+        scaled = ScaledDirection(scaled_ds, side.complementarity - scaled_ds)
+        dz = self.cones.scale_adjoint(scaled.dz)
+        dz[equations.equalities] = dy
+        return refined(self, equations, side, SearchDirection(dx, ds, dz, scaled), allowed_error)

@@ -1,0 +1,67 @@
+"""The entry to the path-following method. It chooses between primal and dual, and between the two Newton systems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.cones import ConeKind
+from hpmodel.backend.solvers.conic.dual import DualProgram
+from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
+from hpmodel.backend.solvers.conic.engines.path_following.facial_reduction import reduce_faces
+from hpmodel.backend.solvers.conic.engines.path_following.method import PathFollowing
+from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
+from hpmodel.backend.solvers.conic.engines.path_following.schur import SchurSystem
+from hpmodel.backend.solvers.conic.engines.path_following.sparse import SparseSystem
+from hpmodel.backend.solvers.conic.program import Answer, ConeProgram
+
+# A Schur complement of up to this order costs less than forming the dual.
+_SMALL_BESIDE_DUAL = 100
+
+# A Schur complement of up to this order costs less than setting up a sparse factorisation.
+_SMALL_BESIDE_SPARSE = 200
+
+# The dual is taken only for a clear gain: its order must be below this fraction of the primal's.
+_DUAL_ORDER_FRACTION = 0.8
+
+
+def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+    """The `Engine`. It runs the method on whichever formulation has the cheapest Newton system."""
+    partition = ColumnPartition(program)
+    dual = None
+    if _dual_may_be_smaller(program, partition.order):
+        candidate = DualProgram(program.expanded())
+        dual_partition = ColumnPartition(candidate.program)
+        if dual_partition.order < _DUAL_ORDER_FRACTION * partition.order:
+            dual = candidate
+            partition = dual_partition
+
+    has_linear_cones_only = all(block.cone.kind <= ConeKind.NONNEGATIVE for block in program.blocks)
+    if has_linear_cones_only and partition.order > _SMALL_BESIDE_SPARSE:
+        cones = ConeProduct(program)
+        sparse_system = SparseSystem(program, cones)
+        if sparse_system.work < partition.dense_work:
+            return PathFollowing(program, cones, sparse_system).answers(tolerance, budget)
+
+    budget.require_room(partition.dense_work)
+    dense_answers = _dense_method(partition).answers(tolerance, budget)
+    return dense_answers if dual is None else map(dual.primal_answer, dense_answers)
+
+
+def _dual_may_be_smaller(program: ConeProgram, primal_order: int) -> bool:
+    """Whether the program has a dual that we can form, and is large enough for that to pay."""
+    has_diagonal_quadratic = program.square.nnz == np.count_nonzero(program.square.diagonal())
+    if not has_diagonal_quadratic or program.slack_objectives:
+        return False
+    # The dual needs the outer products written out, and has a variable for each row that they fill.
+    outer_product_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outer_products)
+    return primal_order > max(_SMALL_BESIDE_DUAL, 2 * outer_product_rows)
+
+
+def _dense_method(partition: ColumnPartition) -> PathFollowing:
+    program, cones, faces = reduce_faces(partition.program)
+    if faces:
+        partition = ColumnPartition(program)
+    return PathFollowing(program, cones, SchurSystem(partition, cones), faces)

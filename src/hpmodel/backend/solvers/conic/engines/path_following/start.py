@@ -1,0 +1,60 @@
+"""The points from which the path-following method starts and restarts.
+
+An infeasible method takes long steps only if its start is well inside the cones, and larger than the solution.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpmodel.backend.linear.arrays import largest
+from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoint, KktEquations, KktSolver
+
+# A start lies this far inside the cones, in multiples of its violation or its size.
+_MARGIN = 10
+
+
+def starting_point(equations: KktEquations, kkt_solver: KktSolver) -> InteriorPoint:
+    """Return the least-squares solutions of the primal and the dual equations, moved well inside the cones.
+
+    The equations are left linearised at the result.
+    """
+    program = equations.program
+    cones = equations.cones
+    equalities = equations.equalities
+
+    # At s = z = e the scaling is the identity, so the reduced system is that of a least-squares problem.
+    equations.linearise(cones.identity, cones.identity, equations.expand(cones.identity))
+    kkt_solver.factorise()
+
+    # This x minimises x'Hx + |Gx + h|^2 subject to the equalities.
+    cone_offset = program.offset.copy()
+    cone_offset[equalities] = 0
+    x, _ = kkt_solver.solve_reduced(-equations.adjoint(cone_offset), -program.offset[equalities])
+    s = equations.apply(x) + program.offset
+    s[equalities] = 0
+
+    # For a linear objective, this z is the shortest on the cones' rows that has G'z = c.
+    gradient = program.linear + equations.hessian_product(x)
+    coefficients, dy = kkt_solver.solve_reduced(gradient, np.zeros(equalities.stop))
+    z = equations.apply(coefficients)
+    z[equalities] = -dy
+
+    for vector in (s, z):
+        shift = _MARGIN * max(cones.violation(vector), 1) + largest(vector[equalities.stop :])
+        vector += shift * cones.identity
+    return _linearised_at(equations, InteriorPoint(x, s, cones.project_dual(z)))
+
+
+def widened_point(equations: KktEquations, point: InteriorPoint) -> InteriorPoint:
+    """Return the point moved much further inside the cones, and linearise the equations there."""
+    cones = equations.cones
+    cone_rows = slice(equations.equalities.stop, None)
+    s = point.s + _MARGIN * largest(point.s[cone_rows]) * cones.identity
+    z = point.z + _MARGIN * largest(point.z[cone_rows]) * cones.identity
+    return _linearised_at(equations, InteriorPoint(point.x, s, cones.project_dual(z)))
+
+
+def _linearised_at(equations: KktEquations, point: InteriorPoint) -> InteriorPoint:
+    equations.linearise(point.s, point.z, equations.expand(point.s))
+    return point

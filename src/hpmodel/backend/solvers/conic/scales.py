@@ -1,0 +1,83 @@
+"""Guesses at the sizes of a solution, by which the cone form is scaled.
+
+An engine is accurate only if the numbers of its solution are near one. The first guess comes from the model's data.
+The others serve further attempts, once an answer has failed the optimality test.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.linear.arrays import Array, largest
+
+# An entry of an answer that is below this fraction of the typical size tells nothing of its own scale.
+_LEAST_TELLING_SIZE = 1e-2
+
+
+class Scales(NamedTuple):
+    """The expected sizes of a solution.
+
+    Attributes:
+        columns: The size of each variable.
+        arguments: For each term, the size of each row of its argument.
+        objective: How much the objective changes when a variable moves by its own size.
+        balances_rows: Whether the cone form also scales its rows to length one.
+    """
+
+    columns: Array
+    arguments: list[Array]
+    objective: float
+    balances_rows: bool = True
+
+    @staticmethod
+    def from_units(units: Units) -> Scales:
+        """Return the scales that the judge has estimated from the data."""
+        arguments = [units.primal / row_scales for row_scales in units.rows]
+        return Scales(units.columns * units.primal, arguments, units.primal * units.dual)
+
+    @staticmethod
+    def unscaled(system: System) -> Scales:
+        """Return scales that leave the model as the user wrote it."""
+        arguments = [np.ones(len(term.weights)) for term in system.terms]
+        return Scales(np.ones(system.size), arguments, 1.0, balances_rows=False)
+
+    @staticmethod
+    def seen_at(system: System, units: Units, x: Array) -> Scales:
+        """Return the sizes that an approximate solution x shows."""
+        typical_size = float(np.sqrt(np.mean((x / units.columns) ** 2)))
+        if typical_size == 0:
+            typical_size = units.primal
+        floor = _LEAST_TELLING_SIZE * typical_size
+        columns = np.maximum(np.abs(x), floor * units.columns)
+        seen_sizes = _argument_sizes(system, x)
+        arguments = [np.maximum(sizes, floor / row_scales) for sizes, row_scales in zip(seen_sizes, units.rows)]
+        return Scales(columns, arguments, floor / _LEAST_TELLING_SIZE * units.dual)
+
+    def times(self, factor: float) -> Scales:
+        """Return the scales of a solution that is `factor` times as large."""
+        return Scales(factor * self.columns, [factor * sizes for sizes in self.arguments], factor * self.objective)
+
+    def grown_to(self, system: System, x: Array, gradient: Array) -> Scales:
+        """Return these scales, each raised to at least its size at x.
+
+        No common factor would do, since a curved constraint can make one variable the square of another.
+        """
+        columns = np.maximum(self.columns, np.abs(x))
+        arguments = [np.maximum(old, seen) for old, seen in zip(self.arguments, _argument_sizes(system, x))]
+        return Scales(columns, arguments, max(self.objective, largest(gradient * x)))
+
+
+def _argument_sizes(system: System, x: Array) -> list[Array]:
+    """For each term, return the root mean square of each row of its argument, without any epigraph variable."""
+    sizes = []
+    for term, argument in zip(system.terms, system.arguments(x)):
+        function = term.function
+        if isinstance(function, Epigraph):
+            argument, _ = function.split(argument)
+            function = function.inner
+        sizes.append(np.sqrt(function.row_sums(argument**2) / function.width))
+    return sizes
