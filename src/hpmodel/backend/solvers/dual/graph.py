@@ -1,9 +1,26 @@
-"""Denoising on a grid or any other graph: accelerated gradient steps on the dual."""
+"""Denoising on a grid or any other graph, by accelerated gradient steps on the dual.
+
+Problem:
+    minimise sum_j r_j (x_j - c_j)^2 / 2 + h(x) + psi(Dx), where the ridge r is positive, h is separable, each row of D
+    is a difference of two variables, and psi is a sum of norms or hinges.
+
+    In the dual, the multipliers y of Dx lie in intervals or balls. For given y the Lagrangian is least at
+    x(y) = prox_h(c - D'y / r), and the dual's gradient is D x(y).
+
+Steps:
+    1. Take a batch of accelerated, projected gradient steps on y, and drop the momentum whenever it points downhill.
+    2. Recover a primal point. Also try it with each flat region set to its mean, and keep the better of the two.
+    3. Return to the loop once the duality gap has halved, and otherwise go back to 1.
+
+Source:
+    Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image denoising and deblurring
+    problems", 2009. The momentum is that of Chambolle and Dossal, "On the convergence of the iterates of the fast
+    iterative shrinkage/thresholding algorithm", 2015. The averaging in step 2 is our own.
+"""
 
 from __future__ import annotations
 
 from functools import partial
-from operator import itemgetter
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,96 +37,169 @@ from hpmodel.backend.judge.certificates import value_ignoring_bounds
 from hpmodel.backend.kernels.differences import ascend
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.proximal.differences import DifferenceSolver, judge, step_to
+from hpmodel.backend.solvers.proximal.differences import DifferenceSolver, judge_by_multipliers, step_with_multipliers
 from hpmodel.backend.solvers.solver import Fit, Task
 from hpmodel.backend.step import Step
 
-_DAMPING = 4  # the momentum after k steps is k / (k + this); above two, the error falls faster than 1 / k^2
-_FIRST_LOOK, _LOOKS = 20, 6  # steps before the gap is first worked out, and looks each time the steps double
-_GAIN = 0.5  # the share of its gap that a step of the loop may leave
-_INSIDE = 1 - 1e-9  # of its bound: a smaller multiplier shows that the two ends are equal
-_PASSES = 4  # over the edges, in one step
+# The momentum after k steps is k / (k + this). With a value above two, the error falls faster than 1 / k^2.
+_MOMENTUM_DAMPING = 4
+
+# The duality gap costs more than a step, so a batch has at least this many steps.
+_LEAST_BATCH = 20
+
+# Later batches grow, so that the gap is worked out about this often each time the number of steps doubles.
+_BATCHES_PER_DOUBLING = 6
+
+# One step of the loop may leave this fraction of the duality gap.
+_GAP_REDUCTION = 0.5
+
+# A multiplier below this fraction of its bound shows that the two ends of its edge are equal at the optimum.
+_STRICTLY_INSIDE = 1 - 1e-9
+
+# One gradient step makes about this many passes over the edges.
+_PASSES_PER_STEP = 4
 
 
-class _Multipliers:
-    """Those of one term, with a column for each of its groups."""
+class _TermMultipliers:
+    """The multipliers of one term. Each table has a column for each group of edges under one norm.
 
-    def __init__(self, term: Term, edges: Edges, loads: Array) -> None:
+    Attributes:
+        first, second, scale: Each edge stands for scale * (x[second] - x[first]).
+        step_sizes: The length of the gradient step in each group.
+        bounds: The least and the greatest multiplier of each group. For a norm, the greatest is the ball's radius.
+        y: The multipliers.
+        extrapolated: The multipliers with the momentum added, from which the next step is taken.
+    """
+
+    def __init__(self, term: Term, edges: Edges, degrees_over_ridge: Array) -> None:
         function = term.function
-        first, second, self.scale = (np.ascontiguousarray(each.reshape(-1, function.width).T) for each in edges)
-        self.first, self.second = first.astype(np.uint32), second.astype(np.uint32)
-        self.steps = 1 / (np.abs(self.scale) * (loads[first] + loads[second])).max(axis=0)  # by Gershgorin's discs
-        left, right = function.slope_range()
-        self.bounds = np.array([term.weights * left, term.weights * right])
-        self.y, self.ahead = np.zeros((2, *self.scale.shape))
+        first, second, self.scale = (np.ascontiguousarray(field.reshape(-1, function.width).T) for field in edges)
+        self.first = first.astype(np.uint32)
+        self.second = second.astype(np.uint32)
 
-    def ascend(self, x: Array, carry: float, force: Array) -> float:
-        return ascend(self.first, self.second, self.scale, self.steps, self.bounds, x, self.y, self.ahead, carry, force)
+        # By Gershgorin's theorem, the absolute row sums of D diag(1 / r) D' bound the dual's curvature.
+        row_sums = np.abs(self.scale) * (degrees_over_ridge[first] + degrees_over_ridge[second])
+        self.step_sizes = 1 / row_sums.max(axis=0)
+
+        least_slope, greatest_slope = function.slope_range()
+        self.bounds = np.array([term.weights * least_slope, term.weights * greatest_slope])
+        self.y = np.zeros(self.scale.shape)
+        self.extrapolated = np.zeros(self.scale.shape)
+
+    def ascend(self, x: Array, momentum: float, adjoint: Array) -> float:
+        """Take one step, and add D' `extrapolated` to `adjoint`. The result is negative if momentum points downhill."""
+        edges = (self.first, self.second, self.scale)
+        return ascend(*edges, self.step_sizes, self.bounds, x, self.y, self.extrapolated, momentum, adjoint)
 
     def flat_edges(self) -> Array:
-        sizes = self.y[0] if len(self.y) == 1 else np.linalg.norm(self.y, axis=0)
-        inside = (sizes > _INSIDE * self.bounds[0]) & (sizes < _INSIDE * self.bounds[1])
-        return np.array([self.first[:, inside].ravel(), self.second[:, inside].ravel()])
+        """Return, as two rows, the ends of the edges whose multipliers are strictly inside their bounds."""
+        sizes = self.y.ravel() if len(self.y) == 1 else np.linalg.norm(self.y, axis=0)
+        least, greatest = self.bounds
+        is_inside = (sizes > _STRICTLY_INSIDE * least) & (sizes < _STRICTLY_INSIDE * greatest)
+        return np.array([self.first[:, is_inside].ravel(), self.second[:, is_inside].ravel()])
 
 
 class DualGradient:
-    """f is a separable quadratic, so every model is the problem itself, and the steps go on from one to the next."""
+    """Takes the gradient steps. Every model of the loop is the problem itself, so they go on from one to the next.
 
-    def __init__(self, program: Program, edges: list[Edges]) -> None:
-        self.program, smooth = program, program.smooth
-        self.reach, self.centre = 1 / smooth.ridge, smooth.centre - smooth.linear / smooth.ridge
-        degrees = sum(np.bincount(end, np.abs(each.scale), program.size) for each in edges for end in each[:2])
-        self.parts = [_Multipliers(term, each, degrees * self.reach) for term, each in zip(program.coupled, edges)]
-        self.force, self.run, self.count = np.zeros(program.size), 0, 0
+    Attributes:
+        centre: The minimiser c of f.
+        multipliers: The multipliers of each coupled term.
+        adjoint: D'y at the extrapolated multipliers.
+    """
+
+    def __init__(self, program: Program, edges_by_term: list[Edges]) -> None:
+        self.program = program
+        smooth = program.smooth
+        self.inverse_ridge = 1 / smooth.ridge
+        self.centre = smooth.centre - smooth.linear / smooth.ridge
+
+        degrees = np.zeros(program.size)
+        for edges in edges_by_term:
+            for ends in (edges.first, edges.second):
+                degrees += np.bincount(ends, np.abs(edges.scale), program.size)
+        self.multipliers = [
+            _TermMultipliers(term, edges, degrees * self.inverse_ridge)
+            for term, edges in zip(program.coupled, edges_by_term)
+        ]
+        self.adjoint = np.zeros(program.size)
+        self.step_count = 0
+        self.steps_since_restart = 0
 
     def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
-    def _primal(self, force: Array) -> Array:
-        x, separable = self.centre - self.reach * force, self.program.separable
-        return x if separable.is_zero else separable.prox(x, self.reach)
+    def solve(self, model: QuadraticModel) -> Step:
+        first_objective = self._objective(model.x)
+        while True:
+            # 1. Take gradient steps.
+            self._take_batch_of_steps(model.budget)
 
-    def _advance(self, budget: Budget) -> None:
-        for _ in range(max(_FIRST_LOOK, self.count // _LOOKS)):
-            budget.spend(_PASSES * sum(part.y.size for part in self.parts))
-            x, carry = self._primal(self.force), self.run / (self.run + _DAMPING)
-            self.force[:] = 0
-            is_uphill = sum(part.ascend(x, carry, self.force) for part in self.parts) >= 0
-            self.run, self.count = (self.run + 1) * is_uphill, self.count + 1
+            # 2. Recover a primal point.
+            multipliers = [of_term.y.T.flatten() for of_term in self.multipliers]
+            adjoint = np.sum([term.operator.adjoint(y) for term, y in zip(self.program.coupled, multipliers)], axis=0)
+            x = self._lagrangian_minimiser(adjoint)
+            dual_value = self._uncoupled_objective(x) + inner(adjoint, x)
+            best, objective = self._better_of(self._averaged_over_flat_regions(adjoint), x)
 
-    def _levelled(self, force: Array) -> Array:
-        """Each flat region at its mean. That makes it exactly flat, and mostly gains two digits in the objective.
+            # 3. Test the gap.
+            rounding = EPSILON * len(x) ** 0.5 * (abs(first_objective) + inner(np.abs(adjoint), np.abs(x)))
+            if not objective - dual_value > _GAP_REDUCTION * (first_objective - dual_value) + rounding:
+                return step_with_multipliers(self.program, model, best, multipliers)
+
+    def _take_batch_of_steps(self, budget: Budget) -> None:
+        step_work = _PASSES_PER_STEP * sum(of_term.y.size for of_term in self.multipliers)
+        for _ in range(max(_LEAST_BATCH, self.step_count // _BATCHES_PER_DOUBLING)):
+            budget.spend(step_work)
+            x = self._lagrangian_minimiser(self.adjoint)
+            momentum = self.steps_since_restart / (self.steps_since_restart + _MOMENTUM_DAMPING)
+            self.adjoint[:] = 0
+            is_uphill = sum(of_term.ascend(x, momentum, self.adjoint) for of_term in self.multipliers) >= 0
+            self.steps_since_restart = self.steps_since_restart + 1 if is_uphill else 0
+            self.step_count += 1
+
+    def _lagrangian_minimiser(self, adjoint: Array) -> Array:
+        """Return x(y), given D'y."""
+        x = self.centre - self.inverse_ridge * adjoint
+        separable = self.program.separable
+        return x if separable.is_zero else separable.prox(x, self.inverse_ridge)
+
+    def _averaged_over_flat_regions(self, adjoint: Array) -> Array:
+        """Return x(y) with each flat region at its mean. That mostly gains two digits in the objective.
 
         The mean is taken before the bounds act, so that a region which they hold lies exactly on them.
         """
-        ends, ridge = np.hstack([part.flat_edges() for part in self.parts]), self.program.smooth.ridge
-        labels = connected_components(sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(force),) * 2), False)[1]
-        separable = self.program.separable
-        unbounded = Piecewise(*separable.pieces.fields[:3]).proximal_point(self.centre - self.reach * force, self.reach)
-        return separable.projected((np.bincount(labels, ridge * unbounded) / np.bincount(labels, ridge))[labels])
+        size = len(adjoint)
+        first, second = np.hstack([of_term.flat_edges() for of_term in self.multipliers])
+        flat_graph = sp.coo_array((np.ones(len(first)), (first, second)), (size, size))
+        _, regions = connected_components(flat_graph, directed=False)
 
-    def _cost(self, x: Array) -> float:
-        """Without the coupled terms."""
+        separable = self.program.separable
+        without_bounds = Piecewise(separable.pieces.left, separable.pieces.right, separable.pieces.kink)
+        x = without_bounds.proximal_point(self.centre - self.inverse_ridge * adjoint, self.inverse_ridge)
+        ridge = self.program.smooth.ridge
+        means = np.bincount(regions, ridge * x) / np.bincount(regions, ridge)
+        return separable.projected(means[regions])
+
+    def _better_of(self, first: Array, second: Array) -> tuple[Array, float]:
+        """Return the point with the lower objective, and that objective."""
+        first_objective = self._objective(first)
+        second_objective = self._objective(second)
+        if second_objective < first_objective:
+            return second, second_objective
+        return first, first_objective
+
+    def _uncoupled_objective(self, x: Array) -> float:
         return self.program.smooth.at(x).value + self.program.separable.value(x)
 
     def _objective(self, x: Array) -> float:
-        return self._cost(x) + sum(value_ignoring_bounds(term, term.operator.apply(x)) for term in self.program.coupled)
-
-    def solve(self, model: QuadraticModel) -> Step:
-        before = self._objective(model.x)
-        while True:
-            self._advance(model.budget)
-            multipliers = [part.y.T.flatten() for part in self.parts]
-            force = np.sum([term.operator.adjoint(y) for term, y in zip(self.program.coupled, multipliers)], axis=0)
-            x = self._primal(force)
-            bound = self._cost(x) + inner(force, x)
-            value, z = min(((self._objective(each), each) for each in (self._levelled(force), x)), key=itemgetter(0))
-            rounding = EPSILON * len(x) ** 0.5 * (abs(before) + inner(np.abs(force), np.abs(x)))
-            if not value - bound > _GAIN * (before - bound) + rounding:
-                return step_to(self.program, model, z, multipliers)
+        coupled = sum(value_ignoring_bounds(term, term.operator.apply(x)) for term in self.program.coupled)
+        return self._uncoupled_objective(x) + coupled
 
 
 class GraphSolver(DifferenceSolver):
+    """The solver for denoising on a graph."""
+
     name = "dual-gradient"
     scope = "A separable quadratic f, with norms of differences on an image or a graph on top of a separable g"
     method = "accelerated gradient steps on the dual, with each flat region set to its mean"
@@ -117,10 +207,12 @@ class GraphSolver(DifferenceSolver):
     def fits(self, program: Program) -> Fit:
         if program.smooth.terms or not program.smooth.ridge.all():
             return Fit(False, "f is not a separable, positive definite quadratic")
-        holds = bool(program.cached(all_edges)) and not any(term.function.domain() for term in program.coupled)
-        return Fit(holds, f"g is {'' if holds else 'not '}a penalty on differences")
+        if not program.cached(all_edges) or any(term.function.domain() for term in program.coupled):
+            return Fit(False, "g is not a penalty on differences")
+        return Fit(True, "g is a penalty on differences")
 
     def start(self, task: Task) -> Oracles:
         program = task.program
         start = program.smooth.at(program.separable.projected(program.smooth.centre))
-        return Oracles(start, DualGradient(program, program.cached(all_edges)), partial(judge, program))
+        steps = DualGradient(program, program.cached(all_edges))
+        return Oracles(start, steps, partial(judge_by_multipliers, program))

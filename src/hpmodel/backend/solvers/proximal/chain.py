@@ -1,4 +1,19 @@
-"""Newton steps under a penalty on a chain, whose proximal operator is exact and takes linear time."""
+"""The solver for total variation and order constraints along chains.
+
+Problem:
+    minimise f(x) + h(x) + sum_i max(a_i d_i, b_i d_i), where d_i is the difference between neighbours on a chain. An
+    infinite slope a_i or b_i is an order constraint. The separable h is the same for all variables of a chain.
+
+Steps, for each quadratic model of the loop:
+    1. Choose a diagonal metric.
+    2. If that is the model's own Hessian, one proximal step is exact. Otherwise take accelerated proximal gradient
+       steps. The proximal operator is a dynamic programme that takes linear time, followed by that of h.
+    3. Read the multipliers of the differences off the last proximal step.
+
+Source:
+    Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation", 2013. That an l1 term can be
+    applied afterwards is from Friedman, Hastie, Höfling and Tibshirani, "Pathwise coordinate optimization", 2007.
+"""
 
 from __future__ import annotations
 
@@ -17,73 +32,113 @@ from hpmodel.backend.kernels.differences import chain_prox
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.proximal.accelerated import PROXIMAL_STEPS, accelerated
-from hpmodel.backend.solvers.proximal.differences import DifferenceSolver, judge, step_to
+from hpmodel.backend.solvers.proximal.accelerated import MOST_PROXIMAL_STEPS, accelerated_iterates
+from hpmodel.backend.solvers.proximal.differences import DifferenceSolver, judge_by_multipliers, step_with_multipliers
 from hpmodel.backend.solvers.solver import Fit, Task, newton_objection
 from hpmodel.backend.step import Step
 
-_LEAST_WEIGHT = 1e-8  # of the largest: a variable without curvature still needs a weight in the metric
-_PASSES = 30  # over the variables, in one proximal step
+# A variable without curvature still needs a weight in the metric, and gets this fraction of the largest.
+_LEAST_WEIGHT = 1e-8
+
+# One proximal step costs about this many passes over the variables.
+_PASSES_PER_STEP = 30
+
+# A constant vector satisfies every order constraint. One of these constants lies in the domain of the usual losses.
+_CONSTANT_STARTS = (0.0, 1.0, 0.5)
 
 
 class ChainSteps:
-    """The same l1 term and bounds along a path compose with its proximal operator, if the weights are equal."""
+    """Minimises quadratic models plus a penalty on chains.
+
+    Attributes:
+        slopes: The subgradient in each difference, from the last proximal step, in the order of the chain.
+    """
 
     def __init__(self, program: Program, chain: Chain) -> None:
-        self.program, self.chain, self.separable = program, chain, program.separable
+        self.program = program
+        self.chain = chain
+        self.separable = program.separable
         pieces = self.separable.pieces
-        self.has_kinks, self.is_plain = bool((pieces.left < pieces.right).any()), self.separable.is_zero
-        self.slopes = np.zeros(program.size)  # of each position's edge, in the last proximal step
-
-    def prox(self, v: Array, step: Array) -> Array:
-        chain, sorted_z, z = self.chain, np.empty(len(v)), np.empty(len(v))
-        chain_prox(v[chain.order], 1 / step[chain.order], chain.least, chain.most, sorted_z, self.slopes)
-        z[chain.order] = sorted_z
-        return z if self.is_plain else self.separable.prox(z, step)
+        self.has_kinks = bool((pieces.left < pieces.right).any())
+        self.slopes = np.zeros(program.size)
 
     def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
-    def _metric(self, hessian: Hessian) -> Array:
-        diagonal = hessian.diagonal_estimate()
-        top = float(diagonal.max()) or 1.0
-        return np.full(len(diagonal), top) if self.has_kinks else np.maximum(diagonal, _LEAST_WEIGHT * top)
+    def prox(self, v: Array, step: Array) -> Array:
+        """Return the proximal point of the whole penalty, and record its `slopes`."""
+        chain = self.chain
+        z_along_chain = np.empty(len(v))
+        chain_prox(v[chain.order], 1 / step[chain.order], chain.least, chain.most, z_along_chain, self.slopes)
+        z = np.empty(len(v))
+        z[chain.order] = z_along_chain
+        return z if self.separable.is_zero else self.separable.prox(z, step)
 
     def solve(self, model: QuadraticModel) -> Step:
-        hessian, goal = model.hessian, None
+        # 1. Choose the metric.
+        hessian = model.hessian
         diagonal = self._metric(hessian)
+
+        # 2. Minimise the model.
         if not hessian.parts and (diagonal == hessian.diagonal).all():
             z = self.prox(model.x - model.gradient / diagonal, 1 / diagonal)
         else:
-            iterates = accelerated(hessian.apply, model.gradient, model.x, self.prox, diagonal)
-            for z, gradient, subgradient in islice(iterates, PROXIMAL_STEPS):  # noqa: B007
-                model.budget.spend(hessian.work + _PASSES * len(z))
-                size, moved = inner(gradient + subgradient, (gradient + subgradient) / diagonal), z - model.x
-                goal = goal or model.target.forcing**2 * inner(moved, diagonal * moved)
-                if size <= goal:
-                    break
-        multipliers = np.empty(self.program.size)  # the ends of paths land in the last place, which no row has
+            z = self._minimise_iteratively(model, diagonal)
+
+        # 3. The end of a chain has the row -1. Its value lands in the last place, which belongs to no row.
+        multipliers = np.empty(self.program.size)
         multipliers[self.chain.rows] = self.slopes / self.chain.scale
-        return step_to(self.program, model, z, [multipliers[: len(self.program.coupled[0].weights)]])
+        (differences,) = self.program.coupled
+        return step_with_multipliers(self.program, model, z, [multipliers[: len(differences.weights)]])
+
+    def _metric(self, hessian: Hessian) -> Array:
+        diagonal = hessian.diagonal_estimate()
+        largest_weight = float(diagonal.max())
+        if largest_weight == 0:
+            largest_weight = 1.0
+        if self.has_kinks:
+            # The proximal operator of an l1 term composes with the chain's only if all weights are equal.
+            return np.full(len(diagonal), largest_weight)
+        return np.maximum(diagonal, _LEAST_WEIGHT * largest_weight)
+
+    def _minimise_iteratively(self, model: QuadraticModel, diagonal: Array) -> Array:
+        """Take accelerated steps until the residual is small beside the first move."""
+        hessian = model.hessian
+        goal = 0.0
+        iterates = accelerated_iterates(hessian.apply, model.gradient, model.x, self.prox, diagonal)
+        for z, gradient, subgradient in islice(iterates, MOST_PROXIMAL_STEPS):
+            model.budget.spend(hessian.work + _PASSES_PER_STEP * len(z))
+            if goal == 0:
+                move = z - model.x
+                goal = model.target.forcing**2 * inner(move, diagonal * move)
+            residual = gradient + subgradient
+            if inner(residual, residual / diagonal) <= goal:
+                break
+        return z
 
 
 class ChainSolver(DifferenceSolver):
+    """The solver for penalties on chains."""
+
     name = "chain"
     scope = "A smooth f, with total variation or an order along chains, and one l1 term or pair of bounds on each"
     method = "exact proximal steps by dynamic programming, accelerated where f couples the variables"
 
     def fits(self, program: Program) -> Fit:
-        if isinstance(found := program.cached(chain), str):
-            return Fit(False, found)
-        if lack := newton_objection(program.smooth, program.smooth.has_ridge):
-            return Fit(False, lack)
+        chain_or_objection = program.cached(chain)
+        if isinstance(chain_or_objection, str):
+            return Fit(False, chain_or_objection)
+        objection = newton_objection(program.smooth, program.smooth.has_ridge)
+        if objection:
+            return Fit(False, objection)
         return Fit(True, "g acts on the differences along a chain")
 
     def start(self, task: Task) -> Oracles:
-        program, found = task.program, task.program.cached(chain)
-        assert isinstance(found, Chain)
-        levels = (program.separable.projected(np.full(program.size, level)) for level in (0.0, 1.0, 0.5))
-        start = next((point for point in map(program.smooth.at, levels) if is_usable(point)), None)
-        if start is None:
-            raise GaveUp("found no constant start inside the domain of f")
-        return Oracles(start, ChainSteps(program, found), partial(judge, program))
+        program = task.program
+        recognised = program.cached(chain)
+        assert isinstance(recognised, Chain)
+        for constant in _CONSTANT_STARTS:
+            start = program.smooth.at(program.separable.projected(np.full(program.size, constant)))
+            if is_usable(start):
+                return Oracles(start, ChainSteps(program, recognised), partial(judge_by_multipliers, program))
+        raise GaveUp("found no constant start inside the domain of f")

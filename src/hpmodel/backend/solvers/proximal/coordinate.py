@@ -1,4 +1,19 @@
-"""Separable g: coordinate descent finds the support, and Newton's method finishes on it."""
+"""Coordinate descent on a working set, for a separable penalty.
+
+Problem:
+    minimise <q, z - x> + |z - x|_H^2 / 2 + weight * sum_j g_j(z_j) over the working set, where each g_j has two slopes
+    that meet at a kink, on an interval.
+
+Steps:
+    1. Sweep over the variables, and minimise over each in turn. This finds the support quickly.
+    2. If the sweeps have not converged, take a Newton step on the support, where g is linear, and go back to 1.
+
+    A small working set runs these steps on its Gram matrix, and a large one on the columns of the data.
+
+Source:
+    Step 1 is as in Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via coordinate
+    descent", 2010. The way in which it alternates with step 2 is our own.
+"""
 
 from __future__ import annotations
 
@@ -15,221 +30,272 @@ from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, inner, stored_entries
 from hpmodel.backend.linear.systems import Cholesky, LinearMap, conjugate_gradients, woodbury
-from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, Restriction, WorkingSet, decrement_of
+from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
+from hpmodel.backend.solvers.proximal.working_set import (
+    LARGEST_GRAM,
+    LEAST_DIAGONAL,
+    SQUARED_ROUNDING,
+    RestrictedModel,
+    WorkingSet,
+)
 
-_ROUGH_STEPS = 9  # a cheaper Gram matrix serves until convergence is overdue
-_ROUGH_PIVOT = 1e-4  # or until a pivot this small shows that single precision is too coarse
-_CROWDING = 4  # violators for each place in the working set, beyond which the penalty is raised
-_LEAST_EXCESS = 0.2  # a smaller rise of the penalty is not worth a step
-_SMALL_GRAM = 500  # variables whose Gram matrix always pays
-_GRAM_REUSE = 6  # a larger one pays if it has at most this many entries for each entry of the data
-_FACES = 30  # Newton steps on the support, beside one for each variable that may leave it
-_MOST_TURNS = 200  # entries that one factor may lose; their solves then cost as much as several new factors
-_DESCENT_MARGIN = 0.01  # a sweep's move understates the distance that is left
-_SWEEP_SLACK, _LOOSEST_SWEEP = 4, 0.2  # sweeps over columns cost as much as outer steps, so they stop earlier
-_MOST_ROUNDS = 100  # of sweeps in one step; a fresh Newton model is then the better use of the work
-_PASSES, _LEAST_WORK = (
-    5,
-    1e5,
-)  # over the columns in a round, and the entries that outweigh its call; most go to the support
-_CRAWL = 6  # rounds after which a Newton step on the support is tried
-_FACE_FORCING = 0.01  # for that step; the face may be the wrong one
-_CONJUGATE_STEPS = 500
-_WOODBURY_ROWS = 1000  # up to which factorising by rows is cheaper than the steps that it saves
-_WOODBURY_RIDGE = 1e-9  # makes that preconditioner exist without a ridge
+# The homotopy raises the penalty if there are more than this many violators for each that may enter.
+_MOST_VIOLATORS_PER_PLACE = 4
+
+# A smaller rise of the penalty than this is not worth a step of the loop.
+_LEAST_EXTRA_WEIGHT = 0.2
+
+# The Gram matrix of this many variables always pays.
+_SMALL_GRAM = 500
+
+# A larger Gram matrix pays if it has at most this many entries for each entry of the data.
+_GRAM_ENTRIES_PER_DATA_ENTRY = 6
+
+# A cheaper, rough Gram matrix serves for this many steps of the loop, after which convergence is overdue.
+_ROUGH_GRAM_STEPS = 9
+
+# A pivot below this shows that the single precision of a rough Gram matrix is too coarse.
+_LEAST_ROUGH_PIVOT = 1e-4
+
+# A solve on the Gram matrix may take this many Newton steps, and one more for each variable that may leave the support.
+_SPARE_NEWTON_STEPS = 30
+
+# A sweep's move understates the distance that is left, so sweeps alone must reach this fraction of the goal.
+_SWEEP_MARGIN = 0.01
+
+# Sweeps over the columns cost as much as steps of the loop, so their forcing term is larger by this factor.
+_COLUMN_FORCING_FACTOR = 4
+
+# That forcing term is capped here, so that each step still makes progress.
+_LOOSEST_COLUMN_FORCING = 0.2
+
+# After this many rounds of sweeps over the columns, a fresh Newton model is the better use of the work.
+_MOST_ROUNDS = 100
+
+# A round does the work of this many passes over the columns. Most of it goes to the support.
+_PASSES_PER_ROUND = 5
+
+# A round visits at least this many entries, so that its work outweighs the call.
+_LEAST_ENTRIES_PER_ROUND = 1e5
+
+# After this many rounds without convergence, a Newton step on the support is tried.
+_ROUNDS_PER_NEWTON_STEP = 6
+
+# That step is solved only to this relative residual, since the support may be the wrong one.
+_SUPPORT_FORCING = 0.01
+
+# Conjugate gradients on the columns are cut off after this many steps.
+_MOST_CONJUGATE_GRADIENT_STEPS = 500
+
+# Up to this many rows, a preconditioner that factorises by rows is cheaper than the steps that it saves.
+_MOST_WOODBURY_ROWS = 1000
+
+# Woodbury's identity needs a ridge, so this fraction of the diagonal is added to the model's own.
+_WOODBURY_RIDGE = 1e-9
 
 
 class CoordinateDescent(WorkingSet):
+    """Minimises quadratic models plus a separable penalty.
+
+    Attributes:
+        rough_steps_left: For how many more steps a rough Gram matrix may serve.
+    """
+
     penalty: Separable
 
     def __init__(self, penalty: Separable) -> None:
         super().__init__(penalty)
-        self.rough_steps = _ROUGH_STEPS
+        self.rough_steps_left = _ROUGH_GRAM_STEPS
 
     def cheap_extra_weight(self, point: Point) -> float:
-        """Raise the penalty until the violators fit into the working set."""
-        residual, support = self.penalty.residual(point.x, point.gradient)
-        violators = np.flatnonzero((residual != 0) & ~support)
-        room = _CROWDING * self.room(point, support)
-        if len(violators) <= room:
+        """Return the least s at which the penalty (1 + s) g leaves few enough violators for the working set."""
+        residual, in_support = self.penalty.residual(point.x, point.gradient)
+        violators = np.flatnonzero((residual != 0) & ~in_support)
+        allowed = _MOST_VIOLATORS_PER_PLACE * self.most_entering(point, in_support)
+        if len(violators) <= allowed:
             return 0.0
-        pulls = np.abs(residual[violators] / (point.gradient[violators] - residual[violators]))
-        excess = float(-np.partition(-pulls, room)[room])
-        return excess if _LEAST_EXCESS < excess < np.inf else 0.0
+        # The residual is the gradient plus a subgradient, so it vanishes at s = |residual / subgradient|.
+        thresholds = np.abs(residual[violators] / (point.gradient[violators] - residual[violators]))
+        extra_weight = float(-np.partition(-thresholds, allowed)[allowed])
+        return extra_weight if _LEAST_EXTRA_WEIGHT < extra_weight < np.inf else 0.0
 
-    def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        if self.goes_by_products(part):
-            return self.by_products(part)
-        hessian, size = part.model.hessian, len(part.chosen)
-        entries = sum(operator.entries(part.chosen) for operator, _ in hessian.parts)
-        if size <= LARGEST_GRAM and (size <= _SMALL_GRAM or size**2 <= _GRAM_REUSE * entries or not hessian.has_rows):
-            return self._with_gram(part)
-        return self.with_columns(part) if hessian.has_rows else self.by_products(part)
+    def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
+        if self.prefers_products(restricted):
+            return self.solve_by_products(restricted)
+        hessian = restricted.model.hessian
+        size = len(restricted.chosen)
+        data_entries = sum(operator.entries(restricted.chosen) for operator, _ in hessian.parts)
+        does_gram_pay = size <= _SMALL_GRAM or size**2 <= _GRAM_ENTRIES_PER_DATA_ENTRY * data_entries
+        if size <= LARGEST_GRAM and (does_gram_pay or not hessian.has_rows):
+            return self._solve_on_gram(restricted)
+        if hessian.has_rows:
+            return self.solve_on_columns(restricted)
+        return self.solve_by_products(restricted)
 
-    def _with_gram(self, part: Restriction) -> tuple[Array, float]:
-        model, weight = part.model, part.model.weight
-        penalty = self.penalty.written_out(part.chosen)
-        gram = model.hessian.block(part.chosen, rough=self.rough_steps > 0 and model.target.accuracy is None)
-        z, gradient, self.rough_steps = part.z.copy(), part.gradient.copy(), self.rough_steps - 1
+    def _solve_on_gram(self, restricted: RestrictedModel) -> tuple[Array, float]:
+        """Run the steps on the dense block of H. They update z and the gradient in place."""
+        model = restricted.model
+        weight = model.weight
+        penalty = self.penalty.written_out(restricted.chosen)
+        may_be_rough = self.rough_steps_left > 0 and model.target.accuracy is None
+        gram = model.hessian.block(restricted.chosen, rough=may_be_rough)
+        self.rough_steps_left -= 1
+        z = restricted.z.copy()
+        gradient = restricted.gradient.copy()
+
         if penalty.is_zero and len(z) > _SMALL_GRAM and self.do_products_suffice:
-            if (move := _iterated(gram, gradient, part.forcing, model.budget)) is not None:
+            move = _try_conjugate_gradients(gram, gradient, restricted.forcing, model.budget)
+            if move is not None:
                 return z + move, float(np.sqrt(max(-inner(move, gradient), 0.0)))
             self.do_products_suffice = False
-        goal = part.forcing**2 * kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1)
-        # Descent can look settled in a narrow valley. A penalty's gap would show that; for free variables, Newton must.
-        careful = part.forcing < LOOSEST_FORCING and bool((penalty.table[:, 0] == penalty.table[:, 1]).any())
-        sweeps = 1 if penalty.is_zero else _sweeps_per_newton_step(len(z))
-        for _ in range(_FACES + len(z)):
-            model.budget.spend(sweeps * len(z) ** 2)
-            moved = kernels.descend_gram(gram, gradient, z, penalty.table, weight, _DESCENT_MARGIN * goal, sweeps)
-            if moved <= _DESCENT_MARGIN * goal and not careful:
-                break
-            exact = self._newton_on_support(gram, gradient, z, penalty, weight)
-            if exact and kernels.descend_gram(gram, gradient, z, penalty.table, weight, 0.0, 1) <= goal + 1e-30 * moved:
-                break
-        return z, decrement_of(part, z, gradient)
 
-    def _newton_on_support(self, gram: Array, gradient: Array, z: Array, penalty: Separable, weight: float) -> bool:
-        """Move z towards the minimum of its face. Returns whether it got there, or can get no further."""
-        residual, support = penalty.residual(z, gradient, weight)
-        face = np.flatnonzero(support)
-        if not len(face):
+        # This takes a goal and a number of sweeps, and returns the squared move of the last sweep.
+        sweep = partial(kernels.descend_gram, gram, gradient, z, penalty.table, weight)
+        goal = restricted.forcing**2 * sweep(0.0, 1)
+        # In a narrow valley the sweeps can look converged. For penalised variables the duality gap would show that
+        # they are not, but for those without a kink only a Newton step does.
+        needs_newton = restricted.forcing < LOOSEST_FORCING and _has_variable_without_kink(penalty)
+        sweep_count = 1 if penalty.is_zero else _sweeps_per_factorisation(len(z))
+        for _ in range(_SPARE_NEWTON_STEPS + len(z)):
+            # 1. Sweep.
+            model.budget.spend(sweep_count * len(z) ** 2)
+            squared_move = sweep(_SWEEP_MARGIN * goal, sweep_count)
+            if squared_move <= _SWEEP_MARGIN * goal and not needs_newton:
+                break
+
+            # 2. Take a Newton step. One more sweep shows whether the support was the right one.
+            is_face_finished = self._newton_step_on_support(gram, gradient, z, penalty, weight)
+            if is_face_finished and sweep(0.0, 1) <= goal + SQUARED_ROUNDING * squared_move:
+                break
+        return z, restricted.decrement(z, gradient)
+
+    def _newton_step_on_support(
+        self, gram: Array, gradient: Array, z: Array, penalty: Separable, weight: float
+    ) -> bool:
+        """Move z towards the minimum of its face, in place. Return whether it got there, or can get no further."""
+        residual, in_support = penalty.residual(z, gradient, weight)
+        support = np.flatnonzero(in_support)
+        if not len(support):
             return True
-        block = gram if len(face) == len(z) else gram[face][:, face]
+        is_whole_set = len(support) == len(z)
+        block = gram if is_whole_set else gram[support][:, support]
         factor = Cholesky(block)
-        if factor.least_pivot < _ROUGH_PIVOT:
-            self.rough_steps = 0
-        slope = residual[face]
-        direction, ends = -factor.solve(slope), _face_ends(z[face], penalty.table[face])
-        moved, arrived = _search_face(z[face], slope, direction, ends, block.__matmul__)
-        if not arrived:
-            trials = (moved, False), _bent_step(z[face], direction, ends, factor)
-            moved, arrived = min(trials, key=lambda trial: _change(trial[0] - z[face], slope, block.__matmul__))
-        gradient += (moved - z[face]) @ (gram if len(face) == len(z) else gram[face])
-        z[face] = moved
-        return arrived
+        if factor.least_pivot < _LEAST_ROUGH_PIVOT:
+            self.rough_steps_left = 0
 
-    def with_columns(self, part: Restriction, tries_newton: bool = True) -> tuple[Array, float]:
-        """For large working sets: sweep over the columns in random order, with Newton steps if that crawls."""
-        model, penalty = part.model, self.penalty.written_out(part.chosen)
-        rows, weights = model.hessian.rows(part.chosen)
-        ridge, table, z = model.hessian.diagonal[part.chosen], penalty.table, part.z.copy()
+        start = z[support]
+        slope = residual[support]
+        direction = -factor.solve(slope)
+        face = face_around(start, penalty.table[support])
+        apply_block = block.__matmul__
+        end, is_finished = projected_search(start, slope, direction, face, apply_block)
+        if not is_finished:
+            other_end, is_other_finished = active_set_search(start, direction, face, factor)
+            if model_change(other_end - start, slope, apply_block) < model_change(end - start, slope, apply_block):
+                end = other_end
+                is_finished = is_other_finished
+
+        gradient += (end - start) @ (gram if is_whole_set else gram[support])
+        z[support] = end
+        return is_finished
+
+    def solve_on_columns(self, restricted: RestrictedModel, tries_newton: bool = True) -> tuple[Array, float]:
+        """Run the steps on the columns of B, in random order, where H = diag(ridge) + B' diag(row_weights) B."""
+        model = restricted.model
+        penalty = self.penalty.written_out(restricted.chosen)
+        data, row_weights = model.hessian.rows(restricted.chosen)
+        ridge = model.hessian.diagonal[restricted.chosen]
+        start = restricted.z
+        z = start.copy()
         if not len(penalty.pieces.nontrivial(len(z))):
-            z -= _solve_wide(rows, weights, ridge, part.gradient, part.forcing, model.budget)
-            return z, float(np.sqrt(max(inner(part.z - z, part.gradient), 0.0)))
-        rows = sp.csc_array(rows)
-        columns, weighted, diagonal = compressed(rows), np.empty(rows.nnz), ridge.copy()
-        kernels.weigh_columns(*columns, weights, weighted, diagonal)
-        image, order, work = np.zeros(len(weights)), np.arange(len(z)), max(_PASSES * rows.nnz, _LEAST_WORK)
+            # Without kinks or bounds, the model's minimiser solves a linear system.
+            z -= _solve_without_gram(data, row_weights, ridge, restricted.gradient, restricted.forcing, model.budget)
+            return z, float(np.sqrt(max(inner(start - z, restricted.gradient), 0.0)))
 
-        def sweeps(goal: float) -> float:
+        data = sp.csc_array(data)
+        columns = compressed(data)
+        weighted_entries = np.empty(data.nnz)
+        diagonal = ridge.copy()
+        kernels.weigh_columns(*columns, row_weights, weighted_entries, diagonal)
+        hessian_arrays = (*columns, weighted_entries, diagonal, ridge)
+        # The sweeps keep this equal to B (z - start).
+        image = np.zeros(len(row_weights))
+        order = np.arange(len(z))
+        work = max(_PASSES_PER_ROUND * data.nnz, _LEAST_ENTRIES_PER_ROUND)
+
+        def run_round(goal: float) -> float:
+            """Sweep until the goal is met or the round's work is done. Return the first sweep's squared move."""
             model.budget.spend(2 * work)
-            arrays = weighted, diagonal, ridge, part.gradient, part.z, z, image, table
-            return kernels.descend_columns(*columns, *arrays, model.weight, order, goal, work)
+            return kernels.descend_columns(
+                *hessian_arrays, restricted.gradient, start, z, image, penalty.table, model.weight, order, goal, work
+            )
 
-        goal = min(_SWEEP_SLACK * part.forcing, _LOOSEST_SWEEP) ** 2 * sweeps(np.inf)
+        forcing = min(_COLUMN_FORCING_FACTOR * restricted.forcing, _LOOSEST_COLUMN_FORCING)
+        goal = forcing**2 * run_round(np.inf)
         for count in range(1, _MOST_ROUNDS):
-            if sweeps(goal) <= goal:
+            # 1. Sweep.
+            if run_round(goal) <= goal:
                 break
-            if count % _CRAWL == 0 and tries_newton:
-                gradient = part.gradient + ridge * (z - part.z) + rows.T @ (weights * image)
-                residual, face = penalty.residual(z, gradient, model.weight)
-                some, slope = rows[:, face], residual[face]
-                direction = -_solve_wide(some, weights, ridge[face], slope, _FACE_FORCING, model.budget)
-                z[face] = _search_face(
-                    z[face],
-                    slope,
-                    direction,
-                    _face_ends(z[face], table[face]),
-                    _bend(some, weights, ridge[face]),
-                )[0]
-                image[:] = rows @ (z - part.z)
-        square = inner(z - part.z, ridge * (z - part.z)) + inner(image, weights * image)
-        return z, float(np.sqrt(max(square, 0.0)))
+
+            # 2. Take a Newton step on the support.
+            if tries_newton and count % _ROUNDS_PER_NEWTON_STEP == 0:
+                gradient = restricted.gradient + ridge * (z - start) + data.T @ (row_weights * image)
+                residual, support = penalty.residual(z, gradient, model.weight)
+                support_hessian = (data[:, support], row_weights, ridge[support])
+                slope = residual[support]
+                direction = -_solve_without_gram(*support_hessian, slope, _SUPPORT_FORCING, model.budget)
+                face = face_around(z[support], penalty.table[support])
+                z[support], _ = projected_search(z[support], slope, direction, face, _hessian_map(*support_hessian))
+                image[:] = data @ (z - start)
+
+        squared_decrement = inner(z - start, ridge * (z - start)) + inner(image, row_weights * image)
+        return z, float(np.sqrt(max(squared_decrement, 0.0)))
 
 
-def _iterated(gram: Array, gradient: Array, forcing: float, budget: Budget) -> Array | None:
-    """Newton's step by conjugate gradients, if they find it in the time that a factorisation would take."""
-    scales, tick = np.maximum(gram.diagonal(), 1e-100), partial(budget.spend, gram.size)
-    most_steps = _sweeps_per_newton_step(len(gram))
-    move = conjugate_gradients(gram.__matmul__, lambda v: v / scales, -gradient, forcing / 2, most_steps, tick)
-    left = gradient + gram @ move
-    return move if inner(left, left / scales) <= forcing**2 * inner(gradient, gradient / scales) else None
+def _has_variable_without_kink(penalty: Separable) -> bool:
+    left_slope, right_slope, *_ = penalty.table.T
+    return bool((left_slope == right_slope).any())
 
 
-def _sweeps_per_newton_step(size: int) -> int:
-    """As many sweeps as cost what a factorisation and its calls do."""
-    return 8 + size // 20 + min(500_000 // size**2, 200)
+def _sweeps_per_factorisation(size: int) -> int:
+    """Return how many sweeps over a Gram matrix of this order cost as much as one Newton step on it."""
+    for_arithmetic = 8 + size // 20
+    # The step's calls into NumPy take a fixed time, which is worth many sweeps of a small matrix.
+    for_calls = min(500_000 // size**2, 200)
+    return for_arithmetic + for_calls
 
 
-def _bend(rows: ExplicitMatrix, weights: Array, ridge: Array) -> LinearMap:
-    columns = rows.T
-    return lambda v: ridge * v + columns @ (weights * (rows @ v))
+def _try_conjugate_gradients(gram: Array, gradient: Array, forcing: float, budget: Budget) -> Array | None:
+    """Return Newton's step, or None if conjugate gradients do not find it in the time of a factorisation."""
+    diagonal = np.maximum(gram.diagonal(), LEAST_DIAGONAL)
+    charge = partial(budget.spend, gram.size)
+    most_steps = _sweeps_per_factorisation(len(gram))
+    move = conjugate_gradients(gram.__matmul__, lambda r: r / diagonal, -gradient, forcing / 2, most_steps, charge)
+    residual = gradient + gram @ move
+    has_converged = inner(residual, residual / diagonal) <= forcing**2 * inner(gradient, gradient / diagonal)
+    return move if has_converged else None
 
 
-def _solve_wide(
-    rows: ExplicitMatrix, weights: Array, ridge: Array, right: Array, tolerance: float, budget: Budget
+def _hessian_map(data: ExplicitMatrix, row_weights: Array, ridge: Array) -> LinearMap:
+    """Return the product with diag(ridge) + B' diag(row_weights) B, where B is the data."""
+    transposed = data.T
+    return lambda v: ridge * v + transposed @ (row_weights * (data @ v))
+
+
+def _solve_without_gram(
+    data: ExplicitMatrix, row_weights: Array, ridge: Array, right_side: Array, tolerance: float, budget: Budget
 ) -> Array:
-    """A system in diag(ridge) + B' diag(weights) B that is too large to form, by conjugate gradients."""
-    diagonal = np.maximum(ridge + (rows * rows).T @ np.abs(weights), 1e-100)
-    few_rows = len(weights) <= _WOODBURY_ROWS and len(right) > 2 * len(weights) and weights.all()
-    precondition = (
-        woodbury(ridge + _WOODBURY_RIDGE * diagonal, compact(rows), weights) if few_rows else lambda v: v / diagonal
-    )
-    apply, tick = _bend(rows, weights, ridge), partial(budget.spend, 2 * stored_entries(rows))
-    return conjugate_gradients(apply, precondition, right, tolerance, _CONJUGATE_STEPS, tick)
+    """Solve a system in diag(ridge) + B' diag(row_weights) B, which is too large to form, by conjugate gradients."""
+    diagonal = np.maximum(ridge + (data * data).T @ np.abs(row_weights), LEAST_DIAGONAL)
+    height = len(row_weights)
+    is_wide = height <= _MOST_WOODBURY_ROWS and len(right_side) > 2 * height
 
+    def divide_by_diagonal(residual: Array) -> Array:
+        return residual / diagonal
 
-def _face_ends(start: Array, table: Array) -> Array:
-    """The kink or bound below each entry, and the one above."""
-    left, right, kink, lower, upper = table.T
-    lower = np.where((left < right) & (start > kink), np.maximum(kink, lower), lower)
-    return np.array([lower, np.where((left < right) & (start < kink), np.minimum(kink, upper), upper)])
-
-
-def _ahead(start: Array, direction: Array, ends: Array) -> tuple[Array, Array]:
-    """The end that each entry moves towards, and the step that reaches it."""
-    edge = np.where(direction > 0, ends[1], ends[0])
-    return edge, np.where(direction != 0, (edge - start) / direction, np.inf)
-
-
-def _change(move: Array, slope: Array, bend: LinearMap) -> float:
-    change = inner(move, slope + bend(move) / 2)
-    return np.inf if np.isnan(change) else change
-
-
-def _bent_step(start: Array, direction: Array, ends: Array, factor: Cholesky) -> tuple[Array, bool]:
-    """Follow Newton's direction, holding each entry at the end that it meets. The one factor serves all these faces.
-
-    Also returns whether the last face's minimum was reached.
-    """
-    z, held, turns = start, np.zeros(len(start), bool), np.empty((min(len(start), _MOST_TURNS), len(start)))
-    for count in range(len(turns)):
-        edge, distances = _ahead(z, direction, ends)
-        blocker = int(np.argmin(distances))
-        if not (length := distances[blocker]) < 1:
-            return z + direction, True
-        z, held[blocker] = np.clip(z + length * direction, *ends), True
-        z[blocker] = edge[blocker]
-        column = factor.solve((np.arange(len(z)) == blocker) * 1.0) - turns[:count, blocker] @ turns[:count]
-        if not column[blocker] > 0:
-            break
-        turns[count] = column / np.sqrt(column[blocker])
-        direction = (1 - length) * (direction - direction[blocker] / column[blocker] * column) * ~held
-    return z, False
-
-
-def _search_face(start: Array, slope: Array, direction: Array, ends: Array, bend: LinearMap) -> tuple[Array, bool]:
-    """The best of a few steps along the direction, with each entry stopping at its next kink or bound.
-
-    Also returns whether the whole step was possible, or none helps.
-    """
-    edge, distances = _ahead(start, direction, ends)
-    nearest = float(distances.min(initial=1.0))
-    best, least = start, 0.0
-    for length in [nearest] if nearest == 1 else [nearest, nearest**0.5, nearest**0.2, 1.0]:
-        trial = np.where(distances <= length, edge, start + length * direction)
-        change = _change(trial - start, slope, bend)
-        if change < least:
-            best, least = trial, change
-    return best, nearest == 1 or best is start
+    precondition: LinearMap = divide_by_diagonal
+    if is_wide and row_weights.all():
+        precondition = woodbury(ridge + _WOODBURY_RIDGE * diagonal, compact(data), row_weights)
+    apply = _hessian_map(data, row_weights, ridge)
+    charge = partial(budget.spend, 2 * stored_entries(data))
+    return conjugate_gradients(apply, precondition, right_side, tolerance, _MOST_CONJUGATE_GRADIENT_STEPS, charge)

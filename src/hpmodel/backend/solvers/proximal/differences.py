@@ -1,4 +1,7 @@
-"""What the solvers for differences share: a step with its multipliers, and the judge of those."""
+"""What the two solvers for penalties on differences share: `chain.py`, and `graph.py` among the dual solvers.
+
+Both find the multipliers of the differences along with each step, and the judge makes its duality gap from those.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +14,38 @@ from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Solver
 from hpmodel.backend.step import Step
 
-_PRODUCTS = 5000  # with the data, in all the proximal or dual steps
-_COPIES = 10  # of the edges and variables
+# All the proximal or dual steps of a solve take about this many products with the data.
+_PRODUCTS = 5000
+
+# A solve holds about this many numbers for each variable and each edge.
+_VECTORS = 10
 
 
-def step_to(program: Program, model: QuadraticModel, z: Array, multipliers: list[Array]) -> Step:
-    change, pairs = program.separable.change(model.x, z), []
-    for term, y in zip(program.coupled, multipliers):
-        before, after = term.operator.apply(model.x), term.operator.apply(z)
-        change += value_ignoring_bounds(term, after) - value_ignoring_bounds(term, before)
-        pairs.append((after, y))
-    return Step(z, model.hessian.norm(z - model.x), change, subgradients=pairs)
+def step_with_multipliers(program: Program, model: QuadraticModel, z: Array, multipliers: list[Array]) -> Step:
+    """Return the step to z, given the multipliers of each coupled term there."""
+    penalty_change = program.separable.change(model.x, z)
+    pairs = []
+    for term, multiplier in zip(program.coupled, multipliers):
+        before = term.operator.apply(model.x)
+        after = term.operator.apply(z)
+        penalty_change += value_ignoring_bounds(term, after) - value_ignoring_bounds(term, before)
+        pairs.append((after, multiplier))
+    return Step(z, model.hessian.norm(z - model.x), penalty_change, subgradients=pairs)
 
 
-def judge(program: Program, point: Point, step: Step | None) -> Certificate | None:
-    return None if step is None else HomogeneousCertificate(program, point, step)
+def judge_by_multipliers(program: Program, point: Point, step: Step | None) -> Certificate | None:
+    """Return the certificate that the step's multipliers give the point. There is none before the first step."""
+    if step is None:
+        return None
+    return HomogeneousCertificate(program, point, step)
 
 
 class DifferenceSolver(Solver):
+    """A first-order solver for a penalty on the differences of pairs of variables."""
+
     is_adaptive_only = True
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        return Cost(_PRODUCTS * sizes.work, 8 * _COPIES * (sizes.size + sizes.height))
+        stored_floats = _VECTORS * (sizes.size + sizes.height)
+        return Cost(_PRODUCTS * sizes.work, 8 * stored_floats)

@@ -1,4 +1,17 @@
-"""The simplex: an active-set method on a working set."""
+"""An active-set method on a working set, for a simplex.
+
+Problem:
+    minimise <q, z - x> + |z - x|_H^2 / 2 over the working set, subject to z >= lower and <c, z - lower> = total, for
+    positive coefficients c.
+
+Steps:
+    1. Change to the variables u = c * (z - lower), which are nonnegative and have a fixed sum.
+    2. Run a primal active-set method on their Gram matrix. Each pivot adds a variable to the support or drops one.
+    3. Change back, and undo the drift that rounding has caused in the sum.
+
+Source:
+    Nocedal and Wright, "Numerical Optimization", 2006, Section 16.5. The choice of the working set is our own.
+"""
 
 from __future__ import annotations
 
@@ -8,49 +21,97 @@ from hpmodel.backend.functions.penalties import Simplex
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels.active_set import simplex_quadratic
 from hpmodel.backend.linear.arrays import Array, largest
-from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, Restriction, WorkingSet, decrement_of
+from hpmodel.backend.linear.hessian import Hessian
+from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, LEAST_DIAGONAL, RestrictedModel, WorkingSet
 
-_LEAST_ROOM = 32  # newcomers in one step; the active set takes them one at a time
-_LARGEST_COMPARISON = 50_000  # entries of the support's columns, beyond which finding neighbours costs too much
-_MOVES = 20  # for each variable, which only cycling would use up
-_UNINTERRUPTED = 10**9  # multiplications between looks at the clock
-_LINEAR_LIFT = 1e-3  # of the gradient, so that a model without curvature still has a definite matrix
-_CROWD = 2000  # more violators than this are thinned out before they are compared
+# This many violators may always enter the working set. It is few, since the active set takes them one at a time.
+_LEAST_ENTERING = 32
+
+# If the support's columns have more entries than this, comparing the violators with them costs too much.
+_MOST_COMPARED_ENTRIES = 50_000
+
+# More violators than this are thinned out before they are compared.
+_MOST_COMPARED_VIOLATORS = 2000
+
+# Only cycling would use up this many pivots for each variable.
+_MOST_PIVOTS_PER_VARIABLE = 20
+
+# The kernel returns after about this many multiplications, so that the time limit can be checked.
+_WORK_PER_CALL = 10**9
+
+# However large the matrix is, one call of the kernel may make this many pivots.
+_LEAST_PIVOTS_PER_CALL = 20
+
+# The kernel is called often enough for at least this many pivots for each variable.
+_PLANNED_PIVOTS_PER_VARIABLE = 10
+
+# The Gram matrix is lifted by this fraction of the gradient, so that it is not zero even in a model without curvature.
+_LINEAR_LIFT = 1e-3
+
+# A reduced cost below this fraction of the gradient is rounding.
+_ROUNDING = 1e-14
 
 
-class ActiveSet(WorkingSet):
+class SimplexActiveSet(WorkingSet):
+    """Minimises quadratic models over a simplex."""
+
     penalty: Simplex
 
     def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
-        """The worst violators tend to be neighbours, so take the worst near each point of the support."""
-        simplex = self.penalty
-        support, costs = np.flatnonzero(z > simplex.lower), gradient / simplex.coefficients
+        """Return the support, and some of the variables whose marginal cost is below all of those in the support."""
+        support = np.flatnonzero(z > self.penalty.lower)
+        costs = gradient / self.penalty.coefficients
         violators = np.flatnonzero(costs < costs[support].min())
-        room = max(len(support), _LEAST_ROOM)
-        if len(violators) <= room:
+        count = max(len(support), _LEAST_ENTERING)
+        if len(violators) <= count:
             return np.union1d(support, violators)
-        worst = violators[np.argmin(costs[violators])]
-        if sum(operator.shape[0] for operator, _ in model.hessian.parts) * len(support) > _LARGEST_COMPARISON:
-            return np.union1d(support, violators[np.argpartition(costs[violators], room)[:room]])
-        violators = violators[:: 1 + len(violators) // _CROWD]
-        violators = violators[np.argsort(costs[violators])]
-        sizes = np.sqrt(np.maximum(model.hessian.block(support).diagonal(), 1e-100))
-        nearest = np.argmax(model.hessian.cross(violators, support) / sizes, axis=1)
-        leaders = violators[np.unique(nearest, return_index=True)[1]]
-        return np.union1d(support, np.concatenate([[worst], leaders, violators[:: 1 + len(violators) // room]]))
+        height = sum(operator.shape[0] for operator, _ in model.hessian.parts)
+        if height * len(support) > _MOST_COMPARED_ENTRIES:
+            return np.union1d(support, violators[np.argpartition(costs[violators], count)[:count]])
+        return np.union1d(support, _varied_violators(model.hessian, support, violators, costs, count))
 
-    def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        if len(part.chosen) > LARGEST_GRAM or self.goes_by_products(part):
-            return self.by_products(part)
-        simplex = self.penalty.restricted(part.chosen)
-        gram = part.model.hessian.block(part.chosen) / np.outer(simplex.coefficients, simplex.coefficients)
-        spending, gradient = (part.z - simplex.lower) * simplex.coefficients, part.gradient / simplex.coefficients
-        goal = 1e-14 * largest(gradient)
+    def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
+        size = len(restricted.chosen)
+        if size > LARGEST_GRAM or self.prefers_products(restricted):
+            return self.solve_by_products(restricted)
+
+        # 1. Change variables.
+        simplex = self.penalty.restricted(restricted.chosen)
+        coefficients = simplex.coefficients
+        gram = restricted.model.hessian.block(restricted.chosen) / np.outer(coefficients, coefficients)
+        u = (restricted.z - simplex.lower) * coefficients
+        gradient = restricted.gradient / coefficients
+
+        # 2. Pivot. The kernel adds the lift to every entry of the matrix, which changes nothing while sum(u) is fixed.
+        tolerance = _ROUNDING * largest(gradient)
         lift = float(np.median(gram.diagonal())) + _LINEAR_LIFT * largest(gradient) / simplex.budget
-        moves = _MOVES + _UNINTERRUPTED // len(gram) ** 3
-        for _ in range(2 + 10 * len(gram) // moves):
-            part.model.budget.spend(gram.size * len(gram))
-            if simplex_quadratic(gram, gradient, spending, lift, goal, min(moves, _MOVES * len(gram))):
+        pivots_per_call = _LEAST_PIVOTS_PER_CALL + _WORK_PER_CALL // size**3
+        most_calls = 2 + _PLANNED_PIVOTS_PER_VARIABLE * size // pivots_per_call
+        most_pivots = min(pivots_per_call, _MOST_PIVOTS_PER_VARIABLE * size)
+        for _ in range(most_calls):
+            restricted.model.budget.spend(size**3)
+            is_solved = simplex_quadratic(gram, gradient, u, lift, tolerance, most_pivots)
+            if is_solved:
                 break
-        z = simplex.onto_plane(simplex.lower + spending / simplex.coefficients)
-        return z, decrement_of(part, z, gradient * simplex.coefficients)
+
+        # 3. Change back.
+        z = simplex.onto_plane(simplex.lower + u / coefficients)
+        return z, restricted.decrement(z, gradient * coefficients)
+
+
+def _varied_violators(hessian: Hessian, support: Array, violators: Array, costs: Array, count: int) -> Array:
+    """Choose violators that differ from each other, since the worst ones tend to have nearly equal columns.
+
+    The choice is the worst of all, the worst among those nearest to each variable of the support, and an even sample
+    of up to `count` more. Nearness is correlation in H.
+    """
+    worst = violators[np.argmin(costs[violators])]
+    violators = violators[:: 1 + len(violators) // _MOST_COMPARED_VIOLATORS]
+    violators = violators[np.argsort(costs[violators])]
+
+    support_norms = np.sqrt(np.maximum(hessian.block(support).diagonal(), LEAST_DIAGONAL))
+    nearest_in_support = np.argmax(hessian.cross(violators, support) / support_norms, axis=1)
+    _, first_of_each = np.unique(nearest_in_support, return_index=True)
+
+    sample = violators[:: 1 + len(violators) // count]
+    return np.concatenate([[worst], violators[first_of_each], sample])

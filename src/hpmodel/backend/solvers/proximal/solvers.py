@@ -1,4 +1,17 @@
-"""Newton steps on a working set, for a g with a cheap proximal operator."""
+"""The three solvers that take proximal Newton steps on a working set.
+
+Problem:
+    minimise f(x) + g(x), where f is smooth and g has a cheap proximal operator.
+
+Steps:
+    1. Find a start in the domains of f and g.
+    2. Run the loop. Each of its quadratic models is minimised on a working set (`working_set.py`), by the method for
+       the kind of g: `coordinate.py`, `groups.py` or `simplex.py`.
+
+Source:
+    Tran-Dinh, Liang and Toh, "A new homotopy proximal variable-metric framework for composite convex minimization",
+    Algorithm 1.
+"""
 
 from __future__ import annotations
 
@@ -19,59 +32,92 @@ from hpmodel.backend.solvers.general.solver import proximal_step
 from hpmodel.backend.solvers.proofs.prover import try_escape
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.proximal.groups import GroupNewton
-from hpmodel.backend.solvers.proximal.simplex import ActiveSet
+from hpmodel.backend.solvers.proximal.simplex import SimplexActiveSet
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, WorkingSet
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
 
-_PASSES = 10  # over the data in each step, for gradients and pricing
+# Each step of the loop makes about this many passes over the data, for gradients and for pricing the variables.
+_PASSES_PER_STEP = 10
 
 
 class _WorkingSetSolver(Solver):
-    kind: type[Penalty]
-    steps: Callable[..., WorkingSet]
-    shape: str  # completes "g is"
+    """A solver for one kind of penalty.
+
+    Attributes:
+        penalty_type: The kind of g that it takes.
+        penalty_description: That kind, in words that complete "g is".
+        subproblem_solver: Makes the solver of the quadratic models, given g.
+    """
+
+    penalty_type: type[Penalty]
+    penalty_description: str
+    subproblem_solver: Callable[..., WorkingSet]
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
         program = program.cached(smoothed)
-        if lack := newton_objection(program.smooth, bool(program.smooth.ridge.all())):
-            return Fit(False, lack)
-        holds = isinstance(program.cached(simple_penalty), self.kind)
-        return Fit(holds, f"g is {'' if holds else 'not '}{self.shape}")
+        objection = newton_objection(program.smooth, bool(program.smooth.ridge.all()))
+        if objection:
+            return Fit(False, objection)
+        if isinstance(program.cached(simple_penalty), self.penalty_type):
+            return Fit(True, f"g is {self.penalty_description}")
+        return Fit(False, f"g is not {self.penalty_description}")
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        work = sizes.steps([]) * (_PASSES * sizes.entries + sizes.dense_products / BLAS_SPEEDUP)
-        return Cost(work, 8 * (sizes.entries + min(sizes.size, LARGEST_GRAM) ** 2))
+        pass_work = _PASSES_PER_STEP * sizes.entries
+        gram_work = sizes.dense_products / BLAS_SPEEDUP
+        gram_entries = min(sizes.size, LARGEST_GRAM) ** 2
+        stored_floats = sizes.entries + gram_entries
+        return Cost(sizes.steps([]) * (pass_work + gram_work), 8 * stored_floats)
 
     def start(self, task: Task) -> Oracles:
         program = task.program.cached(smoothed)
         penalty = program.cached(simple_penalty)
         assert penalty is not None
+
         start = guessed_start(program.smooth, penalty, task.warm)
         if start is None and program.domain_terms:
             inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
             start = guessed_start(program.smooth, penalty, inside)
-        if start is None or not (program is task.program or is_usable(start)):
+        # If a norm has been moved into f, the start may lie on its kink, where there is no gradient.
+        has_norm_in_f = program is not task.program
+        if start is None or (has_norm_in_f and not is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
+
         judge = PenaltyJudge(penalty, task.tolerance, partial(try_escape, program, task.budget))
-        return Oracles(start, self.steps(penalty), judge, penalty, proximal=Proximal.of(penalty))
+        return Oracles(start, self.subproblem_solver(penalty), judge, penalty, proximal=Proximal.of(penalty))
 
 
 class CoordinateSolver(_WorkingSetSolver):
-    name, kind, steps, shape = "coordinate-descent", Separable, CoordinateDescent, "separable"
+    """The solver for a separable g, whose method is in `coordinate.py`."""
+
+    name = "coordinate-descent"
     scope = "A smooth f and a separable g: weighted l1 terms, hinges of single variables, bounds"
     method = "coordinate descent on a working set, then Newton's method on the support"
+    penalty_type = Separable
+    penalty_description = "separable"
+    subproblem_solver = CoordinateDescent
 
 
 class GroupSolver(_WorkingSetSolver):
-    name, kind, steps, shape = "group-descent", Groups, GroupNewton, "a sum of norms of disjoint groups"
+    """The solver for norms of disjoint groups, whose method is in `groups.py`."""
+
+    name = "group-descent"
     scope = "A smooth f, with norms of disjoint groups on top of a separable g"
     method = "proximal steps by group on a working set, then Newton's method on the support"
+    penalty_type = Groups
+    penalty_description = "a sum of norms of disjoint groups"
+    subproblem_solver = GroupNewton
 
 
 class SimplexSolver(_WorkingSetSolver):
-    name, kind, steps, shape = "simplex-active-set", Simplex, ActiveSet, "the indicator of a simplex"
+    """The solver for a simplex, whose method is in `simplex.py`."""
+
+    name = "simplex-active-set"
     scope = "A smooth f on a simplex, with any positive prices"
     method = "an active set on a working set"
+    penalty_type = Simplex
+    penalty_description = "the indicator of a simplex"
+    subproblem_solver = SimplexActiveSet

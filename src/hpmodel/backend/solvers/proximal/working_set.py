@@ -1,4 +1,20 @@
-"""What the fast subproblem solvers share: solve on the support and the worst violators, then check."""
+"""The working-set method that the solvers for separable penalties, groups and simplexes share.
+
+Problem:
+    minimise <q, z - x> + |z - x|_H^2 / 2 + weight * g(z), which is the quadratic model of one step of the loop. Here g
+    has a cheap proximal operator, and most variables end at one of its kinks or bounds.
+
+Steps:
+    1. Select the working set. It holds the support (the variables at which g is smooth) and the worst violators (the
+       variables at a kink or a bound that fail their optimality condition).
+    2. Minimise the model over the working set, in a way that suits the penalty.
+    3. If the schedule asks for a certified accuracy, measure it over all variables, and go back to 1 until it is met.
+       Otherwise one pass is enough, since the next step of the loop selects again.
+
+Source:
+    The model and its accuracy delta are those of Tran-Dinh, Liang and Toh, Section 3.4. Working sets are standard for
+    sparse models, and the rules for their size are our own.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +29,45 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import conjugate_gradients
-from hpmodel.backend.solvers.proximal.accelerated import PROXIMAL_STEPS, accelerated
+from hpmodel.backend.solvers.proximal.accelerated import MOST_PROXIMAL_STEPS, accelerated_iterates
 from hpmodel.backend.step import Step
 
-LARGEST_GRAM = 3000  # variables; its factorisation then takes as long as hundreds of sweeps
-_EXACT = 1e-8  # the relative residual of a solve whose result a theorem relies on
-_CONJUGATE_ROUNDS = 5  # rounding makes conjugate gradients take a few times their exact number of steps
-_SELECTIONS = 100  # of a working set in one certified step; it doubles each time
-_LEAST_ROOM = 128  # newcomers whose Gram matrix costs no more than the gradient
-_COLUMNS_PER_NEWCOMER = 100  # likewise for wide data
+# No Gram matrix is formed for more variables than this. Its factorisation would take as long as hundreds of sweeps.
+LARGEST_GRAM = 3000
+
+# The diagonal of a metric is raised to this, so that a variable without curvature causes no division by zero.
+LEAST_DIAGONAL = 1e-100
+
+# A squared residual below this fraction of the squared terms that make it up is rounding.
+SQUARED_ROUNDING = 1e-30
+
+# A solve whose result a theorem relies on must reach this relative residual.
+_CERTIFIED_RESIDUAL = 1e-8
+
+# Rounding makes conjugate gradients take up to about this many times the steps that exact arithmetic would.
+_CONJUGATE_GRADIENT_SLOWDOWN = 5
+
+# One certified step selects a working set at most this often. That is ample, as the set can double each time.
+_MOST_SELECTIONS = 100
+
+# This many variables may always enter at once, since their Gram matrix costs no more than the gradient.
+_LEAST_ENTERING = 128
+
+# With wide data the gradient costs more, so one variable may enter for every so many columns.
+_COLUMNS_PER_ENTERING = 100
 
 
 @dataclass(frozen=True)
-class Restriction:
-    """The model on a working set, about the point z."""
+class RestrictedModel:
+    """A quadratic model as a function of the working set alone.
+
+    Attributes:
+        model: The model in all variables.
+        chosen: The indices of the variables in the working set.
+        z: Their present values.
+        gradient: The gradient of the model's quadratic part in those variables, at z.
+        forcing: The fraction of the residual that a solve may leave.
+    """
 
     model: QuadraticModel
     chosen: Array
@@ -34,114 +75,154 @@ class Restriction:
     gradient: Array
     forcing: float
 
-
-def model_error(penalty: Penalty, model: QuadraticModel, z: Array, gradient: Array) -> float:
-    """A delta for which the model at z is within delta^2 / 2 of its minimum."""
-    hessian, ridge = model.hessian, model.hessian.diagonal
-    if any((curvature.diagonal < 0).any() for _, curvature in hessian.parts):
-        ridge = np.zeros(len(z))  # a quasi-Newton metric can lie below its diagonal
-    bound = penalty.best_decrease(z, gradient, ridge, model.weight)
-    if np.isfinite(bound):
-        return float(np.sqrt(2 * max(bound, 0.0)))
-    return dual_norm(model, penalty.residual(z, gradient, model.weight)[0])
-
-
-def dual_norm(model: QuadraticModel, vector: Array) -> float:
-    """|vector| in the inverse of the metric; infinite outside its range."""
-    hessian = model.hessian
-    diagonal = np.maximum(hessian.diagonal_estimate(), 1e-100)
-    most_steps, tick = _CONJUGATE_ROUNDS * (len(vector) + 4), partial(model.budget.spend, hessian.work)
-    solution = conjugate_gradients(hessian.apply, lambda r: r / diagonal, vector, _EXACT, most_steps, tick)
-    missed = hessian.apply(solution) - vector
-    if inner(missed, missed / diagonal) > _EXACT * inner(vector, vector / diagonal):
-        return np.inf
-    return float(np.sqrt(max(inner(vector, solution), 0.0)))
+    def decrement(self, z: Array, gradient: Array) -> float:
+        """Return the length in H of the move to z. The gradient there gives it without a product with H."""
+        return float(np.sqrt(max(inner(z - self.z, gradient - self.gradient), 0.0)))
 
 
 class WorkingSet:
-    """Subclasses solve the restricted model in a way that suits their penalty."""
+    """Minimises quadratic models on a working set, by accelerated proximal gradient steps.
+
+    Subclasses override `solve_restricted` with a faster method for their kind of penalty.
+
+    Attributes:
+        penalty: The function g.
+        do_products_suffice: Whether methods that only multiply by H have always converged in time. Once one has not,
+            it pays to form and factorise matrices.
+    """
 
     def __init__(self, penalty: Penalty) -> None:
-        self.penalty, self.do_products_suffice = penalty, True
+        self.penalty = penalty
+        self.do_products_suffice = True
 
     def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def solve(self, model: QuadraticModel) -> Step:
-        x, wanted = model.x, model.target.accuracy
-        if not model.hessian.parts and model.hessian.diagonal.all():
-            diagonal = model.hessian.diagonal
-            if np.array_equal(self.penalty.admissible_metric(diagonal), diagonal):
-                z = self.penalty.prox(x - model.gradient / diagonal, model.weight / diagonal)
-                return Step(z, model.hessian.norm(z - x), model.weight * self.penalty.change(x, z), 0.0)
-        z, gradient, error = x.copy(), model.gradient, np.inf
-        for _ in range(_SELECTIONS):
+        penalty = self.penalty
+        hessian = model.hessian
+        x = model.x
+
+        # In a diagonal metric that suits the penalty, one proximal step is exact.
+        is_diagonal = not hessian.parts and hessian.diagonal.all()
+        if is_diagonal and np.array_equal(penalty.admissible_metric(hessian.diagonal), hessian.diagonal):
+            z = penalty.prox(x - model.gradient / hessian.diagonal, model.weight / hessian.diagonal)
+            return Step(z, hessian.norm(z - x), model.weight * penalty.change(x, z), 0.0)
+
+        accuracy = model.target.accuracy
+        forcing = model.target.forcing if accuracy is None else _CERTIFIED_RESIDUAL
+        z = x.copy()
+        gradient = model.gradient
+        error = np.inf
+        for _ in range(_MOST_SELECTIONS):
+            # 1. Select the working set.
             chosen = self.select(model, z, gradient)
-            forcing = model.target.forcing if wanted is None else _EXACT
+
+            # 2. Minimise over it.
             decrement = 0.0
             if len(chosen):
-                z[chosen], decrement = self.solve_restricted(
-                    Restriction(model, chosen, z[chosen], gradient[chosen], forcing)
-                )
-            if wanted is None:
-                return Step(z, decrement, model.weight * self.penalty.change(x, z))
-            gradient = model.gradient + model.hessian.apply(z - x)
-            previous, error = error, model_error(self.penalty, model, z, gradient)
-            settled = not np.delete(self.penalty.residual(z, gradient, model.weight)[0], chosen).any()
-            if error <= wanted or (settled and error >= previous / 2):
-                break
-        return Step(z, model.hessian.norm(z - x), model.weight * self.penalty.change(x, z), error)
+                restricted = RestrictedModel(model, chosen, z[chosen], gradient[chosen], forcing)
+                z[chosen], decrement = self.solve_restricted(restricted)
+            if accuracy is None:
+                return Step(z, decrement, model.weight * penalty.change(x, z))
 
-    def room(self, point: Point, support: Array) -> int:
-        """How many newcomers one step may take."""
-        cheap = max([_LEAST_ROOM] + [operator.shape[1] // _COLUMNS_PER_NEWCOMER for operator in point.smooth.operators])
-        return max(cheap, int(np.count_nonzero(support)))
+            # 3. Check the accuracy over all variables.
+            gradient = model.gradient + hessian.apply(z - x)
+            previous_error = error
+            error = _model_error(penalty, model, z, gradient)
+            residual, _ = penalty.residual(z, gradient, model.weight)
+            has_violators = np.delete(residual, chosen).any()
+            has_stalled = not has_violators and error >= previous_error / 2
+            if error <= accuracy or has_stalled:
+                break
+        return Step(z, hessian.norm(z - x), model.weight * penalty.change(x, z), error)
+
+    def most_entering(self, point: Point, in_support: Array) -> int:
+        """Return how many violators may enter the working set at once. The set may always double."""
+        by_width = [operator.shape[1] // _COLUMNS_PER_ENTERING for operator in point.smooth.operators]
+        return max(_LEAST_ENTERING, *by_width, int(np.count_nonzero(in_support)))
 
     def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
-        residual, support = self.penalty.residual(z, gradient, model.weight)
-        violators = np.flatnonzero((residual != 0) & ~support)
-        room = self.room(model.point, support)
-        if len(violators) > room:
-            urgency = np.abs(residual[violators]) / column_sizes(model.point, violators)
-            violators = violators[np.argpartition(-urgency, room)[:room]]
-        support[violators] = True
-        return np.flatnonzero(support)
+        """Return the sorted indices of the support at z and of the worst violators."""
+        residual, is_chosen = self.penalty.residual(z, gradient, model.weight)
+        violators = np.flatnonzero((residual != 0) & ~is_chosen)
+        count = self.most_entering(model.point, is_chosen)
+        if len(violators) > count:
+            # Dividing by the columns' norms makes the ranking independent of how the columns are scaled.
+            violations = np.abs(residual[violators]) / _column_norms(model.point, violators)
+            violators = violators[np.argpartition(-violations, count)[:count]]
+        is_chosen[violators] = True
+        return np.flatnonzero(is_chosen)
 
-    def goes_by_products(self, part: Restriction) -> bool:
-        """An operator that is only applied has its columns read once proximal steps have proved too slow."""
-        return part.model.hessian.is_applied and self.do_products_suffice
+    def prefers_products(self, restricted: RestrictedModel) -> bool:
+        """Whether H holds a matrix-free operator. Its columns are read only once products have proved too slow."""
+        return restricted.model.hessian.is_applied and self.do_products_suffice
 
-    def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        """The new values on the working set, and the decrement."""
-        return self.by_products(part)
+    def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
+        """Minimise the restricted model. Return the working set's new values, and the length of their move in H."""
+        return self.solve_by_products(restricted)
 
-    def by_products(self, part: Restriction, most_steps: int = PROXIMAL_STEPS) -> tuple[Array, float]:
-        model, chosen = part.model, part.chosen
-        penalty, hessian = self.penalty.restricted(chosen), model.hessian.restricted(chosen)
-        diagonal = penalty.admissible_metric(np.maximum(hessian.diagonal_estimate(), 1e-100))
-        first = penalty.residual(part.z, part.gradient, model.weight)[0]
-        goal = part.forcing**2 * inner(first, first / diagonal)
-        iterates = accelerated(
-            hessian.apply, part.gradient, part.z, lambda v, t: penalty.prox(v, model.weight * t), diagonal
-        )
+    def solve_by_products(
+        self, restricted: RestrictedModel, most_steps: int = MOST_PROXIMAL_STEPS
+    ) -> tuple[Array, float]:
+        """Minimise the restricted model by accelerated proximal gradient steps, which form no matrix."""
+        model = restricted.model
+        penalty = self.penalty.restricted(restricted.chosen)
+        hessian = model.hessian.restricted(restricted.chosen)
+        diagonal = penalty.admissible_metric(np.maximum(hessian.diagonal_estimate(), LEAST_DIAGONAL))
+        residual, _ = penalty.residual(restricted.z, restricted.gradient, model.weight)
+        goal = restricted.forcing**2 * inner(residual, residual / diagonal)
+
+        def prox(v: Array, step: Array) -> Array:
+            return penalty.prox(v, model.weight * step)
+
+        iterates = accelerated_iterates(hessian.apply, restricted.gradient, restricted.z, prox, diagonal)
         for iterate in islice(iterates, most_steps):
             z, gradient, subgradient = iterate
             model.budget.spend(hessian.work)
-            if inner(gradient + subgradient, (gradient + subgradient) / diagonal) <= goal:
+            residual = gradient + subgradient
+            if inner(residual, residual / diagonal) <= goal:
                 break
         else:
             self.do_products_suffice = False
-        return z, decrement_of(part, z, gradient)
+        return z, restricted.decrement(z, gradient)
 
 
-def decrement_of(part: Restriction, z: Array, gradient: Array) -> float:
-    """|z - part.z|_H, from the model's gradients at both ends."""
-    return float(np.sqrt(max(inner(z - part.z, gradient - part.gradient), 0.0)))
-
-
-def column_sizes(point: Point, chosen: Array) -> Array:
-    """Each variable's unit, so that violations compare fairly whatever the scale of the columns."""
-    sizes = np.full(len(chosen), 1e-100)
+def _column_norms(point: Point, chosen: Array) -> Array:
+    """Return the norm of each chosen variable's column, summed over the data matrices of f."""
+    norms = np.full(len(chosen), LEAST_DIAGONAL)
     for operator in point.smooth.operators:
-        sizes += operator.column_norms[chosen]
-    return sizes
+        norms += operator.column_norms[chosen]
+    return norms
+
+
+def _model_error(penalty: Penalty, model: QuadraticModel, z: Array, gradient: Array) -> float:
+    """Return a delta for which the model at z is within delta^2 / 2 of its minimum.
+
+    Keeping only the ridge of H gives a lower bound on the model whose minimum is cheap. If that bound is not finite,
+    the residual in the inverse of H serves.
+    """
+    ridge = model.hessian.diagonal
+    if any((curvature.diagonal < 0).any() for _, curvature in model.hessian.parts):
+        # A quasi-Newton metric can lie below its ridge.
+        ridge = np.zeros(len(z))
+    gap = penalty.best_decrease(z, gradient, ridge, model.weight)
+    if np.isfinite(gap):
+        return float(np.sqrt(2 * max(gap, 0.0)))
+    residual, _ = penalty.residual(z, gradient, model.weight)
+    return dual_norm(model, residual)
+
+
+def dual_norm(model: QuadraticModel, vector: Array) -> float:
+    """Return sqrt(v' H^-1 v) for the model's metric H, or infinity if the vector v is outside the range of H."""
+    hessian = model.hessian
+    diagonal = np.maximum(hessian.diagonal_estimate(), LEAST_DIAGONAL)
+    most_steps = _CONJUGATE_GRADIENT_SLOWDOWN * (len(vector) + 4)
+    charge = partial(model.budget.spend, hessian.work)
+    solution = conjugate_gradients(
+        hessian.apply, lambda r: r / diagonal, vector, _CERTIFIED_RESIDUAL, most_steps, charge
+    )
+    residual = hessian.apply(solution) - vector
+    if inner(residual, residual / diagonal) > _CERTIFIED_RESIDUAL * inner(vector, vector / diagonal):
+        return np.inf
+    return float(np.sqrt(max(inner(vector, solution), 0.0)))

@@ -1,4 +1,4 @@
-"""Primal-dual-primal for f(x) + psi(Dx): the loop runs on min phi(y) + psi*(y), and each step is dualised back."""
+"""The Newton steps on the dual of f(x) + psi(Dx). `solver.py` states the problem and numbers the steps."""
 
 from __future__ import annotations
 
@@ -23,26 +23,37 @@ from hpmodel.backend.linear.operators import Matrix
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.step import Step
 
-_LARGEST_INVERSE = 1e7  # entries of D, beyond which exact zeros are not worth a factorisation
-_HARMLESS = 1e-10  # the relative rise of the objective that they may cost
+# If D has more entries than this, exact zeros in Dx are not worth its factorisation.
+_MOST_FACTORISED_ENTRIES = 1e7
+
+# Exact zeros may cost this relative rise of the objective, which is far below the usual tolerances.
+_HARMLESS_RISE = 1e-10
 
 
-def single_term(separable: Piecewise, coupled: Term) -> Term:
-    """Both terms as one psi(Dx). The variables that the separable term acts on are the first rows of D."""
+def as_single_term(separable: Piecewise, coupled: Term) -> Term:
+    """Return both terms as one psi(Dx). The first rows of D select the variables that the separable term acts on."""
     size = coupled.operator.shape[1]
-    singles = separable.nontrivial(size)
-    if not (isinstance(coupled, PiecewiseTerm) and len(singles)):
+    penalised = separable.nontrivial(size)
+    if not (isinstance(coupled, PiecewiseTerm) and len(penalised)):
         return coupled
-    function = Piecewise(*(np.concatenate([a[singles], b]) for a, b in zip(separable.fields, coupled.function.fields)))
-    matrix = stack_rows([sp.eye_array(size, format="csr")[singles], coupled.matrix()])
-    return Term(function, np.ones(matrix.shape[0]), Matrix(matrix))
+    field_pairs = zip(separable.fields, coupled.function.fields)
+    fields = [np.concatenate([of_variables[penalised], of_rows]) for of_variables, of_rows in field_pairs]
+    matrix = stack_rows([sp.eye_array(size, format="csr")[penalised], coupled.matrix()])
+    return Term(Piecewise(*fields), np.ones(matrix.shape[0]), Matrix(matrix))
 
 
 class DualComposition:
-    """`terms` are the separable term and one other, which together are psi.
+    """The dual problem, with the solver of its Newton models and its judge.
 
-    The dual of the dual's Newton model at y is the primal's Newton model at x = grad f*(-D'y). The composite
-    solver minimises that: its solution gives z = Dx, and its multiplier is the next y.
+    The terms that it is given are the separable one and one other, which together make psi.
+
+    Attributes:
+        primal: The function f.
+        conjugate: Its conjugate f*.
+        primal_steps: The solver of the primal's Newton models.
+        psi: The term psi(Dx).
+        penalised: The variables that the separable term acts on, which make the first rows of D.
+        phi: The dual's smooth part, f*(-D'y).
     """
 
     def __init__(
@@ -52,71 +63,93 @@ class DualComposition:
         terms: Sequence[Term],
         method_for: Callable[[CompositeTerms], Method],
     ) -> None:
-        self.primal, self.conjugate = primal, conjugate
-        self.inner = CompositeSteps(terms, primal.at(conjugate.maximiser(np.zeros(primal.size))), method_for)
-        self.psi = single_term(self.inner.system.separable, self.inner.system.terms[1])
-        self.singles = self.inner.system.separable.nontrivial(primal.size)
+        self.primal = primal
+        self.conjugate = conjugate
+        minimiser_of_f = primal.at(conjugate.maximiser(np.zeros(primal.size)))
+        self.primal_steps = CompositeSteps(terms, minimiser_of_f, method_for)
+        system = self.primal_steps.system
+        _, coupled = system.terms
+        self.psi = as_single_term(system.separable, coupled)
+        self.penalised = system.separable.nontrivial(primal.size)
         self.phi = conjugate.composed(-self.psi.matrix().T)
 
     def oracles(self) -> Oracles:
-        conjugate = Proximal.of_conjugate(self.psi_conjugate, self._psi_prox, self._admissible)
-        return Oracles(self.phi.at(np.zeros(self.phi.size)), self, self.judge, proximal=conjugate)
-
-    def _psi_prox(self, v: Array, step: Array) -> Array:
-        shift = self.psi.shift()
-        return self.psi.function.proximal_point(v + shift, step[0] * self.psi.weights) - shift
+        """Return the dual as the loop sees it, with y = 0 for a start."""
+        proximal = Proximal.of_conjugate(self.psi_conjugate, self._psi_prox, self._into_dual_domain)
+        return Oracles(self.phi.at(np.zeros(self.phi.size)), self, self.judge, proximal=proximal)
 
     def recover(self, y: Array) -> Array:
-        """x = grad f*(-D'y), as in Theorem 6.1 (a)."""
+        """Return x = grad f*(-D'y), as in Theorem 6.1 (a)."""
         return self.conjugate.maximiser(-self.psi.operator.adjoint(y))
 
     def psi_conjugate(self, y: Array) -> float:
-        function, weights = self.psi.function, self.psi.weights
-        return inner(weights, function.conjugate(y / function.to_entries(weights))) - inner(y, self.psi.shift())
-
-    def _admissible(self, y: Array) -> Array:
-        """y, moved into the domain of psi* from which rounding may have pushed it."""
+        """Return psi*(y), with the term's weights and its constant shift taken into psi."""
         function = self.psi.function
-        weights = function.to_entries(self.psi.weights)
-        return weights * function.admissible_slopes(ratio(y, weights))
-
-    def _gathered(self, step: Step, part: int) -> Array:
-        """The points (0) or multipliers (1) of both terms, in the order of D's rows."""
-        return np.concatenate([step.subgradients[0][part][self.singles], step.subgradients[1][part]])
+        weights = self.psi.weights
+        return inner(weights, function.conjugate(y / function.to_entries(weights))) - inner(y, self.psi.shift())
 
     def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
 
     def solve(self, model: QuadraticModel) -> Step:
-        target = replace(model.target, gradient_shift=None)  # this dual runs at tau = 1
-        step = self.inner.solve(QuadraticModel(self.primal.at(self.recover(model.x)), Newton(), target, model.budget))
-        y = self._admissible(self._gathered(step, 1))
-        decrement = model.hessian.norm(y - model.x)
-        # The exact step gains at least the squared decrement; rounding in psi* must not hide that.
-        change = min(
-            self.psi_conjugate(y) - self.psi_conjugate(model.x), -inner(model.gradient, y - model.x) - decrement**2
-        )
-        return Step(y, decrement, change, step.error, self._primal_point(step), step.subgradients)
+        # 1. Recover the primal point.
+        y = model.x
+        primal_point = self.primal.at(self.recover(y))
 
-    def _primal_point(self, step: Step) -> Array:
-        """Where D is invertible, x = D^-1 z keeps the zeros of z, as in Theorem 6.1 (c)."""
-        if self.phi.size < self.primal.size or self.psi.operator.entries() > _LARGEST_INVERSE:
+        # 2. Minimise the primal's Newton model. This dual runs at tau = 1, so there is no shift to carry over.
+        target = replace(model.target, gradient_shift=None)
+        step = self.primal_steps.solve(QuadraticModel(primal_point, Newton(), target, model.budget))
+
+        # 3. Read off the next y and the primal answer.
+        next_y = self._into_dual_domain(self._in_row_order([multiplier for _, multiplier in step.subgradients]))
+        decrement = model.hessian.norm(next_y - y)
+        # The exact step gains at least the squared decrement, and rounding in psi* must not hide that.
+        measured_change = self.psi_conjugate(next_y) - self.psi_conjugate(y)
+        guaranteed_change = -inner(model.gradient, next_y - y) - decrement**2
+        penalty_change = min(measured_change, guaranteed_change)
+        return Step(next_y, decrement, penalty_change, step.error, self._primal_answer(step), step.subgradients)
+
+    def judge(self, point: Point, step: Step | None) -> DualCertificate | None:
+        """Return the certificate of the step's primal answer, with the dual value at the point as its bound."""
+        if step is None or step.primal is None:
+            return None
+        primal_point = self.primal.at(step.primal)
+        if not np.isfinite(primal_point.value):
+            primal_point = self.primal.at(self.recover(point.x))
+        dual_summands = [*point.summands, self.phi.constant, self.psi_conjugate(point.x)]
+        steps = self.primal_steps
+        certificate = DualCertificate(
+            steps.system, steps.composite.units, primal_point, step.subgradients, dual_summands
+        )
+        steps.error = certificate.error
+        return certificate
+
+    def _psi_prox(self, v: Array, step: Array) -> Array:
+        """Return the proximal point of psi. The safe step, which calls this, has the same step in every entry."""
+        shift = self.psi.shift()
+        return self.psi.function.proximal_point(v + shift, step[0] * self.psi.weights) - shift
+
+    def _into_dual_domain(self, y: Array) -> Array:
+        """Move y into the domain of psi*, from which rounding may have pushed it."""
+        function = self.psi.function
+        weights = function.to_entries(self.psi.weights)
+        return weights * function.admissible_slopes(ratio(y, weights))
+
+    def _in_row_order(self, by_term: list[Array]) -> Array:
+        """Join a vector of the separable term and one of the coupled term into one entry for each row of D."""
+        of_separable, of_coupled = by_term
+        return np.concatenate([of_separable[self.penalised], of_coupled])
+
+    def _primal_answer(self, step: Step) -> Array:
+        """Return the step's x. If D is square, x = D^-1 z keeps the zeros of z exactly, as in Theorem 6.1 (c)."""
+        if self.phi.size < self.primal.size or self.psi.operator.entries() > _MOST_FACTORISED_ENTRIES:
             return step.z
-        x = spsolve(sp.csc_array(self.psi.matrix()), self._gathered(step, 0) - self.psi.shift())
-        exact, rough = (self._objective(point) for point in (x, step.z))
-        return x if exact <= rough + _HARMLESS * abs(rough) else step.z
+        z = self._in_row_order([point for point, _ in step.subgradients])
+        x = spsolve(sp.csc_array(self.psi.matrix()), z - self.psi.shift())
+        objective = self._objective(x)
+        step_objective = self._objective(step.z)
+        return x if objective <= step_objective + _HARMLESS_RISE * abs(step_objective) else step.z
 
     def _objective(self, x: Array) -> float:
         argument = self.psi.argument(self.psi.operator.apply(x))
         return self.primal.at(x).value + inner(self.psi.weights, self.psi.function.value(argument))
-
-    def judge(self, point: Point, step: Step | None) -> DualCertificate | None:
-        if step is None or step.primal is None:
-            return None
-        primal = self.primal.at(step.primal)
-        if not np.isfinite(primal.value):
-            primal = self.primal.at(self.recover(point.x))
-        dual = [*point.summands, self.phi.constant, self.psi_conjugate(point.x)]
-        certificate = DualCertificate(self.inner.system, self.inner.composite.units, primal, step.subgradients, dual)
-        self.inner.error = certificate.error
-        return certificate

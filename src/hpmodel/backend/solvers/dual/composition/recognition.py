@@ -1,4 +1,7 @@
-"""Recognise f(x) + psi(Dx) with D of full row rank."""
+"""Recognise a program as f(x) + psi(Dx), where f has a usable conjugate and D has full row rank.
+
+These are the conditions of the primal-dual-primal route. They give the dual's smooth part a definite Hessian.
+"""
 
 from __future__ import annotations
 
@@ -15,29 +18,73 @@ from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.linear.arrays import ExplicitMatrix, dense
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.dual.composition.dualised_step import single_term
+from hpmodel.backend.solvers.dual.composition.dualised_step import as_single_term
 
-_LARGEST_FACTOR = 3000  # variables of a dense quadratic, beyond which recognising it would take a second
-_LEAST_PIVOT = 1e-9  # a smaller one would leave the conjugate with too few digits
-_LARGEST_SVD = 2e9  # multiplications; a larger rank test would cost more than the solve
-_LEAST_SINGULAR_VALUE = 1e-9  # of normalised rows; a smaller one may be rounding
+# The conjugate of a dense quadratic needs a Cholesky factor. For more variables than this, that would take a second.
+_LARGEST_FACTORISED = 3000
+
+# A smaller pivot in that factor would leave the conjugate with too few digits.
+_LEAST_PIVOT = 1e-9
+
+# A rank test that needs more multiplications than this would cost more than the solve.
+_MOST_SVD_WORK = 2e9
+
+# With the rows normalised, a smaller singular value than this may be the rounding of a zero.
+_LEAST_SINGULAR_VALUE = 1e-9
 
 
 @dataclass(frozen=True)
 class Composition:
+    """What is known of a program that has the form f(x) + psi(Dx).
+
+    Attributes:
+        conjugate: The conjugate of f.
+        description: The kind of f, in words that complete "f is".
+        is_barrier: Whether the conjugate is a barrier. Otherwise it is a strongly convex quadratic.
+        rank_evidence: A clause that says why D has full row rank.
+    """
+
     conjugate: Conjugate
-    description: str  # The kind of f, in words that complete "f is".
-    is_barrier: bool  # Whether the conjugate is a barrier. Otherwise it is a strongly convex quadratic.
+    description: str
+    is_barrier: bool
     rank_evidence: str
 
 
+def composition(program: Program) -> Composition | str:
+    """Return the program as f(x) + psi(Dx), or why it is not of that form.
+
+    Penalties on single variables count as rows of D too.
+    """
+    if all(isinstance(term.operator, Gather) for term in program.coupled):
+        return "g has no matrix D to dualise"
+    coupled, *others = program.coupled
+    penalised = program.separable.pieces.nontrivial(program.size)
+    # The separable term can be joined with piecewise linear rows, but not with a norm.
+    is_lone_norm = isinstance(coupled.function, Norm) and not len(penalised)
+    if others or not (program.linear_rows or is_lone_norm):
+        return "g is not a single penalty psi(Dx)"
+    height = len(penalised) + coupled.operator.shape[0]
+    if height > program.size:
+        return f"D has {height:,} rows and {program.size:,} columns, so its rows are dependent"
+
+    usable = _usable_conjugate(program.smooth)
+    if usable is None:
+        return "f has no usable conjugate; a positive definite quadratic or a Poisson likelihood would have one"
+    conjugate, description = usable
+
+    evidence = _evidence_of_full_row_rank(as_single_term(program.separable.pieces, coupled).matrix())
+    if not evidence:
+        return "D could not be shown to have full row rank"
+    return Composition(conjugate, description, not program.smooth.is_quadratic, evidence)
+
+
 def _usable_conjugate(f: Smooth) -> tuple[Conjugate, str] | None:
-    """The conjugate and the kind of f, if f is self-concordant and its conjugate is cheap to evaluate."""
+    """Return the conjugate and the kind of f, if f is self-concordant and its conjugate is cheap to evaluate."""
     if not f.terms:
         return (SeparableConjugate(f), "a separable quadratic") if f.ridge.all() else None
     if not f.is_quadratic:
         return (SeparableConjugate(f), "a sum of logarithms") if _is_sum_of_logarithms(f) else None
-    if f.size > _LARGEST_FACTOR:
+    if f.size > _LARGEST_FACTORISED:
         return None
     conjugate = QuadraticConjugate(f)
     if conjugate.cholesky.least_pivot < _LEAST_PIVOT or not conjugate.origin.hessian.diagonal_estimate().all():
@@ -50,50 +97,46 @@ def _is_sum_of_logarithms(f: Smooth) -> bool:
     term, *others = f.terms
     if others or f.has_ridge or not isinstance(term.function, NegativeLog) or inseparability(f):
         return False
-    signs = term.operator.adjoint(np.ones(f.size))
-    return bool((f.linear * signs > 0).all())
+    # The conjugate is finite at zero if f has a minimum: the linear term must rise wherever a logarithm falls.
+    coefficients = term.operator.adjoint(np.ones(f.size))
+    return bool((f.linear * coefficients > 0).all())
 
 
-def _full_row_rank(matrix: ExplicitMatrix) -> str:
-    """The evidence, or nothing. Structure comes first: differences are too ill-conditioned for a numerical test."""
+def _evidence_of_full_row_rank(matrix: ExplicitMatrix) -> str:
+    """Return a clause that says why the rows are independent, or an empty string if that cannot be shown.
+
+    The tests of structure come first, since matrices of differences are too ill-conditioned for a numerical test.
+    """
     height, width = matrix.shape
     rows = sp.csr_array(matrix).sorted_indices()
-    lengths = np.diff(rows.indptr)
-    if height > width or not lengths.all():
+    row_lengths = np.diff(rows.indptr)
+    if height > width or not row_lengths.all():
         return ""
-    if any(np.bincount(rows.indices[ends]).max() == 1 for ends in (rows.indptr[:-1], rows.indptr[1:] - 1)):
+    if _is_in_echelon_form(rows):
         return "D is in echelon form"
-    if (lengths == 2).all():
-        edges = sp.csr_array((np.ones(height), (rows.indices[0::2], rows.indices[1::2])), shape=(width, width))
-        if connected_components(edges, directed=False)[0] == width - height:
-            return "the rows of D are the edges of a forest"
-    if height**2 * width > _LARGEST_SVD:
+    if (row_lengths == 2).all() and _is_forest(rows):
+        return "the rows of D are the edges of a forest"
+    if height**2 * width > _MOST_SVD_WORK:
         return ""
-    written = dense(rows)
-    singular = np.linalg.svd(written / np.linalg.norm(written, axis=1, keepdims=True), compute_uv=False)
-    return (
-        f"its normalised rows have the least singular value {singular[-1]:.2g}"
-        if singular[-1] > _LEAST_SINGULAR_VALUE
-        else ""
-    )
+    entries = dense(rows)
+    singular_values = np.linalg.svd(entries / np.linalg.norm(entries, axis=1, keepdims=True), compute_uv=False)
+    least = singular_values[-1]
+    if least > _LEAST_SINGULAR_VALUE:
+        return f"its normalised rows have the least singular value {least:.2g}"
+    return ""
 
 
-def composition(program: Program) -> Composition | str:
-    """The model as f(x) + psi(Dx), or why it is not of that form. Penalties on single variables are rows of D too."""
-    if not program.coupled or all(isinstance(term.operator, Gather) for term in program.coupled):
-        return "g has no matrix D to dualise"
-    singles = program.separable.pieces.nontrivial(program.size)
-    if len(program.coupled) > 1 or not (
-        program.linear_rows or (isinstance(program.nonpolyhedral[0].function, Norm) and not len(singles))
-    ):
-        return "g is not a single penalty psi(Dx)"
-    if (height := len(singles) + program.coupled[0].operator.shape[0]) > program.size:
-        return f"D has {height:,} rows and {program.size:,} columns, so its rows are dependent"
-    usable = _usable_conjugate(program.smooth)
-    if usable is None:
-        return "f has no usable conjugate; a positive definite quadratic or a Poisson likelihood would have one"
-    evidence = _full_row_rank(single_term(program.separable.pieces, program.coupled[0]).matrix())
-    if not evidence:
-        return "D could not be shown to have full row rank"
-    conjugate, description = usable
-    return Composition(conjugate, description, not program.smooth.is_quadratic, evidence)
+def _is_in_echelon_form(rows: sp.csr_array) -> bool:
+    """Whether no two rows begin in the same column, or no two end in the same column."""
+    first_columns = rows.indices[rows.indptr[:-1]]
+    last_columns = rows.indices[rows.indptr[1:] - 1]
+    return any(np.bincount(columns).max() == 1 for columns in (first_columns, last_columns))
+
+
+def _is_forest(rows: sp.csr_array) -> bool:
+    """Whether rows of two entries each, taken as edges between their columns, close no cycle."""
+    edge_count, node_count = rows.shape
+    ends = (rows.indices[0::2], rows.indices[1::2])
+    graph = sp.csr_array((np.ones(edge_count), ends), shape=(node_count, node_count))
+    component_count, _ = connected_components(graph, directed=False)
+    return component_count == node_count - edge_count

@@ -1,4 +1,21 @@
-"""Primal-dual-primal for f(x) + psi(Dx)."""
+"""The primal-dual-primal solver for a penalty on a linear map of the variables.
+
+Problem:
+    minimise f(x) + psi(Dx), where f has a conjugate that is cheap to evaluate and D has full row rank. The loop runs on
+    the dual,
+
+        minimise phi(y) + psi*(y), where phi(y) = f*(-D'y).
+
+Steps, for each Newton model of the dual:
+    1. Recover the primal point x = grad f*(-D'y).
+    2. The dual of the dual's Newton model at y is the primal's Newton model at x. Minimise that with the cheapest
+       general solver.
+    3. The multiplier of its solution is the next y, and its proximal point z = Dx gives the primal answer.
+
+Source:
+    Tran-Dinh, Liang and Toh, "A new homotopy proximal variable-metric framework for composite convex minimization",
+    Section 6.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +29,38 @@ from hpmodel.backend.solvers.general.solver import general_solvers
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 
-_PASSES = 1000  # over the data, for the general solver that takes each step
-_COPIES = 10  # of the data that it holds
+# The general solver that takes each step makes about this many passes over the data.
+_PASSES_PER_STEP = 1000
+
+# That solver holds about this many copies of the data.
+_DATA_COPIES = 10
 
 
 class DualCompositionSolver(Solver):
-    name, is_dual, is_safeguarded = "composition-dual", True, True
+    """The solver for f(x) + psi(Dx), whose steps are in `dualised_step.py`."""
+
+    name = "composition-dual"
     scope = "f(x) + psi(Dx), where f has a usable conjugate and D has full row rank"
     method = "Newton steps on the dual, each dualised back and solved by the cheapest general solver"
+    is_dual = True
+    is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
-        model = program.cached(composition)
-        return Fit(False, model) if isinstance(model, str) else Fit(True, "f has a conjugate and D has full row rank")
+        model_or_objection = program.cached(composition)
+        if isinstance(model_or_objection, str):
+            return Fit(False, model_or_objection)
+        return Fit(True, "f has a conjugate and D has full row rank")
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        return Cost(sizes.steps([]) * _PASSES * sizes.entries, 8 * _COPIES * sizes.entries)
+        passes = sizes.steps([]) * _PASSES_PER_STEP
+        stored_floats = _DATA_COPIES * sizes.entries
+        return Cost(passes * sizes.entries, 8 * stored_floats)
 
     def start(self, task: Task) -> Oracles:
-        program, model = task.program, task.program.cached(composition)
+        program = task.program
+        model = program.cached(composition)
         assert isinstance(model, Composition)
-        method = partial(general_solvers(task.table, program)[0].method_for, program)
-        return DualComposition(program.smooth, model.conjugate, program.nonsmooth, method).oracles()
+        cheapest = general_solvers(task.table, program)[0]
+        method_for = partial(cheapest.method_for, program)
+        return DualComposition(program.smooth, model.conjugate, program.nonsmooth, method_for).oracles()

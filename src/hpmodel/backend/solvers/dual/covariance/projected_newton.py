@@ -1,12 +1,27 @@
-"""The default step for an entrywise psi: projected Newton on the dual's model, with conjugate gradients.
+"""Projected Newton steps on the dual of covariance estimation. This is the default for a psi that acts on entries.
 
-Projection is harmless in the dual, whose Hessian R -> X R X has few large eigenvalues. The primal's, Z -> W Z W,
-has one for each common factor in the data, and cutting off a few entries of Z can undo a whole step.
+Projection is harmless in the dual, whose Hessian D -> X D X has few large eigenvalues. The primal's, Z -> W Z W, has
+one for each common factor in the data, and cutting off a few entries of Z can undo a whole step.
+
+Problem:
+    minimise -tr(XD) + tr(XDXD) / 2 + psi*(Y + D) over D, where X = (S + Y)^-1. This is the dual's Newton model at Y.
+
+Steps:
+    1. Estimate the primal Z as the subgradient of psi* that is nearest to minus the gradient of the quadratic.
+    2. Find the free entries, in which psi* is smooth. For an l1 penalty, these are the zeros of Z.
+    3. Solve Newton's system on the free entries, by conjugate gradients.
+    4. Search along that direction, with each entry projected onto its interval. If the step was cut short, hold the
+       entries that were clipped and go back to 1.
+
+Source:
+    Bertsekas, "Projected Newton methods for optimization problems with simple constraints", 1982. Its use inside the
+    dual's Newton model is our own.
 """
 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,56 +34,117 @@ from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.systems import conjugate_gradients
 from hpmodel.backend.step import Step
 
-_SINGLE_CONDITION = 100  # of the scaled inverse's diagonal, up to which single precision still steers well
-_FORCING, _CONJUGATE_STEPS = 0.1, 200  # the free set changes too often for an exact solve to pay
-_LONG_STEP = 1e3  # in natural units: a proximal step this long picks an element of the subdifferential
-_PROJECTIONS = 3  # for each model; then a fresh model is the better use of the work
-_LENGTHS = 0.5 ** np.arange(20)
+# While the diagonal of the scaled X stays below this, W is so well conditioned that single precision steers well.
+_SINGLE_PRECISION_LIMIT = 100
+
+# Conjugate gradients stop at this relative residual, since the free set changes too often for an exact solve to pay.
+_FORCING = 0.1
+
+# For the same reason they are cut off after this many steps.
+_MOST_CONJUGATE_GRADIENT_STEPS = 200
+
+# A proximal step of this many times the natural length picks an element of the subdifferential.
+_LONG_STEP = 1e3
+
+# After this many projected steps, a fresh Newton model is the better use of the work.
+_MOST_PROJECTIONS = 3
+
+# The line search halves the step until the model does not rise.
+_STEP_LENGTHS = 0.5 ** np.arange(20)
+
+# A rise of the model by this fraction of psi* is rounding.
+_ROUNDING = 1e-14
+
+# This stands in for the size of a right-hand side that is zero, so that it can be divided by.
+_LEAST_SIZE = 1e-300
 
 
-class _Sandwiches:
-    """W and X with unit variances, in single precision where their condition allows."""
+class _Face(NamedTuple):
+    """A region in which psi* is smooth.
 
-    def __init__(self, problem: BlockProblem, covariance: Array, inverse: Array) -> None:
-        self.problem, self.units = problem, np.sqrt(problem.units(covariance))
-        inverse = inverse * self.units
-        self.dtype = np.float32 if inverse[problem.diagonal].max() < _SINGLE_CONDITION else np.float64
-        self.covariance, self.inverse = (covariance / self.units).astype(self.dtype), inverse.astype(self.dtype)
+    Attributes:
+        is_free: Whether each entry of Y may move.
+        lower, upper: The interval within which it may.
+        curvature: The second derivative of psi* in each entry, or None if psi* is linear there.
+    """
 
-    def bend(self, change: Array) -> Array:
-        """X D X."""
-        return (
-            self.problem.symmetric(self.problem.sandwich(self.inverse, (change / self.units).astype(self.dtype)))
-            / self.units
+    is_free: Array
+    lower: Array
+    upper: Array
+    curvature: Array | None
+
+
+class _DualHessian:
+    """The map D -> X D X, and its inverse R -> W R W.
+
+    Attributes:
+        scales: sqrt(W_ii W_jj) for each entry.
+        covariance, precision: W and X, scaled so that W has a unit diagonal. They are in single precision if their
+            condition allows it.
+    """
+
+    def __init__(self, problem: BlockProblem, covariance: Array, precision: Array) -> None:
+        self.problem = problem
+        self.scales = np.sqrt(problem.units(covariance))
+        precision = precision * self.scales
+        is_well_conditioned = precision[problem.diagonal].max() < _SINGLE_PRECISION_LIMIT
+        self.dtype = np.float32 if is_well_conditioned else np.float64
+        self.covariance = (covariance / self.scales).astype(self.dtype)
+        self.precision = precision.astype(self.dtype)
+
+    def apply(self, change: Array) -> Array:
+        """Return X D X for the change D."""
+        scaled_change = (change / self.scales).astype(self.dtype)
+        return self.problem.symmetric(self.problem.sandwich(self.precision, scaled_change)) / self.scales
+
+    def solve_on(self, face: _Face, right_side: Array, budget: Budget) -> Array:
+        """Solve X D X + curvature * D = right_side for D, on the free entries.
+
+        The preconditioner is R -> W R W, which would be exact if all entries were free and psi* were linear. Entries in
+        which the curvature of psi* dominates are divided by their diagonal instead.
+        """
+        problem = self.problem
+        mask = face.is_free.astype(self.dtype)
+        curvature = None
+        sandwich_mask = mask
+        inverse_diagonal = None
+        if face.curvature is not None:
+            curvature = (face.curvature * self.scales**2).astype(self.dtype)
+            hessian_diagonal = problem.units(self.precision)
+            sandwich_mask = mask * (curvature < hessian_diagonal)
+            inverse_diagonal = (curvature >= hessian_diagonal) / (curvature + hessian_diagonal)
+
+        def apply(change: Array) -> Array:
+            image = problem.sandwich(self.precision, change) * mask
+            return image if curvature is None else image + curvature * change
+
+        def precondition(residual: Array) -> Array:
+            if inverse_diagonal is None:
+                return problem.sandwich(self.covariance, residual) * mask
+            by_sandwich = problem.sandwich(self.covariance, residual * sandwich_mask) * sandwich_mask
+            return by_sandwich + inverse_diagonal * residual
+
+        # The right-hand side is normalised, so that single precision does not underflow.
+        right_side = right_side * self.scales * face.is_free
+        size = max(np.abs(right_side).max(), _LEAST_SIZE)
+        normalised = (right_side / size).astype(self.dtype)
+        charge = partial(budget.spend, 2 * problem.sandwich_work)
+        solution = conjugate_gradients(
+            apply, precondition, normalised, _FORCING, _MOST_CONJUGATE_GRADIENT_STEPS, charge
         )
-
-    def solve_on(self, free: Array, stiffness: Array | None, right: Array, budget: Budget) -> Array:
-        """X D X + stiffness * D = right on the free entries, preconditioned by R -> W R W, the inverse of the whole."""
-        problem, mask = self.problem, free.astype(self.dtype)
-        right = right * self.units * free
-        size = max(np.abs(right).max(), 1e-300)
-        extra, soft, stiff = None, mask, None
-        if stiffness is not None:
-            extra, own = (stiffness * self.units**2).astype(self.dtype), problem.units(self.inverse)
-            soft, stiff = mask * (extra < own), (extra >= own) / (extra + own)
-
-        def apply(v: Array) -> Array:
-            image = problem.sandwich(self.inverse, v) * mask
-            return image if extra is None else image + extra * v
-
-        def precondition(r: Array) -> Array:
-            if stiff is None:
-                return problem.sandwich(self.covariance, r) * mask
-            return problem.sandwich(self.covariance, r * soft) * soft + stiff * r
-
-        scaled, tick = (right / size).astype(self.dtype), partial(budget.spend, 2 * problem.sandwich_work)
-        solution = conjugate_gradients(apply, precondition, scaled, _FORCING, _CONJUGATE_STEPS, tick)
-        return problem.symmetric(solution) * (size * self.units)
+        return problem.symmetric(solution) * (size * self.scales)
 
 
 class ProjectedNewton:
+    """Minimises the dual's Newton models.
+
+    Attributes:
+        z: The latest primal estimate.
+    """
+
     def __init__(self, problem: BlockProblem, estimate: Array) -> None:
-        self.problem, self.z = problem, estimate
+        self.problem = problem
+        self.z = estimate
 
     def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
@@ -76,38 +152,70 @@ class ProjectedNewton:
     def judge(self, point: Point, step: Step | None) -> CovarianceCertificate:
         return CovarianceCertificate(self.problem, point, self.z)
 
-    def _primal(self, y: Array, pull: Array, long_step: Array) -> Array:
-        """The element of d psi*(y) closest to the pull of the smooth part."""
-        return self.problem.prox(pull + long_step * y, long_step)
-
     def solve(self, model: QuadraticModel) -> Step:
-        problem, pieces = self.problem, self.problem.pieces
-        y, inverse = model.x, -model.gradient
-        sandwiches, pull = _Sandwiches(problem, problem.sample + y, inverse), inverse
-        long_step = _LONG_STEP * problem.units(inverse)
-        before = level = problem.psi_conjugate(y)
-        held = np.zeros(len(y), bool)
-        for _ in range(_PROJECTIONS):
-            z = self._primal(y, pull, long_step)
-            flat = pieces.is_pinned(z) & ~held  # psi* is linear here, between `low` and `high`
-            low, high = (pieces.nearest_subgradient(z, np.array(end)) for end in (-np.inf, np.inf))
-            stiffness, free = None, flat
-            if problem.has_ridge:
-                curved = problem.ridge > 0
-                stiffness, free = np.where(curved & ~flat, 1 / problem.ridge, 0.0), flat | curved
-                low, high = np.where(curved, -np.inf, low), np.where(curved, np.inf, high)
-            direction = sandwiches.solve_on(free, stiffness, pull - z, model.budget)
-            for length in _LENGTHS:
-                straight = y + length * direction
-                trial = np.minimum(np.maximum(straight, low), high)
-                bend, trial_level = sandwiches.bend(trial - y), problem.psi_conjugate(trial)
-                if inner(trial - y, bend / 2 - pull) + trial_level - level <= 1e-14 * abs(level):
-                    y, pull, level = trial, pull - bend, trial_level
+        problem = self.problem
+        y = model.x
+        precision = -model.gradient
+        hessian = _DualHessian(problem, problem.sample + y, precision)
+        long_step = _LONG_STEP * problem.units(precision)
+        # This is minus the gradient of the quadratic at y, which is X - X D X.
+        descent = precision
+        first_penalty = problem.psi_conjugate(y)
+        penalty = first_penalty
+        is_held = np.zeros(len(y), bool)
+
+        for _ in range(_MOST_PROJECTIONS):
+            # 1. Estimate Z.
+            z = self._nearest_subgradient(y, descent, long_step)
+
+            # 2. Find the free entries.
+            face = self._face(z, is_held)
+
+            # 3. Solve Newton's system.
+            direction = hessian.solve_on(face, descent - z, model.budget)
+
+            # 4. Search along the projected direction.
+            for length in _STEP_LENGTHS:
+                unprojected = y + length * direction
+                trial = np.minimum(np.maximum(unprojected, face.lower), face.upper)
+                gradient_change = hessian.apply(trial - y)
+                trial_penalty = problem.psi_conjugate(trial)
+                model_change = inner(trial - y, gradient_change / 2 - descent) + trial_penalty - penalty
+                if model_change <= _ROUNDING * abs(penalty):
+                    y = trial
+                    descent = descent - gradient_change
+                    penalty = trial_penalty
                     break
-            blocked = (trial != straight) & free
-            held |= blocked
-            if length == 1 and not blocked.any():
+            is_clipped = (trial != unprojected) & face.is_free
+            is_held |= is_clipped
+            if length == 1 and not is_clipped.any():
                 break
-        self.z = self._primal(y, pull, long_step)
-        decrement = np.sqrt(max(inner(y - model.x, inverse - pull), 0.0))
-        return Step(y, float(decrement), level - before, None, self.z)
+
+        self.z = self._nearest_subgradient(y, descent, long_step)
+        decrement = np.sqrt(max(inner(y - model.x, precision - descent), 0.0))
+        return Step(y, float(decrement), penalty - first_penalty, None, self.z)
+
+    def _nearest_subgradient(self, y: Array, target: Array, long_step: Array) -> Array:
+        """Return the subgradient of psi* at y that is nearest to the target, by a long proximal step of psi."""
+        return self.problem.prox(target + long_step * y, long_step)
+
+    def _face(self, z: Array, is_held: Array) -> _Face:
+        """Return the region in which psi* is smooth and has the gradient z.
+
+        Where z is at a kink or a bound of psi, psi* is linear on the subdifferential of psi at z. Elsewhere that is a
+        single point, so the entry cannot move, unless psi has a ridge, which makes psi* quadratic.
+        """
+        problem = self.problem
+        pieces = problem.pieces
+        is_linear = pieces.is_pinned(z) & ~is_held
+        lower = pieces.nearest_subgradient(z, np.array(-np.inf))
+        upper = pieces.nearest_subgradient(z, np.array(np.inf))
+        if not problem.has_ridge:
+            return _Face(is_linear, lower, upper, None)
+        has_ridge = problem.ridge > 0
+        return _Face(
+            is_free=is_linear | has_ridge,
+            lower=np.where(has_ridge, -np.inf, lower),
+            upper=np.where(has_ridge, np.inf, upper),
+            curvature=np.where(has_ridge & ~is_linear, 1 / problem.ridge, 0.0),
+        )

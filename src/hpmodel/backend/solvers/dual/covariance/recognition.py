@@ -1,4 +1,4 @@
-"""Recognise covariance estimation from the coefficients."""
+"""Recognise covariance estimation from a program's coefficients, however the user spelt it."""
 
 from __future__ import annotations
 
@@ -8,39 +8,65 @@ from hpmodel.backend.functions.covariance import Covariance
 from hpmodel.backend.functions.penalties import Groups, Separable
 from hpmodel.backend.functions.recognition import groups
 from hpmodel.backend.functions.spectral import NegativeLogDet
-from hpmodel.backend.linear.arrays import inner
+from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 
+# The ridge counts as constant within a group if it varies by no more than this rounding.
+_RIDGE_ROUNDING = 1e-14
+
 
 def covariance(program: Program) -> Covariance | str:
-    """The model as tr(SX) - log det X + psi(X), or why it is not of that form."""
+    """Return the program as weight * (tr(SX) - log det X + psi(X)), or why it is not of that form.
+
+    The reason is an empty string if f is not a single log_det, so that the program does not even resemble the form.
+    """
     smooth = program.smooth
-    term = smooth.terms[0] if len(smooth.terms) == 1 else None
-    if term is None or not isinstance(term.function, NegativeLogDet):
+    if len(smooth.terms) != 1:
         return ""
-    order, gather = term.function.order, term.operator
+    (term,) = smooth.terms
+    if not isinstance(term.function, NegativeLogDet):
+        return ""
+
+    order = term.function.order
+    gather = term.operator
     if not isinstance(gather, Gather) or term.offset is not None or program.size != order * (order + 1) // 2:
         return "log_det is not applied to a symmetric variable that is the only variable"
-    layout, scale, weight = gather.index.reshape(order, order), gather.scale[0], float(term.weights[0])
-    counts = np.bincount(gather.index, minlength=program.size)
-    if scale <= 0 or (gather.scale != scale).any() or not counts.all() or (layout != layout.T).any():
+    layout = gather.index.reshape(order, order)
+    scale = gather.scale[0]
+    occurrences = np.bincount(gather.index, minlength=program.size)
+    if scale <= 0 or (gather.scale != scale).any() or not occurrences.all() or (layout != layout.T).any():
         return "log_det is not applied to a multiple of a symmetric variable"
-    share = 1 / (weight * counts)
-    table = program.separable.table.copy()
-    table[:, :2] *= share[:, None]
-    if (table == table[0]).all():
-        table = np.broadcast_to(table[0].copy(), table.shape)
-    penalty: Separable | Groups | None = Separable(table)
-    ridge = smooth.ridge * share
+
+    # Each variable's coefficients are divided by the weight, and spread over the one or two entries where it occurs.
+    weight = float(term.weights[0])
+    to_entry = 1 / (weight * occurrences)
+    ridge = smooth.ridge * to_entry
+    separable = _with_scaled_slopes(program.separable, to_entry)
+    penalty: Separable | Groups | None = separable
     if program.nonpolyhedral:
-        penalty = groups(Separable(table), [other.times(1 / weight) for other in program.nonpolyhedral], counts)
-    if (
-        penalty is None
-        or program.linear_rows is not None
-        or not np.allclose(penalty.admissible_metric(ridge), ridge, rtol=1e-14, atol=0)
-    ):
+        penalty = groups(separable, [norm.times(1 / weight) for norm in program.nonpolyhedral], occurrences)
+    if penalty is None or program.linear_rows is not None or not _is_constant_within_groups(ridge, penalty):
         return "the penalty on the matrix has no cheap proximal operator"
-    pulled = smooth.ridge * smooth.centre
-    constant = smooth.constant + inner(pulled, smooth.centre) / 2 - weight * order * np.log(scale)
-    return Covariance(layout, (smooth.linear - pulled) * share, penalty, ridge, weight, constant)
+
+    # Expanding the ridge about zero leaves a linear term, which joins S, and a constant.
+    ridge_slope = smooth.ridge * smooth.centre
+    sample = (smooth.linear - ridge_slope) * to_entry
+    constant = smooth.constant + inner(ridge_slope, smooth.centre) / 2 - weight * order * np.log(scale)
+    return Covariance(layout, sample, penalty, ridge, weight, constant)
+
+
+def _with_scaled_slopes(separable: Separable, factors: Array) -> Separable:
+    """Return the penalty with each variable's part multiplied by its factor. Equal parts are stored once."""
+    table = separable.table.copy()
+    left_slope, right_slope, *_ = table.T
+    left_slope *= factors
+    right_slope *= factors
+    first_row = table[0]
+    if (table == first_row).all():
+        table = np.broadcast_to(first_row.copy(), table.shape)
+    return Separable(table)
+
+
+def _is_constant_within_groups(ridge: Array, penalty: Separable | Groups) -> bool:
+    return np.allclose(penalty.admissible_metric(ridge), ridge, rtol=_RIDGE_ROUNDING, atol=0)

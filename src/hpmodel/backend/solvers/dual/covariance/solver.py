@@ -1,4 +1,26 @@
-"""Primal-dual-primal for covariance estimation."""
+"""The primal-dual-primal solver for covariance estimation.
+
+Problem:
+    minimise tr(SX) - log det X + psi(X) over the precision matrix X, where S is the sample covariance and psi acts on
+    the entries or on disjoint groups of them. The loop runs on the dual,
+
+        minimise -log det(S + Y) + psi*(Y).
+
+    Throughout this package W = S + Y is the estimate of the covariance, and Z is the primal estimate, which has exact
+    zeros. At the optimum, X = Z = W^-1. Each matrix is stored as a flat vector of its diagonal blocks.
+
+Steps:
+    1. Split the variables into connected components, between which X is zero.
+    2. Find a Y in the domain of psi* for which W is positive definite (`start.py`).
+    3. If that domain is a box, improve Y by block coordinate ascent, which often finishes the job (`row_sweeps.py`).
+    4. Take Newton steps on the dual. For entries these are projected (`projected_newton.py`), and for groups they are
+       dualised back (`dualised_step.py`).
+
+Source:
+    Tran-Dinh, Liang and Toh, "A new homotopy proximal variable-metric framework for composite convex minimization",
+    Section 6.6. Step 1 is from Mazumder and Hastie, "Exact covariance thresholding into connected components for
+    large-scale graphical lasso", 2012.
+"""
 
 from __future__ import annotations
 
@@ -8,41 +30,61 @@ from hpmodel.backend.functions.penalties import Groups
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.dual.covariance.dualised_step import FirstOrder
+from hpmodel.backend.solvers.dual.covariance.dualised_step import InexactDualisedStep
 from hpmodel.backend.solvers.dual.covariance.projected_newton import ProjectedNewton
 from hpmodel.backend.solvers.dual.covariance.recognition import covariance
-from hpmodel.backend.solvers.dual.covariance.start import dual_start, is_box, swept
+from hpmodel.backend.solvers.dual.covariance.row_sweeps import improve_by_row_sweeps, is_box
+from hpmodel.backend.solvers.dual.covariance.start import dual_start
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 
-_PRODUCTS = 400  # of two matrices, over all steps and their conjugate gradients
-_MATRICES = 40  # held at once
+# All the Newton steps and their conjugate gradients take about this many products of two matrices.
+_MATRIX_PRODUCTS = 400
+
+# About this many matrices are held at once.
+_STORED_MATRICES = 40
 
 
 class CovarianceSolver(Solver):
-    name, is_dual, is_safeguarded = "covariance-dual", True, True
+    """The solver for penalised maximum likelihood estimates of a precision matrix."""
+
+    name = "covariance-dual"
     scope = "tr(SX) - log det X with a penalty on the entries or on disjoint blocks"
     method = "Newton steps on the dual, by connected components; projected for entries, accelerated for blocks"
+    is_dual = True
+    is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
-        model = program.cached(covariance)
-        if isinstance(model, Covariance):
+        model_or_objection = program.cached(covariance)
+        if isinstance(model_or_objection, Covariance):
             return Fit(True, "f is -log det of the only variable")
-        return Fit(False, model or "f is not a single log_det")
+        return Fit(False, model_or_objection or "f is not a single log_det")
 
     def cost(self, program: Program) -> Cost:
-        entries = 2 * program.size
-        return Cost(_PRODUCTS * entries**1.5 / BLAS_SPEEDUP, 8 * _MATRICES * entries)
+        # The program's variables are one triangle of the matrix.
+        matrix_entries = 2 * program.size
+        multiplications = _MATRIX_PRODUCTS * matrix_entries**1.5
+        stored_floats = _STORED_MATRICES * matrix_entries
+        return Cost(multiplications / BLAS_SPEEDUP, 8 * stored_floats)
 
     def start(self, task: Task) -> Oracles:
         model = task.program.cached(covariance)
         assert isinstance(model, Covariance)
+
+        # 1. Split into components.
         problem = BlockProblem(model)
+
+        # 2. Find a start.
         y = dual_start(problem, task.warm)
-        if sweeps := task.may_refine and is_box(problem):
-            y, estimate = swept(problem, y, task.tolerance, task.budget)
+
+        # 3. Improve it. Without the sweeps, the primal estimate is W^-1, which is minus the dual's gradient.
+        uses_sweeps = task.may_refine and is_box(problem)
+        if uses_sweeps:
+            y, precision = improve_by_row_sweeps(problem, y, task.tolerance, task.budget)
         else:
-            estimate = -problem.dual.at(y).gradient
-        kind = FirstOrder if isinstance(problem.penalty, Groups) else ProjectedNewton
-        steps = kind(problem, problem.penalty.projected(estimate))
-        conjugate = Proximal.of_conjugate(problem.psi_conjugate, problem.prox, problem.admissible)
-        return Oracles(problem.dual.at(y), steps, steps.judge, is_refined=sweeps, proximal=conjugate)
+            precision = -problem.dual.at(y).gradient
+
+        # 4. Set up the Newton steps.
+        step_type = InexactDualisedStep if isinstance(problem.penalty, Groups) else ProjectedNewton
+        steps = step_type(problem, problem.penalty.projected(precision))
+        proximal = Proximal.of_conjugate(problem.psi_conjugate, problem.prox, problem.admissible)
+        return Oracles(problem.dual.at(y), steps, steps.judge, is_refined=uses_sweeps, proximal=proximal)

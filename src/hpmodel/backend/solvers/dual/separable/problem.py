@@ -1,4 +1,4 @@
-"""The dual of a sum of functions of single variables plus piecewise linear rows."""
+"""The Fenchel dual of a sum of functions of single variables plus piecewise linear functions of rows."""
 
 from __future__ import annotations
 
@@ -14,25 +14,39 @@ from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.program import Program
 
 
-def objection(program: Program) -> str:
-    """Why the program has no such dual, or nothing."""
+def objection_to_dual(program: Program) -> str:
+    """Return why the program has no such dual, or an empty string if it has one."""
     if program.linear_rows is None or program.nonpolyhedral:
         return "g is not made of linear constraints and piecewise linear rows"
-    if reason := inseparability(program.smooth):
-        return reason
-    function = program.linear_rows.function
-    is_bounded = (function.lower > -np.inf) | (function.upper < np.inf)
-    return "a row has both a kink and a bound" * bool((is_bounded & (function.left < function.right)).any())
+    objection = inseparability(program.smooth)
+    if objection:
+        return objection
+    rows = program.linear_rows.function
+    has_bound = (rows.lower > -np.inf) | (rows.upper < np.inf)
+    has_kink = rows.left < rows.right
+    if (has_bound & has_kink).any():
+        # The conjugate of such a row can have two kinks, and a separable penalty has room for one.
+        return "a row has both a kink and a bound"
+    return ""
 
 
 def dual_of(program: Program) -> tuple[Smooth, Separable]:
-    """f*(-D'y) + psi*(y). A kink becomes an interval with a linear cost, and an interval a kink at zero."""
-    rows = cast(PiecewiseTerm, program.linear_rows)
-    left, right, kink, lower, upper = rows.function.fields
-    least, most = rows.function.dual_interval()
-    slope = np.where(left < right, kink, np.where(lower > -np.inf, lower, upper))
-    spread = np.where(np.isfinite(upper - lower), upper - lower, 0.0)
-    zeros = np.zeros(len(slope))
+    """Return the smooth part and the penalty of the dual, f*(-D'y) + psi*(y). Here f includes the separable penalty.
+
+    A row with a kink has the conjugate kink * y, for y between its two slopes. A row with bounds has the conjugate
+    lower * y + (upper - lower) * max(y, 0), or a linear one on a half-line if only one bound is finite. The linear
+    terms go into the smooth part.
+    """
+    term = cast(PiecewiseTerm, program.linear_rows)
+    rows = term.function
+    finite_bound = np.where(rows.lower > -np.inf, rows.lower, rows.upper)
+    linear = np.where(rows.left < rows.right, rows.kink, finite_bound)
     conjugate = SeparableConjugate(program.smooth, program.separable)
-    smooth = replace(conjugate.composed(-rows.operator.explicit().T), linear=slope)
-    return smooth, Separable(np.column_stack([zeros, spread, zeros, least, most]))
+    smooth = replace(conjugate.composed(-term.operator.explicit().T), linear=linear)
+
+    width = rows.upper - rows.lower
+    left_slope = np.zeros(len(linear))
+    right_slope = np.where(np.isfinite(width), width, 0.0)
+    kink = np.zeros(len(linear))
+    lower, upper = rows.dual_interval()
+    return smooth, Separable(np.column_stack([left_slope, right_slope, kink, lower, upper]))

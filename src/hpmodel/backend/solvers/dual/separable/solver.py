@@ -1,4 +1,23 @@
-"""Newton's method on the multipliers of the rows, for an f that is a sum over single variables."""
+"""Newton's method on the multipliers of the rows, for an f that is a sum over single variables.
+
+Problem:
+    minimise sum_j f_j(x_j) + sum_i psi_i((Dx)_i). Each f_j is strictly convex, and includes its variable's kink and
+    bounds. Each psi_i is a kink or the indicator of an interval. The loop runs on the dual,
+
+        minimise f*(-D'y) + psi*(y),
+
+    which is again a smooth function plus a separable penalty.
+
+Steps:
+    1. Form the dual (`problem.py`), and find multipliers at which it is finite.
+    2. Minimise each of its Newton models by coordinate descent.
+    3. Far from the solution, try multiples of that step.
+
+    The judge recovers x = grad f*(-D'y), and tests it on the rows.
+
+Source:
+    The duality is Fenchel's, as in Rockafellar, "Convex Analysis", 1970, Section 31. Step 3 is our own.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +28,7 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
 from hpmodel.backend.functions.penalties import Separable
-from hpmodel.backend.functions.smooth import Point
+from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
@@ -17,87 +36,146 @@ from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.judge.separable import SeparableCertificate
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.operators import Operator
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection
+from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection_to_dual
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
-from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, Restriction
+from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, RestrictedModel
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.step import Step
 
-_STEPS, _PASSES = 15, 20  # of the loop, and over the data in each
-_ENTRY_WORK = 30  # for each variable and step, most of it an exponential or a logarithm
-_SWEEPS, _SWEEPS_PER_ROW = 100, 10  # in all, where rows overlap at random and where they form chains or meshes
-_SHORT_ROW = 6  # entries; rows with fewer tend to be differences or balances, which form such chains
-_STEP_OVERHEAD = 5e5  # the interpreter's share of each step
-_LEAST_INTERIOR = 3000  # operations of an interior method for each row, column and ten entries, with no fill at all
-_LONGEST_STRETCH = 16  # times Newton's step, which gains only a factor of e where an exponential is too large
-_FAR = 0.05  # of the objective: with a larger squared decrement, a longer step is tried
-_COPIES = 6  # of the data
-_GUESSES = 0.0, 1.0, 1e3, 1e6  # of the multipliers' size; a logarithm's conjugate is infinite at zero
+# The conjugate of a logarithm is infinite at zero, so multipliers of these sizes are tried in turn as a start.
+_START_SIZES = (0.0, 1.0, 1e3, 1e6)
+
+# If the squared decrement is above this fraction of the objective, the solution is far off and longer steps are tried.
+_FAR_FROM_SOLUTION = 0.05
+
+# Where an exponential is too large, Newton's step gains only a factor of e, so these multiples of it are tried.
+_STEP_MULTIPLES = (1, 2, 4, 8, 16)
+
+# The loop typically takes this many steps.
+_STEPS = 15
+
+# The interpreter's work in each step is worth this many operations.
+_STEP_OVERHEAD = 5e5
+
+# Each step makes about this many passes over the data.
+_PASSES_PER_STEP = 20
+
+# Each step spends this many operations on each variable, mostly on an exponential or a logarithm.
+_WORK_PER_VARIABLE = 30
+
+# Where the rows overlap at random, a whole solve takes about this many sweeps.
+_SWEEPS = 100
+
+# Where the rows form chains or meshes, it takes this many more for each row.
+_SWEEPS_PER_CHAINED_ROW = 10
+
+# Rows with no more entries than this tend to be differences or balances, which form such chains.
+_SHORT_ROW = 6
+
+# A solve holds about this many copies of the data.
+_DATA_COPIES = 6
+
+# Even with no fill, an interior method takes this many operations for each row, each column and every ten entries.
+_LEAST_INTERIOR_WORK = 3000
 
 
 class _DualSteps(CoordinateDescent):
-    """Most multipliers leave zero, so all violators come in at once."""
+    """Coordinate descent, adapted to the dual's Newton models."""
 
     def __init__(self, penalty: Separable, is_quadratic: bool) -> None:
         super().__init__(penalty)
         self.is_quadratic = is_quadratic
-        self.rough_steps = 0  # light rows may be all that ties the multipliers together
+        # A rough Gram matrix neglects rows of little weight, and those may be all that ties the multipliers together.
+        self.rough_steps_left = 0
 
-    def room(self, point: Point, support: Array) -> int:
-        return len(support)
+    def most_entering(self, point: Point, in_support: Array) -> int:
+        """Let all violators enter at once, since most multipliers leave zero."""
+        return len(in_support)
 
-    def solve_restricted(self, part: Restriction) -> tuple[Array, float]:
-        """With more multipliers than variables, every Gram matrix is singular, and sweeps over the data do better."""
-        operator = part.model.hessian.parts[0][0]
-        if operator.shape[1] <= operator.shape[0]:
-            return super().solve_restricted(part)
-        return self.with_columns(part, tries_newton=False)
+    def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
+        operator, _ = restricted.model.hessian.parts[0]
+        variable_count, multiplier_count = operator.shape
+        if multiplier_count <= variable_count:
+            return super().solve_restricted(restricted)
+        # With more multipliers than variables the Gram matrix is singular, and sweeps over the data do better.
+        return self.solve_on_columns(restricted, tries_newton=False)
 
     def solve(self, model: QuadraticModel) -> Step:
-        step, point = super().solve(model), model.point
-        if self.is_quadratic or not step.decrement**2 > _FAR * sum(map(abs, point.summands)):
+        # 2. Minimise the Newton model.
+        step = super().solve(model)
+        if self.is_quadratic or not step.decrement**2 > _FAR_FROM_SOLUTION * sum(map(abs, model.point.summands)):
             return step
-        best, least, length = step.z, np.inf, 1
-        while length <= _LONGEST_STRETCH:
-            z = self.penalty.projected(model.x + length * (step.z - model.x))
-            if not (value := point.smooth.at(z).value + self.penalty.value(z)) < least:
+
+        # 3. Lengthen the step for as long as the objective falls.
+        best = step.z
+        best_value = np.inf
+        for multiple in _STEP_MULTIPLES:
+            trial = self.penalty.projected(model.x + multiple * (step.z - model.x))
+            value = model.point.smooth.at(trial).value + self.penalty.value(trial)
+            if not value < best_value:
                 break
-            best, least, length = z, value, 2 * length
+            best = trial
+            best_value = value
         return Step(best, step.decrement, self.penalty.change(model.x, best))
 
 
 class SeparableDualSolver(Solver):
-    name, is_specialised, is_adaptive_only = "separable-dual", False, True
+    """The solver for a separable f with linear constraints or hinges of rows."""
+
+    name = "separable-dual"
     scope = "Squares, entropies, logarithms or powers of single variables, with linear constraints or hinges of rows"
     method = "Newton steps on the multipliers of the rows, by coordinate descent"
+    is_specialised = False
+    is_adaptive_only = True
 
     def fits(self, program: Program) -> Fit:
-        reason = program.cached(objection)
-        return Fit(not reason, reason or "f is separable and has a conjugate")
+        objection = program.cached(objection_to_dual)
+        if objection:
+            return Fit(False, objection)
+        return Fit(True, "f is separable and has a conjugate")
 
     def cost(self, program: Program) -> Cost:
-        operator = cast(Term, program.linear_rows).operator
-        height, entries = operator.shape[0], operator.entries()
-        steps = _STEPS * (_STEP_OVERHEAD + _PASSES * entries + _ENTRY_WORK * program.size)
-        sweeps = entries * (_SWEEPS if entries > _SHORT_ROW * height else _SWEEPS + _SWEEPS_PER_ROW * height)
-        factors = _STEPS * height**3 / (3 * BLAS_SPEEDUP) if height <= LARGEST_GRAM else np.inf
-        return Cost(steps + min(sweeps, factors), 8 * _COPIES * (entries + program.size))
+        rows = _row_operator(program)
+        height = rows.shape[0]
+        entries = rows.entries()
+        evaluation_work = _STEPS * (_STEP_OVERHEAD + _PASSES_PER_STEP * entries + _WORK_PER_VARIABLE * program.size)
+
+        # The Newton models are minimised by sweeps or by factorisations, whichever is cheaper.
+        sweeps = _SWEEPS
+        if entries <= _SHORT_ROW * height:
+            sweeps += _SWEEPS_PER_CHAINED_ROW * height
+        sweep_work = entries * sweeps
+        factorisation_work = _STEPS * height**3 / (3 * BLAS_SPEEDUP) if height <= LARGEST_GRAM else np.inf
+
+        stored_floats = _DATA_COPIES * (entries + program.size)
+        return Cost(evaluation_work + min(sweep_work, factorisation_work), 8 * stored_floats)
 
     def leads(self, program: Program) -> bool:
-        operator = cast(Term, program.linear_rows).operator
-        return self.cost(program).work < _LEAST_INTERIOR * (sum(operator.shape) + operator.entries() / 10)
+        """Go first if even an interior method without any fill would cost more."""
+        rows = _row_operator(program)
+        least_interior_work = _LEAST_INTERIOR_WORK * (sum(rows.shape) + rows.entries() / 10)
+        return self.cost(program).work < least_interior_work
 
     def start(self, task: Task) -> Oracles:
-        smooth, penalty = dual_of(task.program)
-        signs = np.where(penalty.pieces.upper > 0, 1.0, -1.0)
-        guesses = (smooth.at(penalty.projected(size * signs)) for size in _GUESSES)
-        start = next(filter(is_usable, guesses), None)
-        if start is None:
-            raise GaveUp("found no multipliers at which the conjugate is finite")
-        magnitudes = entrywise(cast(Term, task.program.linear_rows).operator, np.abs)
-        return Oracles(
-            start,
-            _DualSteps(penalty, task.program.smooth.is_quadratic),
-            partial(SeparableCertificate, task.program, magnitudes),
-        )
+        # 1. Form the dual, and find a start.
+        program = task.program
+        smooth, penalty = dual_of(program)
+        start = _finite_start(smooth, penalty)
+        absolute_rows = entrywise(_row_operator(program), np.abs)
+        judge = partial(SeparableCertificate, program, absolute_rows)
+        return Oracles(start, _DualSteps(penalty, program.smooth.is_quadratic), judge)
+
+
+def _row_operator(program: Program) -> Operator:
+    return cast(Term, program.linear_rows).operator
+
+
+def _finite_start(smooth: Smooth, penalty: Separable) -> Point:
+    signs = np.where(penalty.pieces.upper > 0, 1.0, -1.0)
+    for size in _START_SIZES:
+        start = smooth.at(penalty.projected(size * signs))
+        if is_usable(start):
+            return start
+    raise GaveUp("found no multipliers at which the conjugate is finite")
