@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import assert_agrees, assert_duals_are_optimal, both, regression_data, seeds
 
 import hpmodel as hp
-from hpmodel.backend.solvers.general.working_sets.subproblem import Parts
+from hpmodel.backend.solvers.general.working_sets.subproblem import Subproblems
 
 
 def zero_sum(lib, X, y):
@@ -90,7 +90,7 @@ def test_a_working_set_gives_the_answer_and_the_duals_of_the_whole_model(solver,
 
 @pytest.mark.parametrize(("solver", "shape", "model"), WORKING_SETS)
 def test_a_working_set_never_needs_the_whole_of_an_ordinary_model(solver, shape, model, monkeypatch):
-    monkeypatch.delattr(Parts, "whole_method")
+    monkeypatch.delattr(Subproblems, "whole_method")
     problem = built(hp, model, *regression_data(np.random.default_rng(0), *shape, False))
     problem.solve(solver=solver)
     assert problem.status == "optimal"

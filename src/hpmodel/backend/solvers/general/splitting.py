@@ -1,4 +1,20 @@
-"""Douglas-Rachford splitting with Anderson's acceleration: one proximal step for each term, and one linear solve."""
+"""Douglas-Rachford splitting, for terms on the spectrum of a matrix. Each iteration decomposes that matrix once.
+
+Problem:
+    minimise q(x) + sum_i psi_i(z_i) subject to z_i = D_i x + d_i, where q is a convex quadratic. Term i has a
+    multiplier y_i and a diagonal penalty rho_i, and the state of the iteration is v_i = z_i + y_i / rho_i.
+
+Steps:
+    1. For each term, set z_i = prox(v_i) with the step 1 / rho_i, and y_i = rho_i (v_i - z_i).
+    2. Minimise q(x) + sum_i rho_i |D_i x + d_i - z_i + y_i / rho_i|^2 / 2, which is one linear system.
+    3. Add the residual D_i x + d_i - z_i to v_i, and extrapolate by Anderson's method.
+    4. When the residual is small enough to be promising, make the KKT test.
+    5. At growing intervals, rebalance the penalties.
+
+Source:
+    Lions and Mercier, "Splitting algorithms for the sum of two nonlinear operators", 1979. Fu, Zhang and Boyd,
+    "Anderson accelerated Douglas-Rachford splitting", 2020. The safeguard of step 3 and the rule of step 5 are our own.
+"""
 
 from __future__ import annotations
 
@@ -16,156 +32,202 @@ from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
-from hpmodel.backend.linear.systems import Cholesky
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY, Anderson
 from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_STEPS, _SLOW_STEPS = 200, 5000  # in all, for a curved objective and for a linear one
-_EIGEN_PRODUCTS = 40  # matrix products that one decomposition is like
-_PASSES, _STEP_OVERHEAD = 60, 2e5  # over the vectors in each step, and the interpreter's share of it
-_MEMORY = 10  # earlier steps from which the next is extrapolated
-_SHIFT = 1e-10  # keeps the least squares problem of that extrapolation regular
-_SETBACK = 2.0  # the growth of the residual at which an extrapolation is taken back
-_PULL = 1e-6  # in the units' terms: makes the linear system definite
-_FIRST_BALANCE, _IMBALANCE = 10, 1.5  # penalties are looked at after this many steps, and then each time they double
-_WIDEST_BALANCE = 1e4  # a term that seems to need more than this beside the others is inactive
-_NEXT_LOOK = 0.1, 0.5  # of the residual at a test that failed: the range in which the next is due
-_MOST_STEPS = 500  # in one step of the loop, which then reports its progress
-_VIOLATED = 1e-2  # a violation that outlasts all the steps for one model is a sign of infeasibility
+# A model with a curved objective and simple terms typically takes this many iterations.
+_TYPICAL_ITERATIONS = 200
+
+# Any other model, such as one with a linear objective, takes about this many.
+_SLOW_ITERATIONS = 5000
+
+# One eigenvalue or singular value decomposition costs as much as this many matrix products.
+_PRODUCTS_PER_DECOMPOSITION = 40
+
+# Each iteration makes about this many passes over its vectors.
+_PASSES_PER_ITERATION = 60
+
+# The interpreter's work in each iteration is worth this many operations.
+_ITERATION_OVERHEAD = 2e5
+
+# After this many iterations the method returns to the loop, which then reports its progress.
+_MOST_ITERATIONS = 500
+
+# A variable without a kink or a bound needs no penalty, but keeps this fraction so that the linear system is definite.
+_FREE_VARIABLE_PENALTY = 1e-6
+
+# A change of the penalties costs a factorisation, so they are first reviewed after this many iterations, and from then
+# on each time that the count has doubled.
+_FIRST_REBALANCE = 10
+
+# The penalties are left alone unless one of them is wrong by at least this factor.
+_LEAST_PENALTY_CHANGE = 1.5
+
+# No penalty changes by more than this factor at once. A term that seems to need more is inactive.
+_MOST_PENALTY_CHANGE = 100.0
+
+# After a failed KKT test the residual must fall to at most this fraction before the next, so that tests stay rare.
+_EARLIEST_RETEST = 0.5
+
+# The next test is due at this fraction at the latest, since the residual predicts the error only roughly.
+_LATEST_RETEST = 0.1
+
+# A primal residual above this that outlasts all the iterations for one model is a sign of infeasibility.
+_SUSPECT_VIOLATION = 1e-2
 
 
 class SplittingSolver(GeneralSolver):
+    """The solver for models with terms on the spectrum of a matrix."""
+
     name = "splitting"
     scope = "Terms on the eigenvalues or singular values of a matrix variable, beside terms on its entries"
     method = "Douglas-Rachford splitting with Anderson's acceleration"
 
     def fits(self, program: Program) -> Fit:
-        nested = [term.function.inner for term in program.nonpolyhedral if isinstance(term.function, Epigraph)]
-        if any(isinstance(function, QuadraticForm) for function in nested):
-            return Fit(False, "a bound on a quadratic form has no cheap projection")
-        holds = any(isinstance(term.function, Spectral) for term in [*program.nonpolyhedral, *program.domain_terms])
-        return Fit(holds, f"{'a' if holds else 'no'} term acts on the spectrum of a matrix")
+        for term in program.nonpolyhedral:
+            if isinstance(term.function, Epigraph) and isinstance(term.function.inner, QuadraticForm):
+                return Fit(False, "a bound on a quadratic form has no cheap projection")
+        if any(isinstance(term.function, Spectral) for term in [*program.nonpolyhedral, *program.domain_terms]):
+            return Fit(True, "a term acts on the spectrum of a matrix")
+        return Fit(False, "no term acts on the spectrum of a matrix")
 
     def cost(self, program: Program) -> Cost:
-        sizes, smooth = program.cached(ModelSizes), program.smooth
-        step = _STEP_OVERHEAD + _PASSES * (sizes.size + sizes.height) + 2 * sizes.entries
-        step += sum(_EIGEN_PRODUCTS * core.decomposed_order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
-        is_entrywise = all(term.operator.entries() <= 2 * term.operator.shape[0] for term, _ in sizes.spectral)
-        is_cheap = not any(isinstance(term.function, Epigraph) for term in program.nonpolyhedral)
-        has_norm = any(not term.function.is_indicator for term in program.nonpolyhedral)
-        is_curved = bool(smooth.terms) or smooth.has_ridge or has_norm
-        steps = _STEPS if is_curved and is_entrywise and is_cheap else _SLOW_STEPS
-        work = sizes.steps(self.absorbed(program)) * (
-            sizes.dense_products / BLAS_SPEEDUP + steps * (step + sizes.dense_square)
-        )
-        return Cost(work, 8 * (4 * _MEMORY * (sizes.size + sizes.height) + sizes.entries + 3 * sizes.dense_square))
+        sizes = program.cached(ModelSizes)
+        state_size = sizes.size + sizes.height
+        vector_work = _PASSES_PER_ITERATION * state_size
+        product_work = 2 * sizes.entries
+        decomposition_work = sum(_decomposition_work(function) for _, function in sizes.spectral)
+        linear_solve_work = sizes.dense_square
+        iteration_work = _ITERATION_OVERHEAD + vector_work + product_work + decomposition_work + linear_solve_work
+
+        iterations = _TYPICAL_ITERATIONS if _converges_quickly(program, sizes) else _SLOW_ITERATIONS
+        factorisation_work = sizes.dense_products / BLAS_SPEEDUP
+        model_work = factorisation_work + iterations * iteration_work
+
+        history_floats = 4 * ANDERSON_MEMORY * state_size
+        factor_floats = 3 * sizes.dense_square
+        stored_floats = history_floats + sizes.entries + factor_floats
+        return Cost(sizes.steps(self.absorbed(program)) * model_work, 8 * stored_floats)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return Splitting(composite)
 
 
-class _Anderson:
-    """Extrapolates v -> v + residual from its last few steps."""
+def _decomposition_work(function: Spectral) -> float:
+    return _PRODUCTS_PER_DECOMPOSITION * function.decomposed_order**3 / BLAS_SPEEDUP
 
-    def __init__(self, size: int) -> None:
-        self.changes, self.moves = np.empty((2, _MEMORY, size))
-        self.gram, self.count = np.zeros((_MEMORY, _MEMORY)), 0
-        self.last: tuple[Array, Array, float] | None = None
 
-    def following(self, v: Array, residual: Array) -> Array:
-        plain, size, last = v + residual, inner(residual, residual), self.last
-        if last is not None and not size <= _SETBACK**2 * last[2] and self.count:
-            self.count, self.last = 0, None
-            return last[0]
-        self.last = plain, residual, size
-        if last is None:
-            return plain
-        place, self.count = self.count % _MEMORY, self.count + 1
-        self.changes[place], self.moves[place], used = residual - last[1], plain - last[0], min(self.count, _MEMORY)
-        self.gram[place, :used] = self.gram[:used, place] = self.changes[:used] @ self.changes[place]
-        return (
-            plain - Cholesky(self.gram[:used, :used], _SHIFT).solve(self.changes[:used] @ residual) @ self.moves[:used]
-        )
+def _converges_quickly(program: Program, sizes: ModelSizes) -> bool:
+    """Whether the objective is curved, each entry of a matrix holds at most two variables, and no atom is nested."""
+    has_norm = any(not term.function.is_indicator for term in program.nonpolyhedral)
+    is_curved = bool(program.smooth.terms) or program.smooth.has_ridge or has_norm
+    is_entrywise = all(term.operator.entries() <= 2 * term.operator.shape[0] for term, _ in sizes.spectral)
+    has_epigraph = any(isinstance(term.function, Epigraph) for term in program.nonpolyhedral)
+    return is_curved and is_entrywise and not has_epigraph
 
 
 class Splitting:
-    """The state v holds each term's point plus its multiplier over its penalty."""
+    """The iteration, which goes on from one quadratic model to the next.
+
+    Attributes:
+        base_penalties: For each term, the penalty of each row that the model's scales suggest.
+        penalty_factors: For each term, the multiple of those that is in use.
+        pairs: The latest z_i and y_i.
+    """
 
     def __init__(self, composite: CompositeTerms) -> None:
-        self.composite, self.system, units = composite, composite.system, composite.units
-        self.penalties = [units.dual / units.primal * row**2 for row in units.rows]
-        is_idle = np.ones(self.system.size, bool)
-        is_idle[self.system.separable.nontrivial(self.system.size)] = False
-        self.penalties[0] = self.penalties[0] * np.where(is_idle, _PULL, 1.0)
-        self.strengths, self.steps = np.ones(len(self.penalties)), 0
+        self.composite = composite
+        self.system = composite.system
+        scales = composite.units
+        is_free = np.ones(self.system.size, bool)
+        is_free[self.system.separable.nontrivial(self.system.size)] = False
+        of_separable, *of_coupled = (scales.dual / scales.primal * row_scales**2 for row_scales in scales.rows)
+        self.base_penalties = [of_separable * np.where(is_free, _FREE_VARIABLE_PENALTY, 1.0), *of_coupled]
+        self.penalty_factors = np.ones(len(self.base_penalties))
         self.pairs: Subgradients = [(term.shift(), np.zeros(len(term.shift()))) for term in self.system.terms]
-
-    def _iterates(self, model: QuadraticModel) -> Iterator[tuple[Array, float]]:
-        """Each x, with its residual relative to the state, for the present penalties."""
-        system, terms = self.system, self.system.terms
-        penalties = [strength * penalty for strength, penalty in zip(self.strengths, self.penalties)]
-        stiffness = [term.function.to_entries(penalty) for term, penalty in zip(terms, penalties)]
-        parts = ((term.operator, Curvature(each)) for term, each in zip(terms, stiffness))
-        solve = NewtonSystem().prepared(Hessian(model.hessian.diagonal, (*model.hessian.parts, *parts)), model.budget)
-        pull = (
-            model.hessian.apply(model.x)
-            - model.gradient
-            - system.adjoint([each * t.shift() for t, each in zip(terms, stiffness)])
-        )
-        roots = np.sqrt(np.concatenate(stiffness))
-        state = roots * np.concatenate([z + y / each for (z, y), each in zip(self.pairs, stiffness)])
-        anderson, steps = _Anderson(len(state)), [model.weight * t.weights / each for t, each in zip(terms, penalties)]
-        work = _PASSES * len(state) + sum(
-            _EIGEN_PRODUCTS * t.function.decomposed_order**3 / BLAS_SPEEDUP
-            for t in terms
-            if isinstance(t.function, Spectral)
-        )
-        while True:
-            model.budget.spend(work)
-            shifted = np.split(state / roots, system.cuts[1:-1])
-            points = [term.function.proximal_point(v, step) for term, v, step in zip(terms, shifted, steps)]
-            self.pairs = [(z, each * (v - z)) for z, v, each in zip(points, shifted, stiffness)]
-            x = solve(pull + system.adjoint([each * z - y for (z, y), each in zip(self.pairs, stiffness)]))
-            residual = roots * (np.concatenate(system.arguments(x)) - np.concatenate(points))
-            yield x, float(np.sqrt(inner(residual, residual) / (inner(state, state) + TINY)))
-            state = anderson.following(state, residual)
-
-    def _rebalance(self) -> bool:
-        """Give each term the penalty at which its point and its multiplier weigh the same. True if that is a change."""
-        wanted = self.strengths.copy()
-        for number, (term, penalty, (z, y)) in enumerate(zip(self.system.terms, self.penalties, self.pairs)):
-            stiffness = term.function.to_entries(penalty)
-            if (primal := inner(z, stiffness * z)) > 0 and (dual := inner(y, y / stiffness)) > 0:
-                wanted[number] = np.sqrt(dual / primal)
-        wanted = np.clip(wanted, self.strengths / _WIDEST_BALANCE**0.5, self.strengths * _WIDEST_BALANCE**0.5)
-        if largest(np.log(wanted / self.strengths)) < np.log(_IMBALANCE):
-            return False
-        self.strengths = wanted
-        return True
+        self.iteration_count = 0
 
     def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
-        wanted = accuracy.finest if model.point.smooth.is_quadratic else accuracy.enough
-        iterates, promising = self._iterates(model), wanted
-        for count in range(1, _MOST_STEPS + 1):
+        tolerance = accuracy.finest if model.point.smooth.is_quadratic else accuracy.enough
+        promising_residual = tolerance
+        iterates = self._iterates(model)
+        for count in range(1, _MOST_ITERATIONS + 1):
             x, residual = next(iterates)
-            self.steps += 1
+            self.iteration_count += 1
             model.budget.report(residual)
-            if count == _MOST_STEPS or not residual > promising:
+
+            # 4. Make the KKT test. If it fails, expect its error to fall in proportion to the residual.
+            if count == _MOST_ITERATIONS or not residual > promising_residual:
                 snapped, _ = self.system.snapped(x, [point for point, _ in self.pairs])
-                found = self.composite.assessed(model, snapped, self.pairs)
-                model.budget.announce(InnerIteration("splitting", self.steps, *found.errors))
-                if found.error <= wanted or not np.isfinite(residual):
+                candidate = self.composite.assessed(model, snapped, self.pairs)
+                model.budget.announce(InnerIteration("splitting", self.iteration_count, *candidate.errors))
+                if candidate.error <= tolerance or not np.isfinite(residual):
                     break
-                promising = residual * np.clip(np.nan_to_num(wanted / found.error), *_NEXT_LOOK)
-            if (
-                self.steps % _FIRST_BALANCE == 0
-                and (self.steps // _FIRST_BALANCE).bit_count() == 1
-                and self._rebalance()
-            ):
+                needed_reduction = np.nan_to_num(tolerance / candidate.error)
+                promising_residual = residual * np.clip(needed_reduction, _LATEST_RETEST, _EARLIEST_RETEST)
+
+            # 5. Rebalance. New penalties need a new factorisation and a new state.
+            periods, remainder = divmod(self.iteration_count, _FIRST_REBALANCE)
+            is_power_of_two = periods.bit_count() == 1
+            if remainder == 0 and is_power_of_two and self._rebalance():
                 iterates = self._iterates(model)
-        if found.residuals.primal > _VIOLATED:
-            self.composite.prover.settle_feasibility(found.x, self.composite.units, model.budget)
-        return found
+
+        if candidate.residuals.primal > _SUSPECT_VIOLATION:
+            self.composite.prover.settle_feasibility(candidate.x, self.composite.units, model.budget)
+        return candidate
+
+    def _iterates(self, model: QuadraticModel) -> Iterator[tuple[Array, float]]:
+        """Run steps 1 to 3 with the present penalties. Yield each x, and its residual relative to the state."""
+        system = self.system
+        terms = system.terms
+        row_penalties = [factor * base for factor, base in zip(self.penalty_factors, self.base_penalties)]
+        penalties = [term.function.to_entries(rho) for term, rho in zip(terms, row_penalties)]
+        proximal_steps = [model.weight * term.weights / rho for term, rho in zip(terms, row_penalties)]
+
+        penalty_parts = [(term.operator, Curvature(rho)) for term, rho in zip(terms, penalties)]
+        matrix = Hessian(model.hessian.diagonal, (*model.hessian.parts, *penalty_parts))
+        solve = NewtonSystem().prepared(matrix, model.budget)
+        fixed_right_side = model.hessian.apply(model.x) - model.gradient
+        fixed_right_side -= system.adjoint([rho * term.shift() for term, rho in zip(terms, penalties)])
+
+        # The state is stored as sqrt(rho) v, in whose Euclidean norm the plain iteration is nonexpansive.
+        root_penalties = np.sqrt(np.concatenate(penalties))
+        state = root_penalties * np.concatenate([z + y / rho for (z, y), rho in zip(self.pairs, penalties)])
+        anderson = Anderson(len(state))
+        spectral_functions = [term.function for term in terms if isinstance(term.function, Spectral)]
+        work = _PASSES_PER_ITERATION * len(state) + sum(map(_decomposition_work, spectral_functions))
+        while True:
+            model.budget.spend(work)
+
+            # 1. Take the proximal steps.
+            states = np.split(state / root_penalties, system.cuts[1:-1])
+            points = [term.function.proximal_point(v, step) for term, v, step in zip(terms, states, proximal_steps)]
+            self.pairs = [(z, rho * (v - z)) for z, v, rho in zip(points, states, penalties)]
+
+            # 2. Solve for x.
+            x = solve(fixed_right_side + system.adjoint([rho * z - y for (z, y), rho in zip(self.pairs, penalties)]))
+
+            # 3. Update the state.
+            residual = root_penalties * (np.concatenate(system.arguments(x)) - np.concatenate(points))
+            yield x, float(np.sqrt(inner(residual, residual) / (inner(state, state) + TINY)))
+            state = anderson.next_iterate(state, residual)
+
+    def _rebalance(self) -> bool:
+        """Give each term the penalty at which z_i and y_i / rho_i are equally large. Return whether any changed."""
+        factors = self.penalty_factors
+        balanced = factors.copy()
+        for number, (term, base, (z, y)) in enumerate(zip(self.system.terms, self.base_penalties, self.pairs)):
+            rho = term.function.to_entries(base)
+            primal_square = inner(z, rho * z)
+            dual_square = inner(y, y / rho)
+            if primal_square > 0 and dual_square > 0:
+                balanced[number] = np.sqrt(dual_square / primal_square)
+        balanced = np.clip(balanced, factors / _MOST_PENALTY_CHANGE, factors * _MOST_PENALTY_CHANGE)
+        if largest(np.log(balanced / factors)) < np.log(_LEAST_PENALTY_CHANGE):
+            return False
+        self.penalty_factors = balanced
+        return True

@@ -1,4 +1,12 @@
-"""The proximal augmented Lagrangian method, with semismooth Newton steps inside."""
+"""The proximal augmented Lagrangian L of one round, and its minimisation by semismooth Newton steps.
+
+`solver.py` defines L. The searches for proofs and for a lower bound minimise it too.
+
+Steps:
+    1. Stop if the gradient of L is small beside the round's progress.
+    2. Solve Newton's system, with the generalised Hessians of the envelopes.
+    3. Search along that direction for a zero of the slope.
+"""
 
 from __future__ import annotations
 
@@ -15,32 +23,85 @@ from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.lazy import cached_property
 
-_PULL = 0.1  # at looseness one, in the units' terms: enough to make every Newton system definite
-_EXACTNESS = 0.2  # of the round's progress, which the slope may keep (Rockafellar's criterion)
-_TRUSTED_STRENGTH = 1e2  # a stronger penalty does not loosen that criterion further
-_FORCING = 0.08  # for conjugate gradients; the active set changes too often for more to pay
-_STANDSTILL = 1e-15  # a relative move that rounding would undo
-_TRIALS = 60  # of the line search, which are enough to bisect across all scales
-_OVERSHOOT, _UNDERSHOOT = 0.05, 0.3  # shares of the first slope that an accepted point may have, uphill and down
-_NARROW = 0.02  # a bracket this tight holds a kink
-_LOW_MARGIN, _HIGH_MARGIN = 1e-3, 0.2  # of the bracket: a Newton trial nearer to an end would barely shrink it
+# At t = 1 the proximal term has this weight in the scaled model. That is enough to make every Newton system definite.
+_BASE_PROXIMAL_WEIGHT = 0.1
+
+# By Rockafellar's criterion, the gradient that is left may be this fraction of the round's progress.
+_RELATIVE_EXACTNESS = 0.2
+
+# That criterion loosens with the square root of the penalty, but no further than at this one.
+_LARGEST_TRUSTED_PENALTY = 1e2
+
+# Conjugate gradients stop at this relative residual. The active set changes too often for more to pay.
+_FORCING = 0.08
+
+# Rounding would undo a relative move that is smaller than this.
+_STANDSTILL = 1e-15
+
+# This many trials of the line search are enough to bisect across all scales.
+_MOST_TRIALS = 60
+
+# A point beyond the minimum is accepted if its slope is at most this fraction of the first slope's size.
+_OVERSHOOT = 0.05
+
+# A point before the minimum may keep this fraction of the first slope, or any if it is the whole Newton step.
+_UNDERSHOOT = 0.3
+
+# A bracket that is this narrow, relative to its lower end, holds a kink, where the slope jumps past zero.
+_NARROW_BRACKET = 0.02
+
+# A Newton trial within this fraction of the bracket from its lower end would barely shrink it.
+_LOWER_MARGIN = 1e-3
+
+# The same holds within this fraction of its upper end.
+_UPPER_MARGIN = 0.2
+
+# Until a point before the minimum is known, the search falls back on this fraction of the shortest step beyond it.
+_BACKTRACKING = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
+    """A point, with what has been evaluated there.
+
+    Attributes:
+        x: The point.
+        gradient: The gradient of the quadratic q.
+        arguments: Each term's argument D_i x + d_i.
+        envelopes: Each term's envelope at that argument.
+    """
+
     x: Array
-    gradient: Array  # of the quadratic, at x
+    gradient: Array
     arguments: list[Array]
     envelopes: list[Envelope]
 
     @property
+    def multipliers(self) -> list[Array]:
+        """The gradients of the envelopes, which are the multipliers for the next round."""
+        return [envelope.multiplier for envelope in self.envelopes]
+
+    @property
     def pairs(self) -> Subgradients:
+        """For each term, its proximal point and a subgradient there."""
         return [(envelope.point, envelope.multiplier) for envelope in self.envelopes]
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """A quadratic, plus each term's envelope at its multiplier, plus a pull towards `centre`."""
+    """The function L: a quadratic, plus each term's envelope at its multiplier, plus a proximal term.
+
+    Attributes:
+        system: The terms.
+        units: The model's scales. The penalty and the proximal step are relative to them, so one is a neutral value.
+        hessian: The Hessian of the quadratic.
+        weight: A factor on all the terms.
+        multipliers: Each term's y_i.
+        centre: The centre c of the proximal term, which is also where the minimisation starts.
+        penalty: The parameter sigma.
+        proximal_step: The parameter t.
+        newton_system: The solver of the linear systems, which may keep its work from one to the next.
+    """
 
     system: System
     units: Units
@@ -48,98 +109,137 @@ class Lagrangian:
     weight: float
     multipliers: list[Array]
     centre: Array
-    strength: float  # sigma, in the units' terms
-    looseness: float  # the inverse of the pull, likewise
-    newton: NewtonSystem
+    penalty: float
+    proximal_step: float
+    newton_system: NewtonSystem
 
     @cached_property
-    def penalties(self) -> list[Array]:
-        return [self.strength * self.units.dual / self.units.primal * row**2 for row in self.units.rows]
+    def row_penalties(self) -> list[Array]:
+        """For each term, the penalty on each of its rows, in the model's own units."""
+        scales = self.units
+        return [self.penalty * scales.dual / scales.primal * row_scales**2 for row_scales in scales.rows]
 
     @cached_property
-    def pull(self) -> Array:
-        return _PULL * self.units.dual / (self.units.primal * self.looseness * self.units.columns**2)
+    def proximal_weights(self) -> Array:
+        """The diagonal Hessian of the proximal term, in the model's own units."""
+        scales = self.units
+        return _BASE_PROXIMAL_WEIGHT * scales.dual / (scales.primal * self.proximal_step * scales.columns**2)
 
     def at(self, x: Array, gradient: Array, arguments: list[Array]) -> Iterate:
+        """Evaluate the envelopes at x, given the quadratic's gradient and the terms' arguments there."""
+        by_term = zip(self.system.terms, arguments, self.multipliers, self.row_penalties)
         envelopes = [
-            term.function.envelope(argument, multiplier, penalty, self.weight * term.weights)
-            for term, argument, multiplier, penalty in zip(
-                self.system.terms, arguments, self.multipliers, self.penalties
-            )
+            term.function.envelope(argument, multiplier, penalties, self.weight * term.weights)
+            for term, argument, multiplier, penalties in by_term
         ]
         return Iterate(x, gradient, arguments, envelopes)
 
     def violation(self, iterate: Iterate) -> float:
-        """How far the arguments are from the terms' own points, in scaled units."""
-        gaps = zip(self.system.terms, self.units.rows, iterate.arguments, iterate.envelopes)
-        return float(np.sqrt(sum(np.sum((t.function.to_entries(row) * (u - e.point)) ** 2) for t, row, u, e in gaps)))
+        """Return the scaled distance between the terms' arguments and their proximal points."""
+        square = 0.0
+        by_term = zip(self.system.terms, self.units.rows, iterate.arguments, iterate.envelopes)
+        for term, row_scales, argument, envelope in by_term:
+            square += np.sum((term.function.to_entries(row_scales) * (argument - envelope.point)) ** 2)
+        return float(np.sqrt(square))
 
     def minimise(
-        self, gradient: Array, most_steps: int, budget: Budget, enough: float, exactness: float = _EXACTNESS
+        self, gradient: Array, most_steps: int, budget: Budget, enough: float, exactness: float = _RELATIVE_EXACTNESS
     ) -> tuple[Iterate, int]:
-        """Newton steps from the centre, until the slope is small beside the change in the multipliers."""
-        units, iterate = self.units, self.at(self.centre, gradient, self.system.arguments(self.centre))
-        forecasts = [envelope.multiplier for envelope in iterate.envelopes]
-        for steps in range(most_steps):
-            moved = iterate.x - self.centre
-            slope = (
-                iterate.gradient + self.pull * moved + self.system.adjoint([e.multiplier for e in iterate.envelopes])
-            )
-            size = np.linalg.norm(slope * units.columns) / units.dual
-            progress = (self.violation(iterate) + np.linalg.norm(moved / units.columns) / self.looseness) / units.primal
-            goal = max(exactness * progress * min(self.strength, _TRUSTED_STRENGTH) ** 0.5, enough) if steps else 0.0
-            if not size > goal:
-                return iterate, steps
-            terms = self.system.terms
-            parts = [
-                (term.operator, term.function.damped_curvature(envelope, forecast))
-                for term, envelope, forecast in zip(terms, iterate.envelopes, forecasts)
+        """Take Newton steps from the centre, where the quadratic has the given gradient.
+
+        The steps end when the scaled gradient of L is below `enough`, or below `exactness` times the round's progress.
+        Return the last iterate and the number of steps.
+        """
+        terms = self.system.terms
+        columns = self.units.columns
+        iterate = self.at(self.centre, gradient, self.system.arguments(self.centre))
+        predicted_multipliers = iterate.multipliers
+        for step_count in range(most_steps):
+            # 1. Test the gradient. At least one step is taken unless it is exactly zero.
+            proximal_gradient = self.proximal_weights * (iterate.x - self.centre)
+            total_gradient = iterate.gradient + proximal_gradient + self.system.adjoint(iterate.multipliers)
+            gradient_norm = np.linalg.norm(total_gradient * columns) / self.units.dual
+            goal = max(self._relative_goal(iterate, exactness), enough) if step_count > 0 else 0.0
+            if not gradient_norm > goal:
+                return iterate, step_count
+
+            # 2. Find Newton's direction. A term may add curvature where the last step predicted its multiplier badly.
+            curvatures = [
+                term.function.damped_curvature(envelope, predicted)
+                for term, envelope, predicted in zip(terms, iterate.envelopes, predicted_multipliers)
             ]
-            newton = Hessian(self.hessian.diagonal + self.pull, (*self.hessian.parts, *parts))
-            direction = -self.newton.solve(newton, slope, _FORCING, budget)
-            following = self._search(iterate, direction, inner(slope, direction), budget)
+            envelope_parts = [(term.operator, curvature) for term, curvature in zip(terms, curvatures)]
+            matrix = Hessian(self.hessian.diagonal + self.proximal_weights, (*self.hessian.parts, *envelope_parts))
+            direction = -self.newton_system.solve(matrix, total_gradient, _FORCING, budget)
+
+            # 3. Search along it.
+            following = self._line_search(iterate, direction, inner(total_gradient, direction), budget)
             if following is None:
-                return iterate, steps
-            if largest((following.x - iterate.x) / units.columns) <= _STANDSTILL * largest(iterate.x / units.columns):
-                return following, steps
-            forecasts = [
-                envelope.multiplier + curvature.apply(after - before)
-                for envelope, (_, curvature), before, after in zip(
-                    iterate.envelopes, parts, iterate.arguments, following.arguments
-                )
-            ]
+                return iterate, step_count
+            if largest((following.x - iterate.x) / columns) <= _STANDSTILL * largest(iterate.x / columns):
+                return following, step_count
+            by_term = zip(iterate.multipliers, curvatures, iterate.arguments, following.arguments)
+            predicted_multipliers = [y + curvature.apply(after - before) for y, curvature, before, after in by_term]
             iterate = following
         return iterate, most_steps
 
-    def _search(self, origin: Iterate, direction: Array, first_slope: float, budget: Budget) -> Iterate | None:
-        """Find where the slope along the direction vanishes. Slopes stay accurate where values would cancel."""
+    def _relative_goal(self, iterate: Iterate, exactness: float) -> float:
+        """Return the gradient norm that Rockafellar's criterion allows, given how far x and the multipliers move."""
+        scaled_move = np.linalg.norm((iterate.x - self.centre) / self.units.columns)
+        progress = (self.violation(iterate) + scaled_move / self.proximal_step) / self.units.primal
+        return exactness * progress * min(self.penalty, _LARGEST_TRUSTED_PENALTY) ** 0.5
+
+    def _line_search(self, origin: Iterate, direction: Array, first_slope: float, budget: Budget) -> Iterate | None:
+        """Find where the slope of L along the direction vanishes, by Newton's method within a bracket.
+
+        The search uses slopes, which stay accurate where values of L would cancel. It returns None if it finds no
+        descent.
+        """
         if not first_slope < 0:
             return None
-        bend = self.hessian.apply(direction)
-        images = [term.operator.apply(direction) for term in self.system.terms]
-        start = inner(origin.gradient + self.pull * (origin.x - self.centre), direction)
-        growth = inner(bend + self.pull * direction, direction)
-        low, high, best = (0.0, first_slope), (np.inf, np.inf), None
-        length, work = 1.0, sum(term.function.search_work * len(term.weights) for term in self.system.terms)
-        for _ in range(_TRIALS):
-            budget.spend(work)
+        terms = self.system.terms
+        gradient_change = self.hessian.apply(direction)
+        images = [term.operator.apply(direction) for term in terms]
+        # Apart from the envelopes, L is a parabola along the direction.
+        parabola_slope = inner(origin.gradient + self.proximal_weights * (origin.x - self.centre), direction)
+        parabola_curvature = inner(gradient_change + self.proximal_weights * direction, direction)
+        trial_work = sum(term.function.search_work * len(term.weights) for term in terms)
+
+        lower = 0.0
+        upper = np.inf
+        best = None
+        length = 1.0
+        for _ in range(_MOST_TRIALS):
+            budget.spend(trial_work)
             arguments = [argument + length * image for argument, image in zip(origin.arguments, images)]
-            trial = self.at(origin.x + length * direction, origin.gradient + length * bend, arguments)
-            slope = (
-                start + length * growth + sum(inner(e.multiplier, image) for e, image in zip(trial.envelopes, images))
-            )
+            trial = self.at(origin.x + length * direction, origin.gradient + length * gradient_change, arguments)
+            along_direction = list(zip(trial.envelopes, images))
+            envelope_slope = sum(inner(envelope.multiplier, image) for envelope, image in along_direction)
+            slope = parabola_slope + length * parabola_curvature + envelope_slope
             if slope <= -_OVERSHOOT * first_slope and (length == 1 or slope >= _UNDERSHOOT * first_slope):
                 return trial
+
             if slope < 0:
-                low, best = (length, slope), trial
+                lower = length
+                best = trial
             else:
-                high = (length, slope if np.isfinite(slope) else np.inf)
-            width = high[0] - low[0]
-            if best is not None and width < _NARROW * low[0]:
+                upper = length
+            if best is not None and upper - lower < _NARROW_BRACKET * lower:
                 break
-            rate = growth + sum(inner(e.curvature.apply(image), image) for e, image in zip(trial.envelopes, images))
-            length = length - slope / rate if rate > 0 else np.nan
-            shortest = low[0] + _LOW_MARGIN * width if low[0] else 0.0
-            if not shortest < length < high[0] - _HIGH_MARGIN * width:
-                length = np.sqrt(low[0] * high[0]) if low[0] else _HIGH_MARGIN * high[0]
+            envelope_curvature = sum(
+                inner(envelope.curvature.apply(image), image) for envelope, image in along_direction
+            )
+            curvature = parabola_curvature + envelope_curvature
+            newton_length = length - slope / curvature if curvature > 0 else np.nan
+            length = _within_bracket(newton_length, lower, upper)
         return best
+
+
+def _within_bracket(length: float, lower: float, upper: float) -> float:
+    """Return the length if it lies well inside the bracket, and otherwise one that does."""
+    width = upper - lower
+    longest = upper - _UPPER_MARGIN * width
+    if lower == 0:
+        return length if 0 < length < longest else _BACKTRACKING * upper
+    shortest = lower + _LOWER_MARGIN * width
+    return length if shortest < length < longest else np.sqrt(lower * upper)

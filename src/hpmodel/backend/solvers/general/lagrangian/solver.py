@@ -1,4 +1,26 @@
-"""The semismooth Newton augmented Lagrangian, which needs no more of a term than its proximal operator."""
+"""The proximal augmented Lagrangian method. It needs only each term's proximal operator, so it fits every model.
+
+Problem:
+    minimise q(x) + sum_i psi_i(D_i x + d_i), where q is a convex quadratic. For multipliers y_i, a penalty sigma and a
+    proximal step t, the proximal augmented Lagrangian about a centre c is
+
+        L(x) = q(x) + sum_i E_i(D_i x + d_i) + |x - c|^2 / (2 t),
+        E_i(u) = min_z psi_i(z) + <y_i, u - z> + sigma |u - z|^2 / 2.
+
+    The envelopes E_i are differentiable, and their gradients are semismooth.
+
+Steps, in each round (`outer.py`):
+    1. Minimise L by semismooth Newton steps (`inner.py`).
+    2. Put the minimiser to the KKT test.
+    3. Move the centre there, and replace each y_i by the gradient of E_i.
+    4. If a residual is stuck, look for a proof of infeasibility or unboundedness.
+    5. Adapt sigma, t and the accuracy of step 1.
+
+Source:
+    Rockafellar, "Augmented Lagrangians and applications of the proximal point algorithm in convex programming", 1976.
+    Step 1 follows Li, Sun and Toh, "A highly efficient semismooth Newton augmented Lagrangian method for solving Lasso
+    problems", 2018. The line search and the rules of step 5 are our own.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +33,42 @@ from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
-from hpmodel.backend.solvers.general.solver import GeneralSolver, remainder
+from hpmodel.backend.solvers.general.solver import GeneralSolver, without_terms
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-_STEPS, _SLOW_STEPS = 150, 400  # Newton steps in all, with and without matrix cones; an active set settles slowly
-_DENSE_STEPS = 250  # and with dense data, whose active rows are few
-_UNRELIABLE = 10  # a matrix inequality in few variables is mostly degenerate, and so are two on the same ones
-_STEP_OVERHEAD = 1e6  # the interpreter's share of each
-_PASSES, _VECTOR_PASSES = 10, 100  # in each, with its line search, over the data and over its rows and columns
-_PRODUCTS = 100  # of a matrix cone's own matrices, in conjugate gradients
-_COPIES = 6  # of the data
+# A model with matrix cones typically takes this many Newton steps in all.
+_STEPS_WITH_MATRIX_CONES = 150
+
+# A matrix inequality in few variables is mostly degenerate, and so are two on the same ones. They take this many times
+# as long.
+_DEGENERACY_FACTOR = 10
+
+# A sparse model without matrix cones takes this many, since its active set settles slowly.
+_STEPS_WITH_SPARSE_DATA = 400
+
+# With dense data there are few active rows, and this many steps are typical.
+_STEPS_WITH_DENSE_DATA = 250
+
+# The interpreter's work in each Newton step is worth this many operations.
+_STEP_OVERHEAD = 1e6
+
+# Each Newton step, with its line search, makes about this many passes over the data.
+_DATA_PASSES = 10
+
+# It also makes about this many passes over vectors with an entry for each row and column.
+_VECTOR_PASSES = 100
+
+# The conjugate gradients of one Newton step take about this many products of each matrix cone's own matrices.
+_MATRIX_PRODUCTS = 100
+
+# A solve holds about this many copies of the data.
+_DATA_COPIES = 6
 
 
 class LagrangianSolver(GeneralSolver):
+    """The solver that fits every model."""
+
     name = "augmented-lagrangian"
     scope = "Every model"
     method = "a proximal augmented Lagrangian with semismooth Newton steps"
@@ -34,26 +78,42 @@ class LagrangianSolver(GeneralSolver):
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        step = _STEP_OVERHEAD + _PASSES * sizes.work + sizes.dense_products / BLAS_SPEEDUP
-        step += sum(_PRODUCTS * core.order**3 / BLAS_SPEEDUP for _, core in sizes.spectral)
-        if not sizes.spectral:
-            sparse_products = sizes.factor.products - sizes.dense_products - sizes.applied_products
-            step += sparse_products + _VECTOR_PASSES * (sizes.size + sizes.height)
-        is_plain = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
-        if len(sizes.spectral) > 1:
-            is_plain &= sum(core.width / 2 for _, core in sizes.spectral) <= sizes.size
-        steps = _DENSE_STEPS if sizes.dense_products > sizes.factor.products / 2 else _SLOW_STEPS
-        if sizes.spectral:
-            steps = _STEPS if is_plain else _UNRELIABLE * _STEPS
-        rounds = np.sqrt(sizes.steps(self.absorbed(program)))  # each model starts from the last one's multipliers
-        return Cost(rounds * steps * step, 8 * _COPIES * (sizes.work + sizes.dense_square))
+        # Each model starts from the last one's multipliers, so the work grows more slowly than their number.
+        effective_models = np.sqrt(sizes.steps(self.absorbed(program)))
+        work = effective_models * _newton_step_count(sizes) * _newton_step_work(sizes)
+        stored_floats = _DATA_COPIES * (sizes.work + sizes.dense_square)
+        return Cost(work, 8 * stored_floats)
 
     def absorbed(self, program: Program) -> list[Term]:
-        """If an exponential overflows at zero, the terms of single entries come too."""
+        """Absorb the restricted domains. If an exponential overflows at zero, absorb all entrywise terms as well."""
         restricted = program.domain_terms
-        if is_usable(remainder(program.smooth, restricted).at(np.zeros(program.size))):
+        if is_usable(without_terms(program.smooth, restricted).at(np.zeros(program.size))):
             return restricted
         return [term for term in program.smooth.terms if term.function.width == 1 or term in restricted]
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return AugmentedLagrangian(composite)
+
+
+def _newton_step_work(sizes: ModelSizes) -> float:
+    pass_work = _DATA_PASSES * sizes.work
+    dense_work = sizes.dense_products / BLAS_SPEEDUP
+    common_work = _STEP_OVERHEAD + pass_work + dense_work
+    if sizes.spectral:
+        cone_work = sum(_MATRIX_PRODUCTS * function.order**3 / BLAS_SPEEDUP for _, function in sizes.spectral)
+        return common_work + cone_work
+    sparse_factor_work = sizes.factor.products - sizes.dense_products - sizes.applied_products
+    vector_work = _VECTOR_PASSES * (sizes.size + sizes.height)
+    return common_work + (sparse_factor_work + vector_work)
+
+
+def _newton_step_count(sizes: ModelSizes) -> int:
+    if not sizes.spectral:
+        is_mostly_dense = sizes.dense_products > sizes.factor.products / 2
+        return _STEPS_WITH_DENSE_DATA if is_mostly_dense else _STEPS_WITH_SPARSE_DATA
+    are_matrices_variables = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
+    distinct_entries = sum(function.width / 2 for _, function in sizes.spectral)
+    do_cones_overlap = len(sizes.spectral) > 1 and distinct_entries > sizes.size
+    if are_matrices_variables and not do_cones_overlap:
+        return _STEPS_WITH_MATRIX_CONES
+    return _DEGENERACY_FACTOR * _STEPS_WITH_MATRIX_CONES

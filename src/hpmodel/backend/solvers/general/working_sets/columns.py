@@ -1,4 +1,24 @@
-"""A working set of columns: most variables rest at a kink or a bound, and the multipliers price them."""
+"""A working set of columns, for models in which most variables end at a kink or a bound.
+
+Problem:
+    minimise q(x) + h(x) + sum_i psi_i(D_i x + d_i), where q is a convex quadratic and h is separable.
+
+    A variable outside the working set is *fixed* at its default value, which is the minimiser of its part of h. Some
+    rows act like a kink of a few variables: the norm of a group, or the rows -t <= x_j <= t of an l1 ball. These are
+    *local* rows. They enter and leave the subproblem with their variables, and all other rows are always in it.
+
+Steps:
+    1. In the first round, price all variables at their defaults, and admit the worst violators.
+    2. Solve the subproblem.
+    3. Price the fixed variables by one proximal step, given the subproblem's multipliers. If they have local rows, that
+       step is itself a sparse program, so no kind of ball needs code of its own.
+    4. Put the answer to the KKT test of the whole model.
+    5. If it fails, admit the worst violators. Early rounds also drop the variables that are back at their defaults.
+
+Source:
+    This is column generation, as in the sifting of Bixby, Gregory, Lustig, Marsten and Shanno, "Very large-scale linear
+    programming: a case study in combining interior point and simplex methods", 1992. Step 3 is our own.
+"""
 
 from __future__ import annotations
 
@@ -14,125 +34,191 @@ from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, Array
 from hpmodel.backend.linear.operators import Gather, Matrix
-from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms
-from hpmodel.backend.solvers.general.working_sets.subproblem import Screening, Selection, quadratic_part
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms
+from hpmodel.backend.solvers.general.working_sets.method import (
+    LARGEST_WORTHWHILE_FRACTION,
+    RoundResult,
+    WorkingSetMethod,
+)
+from hpmodel.backend.solvers.general.working_sets.subproblem import Selection, restricted_quadratic
 from hpmodel.backend.solvers.solver import Table
 
-LEAST_ROOM = 100  # newcomers in one round, whose solve costs little more than setting it up
-_SMALL_SHARE = 4  # a small model starts with this part of its variables
-_LOCAL = 3  # entries of a row that ties a level to what it bounds
-_PRUNING_ROUNDS = 8  # after these, nothing leaves the working set, so that it cannot cycle
-_AT_REST = 1e-9  # of the largest move: a smaller one is what an interior method leaves of a zero
-_NOISE = 1e-6  # of the largest pull, or of the unit, below which a variable is no violator
-_MOST = 0.7  # of the variables, beyond which the rest is not worth leaving out
+# A round may admit this many variables, since solving for them costs little more than setting up the subproblem.
+ENTERING_BATCH = 100
+
+# A small model admits only one variable in this many at once, so that something is left out.
+_SMALL_MODEL_DIVISOR = 4
+
+# A row that ties an epigraph variable to what it bounds has at most this many entries.
+_LONGEST_LOCAL_ROW = 3
+
+# After this many rounds no variable leaves the working set, so that it cannot cycle.
+_PRUNING_ROUNDS = 8
+
+# A move below this fraction of the largest is what an interior method leaves of a zero.
+_NEGLIGIBLE_MOVE = 1e-9
+
+# A violation below this fraction of the largest is noise from the solve that priced it.
+_NOISE_BESIDE_LARGEST = 1e-6
+
+# So is a violation below this fraction of that solve's tolerance, measured in the dual scale.
+_NOISE_BESIDE_TOLERANCE = 1e-3
 
 
-def local_rows(terms: Sequence[Term], is_level: Array) -> list[Array]:
-    """For each term, the rows that act like a kink of a few variables: norms of groups, and the rows of |x| <= t."""
-    found = []
-    for term in terms:
-        function, operator = term.function, term.operator
-        if function.is_polyhedral and isinstance(operator, Matrix):
-            is_local = function.is_pinned(term.shift())
-            if is_local.any():
-                pattern = entrywise(operator, np.sign)
-                is_local &= (pattern.apply(np.ones(len(is_level))) <= _LOCAL) & (pattern.apply(is_level * 1.0) > 0)
-            found.append(is_local)
-        else:
-            core = function.inner if isinstance(function, Epigraph) else function
-            is_group = isinstance(core, Norm) and isinstance(operator, Gather) and not term.shift().any()
-            found.append(np.full(len(term.weights), is_group))
-    return found
+def local_rows(coupled: Sequence[Term], is_linear: Array) -> list[Array]:
+    """Return a mask of the local rows of each term. `is_linear` marks the variables in which f has no curvature."""
+    return [_local_rows_of(term, is_linear) for term in coupled]
 
 
-def can_rest(terms: Sequence[Term], local: list[Array], rest: Array) -> Array:
-    """`terms` begin with the separable one."""
-    found = terms[0].function.is_pinned(rest)
-    for term, rows in zip(terms[1:], local):
-        if rows.any():
-            found = found | (entrywise(term.operator, np.sign).adjoint(term.function.to_entries(rows) * 1.0) > 0)
-    return found
+def _local_rows_of(term: Term, is_linear: Array) -> Array:
+    function = term.function
+    operator = term.operator
+    if function.is_polyhedral and isinstance(operator, Matrix):
+        # A local row is short, is at its kink or bound when x is zero, and holds a possible epigraph variable.
+        is_local = function.is_pinned(term.shift())
+        if is_local.any():
+            pattern = entrywise(operator, np.sign)
+            is_local &= pattern.apply(np.ones(len(is_linear))) <= _LONGEST_LOCAL_ROW
+            is_local &= pattern.apply(is_linear.astype(float)) > 0
+        return is_local
+    if isinstance(function, Epigraph):
+        function = function.inner
+    is_norm_of_groups = isinstance(function, Norm) and isinstance(operator, Gather) and not term.shift().any()
+    return np.full(len(term.weights), is_norm_of_groups)
 
 
-class ColumnScreening(Screening):
+def fixable_variables(terms: Sequence[Term], local: list[Array], defaults: Array) -> Array:
+    """Return a mask of the variables whose default is at a kink or a bound, or that are in a local row.
+
+    `terms` begins with the separable term, and `local` has the masks of the others.
+    """
+    separable, *coupled = terms
+    is_fixable = separable.function.is_pinned(defaults)
+    for term, is_local in zip(coupled, local):
+        if is_local.any():
+            pattern = entrywise(term.operator, np.sign)
+            is_fixable = is_fixable | (pattern.adjoint(term.function.to_entries(is_local).astype(float)) > 0)
+    return is_fixable
+
+
+class ColumnWorkingSet(WorkingSetMethod):
+    """The method.
+
+    Attributes:
+        defaults: The value of each variable while it is fixed.
+        local: For each coupled term, a mask of its local rows.
+        is_fixable: Whether each variable may be left out of the working set.
+        is_active: Whether each variable is in the working set.
+        violations: The scaled reduced cost of each fixed variable that should move, and zero for all others.
+        batch: How many violators a round may always admit.
+    """
+
     def __init__(self, composite: CompositeTerms, table: Table) -> None:
         super().__init__(composite, table)
-        pieces, size = self.parts.separable, self.system.size
-        self.rest = np.broadcast_to(np.clip(pieces.kink, pieces.lower, pieces.upper), size)
-        self.local = local_rows(self.system.terms[1:], composite.hessian_diagonal == 0)
-        self.can_rest = can_rest(self.system.terms, self.local, self.rest)
-        self.active, self.pulls, self.rounds = ~self.can_rest, np.zeros(size), 0
-        self.room = min(LEAST_ROOM, 1 + size // _SMALL_SHARE)
+        size = self.system.size
+        pieces = self.system.separable
+        self.coupled = self.system.terms[1:]
+        self.defaults = np.broadcast_to(np.clip(pieces.kink, pieces.lower, pieces.upper), size)
+        self.local = local_rows(self.coupled, composite.hessian_diagonal == 0)
+        self.is_fixable = fixable_variables(self.system.terms, self.local, self.defaults)
+        self.is_active = ~self.is_fixable
+        self.violations = np.zeros(size)
+        self.batch = min(ENTERING_BATCH, 1 + size // _SMALL_MODEL_DIVISOR)
+        self.round_count = 0
 
     @property
     def is_worthwhile(self) -> bool:
-        return bool(self.can_rest.any() and self.active[self.can_rest].mean() <= _MOST)
-
-    def _rows_in(self, columns: Array) -> list[Array]:
-        """All rows but the local ones that none of the columns enters."""
-        return [
-            ~local | (term.function.row_sums(magnitude.apply(columns * 1.0)) > 0) if local.any() else ~local
-            for term, magnitude, local in zip(self.system.terms[1:], self.system.magnitudes[1:], self.local)
-        ]
-
-    def _with_mates(self, columns: Array) -> Array:
-        """A variable cannot move without its level, or its group."""
-        parts = zip(self.system.terms[1:], self.system.magnitudes[1:], self.local, self._rows_in(columns))
-        for term, magnitude, local, rows in parts:
-            if local.any():
-                columns = columns | (magnitude.adjoint(term.function.to_entries(local & rows) * 1.0) > 0)
-        return columns
-
-    def _price(self, model: QuadraticModel, z: Array, multipliers: list[Array], accuracy: float) -> None:
-        """Take a proximal step in the resting variables. That gives their multipliers, and moves the violators."""
-        held, units = np.flatnonzero(~self.active), self.parts.composite.units
-        multipliers[0][held] = 0
-        slopes = (model.gradient + model.hessian.apply(z - model.x) + self.system.adjoint(multipliers))[held]
-        left_out, self.pulls = [~rows for rows in self._rows_in(self.active)], np.zeros(len(z))
-        if any(rows.any() for rows in left_out):
-            stiffness = units.dual / (units.primal * units.columns[held] ** 2)
-            smooth, base = Smooth((), slopes, stiffness, z[held]), np.where(self.active, z, 0.0)
-            moved = self.parts.solve(model, smooth, Selection(held, left_out, base), accuracy, multipliers)
-            self.pulls[held] = np.abs(stiffness * (moved - z)[held]) * units.columns[held]
-            self.pulls[self.pulls < max(_NOISE * self.pulls.max(), accuracy * _NOISE**0.5 * units.dual)] = 0
-        else:
-            weight = model.weight
-            multipliers[0][held] = weight * self.parts.separable.rows(held).nearest_subgradient(
-                z[held], -slopes / weight
-            )
-            self.pulls[held] = np.abs(slopes + multipliers[0][held]) * units.columns[held]
-            self.pulls[held[np.abs(slopes + multipliers[0][held]) <= EPSILON * np.abs(slopes)]] = 0
-
-    def _admit(self, count: int) -> None:
-        newcomers = np.zeros(len(self.active), bool)
-        newcomers[np.argsort(np.where(self.active, np.inf, -self.pulls), kind="stable")[:count]] = True
-        self.active = self.active | self._with_mates(newcomers)
+        return bool(self.is_fixable.any() and self.is_active[self.is_fixable].mean() <= LARGEST_WORTHWHILE_FRACTION)
 
     def widen(self) -> None:
-        self.rounds = _PRUNING_ROUNDS
-        self._admit(max(self.room, int(self.active.sum())))
+        """Double the working set, and drop no variable from here on."""
+        self.round_count = _PRUNING_ROUNDS
+        self._admit(max(self.batch, int(self.is_active.sum())))
 
-    def attempt(self, model: QuadraticModel, accuracy: float) -> tuple[Candidate | None, bool]:
-        multipliers = [np.zeros(term.operator.shape[0]) for term in self.system.terms]
-        if not self.rounds:
-            self._price(model, self.rest, multipliers, accuracy**0.5)
-            self._admit(self.room)
-        self.rounds += 1
-        base = np.where(self.active, 0.0, self.rest)
-        selection = Selection(np.flatnonzero(self.active), self._rows_in(self.active), base)
-        multipliers = [np.zeros(len(y)) for y in multipliers]
-        z = self.parts.solve(model, quadratic_part(model, selection), selection, accuracy, multipliers)
-        self._price(model, z, multipliers, accuracy)
-        moves = np.abs(z - self.rest) / self.parts.composite.units.columns
-        support = ~self.can_rest | (moves > _AT_REST * moves.max())
-        candidate, violators = (
-            self.parts.assessed(model, np.where(support, z, self.rest), multipliers),
-            np.count_nonzero(self.pulls),
-        )
-        if candidate.error > accuracy and not violators:
-            candidate = self.parts.assessed(model, z, multipliers)
-        if candidate.error > accuracy and violators:
-            if violators > self.room and self.rounds < _PRUNING_ROUNDS:
-                self.active = self._with_mates(support)
-            self._admit(min(int(violators), max(self.room, int(support.sum()))))
-        return candidate, bool(violators)
+    def run_round(self, model: QuadraticModel, tolerance: float) -> RoundResult:
+        subproblems = self.subproblems
+
+        # 1. Choose the first working set. Only the order of the violators matters, so half the digits will do.
+        if self.round_count == 0:
+            self._price(model, self.defaults, subproblems.zero_multipliers(), tolerance**0.5)
+            self._admit(self.batch)
+        self.round_count += 1
+
+        # 2. Solve the subproblem.
+        fixed_values = np.where(self.is_active, 0.0, self.defaults)
+        selection = Selection(np.flatnonzero(self.is_active), self._rows_needed_by(self.is_active), fixed_values)
+        multipliers = subproblems.zero_multipliers()
+        x = subproblems.solve(model, restricted_quadratic(model, selection), selection, tolerance, multipliers)
+
+        # 3. Price the fixed variables.
+        self._price(model, x, multipliers, tolerance)
+        violator_count = int(np.count_nonzero(self.violations))
+
+        # 4. Test the answer with its negligible moves undone, and as it is if only that can have spoilt it.
+        moves = np.abs(x - self.defaults) / self.composite.units.columns
+        in_support = ~self.is_fixable | (moves > _NEGLIGIBLE_MOVE * moves.max())
+        candidate = subproblems.assess(model, np.where(in_support, x, self.defaults), multipliers)
+        if candidate.error > tolerance and violator_count == 0:
+            candidate = subproblems.assess(model, x, multipliers)
+
+        # 5. Update the working set.
+        if candidate.error > tolerance and violator_count > 0:
+            if violator_count > self.batch and self.round_count < _PRUNING_ROUNDS:
+                self.is_active = self._with_linked_variables(in_support)
+            self._admit(min(violator_count, max(self.batch, int(in_support.sum()))))
+        return RoundResult(candidate, has_changed=violator_count > 0)
+
+    def _admit(self, count: int) -> None:
+        """Add the fixed variables with the largest violations to the working set."""
+        worst_first = np.argsort(np.where(self.is_active, np.inf, -self.violations), kind="stable")
+        is_entering = np.zeros(self.system.size, bool)
+        is_entering[worst_first[:count]] = True
+        self.is_active = self.is_active | self._with_linked_variables(is_entering)
+
+    def _rows_needed_by(self, is_chosen: Array) -> list[Array]:
+        """Return, for each coupled term, a mask of the rows that are not local or that hold a chosen variable."""
+        masks = []
+        for term, magnitudes, is_local in zip(self.coupled, self.system.magnitudes[1:], self.local):
+            is_needed = ~is_local
+            if is_local.any():
+                is_needed |= term.function.row_sums(magnitudes.apply(is_chosen.astype(float))) > 0
+            masks.append(is_needed)
+        return masks
+
+    def _with_linked_variables(self, is_chosen: Array) -> Array:
+        """Add the variables that share a local row with a chosen one, which could not move without them."""
+        by_term = zip(self.coupled, self.system.magnitudes[1:], self.local, self._rows_needed_by(is_chosen))
+        for term, magnitudes, is_local, is_needed in by_term:
+            if is_local.any():
+                is_linking = term.function.to_entries(is_local & is_needed)
+                is_chosen = is_chosen | (magnitudes.adjoint(is_linking.astype(float)) > 0)
+        return is_chosen
+
+    def _price(self, model: QuadraticModel, x: Array, multipliers: list[Array], tolerance: float) -> None:
+        """Set `violations`, and fill in the multipliers of the fixed variables and of their local rows."""
+        fixed = np.flatnonzero(~self.is_active)
+        separable_multipliers = multipliers[0]
+        separable_multipliers[fixed] = 0
+        gradient = (model.gradient + model.hessian.apply(x - model.x) + self.system.adjoint(multipliers))[fixed]
+        rows_left_out = [~is_needed for is_needed in self._rows_needed_by(self.is_active)]
+        scales = self.composite.units
+        self.violations = np.zeros(len(x))
+
+        if not any(rows.any() for rows in rows_left_out):
+            # Each variable stands alone, and its reduced cost is what no subgradient of h can cancel.
+            pieces = self.system.separable.rows(fixed)
+            subgradients = model.weight * pieces.nearest_subgradient(x[fixed], -gradient / model.weight)
+            separable_multipliers[fixed] = subgradients
+            reduced_costs = np.abs(gradient + subgradients)
+            is_rounding = reduced_costs <= EPSILON * np.abs(gradient)
+            self.violations[fixed] = np.where(is_rounding, 0.0, reduced_costs * scales.columns[fixed])
+            return
+
+        # The proximal step is a subproblem in the fixed variables and their local rows. It moves just the violators.
+        metric = scales.dual / (scales.primal * scales.columns[fixed] ** 2)
+        linearisation = Smooth((), gradient, metric, x[fixed])
+        selection = Selection(fixed, rows_left_out, np.where(self.is_active, x, 0.0))
+        proximal_point = self.subproblems.solve(model, linearisation, selection, tolerance, multipliers)
+        self.violations[fixed] = np.abs(metric * (proximal_point - x)[fixed]) * scales.columns[fixed]
+        noise = max(_NOISE_BESIDE_LARGEST * self.violations.max(), tolerance * _NOISE_BESIDE_TOLERANCE * scales.dual)
+        self.violations[self.violations < noise] = 0

@@ -1,203 +1,220 @@
-"""A working set of rows: those far from their kink merge into one linear term, and slack constraints are left out.
+"""A working set of rows, for models with far more kinks and inequalities than variables.
 
-For kinks this is Portnoy and Koenker's preprocessing: a sample gives a rough fit, and the rows near that fit are kept.
+Problem:
+    minimise q(x) + h(x) + sum_i psi_i(D_i x + d_i), where q is a convex quadratic and h is separable.
+
+    At the solution most inequalities are slack, and can be left out. Most rows with a kink are well to one side of it,
+    where they are linear, so they can be merged into one linear term. `row_items.py` defines the *items* that are kept
+    or left out, and their *margins*.
+
+Steps:
+    1. Keep the equalities, and a random sample of the other items.
+    2. If there are kinks, fit the sample roughly, with its rows weighted up to stand for all. Then start again from
+       the band of items with the least margins at that fit.
+    3. Solve the subproblem of the kept items, with the other kinks merged.
+    4. If no item that was left out is violated or on the wrong side of its kink, make the KKT test of the whole model.
+    5. Otherwise admit the items with the least margins, and go back to 3. Early rounds may also drop items.
+
+Source:
+    For kinks this is the preprocessing of Portnoy and Koenker, "The Gaussian hare and the Laplacian tortoise:
+    computability of squared-error versus absolute-error estimators", 1997. For inequalities it is constraint
+    generation. The rules of step 5 are our own.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.smooth import Smooth
+from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest, row_numbers
-from hpmodel.backend.linear.operators import Gather, Matrix
-from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms
-from hpmodel.backend.solvers.general.working_sets.subproblem import Screening, Selection, quadratic_part
+from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.solvers.general.newton_step import CompositeTerms
+from hpmodel.backend.solvers.general.working_sets.method import (
+    LARGEST_WORTHWHILE_FRACTION,
+    RoundResult,
+    WorkingSetMethod,
+)
+from hpmodel.backend.solvers.general.working_sets.row_items import RowItems
+from hpmodel.backend.solvers.general.working_sets.subproblem import Selection, restricted_quadratic
 from hpmodel.backend.solvers.solver import Table
 
-_BAND = 1.2  # times (rows^2 * variables)^(1/3), at which the sample and the band around its fit balance
-_RECENTRINGS = 3  # rounds after which no row leaves the working set, so that it cannot cycle
-_FLIPS = 8  # rows of a new band for each row that the last fit left on the wrong side
-_SPARE = 4  # rows for each variable; a vertex needs one, and near misses save rounds
-_ROUGH = 1e-4  # the accuracy of the sample's fit
-_MOST = 0.7  # of the rows, beyond which the rest is not worth leaving out
-_NEAR_MISSES = 0.5  # of the room in a round: the rows that come in beside the violators
-_STAYING = 0.5  # of the bounds in an early working set; the slackest leave
-_REACH = 10  # times the size of the sample's fit: the box within which the band's fit is sought
-_TIE = 1e-11  # of the unit: a smaller violation is rounding
+# A larger sample allows a narrower band. The two are equal at this multiple of (rows^2 * variables)^(1/3).
+_SAMPLE_FACTOR = 1.2
+
+# A vertex needs one row for each variable. This many are kept, since the near misses save rounds.
+_ROWS_PER_VARIABLE = 4
+
+# The sample's fit only places the band, so this accuracy is enough.
+_SAMPLE_TOLERANCE = 1e-4
+
+# The band's fit is sought in a box of this many times the size of the sample's fit.
+_BOX_FACTOR = 10
+
+# After this many rounds no item leaves the working set, so that it cannot cycle.
+_PRUNING_ROUNDS = 3
+
+# A new band has this many rows for each row that the last fit left on the wrong side of its kink.
+_BAND_ROWS_PER_VIOLATOR = 8
+
+# An early round without kinks keeps this fraction of its constraints, and drops the slackest.
+_RETAINED_FRACTION = 0.5
+
+# Near misses enter beside the violators, and may take this fraction of a round's places.
+_NEAR_MISS_FRACTION = 0.5
+
+# A violation below this fraction of the primal scale is rounding.
+_ROUNDING = 1e-11
 
 
-def first_size(rows: int, variables: int, has_kinks: bool) -> float:
-    return max(_SPARE * variables, has_kinks * _BAND * (rows**2 * variables) ** (1 / 3))
+def first_working_set_size(item_count: int, variable_count: int, has_kinks: bool) -> float:
+    """Return about how many items the first subproblem holds."""
+    for_vertex = _ROWS_PER_VARIABLE * variable_count
+    if not has_kinks:
+        return for_vertex
+    return max(for_vertex, _SAMPLE_FACTOR * (item_count**2 * variable_count) ** (1 / 3))
 
 
-class Followers(NamedTuple):
-    """The levels of a term f(u) <= t that nothing else needs. Each can be set to f(u) while its cone is left out."""
+class RowWorkingSet(WorkingSetMethod):
+    """The method.
 
-    number: int  # of the term, among the coupled ones
-    columns: Array
-    scale: Array
-    rows: Array  # the one linear row that bounds each, or -1
-
-
-def followers(coupled: Sequence[Term], is_level: Array) -> list[Followers]:
-    """`is_level` marks the variables without cost, curvature or kink."""
-    numbers = [
-        number for number, term in enumerate(coupled) if isinstance(term.function, Epigraph) and len(term.weights) > 1
-    ]
-    if not numbers or not all(
-        isinstance(term.operator, Gather | Matrix) or term.function.width < 100 or number in numbers
-        for number, term in enumerate(coupled)
-    ):
-        return []
-    matrices = [compressed_rows(term.operator.explicit()) for term in coupled]
-    uses = [np.bincount(matrix.indices, minlength=len(is_level)) for matrix in matrices]
-    row_of, is_alone = np.full(len(is_level), -1), np.ones(len(is_level), bool)
-    function = coupled[0].function
-    if function.is_polyhedral:
-        left, right = function.slope_range()
-        linear, rows = matrices[0], row_numbers(matrices[0])
-        row_of[linear.indices] = rows
-        is_one_sided = np.equal(left, right) & ((function.lower == -np.inf) != (function.upper == np.inf))
-        caps = np.where(function.lower == -np.inf, 1, -1)[rows] * linear.data > 0
-        is_alone[linear.indices] = is_one_sided[rows] & caps
-        is_alone &= uses.pop(0) <= 1
-    is_free, found = is_level & is_alone & (sum(uses) == 1), []
-    for number in numbers:
-        levels = matrices[number][-len(coupled[number].weights) :]
-        if (np.diff(levels.indptr) == 1).all() and is_free[levels.indices].all() and (levels.data > 0).all():
-            found.append(Followers(number, levels.indices, levels.data, row_of[levels.indices]))
-    shared = np.concatenate([np.zeros(0, int), *(each.rows[each.rows >= 0] for each in found)])
-    return found if np.bincount(shared).max(initial=0) <= 1 else []
-
-
-class RowScreening(Screening):
-    """Its cells are the linear rows, and then the cones that have followers. A follower's row goes with its cone."""
+    Attributes:
+        is_kept: Whether each item is in the working set.
+        band_size: How many kinks the sample holds, and the first band too.
+        is_sample: Whether the working set is still the random sample of the kinks.
+        sides: For each linear row, the side of its kink that it is taken to be on: 1 for right, and -1 for left.
+        band_margins: The margins by which the working set was last chosen afresh.
+        sample_fit: The sample's solution, for as long as a box of about its size bounds the subproblems.
+    """
 
     def __init__(self, composite: CompositeTerms, table: Table) -> None:
         super().__init__(composite, table)
-        self.coupled, pieces = self.system.terms[1:], self.parts.separable
-        self.cones = followers(self.coupled, composite.is_costless & (pieces.left == pieces.right))
-        linear_rows = self.system.linear_rows
-        self.rows = linear_rows.function if linear_rows else Piecewise(*np.zeros((5, 0)))
-        self.height = len(linear_rows.weights) if linear_rows else 0
-        self.cuts = np.cumsum([self.height, *(len(cone.columns) for cone in self.cones)])
-        self.is_cell, self.is_soft, self.is_fixed = np.ones(self.cuts[-1], bool), *np.zeros((2, self.cuts[-1]), bool)
-        self.is_soft[: self.height], self.is_fixed[: self.height] = (
-            self.rows.left < self.rows.right,
-            self.rows.lower == self.rows.upper,
-        )
-        for cone in self.cones:
-            self.is_cell[cone.rows[cone.rows >= 0]] = False
-        self.variables, self.rounds = self.system.size - (self.cuts[-1] - self.height), 0
-        self.size = 1 + int(first_size(int(self.is_soft.sum()), self.variables, True))
-        self.sides, self.is_sample = np.zeros(self.height), bool(self.is_soft.any())
-        self.centre: Array | None = None  # a fit, near which the next one is sought
-        self._recentre(np.random.default_rng(0).random(self.cuts[-1]), self.size)
+        self.items = RowItems(composite)
+        kink_count = int(self.items.has_kink.sum())
+        self.has_kinks = kink_count > 0
+        self.band_size = 1 + int(first_working_set_size(kink_count, self.items.variable_count, has_kinks=True))
+        self.is_sample = self.has_kinks
+        self.sides = np.zeros(self.items.row_count)
+        self.sample_fit: Array | None = None
+        self.round_count = 0
+
+        # 1. Random margins give a random sample.
+        self._choose_afresh(np.random.default_rng(0).random(self.items.count), self.band_size)
 
     @property
     def is_worthwhile(self) -> bool:
-        return bool(self.is_cell.any() and self.kept[self.is_cell].mean() <= _MOST)
-
-    def _admit(self, margins: Array, count: int, among: Array) -> None:
-        outside = np.flatnonzero(among & ~self.kept)
-        self.kept[outside[np.argpartition(margins[outside], count)[:count]] if count < len(outside) else outside] = True
-
-    def _recentre(self, margins: Array, kinks: int) -> None:
-        """Start again from the nearest kinks, and the nearest or most violated bounds."""
-        self.distances, self.kept = margins, self.is_fixed.copy()
-        for among, count in ((self.is_soft, kinks), (self.is_cell & ~self.is_soft, _SPARE * self.variables)):
-            self._admit(margins, min(count, 1 + int(_MOST * among.sum() / 2)), among)
+        is_item = self.items.is_item
+        return bool(is_item.any() and self.is_kept[is_item].mean() <= LARGEST_WORTHWHILE_FRACTION)
 
     def widen(self) -> None:
-        self.rounds = max(self.rounds, _RECENTRINGS - 1)
-        for among in (self.is_soft, self.is_cell & ~self.is_soft):
-            self._admit(self.distances, max(int((self.kept & among).sum()), 1), among)
+        """Double the kinks and the constraints in the working set, and rule out another fresh band."""
+        self.round_count = max(self.round_count, _PRUNING_ROUNDS - 1)
+        for is_of_kind in (self.items.has_kink, self.items.is_constraint):
+            kept_count = int((self.is_kept & is_of_kind).sum())
+            self._admit(self.band_margins, max(kept_count, 1), is_of_kind)
 
-    def _selection(self) -> Selection:
-        rows = [np.ones(len(term.weights), bool) for term in self.coupled]
-        moves = np.ones(self.system.size, bool)
-        if self.height:
-            rows[0] = self.kept[: self.height].copy()
-        for cone, first, last in zip(self.cones, self.cuts, self.cuts[1:]):
-            rows[cone.number] = moves[cone.columns] = kept = self.kept[first:last].copy()
-            rows[0][cone.rows[cone.rows >= 0]] = kept[cone.rows >= 0]
-        if self.centre is None:
-            return Selection(np.flatnonzero(moves), rows, np.zeros(len(moves)))
-        # Merged rows can leave the part unbounded. A box that ends the descent is quicker than a proof of it.
-        units = self.parts.composite.units
-        reach = _REACH * (largest(self.centre / units.columns) + units.primal) * units.columns
-        return Selection(np.flatnonzero(moves), rows, np.zeros(len(moves)), reach)
-
-    def _follow(self, z: Array) -> Array:
-        """The values of the levels if all were to follow. Those whose cones are left out are set."""
-        levels, lower = z.copy(), np.broadcast_to(self.parts.separable.lower, len(z))
-        for cone, first, last in zip(self.cones, self.cuts, self.cuts[1:]):
-            term = self.coupled[cone.number]
-            function = cast(Epigraph, term.function)
-            arguments, heights = function.split(term.argument(term.operator.apply(z)))
-            needed = z[cone.columns] + (function.inner.value(arguments) - heights) / cone.scale
-            levels[cone.columns] = np.maximum(np.minimum(needed, INFINITE), lower[cone.columns])
-            z[cone.columns] = np.where(self.kept[first:last], z[cone.columns], levels[cone.columns])
-        return levels
-
-    def _margins(self, levels: Array, keeps_sides: bool) -> Array:
-        """How far each cell is from its bound, or from its kink on the side that it is taken to be on."""
-        units, rows, margins = self.parts.composite.units, self.rows, np.empty(self.cuts[-1])
-        if self.height:
-            u = self.coupled[0].argument(self.coupled[0].operator.apply(levels))
-            is_known = ~self.kept[: self.height] & keeps_sides
-            self.sides = np.where(is_known, self.sides, np.where(u > rows.kink, 1.0, -1.0))
-            to_kink = np.where(self.is_soft[: self.height], self.sides * (u - rows.kink), np.inf)
-            margins[: self.height] = np.minimum(np.minimum(u - rows.lower, rows.upper - u), to_kink) * units.rows[1]
-        for cone, first, last in zip(self.cones, self.cuts, self.cuts[1:]):
-            own = ((self.parts.separable.upper - levels) / units.columns)[cone.columns]
-            margins[first:last] = np.minimum(own, np.where(cone.rows >= 0, margins[np.maximum(cone.rows, 0)], np.inf))
-        return margins
-
-    def attempt(self, model: QuadraticModel, accuracy: float) -> tuple[Candidate | None, bool]:
-        selection, multipliers = self._selection(), [np.zeros(term.operator.shape[0]) for term in self.system.terms]
-        tilt: Array | float = 0.0
-        factor = 1.0
+    def run_round(self, model: QuadraticModel, tolerance: float) -> RoundResult:
+        selection = self.items.selection(self.is_kept, self._box_radius())
         if self.is_sample:
-            factor, accuracy = self.is_soft.sum() / max((self.kept & self.is_soft).sum(), 1), max(accuracy, _ROUGH)
-        elif self.is_soft.any():
-            slopes = np.where(self.sides > 0, self.rows.right, self.rows.left) * self.coupled[0].weights
-            multipliers[1] = model.weight * slopes * ~selection.rows[0]
-            tilt = self.coupled[0].operator.adjoint(multipliers[1])
-        smooth = quadratic_part(model, selection, tilt)
-        if not self.is_sample and self.is_soft.any():
-            smooth = replace(
-                smooth, constant=smooth.constant + inner(multipliers[1], self.coupled[0].shift() - self.rows.kink)
-            )
-        z = self.parts.solve(model, smooth, selection, accuracy, multipliers, factor)
-        return self._checked(model, z, multipliers)
+            # 2. Fit the sample.
+            self._fit_sample(model, selection, tolerance)
+            return RoundResult(None, has_changed=True)
 
-    def _checked(self, model: QuadraticModel, z: Array, multipliers: list[Array]) -> tuple[Candidate | None, bool]:
-        levels, has_kinks = self._follow(z), bool(self.is_soft.any())
-        margins = self._margins(levels, keeps_sides=not self.is_sample)
-        if self.is_sample:
-            self.is_sample, self.centre = False, z
-            self._recentre(margins, self.size)
-            return None, True
-        is_violated = self.is_cell & ~self.kept & ~(margins > -_TIE * self.parts.composite.units.primal)
-        violators, self.rounds = int(is_violated.sum()), self.rounds + 1
-        if not violators:  # if this answer fails, the box may be the cause
-            had_box, self.centre = self.centre is not None, None
-            return self.parts.assessed(model, z, multipliers), had_box
-        if has_kinks and self.rounds < _RECENTRINGS and _FLIPS * violators < self.kept.sum() / 2:
-            self._recentre(self._margins(levels, keeps_sides=False), _FLIPS * max(violators, _SPARE * self.variables))
-            return None, True
-        if has_kinks and violators > self.kept.sum():  # the fit ran off, and tells less than the last centre
-            self.widen()
-        elif not has_kinks and self.rounds <= _RECENTRINGS:
-            self.kept &= self.is_fixed | (margins <= np.quantile(margins[self.kept], _STAYING))
-        room = max(_SPARE * self.variables, int(self.kept.sum())) // 2
-        self._admit(margins, 1 + min(violators + int(_NEAR_MISSES * room), room), self.is_cell)
-        return None, True
+        # 3. Solve the subproblem.
+        multipliers = self.subproblems.zero_multipliers()
+        if self.has_kinks:
+            smooth, multipliers[1] = self._merge_kinks(model, selection)
+        else:
+            smooth = restricted_quadratic(model, selection)
+        x = self.subproblems.solve(model, smooth, selection, tolerance, multipliers)
+        self.round_count += 1
+
+        # 4. Check the items that were left out.
+        tight = self.items.complete(x, self.is_kept)
+        assumed_sides = np.where(self.is_kept[: self.items.row_count], 0.0, self.sides)
+        margins, self.sides = self.items.margins(tight, assumed_sides)
+        is_satisfied = margins > -_ROUNDING * self.composite.units.primal
+        violator_count = int((self.items.is_item & ~self.is_kept & ~is_satisfied).sum())
+        if violator_count == 0:
+            # If this answer fails its test, the box may be the cause, so the next round goes without it.
+            had_box = self.sample_fit is not None
+            self.sample_fit = None
+            return RoundResult(self.subproblems.assess(model, x, multipliers), has_changed=had_box)
+
+        # 5. Update the working set.
+        self._update_working_set(tight, margins, violator_count)
+        return RoundResult(None, has_changed=True)
+
+    def _box_radius(self) -> Array | float:
+        """Merged rows can leave a subproblem unbounded. A box that ends the descent is quicker than a proof of that."""
+        if self.sample_fit is None:
+            return np.inf
+        scales = self.composite.units
+        return _BOX_FACTOR * (largest(self.sample_fit / scales.columns) + scales.primal) * scales.columns
+
+    def _fit_sample(self, model: QuadraticModel, selection: Selection, tolerance: float) -> None:
+        has_kink = self.items.has_kink
+        row_weight = has_kink.sum() / max((self.is_kept & has_kink).sum(), 1)
+        smooth = restricted_quadratic(model, selection)
+        multipliers = self.subproblems.zero_multipliers()
+        x = self.subproblems.solve(model, smooth, selection, max(tolerance, _SAMPLE_TOLERANCE), multipliers, row_weight)
+        self._centre_band_on(self.items.complete(x, self.is_kept), self.band_size)
+        self.sample_fit = x
+        self.is_sample = False
+
+    def _merge_kinks(self, model: QuadraticModel, selection: Selection) -> tuple[Smooth, Array]:
+        """Return the subproblem's quadratic plus the linear rows that are left out, and the multipliers of those."""
+        term = cast(PiecewiseTerm, self.system.linear_rows)
+        rows = term.function
+        is_left_out = ~selection.rows[0]
+        slopes = np.where(self.sides > 0, rows.right, rows.left) * term.weights
+        multipliers = model.weight * slopes * is_left_out
+        smooth = restricted_quadratic(model, selection, term.operator.adjoint(multipliers))
+        constant = smooth.constant + inner(multipliers, term.shift() - rows.kink)
+        return replace(smooth, constant=constant), multipliers
+
+    def _update_working_set(self, tight: Array, margins: Array, violator_count: int) -> None:
+        items = self.items
+        for_vertex = _ROWS_PER_VARIABLE * items.variable_count
+        if self.has_kinks:
+            kept_count = self.is_kept.sum()
+            is_fit_close = _BAND_ROWS_PER_VIOLATOR * violator_count < kept_count / 2
+            if is_fit_close and self.round_count < _PRUNING_ROUNDS:
+                self._centre_band_on(tight, _BAND_ROWS_PER_VIOLATOR * max(violator_count, for_vertex))
+                return
+            if violator_count > kept_count:
+                # This fit has run off, and says less about the solution than the one that placed the band.
+                self.widen()
+        elif self.round_count <= _PRUNING_ROUNDS:
+            largest_retained_margin = np.quantile(margins[self.is_kept], _RETAINED_FRACTION)
+            self.is_kept &= items.is_equality | (margins <= largest_retained_margin)
+
+        places = max(for_vertex, int(self.is_kept.sum())) // 2
+        near_miss_count = int(_NEAR_MISS_FRACTION * places)
+        self._admit(margins, 1 + min(violator_count + near_miss_count, places), items.is_item)
+
+    def _centre_band_on(self, tight: Array, kink_count: int) -> None:
+        """Take every row to be on the side where this fit puts it, and keep the items with the least margins."""
+        margins, self.sides = self.items.margins(tight, np.zeros(self.items.row_count))
+        self._choose_afresh(margins, kink_count)
+
+    def _choose_afresh(self, margins: Array, kink_count: int) -> None:
+        """Start again from the equalities, the nearest kinks, and the nearest or most violated constraints."""
+        items = self.items
+        self.band_margins = margins
+        self.is_kept = items.is_equality.copy()
+        constraint_count = _ROWS_PER_VARIABLE * items.variable_count
+        for is_of_kind, count in ((items.has_kink, kink_count), (items.is_constraint, constraint_count)):
+            # The working set must have room to double before it stops being worthwhile.
+            limit = 1 + int(LARGEST_WORTHWHILE_FRACTION * is_of_kind.sum() / 2)
+            self._admit(margins, min(count, limit), is_of_kind)
+
+    def _admit(self, margins: Array, count: int, is_eligible: Array) -> None:
+        """Add up to `count` eligible items to the working set, choosing those with the least margins."""
+        entering = np.flatnonzero(is_eligible & ~self.is_kept)
+        if count < len(entering):
+            entering = entering[np.argpartition(margins[entering], count)[:count]]
+        self.is_kept[entering] = True

@@ -1,104 +1,169 @@
-"""Working sets of columns and of rows, around the general solvers."""
+"""The two solvers that wrap the general solvers in a working set: when they fit, and what they cost.
+
+`columns.py` and `rows.py` each give the problem, the steps and the source of their method.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.general.working_sets.columns import LEAST_ROOM, ColumnScreening, can_rest, local_rows
-from hpmodel.backend.solvers.general.working_sets.rows import RowScreening, first_size, followers
+from hpmodel.backend.solvers.general.working_sets.columns import (
+    ENTERING_BATCH,
+    ColumnWorkingSet,
+    fixable_variables,
+    local_rows,
+)
+from hpmodel.backend.solvers.general.working_sets.removable_cones import has_several_cones, removable_cones
+from hpmodel.backend.solvers.general.working_sets.rows import RowWorkingSet, first_working_set_size
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Table
 
-_COLUMN_ROUNDS, _ROW_ROUNDS = 5, 4  # parts that are typically solved
-_ROUND = 5 * CONE_FORM_WORK  # what choosing a part and a solver for it adds to each
-_PASSES = 40  # over the whole data, for units, prices and the test
-_SPARE = 2  # variables in the working set for each that ends in the support
-_MOST_SHARE = 0.6  # of the model, that a working set may be expected to hold
-_COPIES = 4  # of the data
+# A working set of columns typically solves this many subproblems.
+_COLUMN_ROUNDS = 5
+
+# A working set of rows typically solves this many.
+_ROW_ROUNDS = 4
+
+# Choosing a subproblem and a solver for it adds this much work to each round.
+_ROUND_OVERHEAD = 5 * CONE_FORM_WORK
+
+# The scaling, the pricing and the KKT tests make about this many passes over the whole data for each model.
+_PASSES_PER_MODEL = 40
+
+# The working set holds about this many columns for each that ends in the support.
+_COLUMNS_PER_SUPPORT_VARIABLE = 2
+
+# A working set that is expected to hold more of the model than this would only repeat the inner solver's work. It is
+# not worth running even as a fallback.
+_LARGEST_EXPECTED_FRACTION = 0.6
+
+# The working set's own bookkeeping holds about this many copies of the data.
+_DATA_COPIES = 4
 
 
-class _ScreeningSolver(GeneralSolver):
+class _WrappingSolver(GeneralSolver):
+    """A solver that hands its subproblems to the solvers in the table `inner`."""
+
     def __init__(self, inner: Table) -> None:
         self.inner = inner
 
-    def _cost(self, program: Program, rounds: int, share: float) -> Cost:
-        if share > _MOST_SHARE:  # it would only repeat the inner solver's work, even as a fallback
+    def _cost_of_rounds(self, program: Program, rounds: int, fraction: float) -> Cost:
+        """Return the cost of some rounds, if each subproblem is the given fraction of the model."""
+        if fraction > _LARGEST_EXPECTED_FRACTION:
             return Cost(np.inf, 0.0)
-        sizes, whole = program.cached(ModelSizes), min(self.inner.costs(program))
-        own = sizes.steps(self.absorbed(program)) * _PASSES * sizes.entries + rounds * _ROUND
-        return Cost(own + rounds * share * whole.work, 8 * _COPIES * sizes.entries + share * whole.bytes)
+        sizes = program.cached(ModelSizes)
+        whole = min(self.inner.costs(program))
+        pass_work = sizes.steps(self.absorbed(program)) * _PASSES_PER_MODEL * sizes.entries
+        setup_work = rounds * _ROUND_OVERHEAD
+        subproblem_work = rounds * fraction * whole.work
+        stored_floats = _DATA_COPIES * sizes.entries
+        return Cost(pass_work + setup_work + subproblem_work, 8 * stored_floats + fraction * whole.bytes)
 
 
-def _resting(program: Program) -> tuple[Array, list[Array]]:
+class _ColumnStructure(NamedTuple):
+    """A mask of the variables that can be left out, and for each coupled term a mask of its local rows."""
+
+    is_fixable: Array
+    local: list[Array]
+
+
+def _column_structure(program: Program) -> _ColumnStructure:
     local = local_rows(program.coupled, ~program.cached(ModelSizes).is_curved)
-    return can_rest(program.nonsmooth, local, program.separable.minimiser()), local
+    return _ColumnStructure(fixable_variables(program.nonsmooth, local, program.separable.minimiser()), local)
 
 
-class ColumnSolver(_ScreeningSolver):
+def _expected_support(program: Program, local: list[Array]) -> int:
+    """Estimate how many variables end away from their kinks and bounds."""
+    sizes = program.cached(ModelSizes)
+    # At a vertex there are no more of them than there are rows that are not local, in g and in f together.
+    coupling_rows = sum(np.sum(~is_local) * term.function.width for term, is_local in zip(program.coupled, local))
+    smooth_rows = sum(operator.shape[0] for operator in program.smooth.operators)
+    at_vertex = int(coupling_rows + smooth_rows + np.count_nonzero(program.smooth.ridge))
+
+    pieces = program.separable.pieces
+    promotes_sparsity = (pieces.left < pieces.right).any() or any(is_local.any() for is_local in local)
+    if promotes_sparsity and (program.smooth.terms or sizes.dense_products):
+        return min(at_vertex, max(ENTERING_BATCH, coupling_rows))
+    if not (sizes.dense_products or sizes.spectral):
+        # A sparse factorisation hardly shrinks with its columns, so all of them count.
+        return program.size
+    return at_vertex
+
+
+class ColumnSolver(_WrappingSolver):
+    """The solver that leaves out variables, whose method is in `columns.py`."""
+
     name = "column-working-set"
     scope = "Any model in which most variables end at a kink or a bound, or at zero in an l1 ball"
     method = "a general solver on some of the variables, with the multipliers pricing the rest"
 
     def fits(self, program: Program) -> Fit:
-        holds = bool(program.coupled) and bool(program.cached(_resting)[0].any())
-        return Fit(
-            holds, "variables can rest at a kink or a bound" if holds else "no variable can rest beside a coupled term"
-        )
+        if program.coupled and program.cached(_column_structure).is_fixable.any():
+            return Fit(True, "variables can rest at a kink or a bound")
+        return Fit(False, "no variable can rest beside a coupled term")
 
     def cost(self, program: Program) -> Cost:
-        """A vertex has no more moving variables than there are other rows, and a kink leaves fewer still."""
-        sizes, (resting, local), pieces = program.cached(ModelSizes), program.cached(_resting), program.separable.pieces
-        coupling = sum(np.sum(~rows) * term.function.width for term, rows in zip(program.coupled, local))
-        support = coupling + sum(operator.shape[0] for operator in program.smooth.operators)
-        support += np.count_nonzero(program.smooth.ridge)
-        is_sparse = (pieces.left < pieces.right).any() or any(rows.any() for rows in local)
-        if is_sparse and (program.smooth.terms or sizes.dense_products):
-            support = min(support, max(LEAST_ROOM, coupling))
-        elif not (sizes.dense_products or sizes.spectral):  # a sparse factor hardly shrinks with its columns
-            support = program.size
-        return self._cost(program, _COLUMN_ROUNDS, (np.sum(~resting) + _SPARE * support + LEAST_ROOM) / program.size)
+        is_fixable, local = program.cached(_column_structure)
+        always_active = np.sum(~is_fixable)
+        admitted = _COLUMNS_PER_SUPPORT_VARIABLE * _expected_support(program, local) + ENTERING_BATCH
+        return self._cost_of_rounds(program, _COLUMN_ROUNDS, (always_active + admitted) / program.size)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
-        return ColumnScreening(composite, self.inner)
+        return ColumnWorkingSet(composite, self.inner)
 
 
-def _cells(program: Program) -> tuple[int, int]:
-    """The inequalities, kinks and cones that could be left out, and the variables that would go with them."""
-    pieces, cones = program.separable.pieces, []
-    if any(isinstance(term.function, Epigraph) and len(term.weights) > 1 for term in program.nonpolyhedral):
-        is_level = ~program.cached(ModelSizes).is_curved & (program.smooth.linear == 0) & (pieces.left == pieces.right)
-        cones = followers(program.coupled, is_level)
-    rows = sum(int(np.sum(cone.rows < 0)) for cone in cones)
+class _RowCounts(NamedTuple):
+    """How many inequalities, kinks and cones could be left out, and how many epigraph variables would go with them."""
+
+    items: int
+    epigraph_variables: int
+
+
+def _row_counts(program: Program) -> _RowCounts:
+    removable = []
+    if any(map(has_several_cones, program.nonpolyhedral)):
+        pieces = program.separable.pieces
+        is_linear = ~program.cached(ModelSizes).is_curved
+        is_costless = is_linear & (program.smooth.linear == 0) & (pieces.left == pieces.right)
+        removable = removable_cones(program.coupled, is_costless)
+    # A cone that has a bounding row is counted with the linear rows.
+    items = sum(int(np.sum(~cones.has_bounding_row)) for cones in removable)
     if program.linear_rows is not None:
-        function = program.linear_rows.function
-        rows += int(np.sum(function.lower < function.upper))
-    return rows, sum(len(cone.columns) for cone in cones)
+        rows = program.linear_rows.function
+        items += int(np.sum(rows.lower < rows.upper))
+    return _RowCounts(items, sum(len(cones.variables) for cones in removable))
 
 
-class RowSolver(_ScreeningSolver):
+class RowSolver(_WrappingSolver):
+    """The solver that leaves out rows, whose method is in `rows.py`."""
+
     name = "row-working-set"
     scope = "Any model with more hinges, absolute values or inequalities of rows than variables"
     method = "a general solver on the rows near their kink or bound, with the rest merged or left out"
 
     def fits(self, program: Program) -> Fit:
-        rows, levels = program.cached(_cells)
-        holds = rows > program.size - levels
-        return Fit(holds, f"there are {'more' if holds else 'no more'} kinks and inequalities of rows than variables")
+        counts = program.cached(_row_counts)
+        if counts.items > program.size - counts.epigraph_variables:
+            return Fit(True, "there are more kinks and inequalities of rows than variables")
+        return Fit(False, "there are no more kinks and inequalities of rows than variables")
 
     def cost(self, program: Program) -> Cost:
-        rows, levels = program.cached(_cells)
+        if program.cached(ModelSizes).is_mostly_matrices:
+            # The matrix cones make most of the work, and every subproblem is taken to hold them all.
+            return self._cost_of_rounds(program, _ROW_ROUNDS, 1.0)
+        counts = program.cached(_row_counts)
         has_kinks = program.linear_rows is not None and not program.linear_rows.function.is_indicator
-        left_out = max(rows - first_size(rows, program.size - levels, has_kinks), 0)
-        all_rows = max(sum(len(term.weights) for term in program.coupled) - levels, rows)
-        return self._cost(
-            program, _ROW_ROUNDS, 1.0 if program.cached(ModelSizes).is_mostly_matrices else 1 - left_out / all_rows
-        )
+        kept = first_working_set_size(counts.items, program.size - counts.epigraph_variables, has_kinks)
+        left_out = max(counts.items - kept, 0)
+        all_rows = sum(len(term.weights) for term in program.coupled) - counts.epigraph_variables
+        return self._cost_of_rounds(program, _ROW_ROUNDS, 1 - left_out / max(all_rows, counts.items))
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
-        return RowScreening(composite, self.inner)
+        return RowWorkingSet(composite, self.inner)
