@@ -182,3 +182,16 @@ def test_many_small_cones_on_few_variables_are_not_priced_as_a_small_dense_syste
     residuals = np.random.default_rng(0).random((20_000, 2)) - hp.Variable((1, 2))
     solvers = hp.Problem(hp.Minimize(hp.sum(atom(residuals))), [residuals[0] <= 1]).explain().solvers
     assert solvers.index("clarabel") < solvers.index("path-following")
+
+
+@pytest.mark.parametrize("solver", ["path-following", "clarabel"])
+def test_presolve_keeps_a_row_whose_slack_is_under_a_logarithm(solver):
+    x = hp.Variable(3)
+    problem = hp.Problem(hp.Minimize(-hp.log(1 - hp.norm(x)) + 2 * hp.sum(x)))
+
+    problem.solve(solver=solver)
+
+    # Along the direction of -(1, 1, 1), the objective is -log(1 - r) - slope * r, which is least at 1 - r = 1 / slope.
+    slope = 2 * np.sqrt(3)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(np.log(slope) - slope + 1)

@@ -106,7 +106,10 @@ def _removable(program: ConeProgram, epigraph_columns: Array) -> tuple[Array, Ar
     is_pivot = is_costless[columns] & (np.bincount(columns, minlength=program.size)[columns] == 1)
     is_pivot &= (values < 0) & (rows >= inequalities.start) & (rows < inequalities.stop)
 
-    # The slack of such a row has a cost, so the row need not be tight.
+    # A row whose slack has a cost, such as a logarithm, need not be tight.
+    for block in program.blocks:
+        if block.cone.kind is ConeKind.NONNEGATIVE:
+            is_pivot &= ~np.isin(rows, block.rows.start + np.flatnonzero(block.log_weights))
     for term in program.slack_objectives:
         is_pivot &= ~np.isin(rows, term.rows)
 
