@@ -36,7 +36,7 @@ theorem could use.
 
 Some atoms have a second name. `logdet` is `log_det`, `conv` is `convolve`, `scalar_product` is `vdot`, `promote` is
 `broadcast_to`, and `conj` is `real`. `hermitian_wrap` and `skew_symmetric_wrap` are both `symmetric_wrap`. The
-operations `multiply`, `matmul`, `reshape` and `transpose` are affine too, and [the API reference](api.md) describes them.
+operations `multiply`, `matmul`, `reshape` and `transpose` are affine too. [The API reference](api.md) has them.
 
 `make docs` writes this page from the atoms' docstrings and from `tools/atom_examples.py`.
 """

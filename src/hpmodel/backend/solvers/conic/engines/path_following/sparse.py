@@ -1,7 +1,7 @@
 """Newton's equations for a program with linear cones only, solved as a sparse quasi-definite system.
 
 On plain quadratic programs PIQP is faster. This system is here for logarithms and entropies in the objective, with
-which it is several times faster than PIQP or Clarabel.
+which it beats PIQP and Clarabel. `benchmarks/sparse_system.py` runs that race.
 """
 
 from __future__ import annotations
