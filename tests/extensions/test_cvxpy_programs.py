@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from support import assert_agrees, both, reference
 
 import hpmodel as hp
-from hpmodel.extensions import bridge
+from hpmodel.extensions.bridge import solve_method
 
 hp.register_with_cvxpy()
 TARGET = np.random.default_rng(0).standard_normal((4, 3))
@@ -336,7 +336,7 @@ def test_the_bridge_converts_again_only_for_a_new_threshold():
     problem, kept = cp.Problem(cp.Minimize(cp.huber(x - target, threshold)), [x <= 0]), []
     for target.value, threshold.value, expected in ((3.0, 1.0, 5), (4.0, 1.0, 7), (4.0, 2.0, 12)):
         assert problem.solve(method="hpmodel") == pytest.approx(expected)
-        kept.append(bridge._conversions[problem])
+        kept.append(solve_method._conversions[problem])
     assert kept[0] is kept[1] is not kept[2]
 
 

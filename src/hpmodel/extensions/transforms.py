@@ -1,166 +1,106 @@
-"""Functions that are made from whole models."""
+"""Functions that are made from whole models, or from their constraints. This module is public as `hp.transforms`."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from hpmodel.atoms.affine import vec
-from hpmodel.atoms.atom import Atom, Definition
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
-from hpmodel.canon.formulation import Formulation
-from hpmodel.constraints import CompoundConstraint, Constraint
-from hpmodel.expressions.expression import ANY_SIGN, Convexity, Expression, Sign
-from hpmodel.expressions.leaves import Constant, Parameter, Variable, parameters_in, substituted, variables_in
+from hpmodel.constraints import Constraint
+from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
-from hpmodel.extensions.conic import ConicSet, flattened
-from hpmodel.objectives import Maximize, Minimize
-from hpmodel.problem import Problem, as_constraints, solve_quietly
-from hpmodel.solving.derivatives.implicit import gradient_of_optimum
+from hpmodel.extensions.model_atoms import IndicatorAtom, PartialOptimumAtom, PerspectiveAtom, SupportAtom
+from hpmodel.problem import Problem, as_constraints
 
 __all__ = ["indicator", "partial_optimize", "perspective", "suppfunc"]
 
-_VANISHING = 1e-12  # stands in for a scale of zero, at which a perspective is its limit
-
-
-def _optimum(problem: Problem) -> float:
-    """Its value. The variables and the constraints' duals stay as they were."""
-    variables = problem.variables()
-    before = [variable.value for variable in variables]
-    try:
-        value = solve_quietly(problem, warm_start=False)
-    finally:
-        for variable, own in zip(variables, before):
-            variable.save_value(own)
-    return np.nan if value is None else value
-
-
-def _unshared(constraints: Sequence[Constraint]) -> list[Constraint]:
-    return [copy.copy(part) for constraint in constraints for part in constraint.parts]
-
-
-class _OfModel(Atom):
-    """Its arguments are some leading ones and then the model's parameters, so that the model itself is not lowered."""
-
-    _range = ANY_SIGN
-
-    def __init__(
-        self, leading: Sequence[Expression], roots: Sequence[Expression], is_convex: bool, is_concave: bool
-    ) -> None:
-        self._count = len(leading)
-        self.convexity = Convexity.CONVEX if is_convex else Convexity.CONCAVE if is_concave else Convexity.NEITHER
-        super().__init__((), *leading, *parameters_in(roots))
-
-    def _define(self) -> Definition:
-        return self._definition_at(self.args[: self._count])
-
-    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
-        """For any leading arguments. All its other variables are new."""
-        raise NotImplementedError
-
-    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        """By the envelope theorem, from the definition with the leading arguments as parameters."""
-        leading = [Parameter(arg.shape) for arg in self.args[: self._count]]
-        parameters = [*leading, *(arg for arg in self.args[self._count :] if isinstance(arg, Parameter))]
-        with substituted(parameters, values):
-            optimum, constraints = self._definition_at(leading)
-            objective = Minimize(optimum) if self.convexity is Convexity.CONVEX else Maximize(optimum)
-            formulation = Formulation(objective, _unshared(constraints))
-            return gradient_of_optimum(formulation, parameters[position]).reshape(1, -1)
-
-    def _level_set(
-        self, cost: Expression, variables: Sequence[Variable], constraints: Sequence[Constraint]
-    ) -> ConicSet:
-        """Over a bound on the cost, and the variables."""
-        level = Variable()
-        return ConicSet.of(
-            [level, *variables], [cost <= level if self.convexity is Convexity.CONVEX else cost >= level, *constraints]
-        )
-
-
-class _Perspective(_OfModel):
-    _name = "perspective"
-
-    def __init__(self, function: Expression, scale: Expression, recession: Expression | None) -> None:
-        self._function, self._recession, self._variables = function, recession, function.variables()
-        super().__init__([scale, *self._variables], [function], function.is_convex(), function.is_concave())
-
-    def derive_sign(self) -> Sign:
-        return self._function.signs
-
-    def evaluate(self, *values: Any) -> Any:
-        scale, function = max(float(np.sum(values[0])), _VANISHING), self._function
-        if scale == _VANISHING and self._recession is not None:
-            scale, function = 1.0, self._recession
-        given = {id(variable): value / scale for variable, value in zip(self._variables, values[1:])}
-        return scale * np.sum(function.value_with(given))
-
-    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
-        """Constants, in the cones that describe the function, become multiples of the scale."""
-        conic, level = self._level_set(self._function, self._variables, []), Variable()
-        return level, conic.contains(flattened([level, *leading[1:]]), leading[0].reshape(()))
-
 
 def perspective(f: Any, s: Any, f_recession: Any = None) -> Expression:
-    """s f(x / s) for a scalar f of the variables x, and a nonnegative scalar s. At s = 0 it is the limit."""
-    function, scale = as_expression(f), as_expression(s)
+    """Return the perspective of a scalar expression.
+
+    With x standing for all the variables of f, it is::
+
+        s * f(x / s)
+
+    At s = 0 it is the limit as s falls to zero.
+
+    Parameters
+    ----------
+    f : Expression
+        A convex or concave scalar, made of atoms that cones can describe.
+    s : Expression
+        A nonnegative scalar variable, or an affine scalar that is known to be nonnegative.
+    f_recession : Expression, default None
+        The limit at s = 0, as an expression in the variables of f. It serves only to compute the value there. Without
+        it, that value is taken at s = 1e-12.
+
+    Returns
+    -------
+    Expression
+        A scalar with the curvature and the sign of f.
+
+    Examples
+    --------
+    The perspective of x^2 is x^2 / s.
+
+    >>> x = hp.Variable()
+    >>> s = hp.Variable(nonneg=True)
+    >>> problem = hp.Problem(hp.Minimize(hp.perspective(hp.square(x), s)), [x >= 3, s <= 2])
+    >>> print(f"{problem.solve():.3f}")
+    4.500
+    """
+    function = as_expression(f)
+    scale = as_expression(s)
     if function.size != 1 or scale.size != 1 or not (scale.is_nonneg() and scale.is_affine()):
         raise ValueError(f"perspective needs a scalar, and then a nonnegative scalar variable; not {f} and {s}.")
     if function.is_constant():
         return function.reshape(()) * scale.reshape(())
-    return _Perspective(function, scale, None if f_recession is None else as_expression(f_recession))
-
-
-class _Support(_OfModel):
-    _name = "suppfunc"
-
-    def __init__(self, direction: Expression, variable: Variable, constraints: Sequence[Constraint]) -> None:
-        self._variable, self._constraints = variable, constraints
-        super().__init__([direction], [arg for each in constraints for arg in each.args], True, False)
-
-    def evaluate(self, *values: Any) -> Any:
-        return _optimum(Problem(Maximize(np.ravel(values[0], "F") @ vec(self._variable)), _unshared(self._constraints)))
-
-    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
-        return ConicSet.of([self._variable], self._constraints).support(leading[0].reshape(self._variable.shape))
+    recession = None if f_recession is None else as_expression(f_recession)
+    return PerspectiveAtom(function, scale, recession)
 
 
 def suppfunc(x: Variable, constraints: Iterable[Constraint]) -> Callable[[Any], Expression]:
-    """The function y -> the largest <y, x> over the x that meet the constraints."""
-    listed = as_constraints(constraints)
+    """Return the support function of the set that some constraints describe.
+
+    It is the function::
+
+        y -> sup { <y, x> : x meets the constraints }
+
+    Parameters
+    ----------
+    x : Variable
+        The variable that ranges over the set. Any other variables in the constraints are maximised over too.
+    constraints : iterable of Constraint
+        DCP constraints, made of atoms that cones can describe.
+
+    Returns
+    -------
+    callable
+        A function that takes an affine expression y with as many entries as x, and returns a convex scalar. Reading
+        the value of that scalar solves a problem.
+
+    Examples
+    --------
+    The support function of the Euclidean unit ball is the Euclidean norm.
+
+    >>> x = hp.Variable(2)
+    >>> support = hp.suppfunc(x, [hp.norm(x) <= 1])
+    >>> y = hp.Variable(2)
+    >>> problem = hp.Problem(hp.Minimize(support(y)), [y >= [3, 4]])
+    >>> print(f"{problem.solve():.3f}")
+    5.000
+    """
+    constraint_list = as_constraints(constraints)
     if not isinstance(x, Variable):
         raise ValueError(f"suppfunc needs a Variable, not {x}.")
 
     def support(y: Any) -> Expression:
-        if (direction := as_expression(y)).size != x.size:
+        direction = as_expression(y)
+        if direction.size != x.size:
             raise ValueError(f"The support function of {x} needs {x.size} entries, not the shape {direction.shape}.")
-        return _Support(direction, x, listed)
+        return SupportAtom(direction, x, constraint_list)
 
     return support
-
-
-class _PartialOptimum(_OfModel):
-    _name = "partial_optimize"
-
-    def __init__(self, problem: Problem, kept: list[Variable]) -> None:
-        self._problem, self._kept, is_dcp = problem, kept, problem.is_dcp()
-        self._constraints = as_constraints(problem.constraints)
-        sense = problem.objective.sense
-        super().__init__(kept, problem.parameters(), is_dcp and sense > 0, is_dcp and sense < 0)
-
-    def derive_sign(self) -> Sign:
-        return self._problem.objective.expr.signs
-
-    def evaluate(self, *values: Any) -> Any:
-        fixed = [variable == value for variable, value in zip(self._kept, values)]
-        return _optimum(Problem(self._problem.objective, [*_unshared(self._constraints), *fixed]))
-
-    def _definition_at(self, leading: Sequence[Expression]) -> Definition:
-        conic, level = self._level_set(self._problem.objective.expr, self._kept, self._constraints), Variable()
-        return level, conic.contains(flattened([level, *leading]))
 
 
 def partial_optimize(
@@ -169,43 +109,79 @@ def partial_optimize(
     dont_opt_vars: Sequence[Variable] | None = None,
     **options: Any,
 ) -> Expression:
-    """The problem's optimum over some of its variables, as a function of the others."""
-    if opt_vars is None and dont_opt_vars is None:
+    """Return a problem's optimum over some of its variables, as a function of the others.
+
+    For a problem that minimises f(x, y), optimising over y gives::
+
+        g(x) = inf { f(x, y) : (x, y) meets the constraints }
+
+    Parameters
+    ----------
+    prob : Problem
+        A DCP problem, made of atoms that cones can describe.
+    opt_vars : sequence of Variable, default None
+        The variables y to optimise over. It is read only if `dont_opt_vars` is None.
+    dont_opt_vars : sequence of Variable, default None
+        The variables x that the result depends on. All others are optimised over. One of the two lists must be given.
+    **options
+        These are accepted so that programs written for CVXPY run, and are ignored.
+
+    Returns
+    -------
+    Expression
+        A scalar, which is convex if the problem minimises and concave if it maximises. Reading its value solves a
+        problem.
+
+    Examples
+    --------
+    The least y with y >= x and y >= -x is |x|.
+
+    >>> x = hp.Variable()
+    >>> y = hp.Variable()
+    >>> inner = hp.Problem(hp.Minimize(y), [y >= x, y >= -x])
+    >>> magnitude = hp.transforms.partial_optimize(inner, opt_vars=[y])
+    >>> print(f"{hp.Problem(hp.Minimize(magnitude), [x <= -2]).solve():.3f}")
+    2.000
+    """
+    if dont_opt_vars is not None:
+        return PartialOptimumAtom(prob, list(dont_opt_vars))
+    if opt_vars is None:
         raise ValueError("partial_optimize needs opt_vars or dont_opt_vars.")
-    if dont_opt_vars is None:
-        dont_opt_vars = [
-            variable for variable in prob.variables() if not any(variable is own for own in opt_vars or ())
-        ]
-    return _PartialOptimum(prob, list(dont_opt_vars))
-
-
-class _Indicator(Atom):
-    _name = "indicator"
-
-    def __init__(self, constraints: list[Constraint], tolerance: float) -> None:
-        self._constraints, self._tolerance = constraints, tolerance
-        self.convexity = (
-            Convexity.CONVEX if all(constraint.is_dcp() for constraint in constraints) else Convexity.NEITHER
-        )
-        roots = [arg for constraint in constraints for arg in constraint.args]
-        super().__init__((), *variables_in(roots), *parameters_in(roots))
-
-    def evaluate(self, *values: Any) -> Any:
-        known = dict(zip(map(id, self.args), values))
-        # A cone class measures its residual at the variables' own values alone.
-        residuals = [
-            each.residual if isinstance(each, CompoundConstraint) else each.residual_with(known)
-            for each in self._constraints
-        ]
-        return 0.0 if all(each is None or np.all(each <= self._tolerance) for each in residuals) else np.inf
-
-    def _define(self) -> Definition:
-        return Constant(0.0), self._constraints
-
-    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        return np.zeros((1, self.args[position].size))
+    # Variables are compared by identity, since == would make a constraint.
+    fixed_variables = [variable for variable in prob.variables() if not any(variable is other for other in opt_vars)]
+    return PartialOptimumAtom(prob, fixed_variables)
 
 
 def indicator(constraints: Iterable[Constraint], err_tol: float = 1e-3) -> Expression:
-    """Zero where the constraints hold, to within `err_tol` when it is evaluated, and infinite elsewhere."""
-    return _Indicator(as_constraints(constraints), err_tol)
+    """Return the indicator function of some constraints.
+
+    It is::
+
+        0 where all the constraints hold, and infinity elsewhere
+
+    Adding it to an objective that is minimised imposes the constraints.
+
+    Parameters
+    ----------
+    constraints : iterable of Constraint
+        The constraints.
+    err_tol : float, default 1e-3
+        The largest violation at which the expression's value is still zero. It does not loosen the constraints in a
+        solve.
+
+    Returns
+    -------
+    Expression
+        A nonnegative scalar, which is convex if all the constraints are DCP.
+
+    Examples
+    --------
+    >>> x = hp.Variable()
+    >>> box = hp.transforms.indicator([x >= 1, x <= 2])
+    >>> print(f"{hp.Problem(hp.Minimize(x + box)).solve():.3f}")
+    1.000
+    >>> x.value = 3
+    >>> print(box.value)
+    inf
+    """
+    return IndicatorAtom(as_constraints(constraints), err_tol)
