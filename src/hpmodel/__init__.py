@@ -124,7 +124,7 @@ __all__ = [
     "trace", "transforms", "transpose", "tv", "upper_tri", "var", "vdot", "vec", "vec_to_upper_tri", "von_neumann_entr",
     "vstack", "xexp",
 ]  # fmt: skip
-__all__ += compatibility.CONSTANTS
+__all__.extend(compatibility.CONSTANTS.keys())
 __version__ = "0.1.0"
 
 

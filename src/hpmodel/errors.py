@@ -10,11 +10,6 @@ class DCPError(Exception):
     The message names the rule that is broken, and the subexpression that breaks it. A convex function can often be
     written in another way that the rules accept, as `hp.norm(x)` for `hp.sqrt(hp.sum_squares(x))`.
 
-    Parameters
-    ----------
-    *args
-        The message, as for any exception.
-
     Examples
     --------
     >>> x = hp.Variable(2)
@@ -28,11 +23,6 @@ class DCPError(Exception):
 
 class SolverError(Exception):
     """The model cannot be solved in the way that was asked for, as when a chosen solver does not fit it.
-
-    Parameters
-    ----------
-    *args
-        The message, as for any exception.
 
     Examples
     --------
@@ -48,11 +38,6 @@ class SolverError(Exception):
 
 class SolverWarning(UserWarning):
     """A solve ended without a certificate of optimality, or found that no minimiser exists.
-
-    Parameters
-    ----------
-    *args
-        The message, as for any warning.
 
     Examples
     --------
@@ -75,11 +60,6 @@ class DPPError(Exception):
 
     Those rules are CVXPY's. Without that option, hpmodel solves such a model like any other.
 
-    Parameters
-    ----------
-    *args
-        The message, as for any exception.
-
     Examples
     --------
     >>> x = hp.Variable()
@@ -95,11 +75,6 @@ class DPPError(Exception):
 
 class ParameterError(ValueError):
     """A model was solved while one of its parameters had no value.
-
-    Parameters
-    ----------
-    *args
-        The message, as for any exception.
 
     Examples
     --------
