@@ -50,7 +50,7 @@ def test_a_linear_operator_needs_no_adjoint_and_pickles(adjoint):
 
 
 def test_a_long_convolution_is_never_written_out(monkeypatch):
-    monkeypatch.setattr("hpmodel.backend.linear.applied.Convolution.columns", None)
+    monkeypatch.setattr("hpmodel.backend.linear.operators.matrix_free.Convolution.columns", None)
     rng, x = np.random.default_rng(0), hp.Variable(20_000)
     kernel, spikes = rng.standard_normal(3000), (rng.random(20_000) < 0.01) * 1.0
     problem = hp.Problem(

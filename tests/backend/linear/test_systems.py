@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from hpmodel.backend.linear.systems import Cholesky, least_eigenvalue
+from hpmodel.backend.linear.cholesky import Cholesky
+from hpmodel.backend.linear.eigenvalues import least_eigenvalue
 
 
 def test_large_factorisations_match_lapack():

@@ -1,7 +1,12 @@
-"""Array types, and the few helpers that treat dense and sparse matrices alike."""
+"""The types of arrays, and helpers that treat dense and sparse matrices alike.
+
+Several of them build a CSR matrix from its three arrays, where SciPy has a function for the purpose. SciPy's checks and
+conversions have a fixed cost that would dominate a small solve.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,32 +16,102 @@ from numpy.typing import NDArray
 from hpmodel.backend.memory import require_memory
 
 Array: TypeAlias = NDArray[Any]
-ExplicitMatrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
 
+# An explicit matrix is a two-dimensional NumPy array or a SciPy sparse array.
+ExplicitMatrix: TypeAlias = Any
+
+# A linear map is a function that returns the product of some matrix with a vector.
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+# This is the relative spacing of floating-point numbers.
 EPSILON = float(np.finfo(float).eps)
+
+# This keeps a denominator positive, and is too small to matter beside any other number.
 TINY = 1e-300
-_FEW_ENTRIES = 2000  # up to which sorting them costs less than SciPy's checks
+
+# A sparse matrix with fewer entries than this can have indices of 32 bits.
+INT32_LIMIT = 2**31
+
+# Up to this many entries, a sort or an extra pass costs less than the fixed cost of avoiding it.
+_FEW_ENTRIES = 2000
+
+# A dense matrix of up to this many entries stays dense, since the fixed cost of a sparse product would dominate.
+_SMALL_DENSE_SIZE = 4000
+
+# A larger dense matrix is cheaper in sparse storage if less than this fraction of it is filled.
+_SPARSE_FILL = 0.1
+
+# A sparse matrix is cheaper in dense storage if more than this fraction of it is filled.
+_DENSE_FILL = 0.25
+
+# From this length on, BLAS may take a dot product with several threads, which cost more to wake than they save.
+_THREADED_LENGTH = 8000
 
 
 def dense(matrix: ExplicitMatrix) -> Array:
+    """Return the matrix as a NumPy array, without a copy if it is one."""
     if sp.issparse(matrix):
         require_memory(matrix.shape[0] * matrix.shape[-1], "a dense copy of a sparse matrix")
         return matrix.toarray()
     return matrix
 
 
-def stored_entries(matrix: ExplicitMatrix) -> int:
-    return matrix.nnz if sp.issparse(matrix) else matrix.size
+def compressed_rows(matrix: ExplicitMatrix) -> ExplicitMatrix:
+    """Return the matrix in CSR form."""
+    if sp.issparse(matrix):
+        return matrix.tocsr()
+    is_filled = matrix != 0
+    pointers = np.concatenate([[0], np.cumsum(np.count_nonzero(is_filled, axis=1))])
+    index_type = np.int32 if pointers[-1] < INT32_LIMIT else np.int64
+    columns = np.broadcast_to(np.arange(matrix.shape[1], dtype=index_type), matrix.shape)[is_filled]
+    return sp.csr_array((matrix[is_filled], columns, pointers.astype(index_type)), shape=matrix.shape)
 
 
 def compact(matrix: ExplicitMatrix) -> ExplicitMatrix:
-    """The matrix in the cheaper of the two storages."""
-    if not sp.issparse(matrix):
-        return sp.csr_array(matrix) if matrix.size > 4000 and np.count_nonzero(matrix) < 0.1 * matrix.size else matrix
-    return matrix.toarray() if matrix.nnz > 0.25 * matrix.shape[0] * matrix.shape[1] else matrix.tocsr()
+    """Return the matrix in dense or in CSR form, whichever is the cheaper to work with."""
+    if sp.issparse(matrix):
+        is_crowded = matrix.nnz > _DENSE_FILL * matrix.shape[0] * matrix.shape[1]
+        return matrix.toarray() if is_crowded else matrix.tocsr()
+    if matrix.size > _SMALL_DENSE_SIZE and np.count_nonzero(matrix) < _SPARSE_FILL * matrix.size:
+        return sp.csr_array(matrix)
+    return matrix
+
+
+def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
+    """Return the CSR matrix with these entries. Those in the same place add up, and zeros are dropped."""
+    if len(values) > _FEW_ENTRIES:
+        matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+    height, width = shape
+    keys, key_of_entry = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+    # Without any entries, bincount returns integers.
+    sums = np.bincount(key_of_entry, values, len(keys)).astype(float)
+    is_kept = sums != 0
+    rows, columns = np.divmod(keys[is_kept], max(width, 1))
+    pointers = np.searchsorted(rows, np.arange(height + 1))
+    return sp.csr_array((sums[is_kept], columns.astype(np.int32), pointers.astype(np.int32)), shape=shape)
+
+
+def stored_entries(matrix: ExplicitMatrix) -> int:
+    """Return how many numbers the matrix stores, with any zeros among them."""
+    return matrix.nnz if sp.issparse(matrix) else matrix.size
+
+
+def row_numbers(matrix: ExplicitMatrix) -> Array:
+    """Return the row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def adjoint_product(matrix: ExplicitMatrix, y: Array) -> Array:
+    """Return y @ matrix for a CSR matrix that is used once, without the cost of making its transpose."""
+    terms = matrix.data * np.repeat(y, np.diff(matrix.indptr))
+    # Without any entries, bincount returns integers.
+    return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
 
 
 def scale_rows(matrix: ExplicitMatrix, scale: Array) -> ExplicitMatrix:
+    """Return diag(scale) @ matrix. A sparse result is in CSR form."""
     if not sp.issparse(matrix):
         return scale[:, None] * matrix
     matrix = matrix.tocsr()
@@ -45,50 +120,17 @@ def scale_rows(matrix: ExplicitMatrix, scale: Array) -> ExplicitMatrix:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
-    """A CSR matrix without zeros; entries in the same place add up. SciPy's own way has a large fixed cost."""
-    if len(values) > _FEW_ENTRIES:
-        matrix = sp.csr_array((values, (rows, columns)), shape=shape)
-        matrix.eliminate_zeros()
-        return matrix
-    places, slots = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-    sums = np.bincount(slots, values, len(places)) * 1.0
-    rows, columns = np.divmod(places[sums != 0], max(shape[1], 1))
-    pointers = np.searchsorted(rows, np.arange(shape[0] + 1))
-    return sp.csr_array((sums[sums != 0], columns.astype(np.int32), pointers.astype(np.int32)), shape=shape)
-
-
-def compressed_rows(matrix: ExplicitMatrix) -> ExplicitMatrix:
-    """The matrix in CSR form."""
-    if sp.issparse(matrix):
-        return matrix.tocsr()
-    filled = matrix != 0
-    pointers = np.concatenate([[0], np.cumsum(np.count_nonzero(filled, axis=1))])
-    kind = np.int32 if pointers[-1] < 2**31 else np.int64
-    columns = np.broadcast_to(np.arange(matrix.shape[1], dtype=kind), matrix.shape)[filled]
-    return sp.csr_array((matrix[filled], columns, pointers.astype(kind)), shape=matrix.shape)
-
-
-def row_numbers(matrix: ExplicitMatrix) -> Array:
-    """The row of each entry of a CSR matrix."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def adjoint_product(matrix: ExplicitMatrix, y: Array) -> Array:
-    """y @ matrix for a CSR matrix that is used once, without the cost of making its transpose."""
-    return np.bincount(matrix.indices, matrix.data * np.repeat(y, np.diff(matrix.indptr)), matrix.shape[1]) * 1.0
-
-
-def scaled(matrix: ExplicitMatrix, rows: Array, columns: Array) -> ExplicitMatrix:
+def scaled(matrix: ExplicitMatrix, row_scales: Array, column_scales: Array) -> ExplicitMatrix:
+    """Return diag(row_scales) @ matrix @ diag(column_scales). A sparse result is in CSR form."""
     if not sp.issparse(matrix):
-        return rows[:, None] * matrix * columns
+        return row_scales[:, None] * matrix * column_scales
     matrix = matrix.tocsr()
-    values = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    values = matrix.data * np.repeat(row_scales, np.diff(matrix.indptr)) * column_scales[matrix.indices]
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def widened(matrix: ExplicitMatrix, count: int) -> ExplicitMatrix:
-    """With more columns, of zeros."""
+    """Return the matrix with `count` columns of zeros appended."""
     height, width = matrix.shape
     if not sp.issparse(matrix):
         return np.hstack([matrix, np.zeros((height, count))]) if count else matrix
@@ -97,17 +139,19 @@ def widened(matrix: ExplicitMatrix, count: int) -> ExplicitMatrix:
 
 
 def continued(matrix: ExplicitMatrix, diagonal: Array) -> ExplicitMatrix:
-    """A CSR matrix with more rows and columns, which hold this diagonal."""
+    """Return the block diagonal matrix [[matrix, 0], [0, diag(diagonal)]]. It and the given matrix are in CSR form."""
     if not len(diagonal):
         return matrix
-    (height, width), filled = matrix.shape, diagonal != 0
-    values = np.concatenate([matrix.data, diagonal[filled]])
-    columns = np.concatenate([matrix.indices, width + np.flatnonzero(filled)])
-    pointers = np.concatenate([matrix.indptr, matrix.nnz + np.cumsum(filled)])
+    height, width = matrix.shape
+    is_filled = diagonal != 0
+    values = np.concatenate([matrix.data, diagonal[is_filled]])
+    columns = np.concatenate([matrix.indices, width + np.flatnonzero(is_filled)])
+    pointers = np.concatenate([matrix.indptr, matrix.nnz + np.cumsum(is_filled)])
     return sp.csr_array((values, columns, pointers), shape=(height + len(diagonal), width + len(diagonal)))
 
 
 def stack_rows(matrices: list[ExplicitMatrix]) -> ExplicitMatrix:
+    """Return the matrices one above the other. The result is sparse if any of them is."""
     if len(matrices) == 1:
         return matrices[0]
     if any(sp.issparse(matrix) for matrix in matrices):
@@ -116,15 +160,18 @@ def stack_rows(matrices: list[ExplicitMatrix]) -> ExplicitMatrix:
 
 
 def largest(values: Array) -> float:
-    """The infinity norm, which is zero for an empty array."""
+    """Return the largest absolute value, or zero for an empty array."""
     return float(np.abs(values).max(initial=0.0))
 
 
 def inner(first: Array, second: Array) -> float:
-    """The dot product. For long vectors it avoids BLAS, whose threads cost more to wake than they save."""
-    return float(first @ second if len(first) < 8000 else np.einsum("i,i", first, second))
+    """Return the inner product of two vectors, computed on one thread."""
+    if len(first) < _THREADED_LENGTH:
+        return float(first @ second)
+    return float(np.einsum("i,i", first, second))
 
 
-def ratio(top: Array, bottom: Array) -> Array:
-    """top / bottom, and zero where the bottom is zero."""
-    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom != 0)
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Return numerator / denominator, with zero wherever the denominator is zero."""
+    zeros = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=zeros, where=denominator != 0)

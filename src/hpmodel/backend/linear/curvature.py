@@ -1,4 +1,8 @@
-"""Second-order information about a function of its own argument: a diagonal plus structured corrections."""
+"""The Hessian C of a function with respect to its own argument, or a generalised Jacobian of its proximal operator.
+
+C is kept as a diagonal, plus sums of rank-one terms, plus one block on the leading entries. A sum of scalar functions
+needs only the diagonal. Norms and log-sum-exp add rank-one terms, and quadratic forms and spectral functions a block.
+"""
 
 from __future__ import annotations
 
@@ -16,50 +20,55 @@ from hpmodel.lazy import cached_property
 
 @dataclass(frozen=True)
 class RankOnes:
-    """The sum over r of weights[r] v v', where v has the entries vectors[r] at the places index[r]."""
+    """The sum over r of weights[r] v_r v_r', where the sparse vector v_r has the entries vectors[r] at index[r]."""
 
     index: Array
     vectors: Array
     weights: Array
 
     def matrix(self, size: int) -> ExplicitMatrix:
-        """The vectors v, as rows."""
-        count, width = self.index.shape
-        return sp.csr_array((self.vectors.ravel(), self.index.ravel(), np.arange(count + 1) * width), (count, size))
+        """Return the sparse matrix whose rows are the vectors v_r, of length `size`."""
+        count, entries_per_vector = self.index.shape
+        pointers = np.arange(count + 1) * entries_per_vector
+        return sp.csr_array((self.vectors.ravel(), self.index.ravel(), pointers), (count, size))
 
-    def add_product(self, v: Array, total: Array) -> None:
-        if v.ndim == 2:
-            rows = self.matrix(len(v))
-            total += rows.T @ (self.weights[:, None] * (rows @ v))
+    def add_product(self, x: Array, total: Array) -> None:
+        """Add to `total` the product with a vector or a matrix x. For a vector, the v_r must not share any index."""
+        if x.ndim == 2:
+            rows = self.matrix(len(x))
+            total += rows.T @ (self.weights[:, None] * (rows @ x))
         else:
-            along = self.weights * np.einsum("rk,rk->r", self.vectors, v[self.index])
-            total[self.index] += along[:, None] * self.vectors
+            coefficients = self.weights * np.einsum("rk,rk->r", self.vectors, x[self.index])
+            total[self.index] += coefficients[:, None] * self.vectors
 
 
 class CurvatureBlock(Protocol):
-    """A symmetric operator on the leading `size` entries."""
+    """A symmetric operator C on the leading entries of a function's argument."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of entries on which it acts."""
 
     @property
     def work(self) -> float:
-        """The operations of one product; by default those of four products of square matrices."""
+        """The operations of one product; by default those of four products of square matrices with `size` entries."""
         return self.size + 4 * self.size**1.5 / BLAS_SPEEDUP
 
     def apply(self, v: Array) -> Array:
-        """The product with a vector, or with each column of a matrix."""
+        """Return the product with a vector, or with each column of a matrix."""
 
     def diagonal(self) -> Array:
-        """The diagonal, or an estimate that is good enough to precondition with."""
+        """Return the diagonal, or an estimate that is good enough to precondition with."""
 
     def gram(self, columns: ExplicitMatrix) -> Array:
-        """B' C B."""
+        """Return B'CB as a dense matrix, for the given columns B."""
         return columns.T @ self.apply(dense(columns))
 
 
 @dataclass(frozen=True)
 class MatrixBlock(CurvatureBlock):
+    """A block that is given as a dense or sparse matrix, such as that of a quadratic form."""
+
     matrix: ExplicitMatrix
 
     @property
@@ -82,33 +91,38 @@ class MatrixBlock(CurvatureBlock):
 
 @dataclass(frozen=True)
 class SpectralBlock(CurvatureBlock):
-    """H -> Q (gains * (Q' S Q)) Q' with S the symmetric part of H: the derivative of a spectral map."""
+    """H -> Q (coefficients * (Q'SQ)) Q', with S the symmetric part of H: the derivative of a spectral map.
+
+    Q is the `basis` of eigenvectors at the point, and the coefficients are the map's divided differences between each
+    pair of eigenvalues.
+    """
 
     basis: Array
-    gains: Array
+    coefficients: Array
 
     @property
     def size(self) -> int:
-        return self.gains.size
+        return self.coefficients.size
 
     def apply(self, v: Array) -> Array:
-        squares = v.T.reshape(*v.shape[1:], *self.gains.shape)
-        rotated = self.basis.T @ squares @ self.basis
-        rotated = (rotated + rotated.swapaxes(-1, -2)) * self._half_gains
+        # A vector becomes one square matrix, and the columns of a matrix become a stack of them.
+        matrices = v.T.reshape(*v.shape[1:], *self.coefficients.shape)
+        rotated = self.basis.T @ matrices @ self.basis
+        rotated = (rotated + rotated.swapaxes(-1, -2)) * self._half_coefficients
         return (self.basis @ rotated @ self.basis.T).reshape(v.T.shape).T
 
     @cached_property
-    def _half_gains(self) -> Array:
-        return self.gains / 2
+    def _half_coefficients(self) -> Array:
+        return self.coefficients / 2
 
     def diagonal(self) -> Array:
-        squared = self.basis**2
-        return (squared @ self.gains @ squared.T).ravel()
+        squared_basis = self.basis**2
+        return (squared_basis @ self.coefficients @ squared_basis.T).ravel()
 
 
 @dataclass(frozen=True)
 class CongruenceBlock(CurvatureBlock):
-    """H -> X S X with S the symmetric part of H: the Hessian of -log det at the inverse of X."""
+    """H -> X S X, with X the `factor` and S the symmetric part of H: the Hessian of -log det at the inverse of X."""
 
     factor: Array
 
@@ -117,8 +131,10 @@ class CongruenceBlock(CurvatureBlock):
         return self.factor.size
 
     def apply(self, v: Array) -> Array:
-        image = self.factor @ v.T.reshape(*v.shape[1:], *self.factor.shape) @ self.factor
-        return ((image + image.swapaxes(-1, -2)) / 2).reshape(v.T.shape).T
+        # A vector becomes one square matrix, and the columns of a matrix become a stack of them.
+        images = self.factor @ v.T.reshape(*v.shape[1:], *self.factor.shape) @ self.factor
+        symmetric = (images + images.swapaxes(-1, -2)) / 2
+        return symmetric.reshape(v.T.shape).T
 
     def diagonal(self) -> Array:
         return np.outer(self.factor.diagonal(), self.factor.diagonal()).ravel()
@@ -126,24 +142,28 @@ class CongruenceBlock(CurvatureBlock):
 
 @dataclass(frozen=True)
 class ImplicitBlock(CurvatureBlock):
-    """An operator known by its products alone."""
+    """A block that is known only by its product with a vector, and by an estimate of its diagonal."""
 
     product: Callable[[Array], Array]
-    estimate: Array
+    diagonal_estimate: Array
 
     @property
     def size(self) -> int:
-        return len(self.estimate)
+        return len(self.diagonal_estimate)
 
     def apply(self, v: Array) -> Array:
-        return self.product(v) if v.ndim == 1 else np.column_stack([self.product(column) for column in v.T])
+        if v.ndim == 1:
+            return self.product(v)
+        return np.column_stack([self.product(column) for column in v.T])
 
     def diagonal(self) -> Array:
-        return self.estimate
+        return self.diagonal_estimate
 
 
 @dataclass(frozen=True)
 class Curvature:
+    """The symmetric matrix C = diag(diagonal) + sum(rank_ones) + block_weight * block."""
+
     diagonal: Array
     rank_ones: tuple[RankOnes, ...] = ()
     block: CurvatureBlock | None = None
@@ -154,7 +174,9 @@ class Curvature:
         return not self.rank_ones and self.block is None
 
     def apply(self, v: Array) -> Array:
-        total = (self.diagonal if v.ndim == 1 else self.diagonal[:, None]) * v
+        """Return the product with a vector, or with each column of a matrix."""
+        diagonal = self.diagonal if v.ndim == 1 else self.diagonal[:, None]
+        total = diagonal * v
         for rank_ones in self.rank_ones:
             rank_ones.add_product(v, total)
         if self.block is not None:
@@ -162,17 +184,25 @@ class Curvature:
         return total
 
     def scaled(self, factors: Array) -> Curvature:
-        """Times one factor for each entry; entries that the curvature couples share theirs."""
-        rank_ones = tuple(replace(part, weights=part.weights * factors[part.index[:, 0]]) for part in self.rank_ones)
-        weight = self.block_weight * float(factors[0]) if self.block else 1.0
-        return Curvature(self.diagonal * factors, rank_ones, self.block, weight)
+        """Return diag(factors) C. Entries that C couples must share their factor, so the result is symmetric."""
+        rank_ones = tuple(replace(term, weights=term.weights * factors[term.index[:, 0]]) for term in self.rank_ones)
+        block_weight = 1.0 if self.block is None else self.block_weight * float(factors[0])
+        return Curvature(self.diagonal * factors, rank_ones, self.block, block_weight)
+
+    def diagonal_with_block(self) -> Array:
+        """Return a new array with the diagonal of C, leaving out the rank-one terms."""
+        total = self.diagonal.copy()
+        if self.block is not None:
+            total[: self.block.size] += self.block_weight * self.block.diagonal()
+        return total
 
     def off_diagonal_gram(self, columns: ExplicitMatrix) -> Array:
-        """B' C B for the part C of the curvature that is not its diagonal."""
-        gram = np.zeros((columns.shape[1],) * 2)
-        for part in self.rank_ones:
-            rows = dense(part.matrix(len(self.diagonal)) @ columns)
-            gram += (rows.T * part.weights) @ rows
+        """Return B'(C - diag(diagonal))B for the given columns B, which is the part of the rank ones and the block."""
+        column_count = columns.shape[1]
+        gram = np.zeros((column_count, column_count))
+        for rank_ones in self.rank_ones:
+            projections = dense(rank_ones.matrix(len(self.diagonal)) @ columns)
+            gram += (projections.T * rank_ones.weights) @ projections
         if self.block is not None:
             gram += self.block_weight * self.block.gram(columns[: self.block.size])
         return gram

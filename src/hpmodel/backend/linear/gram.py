@@ -1,4 +1,8 @@
-"""Weighted Gram matrices B' diag(w) B, the main cost of a Newton step."""
+"""Weighted Gram matrices B' diag(w) B of chosen columns B of a data matrix, which are the main cost of a Newton step.
+
+A Gram matrix only steers the step, while gradients and certificates stay exact. So a caller may ask for a rough one.
+Dense data is then multiplied in single precision, and sparse rows of little weight add to the diagonal only.
+"""
 
 from __future__ import annotations
 
@@ -12,39 +16,84 @@ from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, scale_rows
 from hpmodel.backend.memory import require_memory
 
-_STRIP = 1 << 19  # entries gathered at a time, so that the copy stays small and in the cache
-_FEW_CELLS = 20_000  # of a matrix on which plain NumPy is as quick as a kernel
-_SHARED_WORK = 500_000  # sparse entries from which a second thread pays
-_SINGLE_PRECISION_WORK = 4e6  # multiplications below which double precision costs no more
+# Forming and using a Gram matrix takes memory for about this many matrices of its size.
+_COPIES = 3
 
-# Without a kernel, SciPy loses this many operations on each entry, and on each pair of entries in one row.
-_SPARSE_PASSES, _PAIR_PASSES = 30, 3
+# On a matrix with fewer cells than this, plain NumPy is as quick as a kernel.
+_FEW_CELLS = 20_000
 
-# And NumPy loses this many on each entry that it gathers from a dense matrix.
-GATHER_PASSES = 3
+# If more than this fraction of a sparse matrix is filled, dense products are quicker.
+_DENSE_FILL = 0.2
+
+# Up to this many columns, BLAS cannot fill its registers, and a kernel is quicker.
+_FEW_COLUMNS = 16
+
+# Without a kernel, NumPy loses this many operations on each entry that it gathers from a dense matrix.
+GATHER_LOSS = 3
+
+# Without a kernel, SciPy loses this many operations on each entry of a sparse matrix.
+_SPARSE_ENTRY_LOSS = 30
+
+# It also loses this many on each pair of entries in one row.
+_SPARSE_PAIR_LOSS = 3
+
+# In a rough Gram matrix, a sparse row below this fraction of the mean weight adds to the diagonal only. Long rows cost
+# the most, and in a well-fitted classifier they tend to weigh the least.
+_SMALL_WEIGHT_FRACTION = 0.15
+
+# That shortcut is worth its error only above this many entries.
+_SHORTCUT_ENTRIES = 100_000
+
+# From this many sparse entries on, a second thread pays.
+_TWO_THREAD_ENTRIES = 500_000
+
+# Dense data is gathered this many entries at a time, so that the copy stays small and in the cache.
+_STRIP_ENTRIES = 1 << 19
+
+# A strip has at least this many rows, so that its product runs at the full speed of BLAS.
+_LEAST_STRIP_ROWS = 1024
+
+# The weights' roots are divided by their largest, or by this if all are zero. Its square is still a normal number.
+_LEAST_ROOT_SCALE = 1e-150
+
+# Below this many multiplications, double precision costs no more than single.
+_SINGLE_PRECISION_WORK = 4e6
+
+# In single precision, a relative root below this is dropped, since its squares would be denormal, and slow.
+_NEGLIGIBLE_ROOT = 1e-9
+
+# A diagonal entry outside this range may have met underflow or overflow in single precision.
+_LEAST_SINGLE_DIAGONAL = 1e-25
+_LARGEST_SINGLE_DIAGONAL = 1e30
+
+# The diagonal grows by this fraction to cover single precision's rounding, which could make the matrix indefinite.
+_SINGLE_PRECISION_MARGIN = 2e-6
 
 
 def slots(chosen: Array, width: int) -> Array:
-    """For each of `width` columns, its place in `chosen`, or -1."""
-    slot = np.full(width, -1, np.int32)
-    slot[chosen] = np.arange(len(chosen), dtype=np.int32)
-    return slot
+    """Return, for each of `width` columns, its position in `chosen`, or -1 if it is not chosen."""
+    positions = np.full(width, -1, np.int32)
+    positions[chosen] = np.arange(len(chosen), dtype=np.int32)
+    return positions
 
 
 def weighted_gram(matrix: ExplicitMatrix, chosen: Array | None, weights: Array, rough: bool = False) -> Array:
-    """The Gram matrix of the chosen columns, or of all columns for None."""
+    """Return the dense matrix B' diag(weights) B, where B holds the chosen columns, or all columns for None."""
     height, width = matrix.shape
-    chosen = np.arange(width) if chosen is None else chosen
+    if chosen is None:
+        chosen = np.arange(width)
     size = len(chosen)
-    require_memory(3 * size**2, f"a dense Hessian in {size:,} variables")
+    require_memory(_COPIES * size**2, f"a dense Hessian in {size:,} variables")
     if sp.issparse(matrix):
-        if height * width < _FEW_CELLS or (size == width and matrix.nnz > 0.2 * height * width):
+        if height * width < _FEW_CELLS or (size == width and matrix.nnz > _DENSE_FILL * height * width):
             return weighted_gram(matrix.toarray(), chosen, weights, rough)
         return _sparse_gram(matrix.tocsr(), chosen, weights, rough)
+
+    # Negative weights have no square roots, which the last way needs.
     if height * size < _FEW_CELLS or weights.min() < 0:
-        block = matrix[:, chosen]
-        return (block.T * weights) @ block
-    if size <= 16 and matrices.narrow_gram.pays(GATHER_PASSES * height * size):
+        columns = matrix[:, chosen]
+        return (columns.T * weights) @ columns
+    if size <= _FEW_COLUMNS and matrices.narrow_gram.pays(GATHER_LOSS * height * size):
         gram = np.zeros((size, size))
         matrices.narrow_gram(matrix, chosen, weights, gram)
         return gram
@@ -52,52 +101,70 @@ def weighted_gram(matrix: ExplicitMatrix, chosen: Array | None, weights: Array, 
 
 
 def _sparse_gram(matrix: ExplicitMatrix, chosen: Array, weights: Array, rough: bool) -> Array:
-    (height, width), size = matrix.shape, len(chosen)
-    pairs = (matrix.nnz * size / width) ** 2 / height
-    if not matrices.sparse_gram.pays(_SPARSE_PASSES * matrix.nnz + _PAIR_PASSES * pairs):
-        block = matrix[:, chosen]
-        return (block.T @ scale_rows(block, weights)).toarray(order="C")
+    height, width = matrix.shape
+    size = len(chosen)
+    expected_pairs = (matrix.nnz * size / width) ** 2 / height
+    if not matrices.sparse_gram.pays(_SPARSE_ENTRY_LOSS * matrix.nnz + _SPARSE_PAIR_LOSS * expected_pairs):
+        columns = matrix[:, chosen]
+        return (columns.T @ scale_rows(columns, weights)).toarray(order="C")
+
     # The second thread below must not be the one that waits for the compiler, since only this one's clock stops.
     matrices.sparse_gram.compile()
-    slot = slots(chosen, width)
+    positions = slots(chosen, width)
     pointers, indices, values = matrices.compressed(matrix)
-    # Long rows cost the most, and in a well-fitted classifier they tend to weigh the least.
-    light = 0.15 * float(weights.mean()) if rough and matrix.nnz > 100_000 else 0.0
+    small_weight = 0.0
+    if rough and matrix.nnz > _SHORTCUT_ENTRIES:
+        small_weight = _SMALL_WEIGHT_FRACTION * float(weights.mean())
 
-    def of_rows(first: int, last: int) -> Array:
+    def gram_of_rows(start: int, end: int) -> Array:
         gram = np.zeros((size, size))
-        matrices.sparse_gram(pointers[first : last + 1], indices, values, slot, weights[first:last], light, gram)
+        row_pointers = pointers[start : end + 1]
+        matrices.sparse_gram(row_pointers, indices, values, positions, weights[start:end], small_weight, gram)
         return gram
 
-    if matrix.nnz < max(_SHARED_WORK, size**2):
-        return of_rows(0, len(weights))
-    # Always two halves, so that the rounding does not depend on the machine. A fresh thread is safe across forks.
-    middle = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
-    second = Background(partial(of_rows, middle, len(weights)))
-    return of_rows(0, middle) + second.result()
+    if matrix.nnz < max(_TWO_THREAD_ENTRIES, size**2):
+        return gram_of_rows(0, len(weights))
+    # There are always two halves, so that the rounding does not depend on the machine. A fresh thread is safe across
+    # forks, which a pool would not be.
+    middle_row = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
+    second_half = Background(partial(gram_of_rows, middle_row, len(weights)))
+    return gram_of_rows(0, middle_row) + second_half.result()
 
 
 def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Array:
-    height, size = len(matrix), len(chosen)
-    single = rough and height * size**2 > _SINGLE_PRECISION_WORK
-    unit = max(roots.max(), 1e-150)
-    roots = roots / unit
-    if single:
-        roots[roots < 1e-9] = 0  # their squares would be denormal, and slow
-    strip = np.empty((min(height, max(_STRIP // size, 1024)), size), np.float32 if single else float)
-    gram = np.zeros((size, size))
-    for first in range(0, height, len(strip)):
-        block = strip[: height - first]
-        if matrices.scaled_columns.pays(GATHER_PASSES * block.size):
-            matrices.scaled_columns(matrix, first, chosen, roots, block)
-        else:
-            rows = slice(first, first + len(block))
-            block[:] = roots[rows, None] * matrix[rows, chosen]
-        gram += block.T @ block
-    diagonal = gram.diagonal()
-    if single and not (diagonal.max() < 1e30 and diagonal[diagonal > 0].min(initial=1.0) > 1e-25):
-        return _dense_gram(matrix, chosen, roots * unit, rough=False)
-    if single:
-        gram.flat[:: size + 1] *= 1 + 2e-6  # covers the rounding, which could make the matrix indefinite
-    gram *= unit**2
+    """Return the Gram matrix for the weights roots^2, in single precision if that is allowed, pays and is safe."""
+    size = len(chosen)
+    is_single = rough and len(matrix) * size**2 > _SINGLE_PRECISION_WORK
+    root_scale = max(roots.max(), _LEAST_ROOT_SCALE)
+    roots = roots / root_scale
+    if is_single:
+        roots[roots < _NEGLIGIBLE_ROOT] = 0
+    gram = _gram_by_strips(matrix, chosen, roots, np.float32 if is_single else np.float64)
+    if is_single:
+        if not _fits_single_precision(gram.diagonal()):
+            return _dense_gram(matrix, chosen, roots * root_scale, rough=False)
+        gram.flat[:: size + 1] *= 1 + _SINGLE_PRECISION_MARGIN
+    gram *= root_scale**2
     return gram
+
+
+def _gram_by_strips(matrix: Array, chosen: Array, roots: Array, precision: type) -> Array:
+    """Return the sum of S'S over strips S of rows of diag(roots) B. Only the sum is always in double precision."""
+    height, size = len(matrix), len(chosen)
+    strip_height = min(height, max(_STRIP_ENTRIES // size, _LEAST_STRIP_ROWS))
+    buffer: Array = np.empty((strip_height, size), precision)
+    gram = np.zeros((size, size))
+    for first_row in range(0, height, strip_height):
+        strip = buffer[: height - first_row]
+        if matrices.scaled_columns.pays(GATHER_LOSS * strip.size):
+            matrices.scaled_columns(matrix, first_row, chosen, roots, strip)
+        else:
+            rows = slice(first_row, first_row + len(strip))
+            strip[:] = roots[rows, None] * matrix[rows, chosen]
+        gram += strip.T @ strip
+    return gram
+
+
+def _fits_single_precision(diagonal: Array) -> bool:
+    least_positive = diagonal[diagonal > 0].min(initial=1.0)
+    return diagonal.max() < _LARGEST_SINGLE_DIAGONAL and least_positive > _LEAST_SINGLE_DIAGONAL

@@ -1,4 +1,7 @@
-"""The matrix H of a step: a diagonal plus sandwiches A' C A, never formed as a whole unless asked for."""
+"""The matrix of a Newton step, H = diag(d) + sum(A'CA), which is never formed as a whole unless that is asked for.
+
+Each part of the sum comes from one term f(Ax + b) of the objective. A is its `Operator`, and C the `Curvature` of f.
+"""
 
 from __future__ import annotations
 
@@ -10,169 +13,217 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, row_numbers, stack_rows
-from hpmodel.backend.linear.curvature import Curvature, MatrixBlock
-from hpmodel.backend.linear.gram import GATHER_PASSES, weighted_gram
-from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
+from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
+from hpmodel.backend.linear.gram import GATHER_LOSS, weighted_gram
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.compound import Product
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.lazy import cached_property
 
-_LARGEST_CONDENSED = 2000  # variables; a larger Gram matrix costs more than the products that it saves
-_ROUGH_MARGIN = 1e-5  # of a diagonal that is subtracted, so that single precision leaves the rest definite
-_SMALL_DATA = 20_000  # entries whose product costs no more than its call
-_EXACT_DIAGONAL = 1e6  # entries up to which a squared copy of the data is cheap
+# With more variables than this, writing H out costs more than the products that it saves.
+_LARGEST_CONDENSED = 2000
+
+# A product with fewer entries of data than this costs no more than its call.
+_SMALL_DATA = 20_000
+
+# A rough Gram matrix that is subtracted has its diagonal shrunk by this fraction, so that the rest stays definite.
+_ROUGH_MARGIN = 1e-5
+
+# Below this many entries a squared copy of the data is cheap, and gives the exact diagonal.
+_EXACT_DIAGONAL_ENTRIES = 1e6
 
 
 @dataclass(frozen=True, eq=False)
 class Hessian:
+    """The symmetric matrix H = diag(diagonal) + the sum of A'CA over the `parts` (A, C)."""
+
     diagonal: Array
     parts: tuple[tuple[Operator, Curvature], ...] = ()
-
-    def plus_diagonal(self, extra: Array) -> Hessian:
-        return Hessian(self.diagonal + extra, self.parts)
 
     @cached_property
     def work(self) -> float:
         """The operations of one product."""
-        blocks = sum(curvature.block.work for _, curvature in self.parts if curvature.block is not None)
-        return len(self.diagonal) + blocks + 2 * sum(operator.work for operator, _ in self.parts)
+        block_work = sum(curvature.block.work for _, curvature in self.parts if curvature.block is not None)
+        operator_work = sum(operator.work for operator, _ in self.parts)
+        return len(self.diagonal) + block_work + 2 * operator_work
 
     @property
     def is_applied(self) -> bool:
+        """Whether any operator is matrix-free, so that the entries of H are costly."""
         return any(operator.is_applied for operator, _ in self.parts)
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether no curvature has a block, so that `rows` accounts for all the parts."""
+        return all(curvature.block is None for _, curvature in self.parts)
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether each block is a given matrix, so that `rows` and `explicit_blocks` account for all the parts."""
+        return all(curvature.block is None or isinstance(curvature.block, MatrixBlock) for _, curvature in self.parts)
+
     def apply(self, v: Array) -> Array:
+        """Return H v."""
         total = self.diagonal * v
         for operator, curvature in self.parts:
             total += operator.adjoint(curvature.apply(operator.apply(v)))
         return total
 
-    def restricted(self, chosen: Array) -> Hessian:
-        """H[chosen, chosen], with the columns of data matrices taken out."""
-        spread = Matrix(Gather(chosen, np.ones(len(chosen)), len(self.diagonal)).explicit().T)
-        parts = []
-        for operator, curvature in self.parts:
-            is_cheaper = not operator.is_applied and operator.entries(chosen) < operator.work / 2
-            parts.append((Matrix(operator.columns(chosen)) if is_cheaper else Product(operator, spread), curvature))
-        return Hessian(self.diagonal[chosen], tuple(parts))
-
     def norm(self, v: Array) -> float:
+        """Return sqrt(v'Hv), which takes no adjoint products."""
         images = [(operator.apply(v), curvature) for operator, curvature in self.parts]
         square = v @ (self.diagonal * v) + sum(image @ curvature.apply(image) for image, curvature in images)
         return float(np.sqrt(max(square, 0.0)))
 
-    def block(self, chosen: Array, rough: bool = False) -> Array:
-        """H[chosen, chosen], dense."""
-        grams = []
+    def plus_diagonal(self, extra: Array) -> Hessian:
+        """Return H + diag(extra)."""
+        return Hessian(self.diagonal + extra, self.parts)
+
+    def restricted(self, chosen: Array) -> Hessian:
+        """Return H[chosen, chosen] in the same form. Chosen columns are copied out where that halves a product."""
+        embedding = Matrix(Gather(chosen, np.ones(len(chosen)), len(self.diagonal)).explicit().T)
+        parts: list[tuple[Operator, Curvature]] = []
         for operator, curvature in self.parts:
-            if curvature.is_diagonal:
-                grams.append(operator.gram(chosen, curvature.diagonal, rough))
-                continue
-            if (gram := _by_classes(operator, curvature, chosen, rough)) is not None:
-                grams.append(gram)
-                continue
-            columns = operator.columns(chosen)
-            grams.append(curvature.off_diagonal_gram(columns))
-            if curvature.diagonal.any():
-                grams.append(weighted_gram(columns, None, curvature.diagonal))
-        total = sum(grams[1:], grams[0]) if grams else np.zeros((len(chosen),) * 2)
-        total.flat[:: len(chosen) + 1] += self.diagonal[chosen]
-        return total
+            if not operator.is_applied and operator.entries(chosen) < operator.work / 2:
+                parts.append((Matrix(operator.columns(chosen)), curvature))
+            else:
+                parts.append((Product(operator, embedding), curvature))
+        return Hessian(self.diagonal[chosen], tuple(parts))
 
     def condensed(self) -> Hessian:
-        """The same matrix, written out if tall data makes that the cheaper form to use many times."""
+        """Return the same matrix, with its parts multiplied out if tall data makes that cheaper to use many times."""
         size = len(self.diagonal)
         entries = sum(operator.entries() for operator, _ in self.parts)
         if size > _LARGEST_CONDENSED or self.is_applied or entries < max(2 * size**2, _SMALL_DATA):
             return self
-        whole = Curvature(np.zeros(size), (), MatrixBlock(Hessian(np.zeros(size), self.parts).block(np.arange(size))))
-        return Hessian(self.diagonal, ((Gather.identity(size), whole),))
+        sum_of_parts = Hessian(np.zeros(size), self.parts).block(np.arange(size))
+        curvature = Curvature(np.zeros(size), block=MatrixBlock(sum_of_parts))
+        return Hessian(self.diagonal, ((Gather.identity(size), curvature),))
+
+    def block(self, chosen: Array, rough: bool = False) -> Array:
+        """Return H[chosen, chosen] as a dense matrix. `rough` allows the shortcuts of `weighted_gram`."""
+        size = len(chosen)
+        grams = []
+        for operator, curvature in self.parts:
+            grams += _grams_of_part(operator, curvature, chosen, rough)
+        total = sum(grams[1:], grams[0]) if grams else np.zeros((size, size))
+        total.flat[:: size + 1] += self.diagonal[chosen]
+        return total
 
     def cross(self, many: Array, few: Array) -> Array:
-        """H[many, few] for disjoint sets."""
+        """Return H[many, few] for disjoint sets of variables. Only the columns of `few` are made dense."""
         total = np.zeros((len(many), len(few)))
         for operator, curvature in self.parts:
             total += operator.columns(many).T @ curvature.apply(dense(operator.columns(few)))
         return total
 
-    @property
-    def has_rows(self) -> bool:
-        return all(curvature.block is None for _, curvature in self.parts)
-
-    @property
-    def is_explicit(self) -> bool:
-        """Whether `rows` and `explicit_blocks` together hold all the sandwiches."""
-        return all(part.block is None or isinstance(part.block, MatrixBlock) for _, part in self.parts)
-
     def rows(self, chosen: Array | None = None) -> tuple[ExplicitMatrix, Array]:
-        """B and w such that the sandwiches, their blocks aside, are B' diag(w) B on the chosen columns."""
+        """Return B and w such that the parts, without their blocks, add up to B' diag(w) B on the chosen columns."""
         rows, weights = [], []
         for operator, curvature in self.parts:
             columns = operator.explicit() if chosen is None else operator.columns(chosen)
             if curvature.diagonal.any():
                 rows.append(columns)
                 weights.append(curvature.diagonal)
-            for part in curvature.rank_ones:
-                rows.append(part.matrix(operator.shape[0]) @ columns)
-                weights.append(part.weights)
+            for rank_ones in curvature.rank_ones:
+                rows.append(rank_ones.matrix(operator.shape[0]) @ columns)
+                weights.append(rank_ones.weights)
         if not rows:
-            return sp.csr_array((0, len(self.diagonal if chosen is None else chosen))), np.zeros(0)
+            column_count = len(self.diagonal) if chosen is None else len(chosen)
+            return sp.csr_array((0, column_count)), np.zeros(0)
         return stack_rows(rows), np.concatenate(weights)
 
     def explicit_blocks(self) -> ExplicitMatrix:
-        """The sum of the sandwiches whose middle is a given matrix, as from quadratic forms."""
-        total = sp.csr_array((len(self.diagonal),) * 2)
+        """Return the sparse sum of A'CA over the blocks C that are given matrices, as those of quadratic forms are."""
+        size = len(self.diagonal)
+        total = sp.csr_array((size, size))
         for operator, curvature in self.parts:
-            if isinstance(curvature.block, MatrixBlock):
+            block = curvature.block
+            if isinstance(block, MatrixBlock):
                 check_time_while_preparing()
-                leading = operator.explicit()[: curvature.block.size]
-                total = total + curvature.block_weight * sp.csr_array(leading.T @ (curvature.block.matrix @ leading))
+                leading_rows = operator.explicit()[: block.size]
+                total = total + curvature.block_weight * sp.csr_array(leading_rows.T @ (block.matrix @ leading_rows))
         return total
 
     def diagonal_estimate(self) -> Array:
-        """Positive numbers of the size of H's diagonal, to scale the variables by."""
+        """Return nonnegative numbers of the size of H's diagonal, by which to scale the variables or precondition."""
         return self._diagonal_estimate.copy()
 
     @cached_property
     def _diagonal_estimate(self) -> Array:
         total = self.diagonal.copy()
         for operator, curvature in self.parts:
-            middle = curvature.diagonal.copy()
-            if curvature.block is not None:
-                middle[: curvature.block.size] += curvature.block_weight * curvature.block.diagonal()
-            if isinstance(operator, Matrix) and operator.entries() < _EXACT_DIAGONAL:
-                total += np.abs(middle @ (operator.values.power(2) if operator.is_sparse else operator.values**2))
+            row_weights = curvature.diagonal_with_block()
+            if isinstance(operator, Matrix) and operator.entries() < _EXACT_DIAGONAL_ENTRIES:
+                squared_entries = operator.values.power(2) if operator.is_sparse else operator.values**2
+                total += np.abs(row_weights @ squared_entries)
             elif isinstance(operator, Gather):
-                total += np.abs(operator.adjoint(operator.scale * middle))
+                total += np.abs(operator.adjoint(operator.scale * row_weights))
             else:
-                total += operator.column_norms**2 * np.abs(middle).mean()
+                total += operator.column_norms**2 * np.abs(row_weights).mean()
         return total
 
 
-def _by_classes(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> Array | None:
-    """The sandwich of a loss over rows of several columns, as in X @ W, from the data matrix itself."""
+def _grams_of_part(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> list[Array]:
+    """Return one or two dense matrices whose sum is A'CA on the chosen columns."""
+    if curvature.is_diagonal:
+        return [operator.gram(chosen, curvature.diagonal, rough)]
+    multiclass_gram = _multiclass_gram(operator, curvature, chosen, rough)
+    if multiclass_gram is not None:
+        return [multiclass_gram]
+    columns = operator.columns(chosen)
+    grams = [curvature.off_diagonal_gram(columns)]
+    if curvature.diagonal.any():
+        grams.append(weighted_gram(columns, None, curvature.diagonal))
+    return grams
+
+
+def _multiclass_gram(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> Array | None:
+    """Return A'CA for a loss on the rows of X @ W, from the data X itself; or None if the part has another form.
+
+    Such a loss, like the multinomial one, has the curvature diag(d) - c p p' for each sample, where d and p have one
+    entry for each class. The diagonal couples only columns of the same class. The rank-one terms together give the
+    Gram matrix of the data with each entry multiplied by the p of its sample and class.
+    """
     if curvature.block is not None or len(curvature.rank_ones) != 1:
         return None
-    (part,), height = curvature.rank_ones, operator.shape[0]
-    is_by_rows = (
-        part.index.size == height and (part.index.ravel() == np.arange(height)).all() and (part.weights <= 0).all()
-    )
-    found = operator.class_columns(chosen, part.index.shape[1]) if is_by_rows else None
-    if found is None:
+    (rank_ones,) = curvature.rank_ones
+    if not _subtracts_one_term_per_sample(rank_ones, operator.shape[0]):
         return None
-    (values, classes), bends = found, curvature.diagonal.reshape(part.index.shape)
-    blocks = [(own, weighted_gram(values, own, bends[:, classes[own[0]]])) for own in _positions_by_value(classes)]
-    if sp.issparse(values):
-        values.data *= part.vectors[row_numbers(values), classes[values.indices]]
-    elif matrices.scale_by_class.pays(GATHER_PASSES * values.size):
-        matrices.scale_by_class(values, part.vectors, classes)
-    else:
-        values *= part.vectors[:, classes]
-    total = weighted_gram(values, None, -part.weights, rough)
+    sample_count, class_count = rank_ones.index.shape
+    class_columns = operator.class_columns(chosen, class_count)
+    if class_columns is None:
+        return None
+    values, classes = class_columns
+
+    # The classes' own blocks come first, since the values are then overwritten.
+    diagonals = curvature.diagonal.reshape(sample_count, class_count)
+    class_blocks = []
+    for label in np.unique(classes):
+        members = np.flatnonzero(classes == label)
+        class_blocks.append((members, weighted_gram(values, members, diagonals[:, label])))
+
+    _scale_by_class(values, rank_ones.vectors, classes)
+    total = weighted_gram(values, None, -rank_ones.weights, rough)
     total *= -1
-    total.flat[:: len(total) + 1] *= 1 - _ROUGH_MARGIN * rough
-    for own, block in blocks:
-        total[np.ix_(own, own)] += block
+    if rough:
+        total.flat[:: len(total) + 1] *= 1 - _ROUGH_MARGIN
+    for members, block in class_blocks:
+        total[np.ix_(members, members)] += block
     return total
 
 
-def _positions_by_value(labels: Array) -> list[Array]:
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+def _subtracts_one_term_per_sample(rank_ones: RankOnes, height: int) -> bool:
+    """Return whether the terms cover all rows in consecutive runs, and none has a positive weight."""
+    index = rank_ones.index
+    return bool(index.size == height and (index.ravel() == np.arange(height)).all() and (rank_ones.weights <= 0).all())
+
+
+def _scale_by_class(values: ExplicitMatrix, factors: Array, classes: Array) -> None:
+    """Multiply each values[i, j] by factors[i, classes[j]], in place."""
+    if sp.issparse(values):
+        values.data *= factors[row_numbers(values), classes[values.indices]]
+    elif matrices.scale_by_class.pays(GATHER_LOSS * values.size):
+        matrices.scale_by_class(values, factors, classes)
+    else:
+        values *= factors[:, classes]

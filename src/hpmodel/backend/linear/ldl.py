@@ -18,13 +18,14 @@ class Factors(NamedTuple):
 
 
 class SparseLDL:
-    """It orders the matrix by approximate minimum degree, and keeps that order for new values in the same pattern.
+    """The factors of a sparse symmetric matrix, which can be renewed for other values in the same pattern.
 
-    QDLDL does not pivot, so the caller must shift the diagonal away from zero. A zero pivot raises `LinAlgError`.
+    The matrix is ordered once, by approximate minimum degree. QDLDL does not pivot, so the caller must shift the
+    diagonal away from zero. A zero pivot raises `LinAlgError`.
     """
 
     def __init__(self, upper: ExplicitMatrix) -> None:
-        """`upper` is the upper triangle, with every entry of the diagonal stored."""
+        """Factorise the matrix whose upper triangle is `upper`, with every entry of the diagonal stored."""
         try:
             self._solver = qdldl.Solver(sp.csc_matrix(upper), upper=True)
         except (RuntimeError, ValueError) as error:
@@ -38,7 +39,9 @@ class SparseLDL:
             raise np.linalg.LinAlgError("The matrix has a zero pivot.")
 
     def solve(self, right_side: Array) -> Array:
+        """Return the solution of the system with this right side."""
         return self._solver.solve(right_side)
 
     def factors(self) -> Factors:
+        """Return L, the pivots and the ordering."""
         return Factors(*self._solver.factors())

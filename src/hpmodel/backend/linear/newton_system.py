@@ -1,191 +1,149 @@
-"""Linear systems in a generalised Hessian: a dense or sparse factorisation by size, then conjugate gradients."""
+"""Linear systems in a generalised Hessian, solved by the method that suits its size and structure.
+
+1. The Hessian is simplified to a form that can be factorised, by `factorable`.
+2. That form is inverted. Few rows call for Woodbury's formula, sparse rows for a sparse factorisation, and anything
+   else for a dense Cholesky factorisation.
+3. Unless both steps were exact, that inverse preconditions conjugate gradients on the true Hessian.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
-from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, compact, ratio, scale_rows, stored_entries
-from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes, SpectralBlock
+from hpmodel.backend.linear.arrays import TINY, Array, LinearMap, compact, stored_entries
+from hpmodel.backend.linear.cholesky import Cholesky
+from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
+from hpmodel.backend.linear.curvature import MatrixBlock
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.ldl import SparseLDL
-from hpmodel.backend.linear.operators import Gather
-from hpmodel.backend.linear.systems import Cholesky, LinearMap, conjugate_gradients, woodbury
+from hpmodel.backend.linear.normal_equations import SparseNormalEquations
+from hpmodel.backend.linear.preconditioning import factorable as factorable  # moved
+from hpmodel.backend.linear.preconditioning import spectral_preconditioner
+from hpmodel.backend.linear.woodbury import woodbury
 
-_LONG_ROW = 24  # longer rows would fill the normal equations, and get an unknown of their own
-_DENSE_BLOCK_WORK = 1e8  # multiplications beyond which a spectral block is only applied
-_SMALL_BLOCK, _LOW_RANK = 150, 4  # a block this small, with this many variables for each entry, becomes rows
-_STIFF = 30  # times the upper quartile: the curvature of a variable that a bound holds
-_CONJUGATE_STEPS, _FULL_ACCURACY = 300, 1e-12
-_PART_OVERHEAD = 5e4  # the interpreter's share of a conjugate gradient step, for each part of the Hessian
-_SMALL_SYSTEM = 150  # variables whose dense factorisation is quicker than setting up a sparse one
-_FEW_ROWS = 200  # likewise for Woodbury's formula
-_CROWDED = 0.1  # the share of filled entries at which a sparse factor would be dense
-_PRODUCTS = 10  # with the Hessian, in the time that forming a system and searching along its solution take
-_SPARSE_PASSES = 200  # over the rows, that forming and factorising a sparse system is like
-_PIVOT_FLOOR, _LONG_ROW_FLOOR = 1e-14, 1e-12  # relative shifts, since QDLDL does not pivot
+# Conjugate gradients stop after this many steps. Their result is a direction of descent wherever they stop.
+_MOST_ITERATIONS = 300
 
+# This reduction of the residual is about the most that rounding allows.
+_FULL_ACCURACY = 1e-12
 
-def _is_implicit(curvature: Curvature) -> bool:
-    return curvature.block is not None and not isinstance(curvature.block, MatrixBlock)
+# Up to this many variables, a dense factorisation is quicker than setting up a sparse one.
+_SMALL_SYSTEM = 150
 
+# With fewer rows than this, Woodbury's formula is quicker than setting up a sparse factorisation.
+_FEW_ROWS = 200
 
-def factorable(hessian: Hessian) -> tuple[Hessian, bool]:
-    """The Hessian in a form that can be factorised, and whether that is exact.
+# If more than this fraction of a matrix is filled, its sparse factor would be dense.
+_CROWDED_FILL = 0.1
 
-    Selections join the diagonal. A small spectral block becomes rows; a large one, or an operator that
-    is only applied, is replaced by its diagonal.
-    """
-    size, diagonal, parts, exact = len(hessian.diagonal), hessian.diagonal.copy(), [], True
-    for operator, curvature in hessian.parts:
-        block = curvature.block
-        if operator.is_applied:
-            diagonal, exact = diagonal + Hessian(np.zeros(size), ((operator, curvature),)).diagonal_estimate(), False
-            continue
-        if block is not None and _is_implicit(curvature):
-            if block.size <= _SMALL_BLOCK and size > _LOW_RANK * block.size:
-                gains, vectors = np.linalg.eigh(curvature.block_weight * block.apply(np.eye(block.size)))
-                kept = gains > 1e-15 * gains[-1]
-                rows = RankOnes(np.tile(np.arange(block.size), (kept.sum(), 1)), vectors.T[kept], gains[kept])
-                curvature = Curvature(curvature.diagonal, (*curvature.rank_ones, rows))
-            elif block.size * size * (size + 100 * block.size**0.5) > _DENSE_BLOCK_WORK:
-                estimate = curvature.diagonal.copy()
-                estimate[: block.size] += curvature.block_weight * block.diagonal()
-                curvature, exact = Curvature(estimate, curvature.rank_ones), False
-        if isinstance(operator, Gather):
-            diagonal += operator.adjoint(operator.scale * curvature.diagonal)
-            curvature = replace(curvature, diagonal=np.zeros(operator.shape[0]))
-        if not curvature.is_diagonal or curvature.diagonal.any():
-            parts.append((operator, curvature))
-    return Hessian(diagonal, tuple(parts)), exact
+# A row of smaller weight than this is inactive. It is left out, also since the methods divide by the weights.
+_NEGLIGIBLE_WEIGHT = 1e-100
+
+# Forming a system and searching along its solution take as long as this many products with the Hessian.
+_PRODUCTS_PER_SYSTEM = 10
+
+# Forming and factorising a sparse system take as long as this many passes over its rows.
+_SPARSE_PASSES = 200
+
+# In a step of conjugate gradients, the interpreter takes this many operations for each part of the Hessian.
+_OVERHEAD_PER_PART = 5e4
 
 
-def _in_eigenbasis(hessian: Hessian, otherwise: LinearMap) -> LinearMap | None:
-    """A preconditioner for one spectral term of a matrix variable, with all else taken as a multiple of the identity.
+class _Inverse(NamedTuple):
+    """The inverse of a matrix, and whether it is accurate enough to need no refinement."""
 
-    Variables that are much stiffer than the rest, such as those held by a bound, are left to `otherwise`.
-    """
-    spectral = [(operator, curvature) for operator, curvature in hessian.parts if curvature.block is not None]
-    if not spectral:
-        return None
-    (gather, curvature), block = spectral[0], spectral[0][1].block
-    if len(spectral) > 1 or not isinstance(block, SpectralBlock) or block.size != gather.shape[0]:
-        return None
-    if not all(isinstance(operator, Gather) for operator, _ in hessian.parts):
-        return None
-    rest = Hessian(hessian.diagonal, tuple(part for part in hessian.parts if part[0] is not gather))
-    counts, diagonal = gather.column_norms**2, factorable(rest)[0].diagonal
-    soft = (counts > 0) & (diagonal <= _STIFF * np.quantile(diagonal, 0.75))
-    if not soft.any():
-        return None
-    shares, level = ratio(soft * 1.0, counts), np.mean(diagonal[soft] / counts[soft])
-    inverse = SpectralBlock(block.basis, 1 / (level + curvature.block_weight * block.gains))
-
-    def precondition(v: Array) -> Array:
-        return shares * gather.adjoint(inverse.apply(gather.apply(shares * v))) + otherwise(v * ~soft) * ~soft
-
-    return precondition
+    apply: LinearMap
+    is_accurate: bool
 
 
 class NewtonSystem:
-    """It keeps the ordering and pattern of its last sparse factorisation, which the next one can mostly reuse."""
+    """Solves the systems of one run of Newton's method, and keeps the ordering of its last sparse factorisation."""
 
     def __init__(self) -> None:
-        self.places = np.zeros(0, np.int64)
-        self.pattern: ExplicitMatrix = sp.csc_matrix((0, 0))
-        self.factor: SparseLDL | None = None
+        self._normal_equations = SparseNormalEquations()
 
-    def solve(self, hessian: Hessian, right: Array, tolerance: float, budget: Budget) -> Array:
-        simpler, exact = factorable(hessian)
-        budget.spend(_PRODUCTS * hessian.work)
-        inverse, stable = self._inverse(simpler, budget)
-        if exact and stable:
-            return inverse(right)
-        if not exact:
-            inverse = _in_eigenbasis(hessian, inverse) or inverse
-        tick = partial(budget.spend, 2 * hessian.work + _PART_OVERHEAD * len(hessian.parts))
-        return conjugate_gradients(hessian.apply, inverse, right, tolerance, _CONJUGATE_STEPS, tick)
+    def solve(self, hessian: Hessian, right_side: Array, tolerance: float, budget: Budget) -> Array:
+        """Return the solution of H x = right_side. An iteration stops once its residual has shrunk by `tolerance`."""
+        simpler, is_exact = factorable(hessian)
+        budget.spend(_PRODUCTS_PER_SYSTEM * hessian.work)
+        inverse = self._invert(simpler, budget)
+        if is_exact and inverse.is_accurate:
+            return inverse.apply(right_side)
+        precondition = inverse.apply
+        if not is_exact:
+            precondition = spectral_preconditioner(hessian, inverse.apply) or inverse.apply
+        charge = partial(budget.spend, 2 * hessian.work + _OVERHEAD_PER_PART * len(hessian.parts))
+        return conjugate_gradients(hessian.apply, precondition, right_side, tolerance, _MOST_ITERATIONS, charge)
 
     def prepared(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> LinearMap:
-        """The inverse, for many right sides."""
-        simpler, exact = factorable(hessian)
-        inverse, stable = self._inverse(simpler, budget)
-        if exact and (stable or self.factor is not None):
-            return inverse
-        tick = partial(budget.spend, 2 * hessian.work)
-        return lambda right: conjugate_gradients(hessian.apply, inverse, right, accuracy, _CONJUGATE_STEPS, tick)
+        """Return the inverse of H as a function, for many right sides. A sparse factor is used without refinement."""
+        simpler, is_exact = factorable(hessian)
+        inverse = self._invert(simpler, budget)
+        if is_exact and (inverse.is_accurate or self._normal_equations.factor is not None):
+            return inverse.apply
+        charge = partial(budget.spend, 2 * hessian.work)
 
-    def _inverse(self, hessian: Hessian, budget: Budget) -> tuple[LinearMap, bool]:
-        """The inverse, and whether it is accurate enough to need no refinement."""
-        diagonal, size = hessian.diagonal, len(hessian.diagonal)
+        def iterate(right_side: Array) -> Array:
+            return conjugate_gradients(hessian.apply, inverse.apply, right_side, accuracy, _MOST_ITERATIONS, charge)
+
+        return iterate
+
+    def _invert(self, hessian: Hessian, budget: Budget) -> _Inverse:
+        diagonal = hessian.diagonal
         if not hessian.parts:
-            return (lambda v: v / diagonal), True
-        given = sum(stored_entries(c.block.matrix) for _, c in hessian.parts if isinstance(c.block, MatrixBlock))
-        if hessian.is_explicit and size > _SMALL_SYSTEM and given < 2 * _CROWDED * size**2:
-            rows, weights = hessian.rows()
-            kept = np.flatnonzero(np.abs(weights) > 1e-100)
-            rows, weights = rows[kept], weights[kept]
-            crowded = not sp.issparse(rows) or rows.nnz > _CROWDED * rows.shape[0] * size
-            if hessian.has_rows and len(weights) < size / 2 and (crowded or len(weights) < _FEW_ROWS):
-                budget.spend(len(weights) ** 2 * size / BLAS_SPEEDUP)
-                return woodbury(diagonal, compact(rows), weights), False
-            blocks = hessian.explicit_blocks()
-            if not ((crowded and len(weights) > _CROWDED * size) or blocks.nnz > _CROWDED * size**2):
-                budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
-                return self._sparse_inverse(diagonal, blocks, sp.csr_array(rows), weights), False
-        budget.spend(size * (size**2 / 3 + hessian.work / 4) / BLAS_SPEEDUP)
-        return Cholesky(hessian.block(np.arange(size))).solve, True
-
-    def _sparse_inverse(
-        self, diagonal: Array, blocks: ExplicitMatrix, rows: ExplicitMatrix, weights: Array
-    ) -> LinearMap:
-        long = np.diff(rows.indptr) > _LONG_ROW
-        short, extra = (rows[~long], rows[long]) if long.any() else (rows, None)
-        normal = short.T.tocsr() @ scale_rows(short, weights[~long])
-        normal = normal + blocks if blocks.nnz else normal
-        diagonal = diagonal + _PIVOT_FLOOR * np.abs(normal.diagonal())
-        if extra is not None:
-            floor = _LONG_ROW_FLOOR * ((extra**2).T @ np.abs(weights[long]))
-            diagonal = np.concatenate([diagonal + floor, -1 / weights[long]])
-            normal = sp.block_array([[normal, None], [extra, sp.csr_array((extra.shape[0],) * 2)]], format="csr")
-        try:
-            factor = self._factorise(normal, diagonal)
-        except np.linalg.LinAlgError:
-            self.pattern = sp.csc_matrix((0, 0))
-            return lambda v: v / (diagonal[: len(v)] + (rows**2).T @ np.abs(weights))
-        padding = np.zeros(np.count_nonzero(long))
-        return lambda v: factor.solve(np.concatenate([v, padding]))[: len(v)]
-
-    def _factorise(self, matrix: ExplicitMatrix, diagonal: Array) -> SparseLDL:
-        """The lower triangle by rows is the upper one by columns, which is what QDLDL reads."""
+            return _Inverse(lambda v: v / diagonal, is_accurate=True)
+        if _may_have_structure(hessian):
+            structured_inverse = self._invert_by_structure(hessian, budget)
+            if structured_inverse is not None:
+                return _Inverse(structured_inverse, is_accurate=False)
         size = len(diagonal)
-        rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
-        lower = matrix.indices <= rows
-        places = np.concatenate([rows[lower] * size + matrix.indices[lower], np.arange(size) * (size + 1)])
-        reusable = self.pattern.shape[0] == size and len(self.places) < 2 * len(places)
-        slots = np.searchsorted(self.places, places) if reusable else places
-        fits = reusable and np.array_equal(self.places[slots], places)
-        if not fits:
-            ordered = np.sort(np.concatenate([places, self.places]) if reusable else places)
-            self.places = ordered[np.diff(ordered, prepend=-1) > 0]  # np.unique hashes, which is far slower
-            slots = np.searchsorted(self.places, places)
-            pointers = np.searchsorted(self.places, np.arange(size + 1) * size)
-            self.pattern = sp.csc_matrix((np.ones(len(self.places)), self.places % size, pointers), shape=(size, size))
-        self.pattern.data = np.bincount(slots, np.concatenate([matrix.data[lower], diagonal]), len(self.places))
-        if fits and self.factor is not None:
-            self.factor.refactorise(self.pattern)
-        else:
-            self.factor = SparseLDL(self.pattern)
-        return self.factor
+        budget.spend(size * (size**2 / 3 + hessian.work / 4) / BLAS_SPEEDUP)
+        return _Inverse(Cholesky(hessian.block(np.arange(size))).solve, is_accurate=True)
+
+    def _invert_by_structure(self, hessian: Hessian, budget: Budget) -> LinearMap | None:
+        """Return an inverse that exploits low rank or sparsity, or None if the Hessian has neither."""
+        size = len(hessian.diagonal)
+        rows, weights = hessian.rows()
+        active = np.flatnonzero(np.abs(weights) > _NEGLIGIBLE_WEIGHT)
+        rows, weights = rows[active], weights[active]
+        row_count = len(active)
+        are_rows_crowded = not sp.issparse(rows) or rows.nnz > _CROWDED_FILL * row_count * size
+
+        has_low_rank = hessian.has_rows and row_count < size / 2
+        if has_low_rank and (are_rows_crowded or row_count < _FEW_ROWS):
+            budget.spend(row_count**2 * size / BLAS_SPEEDUP)
+            return woodbury(hessian.diagonal, compact(rows), weights)
+
+        blocks = hessian.explicit_blocks()
+        has_many_crowded_rows = are_rows_crowded and row_count > _CROWDED_FILL * size
+        if has_many_crowded_rows or blocks.nnz > _CROWDED_FILL * size**2:
+            return None
+        budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
+        return self._normal_equations.inverse(hessian.diagonal, blocks, sp.csr_array(rows), weights)
+
+
+def _may_have_structure(hessian: Hessian) -> bool:
+    """Return whether the rows are worth a look: the system is not small, and its blocks are explicit and not dense."""
+    size = len(hessian.diagonal)
+    if size <= _SMALL_SYSTEM or not hessian.is_explicit:
+        return False
+    blocks = [curvature.block for _, curvature in hessian.parts]
+    block_entries = sum(stored_entries(block.matrix) for block in blocks if isinstance(block, MatrixBlock))
+    return block_entries < 2 * _CROWDED_FILL * size**2
 
 
 class ByProducts(NewtonSystem):
-    """For a system whose factorisation would be too dear."""
+    """Solves by conjugate gradients with a diagonal preconditioner, where a factorisation would cost too much."""
 
-    def solve(self, hessian: Hessian, right: Array, tolerance: float, budget: Budget) -> Array:
-        diagonal, tick = np.maximum(hessian.diagonal_estimate(), TINY), partial(budget.spend, hessian.work)
-        return conjugate_gradients(hessian.apply, lambda r: r / diagonal, right, tolerance, _CONJUGATE_STEPS, tick)
+    def solve(self, hessian: Hessian, right_side: Array, tolerance: float, budget: Budget) -> Array:
+        diagonal = np.maximum(hessian.diagonal_estimate(), TINY)
+
+        def precondition(residual: Array) -> Array:
+            return residual / diagonal
+
+        charge = partial(budget.spend, hessian.work)
+        return conjugate_gradients(hessian.apply, precondition, right_side, tolerance, _MOST_ITERATIONS, charge)

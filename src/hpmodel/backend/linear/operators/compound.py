@@ -1,0 +1,196 @@
+"""Operators that are made of others: the product of two, and several side by side."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, scale_rows, stack_rows
+from hpmodel.backend.linear.gram import slots
+from hpmodel.backend.linear.operators.base import ClassColumns, Operator
+from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
+from hpmodel.backend.memory import require_memory
+from hpmodel.lazy import cached_property
+
+if TYPE_CHECKING:
+    from hpmodel.backend.linear.operators.outer_products import Scattered
+
+# If more than this fraction of a matrix's columns are dense, dense storage is the cheaper for all of it.
+_DENSE_FRACTION = 0.25
+
+# Up to this many columns are added to a Gram matrix by one adjoint product each, which is cheaper than a copy.
+_LARGEST_BORDER = 3
+
+
+class Product(Operator):
+    """x -> outer(inner(x)), left unmultiplied."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer = outer
+        self.inner = inner
+        self.shape = (outer.shape[0], inner.shape[1])
+        self.is_applied = outer.is_applied or inner.is_applied
+
+    def apply(self, x: Array) -> Array:
+        return self.outer.apply(self.inner.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def columns(self, chosen: Array) -> ExplicitMatrix:
+        inner_columns = self.inner.columns(chosen)
+        if sp.issparse(inner_columns):
+            inner_columns = inner_columns.tocsr()
+        if isinstance(self.outer, Gather):
+            return scale_rows(inner_columns[self.outer.index], self.outer.scale)
+        if not sp.issparse(inner_columns):
+            require_memory(self.shape[0] * len(chosen), "a product of two matrices")
+            return self.outer.explicit() @ inner_columns
+        filled_rows = np.flatnonzero(np.diff(inner_columns.indptr))
+        return self.outer.columns(filled_rows) @ inner_columns[filled_rows]
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return self.probed_column_norms()
+
+    def entries(self, chosen: Array | None = None) -> float:
+        fraction = 1.0 if chosen is None else len(chosen) / self.shape[1]
+        return fraction * (self.outer.entries() + self.inner.entries())
+
+    @property
+    def work(self) -> float:
+        return self.outer.work + self.inner.work
+
+    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
+        if not isinstance(self.outer, Gather):
+            return [], self.explicit()
+        sums, rest = self.inner.split_outer_products()
+        selection = self.outer.explicit()
+        return [outer_sum.premultiplied(selection) for outer_sum in sums], selection @ rest
+
+    def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
+        """Recognise (W @ X.T).T, which is X @ W.T for a variable W with one row for each class."""
+        outer, inner = self.outer, self.inner
+        if not isinstance(outer, Gather) or not isinstance(inner, Kronecker):
+            return None
+        if inner.on_left or inner.copies != class_count:
+            return None
+        transposition = np.arange(inner.shape[0]).reshape(class_count, -1).T.ravel()
+        if not np.array_equal(outer.index, transposition) or not (outer.scale == 1).all():
+            return None
+        classes, features = np.divmod(chosen, inner.factor.shape[1])
+        on_transposed_variable = Kronecker(inner.factor, class_count, on_left=True)
+        return on_transposed_variable.class_columns(features * class_count + classes, class_count)
+
+
+class _ChosenPart(NamedTuple):
+    """The chosen columns that one operator of `Blocks` has: their numbers in it, and their positions in `chosen`."""
+
+    operator: Operator
+    columns: Array
+    positions: Array
+
+
+class Blocks(Operator):
+    """x -> the sum of A(x[index]) over the `parts` (A, index): operators side by side.
+
+    No index has repeats, but different parts may share variables.
+    """
+
+    def __init__(self, parts: list[tuple[Operator, Array]], width: int) -> None:
+        self.parts = parts
+        first_operator, _ = parts[0]
+        self.shape = (first_operator.shape[0], width)
+        self.is_applied = any(operator.is_applied for operator, _ in parts)
+
+    def apply(self, x: Array) -> Array:
+        return sum((operator.apply(x[index]) for operator, index in self.parts), np.zeros(self.shape[0]))
+
+    def adjoint(self, y: Array) -> Array:
+        total = np.zeros(self.shape[1])
+        for operator, index in self.parts:
+            total[index] += operator.adjoint(y)
+        return total
+
+    def _chosen_parts(self, chosen: Array) -> list[_ChosenPart]:
+        """Share out the chosen columns among the parts, and leave out the parts that get none."""
+        all_positions = slots(chosen, self.shape[1])
+        chosen_parts = []
+        for operator, index in self.parts:
+            positions = all_positions[index]
+            columns = np.flatnonzero(positions >= 0)
+            if len(columns):
+                chosen_parts.append(_ChosenPart(operator, columns, positions[columns]))
+        return chosen_parts
+
+    def columns(self, chosen: Array) -> ExplicitMatrix:
+        blocks = [(part.operator.columns(part.columns), part.positions) for part in self._chosen_parts(chosen)]
+        shape = (self.shape[0], len(chosen))
+        dense_count = sum(len(positions) for block, positions in blocks if not sp.issparse(block))
+        if dense_count > _DENSE_FRACTION * len(chosen):
+            dense_total = np.zeros(shape)
+            for block, positions in blocks:
+                dense_total[:, positions] += dense(block)
+            return dense_total
+        total = sp.csr_array(shape)
+        for block, positions in blocks:
+            by_rows = sp.csr_array(block)
+            total = total + sp.csr_array((by_rows.data, positions[by_rows.indices], by_rows.indptr), shape=shape)
+        return total
+
+    @cached_property
+    def column_norms(self) -> Array:
+        squared_norms = np.zeros(self.shape[1])
+        for operator, index in self.parts:
+            squared_norms[index] += operator.column_norms**2
+        return np.sqrt(squared_norms)
+
+    def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
+        """A few columns beside a large matrix, such as an intercept, become a border, so the matrix is not copied."""
+        parts = sorted(self._chosen_parts(chosen), key=lambda part: -len(part.columns))
+        if not parts:
+            return super().gram(chosen, weights, rough)
+        main, *border = parts
+        border_width = sum(len(part.columns) for part in border)
+        do_parts_overlap = len(main.columns) + border_width > len(chosen)
+        if border_width > _LARGEST_BORDER or do_parts_overlap:
+            return super().gram(chosen, weights, rough)
+
+        gram = np.zeros((len(chosen), len(chosen)))
+        gram[np.ix_(main.positions, main.positions)] = main.operator.gram(main.columns, weights, rough)
+        for part in border:
+            for column, position in zip(dense(part.operator.columns(part.columns)).T, part.positions):
+                gram[position] = gram[:, position] = self.adjoint(weights * column)[chosen]
+        return gram
+
+    def entries(self, chosen: Array | None = None) -> float:
+        if chosen is None:
+            return sum(operator.entries() for operator, _ in self.parts)
+        return sum(part.operator.entries(part.columns) for part in self._chosen_parts(chosen))
+
+    @property
+    def work(self) -> float:
+        return sum(operator.work for operator, _ in self.parts)
+
+    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
+        width = self.shape[1]
+        all_sums: list[Scattered] = []
+        rests: list[tuple[Operator, Array]] = []
+        for operator, index in self.parts:
+            sums, rest = operator.split_outer_products()
+            all_sums += [outer_sum.reindexed(index, width) for outer_sum in sums]
+            rests.append((Matrix(rest), index))
+        return all_sums, Blocks(rests, width).explicit()
+
+    def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
+        parts = self._chosen_parts(chosen)
+        attempts = [part.operator.class_columns(part.columns, class_count) for part in parts]
+        blocks = [block for block in attempts if block is not None]
+        if len(blocks) < len(parts) or sum(len(part.columns) for part in parts) != len(chosen):
+            return None
+        order = np.argsort(np.concatenate([part.positions for part in parts]))
+        values = stack_rows([block.values.T for block in blocks])[order].T
+        values = values.tocsr() if sp.issparse(values) else np.ascontiguousarray(values)
+        return ClassColumns(values, np.concatenate([block.classes for block in blocks])[order])

@@ -1,0 +1,195 @@
+"""The operators from which most models are made: selections, data matrices, and products with a matrix variable."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.budget import BLAS_SPEEDUP
+from hpmodel.backend.kernels import matrices
+from hpmodel.backend.linear.arrays import INT32_LIMIT, Array, ExplicitMatrix
+from hpmodel.backend.linear.gram import slots, weighted_gram
+from hpmodel.backend.linear.operators.base import NUMBERS_PER_SPARSE_ENTRY, ClassColumns, Operator
+from hpmodel.backend.memory import require_memory
+from hpmodel.lazy import cached_property
+
+# Without its kernel, picking columns of a sparse matrix loses this many operations on each entry.
+_PICKING_LOSS = 5
+
+# Without its kernel, summing the columns of a sparse matrix loses this many operations on each entry.
+_SUMMING_LOSS = 8
+
+
+class Gather(Operator):
+    """x -> scale * x[index]: the identity, a selection, a diagonal matrix or a broadcast."""
+
+    def __init__(self, index: Array, scale: Array, width: int) -> None:
+        self.index = index
+        self.scale = scale
+        self.shape = (len(index), width)
+
+    @staticmethod
+    def identity(size: int) -> Gather:
+        return Gather(np.arange(size), np.ones(size), size)
+
+    def apply(self, x: Array) -> Array:
+        return self.scale * x[self.index]
+
+    def adjoint(self, y: Array) -> Array:
+        return np.bincount(self.index, self.scale * y, self.shape[1])
+
+    def columns(self, chosen: Array) -> ExplicitMatrix:
+        positions = slots(chosen, self.shape[1])[self.index]
+        has_entry = (positions >= 0) & (self.scale != 0)
+        pointers = np.concatenate([[0], np.cumsum(has_entry)]).astype(np.int32)
+        return sp.csr_array((self.scale[has_entry], positions[has_entry], pointers), shape=(self.shape[0], len(chosen)))
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return np.sqrt(np.bincount(self.index, self.scale**2, self.shape[1]))
+
+    def entries(self, chosen: Array | None = None) -> float:
+        return self.shape[0]
+
+    def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
+        """Recognise an intercept for each class, which is broadcast to all samples."""
+        index_by_sample = self.index.reshape(-1, class_count)
+        if class_count != self.shape[1] or (index_by_sample != np.arange(class_count)).any():
+            return None
+        return ClassColumns(self.scale.reshape(index_by_sample.shape)[:, chosen], chosen)
+
+
+class _ColumnSizes(NamedTuple):
+    squared_norms: Array
+    entry_counts: Array
+
+
+class Matrix(Operator):
+    """x -> values @ x for a dense or CSR matrix, which is held without a copy."""
+
+    def __init__(self, values: ExplicitMatrix) -> None:
+        self.is_sparse = sp.issparse(values)
+        self.values = values.tocsr() if self.is_sparse else values
+        self.shape = values.shape
+
+    @cached_property
+    def _transposed(self) -> ExplicitMatrix:
+        return self.values.T
+
+    def apply(self, x: Array) -> Array:
+        return self.values @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self._transposed @ y
+
+    def explicit(self) -> ExplicitMatrix:
+        return self.values
+
+    def columns(self, chosen: Array) -> ExplicitMatrix:
+        if not self.is_sparse:
+            return self.values.take(chosen, axis=1)
+        if not matrices.sparse_columns.pays(_PICKING_LOSS * self.values.nnz):
+            return self.values[:, chosen].tocsc()
+        starts = np.concatenate([[0], np.cumsum(self._sparse_column_sizes.entry_counts[chosen])])
+        entry_count = starts[-1]
+        rows = np.empty(entry_count, np.int32)
+        values = np.empty(entry_count)
+        matrices.sparse_columns(*matrices.compressed(self.values), slots(chosen, self.shape[1]), starts, rows, values)
+        pointers = starts.astype(np.int32) if entry_count < INT32_LIMIT else starts
+        return sp.csc_array((values, rows, pointers), shape=(self.shape[0], len(chosen)))
+
+    @cached_property
+    def column_norms(self) -> Array:
+        if self.is_sparse:
+            return np.sqrt(self._sparse_column_sizes.squared_norms)
+        return np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
+
+    def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
+        return weighted_gram(self.values, chosen, weights, rough)
+
+    def entries(self, chosen: Array | None = None) -> float:
+        if not self.is_sparse:
+            return super().entries(chosen)
+        if chosen is None:
+            return self.values.nnz
+        return float(self._sparse_column_sizes.entry_counts[chosen].sum())
+
+    @cached_property
+    def _sparse_column_sizes(self) -> _ColumnSizes:
+        width = self.shape[1]
+        if not matrices.sparse_column_sizes.pays(_SUMMING_LOSS * self.values.nnz):
+            columns = self.values.indices
+            # Without any entries, bincount returns integers.
+            squared_norms = np.bincount(columns, self.values.data**2, width).astype(float)
+            return _ColumnSizes(squared_norms, np.bincount(columns, minlength=width))
+        sizes = _ColumnSizes(np.zeros(width), np.zeros(width, np.int64))
+        _, columns, values = matrices.compressed(self.values)
+        matrices.sparse_column_sizes(columns, values, sizes.squared_norms, sizes.entry_counts)
+        return sizes
+
+
+class Kronecker(Operator):
+    """The product of a matrix variable X with a fixed `factor` F, which is the Kronecker product of F and an identity.
+
+    If `on_left` holds, it is X -> F X for an X with `copies` columns. Otherwise it is X -> X F' for an X with `copies`
+    rows.
+    """
+
+    def __init__(self, factor: ExplicitMatrix, copies: int, on_left: bool) -> None:
+        self.factor = factor
+        self.copies = copies
+        self.on_left = on_left
+        self.shape = (factor.shape[0] * copies, factor.shape[1] * copies)
+
+    def _product(self, factor: ExplicitMatrix, x: Array) -> Array:
+        if self.on_left:
+            return (factor @ x.reshape(-1, self.copies)).ravel()
+        return (x.reshape(self.copies, -1) @ factor.T).ravel()
+
+    def apply(self, x: Array) -> Array:
+        return self._product(self.factor, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._product(self.factor.T, y)
+
+    def columns(self, chosen: Array) -> ExplicitMatrix:
+        # Each column is one of the factor's, with its entries moved to the rows of one copy.
+        factor_height, factor_width = self.factor.shape
+        if self.on_left:
+            factor_columns, column_copies = np.divmod(chosen, self.copies)
+        else:
+            column_copies, factor_columns = np.divmod(chosen, factor_width)
+        require_memory(NUMBERS_PER_SPARSE_ENTRY * self.entries(chosen), "the entries of a product of matrices")
+        block = sp.csc_array(self.factor[:, factor_columns])
+        entry_copies = np.repeat(column_copies, np.diff(block.indptr))
+        if self.on_left:
+            rows = block.indices * np.int64(self.copies) + entry_copies
+        else:
+            rows = entry_copies * factor_height + block.indices
+        return sp.csc_array((block.data, rows, block.indptr), shape=(self.shape[0], len(chosen)))
+
+    @cached_property
+    def column_norms(self) -> Array:
+        factor_norms = Matrix(self.factor).column_norms
+        return np.repeat(factor_norms, self.copies) if self.on_left else np.tile(factor_norms, self.copies)
+
+    def entries(self, chosen: Array | None = None) -> float:
+        copies = self.copies if chosen is None else len(chosen) / self.factor.shape[1]
+        return Matrix(self.factor).entries() * copies
+
+    @property
+    def work(self) -> float:
+        if sp.issparse(self.factor):
+            return self.entries()
+        # A dense factor is read once, and the arithmetic runs at the speed of a matrix product.
+        return self.factor.size * (1 + self.copies / BLAS_SPEEDUP)
+
+    def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
+        if not self.on_left or class_count != self.copies:
+            return None
+        features, classes = np.divmod(chosen, class_count)
+        if sp.issparse(self.factor):
+            return ClassColumns(self.factor[:, features].tocsr(), classes)
+        return ClassColumns(self.factor.take(features, axis=1), classes)
