@@ -20,9 +20,9 @@ from hpmodel.backend.judge.pairing import paired
 from hpmodel.backend.judge.residuals import measure
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.judge.unboundedness import Rays
-from hpmodel.backend.kernels.packed import Data, force_range, primal_unit
+from hpmodel.backend.kernels.packed import SQUARE, Data, gradient_range, primal_scale
 from hpmodel.backend.linear.operators import Matrix
-from hpmodel.backend.solvers.conic.engines.active_set.workspace import SQUARE, Workspace
+from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 
 # Two squares, three kinks, two inequalities and an equality; and then a cone of three rows.
 TABLE = np.array(
@@ -42,7 +42,7 @@ def solved_packed_model(rng):
     return workspace, data, square.toarray(), rows.toarray()
 
 
-def judged(shape, data, square, rows, x, y):
+def judged(structure, data, square, rows, x, y):
     left, right, lower, upper, _ = TABLE[ROWS].T
     shift = data.shift[ROWS]
     system = System(
@@ -51,9 +51,9 @@ def judged(shape, data, square, rows, x, y):
             Term(Epigraph(Norm(2)), np.ones(1), Matrix(rows[CONE]), data.shift[CONE]),
         ]
     )
-    primal = primal_unit(shape, data, x)
-    floors = primal, force_range(shape, data, primal)[0]
-    units = Units(shape.column_units, [shape.row_units[ROWS], shape.row_units[8:9]], *floors, floors)
+    primal = primal_scale(structure, data, x)
+    floors = primal, gradient_range(structure, data, primal)[0]
+    units = Units(structure.column_scales, [structure.row_scales[ROWS], structure.row_scales[8:9]], *floors, floors)
     misfits, weights = (rows @ x + data.shift)[:2], data.weights[:2]
     gradient = square @ x + data.linear + (2 * weights * misfits) @ rows[:2]
     forces = np.abs(square @ x) + np.abs(data.linear) + np.abs(2 * weights * misfits) @ np.abs(rows[:2])
@@ -70,8 +70,8 @@ def test_the_compiled_test_equals_the_judge(seed):
     x = x * (1 + 10 ** rng.uniform(-8, 0) * rng.standard_normal(4))
     y = y * np.where(np.isin(np.arange(11), CONE), 1, 1 - 10 ** rng.uniform(-8, 0) * rng.random(11))
     with np.errstate(all="ignore"):
-        expected = judged(workspace.shape, data, square, rows, x, y)
-    assert kkt_error(workspace.shape, data, x, y, np.empty((4, 11))) == approx(expected, rel=1e-4)
+        expected = judged(workspace.structure, data, square, rows, x, y)
+    assert kkt_error(workspace.structure, data, x, y, np.empty((4, 11))) == approx(expected, rel=1e-4)
 
 
 def test_every_certificate_belongs_to_the_judge():

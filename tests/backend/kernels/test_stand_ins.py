@@ -10,7 +10,7 @@ from hypothesis import given
 from support import SMALL_MODELS, classes, seeds
 
 import hpmodel as hp
-from hpmodel.backend.kernels import active_set, covariance, differences, losses, separable
+from hpmodel.backend.kernels import covariance, differences, losses, separable, simplex
 from hpmodel.backend.kernels.kernel import KERNELS
 from hpmodel.backend.kernels.matrices import compressed
 from hpmodel.backend.linear.gram import weighted_gram
@@ -88,7 +88,7 @@ ARGUMENTS = {
     differences.ascend: ascent,
     losses.finish_softplus: softplus,
     covariance.sweep_columns: sweep,
-    active_set.simplex_quadratic: lambda rng: (definite(rng), rng.random(SIZE), rng.random(SIZE), 1.0, 1e-9, 50),
+    simplex.simplex_quadratic: lambda rng: (definite(rng), rng.random(SIZE), rng.random(SIZE), 1.0, 1e-9, 50),
 }
 
 

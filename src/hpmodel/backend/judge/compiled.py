@@ -1,7 +1,10 @@
-"""The KKT test of `residuals`, compiled for packed models, whose re-solves take less time than one call of NumPy.
+"""The KKT test of `residuals.py`, written as loops for packed models (see `kernels/packed.py`).
 
-A property test holds the two equal. The units come from the answer that is judged and from the present data. No
-curvature is credited with taking up a force, so a stiff model may be left to an ordinary solve.
+A re-solve of such a model can take less time than one call of NumPy, so the active-set kernel carries its own copy of
+the test. A property test holds the two equal. The scales come from the answer that is judged and from the present data.
+
+The copy is stricter in one way. It never allows that curvature could absorb a residual by a tiny step, so a badly
+conditioned model may fail here and be left to an ordinary solve.
 """
 
 from __future__ import annotations
@@ -12,127 +15,208 @@ from hpmodel.backend.judge.certificates import CANCELLATION
 from hpmodel.backend.judge.descent import FORCE_ROUNDING, LENIENCE
 from hpmodel.backend.judge.residuals import ROUNDED_WORK, ROW_ROUNDING, SIDES, SMALL_ENTRY, VANISHED, ZERO_SOLUTION
 from hpmodel.backend.kernels.helpers import dot, helper
-from hpmodel.backend.kernels.packed import Data, Shape, force_range, primal_unit, product, typical
+from hpmodel.backend.kernels.packed import (
+    IS_SQUARE,
+    LEFT_SLOPE,
+    LOWER,
+    RIGHT_SLOPE,
+    UPPER,
+    Data,
+    PackedStructure,
+    gradient_range,
+    multiply,
+    primal_scale,
+    root_mean_square,
+)
 from hpmodel.backend.linear.arrays import TINY, Array
 
+# A helper cannot allocate, so `kkt_error` keeps its vectors in these rows of an array that the caller provides.
+_DUAL_RESIDUAL = 0
+_GRADIENT_SCALE = 1
+_ROW_VALUES = 2
+_ROW_SIZES = 3
+SCRATCH_ROWS = 4
+
 
 @helper
-def _violation(excess: float, size: float, reach: float, side: float) -> float:
-    beside_the_side = max(excess - ROW_ROUNDING * size, 0.0) / (SIDES * max(abs(side), 1.0))
-    return max(excess / (size + reach), beside_the_side)
+def kkt_error(structure: PackedStructure, data: Data, x: Array, y: Array, scratch: Array) -> tuple[float, float]:
+    """Return the KKT residual of x and the multipliers y, and the objective at x.
+
+    The residual is the largest of the relative errors in feasibility, in stationarity and in the objective. It is
+    infinite if the answer is not finite. `scratch` has `SCRATCH_ROWS` rows, each at least as long as x and as y.
+    """
+    n = len(x)
+    dual_residual = scratch[_DUAL_RESIDUAL]
+    gradient_scale = scratch[_GRADIENT_SCALE]
+    u = scratch[_ROW_VALUES]
+    row_sizes = scratch[_ROW_SIZES]
+
+    # Form u = A x + shift and the dual residual P x + q + A'y, and beside each the absolute sums of its terms.
+    multiply(structure.quadratic_starts, structure.quadratic_columns, data.square, x, dual_residual[:n])
+    linear_value = dot(data.linear, x, 0, n)
+    quadratic_value = dot(dual_residual, x, 0, n) / 2
+    for j in range(n):
+        gradient_scale[j] = abs(dual_residual[j]) + abs(data.linear[j])
+        dual_residual[j] += data.linear[j]
+    for i in range(len(y)):
+        u[i] = data.shift[i]
+        row_sizes[i] = 0.0
+        for entry in range(structure.row_starts[i], structure.row_starts[i + 1]):
+            term = data.entries[entry] * x[structure.columns[entry]]
+            u[i] += term
+            row_sizes[i] += abs(term)
+    absolute_products = _add_row_gradients(structure, data, x, y, u, dual_residual, gradient_scale)
+
+    # Measure feasibility and complementarity. A scaled variable counts as at least as large as the radius.
+    primal = primal_scale(structure, data, x)
+    least_gradient, _ = gradient_range(structure, data, primal)
+    radius = SMALL_ENTRY * root_mean_square(x, structure.column_scales) + ZERO_SOLUTION * primal
+    row_violation, row_value, row_slack = _measure_scalar_rows(structure, data, y, u, row_sizes, radius)
+    cone_violation, cone_slack = _measure_cones(structure, data, y, u, row_sizes, radius)
+
+    # Estimate what the dual residual could cost the objective, if a variable moved as far as the size of x.
+    beyond_rounding = 0.0
+    for j in range(n):
+        excess = abs(dual_residual[j]) - FORCE_ROUNDING * gradient_scale[j]
+        beyond_rounding = max(beyond_rounding, excess * structure.column_scales[j])
+    objective = linear_value + quadratic_value + row_value
+    residual_cost = max(abs(dot(dual_residual, x, 0, n)), beyond_rounding * radius / SMALL_ENTRY / LENIENCE)
+
+    absolute_objective = abs(linear_value) + abs(quadratic_value) + abs(row_value)
+    floor = ZERO_SOLUTION * primal * least_gradient
+    objective_scale = _objective_scale(objective, absolute_objective, data.constant, floor, absolute_products)
+    objective_error = max(row_slack + cone_slack, residual_cost) / objective_scale
+    stationarity_error = _stationarity_error(structure.column_scales, dual_residual, gradient_scale, least_gradient)
+    error = max(row_violation, cone_violation, stationarity_error, objective_error)
+
+    # A maximum drops NaN, which a sum keeps.
+    is_finite = abs(objective + row_slack + cone_slack + residual_cost + absolute_products) < np.inf
+    return (error if is_finite else np.inf), objective + data.constant
 
 
 @helper
-def _first_rows(shape: Shape, data: Data, y: Array, u: Array, sizes: Array, reach: float) -> tuple[float, float, float]:
-    """Their violation, value and slack. Each conjugate is zero at its multiplier."""
-    table, violation, value, slack, work = shape.table, 0.0, 0.0, 0.0, 0.0
-    for i in range(len(table)):
-        if table[i, 4]:
-            value += data.weights[i] * u[i] ** 2
+def _add_row_gradients(
+    structure: PackedStructure, data: Data, x: Array, y: Array, u: Array, dual_residual: Array, gradient_scale: Array
+) -> float:
+    """Add A'y to the dual residual, and |A|'|y| to the gradient scale.
+
+    Return the inner product of |x| with the absolute gradients of the smooth part and of each other row. No objective
+    escapes the rounding of that number. The squares belong to the smooth part, so their own slopes replace their y.
+    """
+    functions = structure.functions
+    absolute_products = 0.0
+    for i in range(len(functions)):
+        if functions[i, IS_SQUARE]:
+            _add_row_gradient(structure, data, i, 2 * data.weights[i] * u[i], x, dual_residual, gradient_scale)
+    for j in range(len(x)):
+        absolute_products += abs(dual_residual[j] * x[j])
+    for i in range(len(y)):
+        if i >= len(functions) or not functions[i, IS_SQUARE]:
+            absolute_products += _add_row_gradient(structure, data, i, y[i], x, dual_residual, gradient_scale)
+    return absolute_products
+
+
+@helper
+def _add_row_gradient(
+    structure: PackedStructure,
+    data: Data,
+    i: int,
+    multiplier: float,
+    x: Array,
+    dual_residual: Array,
+    gradient_scale: Array,
+) -> float:
+    """Add the gradient g = multiplier * A[i] to the dual residual and |g| to the gradient scale. Return |g|'|x|."""
+    absolute_products = 0.0
+    if multiplier != 0:
+        for entry in range(structure.row_starts[i], structure.row_starts[i + 1]):
+            j = structure.columns[entry]
+            term = multiplier * data.entries[entry]
+            dual_residual[j] += term
+            gradient_scale[j] += abs(term)
+            absolute_products += abs(term * x[j])
+    return absolute_products
+
+
+@helper
+def _measure_scalar_rows(
+    structure: PackedStructure, data: Data, y: Array, u: Array, row_sizes: Array, radius: float
+) -> tuple[float, float, float]:
+    """Return the scalar rows' largest relative violation, their total value, and their complementary slack.
+
+    The slack is the gap in the Fenchel-Young inequality, in which each conjugate is zero at its multiplier.
+    """
+    functions = structure.functions
+    violation = 0.0
+    total_value = 0.0
+    slack = 0.0
+    violation_cost = 0.0
+    for i in range(len(functions)):
+        if functions[i, IS_SQUARE]:
+            total_value += data.weights[i] * u[i] ** 2
             continue
-        inside = min(max(u[i], table[i, 2]), table[i, 3])
-        own = data.weights[i] * max(table[i, 0] * inside, table[i, 1] * inside)
-        value += own
-        slack += abs(own - y[i] * inside)
-        work += y[i] * (u[i] - inside)
-        found = _violation(abs(u[i] - inside), sizes[i], reach / shape.row_units[i], u[i] - data.shift[i])
-        violation = max(violation, found)
-    return violation, value, slack + abs(work)
+        feasible = min(max(u[i], functions[i, LOWER]), functions[i, UPPER])
+        value = data.weights[i] * max(functions[i, LEFT_SLOPE] * feasible, functions[i, RIGHT_SLOPE] * feasible)
+        total_value += value
+        slack += abs(value - y[i] * feasible)
+        violation_cost += y[i] * (u[i] - feasible)
+        row_radius = radius / structure.row_scales[i]
+        row_violation = _relative_violation(abs(u[i] - feasible), row_sizes[i], row_radius, u[i] - data.shift[i])
+        violation = max(violation, row_violation)
+    return violation, total_value, slack + abs(violation_cost)
 
 
 @helper
-def _cones(shape: Shape, data: Data, y: Array, u: Array, sizes: Array, reach: float) -> tuple[float, float]:
-    """Their violation and slack."""
-    violation, slack = 0.0, 0.0
-    for k in range(len(shape.cones) - 1):
-        head, end = shape.cones[k], shape.cones[k + 1]
+def _measure_cones(
+    structure: PackedStructure, data: Data, y: Array, u: Array, row_sizes: Array, radius: float
+) -> tuple[float, float]:
+    """Return the cones' largest relative violation, and their complementary slack."""
+    violation = 0.0
+    slack = 0.0
+    for cone in range(len(structure.cone_starts) - 1):
+        head, end = structure.cone_starts[cone], structure.cone_starts[cone + 1]
         excess = max(np.sqrt(dot(u, u, head + 1, end)) - u[head], 0.0)
-        size = 0.0
+        mean_size = 0.0
         for i in range(head, end):
-            size += (sizes[i] + abs(data.shift[i])) / (end - head)
-        violation = max(violation, _violation(excess, size, reach / shape.row_units[head], u[head]))
+            mean_size += (row_sizes[i] + abs(data.shift[i])) / (end - head)
+        row_radius = radius / structure.row_scales[head]
+        violation = max(violation, _relative_violation(excess, mean_size, row_radius, u[head]))
+        # Raising the head by the excess makes u feasible. The slack is taken there, and the cost of that move is added.
         slack += abs(dot(y, u, head, end) + y[head] * excess) + abs(y[head] * excess)
     return violation, slack
 
 
 @helper
-def _add_row(shape: Shape, data: Data, i: int, price: float, x: Array, imbalance: Array, forces: Array) -> float:
-    """Add the force of one row, and return its work."""
-    work = 0.0
-    for e in range(shape.starts[i], shape.starts[i + 1] if price else shape.starts[i]):
-        j, force = shape.columns[e], price * data.entries[e]
-        imbalance[j] += force
-        forces[j] += abs(force)
-        work += abs(force * x[j])
-    return work
+def _relative_violation(excess: float, row_size: float, radius: float, side: float) -> float:
+    """Return a violation relative to the row's terms, or relative to the side that the user reads if that is worse."""
+    relative_to_side = max(excess - ROW_ROUNDING * row_size, 0.0) / (SIDES * max(abs(side), 1.0))
+    return max(excess / (row_size + radius), relative_to_side)
 
 
 @helper
-def _add_forces(shape: Shape, data: Data, x: Array, y: Array, u: Array, imbalance: Array, forces: Array) -> float:
-    """Add those of all rows, and return the work. The squares count as part of the gradient."""
-    table, work = shape.table, 0.0
-    for i in range(len(table)):
-        if table[i, 4]:
-            _add_row(shape, data, i, 2 * data.weights[i] * u[i], x, imbalance, forces)
-    for j in range(len(x)):
-        work += abs(imbalance[j] * x[j])
-    for i in range(len(y)):
-        if i >= len(table) or not table[i, 4]:
-            work += _add_row(shape, data, i, y[i], x, imbalance, forces)
-    return work
-
-
-@helper
-def _stationarity(units: Array, imbalance: Array, forces: Array, least_force: float) -> float:
-    strongest, error = 0.0, 0.0
-    for j in range(len(units)):
-        strongest = max(strongest, forces[j] * units[j])
-    typical_force = SMALL_ENTRY * strongest + ZERO_SOLUTION * least_force
-    for j in range(len(units)):
-        error = max(error, abs(imbalance[j]) / (forces[j] + typical_force / units[j]))
+def _stationarity_error(scales: Array, dual_residual: Array, gradient_scale: Array, least_gradient: float) -> float:
+    """Return the largest entry of the dual residual relative to its own terms, which count as at least a floor."""
+    largest_gradient = 0.0
+    error = 0.0
+    for j in range(len(scales)):
+        largest_gradient = max(largest_gradient, gradient_scale[j] * scales[j])
+    floor = SMALL_ENTRY * largest_gradient + ZERO_SOLUTION * least_gradient
+    for j in range(len(scales)):
+        error = max(error, abs(dual_residual[j]) / (gradient_scale[j] + floor / scales[j]))
     return error
 
 
 @helper
-def _scale(total: float, size: float, constant: float, floor: float, work: float) -> float:
-    scale = max(min(abs(total), abs(total + constant)), CANCELLATION * size, TINY)
-    least = SIDES * max(scale, 1.0)
+def _objective_scale(
+    objective: float, absolute_objective: float, constant: float, floor: float, absolute_products: float
+) -> float:
+    """Return the size to which errors in the objective are relative.
+
+    It is neither inflated by the constant nor wiped out by cancellation. The floor serves an objective of zero. It
+    rests on estimated scales, so it is capped for an objective that is clearly not zero.
+    """
+    scale = max(min(abs(objective), abs(objective + constant)), CANCELLATION * absolute_objective, TINY)
+    floor_cap = SIDES * max(scale, 1.0)
     if scale < VANISHED * floor:
-        least = max(least, ROUNDED_WORK * work)
-    return max(scale, min(floor, least))
-
-
-@helper
-def kkt_error(shape: Shape, data: Data, x: Array, y: Array, spare: Array) -> tuple[float, float]:
-    """The KKT residual and the objective. `spare` has four rows, as long as x and as y."""
-    n = len(x)
-    imbalance, forces, u, sizes = spare[0], spare[1], spare[2], spare[3]
-    product(shape.square_starts, shape.square_columns, data.square, x, imbalance[:n])
-    linear, quadratic = dot(data.linear, x, 0, n), dot(imbalance, x, 0, n) / 2
-    for j in range(n):
-        forces[j] = abs(imbalance[j]) + abs(data.linear[j])
-        imbalance[j] += data.linear[j]
-    for i in range(len(y)):
-        u[i], sizes[i] = data.shift[i], 0.0
-        for e in range(shape.starts[i], shape.starts[i + 1]):
-            term = data.entries[e] * x[shape.columns[e]]
-            u[i] += term
-            sizes[i] += abs(term)
-    work = _add_forces(shape, data, x, y, u, imbalance, forces)
-
-    primal = primal_unit(shape, data, x)
-    least_force = force_range(shape, data, primal)[0]
-    reach = SMALL_ENTRY * typical(x, shape.column_units) + ZERO_SOLUTION * primal
-    violation, value, slack = _first_rows(shape, data, y, u, sizes, reach)
-    cone_violation, cone_slack = _cones(shape, data, y, u, sizes, reach)
-    unexplained = 0.0
-    for j in range(n):
-        unexplained = max(unexplained, (abs(imbalance[j]) - FORCE_ROUNDING * forces[j]) * shape.column_units[j])
-    total = linear + quadratic + value
-    drift = max(abs(dot(imbalance, x, 0, n)), unexplained * reach / SMALL_ENTRY / LENIENCE)
-    size, floor = abs(linear) + abs(quadratic) + abs(value), ZERO_SOLUTION * primal * least_force
-    shortfall = max(slack + cone_slack, drift) / _scale(total, size, data.constant, floor, work)
-    error = max(violation, cone_violation, _stationarity(shape.column_units, imbalance, forces, least_force), shortfall)
-    # A maximum drops NaN, which a sum keeps.
-    is_finite = abs(total + slack + cone_slack + drift + work) < np.inf
-    return error if is_finite else np.inf, total + data.constant
+        floor_cap = max(floor_cap, ROUNDED_WORK * absolute_products)
+    return max(scale, min(floor, floor_cap))

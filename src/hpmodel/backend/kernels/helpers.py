@@ -1,4 +1,8 @@
-"""Functions that kernels call."""
+"""Helpers are the functions that kernels call. This file has their decorators, and two helpers of general use.
+
+A helper stays a plain Python function, so a kernel's source also runs in the interpreter. It may have two forms: one
+in NumPy, which is quicker in the interpreter, and a loop, which the compiler takes in its place.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +15,18 @@ from hpmodel.backend.linear.arrays import Array
 
 Routine = TypeVar("Routine", bound=Callable[..., Any])
 
-# For each helper, the function that is compiled in its place.
+# This maps each helper to the function that is compiled in its place, which is mostly the helper itself.
 COMPILED_FORMS: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 def helper(routine: Routine) -> Routine:
-    """Mark a function that kernels call. It must not make new arrays."""
+    """Mark a function that kernels call. It is compiled without reference counting, so it must not make new arrays."""
     COMPILED_FORMS[routine] = routine
     return routine
 
 
 def compiled_form_of(in_numpy: Callable[..., Any]) -> Callable[[Routine], Routine]:
-    """Mark the loop that is compiled in place of a helper. The interpreter is quicker with the helper's own NumPy."""
+    """Make a helper of the function `in_numpy`, and mark the decorated loop as what is compiled in its place."""
 
     def mark(loop: Routine) -> Routine:
         COMPILED_FORMS[in_numpy] = loop
@@ -32,11 +36,12 @@ def compiled_form_of(in_numpy: Callable[..., Any]) -> Callable[[Routine], Routin
 
 
 def dot(first: Array, second: Array, start: int, end: int) -> float:
+    """Return the inner product of first[start:end] and second[start:end]."""
     return np.dot(first[start:end], second[start:end])
 
 
 @compiled_form_of(dot)
-def _dot(first: Array, second: Array, start: int, end: int) -> float:
+def _dot_as_loop(first: Array, second: Array, start: int, end: int) -> float:
     total = 0.0
     for i in range(start, end):
         total += first[i] * second[i]
@@ -44,11 +49,11 @@ def _dot(first: Array, second: Array, start: int, end: int) -> float:
 
 
 def add_multiple(target: Array, factor: float, source: Array, end: int) -> None:
-    """target[:end] += factor * source[:end]."""
+    """Add factor * source[:end] to target[:end]."""
     target[:end] += factor * source[:end]
 
 
 @compiled_form_of(add_multiple)
-def _add_multiple(target: Array, factor: float, source: Array, end: int) -> None:
+def _add_multiple_as_loop(target: Array, factor: float, source: Array, end: int) -> None:
     for i in range(end):
         target[i] += factor * source[i]

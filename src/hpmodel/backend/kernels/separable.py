@@ -1,6 +1,9 @@
-"""Loops over a separable penalty. Row j of F holds (left slope, right slope, kink, lower, upper) of g_j.
+"""Kernels for a separable penalty g(x) = sum(g_j(x_j)), and for coordinate descent on a quadratic plus that penalty.
 
-Except in the descent kernels, a single row stands for all j.
+    g_j(x) = max(left slope * (x - kink), right slope * (x - kink))   for lower <= x <= upper
+
+That covers l1 norms, hinges and bounds. Row j of the table `pieces` holds the five numbers of g_j. Except in coordinate
+descent, a table of a single row stands for all j.
 """
 
 from __future__ import annotations
@@ -10,168 +13,272 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.kernels import separable_in_numpy as in_numpy
-from hpmodel.backend.kernels.arguments import DataEntries, DataIndices, Flags, Integers, Pointers, Table, Vector
+from hpmodel.backend.kernels.arguments import DataEntries, DataIndices, DoubleMatrix, Flags, Integers, Pointers, Vector
 from hpmodel.backend.kernels.helpers import add_multiple, helper
-from hpmodel.backend.kernels.kernel import NUMPY_CALL, STATEMENT, kernel
-from hpmodel.backend.kernels.separable_in_numpy import INSIDE
+from hpmodel.backend.kernels.kernel import NUMPY_CALL_COST, STATEMENT_COST, kernel
+from hpmodel.backend.kernels.separable_in_numpy import JUST_INSIDE, LEAST_CURVATURE, NO_SCALE
 from hpmodel.backend.linear.arrays import Array
 
+# These are the columns of `pieces`, in the order of the arguments of `Piecewise`.
+LEFT_SLOPE = 0
+RIGHT_SLOPE = 1
+KINK = 2
+LOWER = 3
+UPPER = 4
+
+# These define Knuth's linear congruential generator of 64 bits, by which `descend_columns` shuffles.
+_RANDOM_MULTIPLIER = 6364136223846793005
+_RANDOM_INCREMENT = 1442695040888963407
+
+# Only this many leading bits of that generator are used, since its last bits have short periods.
+_RANDOM_BITS = 32
+
 
 @helper
-def _value(F: Array, j: int, x: float) -> float:
-    return max(F[j, 0] * (x - F[j, 2]), F[j, 1] * (x - F[j, 2]))
+def _piece_value(pieces: Array, j: int, x: float) -> float:
+    """Return g_j(x) without regard to its bounds."""
+    return max(pieces[j, LEFT_SLOPE] * (x - pieces[j, KINK]), pieces[j, RIGHT_SLOPE] * (x - pieces[j, KINK]))
 
 
 @helper
-def _minimiser(F: Array, j: int, x: float, q: float, h: float, w: float) -> float:
-    """The argmin over z of q (z - x) + h (z - x)^2 / 2 + w g_j(z), for h > 0."""
-    z = min(max(F[j, 2], x - (q + w * F[j, 1]) / h), x - (q + w * F[j, 0]) / h)
-    return min(max(z, F[j, 3]), F[j, 4])
+def _piece_minimiser(pieces: Array, j: int, x: float, gradient: float, curvature: float, weight: float) -> float:
+    """Return the z that minimises gradient (z - x) + curvature (z - x)^2 / 2 + weight g_j(z), for curvature > 0."""
+    # The result lies between the minimisers for the two slopes, as near to the kink as it can.
+    z = max(pieces[j, KINK], x - (gradient + weight * pieces[j, RIGHT_SLOPE]) / curvature)
+    z = min(z, x - (gradient + weight * pieces[j, LEFT_SLOPE]) / curvature)
+    return min(max(z, pieces[j, LOWER]), pieces[j, UPPER])
 
 
-def _loss_on_vectors(F: Array, x: Array, *_: Any) -> float:
-    """The stand-ins make some fifteen passes for the kernels' one."""
-    return 15 * (NUMPY_CALL + len(x))
+def _loss_of_one_pass(_: Array, vector: Array, *__: Any) -> float:
+    """The stand-ins in NumPy make some fifteen passes for the kernels' one."""
+    return 15 * (NUMPY_CALL_COST + len(vector))
 
 
-@kernel(_loss_on_vectors, in_numpy.total_value)
-def total_value(F: Table, x: Vector) -> float:
+@kernel(_loss_of_one_pass, in_numpy.total_value)
+def total_value(pieces: DoubleMatrix, x: Vector) -> float:
+    """Return g(x) for an x within the bounds."""
     total = 0.0
     for j in range(len(x)):
-        k = min(j, len(F) - 1)
-        total += _value(F, k, x[j])
+        row = min(j, len(pieces) - 1)
+        total += _piece_value(pieces, row, x[j])
     return total
 
 
-@kernel(_loss_on_vectors, in_numpy.total_change)
-def total_change(F: Table, x: Vector, z: Vector) -> float:
+@kernel(_loss_of_one_pass, in_numpy.total_change)
+def total_change(pieces: DoubleMatrix, x: Vector, z: Vector) -> float:
+    """Return g(z) - g(x). It is summed entry by entry, so a small change is not lost in the rounding of g."""
     total = 0.0
     for j in range(len(x)):
-        k = min(j, len(F) - 1)
+        row = min(j, len(pieces) - 1)
         if x[j] != z[j]:
-            total += _value(F, k, z[j]) - _value(F, k, x[j])
+            total += _piece_value(pieces, row, z[j]) - _piece_value(pieces, row, x[j])
     return total
 
 
-@kernel(_loss_on_vectors, in_numpy.residuals)
-def residuals(F: Table, x: Vector, q: Vector, w: float, r: Vector, free: Flags) -> None:
-    """r = the element of q + w dg(x) closest to zero; free = whether x is off every kink and bound."""
+@kernel(_loss_of_one_pass, in_numpy.residuals)
+def residuals(
+    pieces: DoubleMatrix, x: Vector, gradient: Vector, weight: float, residual: Vector, is_free: Flags
+) -> None:
+    """Write to `residual` the element of gradient + weight * dg(x) that is closest to zero.
+
+    `is_free` gets whether each entry of x is off its kink and its bounds, so that g_j is differentiable there.
+    """
     for j in range(len(x)):
-        k = min(j, len(F) - 1)
-        least = -np.inf if x[j] <= F[k, 3] else w * (F[k, 1] if x[j] > F[k, 2] else F[k, 0])
-        most = np.inf if x[j] >= F[k, 4] else w * (F[k, 0] if x[j] < F[k, 2] else F[k, 1])
-        r[j] = q[j] + min(max(-q[j], least), most)
-        free[j] = least == most
+        row = min(j, len(pieces) - 1)
+        # The subdifferential of weight * g_j is the interval [least, most].
+        if x[j] <= pieces[row, LOWER]:
+            least = -np.inf
+        else:
+            least = weight * (pieces[row, RIGHT_SLOPE] if x[j] > pieces[row, KINK] else pieces[row, LEFT_SLOPE])
+        if x[j] >= pieces[row, UPPER]:
+            most = np.inf
+        else:
+            most = weight * (pieces[row, LEFT_SLOPE] if x[j] < pieces[row, KINK] else pieces[row, RIGHT_SLOPE])
+        residual[j] = gradient[j] + min(max(-gradient[j], least), most)
+        is_free[j] = least == most
 
 
-@kernel(_loss_on_vectors, in_numpy.dual_scale)
-def dual_scale(F: Table, pull: Vector, c: Vector, ridge: Vector) -> float:
-    """The largest t in [0, 1] that keeps -(c + t pull) in the domain of g*, wherever there is no ridge; or -1."""
-    low, high = 0.0, 1.0
-    for j in range(len(pull)):
-        k = min(j, len(F) - 1)
-        # Each side without a bound needs a t <= b. Few entries tighten the interval, so test before dividing.
-        for a, b, end in ((pull[j], -F[k, 0] - c[j], -F[k, 3]), (-pull[j], F[k, 1] + c[j], F[k, 4])):
-            if (a * high > b or a * low > b) and end == np.inf and ridge[j] == 0:
-                if a > 0:
-                    high = min(high, b / a * INSIDE)
-                elif a < 0:
-                    low = max(low, b / a)
+@kernel(_loss_of_one_pass, in_numpy.dual_scale)
+def dual_scale(pieces: DoubleMatrix, gradient: Vector, linear: Vector, ridge: Vector) -> float:
+    """Return the largest t in [0, 1] for which -(linear + t gradient) is in the domain of the conjugate g*, or -1.
+
+    Entries with a ridge, which is a quadratic term, do not restrict t, since their conjugate is finite everywhere.
+    """
+    least_t, most_t = 0.0, 1.0
+    for j in range(len(gradient)):
+        row = min(j, len(pieces) - 1)
+        # Each side of g_j that has no bound demands rate * t <= room.
+        left_side = (gradient[j], -pieces[row, LEFT_SLOPE] - linear[j], -pieces[row, LOWER])
+        right_side = (-gradient[j], pieces[row, RIGHT_SLOPE] + linear[j], pieces[row, UPPER])
+        for rate, room, bound in (left_side, right_side):
+            # Few entries tighten the interval, so it is tested before any division.
+            if (rate * most_t > room or rate * least_t > room) and bound == np.inf and ridge[j] == 0:
+                if rate > 0:
+                    most_t = min(most_t, room / rate * JUST_INSIDE)
+                elif rate < 0:
+                    least_t = max(least_t, room / rate)
                 else:
-                    return -1.0
-    return high if low <= high else -1.0
+                    return NO_SCALE
+    return most_t if least_t <= most_t else NO_SCALE
 
 
-@kernel(_loss_on_vectors, in_numpy.best_decrease)
-def best_decrease(F: Table, x: Vector, q: Vector, ridge: Vector, w: float) -> float:
-    """Minus the minimum over z of q'(z - x) + sum(ridge (z - x)^2) / 2 + w (g(z) - g(x))."""
+@kernel(_loss_of_one_pass, in_numpy.best_decrease)
+def best_decrease(pieces: DoubleMatrix, x: Vector, gradient: Vector, ridge: Vector, weight: float) -> float:
+    """Return how far gradient'(z - x) + sum(ridge (z - x)^2) / 2 + weight (g(z) - g(x)) can fall below zero."""
     total = 0.0
     for j in range(len(x)):
-        k = min(j, len(F) - 1)
+        row = min(j, len(pieces) - 1)
         if ridge[j] > 0:
-            z = _minimiser(F, k, x[j], q[j], ridge[j], w)
+            z = _piece_minimiser(pieces, row, x[j], gradient[j], ridge[j], weight)
         else:
-            z = -np.inf if q[j] + w * F[k, 0] > 0 else np.inf if q[j] + w * F[k, 1] < 0 else F[k, 2]
-            z = min(max(z, F[k, 3]), F[k, 4])
+            if gradient[j] + weight * pieces[row, LEFT_SLOPE] > 0:
+                z = -np.inf
+            elif gradient[j] + weight * pieces[row, RIGHT_SLOPE] < 0:
+                z = np.inf
+            else:
+                z = pieces[row, KINK]
+            z = min(max(z, pieces[row, LOWER]), pieces[row, UPPER])
             if abs(z) == np.inf:
                 return np.inf
-        d = z - x[j]
-        if d != 0:
-            total -= d * (q[j] + ridge[j] * d / 2) + w * (_value(F, k, z) - _value(F, k, x[j]))
+        step = z - x[j]
+        if step != 0:
+            smooth_change = step * (gradient[j] + ridge[j] * step / 2)
+            penalty_change = _piece_value(pieces, row, z) - _piece_value(pieces, row, x[j])
+            total -= smooth_change + weight * penalty_change
     return total
 
 
-def _loss_on_gram(G: Array, q: Array, z: Array, F: Array, w: float, goal: float, sweeps: int) -> float:
-    """Descent mostly reaches its goal within twenty sweeps."""
-    return 12 * STATEMENT * len(z) * min(sweeps, 20)
+def _loss_of_gram_descent(
+    G: Array, gradient: Array, z: Array, pieces: Array, weight: float, tolerance: float, most_sweeps: int
+) -> float:
+    """A coordinate takes a dozen statements, and descent mostly reaches its tolerance within twenty sweeps."""
+    return 12 * STATEMENT_COST * len(z) * min(most_sweeps, 20)
 
 
-@kernel(_loss_on_gram)
-def descend_gram(G: Table, q: Vector, z: Vector, F: Table, w: float, goal: float, sweeps: int) -> float:
-    """Coordinate descent with Hessian G; q is the gradient at z and both are updated. Returns the last sweep's move."""
-    moved = 0.0
-    for _ in range(sweeps):
-        moved = 0.0
-        for j in range(len(z)):
-            h = max(G[j, j], 1e-100)
-            target = _minimiser(F, j, z[j], q[j], h, w)
-            d = target - z[j]
-            if d != 0:
-                z[j] = target
-                moved += h * d * d
-                add_multiple(q, d, G[j], len(z))
-        if moved <= goal:
-            break
-    return moved
+@kernel(_loss_of_gram_descent)
+def descend_gram(
+    G: DoubleMatrix,
+    gradient: Vector,
+    z: Vector,
+    pieces: DoubleMatrix,
+    weight: float,
+    tolerance: float,
+    most_sweeps: int,
+) -> float:
+    """Run cyclic coordinate descent on a quadratic with the dense Hessian G, plus weight * g.
 
-
-def _loss_on_columns(*arguments: Any) -> float:
-    """Each entry of B that a sweep visits takes a statement for the slope, and one for the update."""
-    work = arguments[-1]
-    return 2 * STATEMENT * work
-
-
-@kernel(_loss_on_columns)
-def descend_columns(
-    starts: Pointers, rows: DataIndices, B: DataEntries, sB: Vector, H: Vector, ridge: Vector,
-    q: Vector, x: Vector, z: Vector, r: Vector, F: Table, w: float, order: Integers, goal: float, work: float,
-) -> float:  # fmt: skip
-    """Sweeps with Hessian diag(ridge) + B' diag(s) B, for B in CSC form. q is the gradient at x.
-
-    sB holds the entries of diag(s) B, H the Hessian's diagonal, and r = B (z - x). An entry that stands still is left
-    out of the later sweeps, which go on for about `work` entries of B. Returns the move of the first, full sweep.
+    It moves z in place, and keeps `gradient` equal to the quadratic's gradient at z. A sweep's progress is the sum of
+    G[j, j] * step^2 over its steps. The descent ends once that is within `tolerance`, and returns the last value.
     """
-    count, first, state = len(order), -1.0, np.uint64(len(order))
-    while count:
-        moved, kept = 0.0, 0
-        for i in range(count - 1, 0, -1):  # a shuffle, by Knuth's generator
-            state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            other = (state >> np.uint64(32)) * np.uint64(i + 1) >> np.uint64(32)
+    progress = 0.0
+    for _ in range(most_sweeps):
+        progress = 0.0
+        for j in range(len(z)):
+            curvature = max(G[j, j], LEAST_CURVATURE)
+            target = _piece_minimiser(pieces, j, z[j], gradient[j], curvature, weight)
+            step = target - z[j]
+            if step != 0:
+                z[j] = target
+                progress += curvature * step * step
+                add_multiple(gradient, step, G[j], len(z))
+        if progress <= tolerance:
+            break
+    return progress
+
+
+def _loss_of_column_descent(*arguments: Any) -> float:
+    """Each entry of B that a sweep visits takes a statement for the slope, and one for the update."""
+    entries_left = arguments[-1]
+    return 2 * STATEMENT_COST * entries_left
+
+
+@kernel(_loss_of_column_descent)
+def descend_columns(
+    starts: Pointers,
+    rows: DataIndices,
+    values: DataEntries,
+    weighted_values: Vector,
+    diagonal: Vector,
+    ridge: Vector,
+    gradient: Vector,
+    x: Vector,
+    z: Vector,
+    image: Vector,
+    pieces: DoubleMatrix,
+    weight: float,
+    order: Integers,
+    tolerance: float,
+    entries_left: float,
+) -> float:
+    """Run shuffled coordinate descent on a quadratic with the Hessian diag(ridge) + B' diag(s) B, plus weight * g.
+
+    The first sweep visits all variables, and one that stands still is left out of the later sweeps. Return the
+    progress of that first sweep, which is measured as in `descend_gram`.
+
+    Parameters
+    ----------
+    starts, rows, values
+        The matrix B in CSC form.
+    weighted_values, diagonal
+        The entries of diag(s) B and the Hessian's diagonal, from `weigh_columns`.
+    gradient, x
+        The quadratic's gradient at the fixed point x.
+    z, image
+        The iterate and B (z - x). Both are updated.
+    order
+        A permutation of the variables, which is shuffled in place.
+    tolerance, entries_left
+        The sweeps end once their progress is within the first, or they have visited as many entries as the second.
+    """
+    active_count = len(order)
+    first_progress = -1.0
+    random_state = np.uint64(len(order))
+    while active_count:
+        progress = 0.0
+        moved_count = 0
+
+        # This is the shuffle of Fisher and Yates. A product and a shift map the random bits to the range 0..i.
+        for i in range(active_count - 1, 0, -1):
+            random_state = random_state * np.uint64(_RANDOM_MULTIPLIER) + np.uint64(_RANDOM_INCREMENT)
+            random_bits = random_state >> np.uint64(64 - _RANDOM_BITS)
+            other = (random_bits * np.uint64(i + 1)) >> np.uint64(_RANDOM_BITS)
             order[i], order[other] = order[other], order[i]
-        for i in range(count):
+
+        for i in range(active_count):
             j = order[i]
-            slope, h = q[j] + ridge[j] * (z[j] - x[j]), H[j]
-            for e in range(starts[j], starts[j + 1]):
-                slope += sB[e] * r[rows[e]]
-            target = _minimiser(F, j, z[j], slope, h, w)
-            d = target - z[j]
-            work -= starts[j + 1] - starts[j] + 1
-            if d != 0:
-                z[j], order[i], order[kept] = target, order[kept], j
-                moved, kept = moved + h * d * d, kept + 1
-                for e in range(starts[j], starts[j + 1]):
-                    r[rows[e]] += d * B[e]
-        first = moved if first < 0 else first
-        count = kept if moved > goal and work > 0 else 0
-    return first
+            slope = gradient[j] + ridge[j] * (z[j] - x[j])
+            curvature = diagonal[j]
+            for entry in range(starts[j], starts[j + 1]):
+                slope += weighted_values[entry] * image[rows[entry]]
+            target = _piece_minimiser(pieces, j, z[j], slope, curvature, weight)
+            step = target - z[j]
+            entries_left -= starts[j + 1] - starts[j] + 1
+            if step != 0:
+                z[j] = target
+                # The variables that move gather at the front of the order, for the next sweep.
+                order[i], order[moved_count] = order[moved_count], j
+                progress += curvature * step * step
+                moved_count += 1
+                for entry in range(starts[j], starts[j + 1]):
+                    image[rows[entry]] += step * values[entry]
+
+        if first_progress < 0:
+            first_progress = progress
+        active_count = moved_count if progress > tolerance and entries_left > 0 else 0
+    return first_progress
 
 
-@kernel(_loss_on_vectors, in_numpy.weigh_columns)
-def weigh_columns(starts: Pointers, rows: DataIndices, B: DataEntries, s: Vector, sB: Vector, H: Vector) -> None:
-    """sB = diag(s) B, and H grows by the diagonal of B' diag(s) B."""
-    for j in range(len(H)):
-        total = 1e-100
-        for e in range(starts[j], starts[j + 1]):
-            sB[e] = s[rows[e]] * B[e]
-            total += sB[e] * B[e]
-        H[j] += total
+@kernel(_loss_of_one_pass, in_numpy.weigh_columns)
+def weigh_columns(
+    starts: Pointers, rows: DataIndices, values: DataEntries, s: Vector, weighted_values: Vector, diagonal: Vector
+) -> None:
+    """Write the entries of diag(s) B to `weighted_values`, and add the diagonal of B' diag(s) B to `diagonal`.
+
+    The first three arguments are B in CSC form.
+    """
+    for j in range(len(diagonal)):
+        total = LEAST_CURVATURE
+        for entry in range(starts[j], starts[j + 1]):
+            weighted_values[entry] = s[rows[entry]] * values[entry]
+            total += weighted_values[entry] * values[entry]
+        diagonal[j] += total

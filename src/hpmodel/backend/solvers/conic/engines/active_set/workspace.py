@@ -1,4 +1,4 @@
-"""What the active-set kernel keeps between solves: its scaling, its ordering, and the last answer."""
+"""What the active-set kernel keeps between solves, and the choice of penalties with which it is called."""
 
 from __future__ import annotations
 
@@ -6,121 +6,114 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND
-from hpmodel.backend.kernels.factor import Pattern
-from hpmodel.backend.kernels.packed import Data, Shape, record_norms
-from hpmodel.backend.kernels.resolve import resolve
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio, row_numbers
-from hpmodel.backend.linear.ldl import SparseLDL
-from hpmodel.backend.memory import require_memory
+from hpmodel.backend.kernels.packed import IS_SQUARE, Data, PackedStructure, record_reference_norms
+from hpmodel.backend.kernels.packed import SQUARE as SQUARE  # moved
+from hpmodel.backend.kernels.resolve import OUTDATED_SCALES, PenaltyFractions, resolve
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
+from hpmodel.backend.solvers.conic.engines.active_set.keys import from_keys as from_keys  # moved
+from hpmodel.backend.solvers.conic.engines.active_set.keys import with_shared_columns as with_shared_columns  # moved
+from hpmodel.backend.solvers.conic.engines.active_set.ordering import analyse
+from hpmodel.backend.solvers.conic.engines.active_set.scaling import equilibrate
 
-SQUARE = 0.0, 0.0, -np.inf, np.inf, 1.0  # a row of the kernel's table
-_WARM_STEPS, _COLD_STEPS = 120, 300  # Newton steps under a stiff penalty, and then from a soft one
-_SOFT = 1e-4  # of the stiff penalty: a step may then cross many kinks, and a linear program releases few variables
-_CURVED = 1e-3  # likewise for a cone, along which a stiff penalty would allow only tiny steps
-_SHARE_OF_TIME = 0.25  # for each of two tries, which leaves half to the solver that follows a failure
-_SCALING_ROUNDS = 8
-_STEP_PASSES = 10  # over the entries, beside the factorisation
+# A warm attempt begins with the full penalty, and gets this many Newton steps.
+_WARM_STEPS = 120
 
+# A cold attempt begins with a small penalty and needs more rounds, so it gets more steps.
+_COLD_STEPS = 300
 
-def _unsigned(array: Array) -> Array:
-    return array.astype(np.uint32)
+# Under this fraction of the full penalty, a step may cross many kinks, and a linear program releases few variables.
+_SMALL_PENALTY = 1e-4
 
+# Cones begin with at most this fraction. Along a curved boundary, the full penalty would allow only tiny steps.
+_CONE_PENALTY = 1e-3
 
-def with_shared_columns(keys: Array, width: int, cones: Array) -> Array:
-    """Entries, as row * width + column: these, and those that give all rows of a cone the same columns."""
-    rows, columns = np.divmod(keys[keys >= cones[0] * width], width)
-    owners, columns = np.divmod(np.unique((np.searchsorted(cones, rows, "right") - 1) * width + columns), width)
-    heights = np.diff(cones)[owners]
-    require_memory(8 * heights.sum(), "the rows of a cone")
-    rows = np.repeat(cones[owners] - np.cumsum(heights) + heights, heights) + np.arange(heights.sum())
-    return np.union1d(keys, rows * width + np.repeat(columns, heights))
+_WARM_PENALTIES = PenaltyFractions(bounds=1.0, long_rows=1.0, cones=_CONE_PENALTY)
+_WARM_PENALTIES_IF_LINEAR = PenaltyFractions(bounds=1.0, long_rows=_SMALL_PENALTY, cones=_CONE_PENALTY)
+_COLD_PENALTIES = PenaltyFractions(bounds=_SMALL_PENALTY, long_rows=_SMALL_PENALTY, cones=_SMALL_PENALTY)
 
+# Each of the two attempts gets this fraction of the time, which leaves half to the solver that follows a failure.
+_TIME_FRACTION = 0.25
 
-def from_keys(keys: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
-    """A CSR matrix that keeps its zeros."""
-    starts = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
-    return sp.csr_array((values, keys % shape[1], starts), shape=shape)
-
-
-def _units(square: ExplicitMatrix, rows: ExplicitMatrix, cones: Array) -> tuple[Array, Array]:
-    """Ruiz's equilibration. Curtis and Reid's would let the small entries of a dynamical system add up along time."""
-    numbers, sizes, bends = row_numbers(rows), np.abs(rows.data), np.sqrt(square.diagonal())
-    columns, units = np.ones(rows.shape[1]), np.ones(rows.shape[0])
-    for _ in range(_SCALING_ROUNDS):
-        scaled, by_row, by_column = (
-            sizes * units[numbers] * columns[rows.indices],
-            np.zeros(len(units)),
-            bends * columns,
-        )
-        by_column = ratio(by_column, by_column.max())
-        np.maximum.at(by_row, numbers, scaled)
-        np.maximum.at(by_column, rows.indices, scaled)
-        for scales, largest_entries in ((units, by_row), (columns, by_column)):
-            scales /= np.sqrt(np.where(largest_entries > 0, largest_entries, 1.0))
-    if len(cones) > 1:
-        units[cones[0] :] = np.repeat(np.minimum.reduceat(units, cones[:-1]), np.diff(cones))
-    return columns, units
+# Beside its factorisation, a Newton step makes about this many passes over the entries of P and A.
+_PASSES_PER_STEP = 10
 
 
 class Workspace:
-    """For P and A of these patterns. The scaling follows their values."""
+    """Solves packed models whose CSR matrices P and A have fixed patterns, each from the answer to the one before.
 
-    def __init__(self, square: ExplicitMatrix, rows: ExplicitMatrix, table: Array, cones: Array) -> None:
-        (height, size), numbers, owners = rows.shape, row_numbers(rows), row_numbers(square)
-        is_long = (np.diff(rows.indptr) > 1) | (np.arange(height) >= len(table))
-        nodes = np.concatenate([np.arange(size), np.where(is_long, size + np.cumsum(is_long) - 1, -1)])
-        order, linked, above = size + int(is_long.sum()), is_long[numbers], square.indices > owners
-        ends = np.hstack(
-            [[owners[above], square.indices[above]], [rows.indices[linked], nodes[size + numbers[linked]]]]
-        )
-        upper = sp.csc_matrix((np.ones(ends.shape[1]), tuple(ends)), (order, order)) + order * sp.eye(
-            order, format="csc"
-        )
-        lower, _, permutation = SparseLDL(upper).factors()
-        places = np.append(np.argsort(permutation), -1)  # so that -1 stays
-        lower = sp.csc_array((np.arange(1, lower.nnz + 1), lower.indices, lower.indptr), lower.shape)
-        keys, by_rows = row_numbers(lower.T) * order + lower.indices, lower.tocsr()
-        found = np.searchsorted(keys, places[ends].min(axis=0) * order + places[ends].max(axis=0))
-        slots, square_slots = np.zeros(rows.nnz, np.uint32), np.full(square.nnz, -1)
-        square_slots[above], slots[linked] = np.split(found, [above.sum()])
-        self.pattern = Pattern(
-            *map(_unsigned, (lower.indptr, lower.indices, by_rows.indptr, by_rows.indices, by_rows.data - 1))
-        )
-        indices = _unsigned(rows.indptr), _unsigned(rows.indices), _unsigned(square.indptr), _unsigned(square.indices)
-        units = np.ones(size), np.ones(height), np.zeros(size + height)
-        self.shape = Shape(*indices, table, cones, *units, places[nodes], slots, square_slots)
-        self.work = float(
-            np.sum(np.diff(lower.indptr) ** 2.0) / 2 + _STEP_PASSES * (rows.nnz + square.nnz)
-        )  # of a step
-        self.x, self.y, self.steps = np.zeros(size), np.zeros(height), 0
+    Attributes
+    ----------
+    structure, pattern
+        The model's patterns and scales, and the pattern of the Newton matrix's factor.
+    work
+        The operations of one Newton step.
+    x, y
+        The last answer that passed the KKT test, and its multipliers. The next solve starts there.
+    latest, steps
+        The x and y at which the last attempt ended, whether or not they passed, and its number of Newton steps.
+    """
 
-    def _rescale(self, data: Data) -> None:
-        shape, size = self.shape, len(self.x)
-        square = sp.csr_array((data.square, shape.square_columns, shape.square_starts), (size, size))
-        rows = sp.csr_array((data.entries, shape.columns, shape.starts), (len(self.y), size))
-        columns, units = _units(square, rows, shape.cones)
-        self.shape = shape._replace(column_units=columns, row_units=units)
-        record_norms(self.shape, data)
+    def __init__(self, P: ExplicitMatrix, A: ExplicitMatrix, functions: Array, cone_starts: Array) -> None:
+        height, width = A.shape
+        symbolic = analyse(P, A, len(functions))
+        self.pattern = symbolic.pattern
+        self.structure = PackedStructure(
+            row_starts=A.indptr.astype(np.uint32),
+            columns=A.indices.astype(np.uint32),
+            quadratic_starts=P.indptr.astype(np.uint32),
+            quadratic_columns=P.indices.astype(np.uint32),
+            functions=functions,
+            cone_starts=cone_starts,
+            column_scales=np.ones(width),
+            row_scales=np.ones(height),
+            # Norms of zero make the first solve find the scales out of date.
+            reference_norms=np.zeros(width + height),
+            nodes=symbolic.nodes,
+            factor_positions=symbolic.factor_positions,
+            quadratic_factor_positions=symbolic.quadratic_factor_positions,
+        )
+        factorisation_work = np.sum(np.diff(self.pattern.column_starts) ** 2.0) / 2
+        self.work = float(factorisation_work + _PASSES_PER_STEP * (A.nnz + P.nnz))
+        self.x = np.zeros(width)
+        self.y = np.zeros(height)
+        self.steps = 0
 
     def solve(self, data: Data, tolerance: float, seconds: float) -> tuple[float, float]:
-        """The error and the objective. Only an answer that passes replaces the last one.
+        """Solve the model with this data, and return the KKT residual and the objective.
 
         The kernel cannot look at the clock, so it gets only the steps that should fit into `seconds`.
         """
-        affordable = _SHARE_OF_TIME * seconds * OPERATIONS_PER_SECOND / max(self.work, 1.0)
-        is_linear = not (len(data.square) or self.shape.table[:, 4].any() or len(self.shape.cones) > 1)
-        tries = [((1.0, _SOFT if is_linear else 1.0, _CURVED), _WARM_STEPS)] * bool(self.x.any())
-        for softness, most_steps in (*tries, ((_SOFT,) * 3, _COLD_STEPS)):
+        affordable_steps = _TIME_FRACTION * seconds * OPERATIONS_PER_SECOND / max(self.work, 1.0)
+        for penalties, wanted_steps in self._attempts(data):
             x, y = self.x.copy(), self.y.copy()
-            most_steps = int(max(min(most_steps, affordable), 0))
-            error, value, self.steps = resolve(
-                self.shape, self.pattern, data, x, y, np.array(softness), tolerance, most_steps
+            most_steps = int(max(min(wanted_steps, affordable_steps), 0))
+            error, objective, self.steps = resolve(
+                self.structure, self.pattern, data, x, y, np.array(penalties), tolerance, most_steps
             )
-            if self.steps < 0:
+            if self.steps == OUTDATED_SCALES:
                 self._rescale(data)
                 return self.solve(data, tolerance, seconds)
             self.latest = x, y
             if error <= tolerance:
                 self.x, self.y = x, y
                 break
-        return error, value
+        return error, objective
+
+    def _attempts(self, data: Data) -> list[tuple[PenaltyFractions, int]]:
+        """Return the first penalties and the most steps of each attempt. A warm one needs an earlier answer."""
+        cold_attempt = (_COLD_PENALTIES, _COLD_STEPS)
+        if not self.x.any():
+            return [cold_attempt]
+        structure = self.structure
+        is_curved = len(data.square) > 0 or structure.functions[:, IS_SQUARE].any() or len(structure.cone_starts) > 1
+        warm_penalties = _WARM_PENALTIES if is_curved else _WARM_PENALTIES_IF_LINEAR
+        return [(warm_penalties, _WARM_STEPS), cold_attempt]
+
+    def _rescale(self, data: Data) -> None:
+        structure = self.structure
+        height, width = len(self.y), len(self.x)
+        P = sp.csr_array((data.square, structure.quadratic_columns, structure.quadratic_starts), (width, width))
+        A = sp.csr_array((data.entries, structure.columns, structure.row_starts), (height, width))
+        column_scales, row_scales = equilibrate(P, A, structure.cone_starts)
+        self.structure = structure._replace(column_scales=column_scales, row_scales=row_scales)
+        record_reference_norms(self.structure, data)
