@@ -21,8 +21,7 @@ from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.curvature import MatrixBlock
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.normal_equations import SparseNormalEquations
-from hpmodel.backend.linear.preconditioning import factorable as factorable  # moved
-from hpmodel.backend.linear.preconditioning import spectral_preconditioner
+from hpmodel.backend.linear.preconditioning import factorable, spectral_preconditioner
 from hpmodel.backend.linear.woodbury import woodbury
 
 # Conjugate gradients stop after this many steps. Their result is a direction of descent wherever they stop.
