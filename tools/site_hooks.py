@@ -13,6 +13,8 @@ from mkdocs.structure.files import File
 TUTORIALS = sorted((Path(__file__).parent.parent / "tutorials").glob("*.py"))
 # The extension arithmatex leaves each formula in such a tag, between \( and \), or between \[ and \].
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# A cell that prints nothing leaves this box behind.
+EMPTY_OUTPUT = re.compile(r'<div class="highlight"><pre><span></span><code>\s*</code></pre></div>')
 # Every tutorial ends in a Matplotlib figure of this name. This code prints it as an image.
 PRINT_FIGURE = """\
 import base64, io
@@ -69,8 +71,13 @@ def on_files(files, config):
 
 def as_mathml(formula):
     tag, latex = formula.groups()
-    return convert(html.unescape(latex).strip(), display="block" if tag == "div" else "inline")
+    mathml = convert(html.unescape(latex).strip(), display="block" if tag == "div" else "inline")
+    # The converter passes on a command that it does not know, which a reader would then see.
+    if "\\" in mathml:
+        raise ValueError(f"The formula {latex} uses a command that latex2mathml does not know.")
+    return mathml
 
 
 def on_page_content(content, **_):
+    content = EMPTY_OUTPUT.sub("", content)
     return FORMULA.sub(as_mathml, content)

@@ -33,13 +33,14 @@ class RankOnes:
         return sp.csr_array((self.vectors.ravel(), self.index.ravel(), pointers), (count, size))
 
     def add_product(self, x: Array, total: Array) -> None:
-        """Add to `total` the product with a vector or a matrix x. For a vector, the v_r must not share any index."""
+        """Add to `total` the product with a vector or a matrix x."""
         if x.ndim == 2:
             rows = self.matrix(len(x))
             total += rows.T @ (self.weights[:, None] * (rows @ x))
         else:
             coefficients = self.weights * np.einsum("rk,rk->r", self.vectors, x[self.index])
-            total[self.index] += coefficients[:, None] * self.vectors
+            products = coefficients[:, None] * self.vectors
+            np.add.at(total, self.index.ravel(), products.ravel())
 
 
 class CurvatureBlock(Protocol):

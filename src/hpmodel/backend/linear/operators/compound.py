@@ -154,7 +154,8 @@ class Blocks(Operator):
             return super().gram(chosen, weights, rough)
         main, *border = parts
         border_width = sum(len(part.columns) for part in border)
-        do_parts_overlap = len(main.columns) + border_width > len(chosen)
+        positions = np.concatenate([part.positions for part in parts])
+        do_parts_overlap = np.bincount(positions).max() > 1
         if border_width > _LARGEST_BORDER or do_parts_overlap:
             return super().gram(chosen, weights, rough)
 

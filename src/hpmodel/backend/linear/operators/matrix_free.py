@@ -98,7 +98,8 @@ class Applied(Operator):
         expected = (self.shape[0], len(chosen))
         if columns.shape != expected:
             raise ValueError(f"A LinearOperator's matmat returned shape {columns.shape}, where {expected} is needed.")
-        return sp.csc_array(columns, dtype=float)
+        # Complex entries stay complex, so that the check of the user's data can refuse them.
+        return sp.csc_array(columns, dtype=np.result_type(columns.dtype, float))
 
     @cached_property
     def column_norms(self) -> Array:
