@@ -1,7 +1,7 @@
 """Calls that run in a thread of their own.
 
-Python runs signal handlers in the main thread alone. So Ctrl-C, or a host's alarm, ends the wait for such a call and
-leaves the call to finish. That matters for an import or a compilation, which stay broken if they are cut short.
+Python runs signal handlers in the main thread alone. So Ctrl-C, or the host program's alarm, ends the wait for such a
+call and leaves the call to finish. That matters for an import or a compilation, which stays broken if it is cut short.
 """
 
 from __future__ import annotations
@@ -21,9 +21,13 @@ _LONGEST_WAIT = 0.05
 
 
 class Background(Generic[Result]):
-    """The standard executors would not do: they refuse work once the main thread has ended."""
+    """A call that starts at once in a new thread, and whose result can be waited for.
+
+    The standard executors would not do, since they refuse work once the main thread has ended.
+    """
 
     def __init__(self, call: Callable[[], Result]) -> None:
+        # The thread puts one item into one of these two lists, and then releases the lock.
         self._values: list[Result] = []
         self._errors: list[BaseException] = []
         self._running = threading.Lock()
@@ -33,11 +37,11 @@ class Background(Generic[Result]):
         try:
             thread.start()
         except RuntimeError:
-            # The system has no thread to give.
+            # The system has no thread to give, so the call runs in this one.
             self._run(call)
 
     def _run_in_thread(self, call: Callable[[], Result]) -> None:
-        # A host may have let a broken pipe end its process. Here it only raises an error.
+        # The host program may have set SIGPIPE to end the process. With it blocked, a broken pipe only raises an error.
         if sys.platform != "win32":
             signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGPIPE})
         self._run(call)
@@ -51,7 +55,10 @@ class Background(Generic[Result]):
             self._running.release()
 
     def result(self, while_waiting: Callable[[], None] = lambda: None) -> Result:
-        """Wait for the call, and return or raise what it did. `while_waiting` may raise to end the wait."""
+        """Wait for the call, and return its value or raise its exception. This may be called only once.
+
+        `while_waiting` is called at short intervals, and may raise to end the wait.
+        """
         while not self._running.acquire(timeout=_LONGEST_WAIT):
             while_waiting()
         if self._errors:

@@ -1,6 +1,8 @@
 """What a solve may spend: the user's seconds, and each solver's allowance of work without progress.
 
-Work is counted in operations, each about one pass over one number in memory. Unlike seconds, that is repeatable.
+Solvers take turns. One that uses up its allowance without gaining a digit of accuracy is stopped, so that the next can
+take over. Work is counted in *operations*, each about one pass over one number in memory. Unlike seconds, that count is
+repeatable, so the same model is always handed over at the same place.
 """
 
 from __future__ import annotations
@@ -14,53 +16,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-OPERATIONS_PER_SECOND = 1e9  # roughly, on one core
-BLAS_SPEEDUP = 25  # multiplications that a dense matrix product or factorisation does for the price of one operation
-_CALL = 2e4  # what the interpreter adds to each round of an inner loop
-_LEAST_ALLOWANCE = 2e8  # below this, handing over cannot save a noticeable time
-_PROGRESS = 0.1  # the factor by which the error must fall to renew the allowance
-_IDLE_STEPS = 50  # Newton's method that gains no digit in this many steps would only use up `max_iters`
+# One core does roughly this many operations in a second.
+OPERATIONS_PER_SECOND = 1e9
+
+# A dense matrix product or factorisation does this many multiplications in the time of one operation.
+BLAS_SPEEDUP = 25
+
+# The interpreter adds about this many operations to each round of an inner loop.
+_INTERPRETER_OVERHEAD = 2e4
+
+# Every solver may use this many operations, since below that a handover cannot save a noticeable time.
+_LEAST_ALLOWANCE = 2e8
+
+# The error must fall by this factor, which is one digit, to renew the allowance.
+_PROGRESS_FACTOR = 0.1
+
+# A Newton method that gains no digit in this many steps would only use up `max_iters`.
+_MAX_IDLE_STEPS = 50
 
 # Preparing a model may take this many seconds whatever the limit, so that a small one always gets its first point.
-_GRACE = 1.0
+_GRACE_SECONDS = 1.0
 
-_watched: ContextVar[Budget | None] = ContextVar("watched", default=None)
+_watched_budget: ContextVar[Budget | None] = ContextVar("watched", default=None)
 
 
 class _Clock(threading.local):
-    """Seconds, without those in which this thread waited for the compiler."""
+    """A clock for each thread, which stands still while that thread waits for the compiler."""
 
-    stood_still = 0.0
+    stopped_seconds = 0.0
 
     def now(self) -> float:
-        return time.perf_counter() - self.stood_still
+        return time.perf_counter() - self.stopped_seconds
 
     @contextmanager
     def stopped(self) -> Iterator[None]:
+        """Leave the time in this block out of every budget of the thread."""
         began = time.perf_counter()
         try:
             yield
         finally:
-            self.stood_still += time.perf_counter() - began
+            self.stopped_seconds += time.perf_counter() - began
 
 
 CLOCK = _Clock()
 
 
 class OutOfTime(Exception):
-    """The time limit has passed."""
+    """The user's time limit has passed, which ends the whole solve."""
 
 
 class GaveUp(Exception):
-    """One solver cannot finish. The message says why, in words that follow its name."""
+    """One solver cannot finish, and the next may try. The message says why, in words that follow the solver's name."""
 
 
 class Stalled(GaveUp):
-    """A solver has used its allowance."""
+    """A solver has used up its allowance of work without progress."""
 
 
 class InnerIteration(NamedTuple):
-    """One iteration of the method that solves a step's subproblem. The residuals are in that method's own units."""
+    """One iteration of the method that solves a step's subproblem. The residuals are in that method's own scaling."""
 
     method: str
     number: int
@@ -70,9 +84,24 @@ class InnerIteration(NamedTuple):
 
 
 class Budget:
+    """The limits of one solve. Solvers report their work to it, and it raises `OutOfTime` or `Stalled` to stop them.
+
+    Attributes
+    ----------
+    seconds
+        The time limit, which may be infinite.
+    spent, steps
+        The operations and the steps that the current solver has used since its last progress.
+    error
+        The error at that last progress.
+    cap
+        A further limit on `spent`, which is finite only inside `capped`.
+    listener
+        A function that is called with each inner iteration. A verbose solve sets it, so that long steps show progress.
+    """
+
     spent: float
     cap = np.inf
-    # A verbose solve sets this, so that a long step shows its progress.
     listener: Callable[[InnerIteration], None] | None = None
 
     def __init__(self, seconds: float | None = None) -> None:
@@ -80,26 +109,92 @@ class Budget:
         self.seconds = np.inf if seconds is None else seconds
         self.allow(lambda: np.inf)
 
+    # The time limit.
+
     @property
     def elapsed(self) -> float:
+        """The seconds since the budget was made, without those spent on compiling."""
         return CLOCK.now() - self.began
 
     @property
     def remaining(self) -> float:
+        """The seconds that are left."""
         return self.seconds - self.elapsed
 
-    def allow(self, allowance: Callable[[], float], expected: Callable[[], float] = float) -> None:
-        """Begin a solver's turn. The allowance is worked out only if the turn grows long, and longer than expected."""
-        self.allowance, self.expected, self.error = allowance, expected, np.inf
-        self.renew()
+    def check_time(self) -> None:
+        """Raise `OutOfTime` if the time limit has passed."""
+        if self.elapsed > self.seconds:
+            raise OutOfTime
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Make `check_time_while_preparing` enforce this budget's time limit, inside the block."""
+        token = _watched_budget.set(self)
+        try:
+            yield
+        finally:
+            _watched_budget.reset(token)
 
     def unrationed(self) -> Budget:
-        """The time that is left, for work of a fixed length that no other solver could take over."""
+        """Return a budget with the remaining time and no limit on work, for a job that no solver could take over."""
         return Budget(self.remaining)
+
+    # The allowance of work.
+
+    def allow(self, allowance: Callable[[], float], expected: Callable[[], float] = lambda: 0.0) -> None:
+        """Begin a solver's turn, in which its work without progress may reach the allowance or its own expected work.
+
+        Both are functions because they take estimates of cost, which a short turn never needs.
+        """
+        self._allowance = allowance
+        self._expected = expected
+        self.error = np.inf
+        self.renew()
+
+    def renew(self) -> None:
+        """Give the solver its whole allowance again."""
+        self.spent = 0.0
+        self.steps = 0
+
+    def report(self, error: float) -> None:
+        """Take note of the current error, and renew the allowance if it has gained a digit."""
+        if error < _PROGRESS_FACTOR * self.error:
+            self.error = error
+            self.renew()
+
+    def charge(self, work: float) -> None:
+        """Count the work and check the time, but never raise `Stalled`.
+
+        This suits a run that ends by itself, and is of no use unless it is allowed to.
+        """
+        self.check_time()
+        self.spent += work + _INTERPRETER_OVERHEAD
+
+    def spend(self, work: float, steps: int = 0) -> None:
+        """Count the work and the steps, check the time, and raise `Stalled` if the allowance is used up."""
+        self.charge(work)
+        self.steps += steps
+        if self.spent > self.cap or self._exceeds_allowance(self.spent):
+            raise Stalled(f"gained no digit in {self.spent:.0e} operations")
+        # An infinite allowance means that no other solver is waiting to take over.
+        if self.steps > _MAX_IDLE_STEPS and self._allowance() < np.inf:
+            raise Stalled(f"gained no digit in {_MAX_IDLE_STEPS} steps")
+
+    def require_room(self, work: float) -> None:
+        """Raise `Stalled` before a piece of work that cannot be interrupted, if it alone would exceed the allowance.
+
+        That happens only if the solver's estimate of its cost was far off.
+        """
+        if self._exceeds_allowance(work):
+            raise Stalled(f"would take {work:.0e} operations for one step")
+
+    def _exceeds_allowance(self, work: float) -> bool:
+        # The limits come in the order of what they cost to work out.
+        return work > _LEAST_ALLOWANCE and work > self._expected() and work > self._allowance()
 
     @contextmanager
     def capped(self, work: float) -> Iterator[None]:
-        """For an attempt that is worth no more than this, and ends quietly once it has used it."""
+        """Run an attempt that is worth no more than this work. If it stalls, the block ends without an exception."""
         self.cap = self.spent + work
         try:
             with suppress(Stalled):
@@ -107,60 +202,25 @@ class Budget:
         finally:
             self.cap = np.inf
 
-    def renew(self) -> None:
-        self.spent, self.steps = 0.0, 0
-
-    def report(self, error: float) -> None:
-        if error < _PROGRESS * self.error:
-            self.error = error
-            self.renew()
+    # The progress of a verbose solve.
 
     @property
     def is_verbose(self) -> bool:
-        """Whether a library that reports no iteration to us should print its own log."""
+        """Whether the solve is verbose, so that a library that reports no iterations to us should print its own log."""
         return self.listener is not None
 
     def announce(self, iteration: InnerIteration) -> None:
+        """Hand an inner iteration to the listener, if there is one."""
         if self.listener is not None:
             self.listener(iteration)
 
-    def check_time(self) -> None:
-        if self.elapsed > self.seconds:
-            raise OutOfTime
-
-    @contextmanager
-    def watched(self) -> Iterator[None]:
-        """In here, `check_time_while_preparing` holds this budget's limit."""
-        token = _watched.set(self)
-        try:
-            yield
-        finally:
-            _watched.reset(token)
-
-    def charge(self, work: float) -> None:
-        """For a run that ends by itself, and is of no use unless it is allowed to."""
-        self.check_time()
-        self.spent += work + _CALL
-
-    def _is_too_much(self, work: float) -> bool:
-        return work > _LEAST_ALLOWANCE and work > self.expected() and work > self.allowance()
-
-    def require_room(self, work: float) -> None:
-        """Before a piece of work that cannot be stopped, in case the estimate was far off."""
-        if self._is_too_much(work):
-            raise Stalled(f"would take {work:.0e} operations for one step")
-
-    def spend(self, work: float, steps: int = 0) -> None:
-        self.charge(work)
-        self.steps += steps
-        if self.spent > self.cap or self._is_too_much(self.spent):
-            raise Stalled(f"gained no digit in {self.spent:.0e} operations")
-        if self.steps > _IDLE_STEPS and self.allowance() < np.inf:
-            raise Stalled(f"gained no digit in {_IDLE_STEPS} steps")
-
 
 def check_time_while_preparing() -> None:
-    """For the long loops that lower and assemble a model. They also serve where there is no budget to hand them."""
-    budget = _watched.get()
-    if budget is not None and budget.elapsed > _GRACE:
+    """Raise `OutOfTime` if a budget is being watched and its time limit has passed.
+
+    The long loops that lower and assemble a model call this. They are handed no budget, since they also run outside any
+    solve.
+    """
+    budget = _watched_budget.get()
+    if budget is not None and budget.elapsed > _GRACE_SECONDS:
         budget.check_time()

@@ -8,38 +8,56 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.lazy import cached_property
 
 Finding = TypeVar("Finding")
-_ITSELF = object()  # no finding holds its program: a cycle would keep the arrays until a full garbage collection
+
+# This is cached in place of the program itself, since a cycle would keep its arrays until a full garbage collection.
+_ITSELF = object()
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise f(x) + a separable penalty + piecewise linear rows + other terms."""
+    """Minimise f(x) + g(x), where g has three parts. Constraints are indicator functions within g.
+
+    Attributes
+    ----------
+    smooth
+        The smooth part f.
+    separable
+        The bounds and piecewise linear penalties on single variables.
+    linear_rows
+        The linear constraints and piecewise linear penalties on the rows of a matrix, or None if there are none.
+    nonpolyhedral
+        The remaining terms of g, such as norms, epigraphs and semidefinite constraints.
+    """
 
     smooth: Smooth
     separable: Separable
     linear_rows: PiecewiseTerm | None
-    nonpolyhedral: tuple[Term, ...]  # nonsmooth, and not piecewise linear
+    nonpolyhedral: tuple[Term, ...]
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return self.smooth.size
 
     @property
     def coupled(self) -> list[Term]:
-        """The terms of g other than the separable one."""
-        return ([self.linear_rows] if self.linear_rows else []) + list(self.nonpolyhedral)
+        """The terms of g other than the separable one, with the linear rows first."""
+        if self.linear_rows is None:
+            return list(self.nonpolyhedral)
+        return [self.linear_rows, *self.nonpolyhedral]
 
     @cached_property
     def nonsmooth(self) -> list[Term]:
-        """All terms of g. A certificate's subgradients come in this order."""
-        return [Term(self.separable.pieces, np.ones(self.size), Gather.identity(self.size)), *self.coupled]
+        """All terms of g, with the separable one first. A certificate's subgradients come in this order."""
+        separable_term = Term(self.separable.pieces, np.ones(self.size), Gather.identity(self.size))
+        return [separable_term, *self.coupled]
 
     @cached_property
     def domain_terms(self) -> list[Term]:
@@ -51,11 +69,14 @@ class Program:
         return {}
 
     def cached(self, recognise: Callable[[Program], Finding]) -> Finding:
-        """`recognise(self)`, computed once, so that routes and solvers can share what algebra shows."""
-        if recognise not in self._findings:
+        """Return `recognise(self)`, computed only once, so that routes and solvers can share the structure it finds."""
+        findings = self._findings
+        if recognise not in findings:
             finding = recognise(self)
-            self._findings[recognise] = _ITSELF if finding is self else finding
-        return cast(Finding, self if self._findings[recognise] is _ITSELF else self._findings[recognise])
+            findings[recognise] = _ITSELF if finding is self else finding
+        stored = findings[recognise]
+        return cast(Finding, self if stored is _ITSELF else stored)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields alone, and nothing that is cached."""
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -1,4 +1,4 @@
-"""Whether a person is watching."""
+"""Tell whether a person is watching, so that notices of progress can be kept out of logs and pipes."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import sys
 
 
 def has_terminal() -> bool:
+    """Return whether the standard error stream is a terminal."""
     try:
         return sys.stderr.isatty()
     except (AttributeError, ValueError):

@@ -40,7 +40,7 @@ def local_distances(seen, path, hessian):
 def jump(monkeypatch):
     """Break the schedules: go straight to tau = 1."""
     for path in (certified.LipschitzPath, certified.BarrierPath):
-        monkeypatch.setattr(path, "following", lambda *_: 0.0)
+        monkeypatch.setattr(path, "next_extra_weight", lambda *_: 0.0)
 
 
 def theorem_4_1_ratios():

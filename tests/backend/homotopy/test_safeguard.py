@@ -126,7 +126,7 @@ def shortfalls(case, monkeypatch, **options):
 
 
 def cripple(monkeypatch):
-    monkeypatch.setattr(Adaptive, "_searched", lambda self, model, step: (model.point, 1.0))
+    monkeypatch.setattr(Adaptive, "_line_search", lambda self, model, step: (model.point, 1.0))
 
 
 CASES = pytest.mark.parametrize("build", [smooth, concordant, barrier, composition, covariance])

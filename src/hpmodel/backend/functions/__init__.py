@@ -1,1 +1,1 @@
-"""Convex functions as oracles, and the calculus rules that build new ones."""
+"""Convex functions as oracles, and the calculus rules that build new ones. Start with `function`."""

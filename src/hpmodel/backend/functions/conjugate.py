@@ -1,9 +1,11 @@
 """Calculus rules for the conjugate f* of the smooth part, without f's constant.
 
+A dual solver minimises y -> f*(B y) + psi*(y), and recovers x as the maximiser of <B y, x> - f(x). The conjugate is
+known if f is quadratic, or is a sum of functions of single variables. In the second case it follows from the rules
+
     (h + <c, .>)*(v) = h*(v - c)        (w h(s . + d))*(v) = w h*(v / (w s)) - <v, d / s>
 
-and the conjugate of a separable sum is the sum of the conjugates. A dual solver minimises y -> f*(B y) + psi*(y),
-and recovers x as the maximiser of <B y, x> - f(x).
+since the conjugate of a separable sum is the sum of the conjugates.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from hpmodel.backend.functions.norms import Square
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
@@ -22,119 +24,185 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.backend.linear.operators import Gather, Matrix
 from hpmodel.backend.linear.systems import Cholesky
 
+# The factor defines the dual problem, so the Hessian's diagonal may be raised by no more than rounding.
+_CHOLESKY_REGULARISATION = 1e-16
+
 
 class Conjugate(Protocol):
+    """What a dual solver needs of f*."""
+
     def maximiser(self, v: Array) -> Array:
-        """The x that maximises <v, x> - f(x), which is the gradient of f* at v."""
+        """Return the x that maximises <v, x> - f(x), which is the gradient of f* at v."""
 
     def composed(self, matrix: ExplicitMatrix) -> Smooth:
-        """The function y -> f*(matrix @ y)."""
+        """Return the function y -> f*(matrix @ y), which is the smooth part of the dual problem."""
 
 
-def _single_term(term: Term, constant: float = 0.0) -> Smooth:
+def _as_smooth(term: Term, constant: float = 0.0) -> Smooth:
     zeros = np.zeros(term.operator.shape[1])
-    return Smooth((term,), zeros, zeros, zeros, constant)
+    return Smooth((term,), linear=zeros, ridge=zeros, centre=zeros, constant=constant)
 
 
 class QuadraticConjugate:
-    """For f(x) = f(0) + <c, x> + |L'x|^2 / 2, the conjugate is |L^-1 (v - c)|^2 / 2 - f(0)."""
+    """The conjugate of f(x) = f(0) + <c, x> + |L'x|^2 / 2, which is f*(v) = |L^-1 (v - c)|^2 / 2 - f(0).
+
+    Attributes
+    ----------
+    origin
+        The point x = 0, whose value is f(0) and whose gradient is c.
+    cholesky
+        The factorisation L L' of the Hessian.
+    """
 
     def __init__(self, smooth: Smooth) -> None:
         self.origin = smooth.at(np.zeros(smooth.size))
-        self.cholesky = Cholesky(self.origin.hessian.block(np.arange(smooth.size)), share=1e-16)
+        self.cholesky = Cholesky(self.origin.hessian.block(np.arange(smooth.size)), _CHOLESKY_REGULARISATION)
 
     def maximiser(self, v: Array) -> Array:
         return self.cholesky.solve(v - self.origin.gradient)
 
     def composed(self, matrix: ExplicitMatrix) -> Smooth:
+        # One triangular solve gives L^-1 c in its first column, and L^-1 matrix in the others.
         right_sides = np.column_stack([self.origin.gradient, dense(matrix)])
         solved = scipy.linalg.solve_triangular(self.cholesky.factor, right_sides, lower=True)
+        offset = -solved[:, 0]
         operator = Matrix(np.ascontiguousarray(solved[:, 1:]))
-        term = Term(Square(), np.full(len(solved), 0.5), operator, -solved[:, 0])
-        return _single_term(term, -self.origin.value)
+        half_sum_of_squares = Term(Square(), np.full(len(solved), 0.5), operator, offset)
+        return _as_smooth(half_sum_of_squares, -self.origin.value)
+
+
+class _SeparableTerm:
+    """A term sum(weights * function(scale * x[variables] + shift)), with the factors that its chain rule needs.
+
+    Attributes
+    ----------
+    variables
+        The index of the variable in each row. It is a slice if these are all variables in order, to spare a copy.
+    is_unscaled
+        Whether the scale is one and the shift is zero.
+    reads_x_itself
+        Whether the function's argument is simply x.
+    slope_factors, curvature_factors
+        What turns the function's first and second derivatives into the term's.
+    """
+
+    def __init__(self, term: Term) -> None:
+        gather = cast(Gather, term.operator)
+        reads_all_in_order = np.array_equal(gather.index, np.arange(gather.shape[1]))
+        self.function = cast(Scalar, term.function)
+        self.weights = term.weights
+        self.variables = slice(None) if reads_all_in_order else gather.index
+        self.scale = gather.scale
+        self.shift = term.shift()
+        self.is_unscaled = bool((self.scale == 1).all()) and not self.shift.any()
+        self.reads_x_itself = self.is_unscaled and reads_all_in_order
+        self.slope_factors = term.weights * self.scale
+        self.curvature_factors = term.weights * self.scale**2
 
 
 class SeparableConjugate(Scalar):
-    """For each variable, the conjugate of its curved part, its linear cost, and its kink and bounds together."""
+    """The conjugate of f + penalty, where both are sums of functions of single variables.
+
+    Each variable has a linear cost, a kink and bounds, and one strictly convex *curved part*: either the ridge or a row
+    of one term. Unlike other scalar functions, this one differs from entry to entry.
+
+    Attributes
+    ----------
+    pieces
+        The penalty's kinks and bounds.
+    has_kinks
+        Whether any variable has a true kink.
+    """
 
     name = "conjugate"
 
     def __init__(self, smooth: Smooth, penalty: Separable | None = None) -> None:
         if penalty is None:
             penalty = Separable.zero(smooth.size)
-        self.smooth, self.pieces, self.is_plain = smooth, penalty.pieces, True
+        self.smooth = smooth
+        self.pieces = penalty.pieces
         self.has_kinks = bool((self.pieces.left < self.pieces.right).any())
-        self.parts = [(term, _Entries(term)) for term in self.smooth.terms]
-        if not penalty.is_zero:  # bounds that the domain implies, such as x >= 0 under entr, change nothing
-            least, most = (self._stationary(np.full(smooth.size, end)) for end in (-np.inf, np.inf))
-            self.is_plain = not (
-                self.has_kinks or (self.pieces.lower > least).any() or (self.pieces.upper < most).any()
-            )
-        self.has_flat_parts = not self.is_plain
+        self._terms = [_SeparableTerm(term) for term in smooth.terms]
+        # The conjugate is linear wherever the maximiser sticks at a kink or a bound.
+        self.has_flat_parts = not penalty.is_zero and (self.has_kinks or self._bounds_can_bind())
 
-    def _stationary(self, slopes: Array) -> Array:
-        """The x at which the curved part has these slopes."""
+    def _bounds_can_bind(self) -> bool:
+        """Bounds that the domain implies, such as x >= 0 under `entr`, change nothing."""
+        least = self._inverse_gradient(np.full(self.smooth.size, -np.inf))
+        greatest = self._inverse_gradient(np.full(self.smooth.size, np.inf))
+        return bool((self.pieces.lower > least).any() or (self.pieces.upper < greatest).any())
+
+    def _inverse_gradient(self, slopes: Array) -> Array:
+        """Return the x at which the curved parts have these slopes."""
         smooth = self.smooth
         x = smooth.centre + slopes / smooth.ridge if smooth.has_ridge else np.empty(len(slopes))
-        for term, entries in self.parts:
-            u = cast(Scalar, term.function).inverse_slope(slopes[entries.places] / entries.rates)
-            x[entries.places] = u if entries.is_plain else (u - entries.shift) / entries.scale
+        for term in self._terms:
+            u = term.function.inverse_slope(slopes[term.variables] / term.slope_factors)
+            x[term.variables] = u if term.is_unscaled else (u - term.shift) / term.scale
         return x
 
     def maximiser(self, v: Array) -> Array:
-        slopes, pieces = v - self.smooth.linear, self.pieces
+        """Return the x that maximises <v, x> - f(x) - penalty(x)."""
+        pieces = self.pieces
+        slopes = v - self.smooth.linear
         if self.has_kinks:
-            x = np.clip(pieces.kink, self._stationary(slopes - pieces.right), self._stationary(slopes - pieces.left))
+            # The maximiser is the kink, unless that of the right piece lies above it or that of the left piece below.
+            on_right_piece = self._inverse_gradient(slopes - pieces.right)
+            on_left_piece = self._inverse_gradient(slopes - pieces.left)
+            x = np.clip(pieces.kink, on_right_piece, on_left_piece)
         else:
-            x = self._stationary(slopes)
-        return x if self.is_plain else np.clip(x, pieces.lower, pieces.upper)
+            x = self._inverse_gradient(slopes)
+        return np.clip(x, pieces.lower, pieces.upper) if self.has_flat_parts else x
 
     def composed(self, matrix: ExplicitMatrix) -> Smooth:
-        return _single_term(Term(self, np.ones(self.smooth.size), Matrix(matrix)))
+        """Return the function y -> (f + penalty)*(matrix @ y)."""
+        return _as_smooth(Term(self, np.ones(self.smooth.size), Matrix(matrix)))
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        if self.is_plain and len(self.parts) == 1 and not self.smooth.has_ridge and self.parts[0][1].is_whole:
-            term = self.parts[0][0]  # the conjugate of w h is w h*(. / w)
-            values, x, bends = cast(Scalar, term.function).conjugate_derivatives(
-                (u - self.smooth.linear) / term.weights
-            )
-            return term.weights * values, x, bends / term.weights
-        smooth, x = self.smooth, self.maximiser(u)
-        values, bends = (u - smooth.linear) * x, smooth.ridge.copy()
+        """With x the maximiser, these are u x - f(x) - penalty(x), x itself, and 1 / f''(x) or zero if x is pinned."""
+        smooth = self.smooth
+        is_one_term = len(self._terms) == 1 and not smooth.has_ridge and not self.has_flat_parts
+        if is_one_term and self._terms[0].reads_x_itself:
+            return self._derivatives_of_one_term(u)
+
+        x = self.maximiser(u)
+        values = (u - smooth.linear) * x
+        primal_curvatures = smooth.ridge.copy()
         if smooth.has_ridge:
             values -= smooth.ridge * (x - smooth.centre) ** 2 / 2
-        for term, entries in self.parts:
-            own = x[entries.places] if entries.is_plain else x[entries.places] * entries.scale + entries.shift
-            levels, _, curvatures = cast(Scalar, term.function).derivatives(own)
-            values[entries.places] -= term.weights * levels
-            bends[entries.places] = curvatures * entries.stiffness
+        for term in self._terms:
+            argument = x[term.variables] if term.is_unscaled else x[term.variables] * term.scale + term.shift
+            term_values, _, term_curvatures = term.function.derivatives(argument)
+            values[term.variables] -= term.weights * term_values
+            primal_curvatures[term.variables] = term_curvatures * term.curvature_factors
         if self.has_kinks:
             values -= self.pieces.finite_part(x)
-        return values, x, 1 / bends if self.is_plain else np.where(self.pieces.is_pinned(x), 0.0, 1 / bends)
 
+        curvatures = 1 / primal_curvatures
+        if self.has_flat_parts:
+            curvatures = np.where(self.pieces.is_pinned(x), 0.0, curvatures)
+        return values, x, curvatures
 
-class _Entries:
-    """How the rows of a term of single variables read them."""
-
-    def __init__(self, term: Term) -> None:
-        gather = cast(Gather, term.operator)
-        self.places = slice(None) if np.array_equal(gather.index, np.arange(gather.shape[1])) else gather.index
-        self.scale, self.shift = gather.scale, term.shift()
-        self.is_plain = bool((self.scale == 1).all()) and not self.shift.any()
-        self.is_whole = self.is_plain and isinstance(self.places, slice)
-        self.rates, self.stiffness = term.weights * self.scale, term.weights * self.scale**2
+    def _derivatives_of_one_term(self, u: Array) -> tuple[Array, Array, Array]:
+        """The conjugate of w h + <c, .> is w h*((u - c) / w), and h may have a fast formula for h*."""
+        (term,) = self._terms
+        values, x, curvatures = term.function.conjugate_derivatives((u - self.smooth.linear) / term.weights)
+        return term.weights * values, x, curvatures / term.weights
 
 
 def inseparability(smooth: Smooth) -> str:
-    """Why f has no such conjugate, or nothing."""
-    sources = (smooth.ridge > 0) * 1.0
+    """Return the reason why `SeparableConjugate` cannot take this f, or an empty string if it can."""
+    curved_part_counts = (smooth.ridge > 0).astype(float)
     for term in smooth.terms:
         gather = term.operator
-        if not (isinstance(gather, Gather) and isinstance(term.function, Scalar) and term.function.is_invertible):
+        has_known_conjugate = isinstance(term.function, Scalar) and term.function.is_invertible
+        if not (isinstance(gather, Gather) and has_known_conjugate):
             return "f is not a sum of functions of single variables with known conjugates"
         if not (term.weights * gather.scale).all():
             return "some variable has no curvature"
-        sources += np.bincount(gather.index, minlength=smooth.size)
-    if (sources != 1).any():
-        return "some variable has no curvature" if not sources.all() else "some variable is in two terms of f"
+        curved_part_counts += np.bincount(gather.index, minlength=smooth.size)
+    if not curved_part_counts.all():
+        return "some variable has no curvature"
+    if (curved_part_counts != 1).any():
+        return "some variable is in two terms of f"
     return ""

@@ -1,14 +1,18 @@
-"""Recognise, from the coefficients, a g that acts on differences of two variables."""
+"""Recognise, from the coefficients, a g that acts on differences of two variables.
+
+The differences are the edges of a graph on the variables, as in total variation, the fused lasso and isotonic
+regression. If the graph consists of paths, it is a *chain*, whose proximal operator can be computed exactly.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import takewhile
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.kernels.differences import walk_paths
 from hpmodel.backend.linear.arrays import Array, compressed_rows
@@ -17,58 +21,90 @@ from hpmodel.backend.program import Program
 
 
 class Edges(NamedTuple):
-    """Each row of a term is scale * (x[second] - x[first])."""
+    """The edges of a term whose argument is scale * (x[second] - x[first])."""
 
     first: Array
     second: Array
     scale: Array
 
 
-def edges_of(term: Term) -> Edges | None:
-    """None unless the term is a norm, or has its kink or bound at zero, and all its rows are differences."""
-    function, operator = term.function, term.operator
+def _edges_of(term: Term) -> Edges | None:
+    """Return the edges, if the term acts on differences and is a norm or has its kinks and bounds at zero."""
+    function = term.function
+    operator = term.operator
     is_norm_or_kink = function.is_homogeneous and (function.is_polyhedral or isinstance(function, Norm))
     if not is_norm_or_kink or operator.is_applied or term.shift().any():
         return None
+    # Differences vanish on a constant vector, which rules out most operators before their matrix is formed.
     if isinstance(operator, Gather) or operator.apply(np.ones(operator.shape[1])).any():
         return None
     matrix = compressed_rows(term.matrix())
-    if (np.diff(matrix.indptr) != 2).any():
+    entries_per_row = np.diff(matrix.indptr)
+    if (entries_per_row != 2).any():
         return None
-    return Edges(matrix.indices[0::2], matrix.indices[1::2], matrix.data[1::2])
+    return Edges(first=matrix.indices[0::2], second=matrix.indices[1::2], scale=matrix.data[1::2])
 
 
 def all_edges(program: Program) -> list[Edges]:
-    """Those of each coupled term, or an empty list."""
-    found = list(takewhile(bool, map(edges_of, program.coupled)))
-    return cast(list[Edges], found) if len(found) == len(program.coupled) else []
+    """Return the edges of each coupled term of g, or an empty list if some term does not act on differences."""
+    edges_by_term = []
+    for term in program.coupled:
+        edges = _edges_of(term)
+        if edges is None:
+            return []
+        edges_by_term.append(edges)
+    return edges_by_term
 
 
 @dataclass(frozen=True)
 class Chain:
-    """The variables in the order of their paths. Position i has the edge to position i + 1."""
+    """The variables laid out along their paths, so that position i holds the edge to position i + 1.
+
+    Attributes
+    ----------
+    order
+        The variable at each position.
+    rows
+        The row of the term that is each position's edge, or -1 at the end of a path.
+    scale
+        That row as a multiple of the difference x[order[i + 1]] - x[order[i]].
+    least, most
+        The penalty's left and right slopes in that difference. They are infinite for a bound, and zero at a path's end.
+    """
 
     order: Array
-    rows: Array  # the row of each position's edge, or -1 at the end of a path
-    scale: Array  # that row, as a multiple of the next variable minus this one
-    least: Array  # the penalty's slopes in that difference; infinite for a bound, and zero at an end
+    rows: Array
+    scale: Array
+    least: Array
     most: Array
 
 
 def chain(program: Program) -> Chain | str:
-    """The chain, or why there is none."""
+    """Return the chain on which g acts, or the reason why there is none."""
     if program.linear_rows is None or program.nonpolyhedral or not program.cached(all_edges):
         return "g does not act on differences of neighbours alone"
-    (edges,), function = program.cached(all_edges), program.linear_rows.function
+    (edges,) = program.cached(all_edges)
     order, rows = np.empty((2, program.size), int)
     if not walk_paths(edges.first.astype(int), edges.second.astype(int), order, rows):
         return "the differences do not form chains"
-    table = program.separable.table
-    if table.strides[0] and (table.take(edges.first, axis=0) != table.take(edges.second, axis=0)).any():
+    if _varies_along(edges, program.separable):
         return "the l1 terms or bounds vary along the chain"
-    scale, (one, other) = edges.scale[rows], (end[rows] for end in function.dual_interval())
+
+    # An edge that its path walks backwards changes sign.
+    scale = edges.scale[rows]
     scale[edges.first[rows] != order] *= -1
-    for slopes in (one, other):
+    left, right = (slopes[rows] for slopes in program.linear_rows.function.dual_interval())
+    for slopes in (left, right):
         slopes *= scale
         slopes[rows < 0] = 0
-    return Chain(order, rows, scale, np.minimum(one, other), np.maximum(one, other, out=one))
+    # A negative scale has swapped the two slopes.
+    least = np.minimum(left, right)
+    greatest = np.maximum(left, right, out=left)
+    return Chain(order, rows, scale, least, greatest)
+
+
+def _varies_along(edges: Edges, separable: Separable) -> bool:
+    """Return whether the separable penalty differs between the two ends of some edge."""
+    table = separable.table
+    is_broadcast = table.strides[0] == 0
+    return not is_broadcast and bool((table.take(edges.first, axis=0) != table.take(edges.second, axis=0)).any())

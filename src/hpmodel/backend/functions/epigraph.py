@@ -1,13 +1,14 @@
-"""Calculus rule: the constraint f(u) <= t, from the oracle of f. It serves every nested atom."""
+"""Calculus rule: the constraint f(u) <= t, built from the oracle of f. Every atom nested in another becomes one."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeBuilder, Unknowns
+from hpmodel.backend.functions.affine_vectors import Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder
 from hpmodel.backend.functions.function import Envelope, Function, Mismatch
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
@@ -15,18 +16,51 @@ from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
 
-_LEAST_PRICE = 1e-100  # positive, with room to divide by it
+# This keeps a multiplier or a norm positive, with room to divide by it.
+_LEAST_DIVISOR = 1e-100
+
+# A projected point is only as exact as its root, so f(u) may exceed t by this relative amount and count as feasible.
+_FEASIBILITY_TOLERANCE = 1e-9
+
+# A projection's multiplier below this fraction of the row's norm is lost in rounding, and counts as zero.
+_LEAST_RELATIVE_MULTIPLIER = 1e-13
 
 Entries = TypeVar("Entries", Array, Unknowns)
 
 
-class Epigraph(Function):
-    """The argument holds all rows u, then one t for each."""
+class _Candidate(NamedTuple):
+    """A candidate z = prox(u, lam) for the projection, with the derivatives that Newton's method needs.
 
-    is_indicator = is_finite_at_edge = True
+    Attributes
+    ----------
+    point, jacobian
+        The point z, and the Jacobian of u - z in u.
+    normal
+        The derivative of f(z) in u, which is also that of -z in lam.
+    rate
+        The derivative in lam of lam - f(z), which is at least one.
+    """
+
+    point: Array
+    jacobian: Curvature
+    normal: Array
+    rate: Array
+
+
+class Epigraph(Function):
+    """The indicator of f(u) <= t in each row, where f is `inner`.
+
+    Unlike other functions, it does not keep a row's entries together. The argument holds all the rows u, and then the
+    epigraph variable t of each.
+    """
+
+    is_indicator = True
+    is_finite_at_edge = True
 
     def __init__(self, inner: Function) -> None:
-        self.inner, self.width, self.name = inner, inner.width + 1, f"epigraph of {inner.name}"
+        self.inner = inner
+        self.width = inner.width + 1
+        self.name = f"epigraph of {inner.name}"
         self.cone = inner.cone
         if inner.domain() is not None:
             self.search_work = ROOT_STEPS * (ROOT_STEP_WORK + inner.search_work)
@@ -35,104 +69,134 @@ class Epigraph(Function):
         return id(self)
 
     def split(self, u: Entries) -> tuple[Entries, Entries]:
-        cut = len(u) - len(u) // self.width
-        return u[:cut], u[cut:]
+        """Return the two parts of an argument: the argument of f, and the epigraph variables."""
+        first_t = len(u) - len(u) // self.width
+        return u[:first_t], u[first_t:]
 
     def to_entries(self, per_row: Array) -> Array:
         return np.concatenate([self.inner.to_entries(per_row), per_row])
 
     def row_sums(self, per_entry: Array) -> Array:
-        rows, levels = self.split(per_entry)
-        return self.inner.row_sums(rows) + levels
+        of_u, of_t = self.split(per_entry)
+        return self.inner.row_sums(of_u) + of_t
 
     def value(self, u: Array) -> Array:
-        rows, levels = self.split(u)
-        return np.where(self.inner.value(rows) <= levels + 1e-9 * (1 + np.abs(levels)), 0.0, np.inf)
+        u, t = self.split(u)
+        is_feasible = self.inner.value(u) <= t + _FEASIBILITY_TOLERANCE * (1 + np.abs(t))
+        return np.where(is_feasible, 0.0, np.inf)
 
     def contains(self, u: Array) -> bool:
-        return self.inner.contains(self.split(u)[0])
+        """The user wrote f(u) and never sees t, so only the domain of f counts."""
+        u, _ = self.split(u)
+        return self.inner.contains(u)
 
     def exact_entries(self, point: Array) -> Array:
         return np.zeros(len(point), bool)
 
     def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
-        """Where the multiplier of t is zero, that of u can be a normal only at the edge of the domain of f."""
-        found = super().mismatch(argument, point, multiplier, weights)
+        """Where the multiplier of t is zero, that of u must be a normal to the domain of f. Add the slack in that."""
+        mismatch = super().mismatch(argument, point, multiplier, weights)
         domain = self.inner.domain()
         if domain is None or not domain.is_polyhedral:
-            return found
-        slopes, levels = self.split(multiplier)
-        normals, supports = domain.dual_pair(np.where(levels == 0, slopes, 0.0))
-        short_of_edge = np.abs(supports - normals * self.split(point)[0]).sum()
-        return found._replace(slack=found.slack + float(short_of_edge))
+            return mismatch
+        u, _ = self.split(point)
+        u_multiplier, t_multiplier = self.split(multiplier)
+        normals, support_values = domain.dual_pair(np.where(t_multiplier == 0, u_multiplier, 0.0))
+        domain_slack = np.abs(support_values - normals * u).sum()
+        return mismatch._replace(slack=mismatch.slack + float(domain_slack))
 
     def recession(self, size: int) -> Function:
-        """Where f is flat wherever a ray can go, the cone is a box, and each entry is a row of its own."""
-        count = size // self.width
-        inner = self.inner.recession(size - count)
-        if not (inner.is_polyhedral and inner.is_indicator):
-            return Epigraph(inner)
-        lower = np.concatenate([np.broadcast_to(inner.lower, size - count), np.zeros(count)])
-        upper = np.concatenate([np.broadcast_to(inner.upper, size - count), np.full(count, np.inf)])
+        """The recession cone is the epigraph of the recession function of f.
+
+        If that function is the indicator of a box, so is the cone, and each entry then becomes a row of its own.
+        """
+        row_count = size // self.width
+        u_size = size - row_count
+        recession = self.inner.recession(u_size)
+        if not (recession.is_polyhedral and recession.is_indicator):
+            return Epigraph(recession)
+        lower = np.concatenate([np.broadcast_to(recession.lower, u_size), np.zeros(row_count)])
+        upper = np.concatenate([np.broadcast_to(recession.upper, u_size), np.full(row_count, np.inf)])
         return Piecewise.interval(lower, upper)
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
-        """The support function at (y, -price) is price * f*(y / price)."""
-        rows, levels = self.split(y)
-        prices = np.maximum(-levels, _LEAST_PRICE)
-        slopes, conjugates = self.inner.dual_pair(rows / self.inner.to_entries(prices))
-        return np.concatenate([slopes * self.inner.to_entries(prices), -prices]), prices * conjugates
+        """The conjugate is the epigraph's support function, which is lam * f*(y / lam) at (y, -lam) for lam > 0."""
+        u_multiplier, t_multiplier = self.split(y)
+        lam = np.maximum(-t_multiplier, _LEAST_DIVISOR)
+        lam_per_entry = self.inner.to_entries(lam)
+        slopes, conjugates = self.inner.dual_pair(u_multiplier / lam_per_entry)
+        return np.concatenate([slopes * lam_per_entry, -lam]), lam * conjugates
 
     def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
-        rows, levels = self.split(u)
-        self.inner.describe(cones, rows, levels, sizes)
-        cones.mark_epigraph_variables(levels, self.inner.typical_values(sizes))
-
-    def _bordered(self, curvature: Curvature, normal: Array, gains: Array) -> Curvature:
-        """The inner curvature, plus gains * q q' for each row's q = (normal, -1)."""
-        count = len(gains)
-        index = np.column_stack([np.arange(len(normal)).reshape(count, -1), len(normal) + np.arange(count)])
-        border = RankOnes(index, np.column_stack([normal.reshape(count, -1), -np.ones(count)]), gains)
-        diagonal = np.concatenate([curvature.diagonal, np.zeros(count)])
-        return Curvature(diagonal, (*curvature.rank_ones, border), curvature.block, curvature.block_weight)
+        u, t = self.split(u)
+        self.inner.describe(cones, u, t, sizes)
+        cones.mark_epigraph_variables(t, self.inner.typical_values(sizes))
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        """The projection is (prox(u, lift), t + lift) for the lift at which it reaches the graph."""
-        inner, (rows, levels) = self.inner, self.split(v)
-        size = np.sqrt(self.row_sums(v * v)) + 1e-100
-        floor = 1e-13 * size
+        """Project v = (u, t) onto the epigraph.
 
-        def at(lift: Array) -> tuple[Array, Curvature, Array, Array]:
-            point, jacobian = inner.prox(rows, lift)
-            slope = (rows - point) / inner.to_entries(lift)
-            normal = slope - jacobian.apply(slope)
-            return point, jacobian, normal, 1 + np.maximum(inner.row_sums(slope * normal), 0)
+        The projection is (prox(u, lam), t + lam), where the multiplier lam >= 0 puts that point on the graph of f.
+        """
+        inner = self.inner
+        u, t = self.split(v)
+        norms = np.sqrt(self.row_sums(v * v)) + _LEAST_DIVISOR
+        floor = _LEAST_RELATIVE_MULTIPLIER * norms
 
-        def equation(lift: Array) -> tuple[Array, Array]:
-            point, _, _, rate = at(lift)
-            return lift + levels - inner.value(point), rate
+        def equation(lam: Array) -> tuple[Array, Array]:
+            candidate = self._candidate(u, lam)
+            return lam + t - inner.value(candidate.point), candidate.rate
 
-        excess = inner.value(rows) - levels
+        violation = inner.value(u) - t
         if isinstance(inner, Norm):
-            lift = np.maximum(np.maximum(excess / 2, -levels), floor)
+            # The projection onto a second-order cone has a closed form, in which lam = -t leads to the apex.
+            lam = np.maximum(np.maximum(violation / 2, -t), floor)
         else:
-            lift = positive_root(equation, np.where(excess > 0, np.minimum(excess / 2, size), 0.0), floor)
-        point, jacobian, normal, rate = at(lift)
-        active, outside = lift > floor, inner.to_entries(~(excess <= 0))
-        projection = np.concatenate([np.where(outside, point, rows), levels + lift * active])
-        normal = np.where(inner.to_entries(active), normal, 0.0)
-        return projection, self._bordered(jacobian.scaled(outside * 1.0), normal, np.where(active, 1 / rate, 0.0))
+            first_guess = np.where(violation > 0, np.minimum(violation / 2, norms), 0.0)
+            lam = positive_root(equation, first_guess, floor)
+        point, jacobian, normal, rate = self._candidate(u, lam)
+
+        # A row outside the domain of f can move in u alone, with a multiplier of zero. NaN counts as outside.
+        is_outside = inner.to_entries(~(violation <= 0))
+        is_active = lam > floor
+        projection = np.concatenate([np.where(is_outside, point, u), t + lam * is_active])
+        normal = np.where(inner.to_entries(is_active), normal, 0.0)
+        normal_weights = np.where(is_active, 1 / rate, 0.0)
+        return projection, _with_normals(jacobian.scaled(is_outside.astype(float)), normal, normal_weights)
+
+    def _candidate(self, u: Array, lam: Array) -> _Candidate:
+        inner = self.inner
+        point, jacobian = inner.prox(u, lam)
+        subgradient = (u - point) / inner.to_entries(lam)
+        normal = subgradient - jacobian.apply(subgradient)
+        rate = 1 + np.maximum(inner.row_sums(subgradient * normal), 0)
+        return _Candidate(point, jacobian, normal, rate)
 
     def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
-        """Where f is smooth everywhere, penalise f(u) - t itself, which needs no projection."""
+        """If f is smooth everywhere, penalise f(u) - t itself, which needs no projection.
+
+        That is the classical augmented Lagrangian of an inequality, whose multiplier lam is updated to
+        max(lam + penalty * (f(u) - t), 0).
+        """
         inner = self.inner
         if not inner.is_smooth or inner.domain() is not None:
             return super().envelope(u, multiplier, penalty, weights)
-        rows, levels = self.split(u)
-        values, slopes, bends = inner.expand(rows, np.ones(len(levels)))
-        price = -self.split(multiplier)[1]
-        raised = np.maximum(price + penalty * (values - levels), 0)
-        point = np.concatenate([rows, levels + (raised - price) / penalty])
-        factors = inner.to_entries(raised)
-        curvature = self._bordered(bends.scaled(factors + TINY), slopes, penalty * (raised > 0))
-        return Envelope(point, np.concatenate([factors * slopes, -raised]), curvature)
+        u, t = self.split(u)
+        values, gradient, hessian = inner.expand(u, np.ones(len(t)))
+        _, t_multiplier = self.split(multiplier)
+        lam = -t_multiplier
+        updated = np.maximum(lam + penalty * (values - t), 0)
+        updated_per_entry = inner.to_entries(updated)
+        point = np.concatenate([u, t + (updated - lam) / penalty])
+        curvature = _with_normals(hessian.scaled(updated_per_entry + TINY), gradient, penalty * (updated > 0))
+        return Envelope(point, np.concatenate([updated_per_entry * gradient, -updated]), curvature)
+
+
+def _with_normals(curvature: Curvature, normal: Array, weights: Array) -> Curvature:
+    """Extend a curvature in u to one in (u, t), and add weights * q q' for each row's vector q = (normal, -1)."""
+    row_count = len(weights)
+    u_entries = np.arange(len(normal)).reshape(row_count, -1)
+    t_entries = len(normal) + np.arange(row_count)
+    vectors = np.column_stack([normal.reshape(row_count, -1), -np.ones(row_count)])
+    outer_products = RankOnes(np.column_stack([u_entries, t_entries]), vectors, weights)
+    diagonal = np.concatenate([curvature.diagonal, np.zeros(row_count)])
+    return Curvature(diagonal, (*curvature.rank_ones, outer_products), curvature.block, curvature.block_weight)

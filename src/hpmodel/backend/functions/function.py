@@ -1,4 +1,13 @@
-"""The oracle interface. A function maps each row of `width` consecutive entries to one number."""
+"""The oracle interface: everything that solvers and the judge may ask of a convex function.
+
+A `Function` f acts on *rows*. Its argument u is one flat vector, cut into rows of `width` consecutive entries, and f
+maps each row to one number. For example, `exp` has width 1, the norms of the rows of an m-by-k matrix have width k,
+and the log determinant of a matrix of order n has a single row of width n^2.
+
+A model uses f through the *weighted sum* h(u) = sum(weights[r] * f(row r of u)), which `Term` composes with an affine
+map. So values, weights and proximal steps come one for each row, while points, gradients and multipliers come one for
+each entry. `to_entries` and `row_sums` convert between the two.
+"""
 
 from __future__ import annotations
 
@@ -9,31 +18,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
+from hpmodel.backend.functions.affine_vectors import Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest, ratio
 from hpmodel.backend.linear.curvature import Curvature
 
-_LOST_STEP = 1e-7  # of a proximal point: a shorter step has fewer correct digits than a tolerance needs
-_FAR = 2.0**200  # beyond any data, and yet its square does not overflow
+# A move shorter than this fraction of the proximal point has fewer correct digits than a tolerance needs.
+_SHORTEST_ACCURATE_MOVE = 1e-7
+
+# This distance is beyond any data, and yet its square does not overflow.
+_FAR_DISTANCE = 2.0**200
 
 
 @dataclass(frozen=True)
 class Facts:
-    """Proved constants of one row of a function. The defaults claim nothing."""
+    """The proved constants of one row of a function, which decide the theorems that apply. The defaults claim nothing.
 
-    smoothness: float = np.inf  # L
-    strong_convexity: float = 0.0  # mu
-    concordance: float = np.inf  # M in |f'''| <= M f''^(kappa / 2)
-    concordance_order: float = 2.0  # kappa
-    barrier: float = np.inf  # nu
-    lipschitz: float = np.inf  # on the domain
-    remark: str = ""  # what is known of the constants that are missing
-    caveat: str = ""  # why no theorem may rest on this function
+    Attributes
+    ----------
+    smoothness
+        The Lipschitz constant L of the gradient.
+    strong_convexity
+        The modulus mu of strong convexity.
+    concordance, concordance_order
+        The constants M and kappa of generalised self-concordance, |f'''| <= M f''^(kappa / 2).
+    barrier
+        The parameter nu, if f is a self-concordant barrier.
+    lipschitz
+        The Lipschitz constant of f on its domain.
+    remark
+        What is known of the constants that are missing, in words for the plan.
+    caveat
+        Why no theorem may rest on this function, in words for the plan.
+    """
+
+    smoothness: float = np.inf
+    strong_convexity: float = 0.0
+    concordance: float = np.inf
+    concordance_order: float = 2.0
+    barrier: float = np.inf
+    lipschitz: float = np.inf
+    remark: str = ""
+    caveat: str = ""
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """The augmented Lagrangian of one term: a point, a subgradient there, and the subgradient's derivative."""
+    """The result of `Function.envelope`, which is one term's part of an augmented Lagrangian.
+
+    Attributes
+    ----------
+    point
+        The minimiser z.
+    multiplier
+        The updated multiplier. It is a subgradient of the weighted sum at z, and the envelope's gradient in u.
+    curvature
+        The derivative of that multiplier in u, which is the envelope's generalised Hessian.
+    """
 
     point: Array
     multiplier: Array
@@ -41,213 +82,344 @@ class Envelope:
 
 
 class Mismatch(NamedTuple):
-    """How far a term is from its optimality condition, which is that a multiplier be a subgradient at its argument."""
+    """How far a term is from its optimality condition, which is that a multiplier be a subgradient at its argument.
 
-    violation: Array  # For each entry, the distance from the domain.
+    Attributes
+    ----------
+    violation
+        For each entry, the distance from the domain.
+    value
+        The term's value, taken at a nearby point of the domain if the argument lies just outside.
+    slack
+        The slack in the Fenchel-Young inequality, which is this term's part of the duality gap.
+    """
+
+    violation: Array
     value: float
-    slack: float  # The slack in the Fenchel-Young inequality, which is this term's share of the duality gap.
+    slack: float
 
 
 class Landmarks(NamedTuple):
-    """The distances and slopes of a function that hint at how large a solution and its multipliers are."""
+    """The distances and slopes of a function that hint at how large a solution and its multipliers are.
 
-    to_kink: Array  # For each entry, the distance to where the function is least or has its kink.
-    to_domain: Array | float  # For each entry, the distance to the domain, if that is cheap to find.
-    to_bounds: tuple[Array, ...]  # The distances to the lower and upper bounds, with zero where there is none.
-    slope: Array | float  # The range of the subgradients, which is zero for an indicator.
+    Attributes
+    ----------
+    to_kink
+        For each entry, the distance to where the function is least or has its kink.
+    to_domain
+        For each entry, the distance to the domain if that is cheap to find, and otherwise zero.
+    to_bounds
+        The distances to the lower and to the upper bounds, with zero where there is none.
+    slope
+        The width of the range of the subgradients, which counts as zero for an indicator.
+    """
+
+    to_kink: Array
+    to_domain: Array | float
+    to_bounds: tuple[Array, ...]
+    slope: Array | float
 
 
 class Function(ABC):
+    """A closed convex function f, applied to each row of its argument.
+
+    A subclass must give `value`. It gives `expand` if it is smooth, `prox` if it is to serve as a nonsmooth term or be
+    nested in another atom, and `describe` if cone solvers are to take it. It gives `domain` unless that is the whole
+    space or it is an indicator. The other methods have defaults, which a subclass overrides if it knows better.
+
+    Attributes
+    ----------
+    name
+        What plans and messages call the function.
+    width
+        The number of entries in one row.
+    facts
+        The proved constants.
+    is_smooth
+        Whether `expand` works everywhere inside the domain.
+    is_smooth_off_zero
+        Whether `subgradient` gives the gradient at every row that is not zero, as for a norm.
+    is_quadratic
+        Whether the Hessian is constant.
+    is_indicator
+        Whether f is zero on its domain, so that it stands for a constraint.
+    is_polyhedral
+        Whether each row is one number, in which f is piecewise linear.
+    is_matrix_cone
+        Whether f is piecewise linear in the eigenvalues of a matrix, with its kink and its bounds at zero.
+    lower, upper
+        Bounds that every entry obeys in the domain.
+    has_flat_parts
+        Whether the Hessian can vanish, as for Huber's loss, so that Newton's method needs damping.
+    is_finite_at_edge
+        Whether f is finite on the boundary of its domain, so that a minimiser can lie there.
+    is_remote
+        Whether the function's data stays on a cluster.
+    cone
+        The most general kind of cone that its description needs, or None if it has no description by cones.
+    degree
+        The power of the argument's size with which the values grow. It serves only to scale cone programs.
+    search_work
+        The operations that `envelope` takes for each row, if it must search for roots.
+    """
+
     name = "function"
     width = 1
     facts = Facts()
-    is_smooth = False  # `expand` works inside the domain
-    is_smooth_off_zero = False  # `subgradient` is the gradient at every row that is not zero
+    is_smooth = False
+    is_smooth_off_zero = False
     is_quadratic = False
     is_indicator = False
-    is_polyhedral = False  # Each row is one number, and the function is piecewise linear in it.
-    is_matrix_cone = False  # It acts on the eigenvalues of a matrix, with its kink and its bounds at zero.
-    lower: Array | float = -np.inf  # These two bound every entry in the domain.
+    is_polyhedral = False
+    is_matrix_cone = False
+    lower: Array | float = -np.inf
     upper: Array | float = np.inf
-    has_flat_parts = False  # the Hessian can vanish, so Newton's method needs damping
-    is_finite_at_edge = False  # a minimiser can lie on the domain's boundary
-    is_remote = False  # its data stays on a cluster
-    cone: ConeKind | None = None  # the most general kind that its description needs; None if it has no description
-    degree = 0.0  # its values scale like this power of its argument
-    search_work = 0.0  # operations for each row, where the envelope needs a search for roots
+    has_flat_parts = False
+    is_finite_at_edge = False
+    is_remote = False
+    cone: ConeKind | None = None
+    degree = 0.0
+    search_work = 0.0
+
+    # Values and derivatives.
 
     @abstractmethod
     def value(self, u: Array) -> Array:
-        """One value for each row; infinite outside the domain."""
+        """Return f of each row, which is infinite outside the domain."""
+
+    def finite_part(self, u: Array) -> Array:
+        """Return f of each row, for an argument that may lie outside a bound by rounding."""
+        return self.value(u)
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        """Return the rows' unweighted values, and the gradient and the Hessian of the weighted sum."""
+        raise NotImplementedError(f"{self.name} is not smooth")
+
+    def subgradient(self, u: Array) -> Array:
+        """Return a subgradient at u of the unweighted sum of the rows' values."""
+        _, gradient, _ = self.expand(u, np.ones(len(u) // self.width))
+        return gradient
+
+    def slope_range(self) -> tuple[Array | float, Array | float]:
+        """Return the least and the greatest slope inside the domain, either for all rows or for each."""
+        return -self.facts.lipschitz, self.facts.lipschitz
+
+    def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
+        """Return how large the gradient would be if nothing in it cancelled, given the results of `expand`.
+
+        Only a function whose gradient is itself a long sum needs this. The others return None.
+        """
+        return None
 
     @property
     def is_homogeneous(self) -> bool:
         """Whether f(t u) = t f(u) is known to hold for every t > 0."""
         return False
 
-    def finite_part(self, u: Array) -> Array:
-        """The value, for an argument that may lie outside a bound by rounding."""
-        return self.value(u)
+    # The proximal operator and the augmented Lagrangian.
 
-    def slope_range(self) -> tuple[Array | float, Array | float]:
-        """The least and the greatest slope inside the domain, for all rows or for each."""
-        return -self.facts.lipschitz, self.facts.lipschitz
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """Return the z that minimises step * f(z) + |z - v|^2 / 2 in each row, and the generalised Jacobian of v - z.
+
+        The Jacobian is taken with respect to v. It is that of v - z, and not of z, because a multiple of it is the
+        Hessian of the Moreau envelope.
+        """
+        raise NotImplementedError(f"{self.name} has no proximal operator")
+
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        """Return the point of `prox` alone, which can be cheaper."""
+        point, _ = self.prox(v, step)
+        return point
+
+    def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
+        """Minimise weights * f(z) + <multiplier, u - z> + penalty / 2 * |u - z|^2 over z, in each row."""
+        entry_penalty = self.to_entries(penalty)
+        shifted = u + multiplier / entry_penalty
+        point, jacobian = self.prox(shifted, weights / penalty)
+        updated = entry_penalty * (shifted - point)
+        if not self.is_indicator and (self.is_smooth or self.is_smooth_off_zero):
+            # Where the move is lost in the rounding of a large argument, the difference is no subgradient.
+            is_lost = self.row_sums(np.abs(shifted - point)) < _SHORTEST_ACCURATE_MOVE * self.row_sums(np.abs(point))
+            if is_lost.any():
+                gradient = self.to_entries(weights) * self.subgradient(point)
+                updated = np.where(self.to_entries(is_lost) & np.isfinite(gradient), gradient, updated)
+        return Envelope(point, updated, jacobian.scaled(entry_penalty))
+
+    def damped_curvature(self, envelope: Envelope, predicted_multiplier: Array) -> Curvature:
+        """Return the curvature for the next Newton step, given the multiplier that the last step's model predicted."""
+        return envelope.curvature
 
     def is_pinned(self, z: Array) -> Array:
-        """Whether each entry sits at a bound or at a kink of a polyhedral function."""
+        """Return whether each entry sits at a bound or at a kink of a polyhedral function."""
         return np.zeros(len(z), bool)
 
     def exact_entries(self, point: Array) -> Array:
-        """The entries of a proximal point that an answer should match exactly: zeros, or all if a domain holds them."""
-        return (point == 0) | (self.domain() is not None)
+        """Return a mask of the entries of a proximal point that the answer should match exactly.
 
-    def smooth_region(self, u: Array) -> Function | None:
-        """The indicator of a part of the domain around u, within which no polyhedral kink is crossed."""
-        return self.domain()
+        Zeros give the answer its sparsity. If f has a domain, all the entries are needed to lie in it.
+        """
+        if self.domain() is not None:
+            return np.ones(len(point), bool)
+        return point == 0
 
-    def landmarks(self, u: Array) -> Landmarks:
-        return Landmarks(u, 0.0, (), 0.0 if self.is_indicator else 1.0)
+    # Duality, from which the judge computes gaps and residuals.
+
+    def conjugate(self, y: Array) -> Array:
+        """Return the conjugate f*(y) = sup <y, u> - f(u) of each row, or an upper bound on it.
+
+        Infinity is always a valid bound, and means that no duality gap is known.
+        """
+        return np.full(len(y) // self.width, np.inf)
+
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        """Return a point of the conjugate's domain near y, and the conjugate of each row there.
+
+        The judge needs this for the multipliers of an interior method, which are no exact subgradients.
+        """
+        return y, self.conjugate(y)
+
+    def admissible_slopes(self, y: Array) -> Array:
+        """Return a point of the conjugate's domain near y, as `dual_pair` does, but without the conjugate."""
+        slopes, _ = self.dual_pair(y)
+        return slopes
+
+    def fenchel_young(
+        self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
+    ) -> float:
+        """Return h(u) + h*(y) - <y, u> for the weighted sum h, at u = argument() and y = scale * gradient.
+
+        `values` and `gradient` are those of `expand` at u. The argument is lazy, since an override may not need it.
+        """
+        conjugates = self.conjugate(scale * ratio(gradient, self.to_entries(weights)))
+        return inner(weights, values + conjugates) - scale * inner(gradient, argument())
 
     def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
-        """For a multiplier that is a subgradient of the weighted sum at `point`, which lies near the argument."""
+        """Measure how far the multiplier is from being a subgradient of the weighted sum at `argument`.
+
+        It must be a subgradient at `point`, which lies nearby. The Fenchel-Young slack is then the height of the
+        weighted sum above its tangent at `point`, so no conjugate is needed.
+        """
         offset = argument - point
         linear_change = self.row_sums(multiplier * offset)
         if self.is_indicator:
             return Mismatch(offset, 0.0, np.abs(linear_change).sum())
         at_argument = weights * self.value(argument)
         at_point = weights * self.value(point)
+        # If the solution can lie on the boundary, a row outside the domain counts as violated, and not as infinite.
         is_outside = ~np.isfinite(at_argument) & self.is_finite_at_edge
         values = np.where(is_outside, at_point, at_argument)
         slacks = np.where(is_outside, linear_change, at_argument - at_point - linear_change)
         # Without a domain there is nothing to violate, and the slack measures the whole mismatch.
-        violation = offset * (self.domain() is not None)
+        violation = 0.0 * offset if self.domain() is None else offset
         return Mismatch(violation, values.sum(), np.abs(slacks).sum())
 
-    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
-        """The rows' values, and the gradient and Hessian of their weighted sum."""
-        raise NotImplementedError(f"{self.name} is not smooth")
+    def landmarks(self, u: Array) -> Landmarks:
+        """Return the distances from u to the function's features. By default it is taken to be least at zero."""
+        return Landmarks(to_kink=u, to_domain=0.0, to_bounds=(), slope=0.0 if self.is_indicator else 1.0)
 
-    def subgradient(self, u: Array) -> Array:
-        """Of the sum of the rows."""
-        return self.expand(u, np.ones(len(u) // self.width))[1]
-
-    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        """The proximal point, with one step for each row, and the generalised Jacobian of v - prox(v)."""
-        raise NotImplementedError(f"{self.name} has no proximal operator")
-
-    def proximal_point(self, v: Array, step: Array) -> Array:
-        return self.prox(v, step)[0]
-
-    def conjugate(self, y: Array) -> Array:
-        """The rows' conjugates. Infinity is always a valid upper bound, and means that no gap is known."""
-        return np.full(len(y) // self.width, np.inf)
-
-    def fenchel_young(
-        self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
-    ) -> float:
-        """h(u) + h*(y) - <y, u> for the weighted sum h, where y is `scale` times its gradient at u = argument()."""
-        conjugates = self.conjugate(scale * ratio(gradient, self.to_entries(weights)))
-        return inner(weights, values + conjugates) - scale * inner(gradient, argument())
-
-    def dual_pair(self, y: Array) -> tuple[Array, Array]:
-        """A point of the conjugate's domain near y, and the conjugate there. It judges an interior multiplier."""
-        return y, self.conjugate(y)
-
-    def admissible_slopes(self, y: Array) -> Array:
-        """The point of `dual_pair`, without the conjugate's value."""
-        return self.dual_pair(y)[0]
+    # The description by cones.
 
     def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
-        """State f(u) <= t for each row, balanced for rows whose entries are of about the given sizes."""
+        """State f(u) <= t for each row, as cone constraints.
+
+        `sizes` holds the expected size of each row's entries, so that the sides of each cone can be balanced.
+        """
         raise NotImplementedError(f"{self.name} has no cone description")
 
     def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
-        """Add the weighted sum of the rows to the objective."""
-        levels = cones.unknowns(self.typical_values(sizes))
-        self.describe(cones, u, levels, sizes)
-        cones.add_cost(weights * levels)
+        """Add the weighted sum to the cone program's objective, by default through an epigraph variable per row."""
+        epigraph_variables = cones.unknowns(self.typical_values(sizes))
+        self.describe(cones, u, epigraph_variables, sizes)
+        cones.add_cost(weights * epigraph_variables)
 
     def typical_values(self, sizes: Array) -> Array:
+        """Return the expected size of f, for rows whose entries are of about the given sizes."""
         return (sizes * np.sqrt(self.width)) ** self.degree
 
-    def is_inside(self, u: Array) -> bool:
-        """Whether u is known to lie in the domain, by a test that is quicker than projecting."""
-        return False
-
-    def contains(self, u: Array) -> bool:
-        """Whether the user's own expression is finite at u."""
-        return self.domain() is None or bool(np.isfinite(self.value(u)).all())
+    # The domain.
 
     def domain(self) -> Function | None:
-        """The indicator of the domain's closure, or None for the whole space."""
+        """Return the indicator of the domain's closure, or None if the domain is the whole space."""
         return self if self.is_indicator else None
 
-    def recession(self, size: int) -> Function:
-        """The limit of f(u0 + t u) / t, for an argument of `size` entries. Its rows have this width, or one entry."""
-        return FarView(self)
+    def contains(self, u: Array) -> bool:
+        """Return whether the expression that the user wrote is finite at u."""
+        return self.domain() is None or bool(np.isfinite(self.value(u)).all())
 
-    def falls_forever(self, u: Array, ray: Array) -> Array:
-        """The rows for which f(u + t ray) - t recession(ray) has no lower bound, as with a logarithm."""
-        return np.zeros(len(u) // self.width, bool)
+    def is_inside(self, u: Array) -> bool:
+        """Return whether a test that is quicker than projecting shows u to lie in the domain. False proves nothing."""
+        return False
 
     def interior_point(self, size: int) -> Array:
+        """Return an argument of `size` entries that lies well inside the domain."""
         return np.zeros(size)
 
+    def smooth_region(self, u: Array) -> Function | None:
+        """Return the indicator of a part of the domain around u within which no polyhedral kink is crossed."""
+        return self.domain()
+
+    # Behaviour at infinity, on which proofs of unboundedness rest.
+
+    def recession(self, size: int) -> Function:
+        """Return the recession function u -> lim f(u0 + t u) / t, for an argument of `size` entries.
+
+        Its rows have either this function's width or one entry.
+        """
+        return _NumericalRecession(self)
+
+    def falls_forever(self, u: Array, ray: Array) -> Array:
+        """Return a mask of the rows in which f(u + t ray) - t recession(ray) has no lower bound as t grows.
+
+        That is so for -log, which falls without limit although its slope tends to zero.
+        """
+        return np.zeros(len(u) // self.width, bool)
+
+    # Rows and entries.
+
     def kind(self) -> Hashable:
-        """Terms whose functions are of equal kind can be stacked into one."""
+        """Return a key that is equal for two functions only if their terms can be stacked into one."""
         return type(self), self.width
 
     def rows(self, chosen: Array) -> Function:
-        """The function on some of its rows; it differs only if each row has data of its own."""
+        """Return the function of the chosen rows alone. It is the same one, unless each row has data of its own."""
         return self
 
     def to_entries(self, per_row: Array) -> Array:
-        """One number for each entry, from one for each row."""
+        """Repeat one number for each row, to give one for each entry."""
         return per_row if self.width == 1 else np.repeat(per_row, self.width)
 
     def row_sums(self, per_entry: Array) -> Array:
-        """Each row's sum of entries."""
+        """Add up one number for each entry, to give one for each row."""
         return per_entry if self.width == 1 else per_entry.reshape(-1, self.width).sum(axis=1)
 
-    def envelope(self, u: Array, multiplier: Array, penalty: Array, weights: Array) -> Envelope:
-        """Minimise weights * f(z) + <multiplier, u - z> + penalty / 2 * |u - z|^2 over z."""
-        stiffness = self.to_entries(penalty)
-        shifted = u + multiplier / stiffness
-        point, jacobian = self.prox(shifted, weights / penalty)
-        pull = stiffness * (shifted - point)
-        if not self.is_indicator and (self.is_smooth or self.is_smooth_off_zero):
-            # Where the step is lost in the rounding of a large argument, the difference is no subgradient.
-            is_lost = self.row_sums(np.abs(shifted - point)) < _LOST_STEP * self.row_sums(np.abs(point))
-            if is_lost.any():
-                exact = self.to_entries(weights) * self.subgradient(point)
-                pull = np.where(self.to_entries(is_lost) & np.isfinite(exact), exact, pull)
-        return Envelope(point, pull, jacobian.scaled(stiffness))
 
-    def damped_curvature(self, envelope: Envelope, forecast: Array) -> Curvature:
-        """The curvature for the next Newton step, given the multiplier that the last step's linear model forecast."""
-        return envelope.curvature
-
-    def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
-        """For a function whose gradient is itself a long sum: how large that would be without cancellation."""
-        return None
-
-
-class FarView(Function):
-    """The recession function of one that is known by its oracle alone: the function, seen from very far away."""
+class _NumericalRecession(Function):
+    """The recession function of an f that is known by its oracle alone, computed as f(t u) / t for one huge t."""
 
     def __init__(self, function: Function) -> None:
-        self.function, self.width, self.is_indicator = function, function.width, function.is_indicator
+        self.function = function
+        self.width = function.width
+        self.is_indicator = function.is_indicator
 
     def value(self, u: Array) -> Array:
-        distance = _FAR / (largest(u) or 1.0)
-        rises = self.function.value(distance * u) / distance
-        return np.where(self.row_sums(np.abs(u)) == 0, 0.0, np.where(np.isnan(rises), np.inf, rises))
+        t = _factor_to_far_distance(u)
+        slopes = self.function.value(t * u) / t
+        slopes = np.where(np.isnan(slopes), np.inf, slopes)
+        is_zero_row = self.row_sums(np.abs(u)) == 0
+        return np.where(is_zero_row, 0.0, slopes)
 
     def domain(self) -> Function | None:
         domain = self.function.domain()
-        return domain and FarView(domain)
+        return None if domain is None else _NumericalRecession(domain)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        distance = _FAR / (largest(v) or 1.0)
-        point, jacobian = self.function.prox(distance * v, distance * step)
-        return np.where(np.abs(point) > EPSILON * _FAR, point / distance, 0.0), jacobian
+        t = _factor_to_far_distance(v)
+        point, jacobian = self.function.prox(t * v, t * step)
+        # An entry that has stayed within rounding of the origin is zero in the limit.
+        is_far = np.abs(point) > EPSILON * _FAR_DISTANCE
+        return np.where(is_far, point / t, 0.0), jacobian
+
+
+def _factor_to_far_distance(u: Array) -> float:
+    # Any factor will do for the zero vector.
+    return _FAR_DISTANCE / (largest(u) or 1.0)

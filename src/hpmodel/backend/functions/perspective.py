@@ -1,4 +1,4 @@
-"""Calculus rule: the perspective y f(x / y) of a function on the positive numbers."""
+"""Calculus rule: the perspective y f(x / y) of a function f on the positive numbers, as in the relative entropy."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeBuilder, Unknowns
+from hpmodel.backend.functions.affine_vectors import Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
@@ -14,11 +15,23 @@ from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature, RankOnes
 
+# `value` raises y to this fraction of x, which approximates the limit as y falls to zero.
+_LEAST_RELATIVE_Y = 1e-30
+
+# In `prox`, a ratio x / y beyond these two counts as zero or as infinite.
+_SMALLEST_RATIO = 1e-60
+_LARGEST_RATIO = 1e60
+
+# The argument holds the pairs (x, y) one after another.
+_X = slice(0, None, 2)
+_Y = slice(1, None, 2)
+
 
 class _Quadrant(Function):
-    """The indicator of x >= 0, y >= 0."""
+    """The indicator of x >= 0 and y >= 0, for each row (x, y)."""
 
-    width, is_indicator = 2, True
+    width = 2
+    is_indicator = True
 
     def value(self, u: Array) -> Array:
         return self.row_sums(np.where(u < 0, np.inf, 0.0))
@@ -34,16 +47,27 @@ class _Quadrant(Function):
 
 
 class Perspective(Function):
-    """Each row is a pair (x, y) with x, y >= 0."""
+    """The function y f(x / y) of each row (x, y), on x >= 0 and y >= 0.
+
+    Attributes
+    ----------
+    scalar
+        The function f.
+    is_steep
+        Whether f outgrows every line. The perspective is then infinite at y = 0 < x, where `value` is only large.
+    """
 
     width = 2
     is_finite_at_edge = True
-    degree, search_work = 1.0, ROOT_STEPS * ROOT_STEP_WORK
+    degree = 1.0
+    search_work = ROOT_STEPS * ROOT_STEP_WORK
 
     def __init__(self, scalar: Scalar) -> None:
-        self.scalar, self.name = scalar, f"perspective of {scalar.name}"
+        self.scalar = scalar
+        self.name = f"perspective of {scalar.name}"
         self.cone = scalar.cone
-        self.is_steep = scalar.slopes[1] == np.inf  # It is then infinite at y = 0 < x, where `value` is only large.
+        _, greatest_slope = scalar.slopes
+        self.is_steep = greatest_slope == np.inf
 
     def kind(self) -> Hashable:
         return type(self), self.scalar.kind()
@@ -51,61 +75,85 @@ class Perspective(Function):
     def domain(self) -> Function:
         return _Quadrant()
 
+    def contains(self, u: Array) -> bool:
+        if not (u >= 0).all():
+            return False
+        x, y = u[_X], u[_Y]
+        return not (self.is_steep and x[y == 0].any())
+
     def value(self, u: Array) -> Array:
-        x, y = u[0::2], u[1::2]
-        positive = np.maximum(y, 1e-30 * x + TINY)  # the limit as y falls to zero
-        values = np.where((x == 0) & (y == 0), 0.0, positive * self.scalar.value(x / positive))
+        x, y = u[_X], u[_Y]
+        positive_y = np.maximum(y, _LEAST_RELATIVE_Y * x + TINY)
+        values = np.where((x == 0) & (y == 0), 0.0, positive_y * self.scalar.value(x / positive_y))
         if not self.is_steep:
-            values = np.where(y == 0, x * self.scalar.far_slopes(len(x))[1], values)
+            _, limiting_slope = self.scalar.far_slopes(len(x))
+            values = np.where(y == 0, x * limiting_slope, values)
         return np.where((x < 0) | (y < 0), np.inf, values)
 
     def subgradient(self, u: Array) -> Array:
-        quotient = u[0::2] / u[1::2]
-        values, slopes, _ = self.scalar.derivatives(quotient)
-        return np.column_stack([slopes, values - np.where(quotient == 0, 0.0, quotient * slopes)]).ravel()
+        """With r = x / y, the gradient is (f'(r), f(r) - r f'(r))."""
+        r = u[_X] / u[_Y]
+        values, slopes, _ = self.scalar.derivatives(r)
+        # The product r f'(r) tends to zero with r, even if the slope is infinite there.
+        slopes_in_y = values - np.where(r == 0, 0.0, r * slopes)
+        return np.column_stack([slopes, slopes_in_y]).ravel()
 
     def recession(self, size: int) -> Function:
         return self
 
     def falls_forever(self, u: Array, ray: Array) -> Array:
-        """One of the pair stays put above zero while the other grows, and the slope in the other has no limit."""
-        x, y, x_rate, y_rate = u[0::2], u[1::2], ray[0::2], ray[1::2]
-        slope_at_zero = self.scalar.derivatives(np.zeros(len(x)))[1]
+        """One of x and y must stay positive and fixed while the other grows, as in x log(x / y) for growing y."""
+        x, y = u[_X], u[_Y]
+        x_rate, y_rate = ray[_X], ray[_Y]
+        _, slope_at_zero, _ = self.scalar.derivatives(np.zeros(len(x)))
         as_y_grows = (x > 0) & (x_rate == 0) & (y_rate > 0) & (slope_at_zero == -np.inf)
-        return as_y_grows | ((y > 0) & (y_rate == 0) & self.scalar.falls_forever(x, x_rate))
-
-    def contains(self, u: Array) -> bool:
-        x, y = u[0::2], u[1::2]
-        return bool((u >= 0).all() and not (self.is_steep and x[y == 0].any()))
+        as_x_grows = (y > 0) & (y_rate == 0) & self.scalar.falls_forever(x, x_rate)
+        return as_y_grows | as_x_grows
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
         """The conjugate is the indicator of the pairs (a, b) with b + f*(a) <= 0."""
-        first, conjugates = self.scalar.dual_pair(y[0::2])
-        return np.column_stack([first, np.minimum(y[1::2], -conjugates)]).ravel(), np.zeros(len(first))
+        a, conjugates = self.scalar.dual_pair(y[_X])
+        b = np.minimum(y[_Y], -conjugates)
+        return np.column_stack([a, b]).ravel(), np.zeros(len(a))
 
     def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
-        self.scalar.describe_perspective(cones, u[0::2], u[1::2], t, sizes)
+        self.scalar.describe_perspective(cones, u[_X], u[_Y], t, sizes)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        """Both optimality conditions depend on the ratio x / y alone, so solve for that."""
-        first, second = v[0::2], v[1::2]
+        """The gradient depends on the ratio r = x / y alone, so one equation in r gives the proximal point.
 
-        def at(quotient: Array) -> tuple[Array, Array, Array]:
-            values, slopes, bends = self.scalar.derivatives(quotient)
-            return first - step * slopes, np.maximum(second - step * (values - quotient * slopes), 0), step * bends
+        For v = (a, b), the optimality conditions are x = a - step f'(r) and y = max(b - step (f(r) - r f'(r)), 0).
+        The equation is then r y = x.
+        """
+        a, b = v[_X], v[_Y]
 
-        def equation(quotient: Array) -> tuple[Array, Array]:
-            x, y, stiffness = at(quotient)
-            return quotient * y - x, stiffness * (1 + np.where(y > 0, quotient**2, 0)) + y
+        def at(r: Array) -> tuple[Array, Array, Array]:
+            """Return the x and y that belong to this ratio, and step * f''(r)."""
+            values, slopes, curvatures = self.scalar.derivatives(r)
+            x = a - step * slopes
+            y = np.maximum(b - step * (values - r * slopes), 0)
+            return x, y, step * curvatures
 
-        quotient = positive_root(equation, (np.abs(first) + step) / (np.abs(second) + step), floor=1e-60)
-        x, y, stiffness = at(quotient)
-        x = np.where(quotient < 1, quotient * y, np.where((y > 0) | (quotient > 1e60), np.maximum(x, 0), 0.0))
-        y = np.where((quotient < 1) | (y == 0), y, x / quotient)
-        interior = (y > 0) & (quotient > 1e-60)
-        x = np.where(quotient > 1e-60, x, 0.0)
-        gain = np.where(interior, 1 / (y / stiffness + 1 + quotient**2), 0.0)
-        normal = np.column_stack([np.ones(len(x)), np.where(interior, -quotient, 0.0)])
+        def equation(r: Array) -> tuple[Array, Array]:
+            x, y, curvature = at(r)
+            return r * y - x, curvature * (1 + np.where(y > 0, r**2, 0)) + y
+
+        first_guess = (np.abs(a) + step) / (np.abs(b) + step)
+        r = positive_root(equation, first_guess, floor=_SMALLEST_RATIO)
+        x, y, curvature = at(r)
+
+        # The smaller of x and y may be lost to cancellation, so it is recomputed from the larger one and the ratio.
+        # Where y is zero, so is x, unless the ratio is infinite.
+        x = np.where((y > 0) | (r > _LARGEST_RATIO), np.maximum(x, 0), 0.0)
+        x = np.where(r < 1, r * y, x)
+        y = np.where((r < 1) | (y == 0), y, x / r)
+        x = np.where(r > _SMALLEST_RATIO, x, 0.0)
         point = np.column_stack([x, y]).ravel()
-        pinned = (point == 0) & ~self.to_entries(interior)
-        return point, Curvature(pinned.astype(float), (RankOnes(np.arange(len(v)).reshape(-1, 2), normal, gain),))
+
+        # Inside the quadrant the Hessian is f''(r) / y * q q' with q = (1, -r), so the Jacobian is a multiple of q q'.
+        is_interior = (y > 0) & (r > _SMALLEST_RATIO)
+        multiples = np.where(is_interior, 1 / (y / curvature + 1 + r**2), 0.0)
+        q = np.column_stack([np.ones(len(x)), np.where(is_interior, -r, 0.0)])
+        outer_products = RankOnes(np.arange(len(v)).reshape(-1, 2), q, multiples)
+        is_pinned = (point == 0) & ~self.to_entries(is_interior)
+        return point, Curvature(is_pinned.astype(float), (outer_products,))

@@ -1,92 +1,154 @@
-"""Recognise, from its coefficients alone, a g that has a cheap proximal operator."""
+"""Recognise, from its coefficients alone, a g that has a cheap proximal operator, and so is a `Penalty`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
-from hpmodel.backend.functions.penalties import Groups, Penalty, Separable, Simplex
+from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.penalty import Penalty
+from hpmodel.backend.functions.penalties.separable import Separable
+from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators import Gather
 from hpmodel.backend.program import Program
 
+# An upper bound that cuts no more than this fraction off a simplex does so only through rounding.
+_BOUND_ROUNDING = 1e-15
+
+# The weights of a group's members count as equal if they differ by no more than this relative rounding.
+_WEIGHT_ROUNDING = 1e-14
+
 
 def simple_penalty(program: Program) -> Penalty | None:
+    """Return the whole of g as a penalty, or None if it has no cheap proximal operator."""
     if program.linear_rows is not None:
         return None if program.nonpolyhedral else _simplex(program.separable, program.linear_rows)
-    return (
-        groups(program.separable, program.nonpolyhedral, np.ones(program.size))
-        if program.nonpolyhedral
-        else program.separable
-    )
+    if program.nonpolyhedral:
+        return groups(program.separable, program.nonpolyhedral, np.ones(program.size))
+    return program.separable
 
 
 def _simplex(separable: Separable, rows: PiecewiseTerm) -> Simplex | None:
-    """One equality with positive coefficients, lower bounds, and no upper bound that it does not imply."""
-    function, bounds = rows.function, separable.pieces
-    if rows.operator.shape[0] != 1 or function.lower != function.upper:
+    """Recognise one equality with positive coefficients, lower bounds, and no upper bound that these do not imply."""
+    equality = rows.function
+    bounds = separable.pieces
+    if rows.operator.shape[0] != 1 or equality.lower != equality.upper:
         return None
-    if not (function.is_indicator and bounds.is_indicator and np.isfinite(bounds.lower).all()):
+    if not (equality.is_indicator and bounds.is_indicator and np.isfinite(bounds.lower).all()):
         return None
-    prices = dense(rows.matrix())[0]
-    budget = float(function.lower[0] - prices @ bounds.lower)
-    if prices.min() <= 0 or budget <= 0 or ((bounds.upper - bounds.lower) * prices < budget * (1 - 1e-15)).any():
+    (coefficients,) = dense(rows.matrix())
+    total = float(equality.lower[0] - coefficients @ bounds.lower)
+    if coefficients.min() <= 0 or total <= 0:
         return None
-    return Simplex(np.ascontiguousarray(bounds.lower), prices, budget)
+    cuts_off_vertex = (bounds.upper - bounds.lower) * coefficients < total * (1 - _BOUND_ROUNDING)
+    if cuts_off_vertex.any():
+        return None
+    return Simplex(np.ascontiguousarray(bounds.lower), coefficients, total)
+
+
+class _TermGroups(NamedTuple):
+    """The groups of variables whose norms one term takes.
+
+    Attributes
+    ----------
+    members
+        The variables of each group in turn, in rising order within a group.
+    starts, sizes
+        Where each group starts in `members`, and how many members it has.
+    weights
+        The weight of each group's norm.
+    """
+
+    members: Array
+    starts: Array
+    sizes: Array
+    weights: Array
 
 
 def groups(separable: Separable, terms: Sequence[Term], multiplicity: Array) -> Groups | None:
-    """Norms of sets of variables that are equal or disjoint, with each variable counted `multiplicity` times."""
+    """Return the separable penalty plus the terms as `Groups`, or None if they are not of that form.
+
+    The terms must be norms of sets of variables, any two of which are equal or disjoint. Variable j counts
+    multiplicity[j] times in its norm, as an entry off the diagonal of a symmetric matrix counts twice.
+    """
     size = len(multiplicity)
-    labels, weights = np.zeros(size, int), np.zeros(size + 1)
+    # A group's label is one more than its first member, so equal groups get equal labels, and zero is left for none.
+    labels = np.zeros(size, int)
+    weights = np.zeros(size + 1)
     for term in terms:
-        gather, width = term.operator, term.function.width
-        if not isinstance(term.function, Norm) or not isinstance(gather, Gather) or term.shift().any():
+        term_groups = _groups_of(term, multiplicity)
+        if term_groups is None:
             return None
-        places, local = np.unique(np.arange(gather.shape[0]) // width * size + gather.index, return_inverse=True)
-        squares = np.bincount(local, (term.function.to_entries(term.weights) * gather.scale) ** 2)
-        row, member = np.divmod(places[squares > 0], size)
-        strengths = np.sqrt(squares[squares > 0] / multiplicity[member])
-        firsts = np.flatnonzero(np.diff(row, prepend=-1))
-        counts = np.diff(firsts, append=len(row))
-        if not np.allclose(strengths, np.repeat(strengths[firsts], counts), rtol=1e-14, atol=0):
+        group_labels = term_groups.members[term_groups.starts] + 1
+        if not _assign_labels(labels, term_groups, group_labels):
             return None
-        # A group is named after its first member; overlapping groups then disagree about a member or a size.
-        names = np.repeat(member[firsts] + 1, counts)
-        earlier = labels[member]
-        labels[member] = names
-        sizes = np.bincount(labels, minlength=size + 1)
-        if ((earlier != 0) & (earlier != names)).any() or (labels[member] != names).any():
-            return None
-        if (sizes[names[firsts]] != counts).any() or ((earlier == 0) != np.repeat(earlier[firsts] == 0, counts)).any():
-            return None
-        weights += np.bincount(names[firsts], strengths[firsts], size + 1)
+        weights += np.bincount(group_labels, term_groups.weights, size + 1)
     if not separable.restricted(np.flatnonzero(labels)).is_homogeneous:
         return None
-    present, labels = np.unique(np.concatenate([[0], labels]), return_inverse=True)
-    return Groups(separable, labels[1:], weights[present])
+    return Groups.renumbered(separable, labels, weights)
+
+
+def _groups_of(term: Term, multiplicity: Array) -> _TermGroups | None:
+    """Return the term's groups, or None unless each row is a multiple of the plain norm of some variables."""
+    gather = term.operator
+    if not isinstance(term.function, Norm) or not isinstance(gather, Gather) or term.shift().any():
+        return None
+
+    # A variable can occur twice in a row, so add up the squared coefficients of each pair (row, variable).
+    size = len(multiplicity)
+    row_of_entry = np.arange(gather.shape[0]) // term.function.width
+    pairs, pair_of_entry = np.unique(row_of_entry * size + gather.index, return_inverse=True)
+    squares = np.bincount(pair_of_entry, (term.function.to_entries(term.weights) * gather.scale) ** 2)
+    is_present = squares > 0
+    rows, members = np.divmod(pairs[is_present], size)
+    member_weights = np.sqrt(squares[is_present] / multiplicity[members])
+
+    starts = np.flatnonzero(np.diff(rows, prepend=-1))
+    sizes = np.diff(starts, append=len(rows))
+    weights = member_weights[starts]
+    if not np.allclose(member_weights, np.repeat(weights, sizes), rtol=_WEIGHT_ROUNDING, atol=0):
+        return None
+    return _TermGroups(members, starts, sizes, weights)
+
+
+def _assign_labels(labels: Array, term_groups: _TermGroups, group_labels: Array) -> bool:
+    """Write each group's label at its members, and return whether all groups so far are equal or disjoint."""
+    members, starts, sizes, _ = term_groups
+    wanted = np.repeat(group_labels, sizes)
+    earlier = labels[members]
+    labels[members] = wanted
+
+    # Overlapping groups with different first members disagree about a member's label.
+    was_labelled = earlier != 0
+    if (was_labelled & (earlier != wanted)).any() or (labels[members] != wanted).any():
+        return False
+    # If they have the same first member, one of them is smaller than its label's count, or is only partly new.
+    label_counts = np.bincount(labels, minlength=len(labels) + 1)
+    if (label_counts[group_labels] != sizes).any():
+        return False
+    return bool((was_labelled == np.repeat(was_labelled[starts], sizes)).all())
 
 
 def smoothed(program: Program) -> Program:
-    """The program with each norm of a whole residual moved into f. Such a norm is smooth unless the fit is exact."""
-    losses = [
-        term
-        for term in program.nonpolyhedral
-        if isinstance(term.function, Norm)
-        and len(term.weights) == 1
-        and term.shift().any()
-        and not isinstance(term.operator, Gather)
-    ]
+    """Return the program with each norm of a whole residual moved from g into f, or the same program if it has none.
+
+    Such a norm, as in the square-root lasso, is smooth unless the fit is exact.
+    """
+    losses = [term for term in program.nonpolyhedral if _is_norm_of_residual(term)]
     if not losses:
         return program
     smooth = replace(program.smooth, terms=(*program.smooth.terms, *losses))
-    return Program(
-        smooth,
-        program.separable,
-        program.linear_rows,
-        tuple(term for term in program.nonpolyhedral if term not in losses),
-    )
+    others = tuple(term for term in program.nonpolyhedral if term not in losses)
+    return Program(smooth, program.separable, program.linear_rows, others)
+
+
+def _is_norm_of_residual(term: Term) -> bool:
+    """Return whether the term is a single norm |A x - b|, in which b is not zero and A does more than select."""
+    is_single_norm = isinstance(term.function, Norm) and len(term.weights) == 1
+    return is_single_norm and bool(term.shift().any()) and not isinstance(term.operator, Gather)

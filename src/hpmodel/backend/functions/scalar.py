@@ -1,4 +1,4 @@
-"""Smooth functions of one number, applied to each entry."""
+"""Smooth convex functions of one number, applied to each entry. Most elementwise atoms have one as their oracle."""
 
 from __future__ import annotations
 
@@ -6,79 +6,153 @@ from abc import abstractmethod
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns
+from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.roots import SMALLEST, positive_root
+from hpmodel.backend.functions.roots import SMALLEST_ROOT, positive_root
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.curvature import Curvature
 
 
 class Scalar(Function):
-    """A subclass gives `derivatives`; the proximal operator follows from them."""
+    """A smooth convex function of one number. A subclass gives `derivatives`, and the proximal operator follows.
+
+    Attributes
+    ----------
+    lower, upper
+        The ends of the domain.
+    slopes
+        The ends of the conjugate's domain, which is the range of f'. An open end at zero is given as TINY or -TINY.
+    is_invertible
+        Whether `inverse_slope` is implemented.
+    stays_in_objective
+        Whether path-following may keep f in its objective, with no cone. That needs a function on u >= 0 that outgrows
+        every line, and for which Newton's method is not slow near zero.
+    """
 
     is_smooth = True
     lower: float = -np.inf
     upper: float = np.inf
-    slopes = -np.inf, np.inf  # the conjugate's domain
-    is_invertible = False  # `inverse_slope` works
-    stays_in_objective = False  # on t >= 0, it outgrows every line, and Newton's method is not slow near zero
+    slopes = -np.inf, np.inf
+    is_invertible = False
+    stays_in_objective = False
 
     @abstractmethod
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
-        """The value, slope and second derivative, inside the domain."""
+        """Return f, f' and f'' at each entry. They need be right only inside the domain."""
+
+    def _infinite_outside_domain(self, u: Array, values: Array) -> Array:
+        if self.lower == -np.inf and self.upper == np.inf:
+            return values
+        is_outside = (u < self.lower) | (u > self.upper) | np.isnan(values)
+        return np.where(is_outside, np.inf, values)
+
+    def value(self, u: Array) -> Array:
+        values, _, _ = self.derivatives(u)
+        return self._infinite_outside_domain(u, values)
+
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        values, slopes, curvatures = self.derivatives(u)
+        return self._infinite_outside_domain(u, values), weights * slopes, Curvature(weights * curvatures)
+
+    # The proximal operator.
+
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        """Solve z + step * f'(z) = v, by writing z = origin + direction * distance with a positive distance.
+
+        The origin is an end of the domain if there is one, so that a z very near it keeps its accuracy. Otherwise the
+        origin is v, and the direction is downhill.
+        """
+        origin: Array | float
+        direction: Array | float
+        if self.lower > -np.inf or self.upper < np.inf:
+            origin = self.lower if self.lower > -np.inf else self.upper
+            direction = 1.0 if self.lower > -np.inf else -1.0
+            half_width = (self.upper - self.lower) / 2
+            first_guess = np.minimum(np.maximum(direction * (v - origin), np.sqrt(step)), half_width)
+        else:
+            _, slopes_at_v, _ = self.derivatives(v)
+            origin = v
+            direction = np.where(slopes_at_v > 0, -1.0, 1.0)
+            first_guess = np.minimum(step * np.abs(slopes_at_v), 1 + np.abs(v))
+
+        def equation(distance: Array) -> tuple[Array, Array]:
+            z = origin + direction * distance
+            _, slopes, curvatures = self.derivatives(z)
+            is_past_far_end = (z >= self.upper) & (direction > 0)
+            residual = np.where(is_past_far_end, np.inf, direction * (z - v + step * slopes))
+            return residual, 1 + step * curvatures
+
+        distance = positive_root(equation, first_guess)
+        # If the search has ended at its floor, the origin itself is the answer.
+        distance = np.where(distance > SMALLEST_ROOT, distance, 0.0)
+        return np.minimum(origin + direction * distance, self.upper)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
+        """The derivative of v - z is c / (1 + c) with c = step * f''(z), or one where z cannot move."""
+        z = self.proximal_point(v, step)
+        _, _, curvatures = self.derivatives(z)
+        c = step * curvatures
+        is_pinned = (z <= self.lower) | (z >= self.upper) | ~np.isfinite(c)
+        return z, Curvature(np.where(is_pinned, 1.0, c / (1 + c)))
+
+    # Duality.
 
     def inverse_slope(self, y: Array) -> Array:
-        """The u that maximises y u - f(u), which may be infinite."""
+        """Return the u with f'(u) = y, or more generally the maximiser of y u - f(u), which may be infinite."""
         raise NotImplementedError(f"The slope of {self.name} has no known inverse")
 
     def conjugate_derivatives(self, y: Array) -> tuple[Array, Array, Array]:
-        values, _, bends = self.derivatives(u := self.inverse_slope(y))
-        return y * u - values, u, 1 / bends
+        """Return the conjugate f* and its first two derivatives at each entry of y."""
+        u = self.inverse_slope(y)
+        values, _, curvatures = self.derivatives(u)
+        return y * u - values, u, 1 / curvatures
 
-    def _confine(self, u: Array, values: Array) -> Array:
-        if self.lower == -np.inf and self.upper == np.inf:
-            return values
-        return np.where((u < self.lower) | (u > self.upper) | np.isnan(values), np.inf, values)
+    def dual_pair(self, y: Array) -> tuple[Array, Array]:
+        y = np.clip(y, *self.slopes)
+        return y, self.conjugate(y)
 
-    def value(self, u: Array) -> Array:
-        return self._confine(u, self.derivatives(u)[0])
-
-    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
-        values, slopes, bends = self.derivatives(u)
-        return self._confine(u, values), weights * slopes, Curvature(weights * bends)
+    # The domain, and behaviour at infinity.
 
     def domain(self) -> Function | None:
         if self.lower == -np.inf and self.upper == np.inf:
             return None
         return Piecewise.interval(self.lower, self.upper)
 
-    def dual_pair(self, y: Array) -> tuple[Array, Array]:
-        y = np.clip(y, *self.slopes)
-        return y, self.conjugate(y)
+    def interior_point(self, size: int) -> Array:
+        margin = min(1.0, (self.upper - self.lower) / 2)
+        return np.full(size, np.clip(0.0, self.lower + margin, self.upper - margin))
 
     def far_slopes(self, size: int) -> tuple[Array, Array]:
-        """The limits of the slope at the two ends of the domain."""
+        """Return the limits of f' at the left and right ends of the domain, for an argument of `size` entries."""
         left, right = (np.array(0.0 if abs(slope) <= TINY else slope) for slope in self.slopes)
         return left, right
 
     def recession(self, size: int) -> Piecewise:
+        """A ray can go in a direction only if the domain is unbounded there, and the slope has a finite limit."""
         left, right = self.far_slopes(size)
-        goes_left = np.isfinite(left) & (self.lower == -np.inf)
-        goes_right = np.isfinite(right) & (self.upper == np.inf)
-        right = np.where(goes_right, right, np.where(goes_left, left, 0.0))
-        left = np.where(goes_left, left, right)
-        return Piecewise(left, right, 0.0, np.where(goes_left, -np.inf, 0.0), np.where(goes_right, np.inf, 0.0))
+        can_go_left = np.isfinite(left) & (self.lower == -np.inf)
+        can_go_right = np.isfinite(right) & (self.upper == np.inf)
+        # A direction that is barred takes the slope of the other, so that no needless kink arises.
+        right = np.where(can_go_right, right, np.where(can_go_left, left, 0.0))
+        left = np.where(can_go_left, left, right)
+        lower = np.where(can_go_left, -np.inf, 0.0)
+        upper = np.where(can_go_right, np.inf, 0.0)
+        return Piecewise(left, right, 0.0, lower, upper)
 
     def falls_forever(self, u: Array, ray: Array) -> Array:
-        """That is so if the conjugate is infinite at the far slope."""
+        """For the limiting slope y, f(u) - y u has no lower bound exactly if the conjugate is infinite at y."""
         left, right = self.far_slopes(len(u))
-        return (ray != 0) & (self.conjugate(np.where(ray > 0, right, left)) == np.inf)
+        limiting_slopes = np.where(ray > 0, right, left)
+        return (ray != 0) & (self.conjugate(limiting_slopes) == np.inf)
+
+    # The description by cones.
 
     def describe_perspective(
         self, cones: ConeBuilder, u: AffineVector, unit: AffineVector, t: AffineVector, sizes: Array
     ) -> None:
-        """State unit * f(u / unit) <= t, for lines of about the given sizes."""
+        """State unit * f(u / unit) <= t as cone constraints, for vectors of about the given sizes."""
         raise NotImplementedError(f"The perspective of {self.name} has no cone description")
 
     def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
@@ -88,45 +162,19 @@ class Scalar(Function):
             self._describe_sum_by_cones(cones, u, weights, sizes)
 
     def _describe_sum_by_cones(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
+        """A subclass overrides this if its sum has a better description than one epigraph for each entry."""
         super().describe_sum(cones, u, weights, sizes)
-
-    def interior_point(self, size: int) -> Array:
-        margin = min(1.0, (self.upper - self.lower) / 2)
-        return np.full(size, np.clip(0.0, self.lower + margin, self.upper - margin))
-
-    def proximal_point(self, v: Array, step: Array) -> Array:
-        """Solve z + step * f'(z) = v for the distance of z from the domain's edge, or else from v."""
-        origin: Array | float
-        side: Array | float
-        if self.lower > -np.inf or self.upper < np.inf:
-            origin, side = (self.lower, 1.0) if self.lower > -np.inf else (self.upper, -1.0)
-            start = np.minimum(np.maximum(side * (v - origin), np.sqrt(step)), (self.upper - self.lower) / 2)
-        else:
-            slope = self.derivatives(v)[1]
-            origin, side, start = v, np.where(slope > 0, -1.0, 1.0), np.minimum(step * np.abs(slope), 1 + np.abs(v))
-
-        def equation(distance: Array) -> tuple[Array, Array]:
-            z = origin + side * distance
-            _, slopes, bends = self.derivatives(z)
-            return np.where((z >= self.upper) & (side > 0), np.inf, side * (z - v + step * slopes)), 1 + step * bends
-
-        distance = positive_root(equation, start)
-        return np.minimum(origin + side * np.where(distance > SMALLEST, distance, 0.0), self.upper)
-
-    def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
-        z = self.proximal_point(v, step)
-        stiffness = step * self.derivatives(z)[2]
-        pinned = (z <= self.lower) | (z >= self.upper) | ~np.isfinite(stiffness)
-        return z, Curvature(np.where(pinned, 1.0, stiffness / (1 + stiffness)))
 
 
 class NegativeLog(Scalar):
-    """-log t, the standard barrier."""
+    """f(u) = -log u, the standard self-concordant barrier."""
 
     name = "-log"
-    lower, is_invertible = 0.0, True
+    lower = 0.0
+    slopes = -np.inf, -TINY
+    is_invertible = True
     facts = Facts(concordance=2.0, concordance_order=3.0, barrier=1.0)
-    cone, slopes = ConeKind.EXPONENTIAL, (-np.inf, -TINY)
+    cone = ConeKind.EXPONENTIAL
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
         inverse = 1 / u
@@ -139,14 +187,16 @@ class NegativeLog(Scalar):
         return np.where(y < 0, -1 - np.log(-y), np.inf)
 
     def proximal_point(self, v: Array, step: Array) -> Array:
-        root = np.hypot(v, 2 * np.sqrt(step))
-        return np.where(v > 0, (v + root) / 2, 2 * step / (root - v))
+        """Return the positive root of z^2 - v z = step, by whichever formula has no cancellation."""
+        root_of_discriminant = np.hypot(v, 2 * np.sqrt(step))
+        return np.where(v > 0, (v + root_of_discriminant) / 2, 2 * step / (root_of_discriminant - v))
 
     def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
+        """State exp(-t) <= u, with both sides divided by the expected size of u."""
         cones.exponential(-t - np.log(sizes), 1.0, u / sizes)
 
     def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         if cones.keeps_logarithms:
-            cones.nonnegative(u, weights)
+            cones.nonnegative(u, log_weights=weights)
         else:
             super().describe_sum(cones, u, weights, sizes)

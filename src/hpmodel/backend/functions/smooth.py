@@ -1,4 +1,8 @@
-"""The smooth part f, and a point that computes what is known of f there only when asked."""
+"""The smooth part f of the objective, and points that compute what is known of f there only when asked.
+
+Products with the data matrices are most of the cost of evaluating f. So a `Point` keeps the image operator(x) under
+each operator, and the images of other points on the same line are combined from those with no pass over the data.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +19,13 @@ from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators import Gather, Operator
 from hpmodel.lazy import cached_property
 
-EXACT_FIT_SHARE = 1e-5  # of curvature times argument: a gradient this small is near the rounding in its sum
+# A gradient below this fraction of the curvature times the argument is near the rounding in its own sum.
+EXACT_FIT_SHARE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """f(x) = constant + <linear, x> + sum(ridge * (x - centre)^2) / 2 + the terms."""
+    """f(x) = constant + <linear, x> + sum(ridge * (x - centre)^2) / 2 + the sum of the terms."""
 
     terms: tuple[Term, ...]
     linear: Array
@@ -30,6 +35,7 @@ class Smooth:
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.linear)
 
     @property
@@ -38,7 +44,7 @@ class Smooth:
 
     @cached_property
     def operators(self) -> list[Operator]:
-        """The distinct operators; each costs one pass, however many terms share it."""
+        """The distinct operators. Each costs one pass over its data, however many terms share it."""
         return list(dict.fromkeys(term.operator for term in self.terms))
 
     @cached_property
@@ -50,153 +56,191 @@ class Smooth:
         return bool(self.linear.any())
 
     def images(self, x: Array) -> dict[Operator, Array]:
-        moved = bool(self.terms) and x.any()
-        return {operator: operator.apply(x) if moved else np.zeros(operator.shape[0]) for operator in self.operators}
+        """Return operator(x) for each distinct operator. At x = 0, the usual start, no product is needed."""
+        if self.terms and x.any():
+            return {operator: operator.apply(x) for operator in self.operators}
+        return {operator: np.zeros(operator.shape[0]) for operator in self.operators}
 
     def at(self, x: Array) -> Point:
+        """Return the point x, at which nothing is computed yet."""
         return Point(self, x)
 
 
 class Point:
+    """A vector x with the value, gradient and Hessian of f there, each of which is computed when first read."""
+
     def __init__(self, smooth: Smooth, x: Array) -> None:
-        self.smooth, self.x = smooth, x
+        self.smooth = smooth
+        self.x = x
 
     @cached_property
     def images(self) -> dict[Operator, Array]:
+        """The image operator(x) under each operator of f."""
         return self.smooth.images(self.x)
 
     @cached_property
     def expansions(self) -> list[tuple[Array, Array, Curvature]]:
+        """For each term, the values, gradient and Hessian that `Term.expand` gives at its image."""
         return [term.expand(self.images[term.operator]) for term in self.smooth.terms]
 
     @cached_property
     def summands(self) -> list[float]:
-        """The parts of f(x) other than its constant."""
+        """The values of the terms, of the linear part and of the ridge. Their sizes tell how much rounding f has."""
         smooth = self.smooth
-        parts = [inner(term.weights, values) for term, (values, _, _) in zip(smooth.terms, self.expansions)]
+        summands = [inner(term.weights, values) for term, (values, _, _) in zip(smooth.terms, self.expansions)]
         if smooth.has_linear:
-            parts.append(inner(smooth.linear, self.x))
+            summands.append(inner(smooth.linear, self.x))
         if smooth.has_ridge:
-            parts.append(inner(self.ridge_gradient, self.x - smooth.centre) / 2)
-        return parts
+            summands.append(inner(self.ridge_gradient, self.x - smooth.centre) / 2)
+        return summands
 
     @cached_property
     def value(self) -> float:
-        """f(x) without its constant; infinite outside the domain and on overflow."""
+        """f(x) without its constant. It is infinite outside the domain and on overflow."""
         total = sum(self.summands)
         return total if np.isfinite(total) else np.inf
 
     @cached_property
     def ridge_gradient(self) -> Array:
+        """The gradient of the ridge alone."""
         if not self.smooth.has_ridge:
+            # The ridge is then a vector of zeros, which saves making another.
             return self.smooth.ridge
         return self.smooth.ridge * (self.x - self.smooth.centre)
 
     @cached_property
-    def _by_operator(self) -> list[tuple[Operator, Array, Curvature]]:
-        merged: dict[object, tuple[Operator, Array, Curvature]] = {}
+    def _derivatives_by_operator(self) -> list[tuple[Operator, Array, Curvature]]:
+        """The terms' gradients and Hessians in their images, added up over the terms that share an operator."""
+        merged: dict[Operator | Term, tuple[Operator, Array, Curvature]] = {}
         for term, (_, slopes, curvature) in zip(self.smooth.terms, self.expansions):
+            # Only diagonal Hessians can be added, so any other term keeps an entry to itself.
             key = term.operator if curvature.is_diagonal else term
             if key in merged:
-                slopes, curvature = slopes + merged[key][1], Curvature(curvature.diagonal + merged[key][2].diagonal)
+                _, earlier_slopes, earlier_curvature = merged[key]
+                slopes = slopes + earlier_slopes
+                curvature = Curvature(curvature.diagonal + earlier_curvature.diagonal)
             merged[key] = term.operator, slopes, curvature
         return list(merged.values())
 
     @cached_property
     def loss_gradient(self) -> Array:
-        """The gradient of the terms alone."""
-        parts = [operator.adjoint(slopes) for operator, slopes, _ in self._by_operator]
-        return sum(parts[1:], parts[0]) if parts else np.zeros(len(self.x))
+        """The gradient of the terms alone, without the linear part and the ridge."""
+        gradients = [operator.adjoint(slopes) for operator, slopes, _ in self._derivatives_by_operator]
+        if not gradients:
+            return np.zeros(len(self.x))
+        return sum(gradients[1:], start=gradients[0])
 
     @cached_property
     def gradient(self) -> Array:
-        total = self.loss_gradient + self.smooth.linear if self.smooth.has_linear else self.loss_gradient
-        return total + self.ridge_gradient if self.smooth.has_ridge else total
+        total = self.loss_gradient
+        if self.smooth.has_linear:
+            total = total + self.smooth.linear
+        if self.smooth.has_ridge:
+            total = total + self.ridge_gradient
+        return total
 
     @cached_property
     def hessian(self) -> Hessian:
-        return Hessian(self.smooth.ridge, tuple((operator, curvature) for operator, _, curvature in self._by_operator))
+        parts = tuple((operator, curvature) for operator, _, curvature in self._derivatives_by_operator)
+        return Hessian(self.smooth.ridge, parts)
 
     @cached_property
     def gradient_scale(self) -> Array:
         """How large each entry of the gradient would be if nothing in it cancelled.
 
-        A small share of the curvature times the argument keeps the scale positive at an exact fit.
+        A small fraction of the curvature times the argument keeps the scale positive at an exact fit.
         """
         smooth = self.smooth
         total = np.abs(smooth.linear) + np.abs(self.ridge_gradient) + EXACT_FIT_SHARE * smooth.ridge * np.abs(self.x)
         for term, (_, slopes, curvature) in zip(smooth.terms, self.expansions):
-            if (sizes := term.function.slope_sizes(slopes, curvature)) is not None:
-                total += np.abs(term.operator.adjoint(sizes))
+            absolute_slopes = term.function.slope_sizes(slopes, curvature)
+            if absolute_slopes is not None:
+                total += np.abs(term.operator.adjoint(absolute_slopes))
                 continue
-            size = np.sqrt(inner(slopes, slopes))
+            # The Cauchy-Schwarz inequality bounds each entry of A' slopes by |slopes| times its column's norm.
+            slopes_norm = np.sqrt(inner(slopes, slopes))
             if term.function.is_quadratic or term.function.has_flat_parts:
-                size += EXACT_FIT_SHARE * np.linalg.norm(curvature.apply(self.images[term.operator]))
-            total += size * term.operator.column_norms
+                slopes_norm += EXACT_FIT_SHARE * np.linalg.norm(curvature.apply(self.images[term.operator]))
+            total += slopes_norm * term.operator.column_norms
         return total
 
     def fenchel_young(self, scale: float) -> float:
-        """The sum of h(u) + h*(y) - <y, u> over the terms h, where y is `scale` times the gradient of h at u."""
+        """Return the sum of h(u) + h*(y) - <y, u> over the terms h, where y is `scale` times the gradient of h at u."""
         total = 0.0
         for term, (values, slopes, _) in zip(self.smooth.terms, self.expansions):
-            slopes = slopes if term.scale is None else slopes / term.scale
-            total += term.function.fenchel_young(
-                partial(term.argument, self.images[term.operator]), term.weights, values, slopes, scale
-            )
+            # The expansion is in the image, and the function needs the gradient in its own argument.
+            gradient = slopes if term.scale is None else slopes / term.scale
+            argument = partial(term.argument, self.images[term.operator])
+            total += term.function.fenchel_young(argument, term.weights, values, gradient, scale)
         return total
 
     def radial_derivatives(self) -> tuple[float, float]:
-        """The first two derivatives of t -> f(t x) at t = 1, at no pass over the data."""
+        """Return the first two derivatives of t -> f(t x) at t = 1, with no pass over the data."""
         smooth = self.smooth
-        slope = inner(smooth.linear, self.x) if smooth.has_linear else 0.0
-        bend = inner(smooth.ridge * self.x, self.x) if smooth.has_ridge else 0.0
-        slope += inner(self.ridge_gradient, self.x) if smooth.has_ridge else 0.0
-        for operator, slopes, curvature in self._by_operator:
+        first = inner(smooth.linear, self.x) if smooth.has_linear else 0.0
+        second = 0.0
+        if smooth.has_ridge:
+            first += inner(self.ridge_gradient, self.x)
+            second = inner(smooth.ridge * self.x, self.x)
+        for operator, slopes, curvature in self._derivatives_by_operator:
             image = self.images[operator]
-            slope, bend = slope + inner(slopes, image), bend + inner(image, curvature.apply(image))
-        return slope, bend
+            first += inner(slopes, image)
+            second += inner(image, curvature.apply(image))
+        return first, second
 
     def curvature_towards(self, other: Point) -> float:
-        """d' H d for the move d to the other point, at no pass over the data."""
+        """Return d' H d for the Hessian H here and the move d to the other point, from the two points' images."""
         move = other.x - self.x
-        bend = inner(self.smooth.ridge * move, move)
-        for operator, _, curvature in self._by_operator:
-            image = other.images[operator] - self.images[operator]
-            bend += inner(image, curvature.apply(image))
-        return bend
+        total = inner(self.smooth.ridge * move, move)
+        for operator, _, curvature in self._derivatives_by_operator:
+            move_image = other.images[operator] - self.images[operator]
+            total += inner(move_image, curvature.apply(move_image))
+        return total
 
     def times(self, factor: float) -> Point:
+        """Return the point factor * x, with no pass over the data."""
         point = self.smooth.at(factor * self.x)
         point.images = {operator: factor * image for operator, image in self.images.items()}
         return point
 
     def ray(self, z: Array) -> Ray:
+        """Return the ray from this point through z, for a line search."""
         return Ray(self, z)
 
 
 class Ray:
-    """The points x + length * (z - x), each at no further pass over the data."""
+    """The points x + length * (z - x). Once the images of z are known, none of them takes a pass over the data."""
 
     def __init__(self, origin: Point, z: Array) -> None:
-        self.origin, self.z = origin, z
+        self.origin = origin
+        self.z = z
 
     @cached_property
     def end(self) -> Point:
+        """The point z, at length one."""
         return self.origin.smooth.at(self.z)
 
-    def length_that_keeps(self, share: float) -> float:
-        """The longest step, up to one, that leaves each logarithm of a sum this share of its argument."""
-        fall = 0.0
+    def length_to_boundary(self, kept_fraction: float) -> float:
+        """Return the longest length, up to one, at which each logarithm keeps this fraction of its argument.
+
+        This is the fraction-to-the-boundary rule. It passes over the logarithms of single variables.
+        """
+        largest_fall = 0.0
         for term in self.origin.smooth.terms:
             if isinstance(term.function, NegativeLog) and not isinstance(term.operator, Gather):
-                before, after = (term.argument(point.images[term.operator]) for point in (self.origin, self.end))
-                fall = max(fall, 1 - float((after / before).min()))
-        return (1 - share) / fall if fall > 1 - share else 1.0
+                before = term.argument(self.origin.images[term.operator])
+                after = term.argument(self.end.images[term.operator])
+                largest_fall = max(largest_fall, 1 - float((after / before).min()))
+        allowed_fall = 1 - kept_fraction
+        return allowed_fall / largest_fall if largest_fall > allowed_fall else 1.0
 
     def at(self, length: float) -> Point:
+        """Return the point x + length * (z - x)."""
         if length == 1:
             return self.end
         origin = self.origin
         point = origin.smooth.at(origin.x + length * (self.z - origin.x))
-        point.images = {key: image + length * (self.end.images[key] - image) for key, image in origin.images.items()}
+        point.images = {}
+        for operator, image in origin.images.items():
+            point.images[operator] = image + length * (self.end.images[operator] - image)
         return point

@@ -1,4 +1,12 @@
-"""The schedules of Theorems 4.1, 4.2 and 4.3, as corrected in docs/method.md. Throughout, s = 1 / tau - 1."""
+"""The certified schedules, whose every iterate obeys the bound of one of the paper's theorems.
+
+    Theorem 4.1   f is smooth and strongly convex, g is Lipschitz     `StronglyConvex`
+    Theorem 4.2   f is self-concordant, g is Lipschitz                `SelfConcordant` with `LipschitzPath`
+    Theorem 4.3   f is a self-concordant barrier                      `SelfConcordant` with `BarrierPath`
+
+The formulas use the extra weight s = 1 / tau - 1 in place of tau, and G = |grad f(x0) + xi0|. Some differ from the
+printed ones, for the reasons that docs/method.md gives.
+"""
 
 from __future__ import annotations
 
@@ -11,112 +19,208 @@ import numpy as np
 
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel, Target
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.step import Step
 
-RADIUS = 0.05  # beta
-_SHIFT_REACH = np.sqrt(99 * RADIUS / 500) - 10 * RADIUS / 9  # Theta of Theorem 5.1
-_LONGEST_PATH = 400  # tau0 is chosen so that Stage 2 takes about this many steps at most
+# This is beta of Theorems 4.2 and 4.3, which keep every iterate within this local distance of the path.
+RADIUS = 0.05
+
+# Those theorems ask that each subproblem's accuracy delta be at most the distance from the path over this number.
+_ACCURACY_DIVISOR = 113
+
+# This is Theta of Theorem 5.1, which bounds how far the solution may move in one step of the second homotopy.
+_THETA = np.sqrt(99 * RADIUS / 500) - 10 * RADIUS / 9
+
+# The damped steps of Section 5.1 allow an error of a tenth of the decrement, which leaves this fraction of it.
+_TRUSTED_FRACTION = 0.9
+
+# The first extra weight is at most this, so that tau0 is at least one half.
+_LARGEST_FIRST_WEIGHT = 1.0
+
+# The first extra weight is lowered further if Stage 2 would otherwise take more than about this many steps.
+_LONGEST_PATH = 400
 
 
 def reach(rate: float = 1.0, step: int = 0) -> float:
-    """Delta_k / (1 + Delta_k): how far x*(tau) may move in step k, for sigma = rate."""
-    shrink = np.sqrt(rate) ** step
-    allowed = (np.sqrt(rate - 0.01) / 10 - shrink / 18) * shrink
-    return float(allowed / (1 + allowed))
+    """Return Delta_k / (1 + Delta_k), which is how far x*(tau) may move in step k in the local norm.
+
+    Theorems 4.2 and 4.3 define Delta_k = (sqrt(sigma - 0.01) / 10 - q / 18) q, with q = sqrt(sigma)^k.
+    Here sigma is the rate.
+    """
+    q = np.sqrt(rate) ** step
+    delta = (np.sqrt(rate - 0.01) / 10 - q / 18) * q
+    return float(delta / (1 + delta))
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """Where the path starts: x0, and a subgradient xi0 of g there.
+    """The start of the path (Section 3.1).
 
-    Under Theorem 4.3 the linear and ridge terms count as part of g, though they are computed with f.
+    Attributes
+    ----------
+    point, subgradient
+        The point x0, and the subgradient xi0 of g there.
+    quadratic_in_g
+        Whether the linear and ridge terms count as part of g, although they are computed with f. Theorem 4.3 needs
+        this, since they are no part of a barrier.
     """
 
     point: Point
     subgradient: Array
     quadratic_in_g: bool = False
 
-    def target(self, stage: int, excess: float, point: Point, accuracy: float, shift: float = 0.0) -> Target:
-        tilt, stiffening = -excess * self.subgradient, None
-        if self.quadratic_in_g:
-            tilt, stiffening = tilt + excess * (point.smooth.linear + point.ridge_gradient), excess * point.smooth.ridge
-        if shift:
-            tilt = tilt - shift * self.residual
-        return Target(stage, excess, tilt, stiffening, accuracy)
-
     @property
     def residual(self) -> Array:
-        """grad f(x0) + xi0, whose norm is G."""
-        return (self.point.loss_gradient if self.quadratic_in_g else self.point.gradient) + self.subgradient
+        """The vector grad f(x0) + xi0, whose norm is G."""
+        gradient = self.point.loss_gradient if self.quadratic_in_g else self.point.gradient
+        return gradient + self.subgradient
+
+    def target(self, stage: int, extra_weight: float, point: Point, accuracy: float, t: float = 0.0) -> Target:
+        """Return the target for a step from the point. Here t is the parameter of the second homotopy (Section 5.3)."""
+        gradient_shift = -extra_weight * self.subgradient
+        diagonal_shift = None
+        if self.quadratic_in_g:
+            # The model holds these terms once already, as part of f, and so lacks only their extra weight.
+            gradient_shift = gradient_shift + extra_weight * (point.smooth.linear + point.ridge_gradient)
+            diagonal_shift = extra_weight * point.smooth.ridge
+        if t != 0:
+            gradient_shift = gradient_shift - t * self.residual
+        return Target(stage, extra_weight, gradient_shift, diagonal_shift, accuracy)
 
 
 class StronglyConvex:
-    """Theorem 4.1: proximal gradient steps in the metric (L + mu) / 2, with s_k = s0 sigma^k."""
+    """The schedule of Theorem 4.1, for an f that is L-smooth and mu-strongly convex, and a g that is L_g-Lipschitz.
+
+    It takes exact proximal gradient steps in the metric H = (L + mu) / 2. Each contracts distances by the factor
+    omega = (L - mu) / (L + mu). Any start will do, so there is no Stage 1. With K = L_g + |xi0|,
+
+        s_k = s0 sigma^k,    sigma = omega (G + s0 K) / (G + omega s0 K),    |x_k - x*(tau_k)| <= sigma^k G / mu.
+
+    Attributes
+    ----------
+    metric_level
+        The multiple of the identity that H must be.
+    first_extra_weight, rate, first_bound
+        The numbers s0, sigma and G / mu.
+    """
 
     def __init__(self, anchor: Anchor, smoothness: float, convexity: float, lipschitz: float) -> None:
-        self.anchor, self.metric_level = anchor, (smoothness + convexity) / 2
-        contraction = (smoothness - convexity) / (smoothness + convexity)  # omega
-        pull = float(np.linalg.norm(anchor.residual))  # G
-        spread = lipschitz + float(np.linalg.norm(anchor.subgradient))  # K
-        self.excess = min(1.0, pull / spread) if spread > 0 else 0.0
-        drift = self.excess * spread
-        self.rate = contraction * (pull + drift) / (pull + contraction * drift) if pull > 0 else contraction
-        self.path_radius = pull / convexity
+        omega = (smoothness - convexity) / (smoothness + convexity)
+        G = float(np.linalg.norm(anchor.residual))
+        K = lipschitz + float(np.linalg.norm(anchor.subgradient))
+        s0 = min(_LARGEST_FIRST_WEIGHT, G / K) if K > 0 else 0.0
+        self.anchor = anchor
+        self.metric_level = (smoothness + convexity) / 2
+        self.first_extra_weight = s0
+        self.rate = omega * (G + s0 * K) / (G + omega * (s0 * K)) if G > 0 else omega
+        self.first_bound = G / convexity
         self.steps = 0
 
     def target(self, point: Point, error: float) -> Target:
         self.steps += 1
-        target = self.anchor.target(2, self.excess * self.rate**self.steps, point, accuracy=0.0)
-        return replace(target, bound=self.path_radius * self.rate**self.steps)
+        decay = self.rate**self.steps
+        target = self.anchor.target(stage=2, extra_weight=self.first_extra_weight * decay, point=point, accuracy=0.0)
+        return replace(target, bound=self.first_bound * decay)
 
     def advance(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
         return model.point.smooth.at(step.z), 1.0
 
 
 class Path(Protocol):
+    """The rule by which s falls in Stage 2, which is all that separates Theorem 4.2 from Theorem 4.3.
+
+    `first_excess` is the value s0 at which it starts.
+    """
+
     first_excess: float
 
-    def following(self, excess: float, point: Point, reach: float) -> float:
-        """The next s."""
+    def next_extra_weight(self, extra_weight: float, point: Point, allowed_move: float) -> float:
+        """Return the next s, for which x*(tau) moves by no more than `allowed_move`, the value of `reach`."""
 
 
-class LipschitzPath:
-    """Theorem 4.2, for g that is Lipschitz in the local norm."""
+class LipschitzPath(Path):
+    """The rule of Theorem 4.2, for a g that is L_g-Lipschitz in the local norm: s falls by `reach` / (2 L_g)."""
 
     def __init__(self, lipschitz: float) -> None:
         self.lipschitz = lipschitz
-        self.first_excess = min(1.0, _LONGEST_PATH * reach() / (2 * lipschitz)) if lipschitz > 0 else 0.0
+        self.first_excess = 0.0
+        if lipschitz > 0:
+            self.first_excess = min(_LARGEST_FIRST_WEIGHT, _LONGEST_PATH * reach() / (2 * lipschitz))
 
-    def following(self, excess: float, point: Point, reach: float) -> float:
-        return max(0.0, excess - reach / (2 * self.lipschitz))
+    def next_extra_weight(self, extra_weight: float, point: Point, allowed_move: float) -> float:
+        return max(0.0, extra_weight - allowed_move / (2 * self.lipschitz))
 
 
-class BarrierPath:
-    """Theorem 4.3. The constant c0 bounds the local norm of xi0 along the path; it is measured at each iterate."""
+class BarrierPath(Path):
+    """The rule of Theorem 4.3, for a barrier with parameter nu: tau grows by the factor 1 + `reach` / (sqrt(nu) + c0).
+
+    The constant c0 must bound the dual local norm of xi0 on the path. The paper takes it from the analytic centre,
+    which often does not exist. We measure that norm at each iterate, by `subgradient_norm`, and divide it by 1 - beta,
+    since the path is within beta of the iterate.
+    """
 
     def __init__(self, parameter: float, subgradient_norm: Callable[[Point], float], start: Point) -> None:
-        self.parameter, self.subgradient_norm = parameter, subgradient_norm
-        self.first_excess = min(1.0, float(np.expm1(_LONGEST_PATH * reach() / self._speed(start))))
+        self.parameter = parameter
+        self.subgradient_norm = subgradient_norm
+        weight_of_longest_path = float(np.expm1(_LONGEST_PATH * reach() / self._path_speed(start)))
+        self.first_excess = min(_LARGEST_FIRST_WEIGHT, weight_of_longest_path)
 
-    def _speed(self, point: Point) -> float:
+    def _path_speed(self, point: Point) -> float:
+        """Return sqrt(nu) + c0, which bounds how fast x*(tau) moves with log(tau)."""
         return np.sqrt(self.parameter) + self.subgradient_norm(point) / (1 - RADIUS)
 
-    def following(self, excess: float, point: Point, reach: float) -> float:
-        return max(0.0, (1 + excess) / (1 + reach / self._speed(point)) - 1)
+    def next_extra_weight(self, extra_weight: float, point: Point, allowed_move: float) -> float:
+        tau_growth = 1 + allowed_move / self._path_speed(point)
+        return max(0.0, (1 + extra_weight) / tau_growth - 1)
 
 
 class FirstStage(Enum):
+    """The three ways to come within beta of the path, from Sections 5.1, 5.2 and 5.3 in turn."""
+
     DAMPED_NEWTON = "damped proximal Newton steps"
     SMALL_TAU = "none needed: g is strongly convex, and tau0 is small enough"
     SECOND_HOMOTOPY = "a second homotopy, since f is strongly convex"
 
 
-class SelfConcordant:
-    """Theorems 4.2 and 4.3: Stage 1 reaches the path, full Newton steps follow it, and Stage 3 refines at tau = 1.
+def shift_step(anchor: Anchor, standardiser: float, convexity: float) -> float:
+    """Return Theta / (M0 (1 + Theta)), by which t falls in each step of the second homotopy (Theorem 5.1).
 
-    The theorems speak of c * F, where c = `standardiser` makes f standard self-concordant. `convexity` is that of
-    g for SMALL_TAU and that of f for SECOND_HOMOTOPY, before this scaling.
+    That homotopy adds -t (grad f(x0) + xi0) to the gradient, and lowers t from one, where x0 is the solution, to zero.
+    M0 is G / sqrt(mu) for the standardised f.
+    """
+    M0 = float(np.linalg.norm(anchor.residual)) * np.sqrt(standardiser / convexity)
+    return _THETA / (max(M0, TINY) * (1 + _THETA))
+
+
+class SelfConcordant:
+    """The schedule of Theorems 4.2 and 4.3.
+
+    Stage 1 comes within beta of the path. In Stage 2, one full proximal Newton step for each value of tau keeps x_k
+    within beta sigma^k of it in the local norm. Stage 3 refines the point at tau = 1.
+
+    Parameters
+    ----------
+    anchor, path, first_stage
+        Where the path starts, how s falls along it, and how it is reached.
+    standardiser
+        The factor c that makes c * f standard self-concordant. The theorems speak of c * F.
+    convexity
+        The modulus of strong convexity before that scaling: of g for SMALL_TAU, and of f for SECOND_HOMOTOPY.
+    largest_curvature
+        For SMALL_TAU, the largest eigenvalue of the Hessian of f at x0, before that scaling.
+    rate
+        The rate sigma. With a rate of one, tau reaches one in finitely many steps.
+
+    Attributes
+    ----------
+    norm_factor
+        The factor sqrt(c), which turns a local norm of f into that of c * f.
+    steps
+        The number of steps so far in Stage 2.
+    decrement
+        The last step's length in the local norm of c * f.
+    t
+        The parameter of the second homotopy, which is zero unless that is under way.
     """
 
     def __init__(
@@ -129,45 +233,63 @@ class SelfConcordant:
         largest_curvature: float = 0.0,
         rate: float = 1.0,
     ) -> None:
-        self.anchor, self.path, self.unit, self.rate = anchor, path, np.sqrt(standardiser), rate
-        self.first_stage, self.stage, self.excess = first_stage, 1, path.first_excess
-        self.steps, self.decrement, self.shift = 0, np.inf, 0.0
+        self.anchor = anchor
+        self.path = path
+        self.first_stage = first_stage
+        self.rate = rate
+        self.norm_factor = np.sqrt(standardiser)
+        self.stage = 1
+        self.extra_weight = path.first_excess
+        self.steps = 0
+        self.decrement = np.inf
+        self.t = 0.0
         if first_stage is FirstStage.SMALL_TAU:
-            pull = np.linalg.norm(anchor.residual) * self.unit * np.sqrt(largest_curvature)
-            self.stage, self.excess = 2, max(float((1 + RADIUS) * pull / (RADIUS * convexity)) - 1, 0.0)
+            self.stage = 2
+            self.extra_weight = self._weight_near_anchor(convexity, largest_curvature)
         elif first_stage is FirstStage.SECOND_HOMOTOPY:
-            self.shift, self.shift_step = 1.0, shift_step(anchor, standardiser, convexity)
+            self.t = 1.0
+            self.t_step = shift_step(anchor, standardiser, convexity)
 
-    def bound(self, step: int) -> float:
-        """On the local distance from x_k to x*(tau_k), k steps into Stage 2."""
-        return RADIUS * self.rate**step
+    def _weight_near_anchor(self, convexity: float, largest_curvature: float) -> float:
+        """Return an s at which x0 itself is within beta of the path, for a strongly convex g.
+
+        By Section 5.2, that holds for tau0 = beta mu_g / ((1 + beta) sqrt(lambda_max) G).
+        """
+        scaled_residual = np.linalg.norm(self.anchor.residual) * self.norm_factor * np.sqrt(largest_curvature)
+        inverse_tau = float((1 + RADIUS) * scaled_residual / (RADIUS * convexity))
+        return max(inverse_tau - 1, 0.0)
+
+    def _distance_bound(self) -> float:
+        """Return beta sigma^k, which bounds the local distance from x_k to x*(tau_k) after k steps of Stage 2."""
+        return RADIUS * self.rate**self.steps
 
     def target(self, point: Point, error: float) -> Target:
-        accuracy = self.bound(self.steps) / 113
-        if self.stage == 1 and self.first_stage is FirstStage.SECOND_HOMOTOPY:
-            self.shift = max(0.0, self.shift - self.shift_step)
-        elif self.stage == 2 and self.excess > 0:
-            self.excess = self.path.following(self.excess, point, reach(self.rate, self.steps))
+        # The distance from the path is unknown, so its bound takes its place in the theorems' condition on delta.
+        accuracy = self._distance_bound() / _ACCURACY_DIVISOR
+        if self.stage == 1:
+            if self.first_stage is FirstStage.SECOND_HOMOTOPY:
+                self.t = max(0.0, self.t - self.t_step)
+        elif self.stage == 2 and self.extra_weight > 0:
+            self.extra_weight = self.path.next_extra_weight(self.extra_weight, point, reach(self.rate, self.steps))
             self.steps += 1
-        elif self.stage > 1:
-            self.stage, accuracy = 3, min(accuracy, self.decrement**2 / 113)
-        target = self.anchor.target(self.stage, self.excess, point, accuracy / self.unit, self.shift)
-        return replace(target, bound=self.bound(self.steps) if self.stage > 1 else None)
+        else:
+            # Newton's method squares the distance, so the last decrement squared estimates what is left of it.
+            self.stage = 3
+            accuracy = min(accuracy, self.decrement**2 / _ACCURACY_DIVISOR)
+        target = self.anchor.target(self.stage, self.extra_weight, point, accuracy / self.norm_factor, self.t)
+        return replace(target, bound=self._distance_bound() if self.stage > 1 else None)
 
     def advance(self, model: QuadraticModel, step: Step) -> tuple[Point, float]:
-        self.decrement, length = self.unit * step.decrement, 1.0
+        self.decrement = self.norm_factor * step.decrement
+        length = 1.0
         if self.stage == 1 and self.first_stage is FirstStage.DAMPED_NEWTON:
-            # A decrement this small puts x, and so the end of the full step, within beta of the path.
-            if self.decrement > 0.9 * RADIUS:
-                length = 0.9 / (1 + 0.9 * self.decrement)  # with delta = zeta / 10
+            if self.decrement > _TRUSTED_FRACTION * RADIUS:
+                # For the decrement zeta, Section 5.1 has (zeta - delta) / ((1 + zeta - delta) zeta), delta = zeta / 10.
+                length = _TRUSTED_FRACTION / (1 + _TRUSTED_FRACTION * self.decrement)
             else:
+                # A decrement this small puts x, and so the end of the full step, within beta of the path.
                 self.stage = 2
-        elif self.stage == 1 and self.shift == 0:
+        elif self.stage == 1 and self.t == 0:
             self.stage = 2
-        return model.point.smooth.at(step.z if length == 1 else model.x + length * (step.z - model.x)), length
-
-
-def shift_step(anchor: Anchor, standardiser: float, convexity: float) -> float:
-    """How far t falls in each step of the second homotopy: Theta / (M0 (1 + Theta))."""
-    pull = float(np.linalg.norm(anchor.residual)) * np.sqrt(standardiser / convexity)
-    return _SHIFT_REACH / (max(pull, 1e-300) * (1 + _SHIFT_REACH))
+        x = step.z if length == 1 else model.x + length * (step.z - model.x)
+        return model.point.smooth.at(x), length

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,47 @@ from hpmodel.backend.judge.status import OptimalityTest
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.step import Step
 
-_DISTINCT = 1e-9  # objectives that are relatively closer are ranked by their errors instead
-_LONG_STEP = 1e-6  # a squared decrement above this share of the objective is progress in itself
-_CLEAR_OF_ROUNDING = 10  # the multiple of the rounding by which a true descent falls
-_PROGRESS = 0.9  # the factor by which the error must fall for a step to count
-_LAST_CHANCES = 3  # steps that remain once the line search fails
+# Two points whose objectives are relatively closer than this are ranked by their errors instead.
+_DISTINCT_OBJECTIVES = 1e-9
+
+# A step whose squared decrement exceeds this fraction of the objective is progress in itself.
+_LONG_STEP = 1e-6
+
+# A fall in the objective is progress if it exceeds this multiple of the objective's rounding.
+_CLEAR_OF_ROUNDING = 10
+
+# A fall in the error is progress if it leaves less than this fraction of the best error.
+_ERROR_REDUCTION = 0.9
+
+# Once the line search fails, the solver has at most this many steps, counting the failed one, to make progress.
+_LAST_CHANCES = 3
 
 
 @dataclass(frozen=True)
 class Record:
-    """One step of the trace. The objective, gap and support are None for a step that was not assessed."""
+    """One step of the trace. The objective, gap, support and error are None for a step that was not assessed.
+
+    Attributes
+    ----------
+    stage
+        The stage of the method: 1 reaches the homotopy path, 2 follows it, and 3 refines the point at its end.
+    tau
+        The homotopy parameter, which is one at the end of the path.
+    objective
+        The objective after the step.
+    decrement
+        The length of the full step in the local norm.
+    gap
+        The duality gap, or None if none is known.
+    support
+        The number of variables that are not zero.
+    seconds
+        The time since the solve began.
+    error
+        The relative gap if there is a gap, and otherwise the KKT residual.
+    bound
+        Under a certified schedule, the theorem's bound on the distance from the path's point x*(tau).
+    """
 
     stage: int
     tau: float
@@ -32,103 +64,163 @@ class Record:
     gap: float | None
     support: int | None
     seconds: float
-    error: float | None  # the relative gap, or else the KKT residual
-    bound: float | None  # under a certified schedule, the theorem's bound on the distance from x*(tau)
+    error: float | None
+    bound: float | None
+
+
+class _TestedError(NamedTuple):
+    """The error that the optimality test found, with the arguments for which it did."""
+
+    certificate: Certificate
+    has_stalled: bool
+    error: float
 
 
 @dataclass
 class Monitor:
+    """Follows one solve through the turns of all its solvers.
+
+    Attributes
+    ----------
+    tolerance, max_steps, budget
+        The limits of the solve.
+    listener
+        A function that is called with each record and its point. It returns True to stop the solve.
+    patience
+        The number of steps in a row without progress after which a solver's turn ends.
+    trace
+        One record for each step so far.
+    best, latest
+        The certificates of the best point and of the last one that was assessed.
+    postponed
+        The last step's certificate, if it is so costly that it is assessed only when the solve ends there.
+    idle_steps
+        The number of steps since the last progress.
+    stopped
+        Whether the listener has asked to stop.
+    own_objective
+        The user's own objective as a function of x, which is handed to the `OptimalityTest`.
+    """
+
     tolerance: float
     max_steps: int
     budget: Budget
-    listener: Callable[[Record, Array | None], bool | None] | None = None  # returns True to stop
-    patience: int = 5  # steps without progress before giving up
+    listener: Callable[[Record, Array | None], bool | None] | None = None
+    patience: int = 5
     trace: list[Record] = field(default_factory=list)
     best: Certificate | None = None
     latest: Certificate | None = None
     postponed: Certificate | None = None
-    idle: int = 0
+    idle_steps: int = 0
     stopped: bool = False
-    own_objective: Callable[[Array], float] | None = None  # see `OptimalityTest`
-    _judged: tuple[Certificate, bool, float] | None = None  # the last verdict, which is asked for again and again
+    own_objective: Callable[[Array], float] | None = None
+    _last_tested: _TestedError | None = None
 
     @property
     def error(self) -> float:
+        """The relative error of the latest point."""
         return np.inf if self.latest is None else self.latest.error
-
-    @property
-    def has_converged(self) -> bool:
-        return self.best is not None and self._passes(self.best, self.idle > 1)
 
     @property
     def optimality_test(self) -> OptimalityTest:
         return OptimalityTest(self.tolerance, self.own_objective)
 
-    def _passes(self, certificate: Certificate, has_stalled: bool = False) -> bool:
-        if self._judged is None or self._judged[0] is not certificate or self._judged[1] != has_stalled:
-            self._judged = certificate, has_stalled, self.optimality_test.error(certificate, has_stalled)
-        return self.optimality_test.is_met(certificate, self._judged[2])
+    @property
+    def has_converged(self) -> bool:
+        """Whether the best point passes the optimality test."""
+        return self.best is not None and self._is_optimal(self.best, has_stalled=self.idle_steps > 1)
 
     @property
     def hit_limit(self) -> bool:
+        """Whether the listener or the limit on steps has ended the solve."""
         return self.stopped or len(self.trace) >= self.max_steps
 
+    def begin(self, certificate: Certificate | None) -> None:
+        """Begin a solver's turn, at a start that has this certificate."""
+        self.idle_steps = 0
+        self.latest = certificate
+        if certificate is not None and self._beats_best(certificate):
+            self.best = certificate
+
     def wants_more(self) -> bool:
-        if self.has_converged or self.hit_limit or self.idle >= self.patience:
+        """Return whether to take another step. If so, charge it to the budget, which raises if it is used up."""
+        if self.has_converged or self.hit_limit or self.idle_steps >= self.patience:
             return False
         self.budget.spend(0, steps=1)
         return True
 
-    def begin(self, certificate: Certificate | None) -> None:
-        self.idle, self.latest = 0, certificate
-        if certificate is not None and self._improves(certificate):
-            self.best = certificate
+    def record(self, target: Target, step: Step, length: float, certificate: Certificate | None) -> None:
+        """Take note of a step, of which the fraction `length` was taken, and tell the listener."""
+        is_postponed = certificate is not None and certificate.is_costly
+        self.postponed = certificate if is_postponed else None
+        x = objective = gap = support = error = None
+        if certificate is not None and not is_postponed:
+            x = certificate.x
+            self._assess(target, step, length, certificate)
+            support = int(np.count_nonzero(x != 0))
+            objective = certificate.objective
+            gap = certificate.gap
+            error = certificate.error
+        if length == 0:
+            self.idle_steps = max(self.idle_steps, self.patience - _LAST_CHANCES) + 1
 
-    def _improves(self, new: Certificate) -> bool:
+        tau = 1 / (1 + target.extra_weight)
+        seconds = self.budget.elapsed
+        record = Record(target.stage, tau, objective, step.decrement, gap, support, seconds, error, target.bound)
+        self.trace.append(record)
+        if self.listener is not None:
+            reply = self.listener(record, x)
+            # Only a boolean counts, since a callback may return some other value by accident.
+            self.stopped = isinstance(reply, bool | np.bool_) and bool(reply)
+
+    def conclude(self) -> Certificate | None:
+        """Return the best point's certificate, or None if no objective was finite. A postponed one competes too."""
+        if self.postponed is not None:
+            self.begin(self.postponed)
+        if self.best is None or not np.isfinite(self.best.objective):
+            return None
+        return self.best
+
+    def _assess(self, target: Target, step: Step, length: float, certificate: Certificate) -> None:
+        """Decide whether the step made progress, keep its point if that is the best, and tell the budget."""
+        # Until tau reaches one, the steps do not aim at the solution, so each of them counts as progress.
+        is_on_the_way = target.extra_weight > 0 or target.stage == 1
+        if is_on_the_way or self._makes_progress(step, length, certificate):
+            self.idle_steps = 0
+        else:
+            self.idle_steps += 1
+        self.latest = certificate
+        if self._beats_best(certificate):
+            self.best = certificate
+        if is_on_the_way:
+            self.budget.renew()
+        self.budget.report(certificate.error)
+
+    def _makes_progress(self, step: Step, length: float, new: Certificate) -> bool:
+        """Return whether the step is long, or clearly lowers the objective or the error."""
         best = self.best
-        if best is None or not np.isfinite(best.objective) or self._passes(new):
+        if best is None or (length > 0 and step.decrement**2 > _LONG_STEP * new.scale):
+            return True
+        if new.is_feasible and new.objective < best.objective - _CLEAR_OF_ROUNDING * best.rounding:
+            return True
+        return new.error < _ERROR_REDUCTION * best.error
+
+    def _beats_best(self, new: Certificate) -> bool:
+        """An optimal point wins. Feasible points are otherwise ranked by objective, and all others by error."""
+        best = self.best
+        if best is None or not np.isfinite(best.objective) or self._is_optimal(new):
             return True
         if not np.isfinite(new.objective):
             return False
-        if best.is_feasible and new.is_feasible and abs(new.objective - best.objective) > _DISTINCT * best.scale:
+        are_feasible = best.is_feasible and new.is_feasible
+        if are_feasible and abs(new.objective - best.objective) > _DISTINCT_OBJECTIVES * best.scale:
             return new.objective < best.objective
         return self.optimality_test.error(new) < self.optimality_test.error(best)
 
-    def record(self, target: Target, step: Step, length: float, certificate: Certificate | None) -> None:
-        self.postponed = certificate if certificate is not None and certificate.is_costly else None
-        entry = Record(
-            target.stage, 1 / (1 + target.extra_weight), None, step.decrement, None, None, 0.0, None, target.bound
-        )
-        x = None
-        if certificate is not None and not certificate.is_costly:
-            x, on_the_way = certificate.x, target.extra_weight > 0 or target.stage == 1
-            self._take(certificate, on_the_way or (length > 0 and step.decrement**2 > _LONG_STEP * certificate.scale))
-            if on_the_way:
-                self.budget.renew()
-            self.budget.report(certificate.error)
-            support = int(np.count_nonzero(x != 0))
-            entry = replace(
-                entry, objective=certificate.objective, gap=certificate.gap, support=support, error=certificate.error
-            )
-        if length == 0:
-            self.idle = max(self.idle, self.patience - _LAST_CHANCES) + 1
-        self.trace.append(replace(entry, seconds=self.budget.elapsed))
-        if self.listener is not None:
-            reply = self.listener(self.trace[-1], x)
-            self.stopped = isinstance(reply, bool | np.bool_) and bool(reply)
-
-    def _take(self, new: Certificate, on_the_way: bool) -> None:
-        best = self.best
-        descends = best is None or (
-            new.is_feasible and new.objective < best.objective - _CLEAR_OF_ROUNDING * best.rounding
-        )
-        progress = on_the_way or descends or (best is not None and new.error < _PROGRESS * best.error)
-        self.idle, self.latest = 0 if progress else self.idle + 1, new
-        if self._improves(new):
-            self.best = new
-
-    def conclude(self) -> Certificate | None:
-        """The best point, with one whose assessment was put off among the candidates."""
-        if self.postponed is not None:
-            self.begin(self.postponed)
-        return self.best if self.best is not None and np.isfinite(self.best.objective) else None
+    def _is_optimal(self, certificate: Certificate, has_stalled: bool = False) -> bool:
+        # The same point is asked about again and again, and its test can be costly.
+        tested = self._last_tested
+        if tested is None or tested.certificate is not certificate or tested.has_stalled != has_stalled:
+            tested = _TestedError(certificate, has_stalled, self.optimality_test.error(certificate, has_stalled))
+            self._last_tested = tested
+        return self.optimality_test.is_met(certificate, tested.error)

@@ -1,4 +1,14 @@
-"""Keep a long step only if it gains a fixed share of what a proximal gradient step must; see docs/method.md."""
+"""A safeguard that gives the adaptive schedule the rate of the proximal gradient method. It is our own.
+
+For an estimate L of the Lipschitz constant of grad f, the *safe step* from x is the proximal gradient step z. Its
+*promised decrease* is
+
+    D = -min over z of <grad f(x), z - x> + L |z - x|^2 / 2 + g(z) - g(x).
+
+The schedule's own step, the *long step*, is kept if it lowers F = f + g by a fixed fraction of D or of the duality gap.
+If not, the safe step is taken, provided that it does lower F by D. Otherwise L doubles, and the test is repeated.
+docs/method.md has the proof and the rates.
+"""
 
 from __future__ import annotations
 
@@ -7,88 +17,149 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Penalty
+from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 
-SHARE = 0.1  # theta: small enough that Newton's steps pass without the safe step being evaluated
-NOISE = 32 * EPSILON  # in a sum of many terms
-_DOUBLINGS = 200  # of the level, after which a step of any sensible size has become rounding
+# The long step must achieve this fraction of the promised decrease. It is small enough that Newton's steps pass
+# without the safe step being evaluated.
+SHARE = 0.1
+
+# A sum of many terms is taken to be exact up to this fraction of their absolute sum.
+SUM_ROUNDING = 32 * EPSILON
+
+# After this many doublings of L, a step of any sensible size has shrunk to rounding.
+_MAX_DOUBLINGS = 200
 
 
 class Proximal(NamedTuple):
-    """The nonsmooth part of what the loop minimises."""
+    """The nonsmooth part g of what the loop minimises, as the safeguard needs it.
+
+    Attributes
+    ----------
+    value, prox
+        The function and its proximal operator, as in `Penalty`.
+    best_decrease
+        `Penalty.best_decrease` if there is one, which bounds the promised decrease in a single pass.
+    """
 
     value: Callable[[Array], float]
     prox: Callable[[Array, Array], Array]
-    best_decrease: Callable[[Array, Array, Array], float] | None = None  # bounds the safe step's promise in one pass
+    best_decrease: Callable[[Array, Array, Array], float] | None = None
 
     @staticmethod
     def of(penalty: Penalty) -> Proximal:
+        """Return the operations of a penalty."""
         return Proximal(penalty.value, penalty.prox, penalty.best_decrease)
 
     @staticmethod
     def of_conjugate(
         value: Callable[[Array], float], prox: Callable[[Array, Array], Array], admissible: Callable[[Array], Array]
     ) -> Proximal:
-        """psi*, from the proximal operator of psi, by Moreau's identity."""
-        return Proximal(value, lambda v, step: admissible(v - step * prox(v / step, 1 / step)))
+        """Return the operations of a conjugate psi*, for a loop that runs on the dual problem.
+
+        `value` is that of psi*, but `prox` is that of psi, from which Moreau's identity gives the other. `admissible`
+        moves its result back into the domain of psi*, which rounding can make it leave.
+        """
+
+        def prox_of_conjugate(v: Array, step: Array) -> Array:
+            return admissible(v - step * prox(v / step, 1 / step))
+
+        return Proximal(value, prox_of_conjugate)
 
 
 class Safeguard:
-    """`level` rises by backtracking, and never passes twice the largest curvature of f below the start's value."""
+    """Chooses between the long step and the safe step.
+
+    Attributes
+    ----------
+    g
+        The nonsmooth part.
+    gap
+        A function that gives the duality gap at the current point, or None if none is known.
+    lipschitz_estimate
+        The estimate L, which is zero until it is first needed. It only rises, and never passes twice the largest
+        curvature of f on the set where F is at most its value at the start.
+    """
 
     def __init__(self, g: Proximal, gap: Callable[[], float | None]) -> None:
-        self.g, self.gap, self.level = g, gap, 0.0
-        self._last: tuple[Point | None, float] = None, 0.0
-
-    def _penalty(self, point: Point) -> float:
-        if self._last[0] is not point:
-            self._last = point, self.g.value(point.x)
-        return self._last[1]
+        self.g = g
+        self.gap = gap
+        self.lipschitz_estimate = 0.0
+        self._last_point: Point | None = None
+        self._last_g_value = 0.0
 
     def kept(self, origin: Point, long: Point, is_descent: bool) -> Point:
-        """The long step's end or the safe step's. A rise after a step that `is_descent` is rounding."""
-        penalty = self._penalty(origin)
-        noise = NOISE * (sum(map(abs, origin.summands)) + abs(penalty))
-        fall = origin.value - long.value + penalty - self._penalty(long)
-        enough = ((max(fall, 0.0) if is_descent else fall) + noise) / SHARE
+        """Return the end of the long step if it gains enough, and otherwise that of the safe step.
+
+        `is_descent` says that the long step cannot have raised F, so that any rise is put down to rounding.
+        """
+        g_at_origin = self._g_value(origin)
+        rounding = SUM_ROUNDING * (sum(map(abs, origin.summands)) + abs(g_at_origin))
+        decrease = origin.value - long.value + g_at_origin - self._g_value(long)
+        if is_descent:
+            decrease = max(decrease, 0.0)
+        # The long step is kept as soon as the gap or the promised decrease is seen to be at most this.
+        threshold = (decrease + rounding) / SHARE
         gap = self.gap()
-        if (gap is not None and gap <= enough) or self._promises_at_most(origin, enough):
+        if (gap is not None and gap <= threshold) or self._promises_at_most(origin, threshold):
             return long
-        if fall > 0:
+
+        # Curvatures that f is known to have make L larger, and so the promise smaller, at little cost.
+        if decrease > 0:
             move = long.x - origin.x
-            self._see(2 * (long.value - origin.value - inner(origin.gradient, move) - noise), move)
-        if self.level == 0:
-            self._see(origin.hessian.norm(origin.gradient) ** 2, origin.gradient)
-        if self.level == 0:
-            self._see(origin.hessian.norm(origin.x) ** 2, origin.x)
-        return self._backtracked(origin, penalty, enough, noise) or long
+            above_tangent = long.value - origin.value - inner(origin.gradient, move) - rounding
+            self._observe_curvature(2 * above_tangent, move)
+        if self.lipschitz_estimate == 0:
+            self._observe_curvature(origin.hessian.norm(origin.gradient) ** 2, origin.gradient)
+        if self.lipschitz_estimate == 0:
+            self._observe_curvature(origin.hessian.norm(origin.x) ** 2, origin.x)
+        if self.lipschitz_estimate == 0:
+            # Here f is flat, so any small positive value will do, or any at all if the gradient is zero too.
+            self.lipschitz_estimate = EPSILON * float(np.linalg.norm(origin.gradient)) or 1.0
 
-    def _see(self, bend: float, move: Array) -> None:
-        if 0 < bend < np.inf:
-            self.level = max(self.level, bend / inner(move, move))
+        safe = self._safe_step(origin, g_at_origin, threshold, rounding)
+        return long if safe is None else safe
 
-    def _promises_at_most(self, origin: Point, enough: float) -> bool:
-        if self.level == 0 or self.g.best_decrease is None:
+    def _g_value(self, point: Point) -> float:
+        """Return g at the point. The last value is kept, since one step's end is the next one's origin."""
+        if point is not self._last_point:
+            self._last_g_value = self.g.value(point.x)
+            self._last_point = point
+        return self._last_g_value
+
+    def _observe_curvature(self, curvature: float, move: Array) -> None:
+        """Raise L to the Rayleigh quotient of a move d, given the curvature d' H d along it."""
+        if 0 < curvature < np.inf:
+            self.lipschitz_estimate = max(self.lipschitz_estimate, curvature / inner(move, move))
+
+    def _promises_at_most(self, origin: Point, threshold: float) -> bool:
+        """Return whether the cheap bound on the promised decrease exists and is at most the threshold."""
+        if self.lipschitz_estimate == 0 or self.g.best_decrease is None:
             return False
-        return self.g.best_decrease(origin.x, origin.gradient, np.full(len(origin.x), self.level)) <= enough
+        metric = np.full(len(origin.x), self.lipschitz_estimate)
+        return self.g.best_decrease(origin.x, origin.gradient, metric) <= threshold
 
-    def _backtracked(self, origin: Point, penalty: float, enough: float, noise: float) -> Point | None:
-        """The safe step, or None as soon as it promises no more than enough."""
-        x, gradient = origin.x, origin.gradient
-        self.level = self.level or EPSILON * float(np.linalg.norm(gradient)) or 1.0  # f is flat here
-        for _ in range(_DOUBLINGS):
-            if self._promises_at_most(origin, enough):
+    def _safe_step(self, origin: Point, g_at_origin: float, threshold: float, rounding: float) -> Point | None:
+        """Return the safe step's end, found by backtracking, or None once it promises no more than the threshold."""
+        x = origin.x
+        gradient = origin.gradient
+        for _ in range(_MAX_DOUBLINGS):
+            if self._promises_at_most(origin, threshold):
                 return None
-            z = self.g.prox(x - gradient / self.level, np.full(len(x), 1 / self.level))
-            move, trial = z - x, origin.smooth.at(z)
-            modelled = inner(gradient, move) + self.level * inner(move, move) / 2
-            if not penalty - self.g.value(z) - modelled > enough:
+            lipschitz = self.lipschitz_estimate
+            z = self.g.prox(x - gradient / lipschitz, np.full(len(x), 1 / lipschitz))
+            move = z - x
+            modelled_change = inner(gradient, move) + lipschitz * inner(move, move) / 2
+            promised_decrease = g_at_origin - self.g.value(z) - modelled_change
+            if not promised_decrease > threshold:
                 return None
-            doubled = 2 * self.level
-            self._see(origin.curvature_towards(trial), move)  # cheaper than evaluating f, and mostly decisive
-            if self.level < doubled and trial.value - origin.value <= modelled + noise:
+
+            # The curvature along the move is cheaper than evaluating f, and mostly shows whether L is far too small.
+            trial = origin.smooth.at(z)
+            self._observe_curvature(origin.curvature_towards(trial), move)
+            doubled = 2 * lipschitz
+            if self.lipschitz_estimate < doubled and trial.value - origin.value <= modelled_change + rounding:
                 return trial
-            self.level = max(self.level, doubled)
+            self.lipschitz_estimate = max(self.lipschitz_estimate, doubled)
         return None

@@ -1,4 +1,4 @@
-"""A first point inside the domain of f and g."""
+"""Guess a first point inside the domains of f and of a penalty g."""
 
 from __future__ import annotations
 
@@ -6,70 +6,114 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Penalty, Simplex
+from hpmodel.backend.functions.penalties.penalty import Penalty
+from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.linear.arrays import TINY, Array
 from hpmodel.backend.linear.operators import Gather, OuterProducts
 
-_SMALL_SIMPLEX = 30  # up to here, a start at its centre fits the first working set
-_SAMPLED_POINTS = 5000  # of a design, among which a spanning set is looked for first
-_MENDS, _FAR_CHEAPER = 6, 10  # vertices that a face may gain, and the ratio of prices at which it does
-_FACE_SIZES = 10, 100  # of the cheapest variables, tried until f is finite on their face
+# Up to this many variables, a start at the centre of the whole simplex fits the first working set.
+_SMALL_SIMPLEX = 30
 
+# In a large experimental design, a spanning set is first looked for among about this many points, to save time.
+_SAMPLED_POINTS = 5000
 
-def spanning_columns(vectors: Array) -> Array:
-    """As many columns as there are rows, each the farthest from the span of those before: pivoted Gram-Schmidt."""
-    distances = np.einsum("ij,ij->j", vectors, vectors)
-    basis, chosen = np.zeros((0, len(vectors))), []
-    for _ in range(len(vectors)):
-        chosen.append(int(np.argmax(distances)))
-        fresh = vectors[:, chosen[-1]] - basis.T @ (basis @ vectors[:, chosen[-1]])
-        basis = np.vstack([basis, fresh / (np.linalg.norm(fresh) + TINY)])
-        distances -= (basis[-1] @ vectors) ** 2
-    return np.unique(chosen)
+# Faces of this many vertices are tried in turn, until f is finite on one.
+_FACE_SIZES = 10, 100
 
+# A face may gain at most this many vertices, each for one evaluation of the gradient.
+_MAX_ADDED_VERTICES = 6
 
-def _mended(smooth: Smooth, simplex: Simplex, face: Array) -> Array:
-    """The face's centre, with vertices added while one is far cheaper. Newton's steps only double a tiny likelihood."""
-    for _ in range(_MENDS):
-        point = smooth.at(simplex.spread_over(face))
-        costs = point.gradient / simplex.coefficients
-        if smooth.is_quadratic or not costs.min() < _FAR_CHEAPER * min(costs[face].mean(), 0):
-            break
-        face = np.union1d(face, [np.argmin(costs)])
-    return point.x
-
-
-def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
-    if isinstance(penalty, Simplex) and smooth.size > _SMALL_SIMPLEX:  # a small face keeps the working set small
-        for operator in smooth.operators:
-            if isinstance(operator, OuterProducts):
-                stride = 1 + smooth.size // _SAMPLED_POINTS
-                yield penalty.spread_over(stride * spanning_columns(operator.vectors[:, ::stride]))
-                yield penalty.spread_over(spanning_columns(operator.vectors))
-        if smooth.terms:
-            costs = smooth.at(penalty.minimiser()).gradient / penalty.coefficients
-            for count in _FACE_SIZES:
-                yield _mended(smooth, penalty, np.argsort(costs)[:count])
-    yield penalty.minimiser()
-    inside = np.zeros(smooth.size)
-    for term in smooth.terms:
-        if isinstance(gather := term.operator, Gather) and term.function.domain() is not None:
-            wanted = term.function.interior_point(gather.shape[0]) - term.shift()
-            inside[gather.index] = np.nan_to_num(wanted / gather.scale / (1.0 if term.scale is None else term.scale))
-    for guess in (inside, np.ones(smooth.size)):
-        yield penalty.projected(guess)
+# A face gains a vertex if f falls towards it this many times as steeply as towards its own vertices.
+_FAR_STEEPER = 10
 
 
 def is_usable(point: Point) -> bool:
+    """Return whether a step can start at the point, which needs f and its gradient to be finite."""
     return bool(np.isfinite(point.value) and np.isfinite(point.gradient).all())
 
 
 def guessed_start(smooth: Smooth, penalty: Penalty, warm: Array | None) -> Point | None:
-    """The first of a few natural guesses that lies in the domain, or the warm start if that is better."""
-    cold = next((point for point in map(smooth.at, _guesses(smooth, penalty)) if np.isfinite(point.value)), None)
-    if warm is not None:
-        point = smooth.at(penalty.projected(warm))
-        if is_usable(point) and (cold is None or point.value + penalty.change(cold.x, point.x) < cold.value):
-            return point
-    return cold
+    """Return the first of a few natural guesses at which f is finite, or the warm start if that is better.
+
+    The result is None if there is no such point among them.
+    """
+    guesses = map(smooth.at, _guesses(smooth, penalty))
+    cold = next((point for point in guesses if np.isfinite(point.value)), None)
+    if warm is None:
+        return cold
+    point = smooth.at(penalty.projected(warm))
+    if not is_usable(point):
+        return cold
+    is_better = cold is None or point.value + penalty.change(cold.x, point.x) < cold.value
+    return point if is_better else cold
+
+
+def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
+    """Yield points of the domain of g, with the most promising first."""
+    if isinstance(penalty, Simplex) and smooth.size > _SMALL_SIMPLEX:
+        yield from _centres_of_small_faces(smooth, penalty)
+    yield penalty.minimiser()
+    yield penalty.projected(_inside_simple_domains(smooth))
+    yield penalty.projected(np.ones(smooth.size))
+
+
+def _inside_simple_domains(smooth: Smooth) -> Array:
+    """Return a point inside the domain of each term that only selects and scales variables, such as log(x)."""
+    x = np.zeros(smooth.size)
+    for term in smooth.terms:
+        gather = term.operator
+        if isinstance(gather, Gather) and term.function.domain() is not None:
+            wanted = term.function.interior_point(gather.shape[0]) - term.shift()
+            row_scale = 1.0 if term.scale is None else term.scale
+            x[gather.index] = np.nan_to_num(wanted / gather.scale / row_scale)
+    return x
+
+
+def _centres_of_small_faces(smooth: Smooth, simplex: Simplex) -> Iterator[Array]:
+    """Yield sparse points of the simplex, since a sparse start keeps the working set small."""
+    # The information matrix sum(x[j] v_j v_j') of a design is definite only if the chosen vectors span the space.
+    for operator in smooth.operators:
+        if isinstance(operator, OuterProducts):
+            stride = 1 + smooth.size // _SAMPLED_POINTS
+            yield simplex.face_centre(stride * _spanning_columns(operator.vectors[:, ::stride]))
+            yield simplex.face_centre(_spanning_columns(operator.vectors))
+    # Otherwise take the vertices towards which f falls most steeply from the centre of the simplex.
+    if smooth.terms:
+        vertex_slopes = smooth.at(simplex.minimiser()).gradient / simplex.coefficients
+        for count in _FACE_SIZES:
+            yield _centre_of_widened_face(smooth, simplex, np.argsort(vertex_slopes)[:count])
+
+
+def _spanning_columns(vectors: Array) -> Array:
+    """Return the indices of columns that span the space, by Gram-Schmidt with pivoting.
+
+    Each column that is chosen is the farthest from the span of those before it.
+    """
+    dimension = len(vectors)
+    squared_distances = np.einsum("ij,ij->j", vectors, vectors)
+    basis = np.zeros((0, dimension))
+    chosen = []
+    for _ in range(dimension):
+        farthest = int(np.argmax(squared_distances))
+        chosen.append(farthest)
+        column = vectors[:, farthest]
+        orthogonal_part = column - basis.T @ (basis @ column)
+        basis = np.vstack([basis, orthogonal_part / (np.linalg.norm(orthogonal_part) + TINY)])
+        squared_distances -= (basis[-1] @ vectors) ** 2
+    return np.unique(chosen)
+
+
+def _centre_of_widened_face(smooth: Smooth, simplex: Simplex, face: Array) -> Array:
+    """Return the centre of the face, after adding any vertex towards which f falls far more steeply.
+
+    Such a vertex shows that some logarithm, as of a likelihood, has a tiny argument on the face. Newton's steps would
+    only double that argument each time.
+    """
+    for _ in range(_MAX_ADDED_VERTICES):
+        point = smooth.at(simplex.face_centre(face))
+        vertex_slopes = point.gradient / simplex.coefficients
+        if smooth.is_quadratic or not vertex_slopes.min() < _FAR_STEEPER * min(vertex_slopes[face].mean(), 0):
+            break
+        face = np.union1d(face, [np.argmin(vertex_slopes)])
+    return point.x
