@@ -7,47 +7,19 @@ The names in `hpmodel.__all__` and in `hpmodel.estimators` are the whole public 
 import sys
 
 from hpmodel import compatibility, error
-from hpmodel.atoms.affine import (
-    bmat,
-    concatenate,
-    convolve,
-    cumsum,
-    diag,
-    diff,
-    hstack,
-    kron,
-    mean,
-    outer,
-    sum,
-    trace,
-    upper_tri,
-    vdot,
-    vec,
-    vstack,
-)
+from hpmodel.atoms.affine import diag, kron, mean, outer, sum, trace, upper_tri, vdot, vec
 from hpmodel.atoms.approximations import log_normcdf, loggamma, quantum_cond_entr, quantum_rel_entr
 from hpmodel.atoms.cones import SOC, ExpCone, PowCone3D, PowConeND
 from hpmodel.atoms.entropy import entr, kl_div, rel_entr
 from hpmodel.atoms.exponential import exp, exp_loss, log, log1p, log_sum_exp, logistic, xexp
 from hpmodel.atoms.hinges import abs, huber, maximum, minimum, neg, pos, scalene
-from hpmodel.atoms.norms import (
-    geo_mean,
-    harmonic_mean,
-    inv_prod,
-    l1,
-    mixed_norm,
-    norm,
-    norm1,
-    norm2,
-    norm_inf,
-    pnorm,
-    std,
-    tv,
-    var,
-)
-from hpmodel.atoms.order import cummax, cvar, dotsort, max, min, ptp, sum_largest, sum_smallest
+from hpmodel.atoms.matrix_fraction import matrix_frac
+from hpmodel.atoms.means import geo_mean, harmonic_mean, inv_prod, std, var
+from hpmodel.atoms.norms import l1, mixed_norm, norm, norm1, norm2, norm_inf, pnorm, tv
+from hpmodel.atoms.order import cvar, dotsort, max, min, ptp, sum_largest, sum_smallest
 from hpmodel.atoms.powers import inv_pos, power, sqrt, square
 from hpmodel.atoms.quadratic import quad_form, quad_over_lin, sum_squares
+from hpmodel.atoms.sequences import convolve, cummax, cumsum, diff
 from hpmodel.atoms.simplex import simplex
 from hpmodel.atoms.spectral import (
     lambda_max,
@@ -55,22 +27,20 @@ from hpmodel.atoms.spectral import (
     lambda_sum_largest,
     lambda_sum_smallest,
     log_det,
-    matrix_frac,
     normNuc,
     sigma_max,
     tr_inv,
     von_neumann_entr,
 )
+from hpmodel.atoms.stacking import bmat, concatenate, deep_flatten, hstack, stack, vstack
 from hpmodel.atoms.tensors import (
     broadcast_to,
-    deep_flatten,
     einsum,
     moveaxis,
     partial_trace,
     partial_transpose,
     permute_dims,
     squeeze,
-    stack,
     swapaxes,
     vec_to_upper_tri,
 )
@@ -83,11 +53,12 @@ from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import CallbackParam, Constant, Parameter, Variable
 from hpmodel.expressions.rearrange import reshape, transpose
 from hpmodel.extensions import transforms
-from hpmodel.extensions.bridge import from_cvxpy, register_with_cvxpy
+from hpmodel.extensions.bridge.conversion import from_cvxpy
+from hpmodel.extensions.bridge.solve_method import register_with_cvxpy
 from hpmodel.extensions.graphs import graph_tv, precision_graph
-from hpmodel.extensions.proximal import prox_atom
-from hpmodel.extensions.symbolic import scalar_atom
 from hpmodel.extensions.transforms import perspective, suppfunc
+from hpmodel.extensions.user_atoms.from_formula import scalar_atom
+from hpmodel.extensions.user_atoms.from_prox import prox_atom
 from hpmodel.objectives import Maximize, Minimize, Objective
 from hpmodel.problem import Problem
 from hpmodel.solving.cvxpy_options import installed_solvers

@@ -161,5 +161,5 @@ def test_a_matrix_cannot_be_declared_both_psd_and_nsd(kind):
 @pytest.mark.parametrize("size", [3, 300])
 def test_a_complex_linear_operator_is_refused(size):
     operator = aslinearoperator(np.full((size, size), 1 + 1j))
-    with pytest.raises(NotImplementedError, match="complex numbers"):
+    with pytest.raises(TypeError, match="complex numbers"):
         operator @ hp.Variable(size)

@@ -10,13 +10,6 @@ import numpy as np
 
 from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.checks import square_matrix
-from hpmodel.atoms.sequences import convolve as convolve  # moved
-from hpmodel.atoms.sequences import cumsum as cumsum  # moved
-from hpmodel.atoms.sequences import diff as diff  # moved
-from hpmodel.atoms.stacking import bmat as bmat  # moved
-from hpmodel.atoms.stacking import concatenate as concatenate  # moved
-from hpmodel.atoms.stacking import hstack as hstack  # moved
-from hpmodel.atoms.stacking import vstack as vstack  # moved
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import Axis, Diagonal, Select, as_expression, positions, reshape, total

@@ -20,7 +20,7 @@ from hpmodel.atoms.matrix_fraction import matrix_frac
 from hpmodel.atoms.powers import square
 from hpmodel.atoms.stacking import bmat
 from hpmodel.atoms.tensors import partial_trace
-from hpmodel.backend.functions.spectral import divided_differences
+from hpmodel.backend.functions.spectral.rule import divided_differences
 from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix
 from hpmodel.backend.linear.curvature import SpectralBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression

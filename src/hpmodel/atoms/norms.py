@@ -12,11 +12,6 @@ from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import AWAY_FROM_ZERO, INCREASING, Alias, Definition, Reduction
 from hpmodel.atoms.checks import fixed_number
 from hpmodel.atoms.entropy import PerspectiveOf
-from hpmodel.atoms.means import geo_mean as geo_mean  # moved
-from hpmodel.atoms.means import harmonic_mean as harmonic_mean  # moved
-from hpmodel.atoms.means import inv_prod as inv_prod  # moved
-from hpmodel.atoms.means import std as std  # moved
-from hpmodel.atoms.means import var as var  # moved
 from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.atoms.quadratic import EuclideanNorm
 from hpmodel.atoms.sequences import diff

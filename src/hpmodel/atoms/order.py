@@ -13,7 +13,6 @@ from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import INCREASING, Alias, Definition, Reduction
 from hpmodel.atoms.checks import fixed_number, is_fixed, positive_count
 from hpmodel.atoms.hinges import pos
-from hpmodel.atoms.sequences import cummax as cummax  # moved
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Expression, Sign

@@ -10,7 +10,7 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from hpmodel.atoms.atom import INCREASING, Alias, Atom, Definition, row_jacobian
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
-from hpmodel.backend.linear.recurrences import RunningSums
+from hpmodel.backend.linear.operators.running_sums import RunningSums
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import Builder, Convexity, Expression, Sign
 from hpmodel.expressions.forms import Affine

@@ -14,14 +14,14 @@ import numpy as np
 from hpmodel.atoms.affine import trace
 from hpmodel.atoms.atom import Alias, Atom, Definition
 from hpmodel.atoms.checks import as_matrix, positive_count, square_matrix
-from hpmodel.atoms.matrix_fraction import matrix_frac as matrix_frac  # moved
 from hpmodel.atoms.oracles.entropy import NegativeEntropy
 from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.atoms.order import weights_by_rank
 from hpmodel.atoms.stacking import bmat
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.spectral import NegativeLogDet, NuclearNorm, Spectral, TraceOfInverse
+from hpmodel.backend.functions.spectral.rule import Spectral
+from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet, NuclearNorm, TraceOfInverse
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Convexity, Expression
 from hpmodel.expressions.leaves import Variable

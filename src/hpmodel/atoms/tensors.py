@@ -13,8 +13,6 @@ from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.checks import square_matrix
 from hpmodel.atoms.contraction import contract
-from hpmodel.atoms.stacking import deep_flatten as deep_flatten  # moved
-from hpmodel.atoms.stacking import stack as stack  # moved
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import Axis, Select, as_expression, transpose

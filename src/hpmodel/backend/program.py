@@ -11,7 +11,7 @@ import numpy as np
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.lazy import cached_property
 
 Finding = TypeVar("Finding")

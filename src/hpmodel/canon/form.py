@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.judge.certificates import Subgradients
+from hpmodel.backend.judge.certificate import Subgradients
 from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.program import Program

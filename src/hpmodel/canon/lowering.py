@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.linear.arrays import Array, dense
-from hpmodel.backend.linear.operators import Matrix, Operator
-from hpmodel.backend.linear.recurrences import RunningSums
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.operators.running_sums import RunningSums
 from hpmodel.constraints import Constraint, Inequality
 from hpmodel.errors import SolverError
 from hpmodel.expressions.data import as_numbers

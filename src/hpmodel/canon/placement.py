@@ -13,7 +13,9 @@ import numpy as np
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators import Blocks, Gather, Operator, Product
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.compound import Blocks, Product
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.expressions.forms import Affine, Piece, is_range
 
 

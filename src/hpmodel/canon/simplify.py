@@ -13,7 +13,8 @@ import numpy as np
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
-from hpmodel.backend.functions.spectral import NegativeLogDet, Semidefinite, Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
+from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet, Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.canon.form import CanonicalForm

@@ -21,7 +21,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.spectral import Semidefinite
+from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.lowering import Application, Lowering, Requirement

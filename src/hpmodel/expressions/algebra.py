@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpmodel.backend.linear.applied import Applied
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.operators.matrix_free import Applied
 from hpmodel.errors import warn_at_users_line
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign

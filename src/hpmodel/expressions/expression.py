@@ -24,8 +24,8 @@ from hpmodel.lazy import cached_property
 
 if TYPE_CHECKING:
     from hpmodel.backend.functions.function import Function
-    from hpmodel.backend.linear.operators import Operator
-    from hpmodel.backend.linear.recurrences import RunningSums
+    from hpmodel.backend.linear.operators.base import Operator
+    from hpmodel.backend.linear.operators.running_sums import RunningSums
     from hpmodel.constraints import Constraint
     from hpmodel.expressions.forms import Affine
     from hpmodel.expressions.leaves import Parameter, Variable
@@ -563,7 +563,7 @@ class Expression(NumpyOperand):
         keepdims : bool, default False
             Whether the reduced axes stay, with length one.
         """
-        return later("atoms.norms").std(self, axis, keepdims, ddof)
+        return later("atoms.means").std(self, axis, keepdims, ddof)
 
     def var(self, *, ddof: int = 0) -> Expression:
         """Return the variance of all entries, which is a convex function of them.
@@ -573,7 +573,7 @@ class Expression(NumpyOperand):
         ddof : int, default 0
             The sum of n squared deviations is divided by n - ddof.
         """
-        return later("atoms.norms").var(self, ddof=ddof)
+        return later("atoms.means").var(self, ddof=ddof)
 
     def cumsum(self, axis: int | None = 0) -> Expression:
         """Return the running sums of the entries, which are affine functions of them.
@@ -583,7 +583,7 @@ class Expression(NumpyOperand):
         axis : int or None, default 0
             The axis along which the sums run. None flattens the expression first.
         """
-        return later("atoms.affine").cumsum(self, axis)
+        return later("atoms.sequences").cumsum(self, axis)
 
     def trace(self) -> Expression:
         """Return the sum of the diagonal of a square matrix."""

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from hpmodel.backend.linear.applied import Applied
 from hpmodel.backend.linear.arrays import ExplicitMatrix, largest
+from hpmodel.backend.linear.operators.matrix_free import Applied
 
 # An operator with no more columns is read column by column, since a solve would take more products than that.
 _FEW_COLUMNS = 200

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.applied import Convolution
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
-from hpmodel.backend.linear.operators import Kronecker, Matrix, Operator, OuterProducts
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Kronecker, Matrix
+from hpmodel.backend.linear.operators.matrix_free import Convolution
+from hpmodel.backend.linear.operators.outer_products import OuterProducts
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, Builder, Convexity, Expression, Sign
 from hpmodel.expressions.forms import Affine, Piece

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, dense
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.memory import require_memory
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import Builder, Expression

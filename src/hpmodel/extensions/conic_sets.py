@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.atoms.affine import hstack, vec
+from hpmodel.atoms.affine import vec
 from hpmodel.atoms.cones import SOC, ExpCone, PowCone3D
-from hpmodel.backend.functions.cones import AffineVector, Cone, ConeBuilder, ConeKind, Unknowns, stacked, triangle
+from hpmodel.atoms.stacking import hstack
+from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns, stacked
+from hpmodel.backend.functions.cones import Cone, ConeBuilder, ConeKind, triangle
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, continued, dense, from_entries
 from hpmodel.backend.solvers.selection.sizes import objection_to_cones

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.homotopy.monitor import Record
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.status import passed_residual
 from hpmodel.canon.explain.plan import Plan
 from hpmodel.canon.form import CanonicalForm

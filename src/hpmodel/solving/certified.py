@@ -33,7 +33,8 @@ from hpmodel.backend.solvers.general.solver import GeneralSolver, proximal_step
 from hpmodel.backend.solvers.proximal.working_set import dual_norm
 from hpmodel.backend.solvers.solver import Solver, Task
 from hpmodel.canon.choice import Choice
-from hpmodel.canon.explain.constants import Constants, largest_eigenvalue
+from hpmodel.canon.explain.constants import Constants
+from hpmodel.canon.explain.eigenvalues import largest_eigenvalue
 from hpmodel.canon.explain.routes import Route
 from hpmodel.errors import SolverError
 from hpmodel.solving.options import Options

@@ -19,7 +19,7 @@ from hpmodel.backend.homotopy.adaptive import Adaptive
 from hpmodel.backend.homotopy.loop import Oracles, follow_path
 from hpmodel.backend.homotopy.monitor import Monitor, Record
 from hpmodel.backend.homotopy.safeguard import Safeguard
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.escape import Diverged, NoMinimiser
 from hpmodel.backend.judge.infeasibility import Infeasible
 from hpmodel.backend.judge.unboundedness import Unbounded

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.lower_bound import lower_bound
 from hpmodel.canon.choice import Choice

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from support import MODELS, assert_agrees, both, classes, logistic_model, reference, seeds
 
 import hpmodel as hp
-from hpmodel.backend.functions.penalties import Simplex
+from hpmodel.backend.functions.penalties.simplex import Simplex
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "constrained"])

@@ -10,18 +10,18 @@ import hpmodel  # noqa: F401
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.spectral import Semidefinite
+from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.compiled import kkt_error
+from hpmodel.backend.judge.inexact_multipliers import paired
 from hpmodel.backend.judge.infeasibility import proves_infeasibility
+from hpmodel.backend.judge.kkt import measure
 from hpmodel.backend.judge.membership import is_in_domain
-from hpmodel.backend.judge.pairing import paired
-from hpmodel.backend.judge.residuals import measure
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.judge.unboundedness import Rays
 from hpmodel.backend.kernels.packed import SQUARE, Data, gradient_range, primal_scale
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 
 # Two squares, three kinks, two inequalities and an equality; and then a cone of three rows.

@@ -14,7 +14,8 @@ from hpmodel.backend.kernels import covariance, differences, losses, separable, 
 from hpmodel.backend.kernels.kernel import KERNELS
 from hpmodel.backend.kernels.matrices import compressed
 from hpmodel.backend.linear.gram import weighted_gram
-from hpmodel.backend.linear.operators import Matrix, OuterProducts
+from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.operators.outer_products import OuterProducts
 
 SIZE = 7
 

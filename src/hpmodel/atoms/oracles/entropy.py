@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.background import imported
-from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns
+from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import Array
 

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hpmodel.backend.background import imported
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns, stacked
+from hpmodel.backend.functions.affine_vectors import Unknowns, stacked
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.kernels import losses

@@ -6,7 +6,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
+from hpmodel.backend.functions.affine_vectors import Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.function import Facts
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import Array

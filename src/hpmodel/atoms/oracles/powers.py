@@ -6,7 +6,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, Unknowns, simple_fraction
+from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, simple_fraction
 from hpmodel.backend.functions.function import Facts
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.linear.arrays import TINY, Array

@@ -15,10 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.affine_vectors import AffineVector as AffineVector  # moved
-from hpmodel.backend.functions.affine_vectors import Unknowns as Unknowns  # moved
-from hpmodel.backend.functions.affine_vectors import interleaved
-from hpmodel.backend.functions.affine_vectors import stacked as stacked  # moved
+from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns, interleaved
 from hpmodel.backend.linear.arrays import EPSILON, Array
 
 if TYPE_CHECKING:

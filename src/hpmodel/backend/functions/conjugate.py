@@ -21,8 +21,8 @@ from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
-from hpmodel.backend.linear.operators import Gather, Matrix
-from hpmodel.backend.linear.systems import Cholesky
+from hpmodel.backend.linear.cholesky import Cholesky
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
 # The factor defines the dual problem, so the Hessian's diagonal may be raised by no more than rounding.
 _CHOLESKY_REGULARISATION = 1e-16

@@ -24,7 +24,7 @@ from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 

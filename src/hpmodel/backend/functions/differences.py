@@ -16,7 +16,7 @@ from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.kernels.differences import walk_paths
 from hpmodel.backend.linear.arrays import Array, compressed_rows
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 
 

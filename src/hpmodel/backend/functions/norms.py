@@ -14,7 +14,7 @@ from hpmodel.backend.functions.function import Envelope, Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, ratio
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
-from hpmodel.backend.linear.systems import Root, square_root
+from hpmodel.backend.linear.square_root import Root, square_root
 from hpmodel.lazy import cached_property
 
 # A norm is flat along its own direction. Removing only this fraction of the curvature there keeps Newton's step finite.

@@ -15,7 +15,7 @@ from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array, dense
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 
 # An upper bound that cuts no more than this fraction off a simplex does so only through rounding.

@@ -16,7 +16,8 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Gather, Operator
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.lazy import cached_property
 
 # A gradient below this fraction of the curvature times the argument is near the rounding in its own sum.

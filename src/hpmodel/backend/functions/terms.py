@@ -10,7 +10,8 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, scale_rows
 from hpmodel.backend.linear.curvature import Curvature
-from hpmodel.backend.linear.operators import Matrix, Operator
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.lazy import cached_property
 
 

@@ -34,7 +34,7 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Metric, QuadraticModel, SubproblemSolver, Target
 from hpmodel.backend.homotopy.monitor import Monitor
 from hpmodel.backend.homotopy.safeguard import Proximal
-from hpmodel.backend.judge.certificates import Judge
+from hpmodel.backend.judge.certificate import Judge
 from hpmodel.backend.step import Step
 
 

@@ -16,7 +16,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 
 # This fraction of the mean curvature is enough that the first step does not run far along a flat part.
 _INITIAL_DAMPING = 0.1

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.model import Target
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.status import OptimalityTest
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.step import Step

@@ -10,7 +10,8 @@ from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.linear.arrays import TINY, Array
-from hpmodel.backend.linear.operators import Gather, OuterProducts
+from hpmodel.backend.linear.operators.elementary import Gather
+from hpmodel.backend.linear.operators.outer_products import OuterProducts
 
 # Up to this many variables, a start at the centre of the whole simplex fits the first working set.
 _SMALL_SIMPLEX = 30

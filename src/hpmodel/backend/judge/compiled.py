@@ -11,9 +11,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.judge.certificates import CANCELLATION
+from hpmodel.backend.judge.certificate import CANCELLATION
 from hpmodel.backend.judge.descent import FORCE_ROUNDING, LENIENCE
-from hpmodel.backend.judge.residuals import ROUNDED_WORK, ROW_ROUNDING, SIDES, SMALL_ENTRY, VANISHED, ZERO_SOLUTION
+from hpmodel.backend.judge.kkt import ROUNDED_WORK, ROW_ROUNDING, SIDES, SMALL_ENTRY, VANISHED, ZERO_SOLUTION
 from hpmodel.backend.kernels.helpers import dot, helper
 from hpmodel.backend.kernels.packed import (
     IS_SQUARE,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.covariance import BlockProblem, base_of
-from hpmodel.backend.functions.penalties import Groups
+from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.linear.arrays import Array, inner, largest

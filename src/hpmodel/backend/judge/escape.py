@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpmodel.backend.budget import GaveUp
-from hpmodel.backend.functions.penalties import Penalty
+from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.penalty_certificate import PenaltyCertificate

@@ -16,11 +16,11 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.spectral import Semidefinite
+from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.membership import definite_support, least_value
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 
 # A slack or its rate is clearly positive above this fraction of its absolute sum. Less might really be zero.
 _CLEARLY_POSITIVE = 1e-9

@@ -25,7 +25,8 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.functions.spectral import Semidefinite, Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
+from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.membership import (
     MATRIX_ROUNDING,
@@ -37,7 +38,7 @@ from hpmodel.backend.judge.membership import (
 )
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 
 # A conjugate whose domain is open at zero is evaluated just inside it, so numbers below this stand for zero.
 _UNDERFLOW = 1e-200

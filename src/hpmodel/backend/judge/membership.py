@@ -12,7 +12,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.linear.arrays import Array, ratio
 
 # A long sum that is zero in exact arithmetic is left with up to this fraction of its absolute sum.

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
-from hpmodel.backend.functions.penalties import Groups, Penalty, Simplex
+from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.penalty import Penalty
+from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.judge.certificate import CANCELLATION, Certificate, Subgradients, value_ignoring_bounds
 from hpmodel.backend.judge.descent import DescentTest

@@ -16,7 +16,8 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, largest, ratio, row_numbers
-from hpmodel.backend.linear.operators import Gather, Matrix, Operator
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
 # The column scales are improved in at most this many rounds.
 _MAX_ROUNDS = 30

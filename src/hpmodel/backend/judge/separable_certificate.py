@@ -11,7 +11,7 @@ from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.judge.kkt import violation_in_user_units
 from hpmodel.backend.linear.arrays import Array, inner, largest, ratio
-from hpmodel.backend.linear.operators import Operator
+from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.program import Program
 from hpmodel.backend.step import Step
 

@@ -12,11 +12,14 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, compressed_rows, largest, ratio
-from hpmodel.backend.linear.operators import Blocks, Gather, Matrix, Operator, Scattered
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.compound import Blocks
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
+from hpmodel.backend.linear.operators.outer_products import Scattered
 from hpmodel.lazy import cached_property
 
 # Up to this many entries, a sum of outer products is quicker to write out than to keep in factored form.

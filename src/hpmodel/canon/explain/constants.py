@@ -15,9 +15,8 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Gather
-from hpmodel.canon.explain.eigenvalues import largest_eigenvalue as largest_eigenvalue  # moved
-from hpmodel.canon.explain.eigenvalues import operator_norm
+from hpmodel.backend.linear.operators.elementary import Gather
+from hpmodel.canon.explain.eigenvalues import largest_eigenvalue, operator_norm
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.lazy import cached_property
 

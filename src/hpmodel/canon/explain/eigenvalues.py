@@ -8,7 +8,8 @@ from scipy.linalg import eigh_tridiagonal
 from hpmodel.backend.linear.arrays import inner
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Gather, Operator
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Gather
 
 # Up to this many variables, forming the Hessian and finding all its eigenvalues is quicker than iterating.
 _LARGEST_DENSE_HESSIAN = 300

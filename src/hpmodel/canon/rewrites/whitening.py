@@ -13,7 +13,8 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, dense, largest
-from hpmodel.backend.linear.operators import Matrix, OuterProducts
+from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.operators.outer_products import OuterProducts
 from hpmodel.expressions.forms import Affine, Piece
 
 # A sparse matrix is made dense to look for outer products only if that takes at most this many times its entries.

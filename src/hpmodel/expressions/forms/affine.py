@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, from_entries, stack_rows
-from hpmodel.backend.linear.operators import Matrix, Operator
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.memory import require_memory
 from hpmodel.expressions.forms.pieces import Piece, is_range, joined
 

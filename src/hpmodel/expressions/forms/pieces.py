@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, from_entries, scale_rows
-from hpmodel.backend.linear.operators import Gather, Matrix, Operator, Product
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.compound import Product
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
 # An operator that stores fewer entries is cheap to write out, so its structure is not worth keeping.
 _FEW_ENTRIES = 20_000

@@ -4,6 +4,3 @@ A real DCP model is translated node by node (`conversion.py`, by the table in `r
 structure. Any other model goes through CVXPY's reductions, and hpmodel solves the cone programs that result
 (`cone_solver.py`). `solve_method.py` chooses between the two ways.
 """
-
-from hpmodel.extensions.bridge.conversion import from_cvxpy as from_cvxpy  # moved
-from hpmodel.extensions.bridge.solve_method import register_with_cvxpy as register_with_cvxpy  # moved

@@ -20,11 +20,15 @@ from hpmodel.atoms import (
     entropy,
     exponential,
     hinges,
+    matrix_fraction,
+    means,
     norms,
     order,
     powers,
     quadratic,
+    sequences,
     spectral,
+    stacking,
     tensors,
     wraps,
 )
@@ -73,7 +77,7 @@ def _geo_mean(node: Any, x: Expression) -> Expression:
     axis = getattr(node, "axis", None)
     if axis is None:
         x = affine.vec(x)
-    return norms.geo_mean(x, weights, axis=axis, keepdims=getattr(node, "keepdims", False))
+    return means.geo_mean(x, weights, axis=axis, keepdims=getattr(node, "keepdims", False))
 
 
 def _power(node: Any, x: Expression) -> Expression:
@@ -121,16 +125,16 @@ RULES: dict[str, Any] = {
     "diag_vec": _call(affine.diag, "k"),
     "diag_mat": _call(affine.diag, "k"),
     "upper_tri": _call(affine.upper_tri),
-    "Hstack": lambda node, *args: affine.hstack(args),
-    "Vstack": lambda node, *args: affine.vstack(args),
-    "Concatenate": lambda node, *args: affine.concatenate(args, node.axis),
+    "Hstack": lambda node, *args: stacking.hstack(args),
+    "Vstack": lambda node, *args: stacking.vstack(args),
+    "Concatenate": lambda node, *args: stacking.concatenate(args, node.axis),
     # Other affine atoms.
     "Sum": _call_along_axis(affine.sum),
-    "cumsum": _call(affine.cumsum, "axis"),
+    "cumsum": _call(sequences.cumsum, "axis"),
     "Trace": _call(affine.trace),
     "trace": _call(affine.trace),
-    "conv": _call(affine.convolve),
-    "convolve": _call(affine.convolve),
+    "conv": _call(sequences.convolve),
+    "convolve": _call(sequences.convolve),
     "kron": _call(affine.kron),
     # Parts of complex numbers, for an argument that is real.
     "real": _unchanged,
@@ -162,7 +166,7 @@ RULES: dict[str, Any] = {
     "log_sum_exp": _call_along_axis(exponential.log_sum_exp),
     "max": _call_along_axis(order.max),
     "min": _call_along_axis(order.min),
-    "cummax": _call(order.cummax, "axis"),
+    "cummax": _call(sequences.cummax, "axis"),
     "sum_largest": lambda node, x: order.sum_largest(x, node.k, getattr(node, "axis", None)),
     "dotsort": lambda node, x, weights: order.dotsort(x, node.args[1].value),
     "norm1": _call_along_axis(norms.norm1),
@@ -173,7 +177,7 @@ RULES: dict[str, Any] = {
     "quad_over_lin": lambda node, x, y: quadratic.quad_over_lin(x, y, getattr(node, "axis", None)),
     "QuadForm": _quad_form,
     # Atoms of matrices.
-    "MatrixFrac": _call(spectral.matrix_frac),
+    "MatrixFrac": _call(matrix_fraction.matrix_frac),
     "lambda_max": _call(spectral.lambda_max),
     "lambda_sum_largest": _call(spectral.lambda_sum_largest, "k"),
     "log_det": _call(spectral.log_det),

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.solvers.sensitivity.analysis import Sensitivity

@@ -12,9 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.penalties import Groups, Separable
+from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.recognition import simple_penalty
-from hpmodel.backend.judge.certificates import Certificate
+from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm

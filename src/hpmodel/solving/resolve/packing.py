@@ -17,9 +17,10 @@ from typing import Any, cast
 import numpy as np
 
 from hpmodel.backend.functions.norms import QuadraticForm
-from hpmodel.backend.kernels.packed import Data
+from hpmodel.backend.kernels.packed import SQUARE, Data
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
-from hpmodel.backend.solvers.conic.engines.active_set.workspace import SQUARE, Workspace, from_keys, with_shared_columns
+from hpmodel.backend.solvers.conic.engines.active_set.keys import from_keys, with_shared_columns
+from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 from hpmodel.canon.formulation import Formulation
 from hpmodel.canon.lowering import Lowering
 from hpmodel.canon.terms import numbered_terms, unknown_columns

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns, stacked
+from hpmodel.backend.functions.affine_vectors import Unknowns, stacked
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.norms import QuadraticForm, Square
+from hpmodel.backend.kernels.packed import SQUARE
 from hpmodel.backend.linear.arrays import Array, from_entries
-from hpmodel.backend.linear.operators import Matrix
-from hpmodel.backend.linear.systems import square_root
+from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.square_root import square_root
 from hpmodel.backend.solvers.conic.engines.active_set.solver import ROWS
-from hpmodel.backend.solvers.conic.engines.active_set.workspace import SQUARE
 from hpmodel.canon.terms import LoweredTerm
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine, Piece

@@ -12,11 +12,11 @@ import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.certificates import Subgradients
-from hpmodel.backend.judge.pairing import paired
+from hpmodel.backend.judge.certificate import Subgradients
+from hpmodel.backend.judge.inexact_multipliers import paired
 from hpmodel.backend.linear.arrays import Array, ratio
-from hpmodel.backend.linear.operators import Operator
-from hpmodel.backend.linear.systems import conjugate_gradients
+from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
+from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms, best_of
 
 # A correction is tiny, so solving for it to this relative accuracy already reaches rounding.

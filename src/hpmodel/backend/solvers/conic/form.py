@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import AffineVector, ConeBuilder, ConeKind, SlackObjective, Unknowns, stacked
+from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns, stacked
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, SlackObjective
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import (
@@ -22,7 +23,7 @@ from hpmodel.backend.linear.arrays import (
     widened,
 )
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.newton_system import factorable
+from hpmodel.backend.linear.preconditioning import factorable
 from hpmodel.backend.solvers.conic.outer_products import with_outer_products
 from hpmodel.backend.solvers.conic.presolve import EpigraphElimination
 from hpmodel.backend.solvers.conic.program import Answer, ConeBlock, ConeProgram

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import Cone, ConeKind, SlackObjective, triangle
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
-from hpmodel.backend.linear.operators import OuterProducts
+from hpmodel.backend.linear.operators.outer_products import OuterProducts
 from hpmodel.backend.memory import require_memory
 
 

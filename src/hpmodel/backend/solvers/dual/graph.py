@@ -33,7 +33,7 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.certificates import value_ignoring_bounds
+from hpmodel.backend.judge.certificate import value_ignoring_bounds
 from hpmodel.backend.kernels.differences import ascend
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 from hpmodel.backend.program import Program

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.systems import Cholesky
+from hpmodel.backend.linear.cholesky import Cholesky
 
 # The next iterate is extrapolated from this many earlier steps. Each of them is stored as two vectors.
 ANDERSON_MEMORY = 10

@@ -17,8 +17,9 @@ from hpmodel.backend.functions.smooth import EXACT_FIT_SHARE, Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.certificates import Certificate, Subgradients
-from hpmodel.backend.judge.residuals import CompositeCertificate, Residuals, measure
+from hpmodel.backend.judge.certificate import Certificate, Subgradients
+from hpmodel.backend.judge.composite_certificate import CompositeCertificate
+from hpmodel.backend.judge.kkt import Residuals, measure
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.solvers.proofs.prover import Prover

@@ -25,9 +25,9 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP, InnerIteration
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.certificates import Subgradients
+from hpmodel.backend.judge.certificate import Subgradients
 from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian

@@ -23,10 +23,11 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
-from hpmodel.backend.linear.operators import Gather, Matrix, Product
+from hpmodel.backend.linear.operators.compound import Product
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
 # These equalities stand for multipliers that are free of any constraint, and all of size one. They are told from other
 # equalities by identity.

@@ -15,7 +15,7 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.membership import without_rounding
 from hpmodel.backend.judge.system import System, Units

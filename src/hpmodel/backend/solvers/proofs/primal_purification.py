@@ -12,7 +12,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.judge.unboundedness import Rays, recession_term
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.solvers.proofs.cone_coordinates import (
     congruence_factors,
     with_congruence,

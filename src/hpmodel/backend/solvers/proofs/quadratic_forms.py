@@ -9,7 +9,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm, Square
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import ExplicitMatrix
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 
 
 def quadratic_form_of(term: Term) -> QuadraticForm | None:

@@ -14,7 +14,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import System
 from hpmodel.backend.judge.unboundedness import Rays
 from hpmodel.backend.linear.arrays import Array, largest
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.solvers.proofs.primal_purification import purified_rays
 from hpmodel.backend.solvers.proofs.purification import DROP_THRESHOLDS, without_duplicates
 from hpmodel.backend.solvers.proofs.quadratic_forms import as_sum_of_squares, quadratic_form_of

@@ -21,8 +21,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.systems import LinearMap
+from hpmodel.backend.linear.arrays import Array, LinearMap, inner
 
 # After this many iterates on one model, a fresh Newton model is the better use of the work.
 MOST_PROXIMAL_STEPS = 3000

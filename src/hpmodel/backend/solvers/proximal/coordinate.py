@@ -23,13 +23,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
 from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, inner, stored_entries
-from hpmodel.backend.linear.systems import Cholesky, LinearMap, conjugate_gradients, woodbury
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, LinearMap, compact, inner, stored_entries
+from hpmodel.backend.linear.cholesky import Cholesky
+from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
+from hpmodel.backend.linear.woodbury import woodbury
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.certificates import Certificate, HomogeneousCertificate, value_ignoring_bounds
+from hpmodel.backend.judge.certificate import Certificate, value_ignoring_bounds
+from hpmodel.backend.judge.penalty_certificate import HomogeneousCertificate
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection.sizes import ModelSizes

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.systems import Cholesky, LinearMap
+from hpmodel.backend.linear.arrays import Array, LinearMap, inner
+from hpmodel.backend.linear.cholesky import Cholesky
 
 # One factorisation serves until this many variables have been fixed. Their solves then cost several new factorisations.
 _MOST_FIXED = 200

@@ -20,10 +20,10 @@ from itertools import islice
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.functions.penalties import Groups
+from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, inner, ratio
-from hpmodel.backend.linear.systems import Cholesky
+from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.solvers.proximal.accelerated import accelerated_iterates
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,

@@ -17,9 +17,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Simplex
+from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.kernels.active_set import simplex_quadratic
+from hpmodel.backend.kernels.simplex import simplex_quadratic
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, LEAST_DIAGONAL, RestrictedModel, WorkingSet

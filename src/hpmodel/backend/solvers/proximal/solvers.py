@@ -21,7 +21,10 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
-from hpmodel.backend.functions.penalties import Groups, Penalty, Separable, Simplex
+from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.penalty import Penalty
+from hpmodel.backend.functions.penalties.separable import Separable
+from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.recognition import simple_penalty, smoothed
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import Proximal

@@ -20,7 +20,7 @@ from collections import deque
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import Adaptive
 from hpmodel.backend.homotopy.loop import Oracles, follow_path

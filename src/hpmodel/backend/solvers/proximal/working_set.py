@@ -24,11 +24,11 @@ from itertools import islice
 
 import numpy as np
 
-from hpmodel.backend.functions.penalties import Penalty
+from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.systems import conjugate_gradients
+from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.solvers.proximal.accelerated import MOST_PROXIMAL_STEPS, accelerated_iterates
 from hpmodel.backend.step import Step
 

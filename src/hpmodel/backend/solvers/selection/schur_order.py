@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection.structure import is_slack_objective, term_counts, without_epigraph
 

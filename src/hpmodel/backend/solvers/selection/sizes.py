@@ -7,20 +7,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, Unknowns
+from hpmodel.backend.functions.affine_vectors import Unknowns
+from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
-from hpmodel.backend.functions.spectral import Spectral
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, stored_entries
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection import schur_order
 from hpmodel.backend.solvers.selection.fill import Factor, factor_of
-from hpmodel.backend.solvers.selection.structure import is_slack_objective as is_slack_objective  # moved
 from hpmodel.backend.solvers.selection.structure import term_counts, without_epigraph
 from hpmodel.lazy import cached_property
 

@@ -12,7 +12,8 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.scaling import column_scales, row_scales
 from hpmodel.backend.linear.arrays import Array, largest
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Gather, Product
+from hpmodel.backend.linear.operators.compound import Product
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.solvers.sensitivity.face_system import FaceSystem, Response
 from hpmodel.backend.solvers.sensitivity.faces import Side, face_of
 

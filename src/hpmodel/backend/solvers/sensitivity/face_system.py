@@ -12,7 +12,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, largest, ratio
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.solvers.sensitivity.faces import LinearisedFace
 
 # This fraction of the diagonal is added to it, which makes the matrix definite where nothing determines a variable.

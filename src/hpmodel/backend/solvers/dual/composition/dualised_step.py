@@ -17,9 +17,9 @@ from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.safeguard import Proximal
-from hpmodel.backend.judge.residuals import DualCertificate
+from hpmodel.backend.judge.composite_certificate import DualCertificate
 from hpmodel.backend.linear.arrays import Array, inner, ratio, stack_rows
-from hpmodel.backend.linear.operators import Matrix
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.step import Step
 

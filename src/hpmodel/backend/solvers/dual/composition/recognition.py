@@ -16,7 +16,7 @@ from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.linear.arrays import ExplicitMatrix, dense
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.composition.dualised_step import as_single_term
 

@@ -26,7 +26,7 @@ from scipy.sparse.linalg import eigsh
 from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.covariance import CovarianceCertificate
+from hpmodel.backend.judge.covariance_certificate import CovarianceCertificate
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.solvers.proximal.accelerated import accelerated_iterates
 from hpmodel.backend.step import Step

@@ -29,9 +29,9 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.covariance import CovarianceCertificate
+from hpmodel.backend.judge.covariance_certificate import CovarianceCertificate
 from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.systems import conjugate_gradients
+from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.step import Step
 
 # While the diagonal of the scaled X stays below this, W is so well conditioned that single precision steers well.

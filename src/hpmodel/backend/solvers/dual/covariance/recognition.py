@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.functions.covariance import Covariance
-from hpmodel.backend.functions.penalties import Groups, Separable
+from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.recognition import groups
-from hpmodel.backend.functions.spectral import NegativeLogDet
+from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.linear.arrays import Array, inner
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 
 # The ridge counts as constant within a group if it varies by no more than this rounding.

@@ -24,7 +24,7 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
 from hpmodel.backend.functions.covariance import BlockProblem
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.kernels.covariance import sweep_columns
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.dual.covariance.start import move_towards

@@ -26,7 +26,7 @@ from __future__ import annotations
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.covariance import BlockProblem, Covariance
-from hpmodel.backend.functions.penalties import Groups
+from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import Proximal
 from hpmodel.backend.program import Program

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.program import Program

@@ -27,16 +27,16 @@ from typing import cast
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.scaling import entrywise
-from hpmodel.backend.judge.separable import SeparableCertificate
+from hpmodel.backend.judge.separable_certificate import SeparableCertificate
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators import Operator
+from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection_to_dual
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent

@@ -16,7 +16,7 @@ import numpy as np
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.function import Envelope
-from hpmodel.backend.judge.certificates import Subgradients
+from hpmodel.backend.judge.certificate import Subgradients
 from hpmodel.backend.judge.system import System, Units
 from hpmodel.backend.linear.arrays import Array, inner, largest
 from hpmodel.backend.linear.hessian import Hessian

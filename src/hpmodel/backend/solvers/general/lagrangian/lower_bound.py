@@ -24,8 +24,8 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.starts import is_usable
-from hpmodel.backend.judge.certificates import Certificate, Subgradients, value_ignoring_bounds
-from hpmodel.backend.judge.residuals import measure
+from hpmodel.backend.judge.certificate import Certificate, Subgradients, value_ignoring_bounds
+from hpmodel.backend.judge.kkt import measure
 from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian

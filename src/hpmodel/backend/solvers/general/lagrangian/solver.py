@@ -29,7 +29,7 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.starts import is_usable
-from hpmodel.backend.linear.operators import Gather
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method

@@ -33,7 +33,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, Array
-from hpmodel.backend.linear.operators import Gather, Matrix
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms
 from hpmodel.backend.solvers.general.working_sets.method import (
     LARGEST_WORTHWHILE_FRACTION,

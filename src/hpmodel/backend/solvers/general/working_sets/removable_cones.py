@@ -17,7 +17,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
-from hpmodel.backend.linear.operators import Gather, Matrix
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
 # The search writes out every term's matrix. That is too costly for an implicit operator whose rows are this wide.
 _WIDE_ROW = 100

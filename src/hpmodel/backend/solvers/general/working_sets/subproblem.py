@@ -12,17 +12,18 @@ import numpy as np
 
 from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.functions.norms import QuadraticForm, Square
-from hpmodel.backend.functions.penalties import Separable
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import QuadraticModel, Target
-from hpmodel.backend.judge.pairing import paired
+from hpmodel.backend.judge.inexact_multipliers import paired
 from hpmodel.backend.linear.arrays import Array, compact, inner
 from hpmodel.backend.linear.gram import slots
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.operators import Gather, Matrix, Operator
+from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver

@@ -7,11 +7,8 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND
 from hpmodel.backend.kernels.packed import IS_SQUARE, Data, PackedStructure, record_reference_norms
-from hpmodel.backend.kernels.packed import SQUARE as SQUARE  # moved
 from hpmodel.backend.kernels.resolve import OUTDATED_SCALES, PenaltyFractions, resolve
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
-from hpmodel.backend.solvers.conic.engines.active_set.keys import from_keys as from_keys  # moved
-from hpmodel.backend.solvers.conic.engines.active_set.keys import with_shared_columns as with_shared_columns  # moved
 from hpmodel.backend.solvers.conic.engines.active_set.ordering import analyse
 from hpmodel.backend.solvers.conic.engines.active_set.scaling import equilibrate
 

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.linear.arrays import Array, dense
-from hpmodel.backend.linear.systems import Cholesky, square_root
+from hpmodel.backend.linear.cholesky import Cholesky
+from hpmodel.backend.linear.square_root import square_root
 from hpmodel.backend.memory import require_memory
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection, SchurBlock
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct

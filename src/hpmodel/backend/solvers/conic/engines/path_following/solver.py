@@ -5,7 +5,7 @@ from __future__ import annotations
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.scalar import NegativeLog
-from hpmodel.backend.functions.spectral import NegativeLogDet
+from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.path_following.bordered import is_worth_a_border
@@ -15,7 +15,8 @@ from hpmodel.backend.solvers.conic.engines.path_following.partition import dense
 from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
-from hpmodel.backend.solvers.selection.sizes import ModelSizes, is_slack_objective, objection_to_cones
+from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
+from hpmodel.backend.solvers.selection.structure import is_slack_objective
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 # One iteration makes about this many passes over the data. About as many copies of them are held in memory.

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import triangle
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.systems import least_eigenvalue
+from hpmodel.backend.linear.eigenvalues import least_eigenvalue
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import (
     ConeScaling,
     ScaledDirection,

@@ -1,1 +1,0 @@
-from hpmodel.backend.judge.covariance_certificate import CovarianceCertificate as CovarianceCertificate  # moved

@@ -1,1 +1,0 @@
-from hpmodel.backend.judge.inexact_multipliers import paired as paired  # moved

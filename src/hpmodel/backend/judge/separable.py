@@ -1,1 +1,0 @@
-from hpmodel.backend.judge.separable_certificate import SeparableCertificate as SeparableCertificate  # moved

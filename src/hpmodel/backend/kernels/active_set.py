@@ -1,1 +1,0 @@
-from hpmodel.backend.kernels.simplex import simplex_quadratic as simplex_quadratic  # moved

@@ -1,1 +1,0 @@
-from hpmodel.backend.linear.operators.running_sums import RunningSums as RunningSums  # moved
