@@ -64,7 +64,7 @@ def reference(problem):
     return problem
 
 
-def both(build, **options):
+def solved_by_both(build, **options):
     """Return the solved problems `build(hp)` and `build(cp)`. The options are for hpmodel's solve."""
     ours = build(hp)
     ours.solve(**options)
@@ -99,7 +99,7 @@ def assert_duals_are_optimal(ours, theirs):
 # Data
 
 
-def classes(n=60, p=6, seed=0):
+def classification_data(n=60, p=6, seed=0):
     """Return n samples of p features, and noisy labels of 1 or -1 that depend on the first two features."""
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))
@@ -126,7 +126,7 @@ def regression_data(rng, n, p, has_ties):
     return X, y
 
 
-def counts(n=40, p=4, seed=0):
+def count_data(n=40, p=4, seed=0):
     """Return n samples of p features, and Poisson counts whose mean depends on the first feature."""
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p)) / 2
@@ -145,7 +145,7 @@ def correlation(p, n=None, seed=0):
 
 def logistic_model(library, ridge=0.05, rho=0.03, data=None):
     """Logistic regression with an elastic net penalty."""
-    X, y = data or classes()
+    X, y = data or classification_data()
     w = library.Variable(X.shape[1], name="w")
     loss = library.sum(library.logistic(-library.multiply(y, X @ w))) / len(y)
     return library.Problem(library.Minimize(loss + ridge * library.sum_squares(w) + rho * library.norm1(w)))
@@ -153,7 +153,7 @@ def logistic_model(library, ridge=0.05, rho=0.03, data=None):
 
 def poisson_model(library):
     """Poisson regression with an elastic net penalty."""
-    X, y = counts()
+    X, y = count_data()
     w = library.Variable(X.shape[1], name="w")
     loss = (library.sum(library.exp(X @ w)) - y @ X @ w) / len(y)
     return library.Problem(library.Minimize(loss + 0.1 * library.sum_squares(w) + 0.05 * library.norm1(w)))
@@ -168,7 +168,7 @@ def design_model(library):
 
 def group_model(library):
     """Logistic regression with a sparse group lasso penalty."""
-    X, y = classes(80, 9)
+    X, y = classification_data(80, 9)
     w = library.Variable(9, name="w")
     groups = sum(library.norm(w[first : first + 3]) for first in (0, 3, 6))
     loss = library.sum(library.logistic(-library.multiply(y, X @ w))) / 80
@@ -191,7 +191,7 @@ def trend_model(library):
 
 def constrained_model(library):
     """Sparse logistic regression inside a ball and on a hyperplane."""
-    X, y = classes()
+    X, y = classification_data()
     w = library.Variable(6, name="w")
     loss = library.sum(library.logistic(-library.multiply(y, X @ w)))
     return library.Problem(library.Minimize(loss + library.norm1(w)), [library.norm(w) <= 0.5, library.sum(w) == 0.1])
@@ -222,7 +222,7 @@ def wide_lasso(library):
 
 def folded_bounds(library):
     """Logistic regression with several bounds on each weight, which are merged into the penalty."""
-    X, y = classes()
+    X, y = classification_data()
     w = library.Variable(6)
     loss = library.sum(library.logistic(-library.multiply(y, X @ w)))
     cost = loss + library.norm1(w) + library.sum_squares(w)
@@ -269,7 +269,7 @@ def matrix_inequality(library):
 
 def exponential_cones(library):
     """Entropy maximisation with a log-sum-exp and a 3-norm in the constraints."""
-    X, _ = classes(5, 3)
+    X, _ = classification_data(5, 3)
     x = library.Variable(3)
     objective = library.Maximize(library.sum(library.entr(x)) + x[0])
     return library.Problem(objective, [library.log_sum_exp(X @ x) <= 1.7, library.pnorm(x, 3) <= 0.6])
@@ -285,7 +285,7 @@ def image(library):
 
 def ordered_rates(library):
     """The maximum likelihood estimate of nondecreasing Poisson rates."""
-    _, y = counts(12)
+    _, y = count_data(12)
     x = library.Variable(12)
     cost = library.sum(library.exp(x)) - (y + 1) @ x
     return library.Problem(library.Minimize(cost), [x[1:] >= x[:-1]])
@@ -293,7 +293,7 @@ def ordered_rates(library):
 
 def raking(library):
     """The survey weights that match given totals, and are closest to one in divergence."""
-    X, _ = counts(20, 2)
+    X, _ = count_data(20, 2)
     x = library.Variable(20)
     cost = library.sum(library.kl_div(x, 1))
     return library.Problem(library.Minimize(cost), [X.T @ x == 0.5, library.sum(x) <= 18, x <= 1.1])
@@ -301,7 +301,7 @@ def raking(library):
 
 def median_regression(library):
     """Least absolute deviations with a ridge and one linear constraint."""
-    X, y = counts()
+    X, y = count_data()
     w = library.Variable(4)
     cost = library.norm1(X @ w - y) + library.sum_squares(w)
     return library.Problem(library.Minimize(cost), [library.sum(w) <= 0.3])

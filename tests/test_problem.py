@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given
-from support import MODELS, classes, in_a_process, logistic_model, reference, seeds
+from support import MODELS, classification_data, in_a_process, logistic_model, reference, seeds
 
 import hpmodel as hp
 from hpmodel.solving.options import Options
@@ -128,7 +128,7 @@ def scaled_fit(lib, kind, X, y, units, factor=1.0, repeats=(1.0,)):
 @pytest.mark.parametrize("kind", ["logistic", "poisson", "absolute", "root"])
 @given(seeds)
 def test_scale_and_order_do_not_matter(kind, seed):
-    rng, (X, y) = np.random.default_rng(seed), classes(40, 6, seed)
+    rng, (X, y) = np.random.default_rng(seed), classification_data(40, 6, seed)
     expected = reference(scaled_fit(cp, kind, X, y, np.ones(6))).value
     X = X[:, np.r_[rng.permutation(3), 3 + rng.permutation(3)]] + 2000 * (np.arange(6) == 5)  # a column of years
     rows, factor = rng.permutation(40), 10.0 ** rng.choice([-8, 0, 8])
@@ -160,7 +160,7 @@ def test_degenerate_models(model, value):
 
 @pytest.mark.parametrize("overlap", [False, True])
 def test_separable_classes_are_called_that(overlap):
-    X, y = classes()
+    X, y = classification_data()
     X[:, 0] = (y > 0) * (np.arange(60) % 2) if overlap else y + 0.1 * X[:, 0]
     w = hp.Variable(6, name="w")
     problem = hp.Problem(hp.Minimize(hp.sum(hp.logistic(-hp.multiply(y, X @ w)))))

@@ -10,7 +10,7 @@ from typing import Any
 from hpmodel import foreign
 from hpmodel.atoms.atom import Atom
 from hpmodel.constraints import Equality, Inequality
-from hpmodel.errors import through_the_bridge
+from hpmodel.errors import bridge_advice
 from hpmodel.expressions.leaves import Leaf
 from hpmodel.solving.cvxpy_options import SOLVER_NAMES
 
@@ -61,7 +61,7 @@ def _look_up(names: dict[str, Any], name: str) -> Any:
 def missing(name: str) -> AttributeError:
     """The error for a name that hpmodel lacks, which points to the bridge if that can help."""
     if name in _GEOMETRIC_ATOMS.split():
-        return AttributeError(f"{name} belongs to geometric models. {through_the_bridge('gp=True')}")
+        return AttributeError(f"{name} belongs to geometric models. {bridge_advice('gp=True')}")
     if name in _QUASICONVEX_ATOMS.split():
-        return AttributeError(f"{name} belongs to quasiconvex models. {through_the_bridge('qcp=True')}")
+        return AttributeError(f"{name} belongs to quasiconvex models. {bridge_advice('qcp=True')}")
     return AttributeError(f"hpmodel has no attribute {name!r}")

@@ -20,7 +20,7 @@ from hpmodel.expressions.rearrange import as_expression
 from hpmodel.lazy import cached_property
 
 # For each atom, keyed by `id(atom)`, this holds the gradient of its term of the Lagrangian in the atom's argument.
-Slopes: TypeAlias = Mapping[int, Array]
+AtomGradients: TypeAlias = Mapping[int, Array]
 
 
 class Constraint:
@@ -127,7 +127,7 @@ class Constraint:
         return self._dual
 
     @cached_property
-    def statement(self) -> Constraint:
+    def without_multiplier(self) -> Constraint:
         """A copy without the multiplier, for canonical forms to hold.
 
         An unread multiplier refers to its canonical form. If that referred back to the constraint itself, the cycle
@@ -140,7 +140,7 @@ class Constraint:
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the multiplier's value in place of the function that computes it, and leave out the cached copy."""
         state = dict(vars(self))
-        state.pop("statement", None)
+        state.pop("without_multiplier", None)
         state["_dual"] = self.dual_value
         return state
 
@@ -214,8 +214,8 @@ class Equality(Constraint):
         super().__init__(left, right)
         # Only an inequality may have an infinite side.
         for side in self.sides:
-            if side.flaw:
-                raise ValueError(side.flaw)
+            if side.infinity_error:
+                raise ValueError(side.infinity_error)
 
     def _residual_of(self, difference: Array) -> Any:
         return np.abs(difference)
@@ -449,7 +449,7 @@ class CompoundConstraint(Constraint):
     def is_dcp(self) -> bool:
         return all(part.is_dcp() for part in self.parts)
 
-    def assembled(self, slopes: Slopes) -> Any:
+    def assemble_dual_value(self, slopes: AtomGradients) -> Any:
         """Return the dual value, from those of the parts and from the Lagrangian's gradients in atoms' arguments."""
         raise NotImplementedError
 
@@ -474,7 +474,7 @@ class _Stacked(CompoundConstraint):
             return None
         return np.reshape(residuals, self.shape[:-2])
 
-    def assembled(self, slopes: Slopes) -> Any:
+    def assemble_dual_value(self, slopes: AtomGradients) -> Any:
         return np.reshape([part.dual_value for part in self.parts], self.shape)
 
     def __str__(self) -> str:

@@ -88,7 +88,7 @@ class ParameterError(ValueError):
     """
 
 
-def through_the_bridge(options: str = "") -> str:
+def bridge_advice(options: str = "") -> str:
     """Return advice on how to solve, through CVXPY, a model that hpmodel's own language leaves out.
 
     `options` holds further arguments of the solve as they would be typed, such as "gp=True".

@@ -52,8 +52,8 @@ class Objective:
         self.expr = as_expression(expr)
         if self.expr.size != 1:
             raise ValueError(f"An objective must be a scalar, but {self.expr} has shape {self.expr.shape}. Sum it.")
-        if self.expr.flaw:
-            raise ValueError(self.expr.flaw)
+        if self.expr.infinity_error:
+            raise ValueError(self.expr.infinity_error)
 
     @property
     def value(self) -> float | None:

@@ -31,7 +31,7 @@ from hpmodel.solving.answers import clear_duals, in_own_sign, result_of, store_a
 from hpmodel.solving.derivatives.implicit import Derivatives
 from hpmodel.solving.gaps import gap_by_solving
 from hpmodel.solving.options import Options
-from hpmodel.solving.paths.path import Path, follow
+from hpmodel.solving.paths.path import Path, follow_parameter
 from hpmodel.solving.progress import TABLE_HEADER, print_ending, print_inner_iteration, print_step
 from hpmodel.solving.resolve.resolver import Resolver
 from hpmodel.solving.results import Result, SizeMetrics, SolverStats
@@ -252,7 +252,7 @@ class Problem:
         [[1.  0. ]
          [2.5 0.5]]
         """
-        return follow(self._formulation, self._solve, parameter, values, Options.parse(options))
+        return follow_parameter(self._formulation, self._solve, parameter, values, Options.parse(options))
 
     def backward(self) -> None:
         """Differentiate the answer in the parameters, in reverse mode. Call `solve(requires_grad=True)` first.
@@ -293,7 +293,7 @@ class Problem:
         """The ordinary solve: lower the model, run the relay, and store the answer."""
         formulation = self._formulation
         formulation.require_convex()
-        parameter_values = formulation.snapshot()
+        parameter_values = formulation.parameter_values()
         try:
             with budget.watched():
                 terms = formulation.terms(parameter_values)
@@ -356,7 +356,7 @@ class Problem:
         seconds = budget.elapsed
         self.status = driver.OPTIMAL
         self.value = self._objective.sense * answer.value
-        choice = cache(partial(resolver.choice_at, answer.values))
+        choice = cache(partial(resolver.choice_at, answer.parameter_values))
         gap = partial(gap_by_solving, choice, answer.value, options)
         step = Record(
             stage=3,
@@ -364,12 +364,12 @@ class Problem:
             objective=self.value,
             decrement=0.0,
             gap=None,
-            support=answer.support,
+            support=answer.support_size,
             seconds=seconds,
-            error=answer.error,
+            error=answer.kkt_residual,
             bound=None,
         )
-        self.result = Result(Plan(choice), gap, answer.error, (step,), messages.PASSED, "active-set", ())
+        self.result = Result(Plan(choice), gap, answer.kkt_residual, (step,), messages.PASSED, "active-set", ())
         self.solver_stats = SolverStats("hpmodel", seconds, 0.0, 1)
         self._derivatives = None
         return True

@@ -6,7 +6,7 @@ The atoms are compared with CVXPY on their examples. The oracles are checked aga
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import ATOMS, assert_agrees, both, example, interior_values, leaves
+from support import ATOMS, assert_agrees, example, interior_values, leaves, solved_by_both
 
 import hpmodel as hp
 from hpmodel.backend.functions.epigraph import Epigraph
@@ -62,7 +62,7 @@ def test_a_model_with_the_atom_matches_cvxpy(name, place):
         bound = library.Variable()
         return library.Problem(library.Minimize(distance + 0.7 * bound), [cost <= bound])
 
-    assert_agrees(*both(build))
+    assert_agrees(*solved_by_both(build))
 
 
 def collect_oracles():

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import assert_agrees, both, reference
+from support import assert_agrees, reference, solved_by_both
 
 import hpmodel as hp
 from hpmodel.extensions.bridge import solve_method
@@ -346,6 +346,6 @@ def test_a_callback_is_asked_at_each_solve():
         return lib.Problem(lib.Minimize(x), [x >= lib.CallbackParam(lambda: floors[0])])
 
     floors = [1.0]
-    problem = both(build)[0]
+    problem = solved_by_both(build)[0]
     floors[0] = 2.0
     assert problem.solve() == pytest.approx(2)

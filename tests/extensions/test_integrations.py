@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
-from support import ATOMS, MODELS, classes, counts, example, interior_values, leaves, reference
+from support import ATOMS, MODELS, classification_data, count_data, example, interior_values, leaves, reference
 
 import hpmodel as hp
 from hpmodel import estimators
@@ -121,7 +121,7 @@ def squares(X, y, w, b):
 
 
 def test_dask_on_two_workers_matches_memory(monkeypatch):
-    X, y = counts(900, 5)
+    X, y = count_data(900, 5)
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster,
         Client(cluster),
@@ -150,12 +150,14 @@ def test_dask_on_two_workers_matches_memory(monkeypatch):
 )
 def test_dask_data_outside_a_smooth_sum_over_rows_is_refused(misuse):
     with pytest.raises(hp.SolverError, match="Dask data"):
-        hp.Problem(hp.Minimize(misuse(da.from_array(classes()[0], chunks=(20, 6)) @ hp.Variable(6)))).solve()
+        hp.Problem(
+            hp.Minimize(misuse(da.from_array(classification_data()[0], chunks=(20, 6)) @ hp.Variable(6)))
+        ).solve()
 
 
 def test_an_own_loss_on_dask_with_threads_as_workers():
     t, label = sympy.symbols("t y")
-    atom, (X, y), w = hp.scalar_atom(sympy.log(sympy.cosh(t - label)), t), counts(), hp.Variable(4)
+    atom, (X, y), w = hp.scalar_atom(sympy.log(sympy.cosh(t - label)), t), count_data(), hp.Variable(4)
     values = [
         hp.Problem(hp.Minimize(hp.sum(atom(rows @ w, y=targets)) + hp.norm1(w))).solve(warm_start=False)
         for rows, targets in ((X, y), (da.from_array(X, chunks=15), da.from_array(y)))

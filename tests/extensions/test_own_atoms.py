@@ -6,12 +6,12 @@ import pytest
 import scipy.optimize
 import sympy
 from sklearn.linear_model import TweedieRegressor
-from support import classes, counts, logistic_model, reference
+from support import classification_data, count_data, logistic_model, reference
 
 import hpmodel as hp
 
 t, y = sympy.symbols("t y")
-X, LABELS = classes()
+X, LABELS = classification_data()
 RESPONSE = np.exp(X[:, 0] / 2) * np.random.default_rng(0).gamma(3, 1 / 3, 60)
 POSITIVE = (0, None)
 
@@ -115,7 +115,7 @@ def test_what_is_not_a_smooth_convex_formula_is_refused():
 
 @pytest.mark.parametrize("kind", ["lasso", "ball"])
 def test_a_penalty_given_by_its_prox(kind):
-    A, b = counts()
+    A, b = count_data()
     value, prox = {
         "lasso": (lambda x: np.abs(x).sum(), lambda v, step: np.sign(v) * np.maximum(np.abs(v) - step, 0)),
         "ball": (lambda x: 0 if x @ x <= 0.25 + 1e-12 else np.inf, lambda v, step: v / max(1, 2 * np.linalg.norm(v))),

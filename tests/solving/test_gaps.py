@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SMALL_MODELS, classes, forcible_solvers, reference
+from support import SMALL_MODELS, classification_data, forcible_solvers, reference
 
 import hpmodel as hp
 
@@ -44,7 +44,7 @@ def test_a_finished_solve_has_a_small_gap(name):
 
 @given(seed=st.integers(0, 1000), steps=st.integers(0, 4), decades=st.integers(-4, 4), is_constrained=st.booleans())
 def test_an_intercept_and_constraints_leave_a_true_gap_in_any_units(seed, steps, decades, is_constrained):
-    X, y = classes(seed=seed)
+    X, y = classification_data(seed=seed)
 
     def build(lib, unit):
         w, b = lib.Variable(6), lib.Variable()

@@ -12,7 +12,7 @@ from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.checks import square_matrix
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
-from hpmodel.expressions.rearrange import Axis, Diagonal, Select, as_expression, positions, reshape, total
+from hpmodel.expressions.rearrange import Axis, Diagonal, Select, as_expression, positions, reshape, sum_entries
 
 
 def sum(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
@@ -48,7 +48,7 @@ def sum(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
         has_arrays = any(getattr(member, "ndim", 0) > 0 for member in expr)
         if has_expressions or (has_arrays and axis is None):
             return builtins.sum(expr[1:], start=as_expression(expr[0]))
-    return total(expr, axis, keepdims)
+    return sum_entries(expr, axis, keepdims)
 
 
 def mean(x: Any, axis: int | None = None, keepdims: bool = False) -> Expression:
@@ -161,7 +161,7 @@ def trace(expr: Any) -> Expression:
     """
     matrix = square_matrix(expr, "trace")
     diagonal = Select(matrix, np.diagonal, "diag({})")
-    return Alias(total(diagonal), "trace", matrix)
+    return Alias(sum_entries(diagonal), "trace", matrix)
 
 
 def upper_tri(expr: Any) -> Expression:

@@ -194,7 +194,7 @@ class QuantumRelativeEntropy(Atom):
     """The node of `quantum_rel_entr`. Its value and Jacobian are exact, and only its definition is approximate."""
 
     _name = "quantum_rel_entr"
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def __init__(self, X: Expression, Y: Expression, node_count: int, root_count: int) -> None:
         self._node_count = node_count

@@ -35,7 +35,7 @@ NOT_MONOTONE = ANY_SIGN
 
 # An atom such as |x| increases for x >= 0 and decreases for x <= 0. Its derivative has the sign of the argument, so no
 # fixed sign can stand for it.
-AWAY_FROM_ZERO = None
+INCREASING_IN_MAGNITUDE = None
 
 
 def row_jacobian(gradients: Array, columns: Array, width: int) -> ExplicitMatrix:
@@ -63,7 +63,7 @@ class Atom(Expression):
         What is printed after the arguments, such as an exponent or an axis.
     convexity
         Whether the atom is convex or concave in its arguments.
-    _range
+    _value_sign
         The sign of its values.
     _monotonicity
         INCREASING, DECREASING, NOT_MONOTONE or AWAY_FROM_ZERO. It holds for every argument.
@@ -74,7 +74,7 @@ class Atom(Expression):
     _name: str
     _printed_options: tuple[str, ...] = ()
     convexity = Convexity.CONVEX
-    _range = NONNEG
+    _value_sign = NONNEG
     _monotonicity: Sign | None = NOT_MONOTONE
     arity = 1
 
@@ -105,11 +105,11 @@ class Atom(Expression):
         """Flatten an array of the argument's shape into the order in which the oracle reads it."""
         return array.ravel()
 
-    def _given(self, values: Sequence[Any]) -> Array:
+    def _oracle_input(self, values: Sequence[Any]) -> Array:
         """Return the vector that the oracle reads when the arguments have these values."""
         return self._in_oracle_order(np.asarray(values[0], float))
 
-    def argument(self, builder: Builder) -> Affine:
+    def oracle_input_form(self, builder: Builder) -> Affine:
         """Return the vector that the oracle reads, as an affine form."""
         return builder.form(self.args[0])
 
@@ -119,7 +119,7 @@ class Atom(Expression):
         # Number this argument's entries from one, label the other arguments zero, and see where the labels land.
         labels = [np.zeros(other.shape) for other in self.args[: self.arity]]
         labels[position] = 1.0 + positions(arg.shape)
-        landed = self._given(labels).astype(int)
+        landed = self._oracle_input(labels).astype(int)
         rows = np.flatnonzero(landed)
         columns = landed[rows] - 1
         return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(landed), arg.size))
@@ -134,13 +134,13 @@ class Atom(Expression):
     def evaluate(self, *values: Any) -> Any:
         if self._has_empty_argument:
             return np.zeros(self.shape)
-        oracle_values = self._oracle().value(self._given(values)).reshape(self.shape)
+        oracle_values = self._oracle().value(self._oracle_input(values)).reshape(self.shape)
         return oracle_values if self.convexity is Convexity.CONVEX else -oracle_values
 
     def subgradient(self, weights: Array) -> Array:
         """Return a subgradient of the weighted sum of the oracle's rows, at the arguments' current values."""
         oracle = self._oracle()
-        u = self._given([dense(arg.value) for arg in self.args])
+        u = self._oracle_input([dense(arg.value) for arg in self.args])
         with np.errstate(all="ignore"):
             return oracle.to_entries(weights) * np.nan_to_num(oracle.subgradient(u))
 
@@ -150,7 +150,7 @@ class Atom(Expression):
         At a kink, each row of the Jacobian is one of the subgradients.
         """
         oracle = self._oracle()
-        u = self._given(values)
+        u = self._oracle_input(values)
         sign = 1.0 if self.convexity is Convexity.CONVEX else -1.0
         if position >= self.arity:
             value_jacobian, _ = self.setting_jacobians(u, position)
@@ -162,12 +162,12 @@ class Atom(Expression):
     # Analysis, lowering and printing
 
     def monotonicity(self, position: int) -> Sign:
-        if self._monotonicity is AWAY_FROM_ZERO:
+        if self._monotonicity is INCREASING_IN_MAGNITUDE:
             return self.args[position].signs
         return self._monotonicity
 
     def derive_sign(self) -> Sign:
-        return self._range
+        return self._value_sign
 
     def to_form(self, builder: Builder) -> Affine:
         if self._has_empty_argument:
@@ -179,7 +179,7 @@ class Atom(Expression):
             expression, constraints = definition
             builder.require(*constraints)
             return builder.define(self, expression)
-        oracle_values = builder.apply(self._oracle(), self.argument(builder), self)
+        oracle_values = builder.apply(self._oracle(), self.oracle_input_form(builder), self)
         return oracle_values if self.convexity is Convexity.CONVEX else oracle_values.scaled(-1.0)
 
     def _has_parameters_in_settings(self) -> bool:
@@ -228,7 +228,7 @@ class Reduction(Atom):
     def _in_oracle_order(self, array: Array) -> Array:
         return as_rows(array, self._axis).ravel()
 
-    def argument(self, builder: Builder) -> Affine:
+    def oracle_input_form(self, builder: Builder) -> Affine:
         arg = self.args[0]
         return builder.form(arg).selected(self._in_oracle_order(positions(arg.shape)))
 

@@ -32,7 +32,7 @@ def square_matrix(x: Any, atom_name: str) -> Expression:
 def fixed_number(value: Any, description: str) -> float:
     """Return the value as a float, or raise ValueError if it is not one fixed, finite number."""
     expression = as_expression(value)
-    if not is_fixed(expression) or expression.size != 1 or expression.flaw:
+    if not is_fixed(expression) or expression.size != 1 or expression.infinity_error:
         raise ValueError(f"{description} must be one fixed, finite number, not {expression}.")
     return float(np.ravel(expression.value)[0])
 

@@ -1,7 +1,7 @@
 """CVXPY's cone constraints: the second-order, exponential and power cones.
 
 Each is rewritten as ordinary inequalities on atoms, its `parts`, and is lowered as those are. After a solve,
-`assembled` puts the dual value that CVXPY would give together from the parts' multipliers and the atoms' gradients.
+`assemble_dual_value` builds CVXPY's dual value from the parts' multipliers and the atoms' gradients.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.constraints import CompoundConstraint, Constraint, Slopes
+from hpmodel.constraints import AtomGradients, CompoundConstraint, Constraint
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Variable
@@ -78,7 +78,7 @@ class SOC(CompoundConstraint):
         distances = _distances_to_epigraph(Norm(rows.shape[1]), rows, bounds)
         return distances if X.ndim == 2 else distances[0]
 
-    def assembled(self, slopes: Slopes) -> Any:
+    def assemble_dual_value(self, slopes: AtomGradients) -> Any:
         _, X = self.args
         multipliers = self.parts[0].dual_value
         dual_rows = -_lagrangian_gradient(self._norms, multipliers, slopes).reshape(len(multipliers), -1)
@@ -135,7 +135,7 @@ class ExpCone(CompoundConstraint):
         distances = _distances_to_epigraph(Perspective(NegativeEntropy()), np.column_stack([y, z]), -x)
         return np.linalg.norm(distances)
 
-    def assembled(self, slopes: Slopes) -> Any:
+    def assemble_dual_value(self, slopes: AtomGradients) -> Any:
         multipliers = self.parts[0].dual_value
         y_gradient, z_gradient = _lagrangian_gradient(self._entropies, multipliers, slopes).reshape(-1, 2).T
         gradients = (multipliers, y_gradient, z_gradient)
@@ -215,7 +215,7 @@ class PowCone3D(CompoundConstraint):
         exponents = np.column_stack([self._exponents, 1 - self._exponents])
         return _power_cone_violation(np.column_stack([x, y]), exponents, z)
 
-    def assembled(self, slopes: Slopes) -> Any:
+    def assemble_dual_value(self, slopes: AtomGradients) -> Any:
         duals = np.empty((3, self.x.size))
         x_dual, y_dual, z_dual = duals
         for group in self._groups:
@@ -293,7 +293,7 @@ class PowConeND(CompoundConstraint):
             return None
         return _power_cone_violation(bases, self._exponents, z)
 
-    def assembled(self, slopes: Slopes) -> Any:
+    def assemble_dual_value(self, slopes: AtomGradients) -> Any:
         lower_bound, upper_bound, _ = self.parts
         # The oracle reads pairs (t, w), so every second entry of the gradient belongs to a base.
         dual_rows = -slopes[id(self._entropies)][1::2].reshape(self._bases.shape)
@@ -341,7 +341,7 @@ def _power_cone_violation(bases: Array, exponents: Array, z: Array) -> Any:
     return np.linalg.norm(np.maximum(violations, 0))
 
 
-def _lagrangian_gradient(atom: Atom, multipliers: Array, slopes: Slopes) -> Array:
+def _lagrangian_gradient(atom: Atom, multipliers: Array, slopes: AtomGradients) -> Array:
     """Return the gradient of the Lagrangian in the input of the atom's oracle."""
     if id(atom) in slopes:
         return slopes[id(atom)]

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
-from hpmodel.expressions.rearrange import Select, as_expression, total
+from hpmodel.expressions.rearrange import Select, as_expression, sum_entries
 
 _ELLIPSIS = "..."
 
@@ -90,7 +90,7 @@ def _summed_except(operand: _Operand, needed_labels: str) -> _Operand:
     if not summed_axes:
         return operand
     kept_labels = "".join(letter for letter in operand.labels if letter in needed_labels)
-    return _Operand(total(operand.expression, summed_axes), kept_labels)
+    return _Operand(sum_entries(operand.expression, summed_axes), kept_labels)
 
 
 def _aligned(operand: _Operand, labels: str) -> Expression:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from hpmodel.backend.linear.arrays import ExplicitMatrix, dense, largest
+from hpmodel.backend.linear.arrays import ExplicitMatrix, dense, max_abs
 from hpmodel.errors import DCPError
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Parameter
@@ -69,5 +69,5 @@ def definiteness_sign(matrix: Expression) -> int:
     eigenvalues = np.linalg.eigvalsh(dense(values))
     raise DCPError(
         f"The matrix of quad_form is not semidefinite: it has the eigenvalue {eigenvalues[0]:.3g}, "
-        f"and the largest in size is {largest(eigenvalues):.3g}."
+        f"and the largest in size is {max_abs(eigenvalues):.3g}."
     )

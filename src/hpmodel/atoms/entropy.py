@@ -106,7 +106,7 @@ class Entr(Elementwise):
 
     _name = "entr"
     convexity = Convexity.CONCAVE
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def _oracle(self) -> Function:
         return NegativeEntropy()
@@ -119,7 +119,7 @@ class PerspectiveOf(Atom):
     """
 
     _name = "perspective"
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
     arity = 2
 
     def __init__(self, scalar: Scalar, x: Expression, y: Expression) -> None:
@@ -129,11 +129,11 @@ class PerspectiveOf(Atom):
     def _oracle(self) -> Function:
         return Perspective(self._scalar)
 
-    def _given(self, values: Sequence[Any]) -> Array:
+    def _oracle_input(self, values: Sequence[Any]) -> Array:
         pairs = np.stack(np.broadcast_arrays(*values), axis=-1)
         return pairs.ravel().astype(float)
 
-    def argument(self, builder: Builder) -> forms.Affine:
+    def oracle_input_form(self, builder: Builder) -> forms.Affine:
         x_then_y = forms.stacked([builder.form(arg).broadcast(arg.shape, self.shape) for arg in self.args])
         interleaving = np.arange(2 * self.size).reshape(2, -1).T.ravel()
         return x_then_y.selected(interleaving)

@@ -222,7 +222,7 @@ class Log(Elementwise):
 
     _name = "log"
     convexity = Convexity.CONCAVE
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
     _monotonicity = INCREASING
 
     def _oracle(self) -> Function:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.atom import (
-    AWAY_FROM_ZERO,
     DECREASING,
     INCREASING,
+    INCREASING_IN_MAGNITUDE,
     Alias,
     Atom,
     Definition,
@@ -229,7 +229,7 @@ class Hinge(Elementwise):
         elif right_slope == 0:
             self._monotonicity = DECREASING
         else:
-            self._monotonicity = AWAY_FROM_ZERO
+            self._monotonicity = INCREASING_IN_MAGNITUDE
         super().__init__(x)
 
     def _oracle(self) -> Function:
@@ -264,7 +264,7 @@ class Huber(Atom):
     """The node of `huber`. Its second argument, the threshold M, is a setting of the oracle."""
 
     _name = "huber"
-    _monotonicity = AWAY_FROM_ZERO
+    _monotonicity = INCREASING_IN_MAGNITUDE
 
     def __init__(self, x: Expression, threshold: Expression) -> None:
         self._threshold = threshold

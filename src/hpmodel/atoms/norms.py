@@ -9,7 +9,7 @@ import numpy as np
 
 from hpmodel.atoms import hinges, order
 from hpmodel.atoms.affine import vec
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, INCREASING, Alias, Definition, Reduction
+from hpmodel.atoms.atom import INCREASING, INCREASING_IN_MAGNITUDE, Alias, Definition, Reduction
 from hpmodel.atoms.checks import fixed_number
 from hpmodel.atoms.entropy import PerspectiveOf
 from hpmodel.atoms.oracles.powers import Monomial
@@ -17,11 +17,11 @@ from hpmodel.atoms.quadratic import EuclideanNorm
 from hpmodel.atoms.sequences import diff
 from hpmodel.atoms.spectral import normNuc, sigma_max
 from hpmodel.atoms.stacking import vstack
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, divide_or_zero
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Convexity, Expression
 from hpmodel.expressions.leaves import Variable
-from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, total
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, sum_entries
 
 # These are the ways in which a user may write the order p = infinity.
 _INFINITY = ("inf", "Inf", np.inf)
@@ -174,7 +174,7 @@ def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """
     x = as_expression(x)
     printed_options = [] if axis is None else [f"axis={axis}"]
-    return Alias(total(hinges.abs(x), axis, keepdims), "norm1", x, *printed_options)
+    return Alias(sum_entries(hinges.abs(x), axis, keepdims), "norm1", x, *printed_options)
 
 
 def l1(x: Any, weights: Any = None) -> Expression:
@@ -207,7 +207,7 @@ def l1(x: Any, weights: Any = None) -> Expression:
     weights = as_expression(weights)
     if not (weights.is_constant() and weights.is_nonneg()):
         raise ValueError(f"The weights of l1 must be constant and nonnegative, and {weights} is not.")
-    return Alias(total(multiply(weights, hinges.abs(x))), "l1", x, weights)
+    return Alias(sum_entries(multiply(weights, hinges.abs(x))), "l1", x, weights)
 
 
 def norm2(x: Any, axis: Axis = None) -> Expression:
@@ -328,7 +328,7 @@ def tv(value: Any, *args: Any) -> Expression:
         vertical = diff(channel[:, :-1], axis=0)
         differences += [vec(horizontal, "C"), vec(vertical, "C")]
     pixel_norms = EuclideanNorm(vstack(differences), axis=0)
-    return Alias(total(pixel_norms), "tv", *channels)
+    return Alias(sum_entries(pixel_norms), "tv", *channels)
 
 
 class PNorm(Reduction):
@@ -342,7 +342,7 @@ class PNorm(Reduction):
         self._printed_options = (f"{exponent:g}",)
         if exponent > 1:
             self.convexity = Convexity.CONVEX
-            self._monotonicity = AWAY_FROM_ZERO
+            self._monotonicity = INCREASING_IN_MAGNITUDE
         else:
             self.convexity = Convexity.CONCAVE
             self._monotonicity = INCREASING
@@ -359,7 +359,7 @@ class PNorm(Reduction):
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         rows = as_rows(values[0], self._axis)
         norms = self.evaluate(*values).reshape(-1, 1)
-        normalised = ratio(np.abs(rows), norms)
+        normalised = divide_or_zero(np.abs(rows), norms)
         return self._jacobian_from_rows(np.sign(rows) * normalised ** (self._exponent - 1))
 
     def _define(self) -> Definition:

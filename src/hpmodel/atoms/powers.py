@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, DECREASING, INCREASING, Alias, Elementwise
+from hpmodel.atoms.atom import DECREASING, INCREASING, INCREASING_IN_MAGNITUDE, Alias, Elementwise
 from hpmodel.atoms.checks import fixed_number
 from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.backend.functions.function import Function
@@ -166,7 +166,7 @@ class Power(Elementwise):
             self._printed_options = (f"{exponent:g}",)
         self.convexity = Convexity.CONCAVE if 0 < exponent < 1 else Convexity.CONVEX
         if self._is_even:
-            self._monotonicity = AWAY_FROM_ZERO
+            self._monotonicity = INCREASING_IN_MAGNITUDE
         else:
             self._monotonicity = INCREASING if exponent > 0 else DECREASING
         super().__init__(x)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.atoms.affine import vec
-from hpmodel.atoms.atom import AWAY_FROM_ZERO, DECREASING, NOT_MONOTONE, Alias, Atom, Definition, Reduction
+from hpmodel.atoms.atom import DECREASING, INCREASING_IN_MAGNITUDE, NOT_MONOTONE, Alias, Atom, Definition, Reduction
 from hpmodel.atoms.checks import square_matrix
 from hpmodel.atoms.definiteness import definiteness_sign
 from hpmodel.atoms.powers import Power, smooth_square
@@ -20,7 +20,7 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact
 from hpmodel.expressions.expression import NONNEG, NONPOS, Convexity, Expression, Sign
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.matrix_functions import SquareRoot
-from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, total
+from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, sum_entries
 
 
 def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
@@ -55,7 +55,7 @@ def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Express
     x = as_expression(expr)
     squares = smooth_square(x)
     if squares is not None:
-        return total(squares, axis, keepdims)
+        return sum_entries(squares, axis, keepdims)
     return SumSquares(x, axis, keepdims)
 
 
@@ -137,8 +137,8 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
         raise ValueError(f"quad_form cannot pair {x} of shape {x.shape} with a matrix of shape {matrix.shape}.")
     if x.is_constant() or not matrix.is_constant():
         return vec(x) @ matrix @ vec(x)
-    if matrix.flaw:
-        raise ValueError(matrix.flaw)
+    if matrix.infinity_error:
+        raise ValueError(matrix.infinity_error)
     return QuadForm(x, matrix, 1 if assume_PSD else definiteness_sign(matrix))
 
 
@@ -146,7 +146,7 @@ class SumSquares(Reduction):
     """The node of `sum_squares`."""
 
     _name = "sum_squares"
-    _monotonicity = AWAY_FROM_ZERO
+    _monotonicity = INCREASING_IN_MAGNITUDE
     _is_zero_when_empty = True
 
     def _oracle(self) -> Function:
@@ -157,7 +157,7 @@ class EuclideanNorm(Reduction):
     """The node of `pnorm` for p = 2."""
 
     _name = "norm"
-    _monotonicity = AWAY_FROM_ZERO
+    _monotonicity = INCREASING_IN_MAGNITUDE
     _is_zero_when_empty = True
 
     def _oracle(self) -> Function:
@@ -213,7 +213,7 @@ class QuadForm(Atom):
     def __init__(self, x: Expression, matrix: Expression, definiteness: int) -> None:
         self._definiteness = definiteness
         self.convexity = Convexity.CONVEX if definiteness > 0 else Convexity.CONCAVE
-        self._range = NONNEG if definiteness > 0 else NONPOS
+        self._value_sign = NONNEG if definiteness > 0 else NONPOS
         super().__init__((), x, matrix)
 
     def monotonicity(self, position: int) -> Sign:

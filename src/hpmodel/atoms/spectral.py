@@ -270,7 +270,7 @@ def _symmetric_dilation(matrix: Expression) -> Expression:
 class EigenvalueSum(Atom):
     """The sum of a scalar function over the eigenvalues of a matrix, as computed by the given oracle."""
 
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def __init__(
         self, name: str, matrix: Expression, oracle: Function, convexity: Convexity = Convexity.CONVEX
@@ -287,7 +287,7 @@ class EigenvalueSum(Atom):
 class LargestEigenvalues(Atom):
     """The sum of the `count` largest eigenvalues. With a count of one, it is the node of `lambda_max`."""
 
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def __init__(self, matrix: Expression, count: float) -> None:
         self._count = count

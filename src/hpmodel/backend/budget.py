@@ -107,7 +107,7 @@ class Budget:
     def __init__(self, seconds: float | None = None) -> None:
         self.began = CLOCK.now()
         self.seconds = np.inf if seconds is None else seconds
-        self.allow(lambda: np.inf)
+        self.begin_turn(lambda: np.inf)
 
     # The time limit.
 
@@ -135,13 +135,13 @@ class Budget:
         finally:
             _watched_budget.reset(token)
 
-    def unrationed(self) -> Budget:
+    def without_work_limit(self) -> Budget:
         """Return a budget with the remaining time and no limit on work, for a job that no solver could take over."""
         return Budget(self.remaining)
 
     # The allowance of work.
 
-    def allow(self, allowance: Callable[[], float], expected: Callable[[], float] = lambda: 0.0) -> None:
+    def begin_turn(self, allowance: Callable[[], float], expected: Callable[[], float] = lambda: 0.0) -> None:
         """Begin a solver's turn, in which its work without progress may reach the allowance or its own expected work.
 
         Both are functions because they take estimates of cost, which a short turn never needs.
@@ -156,7 +156,7 @@ class Budget:
         self.spent = 0.0
         self.steps = 0
 
-    def report(self, error: float) -> None:
+    def report_error(self, error: float) -> None:
         """Take note of the current error, and renew the allowance if it has gained a digit."""
         if error < _PROGRESS_FACTOR * self.error:
             self.error = error

@@ -79,7 +79,7 @@ class CanonicalForm(Program):
 
         polyhedral_count = 1 if self.linear_rows is None else 2
         for term, (_, multiplier) in zip(self.nonpolyhedral, subgradients[polyhedral_count:]):
-            multipliers[term.numbers] = multiplier
+            multipliers[term.multiplier_indices] = multiplier
         return multipliers
 
     def proof_multipliers(self, proof: Infeasible) -> Array:
@@ -88,13 +88,13 @@ class CanonicalForm(Program):
         subgradients = [(np.zeros(len(y)), y) for y in proof.multipliers[:nonsmooth_count]]
         multipliers = self.multipliers(subgradients, normals_only=True)
         for term, y in zip(proof.terms[nonsmooth_count:], proof.multipliers[nonsmooth_count:]):
-            multipliers[term.numbers] = y
+            multipliers[term.multiplier_indices] = y
         return multipliers
 
-    def clash_multipliers(self) -> Array:
+    def conflict_multipliers(self) -> Array:
         """Return the multipliers that prove infeasibility when linear constraints contradict each other outright."""
         multipliers = np.zeros(self.entry_count)
-        for conflict in self.polyhedron.clashes:
+        for conflict in self.polyhedron.conflicts:
             multipliers[conflict.entry_numbers] += conflict.multipliers
         return multipliers
 
@@ -102,7 +102,7 @@ class CanonicalForm(Program):
         """Return the constraints and atoms whose multipliers are not all zero."""
         return [source for source, entries in self.source_entries if multipliers[entries].any()]
 
-    def stored(self) -> Array | None:
+    def stored_point(self) -> Array | None:
         """Return the unknowns that the variables' values give, with zeros for the rest. None if none has a value."""
         if all(variable.value is None for variable in self.variables):
             return None
@@ -144,7 +144,7 @@ class CanonicalForm(Program):
 
         for constraint in constraints:
             for part in constraint.parts:
-                part.dual_value = partial(dual_value, part.statement)
+                part.dual_value = partial(dual_value, part.without_multiplier)
         for constraint in constraints:
             if isinstance(constraint, CompoundConstraint):
-                constraint.dual_value = constraint.assembled(multipliers_by_source())
+                constraint.dual_value = constraint.assemble_dual_value(multipliers_by_source())

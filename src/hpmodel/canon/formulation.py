@@ -54,7 +54,7 @@ class Formulation:
     @cached_property
     def _borrowed_constants(self) -> list[Constant]:
         """The constants that refer to the user's arrays without a copy."""
-        bounds = [bound for variable in self.variables for bound in variable.limits if bound is not None]
+        bounds = [bound for variable in self.variables for bound in variable.bound_expressions if bound is not None]
         nodes = postorder([*self.roots, *bounds], skip=lambda node: not node.borrows_data)
         return [node for node in nodes if isinstance(node, Constant)]
 
@@ -70,7 +70,7 @@ class Formulation:
         for constant in self._borrowed_constants:
             constant.require_unchanged()
 
-    def snapshot(self) -> list[Any]:
+    def parameter_values(self) -> list[Any]:
         """Return the present value of each parameter, after checking it."""
         return [parameter.snapshot() for parameter in self.parameters]
 
@@ -116,7 +116,7 @@ class Formulation:
         self.require_convex()
         self.require_unchanged_data()
         if values is None:
-            values = self.snapshot()
+            values = self.parameter_values()
         with substituted(self.parameters, values):
             return TermList.of(*self._lower())
 

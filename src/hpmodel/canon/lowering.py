@@ -131,7 +131,7 @@ class Lowering:
         return node.to_form(self)
 
     def _declare(self, variable: Variable) -> None:
-        layout = variable.layout()
+        layout = variable.unknown_numbers()
         self._awaiting_attributes.append(variable)
         self.columns[variable] = layout + self._allocate_columns(int(layout.max()) + 1)
         form = Affine.of_columns(self.columns[variable])
@@ -255,7 +255,7 @@ class Lowering:
                 self._require_finite(constraint.sides)
             left, right = (self.form(side).broadcast(side.shape, constraint.shape) for side in constraint.sides)
             difference = (left - right).simplified()
-            self.requirements.append(Requirement(constraint.statement, difference, tuple(constraint.sides)))
+            self.requirements.append(Requirement(constraint.without_multiplier, difference, tuple(constraint.sides)))
 
     def require_attributes(self, defers_parameters: bool = False) -> None:
         """Add the bounds, signs and definiteness of the variables that have not had theirs added yet.
@@ -265,7 +265,7 @@ class Lowering:
         pending = self._awaiting_attributes
         self._awaiting_attributes = []
         for variable in pending:
-            lower, upper = variable.limits
+            lower, upper = variable.bound_expressions
             if defers_parameters and any(bound is not None and bound.has_parameters for bound in (lower, upper)):
                 self._awaiting_attributes.append(variable)
                 continue
@@ -287,7 +287,7 @@ def _checked_value(expression: Expression) -> Any:
         raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
     value = expression.value
     # Leaves and flawed data are checked where they are used, with a message of their own.
-    if not expression.args or expression.flaw:
+    if not expression.args or expression.infinity_error:
         return value
     entries = value.data if sp.issparse(value) else value
     if np.isfinite(entries).all():

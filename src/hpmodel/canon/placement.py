@@ -14,7 +14,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.operators.base import Operator
-from hpmodel.backend.linear.operators.compound import Blocks, Product
+from hpmodel.backend.linear.operators.compound import ColumnBlocks, Product
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.expressions.forms import Affine, Piece, is_range
 
@@ -67,7 +67,7 @@ class Placement:
             return first.operator
         key = tuple((piece.operator, piece.index.tobytes(), piece.scale.tobytes()) for piece in pieces)
         if key not in self._operators:
-            self._operators[key] = Blocks([_as_block(piece) for piece in pieces], self.size)
+            self._operators[key] = ColumnBlocks([_as_block(piece) for piece in pieces], self.size)
         return self._operators[key]
 
 

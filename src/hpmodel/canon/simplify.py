@@ -16,7 +16,7 @@ from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet, Semidefinite
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, largest, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.placement import Placement
 from hpmodel.canon.polyhedron.merging import merge
@@ -119,11 +119,11 @@ def _as_ridge(squares: list[LoweredTerm], size: int) -> tuple[Array, Array, floa
     if all(term.argument.offset is None for term in squares):
         return ridge, np.zeros(size), 0.0
 
-    centre = ratio(ridge_times_centre, ridge)
+    centre = divide_or_zero(ridge_times_centre, ridge)
     value_at_centre = 0.0
     for term in squares:
         (piece,) = term.argument.pieces
-        residuals = piece.scale * centre[piece.index] + term.argument.shift()
+        residuals = piece.scale * centre[piece.index] + term.argument.offset_or_zeros()
         value_at_centre += float(term.weights @ residuals**2)
     return ridge, centre, value_at_centre
 
@@ -139,7 +139,7 @@ def _is_implied(semidefinite: Term, smooth_terms: list[Term]) -> bool:
         function = term.function
         if isinstance(function, Spectral) and function.width == len(matrix) and function.domain() is not None:
             other = term.argument(term.operator.apply(probe))
-            if largest(other / largest(other) - matrix / largest(matrix)) < _SAME_MATRIX_TOLERANCE:
+            if max_abs(other / max_abs(other) - matrix / max_abs(matrix)) < _SAME_MATRIX_TOLERANCE:
                 return True
     return False
 

@@ -106,7 +106,7 @@ class LoweredTerm:
     def backend_term(self, placement: Placement) -> Term:
         """Return the term as the backend takes it. It must be one of those from `TermList.stacked`."""
         term = placement.term(self.function, self.weights, self.argument, self.sources)
-        return replace(term, numbers=self.entry_numbers)
+        return replace(term, multiplier_indices=self.entry_numbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class TermList:
         costs = objective.adjoint(np.ones(1), lowering.width)
         is_unknown = unknown_columns(lowering, costs)
         terms = numbered_terms(lowering.applications, lowering.requirements, costs, is_unknown)
-        return TermList(lowering, terms, costs, float(objective.shift()[0]), is_unknown)
+        return TermList(lowering, terms, costs, float(objective.offset_or_zeros()[0]), is_unknown)
 
     @cached_property
     def placement(self) -> Placement:
@@ -266,7 +266,7 @@ def _stack_like_terms(terms: list[LoweredTerm]) -> list[LoweredTerm]:
         is_large = any(piece.is_large for piece in term.argument.pieces)
         is_epigraph = term.epigraph_variables is not None
         is_selection = term.argument.as_selection() is not None
-        key = id(term) if is_large else (term.function.kind(), is_epigraph, is_selection)
+        key = id(term) if is_large else (term.function.stacking_key(), is_epigraph, is_selection)
         groups[key].append(term)
     return [_stack(group) if len(group) > 1 else group[0] for group in groups.values()]
 

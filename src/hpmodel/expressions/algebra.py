@@ -11,14 +11,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators.matrix_free import Applied
+from hpmodel.backend.linear.operators.matrix_free import UserOperator
 from hpmodel.errors import warn_at_users_line
 from hpmodel.expressions import forms, printing
 from hpmodel.expressions.expression import NONPOS, Builder, Expression, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.linear_operators import operator_or_matrix
 from hpmodel.expressions.products import MatMul, Multiply, OperatorProduct, Quotient, TimesDiagonal
-from hpmodel.expressions.rearrange import Diagonal, as_expression, summed_to, total
+from hpmodel.expressions.rearrange import Diagonal, as_expression, sum_entries, summed_to
 from hpmodel.foreign import let_linear_operators_defer_to, let_masked_arrays_defer_to
 
 # `term + total` appends the term to a total whose terms and depth add up to more than this. A shorter sum is nested
@@ -73,8 +73,8 @@ class Add(Expression):
     def args(self) -> list[Expression]:
         return self.terms[: self.count]
 
-    def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
-        clone = super().rebuilt(args, shape)
+    def on_block(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
+        clone = super().on_block(args, shape)
         clone.terms = list(args)
         return clone
 
@@ -216,7 +216,7 @@ def matmul(left: Any, right: Any) -> Expression:
     """
     if isinstance(left, LinearOperator) and _is_affine_vector(right, left.shape[1]):
         left = operator_or_matrix(left)
-        if isinstance(left, Applied):
+        if isinstance(left, UserOperator):
             return OperatorProduct(left, right)
     elif isinstance(right, LinearOperator) and _is_affine_vector(left, right.shape[0]):
         # An operator that has no adjoint cannot be transposed. Its entries are read below instead.
@@ -262,7 +262,7 @@ def _batched_matmul(left: Expression, right: Expression) -> Expression:
 
     # Otherwise the products left[..., i, k] * right[..., k, j] are formed by broadcasting, and summed over k.
     products = multiply(left[..., None], right if left.ndim == 1 else right[..., None, :, :])
-    return total(products, axis=-2)
+    return sum_entries(products, axis=-2)
 
 
 let_linear_operators_defer_to(Expression)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, inner
 from hpmodel.backend.memory import require_memory
-from hpmodel.errors import through_the_bridge
+from hpmodel.errors import bridge_advice
 from hpmodel.expressions.linear_operators import explicit_matrix
 from hpmodel.expressions.sparse_data import checked_sparse
 
@@ -87,9 +87,7 @@ def _location(numbers: ExplicitMatrix, position: int) -> str:
 
 def _require_real(dtype: np.dtype, what: str) -> None:
     if dtype.kind == "c":
-        raise TypeError(
-            f"{what} has complex numbers. They are out of scope for hpmodel's language. {through_the_bridge()}"
-        )
+        raise TypeError(f"{what} has complex numbers. They are out of scope for hpmodel's language. {bridge_advice()}")
     if dtype.kind not in _NUMERIC_KINDS:
         content = "text" if dtype.kind in _TEXT_KINDS else dtype
         raise TypeError(f"{what} holds {content}, where numbers are needed.")

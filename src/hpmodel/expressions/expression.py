@@ -182,7 +182,7 @@ class Expression(NumpyOperand):
     is_declared_psd = False
 
     # A constant that holds infinity keeps an error message here, which is raised unless it is used only as a bound.
-    flaw = ""
+    infinity_error = ""
 
     def __init__(self, shape: tuple[int, ...], *args: Expression) -> None:
         self.shape = shape
@@ -203,10 +203,10 @@ class Expression(NumpyOperand):
 
         # Infinity may pass through arithmetic on constants, since the result may yet be a bound.
         for arg in args:
-            if arg.flaw:
+            if arg.infinity_error:
                 if not self._constant:
-                    raise ValueError(arg.flaw)
-                self.flaw = self.flaw or arg.flaw
+                    raise ValueError(arg.infinity_error)
+                self.infinity_error = self.infinity_error or arg.infinity_error
 
         self._convex, self._concave = (True, True) if self._constant else self._compose()
 
@@ -262,7 +262,7 @@ class Expression(NumpyOperand):
         """
         return []
 
-    def rebuilt(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
+    def on_block(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
         """Return the same operation on other arguments, which hold one block of the rows of Dask data."""
         clone = copy.copy(self)
         vars(clone).update(_args=list(args), shape=shape, is_partitioned=False)
@@ -500,7 +500,7 @@ class Expression(NumpyOperand):
         keepdims : bool, default False
             Whether the reduced axes stay, with length one.
         """
-        return later("expressions.rearrange").total(self, axis, keepdims)
+        return later("expressions.rearrange").sum_entries(self, axis, keepdims)
 
     def mean(self, axis: int | None = None, keepdims: bool = False) -> Expression:
         """Return the mean of the entries, which is an affine function of them.

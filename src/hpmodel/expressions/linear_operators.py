@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from hpmodel.backend.linear.arrays import ExplicitMatrix, largest
-from hpmodel.backend.linear.operators.matrix_free import Applied
+from hpmodel.backend.linear.arrays import ExplicitMatrix, max_abs
+from hpmodel.backend.linear.operators.matrix_free import UserOperator
 
 # An operator with no more columns is read column by column, since a solve would take more products than that.
 _FEW_COLUMNS = 200
@@ -30,10 +30,10 @@ _ADJOINT_TOLERANCE = 1e-11
 def explicit_matrix(operator: LinearOperator) -> ExplicitMatrix:
     """Return the operator's entries, from a few products if it is banded, and otherwise from one for each column."""
     banded = _as_banded(operator)
-    return Applied(operator).explicit() if banded is None else banded
+    return UserOperator(operator).explicit() if banded is None else banded
 
 
-def operator_or_matrix(operator: LinearOperator) -> Applied | ExplicitMatrix:
+def operator_or_matrix(operator: LinearOperator) -> UserOperator | ExplicitMatrix:
     """Return the entries if they are cheap to read or the adjoint is unusable, and otherwise the wrapped operator."""
     height, width = operator.shape
     # The solvers need real products, so a complex operator is never kept as an operator.
@@ -43,7 +43,7 @@ def operator_or_matrix(operator: LinearOperator) -> Applied | ExplicitMatrix:
     if banded is not None:
         return banded
 
-    applied = Applied(operator)
+    applied = UserOperator(operator)
     rng = np.random.default_rng(0)
     x = rng.standard_normal(width)
     y = rng.standard_normal(height)
@@ -66,7 +66,7 @@ def _as_banded(operator: LinearOperator) -> ExplicitMatrix | None:
         if 2 * half_bandwidth + 1 >= width:
             break
         banded = _read_band(operator, half_bandwidth)
-        if largest(banded @ probe - expected) <= _BAND_TOLERANCE * largest(abs(banded) @ np.abs(probe)):
+        if max_abs(banded @ probe - expected) <= _BAND_TOLERANCE * max_abs(abs(banded) @ np.abs(probe)):
             return banded
     return None
 

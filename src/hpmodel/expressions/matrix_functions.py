@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, dense, ratio
+from hpmodel.backend.linear.arrays import Array, dense, divide_or_zero
 from hpmodel.backend.linear.curvature import SpectralBlock
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, Convexity, Expression, Sign
@@ -82,4 +82,4 @@ class SquareRoot(_MatrixFunction):
     def _divided_differences(self, eigenvalues: Array) -> Array:
         # These are 1 / (√a + √b). Where both eigenvalues are zero there is no derivative, and zero is used.
         roots = np.sqrt(np.maximum(eigenvalues, 0))
-        return ratio(np.ones(self.shape), roots[:, None] + roots)
+        return divide_or_zero(np.ones(self.shape), roots[:, None] + roots)

@@ -136,7 +136,7 @@ class Legend:
         self._data_by_letter[letter] = value
         return letter
 
-    def explaining(self, words: str) -> list[str]:
+    def clauses_for(self, words: str) -> list[str]:
         """Return a clause such as "A is 30 x 5" for each of the letters that the text uses, in sorted order."""
         names_in_text = set(re.findall(r"\w+", words))
         clauses = []

@@ -69,7 +69,7 @@ class Bilinear(Expression):
         args[self.operand_position] = operand
         return type(self)(self.shape, *args)
 
-    def transposed(self, weights: Expression) -> Expression:
+    def adjoint_of(self, weights: Expression) -> Expression:
         """Apply the adjoint of the map from the operand to the product, to an expression of the product's shape."""
         raise NotImplementedError
 
@@ -118,7 +118,7 @@ class Multiply(Bilinear):
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return summed_to(weights * dense(values[1 - position]), self.args[position].shape)
 
-    def transposed(self, weights: Expression) -> Expression:
+    def adjoint_of(self, weights: Expression) -> Expression:
         return summed_to(self.with_operand(weights), self.args[self.operand_position].shape)
 
     def _coefficients(self, builder: Builder, constant: Expression) -> Array:
@@ -237,7 +237,7 @@ class MatMul(Bilinear):
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return self._adjoint(values[1 - position], position, weights)
 
-    def transposed(self, weights: Expression) -> Expression:
+    def adjoint_of(self, weights: Expression) -> Expression:
         position = self.operand_position
         return self._adjoint(self.args[1 - position], position, weights)
 
@@ -324,7 +324,7 @@ class Convolved(Bilinear):
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         return np.correlate(weights, dense(values[1 - position]), "valid")
 
-    def transposed(self, weights: Expression) -> Expression:
+    def adjoint_of(self, weights: Expression) -> Expression:
         # The adjoint is the convolution with the reversed kernel, where that overlaps the weights completely.
         kernel = self.args[0]
         full = Convolved((kernel.size + self.size - 1,), kernel[::-1], weights)

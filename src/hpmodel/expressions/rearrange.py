@@ -266,7 +266,7 @@ class Sum(Expression):
         return f"sum({args[0].words}, axis={self._axis})"
 
 
-def total(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+def sum_entries(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """Return the sum of the entries along the axis."""
     return Sum(as_expression(expr), axis, keepdims)
 

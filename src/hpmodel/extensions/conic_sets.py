@@ -18,7 +18,14 @@ from hpmodel.atoms.stacking import hstack
 from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns, stacked
 from hpmodel.backend.functions.cones import Cone, ConeBuilder, ConeKind, triangle
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, continued, dense, from_entries
+from hpmodel.backend.linear.arrays import (
+    Array,
+    ExplicitMatrix,
+    compressed_rows,
+    dense,
+    extended_by_diagonal,
+    from_entries,
+)
 from hpmodel.backend.solvers.selection.sizes import objection_to_cones
 from hpmodel.canon.lowering import Lowering
 from hpmodel.canon.rules.dcp import require_dcp
@@ -88,7 +95,7 @@ class ConicSet(NamedTuple):
         lowering.require(leading == leading_entries)
         form = assemble(TermList.of(lowering, Affine(1)), (leading,))
 
-        matrix, offset, cones = _conic_description(form.nonsmooth, is_infeasible=bool(form.polyhedron.clashes))
+        matrix, offset, cones = _conic_description(form.nonsmooth, is_infeasible=bool(form.polyhedron.conflicts))
         leading_columns = form.columns[leading]
         other_columns = np.delete(np.arange(matrix.shape[1]), leading_columns)
         return ConicSet(
@@ -133,7 +140,7 @@ class ConicSet(NamedTuple):
         product_gradients = [next_block(product) for product in self.products]
         for product, product_gradient in zip(self.products, product_gradients):
             operand_gradient = next_block(_operand(product))
-            stationarity.append(operand_gradient == -product.transposed(product_gradient))
+            stationarity.append(operand_gradient == -product.adjoint_of(product_gradient))
         stationarity.append(gradient[position:] == 0)
         return cost, stationarity + cone_constraints(multipliers, self.cones, is_dual=True)
 
@@ -221,15 +228,15 @@ def _conic_description(terms: Sequence[Term], is_infeasible: bool) -> tuple[Expl
         # The terms do not show the constraints that were found to clash, so -1 >= 0 stands for those.
         builder.nonnegative(AffineVector.of(-np.ones(1)))
 
-    rows_by_cone = {cone: stacked(vectors) for cone, vectors in builder.lines.items()}
+    rows_by_cone = {cone: stacked(vectors) for cone, vectors in builder.constraints.items()}
     cones = [ConeRows(cone, len(rows)) for cone, rows in rows_by_cone.items()]
     all_rows = stacked(list(rows_by_cone.values()))
-    description = from_entries(all_rows.rows, all_rows.columns, all_rows.values, (len(all_rows), builder.count))
+    description = from_entries(all_rows.rows, all_rows.columns, all_rows.values, (len(all_rows), builder.unknown_count))
 
     # The builder's unknowns are  substitution @ v + shift: first the terms' arguments, and then the auxiliary ones.
-    auxiliary_count = builder.count - argument_count
+    auxiliary_count = builder.unknown_count - argument_count
     term_matrices = [compressed_rows(term.matrix()) for term in terms]
-    substitution = continued(sp.vstack(term_matrices, format="csr"), np.ones(auxiliary_count))
+    substitution = extended_by_diagonal(sp.vstack(term_matrices, format="csr"), np.ones(auxiliary_count))
     shift = np.concatenate([*(term.shift() for term in terms), np.zeros(auxiliary_count)])
     return description @ substitution, description @ shift + all_rows.constant, cones
 

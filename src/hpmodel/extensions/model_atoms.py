@@ -55,7 +55,7 @@ class _ModelAtom(Atom):
     are not arguments themselves, since they would then be lowered as a part of the outer model.
     """
 
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def __init__(
         self, inputs: Sequence[Expression], inner_expressions: Sequence[Expression], is_convex: bool, is_concave: bool

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.backend.judge.certificate import Certificate
-from hpmodel.backend.judge.status import passed_residual
+from hpmodel.backend.judge.status import reported_residual
 from hpmodel.canon.explain.plan import Plan
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.constraints import Constraint
@@ -69,7 +69,7 @@ def result_of(outcome: Outcome, plan: Plan, form: CanonicalForm, objective: Obje
     gap = residual = None
     if best is not None and outcome.value is not None:
         gap = _gap(form, best, objective.sense * outcome.value)
-        residual = partial(passed_residual, best, tolerance if outcome.status == OPTIMAL else np.inf)
+        residual = partial(reported_residual, best, tolerance if outcome.status == OPTIMAL else np.inf)
     trace = tuple(in_own_sign(record, objective) for record in outcome.trace)
     return Result(plan, gap, residual, trace, outcome.message, outcome.solver, outcome.attempts)
 

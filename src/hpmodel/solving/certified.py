@@ -15,10 +15,10 @@ import numpy as np
 
 from hpmodel.backend.budget import Budget, GaveUp
 from hpmodel.backend.functions.covariance import BlockProblem, Covariance
-from hpmodel.backend.functions.recognition import smoothed
+from hpmodel.backend.functions.recognition import with_norm_losses_in_f
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy import certified
-from hpmodel.backend.homotopy.certified import Anchor, BarrierPath, FirstStage, LipschitzPath, SelfConcordant
+from hpmodel.backend.homotopy.certified import Anchor, BarrierRule, FirstStage, LipschitzRule, SelfConcordant
 from hpmodel.backend.homotopy.loop import Oracles, Schedule
 from hpmodel.backend.homotopy.metrics import Fixed, Newton
 from hpmodel.backend.homotopy.model import Metric, QuadraticModel, Target
@@ -26,7 +26,7 @@ from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.dual.composition.recognition import Composition
-from hpmodel.backend.solvers.dual.covariance.dualised_step import InverseFree
+from hpmodel.backend.solvers.dual.covariance.dualised_step import InverseFreeStep
 from hpmodel.backend.solvers.dual.covariance.start import dual_start
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps
 from hpmodel.backend.solvers.general.solver import GeneralSolver, proximal_step
@@ -40,7 +40,7 @@ from hpmodel.errors import SolverError
 from hpmodel.solving.options import Options
 
 # If the second homotopy would take more steps than this, damped Newton steps are the better Stage 1.
-_LONGEST_SHIFT = 300
+_MOST_SECOND_HOMOTOPY_STEPS = 300
 
 # A proximal step that is this many times the natural length picks an element of the subdifferential.
 _SUBGRADIENT_STEP = 1e9
@@ -92,7 +92,7 @@ def certified_run(choice: Choice, solver: Solver, task: Task) -> Run:
         # Theorem 4.1 takes proximal gradient steps, in a fixed multiple of the identity.
         convexity = constants.strong_convexity
         schedule = certified.StronglyConvex(anchor, constants.smoothness, convexity, constants.lipschitz)
-        return oracles, schedule, Fixed(Hessian(np.full(task.program.size, schedule.metric_level)))
+        return oracles, schedule, Fixed(Hessian(np.full(task.program.size, schedule.metric_scale)))
     return oracles, _self_concordant_schedule(constants, anchor), Newton()
 
 
@@ -108,7 +108,7 @@ def _start_with_subgradient(solver: Solver, task: Task, quadratic_in_g: bool) ->
         return program.smooth.linear + start.ridge_gradient if quadratic_in_g else zeros
 
     if not isinstance(solver, GeneralSolver):
-        if program.cached(smoothed) is not program:
+        if program.cached(with_norm_losses_in_f) is not program:
             raise GaveUp("takes a norm as part of f, which the theorem does not")
         oracles = solver.start(task)
         assert oracles.penalty is not None
@@ -136,9 +136,11 @@ def _self_concordant_schedule(constants: Constants, anchor: Anchor) -> SelfConco
     # The theorem bounds L_g + |xi0| by 2 L_g. The constant is raised if xi0 is too long for that.
     lipschitz = max(constants.lipschitz, (constants.lipschitz + np.linalg.norm(anchor.subgradient)) / 2)
     local_lipschitz = np.sqrt(standardiser / convexity) * lipschitz
-    is_second_homotopy_short = certified.shift_step(anchor, standardiser, convexity) * _LONGEST_SHIFT >= 1
+    is_second_homotopy_short = (
+        certified.second_homotopy_step(anchor, standardiser, convexity) * _MOST_SECOND_HOMOTOPY_STEPS >= 1
+    )
     first_stage = FirstStage.SECOND_HOMOTOPY if is_second_homotopy_short else FirstStage.DAMPED_NEWTON
-    return SelfConcordant(anchor, LipschitzPath(local_lipschitz), standardiser, first_stage, convexity)
+    return SelfConcordant(anchor, LipschitzRule(local_lipschitz), standardiser, first_stage, convexity)
 
 
 class _BarrierMetric(Newton):
@@ -160,9 +162,9 @@ def _barrier_schedule(constants: Constants, start: Point, subgradient: Array, bu
         model = QuadraticModel(point, _BarrierMetric(), Target(2), budget)
         return np.sqrt(standardiser) * dual_norm(model, subgradient)
 
-    path = BarrierPath(constants.barrier_parameter, subgradient_norm, start)
+    path = BarrierRule(constants.barrier_parameter, subgradient_norm, start)
     ridge = start.smooth.ridge
-    if ridge.all() and path.first_excess > 0:
+    if ridge.all() and path.first_extra_weight > 0:
         # The ridge makes g strongly convex, so a small enough tau0 needs no Stage 1.
         largest_curvature = largest_eigenvalue(_BarrierMetric().at(start))
         return SelfConcordant(anchor, path, standardiser, FirstStage.SMALL_TAU, float(ridge.min()), largest_curvature)
@@ -175,7 +177,7 @@ def _composition_run(dual: Composition, solver: Solver, task: Task) -> Run:
     standardiser = 1 / task.program.smooth.terms[0].weights.min() if dual.is_barrier else _QUADRATIC_STANDARDISER
     # The conjugate of a norm is an indicator. With xi0 = 0 the dual path is then constant, so it starts at tau = 1.
     anchor = Anchor(oracles.start, np.zeros(oracles.start.smooth.size))
-    return oracles, SelfConcordant(anchor, LipschitzPath(0.0), standardiser), Newton()
+    return oracles, SelfConcordant(anchor, LipschitzRule(0.0), standardiser), Newton()
 
 
 def _covariance_run(model: Covariance, warm: Array | None) -> Run:
@@ -188,7 +190,7 @@ def _covariance_run(model: Covariance, warm: Array | None) -> Run:
 
     # A long proximal step from that guess of X gives an exact pair: Y0 is a subgradient of psi at Xi0, and so Xi0 is
     # one of the conjugate of psi at Y0.
-    step = _SUBGRADIENT_STEP / problem.penalty.admissible_metric(problem.units(covariance))
+    step = _SUBGRADIENT_STEP / problem.penalty.admissible_metric(problem.squared_scales(covariance))
     subgradient = problem.prox(diagonal_precision + step * y, step)
     start = problem.dual.at(problem.admissible(y + (diagonal_precision - subgradient) / step))
 
@@ -197,8 +199,8 @@ def _covariance_run(model: Covariance, warm: Array | None) -> Run:
         squared_norm = inner(subgradient, problem.sandwich(problem.sample + point.x, subgradient))
         return float(np.sqrt(max(squared_norm, 0.0)))
 
-    steps = InverseFree(problem, diagonal_precision)
-    path = BarrierPath(sum(problem.orders), subgradient_norm, start)
+    steps = InverseFreeStep(problem, diagonal_precision)
+    path = BarrierRule(sum(problem.orders), subgradient_norm, start)
     # The function -log det is standard self-concordant as it is.
     schedule = SelfConcordant(Anchor(start, subgradient), path, 1.0)
     return Oracles(start, steps, steps.judge), schedule, Newton()

@@ -94,14 +94,14 @@ def run(
     form = choice.form
     if form.contradiction:
         return Outcome(INFEASIBLE, form.contradiction)
-    if form.polyhedron.clashes:
-        return _infeasible(form, form.clash_multipliers())
+    if form.polyhedron.conflicts:
+        return _infeasible(form, form.conflict_multipliers())
     monitor = Monitor(options.tol, options.most_steps, budget, listener, options.patience, own_objective=own_objective)
     relay = _Relay(choice, options, monitor)
     with np.errstate(all="ignore"):
         outcome = relay.run()
     # The last allowance refers to the relay, in a cycle that would keep its arrays alive.
-    budget.allow(lambda: np.inf)
+    budget.begin_turn(lambda: np.inf)
     return replace(outcome, trace=tuple(monitor.trace), solver=relay.solver_name, attempts=tuple(relay.attempts))
 
 
@@ -183,14 +183,14 @@ class _Relay:
         budget = monitor.budget
         solvers = certified_solvers(self.choice, options) if options.is_certified else self.choice.solvers()
         queue = _Queue(solvers, form)
-        warm_start = form.stored() if options.warm_start else None
+        warm_start = form.stored_point() if options.warm_start else None
         task = Task(form, TABLE, budget, options.tol, warm_start, may_refine=options.max_iters != 0)
         finder_of_best = None
         while solver := queue.at(len(self.attempts)):
             self.solver_name = solver.name
             began = budget.elapsed
             best_before = monitor.best
-            budget.allow(cache(partial(self._allowance, queue)), cache(partial(_estimated_work, solver, form)))
+            budget.begin_turn(cache(partial(self._allowance, queue)), cache(partial(_estimated_work, solver, form)))
             cause = self._turn(solver, task if best_before is None else replace(task, warm=best_before.x))
             if monitor.has_converged or monitor.hit_limit:
                 return
@@ -230,7 +230,7 @@ class _Relay:
         if options.is_second_order:
             return oracles, Adaptive(oracles.solver, options.tol, oracles.penalty, safeguard), metrics.Newton()
         admissible_metric = oracles.penalty.admissible_metric if oracles.penalty else np.asarray
-        metric = metrics.Secant(_SECANT_MEMORY[options.metric], admissible_metric)
+        metric = metrics.QuasiNewton(_SECANT_MEMORY[options.metric], admissible_metric)
         return oracles, Adaptive(oracles.solver, options.tol, safeguard=safeguard), metric
 
     def _latest_gap(self) -> float | None:

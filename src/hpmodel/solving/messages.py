@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.canon.explain import wording
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.constraints import Constraint
@@ -69,5 +69,5 @@ def _smooth_functions(form: CanonicalForm) -> set[str]:
 
 
 def _moving_variables(form: CanonicalForm, direction: Array) -> str:
-    is_moving = np.abs(direction) > _LEAST_MOVE * largest(direction)
+    is_moving = np.abs(direction) > _LEAST_MOVE * max_abs(direction)
     return wording.listed(wording.variables_at(form, is_moving), joint=" and ")

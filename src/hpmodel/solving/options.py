@@ -12,7 +12,7 @@ from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.explain.routes import Route
 from hpmodel.canon.form import CanonicalForm
-from hpmodel.errors import SolverError, through_the_bridge
+from hpmodel.errors import SolverError, bridge_advice
 from hpmodel.solving.cvxpy_options import translated
 
 # Newton's method needs tens of steps and the other schedules thousands, so these limits end only a hopeless solve.
@@ -71,7 +71,7 @@ class Options:
             return _DEFAULTS
         for name, kind in _OUT_OF_SCOPE.items():
             if given.pop(name, False):
-                advice = through_the_bridge(f"{name}=True")
+                advice = bridge_advice(f"{name}=True")
                 raise NotImplementedError(f"{kind} are out of scope for hpmodel's language. {advice}")
         given = translated(given, _NAMES)
         solver = given.get("solver")

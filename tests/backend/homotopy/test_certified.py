@@ -3,7 +3,16 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import MODELS, assert_agrees, both, classes, counts, logistic_model, poisson_model, reference
+from support import (
+    MODELS,
+    assert_agrees,
+    classification_data,
+    count_data,
+    logistic_model,
+    poisson_model,
+    reference,
+    solved_by_both,
+)
 
 import hpmodel as hp
 from hpmodel.backend.homotopy import certified
@@ -39,12 +48,12 @@ def local_distances(seen, path, hessian):
 @pytest.fixture
 def jump(monkeypatch):
     """Break the schedules: go straight to tau = 1."""
-    for path in (certified.LipschitzPath, certified.BarrierPath):
+    for path in (certified.LipschitzRule, certified.BarrierRule):
         monkeypatch.setattr(path, "next_extra_weight", lambda *_: 0.0)
 
 
 def theorem_4_1_ratios():
-    (X, y), w = classes(), cp.Variable(6)
+    (X, y), w = classification_data(), cp.Variable(6)
     f = cp.sum(cp.logistic(-cp.multiply(y, X @ w))) / 60 + 0.05 * cp.sum_squares(w)
     path, seen = path_of(w, f, 0.03 * cp.norm1(w), np.zeros(6)), iterates(logistic_model(hp), tol=1e-9)
     smoothness, pull, spread = np.linalg.norm(X, 2) ** 2 / 240 + 0.1, np.linalg.norm(X.T @ y) / 120, 0.03 * 6**0.5
@@ -73,7 +82,7 @@ def test_theorem_4_1_fails_with_too_small_a_metric(monkeypatch):
 
 
 def theorem_4_2_distances():
-    (X, y), w = counts(), cp.Variable(4)
+    (X, y), w = count_data(), cp.Variable(4)
     f = (cp.sum(cp.exp(X @ w)) - y @ X @ w) / 40 + 0.1 * cp.sum_squares(w)
     standardiser = np.max(np.sum(X**2, axis=1)) / 0.2 / 4
     seen = iterates(poisson_model(hp))
@@ -87,7 +96,7 @@ def theorem_4_2_distances():
 @pytest.mark.parametrize("first_stage", ["second homotopy", "damped Newton"])
 def test_theorem_4_2(first_stage, monkeypatch):
     if first_stage == "damped Newton":
-        monkeypatch.setattr("hpmodel.solving.certified._LONGEST_SHIFT", 0)
+        monkeypatch.setattr("hpmodel.solving.certified._MOST_SECOND_HOMOTOPY_STEPS", 0)
     seen, standardiser, distances = theorem_4_2_distances()
     stages = [step.stage for step, _ in seen]
     assert distances.max() <= 0.05 and stages == sorted(stages) and {1, 2} <= set(stages)
@@ -100,7 +109,7 @@ def test_theorem_4_2_with_a_shrinking_radius(monkeypatch):
     original = certified.SelfConcordant.__init__
 
     def shrinking(self, anchor, path, *arguments):
-        path.first_excess = certified.reach(0.81) / (2 * path.lipschitz * (1 - 0.9))
+        path.first_extra_weight = certified.allowed_path_move(0.81) / (2 * path.lipschitz * (1 - 0.9))
         original(self, anchor, path, *arguments, rate=0.81)
 
     monkeypatch.setattr(certified.SelfConcordant, "__init__", shrinking)
@@ -110,7 +119,7 @@ def test_theorem_4_2_with_a_shrinking_radius(monkeypatch):
 
 
 def test_a_jump_breaks_theorem_4_2(jump, monkeypatch):
-    monkeypatch.setattr(certified.LipschitzPath, "__init__", lambda self, _: setattr(self, "first_excess", 30.0))
+    monkeypatch.setattr(certified.LipschitzRule, "__init__", lambda self, _: setattr(self, "first_extra_weight", 30.0))
     assert theorem_4_2_distances()[2].max() > 0.05
 
 
@@ -152,7 +161,7 @@ def test_a_jump_breaks_theorem_4_3(jump):
 
 @pytest.mark.parametrize("name", ["logistic", "poisson", "design", "glasso", "trend"])
 def test_the_certified_schedule_reaches_the_optimum(name):
-    assert_agrees(*both(MODELS[name], schedule="certified"), 1e-7)
+    assert_agrees(*solved_by_both(MODELS[name], schedule="certified"), 1e-7)
 
 
 def test_a_harder_subproblem_keeps_the_theorem():
@@ -161,7 +170,7 @@ def test_a_harder_subproblem_keeps_the_theorem():
         limits = [x >= 0, lib.sum(x) == 1, np.linspace(1, 3, 15) @ x <= 1.4]
         return lib.Problem(lib.Maximize(lib.log_det(V.T @ lib.diag(x) @ V)), limits)
 
-    ours, theirs = both(build, schedule="certified")
+    ours, theirs = solved_by_both(build, schedule="certified")
     assert_agrees(ours, theirs)
     assert ours.result.plan.route == "theorem-4.3"
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import classes, correlation, counts, logistic_model, reference
+from support import classification_data, correlation, count_data, logistic_model, reference
 
 import hpmodel as hp
 from hpmodel.backend.homotopy.adaptive import Adaptive
@@ -29,7 +29,7 @@ def skewed(X, spread):
 
 
 def smooth(spread):
-    X, y = classes()
+    X, y = classification_data()
     X, ridge = skewed(X, spread), 0.05 / spread
     best = reference(logistic_model(cp, ridge, data=(X, y))).value
     gain = 2 * ridge / (20 * (np.linalg.norm(X, 2) ** 2 / 240 + 2 * ridge))
@@ -41,7 +41,7 @@ def smooth(spread):
 
 
 def concordant(spread):
-    X, y = counts()
+    X, y = count_data()
     X, ridge = skewed(X, spread), 0.1 / spread
 
     def build(lib):
@@ -144,7 +144,7 @@ def test_every_step_keeps_its_promise(build, spread, has_long_steps, monkeypatch
 @CASES
 def test_the_promise_is_broken_without_the_safeguard(build, monkeypatch):
     cripple(monkeypatch)
-    monkeypatch.setattr(Safeguard, "kept", lambda self, origin, long, is_descent: long)
+    monkeypatch.setattr(Safeguard, "choose", lambda self, origin, long, is_descent: long)
     assert max(shortfalls(build(1), monkeypatch)) > 0
 
 
@@ -165,4 +165,4 @@ def test_the_plan_states_the_guarantee_of_what_will_run():
     plan = logistic_model(hp, ridge=0).explain()
     assert plan.route == "general" and "1/k" in str(plan) and "Sun and Tran-Dinh" in str(plan)
     x = hp.Variable(6)
-    assert "Sun and" not in str(hp.Problem(hp.Minimize(hp.sum(hp.huber(classes()[0] @ x - 1)))).explain())
+    assert "Sun and" not in str(hp.Problem(hp.Minimize(hp.sum(hp.huber(classification_data()[0] @ x - 1)))).explain())

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from sklearn.linear_model import LogisticRegression
-from support import MODELS, assert_agrees, both, classes, logistic_model, reference, seeds
+from support import MODELS, assert_agrees, classification_data, logistic_model, reference, seeds, solved_by_both
 
 import hpmodel as hp
 from hpmodel.backend.functions.penalties.simplex import Simplex
@@ -16,7 +16,7 @@ from hpmodel.backend.functions.penalties.simplex import Simplex
 @pytest.mark.parametrize("steps", [0, 1, 2, 3, None])
 @pytest.mark.filterwarnings("ignore::hpmodel.SolverWarning")
 def test_the_gap_is_never_below_the_true_error(name, steps):
-    ours, theirs = both(MODELS[name], max_iters=steps)
+    ours, theirs = solved_by_both(MODELS[name], max_iters=steps)
     if ours.value is None:
         assert (name, steps) == ("trend", 0)
     else:
@@ -26,7 +26,7 @@ def test_the_gap_is_never_below_the_true_error(name, steps):
 
 @given(seeds)
 def test_the_gap_bounds_the_error_at_every_step_of_a_slow_method(seed):
-    data, ridge = classes(30, 5, seed), [0, 0.01][seed % 2]
+    data, ridge = classification_data(30, 5, seed), [0, 0.01][seed % 2]
     optimum, problem = reference(logistic_model(cp, ridge, data=data)).value, logistic_model(hp, ridge, data=data)
     with warnings.catch_warnings(action="ignore"):
         problem.solve(metric="diagonal", max_iters=30)
@@ -36,7 +36,7 @@ def test_the_gap_bounds_the_error_at_every_step_of_a_slow_method(seed):
 @pytest.mark.parametrize("metric", ["newton", "quasi-newton", "diagonal"])
 @pytest.mark.parametrize("name", ["logistic", "lasso", "poisson", "design", "groups", "constrained", "glasso", "trend"])
 def test_every_metric_reaches_the_optimum(name, metric):
-    assert_agrees(*both(MODELS[name], metric=metric))
+    assert_agrees(*solved_by_both(MODELS[name], metric=metric))
 
 
 def test_a_wide_sparse_model_matches_liblinear_and_follows_the_path():
@@ -56,7 +56,7 @@ def test_a_wide_sparse_model_matches_liblinear_and_follows_the_path():
 @given(seeds)
 def test_optimal_comes_with_a_kkt_residual_recomputed_here(seed):
     rng = np.random.default_rng(seed)
-    X, y = classes(int(rng.integers(20, 80)), int(rng.integers(2, 40)), seed)
+    X, y = classification_data(int(rng.integers(20, 80)), int(rng.integers(2, 40)), seed)
     X[:, -1] = X[:, 0] if seed % 2 else 0
     w, b, rho = hp.Variable(X.shape[1], bounds=(-0.4, None)), hp.Variable(), 10 ** rng.uniform(-2, 1)
     problem = hp.Problem(hp.Minimize(hp.sum(hp.logistic(-hp.multiply(y, X @ w + b))) + rho * hp.norm1(w)))
@@ -68,7 +68,7 @@ def test_optimal_comes_with_a_kkt_residual_recomputed_here(seed):
 
 
 def test_ridge_regression_with_far_more_columns_than_rows():
-    X, y = classes(30, 6000)
+    X, y = classification_data(30, 6000)
     w = hp.Variable(6000)
     problem = hp.Problem(hp.Minimize(hp.sum_squares(X @ w - y) + hp.sum_squares(w)))
     assert problem.solve() == pytest.approx(y @ np.linalg.solve(X @ X.T + np.eye(30), y), rel=1e-8)

@@ -14,19 +14,19 @@ from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.compiled import kkt_error
-from hpmodel.backend.judge.inexact_multipliers import paired
+from hpmodel.backend.judge.inexact_multipliers import admissible_multipliers
 from hpmodel.backend.judge.infeasibility import proves_infeasibility
-from hpmodel.backend.judge.kkt import measure
+from hpmodel.backend.judge.kkt import kkt_residuals
 from hpmodel.backend.judge.membership import is_in_domain
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.judge.unboundedness import Rays
-from hpmodel.backend.kernels.packed import SQUARE, Data, gradient_range, primal_scale
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.judge.unboundedness import RayTests
+from hpmodel.backend.kernels.packed import SQUARE_ROW, PackedData, gradient_range, primal_scale
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 
 # Two squares, three kinks, two inequalities and an equality; and then a cone of three rows.
 TABLE = np.array(
-    [SQUARE] * 2 + [(-1, 0.5, -np.inf, np.inf, 0)] * 3 + [(0, 0, -np.inf, 0, 0)] * 2 + [(0, 0, 0, 0, 0)], float
+    [SQUARE_ROW] * 2 + [(-1, 0.5, -np.inf, np.inf, 0)] * 3 + [(0, 0, -np.inf, 0, 0)] * 2 + [(0, 0, 0, 0, 0)], float
 )
 ROWS, CONE = np.arange(2, 8), np.array([9, 10, 8])
 
@@ -36,7 +36,9 @@ def solved_packed_model(rng):
     square, rows = sp.csr_array(root @ root.T), sp.csr_array(rng.standard_normal((11, 4)))
     shift = unit * np.concatenate([rng.standard_normal(5), -rng.random(2), [0, 1], rng.random(2) / 2])
     weights = np.concatenate([rng.random(2), unit * rng.random(3), np.ones(6)])
-    data = Data(unit * 5 * rng.standard_normal(4), square.data, rows.data, shift, weights, unit * rng.standard_normal())
+    data = PackedData(
+        unit * 5 * rng.standard_normal(4), square.data, rows.data, shift, weights, unit * rng.standard_normal()
+    )
     workspace = Workspace(square, rows, TABLE, np.array([8, 11]))
     workspace.solve(data, 1e-8, seconds=np.inf)
     return workspace, data, square.toarray(), rows.toarray()
@@ -45,7 +47,7 @@ def solved_packed_model(rng):
 def judged(structure, data, square, rows, x, y):
     left, right, lower, upper, _ = TABLE[ROWS].T
     shift = data.shift[ROWS]
-    system = System(
+    system = TermSystem(
         [
             Term(Piecewise(left, right, -shift, lower - shift, upper - shift), data.weights[ROWS], Matrix(rows[ROWS])),
             Term(Epigraph(Norm(2)), np.ones(1), Matrix(rows[CONE]), data.shift[CONE]),
@@ -53,11 +55,15 @@ def judged(structure, data, square, rows, x, y):
     )
     primal = primal_scale(structure, data, x)
     floors = primal, gradient_range(structure, data, primal)[0]
-    units = Units(structure.column_scales, [structure.row_scales[ROWS], structure.row_scales[8:9]], *floors, floors)
+    units = ModelScales(
+        structure.column_scales, [structure.row_scales[ROWS], structure.row_scales[8:9]], *floors, floors
+    )
     misfits, weights = (rows @ x + data.shift)[:2], data.weights[:2]
     gradient = square @ x + data.linear + (2 * weights * misfits) @ rows[:2]
     forces = np.abs(square @ x) + np.abs(data.linear) + np.abs(2 * weights * misfits) @ np.abs(rows[:2])
-    residuals = measure(system, units, 1.0, x, gradient, forces, paired(system, units, 1.0, [y[ROWS], y[CONE]]).at(x))
+    residuals = kkt_residuals(
+        system, units, 1.0, x, gradient, forces, admissible_multipliers(system, units, 1.0, [y[ROWS], y[CONE]]).at(x)
+    )
     summands = [data.linear @ x, x @ square @ x / 2, weights @ misfits**2]
     return max(residuals.errors(summands, data.constant)), sum(summands) + sum(residuals.values) + data.constant
 
@@ -83,7 +89,7 @@ def test_every_certificate_belongs_to_the_judge():
 
 
 def at_most_zero(rows, offsets):
-    return System(
+    return TermSystem(
         [Term(Piecewise.interval(-np.inf, 0.0), np.ones(len(rows)), Matrix(np.array(rows)), np.array(offsets))]
     )
 
@@ -95,8 +101,8 @@ def test_multipliers_must_cancel_in_every_column_however_small():
 
 def test_a_ray_must_keep_every_row_however_small():
     ray, linear = np.array([1.0, 1.0]), np.array([-1.0, 0.0])
-    assert Rays(at_most_zero([[1.0, -1.0], [-1e-20, 0.0]], [0.0, -1.0]), linear).slope(ray) == -1
-    assert Rays(at_most_zero([[1.0, -1.0], [1e-20, 0.0]], [0.0, -1.0]), linear).slope(ray) == np.inf
+    assert RayTests(at_most_zero([[1.0, -1.0], [-1e-20, 0.0]], [0.0, -1.0]), linear).slope(ray) == -1
+    assert RayTests(at_most_zero([[1.0, -1.0], [1e-20, 0.0]], [0.0, -1.0]), linear).slope(ray) == np.inf
 
 
 def test_a_tiny_entry_beside_a_zero_diagonal_is_not_semidefinite():

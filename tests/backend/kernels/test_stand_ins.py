@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
-from support import SMALL_MODELS, classes, seeds
+from support import SMALL_MODELS, classification_data, seeds
 
 import hpmodel as hp
 from hpmodel.backend.kernels import covariance, differences, losses, separable, simplex
 from hpmodel.backend.kernels.kernel import KERNELS
-from hpmodel.backend.kernels.matrices import compressed
+from hpmodel.backend.kernels.matrices import compressed_arrays
 from hpmodel.backend.linear.gram import weighted_gram
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.linear.operators.outer_products import OuterProducts
@@ -44,7 +44,7 @@ def definite(rng):
 
 
 def columns(rng):
-    return compressed(sp.random_array((9, SIZE), density=0.4, format="csc", random_state=rng))
+    return compressed_arrays(sp.random_array((9, SIZE), density=0.4, format="csc", random_state=rng))
 
 
 def ascent(rng):
@@ -86,7 +86,7 @@ ARGUMENTS = {
     separable.best_decrease: lambda rng: (shared_or_own_penalty(rng), point(rng), point(rng), ridge(rng), 0.7),
     separable.descend_gram: lambda rng: (definite(rng), point(rng), point(rng), penalty(rng), 0.7, 0.0, 3),
     separable.weigh_columns: weighing,
-    differences.ascend: ascent,
+    differences.dual_ascent_step: ascent,
     losses.finish_softplus: softplus,
     covariance.sweep_columns: sweep,
     simplex.simplex_quadratic: lambda rng: (definite(rng), rng.random(SIZE), rng.random(SIZE), 1.0, 1e-9, 50),
@@ -140,7 +140,7 @@ def maximum_cut(lib):
 
 
 def multinomial(lib):
-    (X, _), W, labels = classes(), lib.Variable((6, 3)), np.eye(3)[np.arange(60) % 3]
+    (X, _), W, labels = classification_data(), lib.Variable((6, 3)), np.eye(3)[np.arange(60) % 3]
     loss = lib.sum(lib.log_sum_exp(X @ W, axis=1)) - lib.sum(lib.multiply(labels, X @ W))
     return lib.Problem(lib.Minimize(loss + lib.sum(lib.abs(W))))
 

@@ -2,17 +2,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
-from support import MODELS, assert_agrees, both, classes, counts, logistic_model, seeds
+from support import MODELS, assert_agrees, classification_data, count_data, logistic_model, seeds, solved_by_both
 
 import hpmodel as hp
 
-X, Y = classes()
+X, Y = classification_data()
 ROUTES = {"logistic": "theorem-4.1", "poisson": "theorem-4.2", "design": "theorem-4.3", "glasso": "primal-dual-primal"}
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_takes_its_route_and_matches_cvxpy(name):
-    ours, theirs = both(MODELS[name])
+    ours, theirs = solved_by_both(MODELS[name])
     assert_agrees(ours, theirs, 1e-7)
     plan = ours.result.plan
     assert plan.route == {**ROUTES, "trend": "primal-dual-primal"}.get(name, "general")
@@ -115,7 +115,7 @@ def test_constants_match_their_closed_forms():
     constants = logistic_model(hp).explain().constants
     expected = {"L": np.linalg.norm(X, 2) ** 2 / 240 + 0.1, "mu": 0.1, "Lg": 0.03 * 6**0.5}
     assert constants == pytest.approx({**expected, "M": np.linalg.norm(X, axis=1).max(), "kappa": 2})
-    (A, y), w = counts(), hp.Variable(4)
+    (A, y), w = count_data(), hp.Variable(4)
     poisson = hp.Problem(hp.Minimize(hp.mean(hp.exp_loss(A @ w, y)) + hp.sum_squares(w))).explain()
     assert poisson.constants["M"] == pytest.approx(np.linalg.norm(A, axis=1).max() / 2) and "L" not in poisson.constants
     barrier = hp.Problem(hp.Maximize(np.array([0.5, 1, 2, 0]) @ hp.log(w)), [hp.sum(w) <= 1]).explain()

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from support import classes, correlation
+from support import classification_data, correlation
 
 import hpmodel as hp
 
 RNG = np.random.default_rng(0)
-(X, LABELS), B = classes(30, 8), RNG.standard_normal((3, 8))
+(X, LABELS), B = classification_data(30, 8), RNG.standard_normal((3, 8))
 
 
 def parameter(value, **attributes):

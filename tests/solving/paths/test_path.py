@@ -7,11 +7,11 @@ import pytest
 import tqdm
 from matplotlib import pyplot
 from sklearn.linear_model import lasso_path
-from support import MODELS, classes, correlation, logistic_model
+from support import MODELS, classification_data, correlation, logistic_model
 
 import hpmodel as hp
 
-X, Y = classes()
+X, Y = classification_data()
 
 
 def test_parameters_work_in_weights_data_and_bounds():

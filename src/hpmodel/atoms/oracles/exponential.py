@@ -41,7 +41,7 @@ class Exponential(Scalar):
     name = "exp"
     facts = Facts(concordance=1.0)
     cone = ConeKind.EXPONENTIAL
-    slopes = (0.0, np.inf)
+    conjugate_domain = (0.0, np.inf)
     is_invertible = True
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +65,7 @@ class Softplus(Scalar):
     name = "logistic"
     facts = Facts(smoothness=0.25, concordance=1.0, lipschitz=1.0)
     cone = ConeKind.EXPONENTIAL
-    slopes = (0.0, 1.0)
+    conjugate_domain = (0.0, 1.0)
     is_invertible = True
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:

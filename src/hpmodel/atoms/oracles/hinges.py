@@ -28,9 +28,9 @@ class ClippedSquare(Scalar):
     def __init__(self, left_knot: float, right_knot: float) -> None:
         self.left_knot = left_knot
         self.right_knot = right_knot
-        self.slopes = (2 * left_knot, 2 * right_knot)
+        self.conjugate_domain = (2 * left_knot, 2 * right_knot)
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return type(self), self.left_knot, self.right_knot
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -39,7 +39,7 @@ class ClippedSquare(Scalar):
         return clipped * (2 * u - clipped), 2 * clipped, 2.0 * is_between_knots
 
     def conjugate(self, y: Array) -> Array:
-        left_slope, right_slope = self.slopes
+        left_slope, right_slope = self.conjugate_domain
         return np.where((y >= left_slope) & (y <= right_slope), y * y / 4, np.inf)
 
     def proximal_point(self, v: Array, step: Array) -> Array:
@@ -65,7 +65,7 @@ class ClippedSquare(Scalar):
         core_sizes = np.minimum(sizes, knot_distance if knot_distance != 0 else np.inf)
         core = cones.unknowns(core_sizes)
         tail_cost = cones.unknowns(sizes * core_sizes)
-        for slope in self.slopes:
+        for slope in self.conjugate_domain:
             if np.isfinite(slope):
                 cones.nonnegative(tail_cost - slope * (u - core))
             else:

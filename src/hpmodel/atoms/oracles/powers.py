@@ -30,7 +30,7 @@ class Monomial(Scalar):
         self.sign = -1.0 if 0 < exponent < 1 else 1.0
         self.degree = exponent
         self.lower = -np.inf if is_even else 0.0
-        self.slopes = (-np.inf, -TINY) if exponent < 1 else (-np.inf, np.inf)
+        self.conjugate_domain = (-np.inf, -TINY) if exponent < 1 else (-np.inf, np.inf)
         self.is_finite_at_edge = exponent > 0 and not is_even
         self.has_flat_parts = is_even
         self.stays_in_objective = exponent > 1 and not is_even
@@ -41,7 +41,7 @@ class Monomial(Scalar):
         if exponent < 0:
             self.facts = _facts_of_inverse_power(-exponent)
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return type(self), self.exponent, self.lower
 
     def derivatives(self, u: Array) -> tuple[Array, Array, Array]:

@@ -50,7 +50,7 @@ class SlackObjective(NamedTuple):
     function: Scalar
     rows: Array
     weights: Array
-    units: Array
+    scales: Array
 
 
 def simple_fraction(exponent: float) -> Fraction | None:
@@ -104,13 +104,13 @@ class ConeBuilder:
 
     Attributes
     ----------
-    count
+    unknown_count
         The number of unknowns so far. The first ones stand for the entries of the terms' arguments.
     sizes
         The expected sizes of the further unknowns, in the order in which they were made.
     keeps_logarithms
         Whether the solver takes -log, -log det and every `Scalar` that `stays_in_objective` as they are, with no cone.
-    lines
+    constraints
         For each cone, the vectors that must lie in a product of copies of it.
     log_weights
         For each of those vectors, the weight in the objective of each copy's barrier, which is usually zero.
@@ -125,10 +125,10 @@ class ConeBuilder:
     """
 
     def __init__(self, arguments: int, keeps_logarithms: bool) -> None:
-        self.count = arguments
+        self.unknown_count = arguments
         self.sizes: list[Array] = []
         self.keeps_logarithms = keeps_logarithms
-        self.lines: dict[Cone, list[AffineVector]] = defaultdict(list)
+        self.constraints: dict[Cone, list[AffineVector]] = defaultdict(list)
         self.log_weights: dict[Cone, list[Array]] = defaultdict(list)
         self.slack_objectives: list[SlackObjective] = []
         self.costs: list[AffineVector] = []
@@ -137,10 +137,10 @@ class ConeBuilder:
 
     def unknowns(self, sizes: Array) -> Unknowns:
         """Return new unknowns, which are expected to be of about these sizes."""
-        first = self.count
+        first = self.unknown_count
         self.sizes.append(sizes)
-        self.count += len(sizes)
-        return Unknowns(np.arange(first, self.count))
+        self.unknown_count += len(sizes)
+        return Unknowns(np.arange(first, self.unknown_count))
 
     def mark_epigraph_variables(self, unknowns: Unknowns, sizes: Array) -> None:
         """Record that these unknowns only bound a function from above, and are of about these sizes."""
@@ -158,7 +158,7 @@ class ConeBuilder:
 
     def add_slack_objective(self, function: Scalar, vector: AffineVector, weights: Array) -> None:
         """Require vector >= 0, and add sum(weights * function(vector)) to the objective."""
-        first_row = sum(map(len, self.lines[Cone(ConeKind.NONNEGATIVE)]))
+        first_row = sum(map(len, self.constraints[Cone(ConeKind.NONNEGATIVE)]))
         rows = first_row + np.arange(len(vector))
         self.slack_objectives.append(SlackObjective(function, rows, weights, np.ones(len(vector))))
         self.nonnegative(vector)
@@ -168,7 +168,7 @@ class ConeBuilder:
     def _require(self, cone: Cone, vector: AffineVector, log_weights: Array | float = 0.0) -> None:
         if len(vector):
             copies = len(vector) // cone.width
-            self.lines[cone].append(vector)
+            self.constraints[cone].append(vector)
             self.log_weights[cone].append(np.zeros(copies) + log_weights)
 
     def zero(self, vector: AffineVector) -> None:

@@ -190,7 +190,7 @@ class SeparableConjugate(Scalar):
         return term.weights * values, x, curvatures / term.weights
 
 
-def inseparability(smooth: Smooth) -> str:
+def why_not_separable(smooth: Smooth) -> str:
     """Return the reason why `SeparableConjugate` cannot take this f, or an empty string if it can."""
     curved_part_counts = (smooth.ridge > 0).astype(float)
     for term in smooth.terms:

@@ -67,7 +67,7 @@ class Covariance:
         An entry links two rows unless Y = -S is a subgradient of psi at zero there. Between rows that no path links,
         X = 0 and W = S + Y = 0 then satisfy the optimality conditions.
         """
-        bounds = base_of(self.penalty).pieces
+        bounds = separable_part(self.penalty).pieces
         residual_at_zero, _ = self.penalty.residual(np.zeros(len(self.sample)), self.sample)
         is_link = (residual_at_zero != 0) | (bounds.lower > 0) | (bounds.upper < 0)
         if isinstance(self.penalty, Groups):
@@ -101,7 +101,7 @@ def _bundled(labels: Array) -> Array:
     return np.where(is_small, bundle_labels, np.arange(count))[labels]
 
 
-def base_of(penalty: Separable | Groups) -> Separable:
+def separable_part(penalty: Separable | Groups) -> Separable:
     """Return the separable part of the penalty."""
     return penalty.base if isinstance(penalty, Groups) else penalty
 
@@ -113,7 +113,7 @@ class BlockProblem:
     ----------
     orders
         The order of each block.
-    cuts
+    block_starts
         The index at which each block starts in a flat vector, followed by the vector's length.
     unknowns
         The model's variable at each place of a flat vector.
@@ -132,22 +132,22 @@ class BlockProblem:
         components = model.components()
         self.model = model
         self.orders = [len(rows) for rows in components]
-        self.cuts = np.cumsum([0] + [order**2 for order in self.orders])
+        self.block_starts = np.cumsum([0] + [order**2 for order in self.orders])
         self.unknowns = self.flat([model.layout[rows][:, rows] for rows in components])
-        diagonals = [start + np.arange(order) * (order + 1) for start, order in zip(self.cuts, self.orders)]
+        diagonals = [start + np.arange(order) * (order + 1) for start, order in zip(self.block_starts, self.orders)]
         self.diagonal = np.concatenate(diagonals)
         self.sample = model.sample[self.unknowns]
         self.ridge = model.ridge[self.unknowns]
         self.has_ridge = bool(self.ridge.any())
         self.penalty = model.penalty.restricted(self.unknowns)
-        self.pieces = base_of(self.penalty).pieces
+        self.pieces = separable_part(self.penalty).pieces
         self.zeros = np.zeros(len(self.sample))
 
     # Algebra on block diagonal matrices.
 
     def blocks(self, flat: Array) -> list[Array]:
         """Return the blocks of a flat vector as square views."""
-        extents = zip(self.cuts, self.cuts[1:], self.orders)
+        extents = zip(self.block_starts, self.block_starts[1:], self.orders)
         return [flat[start:stop].reshape(order, order) for start, stop, order in extents]
 
     @staticmethod
@@ -170,7 +170,7 @@ class BlockProblem:
         """Return the symmetric part of the matrix."""
         return self.flat([(block + block.T) / 2 for block in self.blocks(flat)])
 
-    def units(self, covariance: Array) -> Array:
+    def squared_scales(self, covariance: Array) -> Array:
         """Return the matrix W[i, i] * W[j, j], which is the natural size of the square of each entry of W."""
         return self.flat([np.outer(block.diagonal(), block.diagonal()) for block in self.blocks(covariance)])
 
@@ -184,7 +184,7 @@ class BlockProblem:
     def dual(self) -> Smooth:
         """The smooth part of the dual, Y -> -log det(S + Y), with one term for each block."""
         terms = []
-        for start, stop, order in zip(self.cuts, self.cuts[1:], self.orders):
+        for start, stop, order in zip(self.block_starts, self.block_starts[1:], self.orders):
             block = Gather(np.arange(start, stop), np.ones(order**2), len(self.sample))
             terms.append(Term(NegativeLogDet(order), np.ones(1), block, offset=self.sample[start:stop]))
         return Smooth(tuple(terms), linear=self.zeros, ridge=self.zeros, centre=self.zeros)

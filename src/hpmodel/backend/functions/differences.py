@@ -33,7 +33,7 @@ def _edges_of(term: Term) -> Edges | None:
     function = term.function
     operator = term.operator
     is_norm_or_kink = function.is_homogeneous and (function.is_polyhedral or isinstance(function, Norm))
-    if not is_norm_or_kink or operator.is_applied or term.shift().any():
+    if not is_norm_or_kink or operator.is_matrix_free or term.shift().any():
         return None
     # Differences vanish on a constant vector, which rules out most operators before their matrix is formed.
     if isinstance(operator, Gather) or operator.apply(np.ones(operator.shape[1])).any():
@@ -68,15 +68,15 @@ class Chain:
         The row of the term that is each position's edge, or -1 at the end of a path.
     scale
         That row as a multiple of the difference x[order[i + 1]] - x[order[i]].
-    least, most
+    left_slopes, right_slopes
         The penalty's left and right slopes in that difference. They are infinite for a bound, and zero at a path's end.
     """
 
     order: Array
     rows: Array
     scale: Array
-    least: Array
-    most: Array
+    left_slopes: Array
+    right_slopes: Array
 
 
 def chain(program: Program) -> Chain | str:

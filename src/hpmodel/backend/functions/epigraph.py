@@ -63,9 +63,9 @@ class Epigraph(Function):
         self.name = f"epigraph of {inner.name}"
         self.cone = inner.cone
         if inner.domain() is not None:
-            self.search_work = ROOT_STEPS * (ROOT_STEP_WORK + inner.search_work)
+            self.root_finding_work = ROOT_STEPS * (ROOT_STEP_WORK + inner.root_finding_work)
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return id(self)
 
     def split(self, u: Entries) -> tuple[Entries, Entries]:

@@ -20,7 +20,7 @@ import numpy as np
 
 from hpmodel.backend.functions.affine_vectors import Unknowns
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
-from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest, ratio
+from hpmodel.backend.linear.arrays import EPSILON, Array, divide_or_zero, inner, max_abs
 from hpmodel.backend.linear.curvature import Curvature
 
 # A move shorter than this fraction of the proximal point has fewer correct digits than a tolerance needs.
@@ -159,7 +159,7 @@ class Function(ABC):
         The most general kind of cone that its description needs, or None if it has no description by cones.
     degree
         The power of the argument's size with which the values grow. It serves only to scale cone programs.
-    search_work
+    root_finding_work
         The operations that `envelope` takes for each row, if it must search for roots.
     """
 
@@ -179,7 +179,7 @@ class Function(ABC):
     is_remote = False
     cone: ConeKind | None = None
     degree = 0.0
-    search_work = 0.0
+    root_finding_work = 0.0
 
     # Values and derivatives.
 
@@ -204,7 +204,7 @@ class Function(ABC):
         """Return the least and the greatest slope inside the domain, either for all rows or for each."""
         return -self.facts.lipschitz, self.facts.lipschitz
 
-    def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
+    def absolute_gradient(self, slopes: Array, curvature: Curvature) -> Array | None:
         """Return how large the gradient would be if nothing in it cancelled, given the results of `expand`.
 
         Only a function whose gradient is itself a long sum needs this. The others return None.
@@ -290,7 +290,7 @@ class Function(ABC):
 
         `values` and `gradient` are those of `expand` at u. The argument is lazy, since an override may not need it.
         """
-        conjugates = self.conjugate(scale * ratio(gradient, self.to_entries(weights)))
+        conjugates = self.conjugate(scale * divide_or_zero(gradient, self.to_entries(weights)))
         return inner(weights, values + conjugates) - scale * inner(gradient, argument())
 
     def mismatch(self, argument: Array, point: Array, multiplier: Array, weights: Array) -> Mismatch:
@@ -376,7 +376,7 @@ class Function(ABC):
 
     # Rows and entries.
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         """Return a key that is equal for two functions only if their terms can be stacked into one."""
         return type(self), self.width
 
@@ -422,4 +422,4 @@ class _NumericalRecession(Function):
 
 def _factor_to_far_distance(u: Array) -> float:
     # Any factor will do for the zero vector.
-    return _FAR_DISTANCE / (largest(u) or 1.0)
+    return _FAR_DISTANCE / (max_abs(u) or 1.0)

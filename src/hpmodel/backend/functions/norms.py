@@ -12,9 +12,9 @@ from hpmodel.backend.functions.affine_vectors import Unknowns
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.function import Envelope, Facts, Function
 from hpmodel.backend.functions.piecewise import Piecewise
-from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, ratio
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, divide_or_zero
 from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
-from hpmodel.backend.linear.square_root import Root, square_root
+from hpmodel.backend.linear.square_root import QuadraticFactor, square_root
 from hpmodel.lazy import cached_property
 
 # A norm is flat along its own direction. Removing only this fraction of the curvature there keeps Newton's step finite.
@@ -55,14 +55,14 @@ class Norm(Function):
         return norms, gradient, Curvature(self.to_entries(curvatures), (radial,))
 
     def subgradient(self, u: Array) -> Array:
-        return ratio(u, self.to_entries(self.value(u)))
+        return divide_or_zero(u, self.to_entries(self.value(u)))
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """This is block soft thresholding: each row is shortened by its step, or shrinks to zero."""
         norms = self.value(v)
         stays_nonzero = norms > step
         removed_fraction = np.where(stays_nonzero, step / (norms + TINY), 1.0)
-        directions = ratio(v.reshape(-1, self.width), norms[:, None])
+        directions = divide_or_zero(v.reshape(-1, self.width), norms[:, None])
         row_entries = np.arange(len(v)).reshape(-1, self.width)
         radial = RankOnes(row_entries, directions, -removed_fraction * stays_nonzero)
         removed_per_entry = self.to_entries(removed_fraction)
@@ -79,7 +79,7 @@ class Norm(Function):
         norms = self.value(multiplier)
         inner_products = self.row_sums(multiplier * predicted_multiplier)
         larger_norms = np.maximum(self.value(predicted_multiplier), norms)
-        agreement = np.clip(ratio(inner_products, norms * larger_norms), 0, 1)
+        agreement = np.clip(divide_or_zero(inner_products, norms * larger_norms), 0, 1)
         damped = replace(radial, weights=radial.weights * agreement)
         return Curvature(envelope.curvature.diagonal, (damped,))
 
@@ -149,11 +149,11 @@ class QuadraticForm(Function):
         self.matrix = matrix
         self.width = matrix.shape[0]
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return id(self)
 
     @cached_property
-    def root(self) -> Root:
+    def root(self) -> QuadraticFactor:
         """A factorisation P = F'F."""
         return square_root(self.matrix)
 

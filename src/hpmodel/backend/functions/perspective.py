@@ -60,17 +60,17 @@ class Perspective(Function):
     width = 2
     is_finite_at_edge = True
     degree = 1.0
-    search_work = ROOT_STEPS * ROOT_STEP_WORK
+    root_finding_work = ROOT_STEPS * ROOT_STEP_WORK
 
     def __init__(self, scalar: Scalar) -> None:
         self.scalar = scalar
         self.name = f"perspective of {scalar.name}"
         self.cone = scalar.cone
-        _, greatest_slope = scalar.slopes
+        _, greatest_slope = scalar.conjugate_domain
         self.is_steep = greatest_slope == np.inf
 
-    def kind(self) -> Hashable:
-        return type(self), self.scalar.kind()
+    def stacking_key(self) -> Hashable:
+        return type(self), self.scalar.stacking_key()
 
     def domain(self) -> Function:
         return _Quadrant()

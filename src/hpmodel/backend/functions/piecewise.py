@@ -13,7 +13,7 @@ import numpy as np
 from hpmodel.backend.functions.affine_vectors import Unknowns, stacked
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.function import Facts, Function, Landmarks, Mismatch
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.backend.linear.curvature import Curvature
 
 # A field is given as one number for all rows, or as an array with one for each.
@@ -63,7 +63,7 @@ class Piecewise(Function):
 
     @property
     def facts(self) -> Facts:  # type: ignore[override]
-        return Facts(lipschitz=max(largest(self.left), largest(self.right)))
+        return Facts(lipschitz=max(max_abs(self.left), max_abs(self.right)))
 
     @property
     def fields(self) -> PiecewiseFields:
@@ -77,7 +77,7 @@ class Piecewise(Function):
             return False
         return all(((bound == 0) | np.isinf(bound)).all() for bound in (self.lower, self.upper))
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         fields = self.fields
         if any(field.ndim for field in fields):
             return id(self)
@@ -86,7 +86,7 @@ class Piecewise(Function):
     def rows(self, chosen: Array) -> Piecewise:
         return Piecewise(*(field[chosen] if field.ndim else field for field in self.fields))
 
-    def nontrivial(self, size: int) -> Array:
+    def nontrivial_rows(self, size: int) -> Array:
         """Return the indices of the rows, out of `size`, that have a true kink or a bound."""
         has_kink_or_bound = (self.left < self.right) | (self.lower > -np.inf) | (self.upper < np.inf)
         return np.flatnonzero(np.broadcast_to(has_kink_or_bound, size))

@@ -135,7 +135,7 @@ def _assign_labels(labels: Array, term_groups: _TermGroups, group_labels: Array)
     return bool((was_labelled == np.repeat(was_labelled[starts], sizes)).all())
 
 
-def smoothed(program: Program) -> Program:
+def with_norm_losses_in_f(program: Program) -> Program:
     """Return the program with each norm of a whole residual moved from g into f, or the same program if it has none.
 
     Such a norm, as in the square-root lasso, is smooth unless the fit is exact.

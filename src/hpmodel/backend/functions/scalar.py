@@ -22,7 +22,7 @@ class Scalar(Function):
     ----------
     lower, upper
         The ends of the domain.
-    slopes
+    conjugate_domain
         The ends of the conjugate's domain, which is the range of f'. An open end at zero is given as TINY or -TINY.
     is_invertible
         Whether `inverse_slope` is implemented.
@@ -34,7 +34,7 @@ class Scalar(Function):
     is_smooth = True
     lower: float = -np.inf
     upper: float = np.inf
-    slopes = -np.inf, np.inf
+    conjugate_domain = -np.inf, np.inf
     is_invertible = False
     stays_in_objective = False
 
@@ -110,7 +110,7 @@ class Scalar(Function):
         return y * u - values, u, 1 / curvatures
 
     def dual_pair(self, y: Array) -> tuple[Array, Array]:
-        y = np.clip(y, *self.slopes)
+        y = np.clip(y, *self.conjugate_domain)
         return y, self.conjugate(y)
 
     # The domain, and behaviour at infinity.
@@ -126,7 +126,7 @@ class Scalar(Function):
 
     def far_slopes(self, size: int) -> tuple[Array, Array]:
         """Return the limits of f' at the left and right ends of the domain, for an argument of `size` entries."""
-        left, right = (np.array(0.0 if abs(slope) <= TINY else slope) for slope in self.slopes)
+        left, right = (np.array(0.0 if abs(slope) <= TINY else slope) for slope in self.conjugate_domain)
         return left, right
 
     def recession(self, size: int) -> Piecewise:
@@ -171,7 +171,7 @@ class NegativeLog(Scalar):
 
     name = "-log"
     lower = 0.0
-    slopes = -np.inf, -TINY
+    conjugate_domain = -np.inf, -TINY
     is_invertible = True
     facts = Facts(concordance=2.0, concordance_order=3.0, barrier=1.0)
     cone = ConeKind.EXPONENTIAL

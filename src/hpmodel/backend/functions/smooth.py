@@ -21,7 +21,7 @@ from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.lazy import cached_property
 
 # A gradient below this fraction of the curvature times the argument is near the rounding in its own sum.
-EXACT_FIT_SHARE = 1e-5
+EXACT_FIT_FRACTION = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,16 +152,16 @@ class Point:
         A small fraction of the curvature times the argument keeps the scale positive at an exact fit.
         """
         smooth = self.smooth
-        total = np.abs(smooth.linear) + np.abs(self.ridge_gradient) + EXACT_FIT_SHARE * smooth.ridge * np.abs(self.x)
+        total = np.abs(smooth.linear) + np.abs(self.ridge_gradient) + EXACT_FIT_FRACTION * smooth.ridge * np.abs(self.x)
         for term, (_, slopes, curvature) in zip(smooth.terms, self.expansions):
-            absolute_slopes = term.function.slope_sizes(slopes, curvature)
+            absolute_slopes = term.function.absolute_gradient(slopes, curvature)
             if absolute_slopes is not None:
                 total += np.abs(term.operator.adjoint(absolute_slopes))
                 continue
             # The Cauchy-Schwarz inequality bounds each entry of A' slopes by |slopes| times its column's norm.
             slopes_norm = np.sqrt(inner(slopes, slopes))
             if term.function.is_quadratic or term.function.has_flat_parts:
-                slopes_norm += EXACT_FIT_SHARE * np.linalg.norm(curvature.apply(self.images[term.operator]))
+                slopes_norm += EXACT_FIT_FRACTION * np.linalg.norm(curvature.apply(self.images[term.operator]))
             total += slopes_norm * term.operator.column_norms
         return total
 

@@ -33,7 +33,7 @@ class Term:
         smooth function of width one may have a scale, since `expand` takes its Hessian to be diagonal.
     sources
         The atoms or constraints that the term came from. The backend only ever prints them.
-    numbers
+    multiplier_indices
         For each entry, the index of its multiplier among those of the whole model.
     """
 
@@ -43,7 +43,7 @@ class Term:
     offset: Array | None = None
     scale: Array | None = None
     sources: tuple[object, ...] = ()
-    numbers: Array | None = None
+    multiplier_indices: Array | None = None
 
     def argument(self, image: Array) -> Array:
         """Return the function's argument, given operator(x)."""
@@ -76,12 +76,12 @@ class Term:
         """Return the term with its weights multiplied by the factor."""
         return self if factor == 1 else replace(self, weights=factor * self.weights)
 
-    def part(self, function: Function, entries: Array) -> Term:
+    def on_entries(self, function: Function, entries: Array) -> Term:
         """Return a term that applies another function, with weights of one, to some entries of this argument."""
         operator = Matrix(compressed_rows(self.matrix())[entries])
         weights = np.ones(len(entries) // function.width)
-        numbers = None if self.numbers is None else self.numbers[entries]
-        return Term(function, weights, operator, self.shift()[entries], numbers=numbers)
+        numbers = None if self.multiplier_indices is None else self.multiplier_indices[entries]
+        return Term(function, weights, operator, self.shift()[entries], multiplier_indices=numbers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ class Adaptive:
         searched, length = self._line_search(model, step)
         if self.safeguard is None:
             return searched, length
-        point = self.safeguard.kept(model.point, searched, is_descent=self.extra_weight == 0)
+        point = self.safeguard.choose(model.point, searched, is_descent=self.extra_weight == 0)
         if point is searched:
             return searched, length
         # The path may be leading away from the answer, as it can after a warm start, so go straight to its end.

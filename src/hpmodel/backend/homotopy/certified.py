@@ -1,8 +1,8 @@
 """The certified schedules, whose every iterate obeys the bound of one of the paper's theorems.
 
     Theorem 4.1   f is smooth and strongly convex, g is Lipschitz     `StronglyConvex`
-    Theorem 4.2   f is self-concordant, g is Lipschitz                `SelfConcordant` with `LipschitzPath`
-    Theorem 4.3   f is a self-concordant barrier                      `SelfConcordant` with `BarrierPath`
+    Theorem 4.2   f is self-concordant, g is Lipschitz                `SelfConcordant` with `LipschitzRule`
+    Theorem 4.3   f is a self-concordant barrier                      `SelfConcordant` with `BarrierRule`
 
 The formulas use the extra weight s = 1 / tau - 1 in place of tau, and G = |grad f(x0) + xi0|. Some differ from the
 printed ones, for the reasons that docs/method.md gives.
@@ -41,7 +41,7 @@ _LARGEST_FIRST_WEIGHT = 1.0
 _LONGEST_PATH = 400
 
 
-def reach(rate: float = 1.0, step: int = 0) -> float:
+def allowed_path_move(rate: float = 1.0, step: int = 0) -> float:
     """Return Delta_k / (1 + Delta_k), which is how far x*(tau) may move in step k in the local norm.
 
     Theorems 4.2 and 4.3 define Delta_k = (sqrt(sigma - 0.01) / 10 - q / 18) q, with q = sqrt(sigma)^k.
@@ -98,7 +98,7 @@ class StronglyConvex:
 
     Attributes
     ----------
-    metric_level
+    metric_scale
         The multiple of the identity that H must be.
     first_extra_weight, rate, first_bound
         The numbers s0, sigma and G / mu.
@@ -110,7 +110,7 @@ class StronglyConvex:
         K = lipschitz + float(np.linalg.norm(anchor.subgradient))
         s0 = min(_LARGEST_FIRST_WEIGHT, G / K) if K > 0 else 0.0
         self.anchor = anchor
-        self.metric_level = (smoothness + convexity) / 2
+        self.metric_scale = (smoothness + convexity) / 2
         self.first_extra_weight = s0
         self.rate = omega * (G + s0 * K) / (G + omega * (s0 * K)) if G > 0 else omega
         self.first_bound = G / convexity
@@ -126,33 +126,38 @@ class StronglyConvex:
         return model.point.smooth.at(step.z), 1.0
 
 
-class Path(Protocol):
+class PathRule(Protocol):
     """The rule by which s falls in Stage 2, which is all that separates Theorem 4.2 from Theorem 4.3.
 
-    `first_excess` is the value s0 at which it starts.
+    `first_extra_weight` is the value s0 at which it starts.
     """
 
-    first_excess: float
+    first_extra_weight: float
 
     def next_extra_weight(self, extra_weight: float, point: Point, allowed_move: float) -> float:
-        """Return the next s, for which x*(tau) moves by no more than `allowed_move`, the value of `reach`."""
+        """Return the next s, for which x*(tau) moves by no more than `allowed_move` in the local norm."""
 
 
-class LipschitzPath(Path):
-    """The rule of Theorem 4.2, for a g that is L_g-Lipschitz in the local norm: s falls by `reach` / (2 L_g)."""
+class LipschitzRule(PathRule):
+    """The rule of Theorem 4.2, for a g that is L_g-Lipschitz in the local norm.
+
+    Each step lowers s by `allowed_move` / (2 L_g).
+    """
 
     def __init__(self, lipschitz: float) -> None:
         self.lipschitz = lipschitz
-        self.first_excess = 0.0
+        self.first_extra_weight = 0.0
         if lipschitz > 0:
-            self.first_excess = min(_LARGEST_FIRST_WEIGHT, _LONGEST_PATH * reach() / (2 * lipschitz))
+            self.first_extra_weight = min(_LARGEST_FIRST_WEIGHT, _LONGEST_PATH * allowed_path_move() / (2 * lipschitz))
 
     def next_extra_weight(self, extra_weight: float, point: Point, allowed_move: float) -> float:
         return max(0.0, extra_weight - allowed_move / (2 * self.lipschitz))
 
 
-class BarrierPath(Path):
-    """The rule of Theorem 4.3, for a barrier with parameter nu: tau grows by the factor 1 + `reach` / (sqrt(nu) + c0).
+class BarrierRule(PathRule):
+    """The rule of Theorem 4.3, for a barrier with parameter nu.
+
+    Each step multiplies tau by 1 + `allowed_move` / (sqrt(nu) + c0).
 
     The constant c0 must bound the dual local norm of xi0 on the path. The paper takes it from the analytic centre,
     which often does not exist. We measure that norm at each iterate, by `subgradient_norm`, and divide it by 1 - beta,
@@ -162,8 +167,8 @@ class BarrierPath(Path):
     def __init__(self, parameter: float, subgradient_norm: Callable[[Point], float], start: Point) -> None:
         self.parameter = parameter
         self.subgradient_norm = subgradient_norm
-        weight_of_longest_path = float(np.expm1(_LONGEST_PATH * reach() / self._path_speed(start)))
-        self.first_excess = min(_LARGEST_FIRST_WEIGHT, weight_of_longest_path)
+        weight_of_longest_path = float(np.expm1(_LONGEST_PATH * allowed_path_move() / self._path_speed(start)))
+        self.first_extra_weight = min(_LARGEST_FIRST_WEIGHT, weight_of_longest_path)
 
     def _path_speed(self, point: Point) -> float:
         """Return sqrt(nu) + c0, which bounds how fast x*(tau) moves with log(tau)."""
@@ -182,7 +187,7 @@ class FirstStage(Enum):
     SECOND_HOMOTOPY = "a second homotopy, since f is strongly convex"
 
 
-def shift_step(anchor: Anchor, standardiser: float, convexity: float) -> float:
+def second_homotopy_step(anchor: Anchor, standardiser: float, convexity: float) -> float:
     """Return Theta / (M0 (1 + Theta)), by which t falls in each step of the second homotopy (Theorem 5.1).
 
     That homotopy adds -t (grad f(x0) + xi0) to the gradient, and lowers t from one, where x0 is the solution, to zero.
@@ -226,7 +231,7 @@ class SelfConcordant:
     def __init__(
         self,
         anchor: Anchor,
-        path: Path,
+        path: PathRule,
         standardiser: float,
         first_stage: FirstStage = FirstStage.DAMPED_NEWTON,
         convexity: float = 0.0,
@@ -239,7 +244,7 @@ class SelfConcordant:
         self.rate = rate
         self.norm_factor = np.sqrt(standardiser)
         self.stage = 1
-        self.extra_weight = path.first_excess
+        self.extra_weight = path.first_extra_weight
         self.steps = 0
         self.decrement = np.inf
         self.t = 0.0
@@ -248,7 +253,7 @@ class SelfConcordant:
             self.extra_weight = self._weight_near_anchor(convexity, largest_curvature)
         elif first_stage is FirstStage.SECOND_HOMOTOPY:
             self.t = 1.0
-            self.t_step = shift_step(anchor, standardiser, convexity)
+            self.t_step = second_homotopy_step(anchor, standardiser, convexity)
 
     def _weight_near_anchor(self, convexity: float, largest_curvature: float) -> float:
         """Return an s at which x0 itself is within beta of the path, for a strongly convex g.
@@ -270,7 +275,9 @@ class SelfConcordant:
             if self.first_stage is FirstStage.SECOND_HOMOTOPY:
                 self.t = max(0.0, self.t - self.t_step)
         elif self.stage == 2 and self.extra_weight > 0:
-            self.extra_weight = self.path.next_extra_weight(self.extra_weight, point, reach(self.rate, self.steps))
+            self.extra_weight = self.path.next_extra_weight(
+                self.extra_weight, point, allowed_path_move(self.rate, self.steps)
+            )
             self.steps += 1
         else:
             # Newton's method squares the distance, so the last decrement squared estimates what is left of it.

@@ -33,7 +33,7 @@ from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import Metric, QuadraticModel, SubproblemSolver, Target
 from hpmodel.backend.homotopy.monitor import Monitor
-from hpmodel.backend.homotopy.safeguard import Proximal
+from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.judge.certificate import Judge
 from hpmodel.backend.step import Step
 
@@ -62,7 +62,7 @@ class Oracles:
         The function that turns an iterate into a certificate for the user's problem.
     penalty
         The function g, if it has a cheap proximal operator.
-    is_refined
+    has_own_first_stage
         Whether finding the start took a Stage 1 of its own, which the trace then shows.
     proximal
         The function g as the safeguard needs it, if the solver `is_safeguarded`.
@@ -72,15 +72,15 @@ class Oracles:
     solver: SubproblemSolver
     judge: Judge
     penalty: Penalty | None = None
-    is_refined: bool = False
-    proximal: Proximal | None = None
+    has_own_first_stage: bool = False
+    proximal: NonsmoothPart | None = None
 
 
 def follow_path(oracles: Oracles, schedule: Schedule, metric: Metric, monitor: Monitor) -> None:
     """Run Algorithm 1 until the monitor stops it. The results stay in the monitor, even after an exception."""
     point = oracles.start
     monitor.begin(oracles.judge(point, None))
-    if oracles.is_refined:
+    if oracles.has_own_first_stage:
         no_step = Step(point.x, decrement=0.0, penalty_change=0.0)
         monitor.record(Target(stage=1), no_step, length=1.0, certificate=monitor.latest)
     while monitor.wants_more():

@@ -87,7 +87,7 @@ class Fixed:
         pass
 
 
-class Secant:
+class QuasiNewton:
     """Limited-memory BFGS, around a multiple of a diagonal D that estimates the Hessian at the first point.
 
     With a memory of zero only that multiple is left, which is Barzilai and Borwein's diagonal metric.

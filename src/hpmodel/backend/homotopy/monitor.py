@@ -194,7 +194,7 @@ class Monitor:
             self.best = certificate
         if is_on_the_way:
             self.budget.renew()
-        self.budget.report(certificate.error)
+        self.budget.report_error(certificate.error)
 
     def _makes_progress(self, step: Step, length: float, new: Certificate) -> bool:
         """Return whether the step is long, or clearly lowers the objective or the error."""

@@ -23,7 +23,7 @@ from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 
 # The long step must achieve this fraction of the promised decrease. It is small enough that Newton's steps pass
 # without the safe step being evaluated.
-SHARE = 0.1
+REQUIRED_FRACTION = 0.1
 
 # A sum of many terms is taken to be exact up to this fraction of their absolute sum.
 SUM_ROUNDING = 32 * EPSILON
@@ -32,7 +32,7 @@ SUM_ROUNDING = 32 * EPSILON
 _MAX_DOUBLINGS = 200
 
 
-class Proximal(NamedTuple):
+class NonsmoothPart(NamedTuple):
     """The nonsmooth part g of what the loop minimises, as the safeguard needs it.
 
     Attributes
@@ -48,14 +48,14 @@ class Proximal(NamedTuple):
     best_decrease: Callable[[Array, Array, Array], float] | None = None
 
     @staticmethod
-    def of(penalty: Penalty) -> Proximal:
+    def of(penalty: Penalty) -> NonsmoothPart:
         """Return the operations of a penalty."""
-        return Proximal(penalty.value, penalty.prox, penalty.best_decrease)
+        return NonsmoothPart(penalty.value, penalty.prox, penalty.best_decrease)
 
     @staticmethod
     def of_conjugate(
         value: Callable[[Array], float], prox: Callable[[Array, Array], Array], admissible: Callable[[Array], Array]
-    ) -> Proximal:
+    ) -> NonsmoothPart:
         """Return the operations of a conjugate psi*, for a loop that runs on the dual problem.
 
         `value` is that of psi*, but `prox` is that of psi, from which Moreau's identity gives the other. `admissible`
@@ -65,7 +65,7 @@ class Proximal(NamedTuple):
         def prox_of_conjugate(v: Array, step: Array) -> Array:
             return admissible(v - step * prox(v / step, 1 / step))
 
-        return Proximal(value, prox_of_conjugate)
+        return NonsmoothPart(value, prox_of_conjugate)
 
 
 class Safeguard:
@@ -82,14 +82,14 @@ class Safeguard:
         curvature of f on the set where F is at most its value at the start.
     """
 
-    def __init__(self, g: Proximal, gap: Callable[[], float | None]) -> None:
+    def __init__(self, g: NonsmoothPart, gap: Callable[[], float | None]) -> None:
         self.g = g
         self.gap = gap
         self.lipschitz_estimate = 0.0
         self._last_point: Point | None = None
         self._last_g_value = 0.0
 
-    def kept(self, origin: Point, long: Point, is_descent: bool) -> Point:
+    def choose(self, origin: Point, long: Point, is_descent: bool) -> Point:
         """Return the end of the long step if it gains enough, and otherwise that of the safe step.
 
         `is_descent` says that the long step cannot have raised F, so that any rise is put down to rounding.
@@ -100,7 +100,7 @@ class Safeguard:
         if is_descent:
             decrease = max(decrease, 0.0)
         # The long step is kept as soon as the gap or the promised decrease is seen to be at most this.
-        threshold = (decrease + rounding) / SHARE
+        threshold = (decrease + rounding) / REQUIRED_FRACTION
         gap = self.gap()
         if (gap is not None and gap <= threshold) or self._promises_at_most(origin, threshold):
             return long

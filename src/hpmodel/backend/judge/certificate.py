@@ -20,7 +20,7 @@ from hpmodel.lazy import cached_property
 
 # The scale of a sum is at least this fraction of its absolute sum. With a smaller scale, the default tolerance would
 # ask for digits that rounding has destroyed.
-CANCELLATION = 1e-4
+CANCELLATION_FLOOR = 1e-4
 
 # The rounding error of an objective is taken to be this fraction of its absolute sum.
 _OBJECTIVE_ROUNDING = 8 * EPSILON
@@ -54,11 +54,11 @@ def objective_scale(summands: Sequence[float], constant: float) -> float:
     """The size of the objective sum(summands) + constant, relative to which an error in it is measured.
 
     The constant counts only if it makes the size smaller, so adding one cannot loosen a test. The size is at least
-    `CANCELLATION` * sum(|summands|).
+    `CANCELLATION_FLOOR` * sum(|summands|).
     """
     total = sum(summands)
     size = min(abs(total), abs(total + constant))
-    return max(size, CANCELLATION * sum(map(abs, summands)), TINY)
+    return max(size, CANCELLATION_FLOOR * sum(map(abs, summands)), TINY)
 
 
 def value_ignoring_bounds(term: Term, argument: Array) -> float:
@@ -106,7 +106,7 @@ class Certificate(ABC):
         """A point and a multiplier for the separable part of g, and then for each of its other terms."""
 
     @property
-    def absorbed(self) -> Sequence[Term]:
+    def absorbed_terms(self) -> Sequence[Term]:
         """The terms of f that the solver treated as terms of g. Their subgradients follow those of g."""
         return ()
 

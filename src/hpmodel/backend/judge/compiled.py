@@ -1,4 +1,4 @@
-"""The KKT test of `residuals.py`, written as loops for packed models (see `kernels/packed.py`).
+"""The KKT test of `kkt.py`, written as loops for packed models (see `kernels/packed.py`).
 
 A re-solve of such a model can take less time than one call of NumPy, so the active-set kernel carries its own copy of
 the test. A property test holds the two equal. The scales come from the answer that is judged and from the present data.
@@ -11,9 +11,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.judge.certificate import CANCELLATION
-from hpmodel.backend.judge.descent import FORCE_ROUNDING, LENIENCE
-from hpmodel.backend.judge.kkt import ROUNDED_WORK, ROW_ROUNDING, SIDES, SMALL_ENTRY, VANISHED, ZERO_SOLUTION
+from hpmodel.backend.judge.certificate import CANCELLATION_FLOOR
+from hpmodel.backend.judge.descent import ESTIMATE_ALLOWANCE, GRADIENT_ROUNDING
+from hpmodel.backend.judge.kkt import (
+    INNER_PRODUCT_FLOOR,
+    ROW_ROUNDING,
+    SMALL_ENTRY_FLOOR,
+    USER_UNITS_ALLOWANCE,
+    ZERO_OBJECTIVE,
+    ZERO_SOLUTION_FLOOR,
+)
 from hpmodel.backend.kernels.helpers import dot, helper
 from hpmodel.backend.kernels.packed import (
     IS_SQUARE,
@@ -21,7 +28,7 @@ from hpmodel.backend.kernels.packed import (
     LOWER,
     RIGHT_SLOPE,
     UPPER,
-    Data,
+    PackedData,
     PackedStructure,
     gradient_range,
     multiply,
@@ -39,7 +46,7 @@ SCRATCH_ROWS = 4
 
 
 @helper
-def kkt_error(structure: PackedStructure, data: Data, x: Array, y: Array, scratch: Array) -> tuple[float, float]:
+def kkt_error(structure: PackedStructure, data: PackedData, x: Array, y: Array, scratch: Array) -> tuple[float, float]:
     """Return the KKT residual of x and the multipliers y, and the objective at x.
 
     The residual is the largest of the relative errors in feasibility, in stationarity and in the objective. It is
@@ -52,7 +59,7 @@ def kkt_error(structure: PackedStructure, data: Data, x: Array, y: Array, scratc
     row_sizes = scratch[_ROW_SIZES]
 
     # Form u = A x + shift and the dual residual P x + q + A'y, and beside each the absolute sums of its terms.
-    multiply(structure.quadratic_starts, structure.quadratic_columns, data.square, x, dual_residual[:n])
+    multiply(structure.quadratic_starts, structure.quadratic_columns, data.quadratic, x, dual_residual[:n])
     linear_value = dot(data.linear, x, 0, n)
     quadratic_value = dot(dual_residual, x, 0, n) / 2
     for j in range(n):
@@ -70,20 +77,22 @@ def kkt_error(structure: PackedStructure, data: Data, x: Array, y: Array, scratc
     # Measure feasibility and complementarity. A scaled variable counts as at least as large as the radius.
     primal = primal_scale(structure, data, x)
     least_gradient, _ = gradient_range(structure, data, primal)
-    radius = SMALL_ENTRY * root_mean_square(x, structure.column_scales) + ZERO_SOLUTION * primal
+    radius = SMALL_ENTRY_FLOOR * root_mean_square(x, structure.column_scales) + ZERO_SOLUTION_FLOOR * primal
     row_violation, row_value, row_slack = _measure_scalar_rows(structure, data, y, u, row_sizes, radius)
     cone_violation, cone_slack = _measure_cones(structure, data, y, u, row_sizes, radius)
 
     # Estimate what the dual residual could cost the objective, if a variable moved as far as the size of x.
     beyond_rounding = 0.0
     for j in range(n):
-        excess = abs(dual_residual[j]) - FORCE_ROUNDING * gradient_scale[j]
+        excess = abs(dual_residual[j]) - GRADIENT_ROUNDING * gradient_scale[j]
         beyond_rounding = max(beyond_rounding, excess * structure.column_scales[j])
     objective = linear_value + quadratic_value + row_value
-    residual_cost = max(abs(dot(dual_residual, x, 0, n)), beyond_rounding * radius / SMALL_ENTRY / LENIENCE)
+    residual_cost = max(
+        abs(dot(dual_residual, x, 0, n)), beyond_rounding * radius / SMALL_ENTRY_FLOOR / ESTIMATE_ALLOWANCE
+    )
 
     absolute_objective = abs(linear_value) + abs(quadratic_value) + abs(row_value)
-    floor = ZERO_SOLUTION * primal * least_gradient
+    floor = ZERO_SOLUTION_FLOOR * primal * least_gradient
     objective_scale = _objective_scale(objective, absolute_objective, data.constant, floor, absolute_products)
     objective_error = max(row_slack + cone_slack, residual_cost) / objective_scale
     stationarity_error = _stationarity_error(structure.column_scales, dual_residual, gradient_scale, least_gradient)
@@ -96,7 +105,13 @@ def kkt_error(structure: PackedStructure, data: Data, x: Array, y: Array, scratc
 
 @helper
 def _add_row_gradients(
-    structure: PackedStructure, data: Data, x: Array, y: Array, u: Array, dual_residual: Array, gradient_scale: Array
+    structure: PackedStructure,
+    data: PackedData,
+    x: Array,
+    y: Array,
+    u: Array,
+    dual_residual: Array,
+    gradient_scale: Array,
 ) -> float:
     """Add A'y to the dual residual, and |A|'|y| to the gradient scale.
 
@@ -119,7 +134,7 @@ def _add_row_gradients(
 @helper
 def _add_row_gradient(
     structure: PackedStructure,
-    data: Data,
+    data: PackedData,
     i: int,
     multiplier: float,
     x: Array,
@@ -140,7 +155,7 @@ def _add_row_gradient(
 
 @helper
 def _measure_scalar_rows(
-    structure: PackedStructure, data: Data, y: Array, u: Array, row_sizes: Array, radius: float
+    structure: PackedStructure, data: PackedData, y: Array, u: Array, row_sizes: Array, radius: float
 ) -> tuple[float, float, float]:
     """Return the scalar rows' largest relative violation, their total value, and their complementary slack.
 
@@ -168,7 +183,7 @@ def _measure_scalar_rows(
 
 @helper
 def _measure_cones(
-    structure: PackedStructure, data: Data, y: Array, u: Array, row_sizes: Array, radius: float
+    structure: PackedStructure, data: PackedData, y: Array, u: Array, row_sizes: Array, radius: float
 ) -> tuple[float, float]:
     """Return the cones' largest relative violation, and their complementary slack."""
     violation = 0.0
@@ -189,7 +204,7 @@ def _measure_cones(
 @helper
 def _relative_violation(excess: float, row_size: float, radius: float, side: float) -> float:
     """Return a violation relative to the row's terms, or relative to the side that the user reads if that is worse."""
-    relative_to_side = max(excess - ROW_ROUNDING * row_size, 0.0) / (SIDES * max(abs(side), 1.0))
+    relative_to_side = max(excess - ROW_ROUNDING * row_size, 0.0) / (USER_UNITS_ALLOWANCE * max(abs(side), 1.0))
     return max(excess / (row_size + radius), relative_to_side)
 
 
@@ -200,7 +215,7 @@ def _stationarity_error(scales: Array, dual_residual: Array, gradient_scale: Arr
     error = 0.0
     for j in range(len(scales)):
         largest_gradient = max(largest_gradient, gradient_scale[j] * scales[j])
-    floor = SMALL_ENTRY * largest_gradient + ZERO_SOLUTION * least_gradient
+    floor = SMALL_ENTRY_FLOOR * largest_gradient + ZERO_SOLUTION_FLOOR * least_gradient
     for j in range(len(scales)):
         error = max(error, abs(dual_residual[j]) / (gradient_scale[j] + floor / scales[j]))
     return error
@@ -215,8 +230,8 @@ def _objective_scale(
     It is neither inflated by the constant nor wiped out by cancellation. The floor serves an objective of zero. It
     rests on estimated scales, so it is capped for an objective that is clearly not zero.
     """
-    scale = max(min(abs(objective), abs(objective + constant)), CANCELLATION * absolute_objective, TINY)
-    floor_cap = SIDES * max(scale, 1.0)
-    if scale < VANISHED * floor:
-        floor_cap = max(floor_cap, ROUNDED_WORK * absolute_products)
+    scale = max(min(abs(objective), abs(objective + constant)), CANCELLATION_FLOOR * absolute_objective, TINY)
+    floor_cap = USER_UNITS_ALLOWANCE * max(scale, 1.0)
+    if scale < ZERO_OBJECTIVE * floor:
+        floor_cap = max(floor_cap, INNER_PRODUCT_FLOOR * absolute_products)
     return max(scale, min(floor, floor_cap))

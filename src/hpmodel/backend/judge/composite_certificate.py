@@ -11,8 +11,8 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.judge.descent import DescentTest
-from hpmodel.backend.judge.kkt import measure, stationarity
-from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.judge.kkt import kkt_residuals, stationarity
+from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 from hpmodel.lazy import cached_property
 
@@ -25,14 +25,14 @@ class CompositeCertificate(Certificate):
 
     gap = None
 
-    def __init__(self, system: System, scales: Units, point: Point, pairs: Subgradients) -> None:
+    def __init__(self, system: TermSystem, scales: ModelScales, point: Point, pairs: Subgradients) -> None:
         self._terms = system.terms
         self._scales = scales
         self._point = point
         self._pairs = pairs
         self.x = point.x
         self.constant = point.smooth.constant
-        self.residuals = measure(system, scales, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
+        self.residuals = kkt_residuals(system, scales, 1.0, point.x, point.gradient, point.gradient_scale, pairs)
         self.summands = [*point.summands, *self.residuals.values]
         self.is_feasible = self.residuals.primal <= _FEASIBLE
         self._kkt_residual = max(self.residuals.errors(point.summands, self.constant))
@@ -46,7 +46,7 @@ class CompositeCertificate(Certificate):
         return self._pairs
 
     @property
-    def absorbed(self) -> list[Term]:
+    def absorbed_terms(self) -> list[Term]:
         return [term for term in self._terms if term.function.is_smooth]
 
     @property
@@ -83,7 +83,7 @@ class DualCertificate(CompositeCertificate):
     """
 
     def __init__(
-        self, system: System, scales: Units, point: Point, pairs: Subgradients, dual_summands: list[float]
+        self, system: TermSystem, scales: ModelScales, point: Point, pairs: Subgradients, dual_summands: list[float]
     ) -> None:
         super().__init__(system, scales, point, pairs)
         self._dual_summands = dual_summands

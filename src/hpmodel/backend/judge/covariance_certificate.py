@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.covariance import BlockProblem, base_of
+from hpmodel.backend.functions.covariance import BlockProblem, separable_part
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.lazy import cached_property
 
 
@@ -64,7 +64,7 @@ class CovarianceCertificate(Certificate):
     def _penalty_between_blocks(self) -> float:
         """The penalty on the zeros between the blocks. It is positive if psi measures the distance from a target."""
         model = self.problem.model
-        pieces = base_of(model.penalty).pieces
+        pieces = separable_part(model.penalty).pieces
         if len(self.problem.orders) == 1 or not pieces.kink.any():
             return 0.0
         at_zero = pieces.finite_part(np.zeros(len(model.sample)))
@@ -88,7 +88,7 @@ class CovarianceCertificate(Certificate):
             return np.inf
         inverse = problem.flat([np.linalg.inv(block) for block in problem.blocks(matrix)])
         residual, _ = problem.penalty.residual(matrix, problem.sample - inverse + problem.ridge * matrix)
-        return largest(residual / np.sqrt(problem.units(inverse)))
+        return max_abs(residual / np.sqrt(problem.squared_scales(inverse)))
 
     @property
     def subgradients(self) -> Subgradients:
@@ -100,7 +100,7 @@ class CovarianceCertificate(Certificate):
         wanted[self.problem.unknowns] += self.problem.sample + self.dual.x
         if isinstance(model.penalty, Groups):
             wanted[entries] -= model.penalty.restricted(entries).group_gradient(x[entries])
-        residual, _ = base_of(model.penalty).residual(x, -wanted)
+        residual, _ = separable_part(model.penalty).residual(x, -wanted)
         # An unknown off the diagonal stands for two entries of the matrix.
         multiplicities = np.bincount(entries)
         return [(x, model.weight * multiplicities * (residual + wanted))]

@@ -3,7 +3,7 @@
 The first half compares the gradient r of the Lagrangian with its absolute sum. If a stiff term or a huge cost dominates
 that sum, r can pass while the other terms are far from their optimum. So r is also compared with the objective:
 
-    max_j |r_j| c_j * (size of x / c) <= `LENIENCE` * tolerance * (scale of the objective),
+    max_j |r_j| c_j * (size of x / c) <= `ESTIMATE_ALLOWANCE` * tolerance * (scale of the objective),
 
 where c holds the column scales. By convexity, the left side is roughly the most that a move as large as x can gain.
 
@@ -20,16 +20,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
+from hpmodel.backend.linear.arrays import TINY, Array, inner, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 
 # An estimate that bounds the objective's error only roughly, such as a residual times the size of x, may be this many
 # times the tolerance.
-LENIENCE = 100
+ESTIMATE_ALLOWANCE = 100
 
 # A residual below this fraction of its absolute sum is the rounding of that sum.
-FORCE_ROUNDING = 1e-14
+GRADIENT_ROUNDING = 1e-14
 
 # An objective of zero, as at an exact fit, is given this fraction of x' diag(H) x as its scale, but at most one.
 _EXACT_FIT = 1e-10
@@ -50,7 +50,7 @@ _SOLVE_ACCURACY = 1e-10
 
 def largest_beyond_rounding(residual: Array, gradient_scale: Array, column_scales: Array) -> float:
     """The largest entry of a residual in scaled variables, after the rounding of its absolute sum is taken off."""
-    return largest(np.maximum(np.abs(residual) - FORCE_ROUNDING * gradient_scale, 0) * column_scales)
+    return max_abs(np.maximum(np.abs(residual) - GRADIENT_ROUNDING * gradient_scale, 0) * column_scales)
 
 
 class Descent(NamedTuple):
@@ -115,25 +115,29 @@ class DescentTest(NamedTuple):
 
         gain = self.hessian.norm(step) ** 2 / 2
         decrease = max(gain, self._decrease_allowed_by(residual)) / scale
-        step_length = largest(step / self.column_scales) / max(self.x_size, TINY)
+        step_length = max_abs(step / self.column_scales) / max(self.x_size, TINY)
         return Descent(decrease, residual, step_length)
 
     def _decrease_allowed_by(self, residual: Array) -> float:
-        return largest_beyond_rounding(residual, self.gradient_scale, self.column_scales) * self.x_size / LENIENCE
+        return (
+            largest_beyond_rounding(residual, self.gradient_scale, self.column_scales)
+            * self.x_size
+            / ESTIMATE_ALLOWANCE
+        )
 
     def _newton_step(self, residual: Array, objective_scale: float) -> tuple[Array, Array]:
         """The step and the residual after it. It is refined for as long as each solve halves the residual."""
         squared_sizes = np.maximum((self.x_size * self.column_scales[self.movable]) ** 2, TINY)
         damping = _NEGLIGIBLE_CURVATURE * objective_scale / squared_sizes
         damped_hessian = self.hessian.restricted(self.movable).plus_diagonal(damping)
-        solve = NewtonSystem().prepared(damped_hessian, Budget(), _SOLVE_ACCURACY)
+        solve = NewtonSystem().inverse_of(damped_hessian, Budget(), _SOLVE_ACCURACY)
 
         step = np.zeros(len(self.x))
         for _ in range(_MAX_REFINEMENTS):
             trial = step.copy()
             trial[self.movable] -= solve(residual[self.movable])
             trial_residual = self.residual_after(self.hessian.apply(trial))
-            if not largest(trial_residual * self.column_scales) < largest(residual * self.column_scales) / 2:
+            if not max_abs(trial_residual * self.column_scales) < max_abs(residual * self.column_scales) / 2:
                 break
             step, residual = trial, trial_residual
         return step, residual

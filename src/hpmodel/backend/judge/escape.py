@@ -16,7 +16,7 @@ from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.penalty_certificate import PenaltyCertificate
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.backend.step import Step
 
 # Within this many steps, a large decrease may only mean that the start was poor.
@@ -157,7 +157,7 @@ class PenaltyJudge:
         values = [certificate.objective]
         for distance in _PROBE_DISTANCES:
             far_x = self.penalty.projected(point.x + distance * direction)
-            has_room = largest(far_x - point.x) > distance * largest(direction) / 2
+            has_room = max_abs(far_x - point.x) > distance * max_abs(direction) / 2
             if not has_room:
                 return None
             values.append(smooth.at(far_x).value + self.penalty.value(far_x) + smooth.constant)
@@ -177,4 +177,4 @@ def _is_long_stride(previous: Point, point: Point) -> bool:
         term.argument(point.images[term.operator]) - term.argument(previous.images[term.operator])
         for term in point.smooth.terms
     )
-    return max(map(largest, changes)) > _LONG_STRIDE
+    return max(map(max_abs, changes)) > _LONG_STRIDE

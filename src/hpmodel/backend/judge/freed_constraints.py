@@ -60,7 +60,7 @@ def _remaining_block(term: Term, order: int, u: Array, rate: Array) -> list[Term
         return None
     if not len(block):
         return []
-    return [term.part(Semidefinite(len(block)), block.ravel())]
+    return [term.on_entries(Semidefinite(len(block)), block.ravel())]
 
 
 def _remaining_epigraph(term: Term, epigraph: Epigraph, u: Array, rate: Array, margin: Array) -> list[Term] | None:
@@ -73,7 +73,7 @@ def _remaining_epigraph(term: Term, epigraph: Epigraph, u: Array, rate: Array, m
     is_freed = _has_growing_slack(epigraph, u, rate, margin)
     domain = function.domain() if is_freed.any() else None
     if domain is not None:
-        remaining.append(term.part(domain.rows(is_freed), np.flatnonzero(function.to_entries(is_freed))))
+        remaining.append(term.on_entries(domain.rows(is_freed), np.flatnonzero(function.to_entries(is_freed))))
     if isinstance(function, Norm):
         is_replaced, half_spaces = _tangent_half_spaces(term, epigraph, u, rate, ~is_freed)
         is_freed |= is_replaced
@@ -82,7 +82,7 @@ def _remaining_epigraph(term: Term, epigraph: Epigraph, u: Array, rate: Array, m
         return None
     if not is_freed.all():
         kept_entries = np.flatnonzero(epigraph.to_entries(~is_freed))
-        remaining.append(term.part(Epigraph(function.rows(~is_freed)), kept_entries))
+        remaining.append(term.on_entries(Epigraph(function.rows(~is_freed)), kept_entries))
     return remaining
 
 

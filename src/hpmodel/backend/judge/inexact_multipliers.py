@@ -12,7 +12,7 @@ import numpy as np
 
 from hpmodel.backend.judge.certificate import InexactSubgradients
 from hpmodel.backend.judge.membership import nearest_inside
-from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.linear.arrays import Array, inner
 
 
@@ -20,8 +20,8 @@ from hpmodel.backend.linear.arrays import Array, inner
 class AdmissibleMultipliers:
     """Multipliers for the terms of weight * g that lie in the conjugates' domains, and the conjugates' values."""
 
-    system: System
-    scales: Units
+    system: TermSystem
+    scales: ModelScales
     weight: float
     multipliers: list[Array]
     conjugates: list[float]
@@ -47,7 +47,9 @@ class AdmissibleMultipliers:
         return InexactSubgradients(pairs, slack)
 
 
-def paired(system: System, scales: Units, weight: float, multipliers: list[Array]) -> AdmissibleMultipliers:
+def admissible_multipliers(
+    system: TermSystem, scales: ModelScales, weight: float, multipliers: list[Array]
+) -> AdmissibleMultipliers:
     """Move the multipliers into the domains of the conjugates, which are (w psi)*(y) = w psi*(y / w)."""
     admissible = []
     conjugates = []

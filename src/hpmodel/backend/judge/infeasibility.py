@@ -36,8 +36,8 @@ from hpmodel.backend.judge.membership import (
     hides_entries,
     is_in_domain,
 )
-from hpmodel.backend.judge.system import System
-from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, largest
+from hpmodel.backend.judge.system import TermSystem
+from hpmodel.backend.linear.arrays import Array, compressed_rows, inner, max_abs
 from hpmodel.backend.linear.operators.elementary import Matrix
 
 # A conjugate whose domain is open at zero is evaluated just inside it, so numbers below this stand for zero.
@@ -52,7 +52,7 @@ class Infeasible(Exception):
         self.multipliers = multipliers
 
 
-def proves_infeasibility(system: System, multipliers: Sequence[Array]) -> bool:
+def proves_infeasibility(system: TermSystem, multipliers: Sequence[Array]) -> bool:
     """Whether the multipliers are normals that cancel, with a positive separation or with zero and an empty face."""
     relative_separation = _relative_separation(system, multipliers)
     if abs(relative_separation) <= ROUNDING:
@@ -60,12 +60,12 @@ def proves_infeasibility(system: System, multipliers: Sequence[Array]) -> bool:
     return relative_separation > 0
 
 
-def are_cancelling_normals(system: System, multipliers: Sequence[Array]) -> bool:
+def are_cancelling_normals(system: TermSystem, multipliers: Sequence[Array]) -> bool:
     """Whether sum(D'y) = 0 and every sigma(y) is finite, both up to rounding."""
     return _relative_separation(system, multipliers) > -np.inf
 
 
-def exposed_faces(system: System, multipliers: Sequence[Array]) -> System | None:
+def exposed_faces(system: TermSystem, multipliers: Sequence[Array]) -> TermSystem | None:
     """One step of facial reduction: the same feasible set, with semidefinite cones cut down to their exposed faces.
 
     Returns None unless the multipliers are cancelling normals with a separation of zero, and some cone shrinks.
@@ -75,10 +75,10 @@ def exposed_faces(system: System, multipliers: Sequence[Array]) -> System | None
     terms = []
     for term, y in zip(system.terms, multipliers):
         terms += _restricted_to_face(term, y)
-    return System(terms) if len(terms) > len(system.terms) else None
+    return TermSystem(terms) if len(terms) > len(system.terms) else None
 
 
-def separation(system: System, multipliers: Sequence[Array]) -> tuple[float, float]:
+def separation(system: TermSystem, multipliers: Sequence[Array]) -> tuple[float, float]:
     """The sum of <y, d> - sigma(y) over the terms, and the absolute sum behind it."""
     total = 0.0
     absolute_sum = 0.0
@@ -91,7 +91,7 @@ def separation(system: System, multipliers: Sequence[Array]) -> tuple[float, flo
     return total, absolute_sum
 
 
-def _relative_separation(system: System, multipliers: Sequence[Array]) -> float:
+def _relative_separation(system: TermSystem, multipliers: Sequence[Array]) -> float:
     """The separation over its absolute sum, or minus infinity unless the multipliers are normals that cancel."""
     if not _cancel(system, multipliers):
         return -np.inf
@@ -101,7 +101,7 @@ def _relative_separation(system: System, multipliers: Sequence[Array]) -> float:
     return total / absolute_sum if absolute_sum > _UNDERFLOW else 0.0
 
 
-def _cancel(system: System, multipliers: Sequence[Array]) -> bool:
+def _cancel(system: TermSystem, multipliers: Sequence[Array]) -> bool:
     """Whether |sum(D'y)| <= sum(rounding * |D|'|y|) holds for every variable."""
     rounding_errors = []
     for term, y in zip(system.terms, multipliers):
@@ -144,7 +144,7 @@ def _conjugates(function: Function, y: Array) -> Array:
     """Each row's conjugate, which is infinite unless y is in the conjugate's domain up to rounding."""
     admissible, conjugates = function.dual_pair(y)
     # An eigendecomposition spreads the rounding of the largest entry over the whole matrix.
-    sizes = largest(y) if isinstance(function, Spectral) else np.abs(y)
+    sizes = max_abs(y) if isinstance(function, Spectral) else np.abs(y)
     was_moved = np.abs(admissible - y) > ROUNDING * sizes + _UNDERFLOW
     return np.where(function.row_sums(was_moved) == 0, conjugates, np.inf)
 
@@ -192,8 +192,8 @@ def _restricted_to_face(term: Term, y: Array) -> list[Term]:
     matrix = compressed_rows(term.matrix())
     offsets = term.shift()
     equalities = replace(
-        term.part(Piecewise.interval(0.0, 0.0), border),
+        term.on_entries(Piecewise.interval(0.0, 0.0), border),
         operator=Matrix((matrix[border] + matrix[mirrored_border]) / 2),
         offset=(offsets[border] + offsets[mirrored_border]) / 2,
     )
-    return [equalities, term.part(Semidefinite(len(block)), block.ravel())]
+    return [equalities, term.on_entries(Semidefinite(len(block)), block.ravel())]

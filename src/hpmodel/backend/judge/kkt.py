@@ -22,31 +22,31 @@ import numpy as np
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import InexactSubgradients, Subgradients, objective_scale
-from hpmodel.backend.judge.descent import LENIENCE, largest_beyond_rounding
+from hpmodel.backend.judge.descent import ESTIMATE_ALLOWANCE, largest_beyond_rounding
 from hpmodel.backend.judge.membership import nearest_inside
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 
 # This fraction of a vector's typical size is added to each entry's denominator, so that a smaller entry is measured as
 # if it were that large.
-SMALL_ENTRY = 1e-2
+SMALL_ENTRY_FLOOR = 1e-2
 
 # So is this fraction of the estimated scale, which matters where the whole solution, or its value, is zero.
-ZERO_SOLUTION = 1e-4
+ZERO_SOLUTION_FLOOR = 1e-4
 
 # The estimated scales can be wrong, so errors are also limited in the user's own units. A violation may be this many
 # tolerances of its row's value, or of one if that is more. The same limit holds for an error in the objective.
-SIDES = 10
+USER_UNITS_ALLOWANCE = 10
 
 # That limit forgives this fraction of the row's absolute sum, which is its rounding.
 ROW_ROUNDING = 5e-14
 
 # An objective below this fraction of its floor counts as zero.
-VANISHED = 1e-7
+ZERO_OBJECTIVE = 1e-7
 
 # The scale of such an objective may rise to this fraction of the inner products that cancel in it. With a smaller
 # scale, the default tolerance would ask for digits that rounding has destroyed.
-ROUNDED_WORK = 1e-4
+INNER_PRODUCT_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,12 @@ class Residuals:
     def floored(self, scale: float, extra_product: float = 0.0) -> float:
         """The objective's scale, raised towards its floor.
 
-        The floor rests on estimated scales, so it is capped at `SIDES` * max(scale, 1). Only for an objective that
-        counts as zero does the cap rise, to `ROUNDED_WORK` * (absolute_product + extra_product).
+        The floor rests on estimated scales, so it is capped at `USER_UNITS_ALLOWANCE` * max(scale, 1). Only for an
+        objective that counts as zero does the cap rise, to `INNER_PRODUCT_FLOOR` * (absolute_product + extra_product).
         """
-        cap = SIDES * max(scale, 1.0)
-        if scale < VANISHED * self.objective_floor:
-            cap = max(cap, ROUNDED_WORK * (self.absolute_product + extra_product))
+        cap = USER_UNITS_ALLOWANCE * max(scale, 1.0)
+        if scale < ZERO_OBJECTIVE * self.objective_floor:
+            cap = max(cap, INNER_PRODUCT_FLOOR * (self.absolute_product + extra_product))
         return max(scale, min(self.objective_floor, cap))
 
     def errors(self, summands: list[float], constant: float) -> tuple[float, float]:
@@ -113,12 +113,20 @@ class Residuals:
         return float(primal_error), float(dual_error)
 
 
-def measure(
-    system: System, scales: Units, weight: float, x: Array, gradient: Array, gradient_scale: Array, pairs: Subgradients
+def kkt_residuals(
+    system: TermSystem,
+    scales: ModelScales,
+    weight: float,
+    x: Array,
+    gradient: Array,
+    gradient_scale: Array,
+    pairs: Subgradients,
 ) -> Residuals:
     """The KKT residuals of x for f + weight * g, given the gradient of f at x and the absolute sum behind it."""
-    entry_floor = SMALL_ENTRY * np.sqrt(np.mean((x / scales.columns) ** 2)) + ZERO_SOLUTION * scales.primal_floor
-    x_size = entry_floor / SMALL_ENTRY
+    entry_floor = (
+        SMALL_ENTRY_FLOOR * np.sqrt(np.mean((x / scales.columns) ** 2)) + ZERO_SOLUTION_FLOOR * scales.primal_floor
+    )
+    x_size = entry_floor / SMALL_ENTRY_FLOOR
     violation, values, slack = _measure_terms(system, scales, weight, x, pairs, entry_floor)
 
     multipliers = [multiplier for _, multiplier in pairs]
@@ -128,14 +136,14 @@ def measure(
 
     # No curvature limits the move of a flat variable with a residual, so it could move as far as x is large.
     flat_residual = largest_beyond_rounding(lagrangian_gradient * scales.is_flat, lagrangian_scale, scales.columns)
-    flat_decrease = flat_residual * x_size / LENIENCE
+    flat_decrease = flat_residual * x_size / ESTIMATE_ALLOWANCE
 
     return Residuals(
         primal=violation,
         dual=stationarity(lagrangian_gradient, lagrangian_scale, scales),
         slack=slack,
         stationarity_error=max(abs(inner(lagrangian_gradient, x)), flat_decrease),
-        objective_floor=ZERO_SOLUTION * scales.primal_floor * scales.dual_floor,
+        objective_floor=ZERO_SOLUTION_FLOOR * scales.primal_floor * scales.dual_floor,
         values=values,
         lagrangian_gradient=lagrangian_gradient,
         gradient_scale=lagrangian_scale,
@@ -146,7 +154,7 @@ def measure(
 
 
 def _measure_terms(
-    system: System, scales: Units, weight: float, x: Array, pairs: Subgradients, entry_floor: float
+    system: TermSystem, scales: ModelScales, weight: float, x: Array, pairs: Subgradients, entry_floor: float
 ) -> tuple[float, list[float], float]:
     """The largest relative violation of a domain, the terms' values, and their total Fenchel-Young slack."""
     violations = []
@@ -158,7 +166,7 @@ def _measure_terms(
         function = term.function
         violation, value, term_slack = function.mismatch(argument, point, multiplier, weight * term.weights)
         row_sizes = function.row_sums(absolute_sum) / function.width
-        violations.append(largest(violation / function.to_entries(row_sizes + entry_floor / row_scales)))
+        violations.append(max_abs(violation / function.to_entries(row_sizes + entry_floor / row_scales)))
         violations.append(violation_in_user_units(term, argument, violation, row_sizes))
         values.append(float(value))
         slack += term_slack
@@ -168,7 +176,9 @@ def _measure_terms(
 def violation_in_user_units(term: Term, argument: Array, violation: Array, row_sizes: Array) -> float:
     """The violation as the user would read it, beside the row's value rather than beside its absolute sum.
 
-    That is the largest (|violation| - `ROW_ROUNDING` * row_sizes) / (`SIDES` * max(|value|, 1)) among the rows.
+    That is the largest among the rows of
+
+        (|violation| - `ROW_ROUNDING` * row_sizes) / (`USER_UNITS_ALLOWANCE` * max(|value|, 1)).
     """
     function = term.function
     if isinstance(function, Epigraph):
@@ -182,13 +192,13 @@ def violation_in_user_units(term: Term, argument: Array, violation: Array, row_s
     else:
         # Any other set, such as the semidefinite cone, counts as a single row.
         violation = np.array([np.linalg.norm(violation)])
-        row_values = np.array([largest(argument)])
-        row_sizes = np.array([largest(row_sizes)])
+        row_values = np.array([max_abs(argument)])
+        row_sizes = np.array([max_abs(row_sizes)])
     beyond_rounding = np.maximum(np.abs(violation) - ROW_ROUNDING * row_sizes, 0)
-    return largest(beyond_rounding / (SIDES * np.maximum(row_values, 1)))
+    return max_abs(beyond_rounding / (USER_UNITS_ALLOWANCE * np.maximum(row_values, 1)))
 
 
-def stationarity(lagrangian_gradient: Array, gradient_scale: Array, scales: Units) -> float:
+def stationarity(lagrangian_gradient: Array, gradient_scale: Array, scales: ModelScales) -> float:
     """max_j |r_j| / (s_j + floor), for the absolute sum s behind r. The floor is uniform in the scaled variables."""
-    floor = SMALL_ENTRY * largest(gradient_scale * scales.columns) + ZERO_SOLUTION * scales.dual_floor
-    return largest(lagrangian_gradient / (gradient_scale + floor / scales.columns))
+    floor = SMALL_ENTRY_FLOOR * max_abs(gradient_scale * scales.columns) + ZERO_SOLUTION_FLOOR * scales.dual_floor
+    return max_abs(lagrangian_gradient / (gradient_scale + floor / scales.columns))

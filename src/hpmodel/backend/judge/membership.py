@@ -13,7 +13,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.spectral.rule import Spectral
-from hpmodel.backend.linear.arrays import Array, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero
 
 # A long sum that is zero in exact arithmetic is left with up to this fraction of its absolute sum.
 ROUNDING = 1e-13
@@ -113,7 +113,7 @@ def _is_semidefinite(matrix: Array, margin: Array) -> bool:
     must_vanish = diagonal == 0
     if (np.abs(matrix) > margin)[must_vanish].any():
         return False
-    scales = ratio(np.ones(len(diagonal)), np.sqrt(diagonal))
+    scales = divide_or_zero(np.ones(len(diagonal)), np.sqrt(diagonal))
     scaled = scales[:, None] * matrix * scales
     np.fill_diagonal(scaled, 1.0)
     least_eigenvalue = np.linalg.eigvalsh(scaled)[0]

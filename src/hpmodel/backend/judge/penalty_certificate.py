@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
+from hpmodel.backend.functions.conjugate import SeparableConjugate, why_not_separable
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point
-from hpmodel.backend.judge.certificate import CANCELLATION, Certificate, Subgradients, value_ignoring_bounds
+from hpmodel.backend.judge.certificate import CANCELLATION_FLOOR, Certificate, Subgradients, value_ignoring_bounds
 from hpmodel.backend.judge.descent import DescentTest
 from hpmodel.backend.judge.scaling import entrywise
-from hpmodel.backend.linear.arrays import EPSILON, Array, inner, largest, ratio
+from hpmodel.backend.linear.arrays import EPSILON, Array, divide_or_zero, inner, max_abs
 from hpmodel.backend.program import Program
 from hpmodel.backend.step import Step
 from hpmodel.lazy import cached_property
@@ -78,7 +78,7 @@ class PenaltyCertificate(Certificate):
 
     def _stationarity(self, residual: Array, gradient_scale: Array) -> float:
         subgradient = residual - self.gradient
-        return largest(ratio(residual, gradient_scale + np.abs(subgradient)))
+        return max_abs(divide_or_zero(residual, gradient_scale + np.abs(subgradient)))
 
     @cached_property
     def kkt_residual(self) -> float:
@@ -181,7 +181,7 @@ class HomogeneousCertificate(PenaltyCertificate):
     def gap(self) -> float | None:
         """If f is separable, the gap is objective + (f + penalty)*(-D'v), in which v needs no scaling."""
         smooth = self.program.smooth
-        if not smooth.terms or inseparability(smooth):
+        if not smooth.terms or why_not_separable(smooth):
             return super().gap
         conjugates = SeparableConjugate(smooth, self.program.separable).value(-np.asarray(self.coupled_gradient))
         gap = sum(self.summands) + float(conjugates.sum())
@@ -200,7 +200,7 @@ class HomogeneousCertificate(PenaltyCertificate):
             entrywise(term.operator, np.abs).adjoint(np.abs(v)) for term, (_, v) in zip(self.terms, self.pairs)
         )
         gradient_scale = sum(absolute_sums) + self.point.gradient_scale
-        gradient_scale = gradient_scale + CANCELLATION * gradient_scale.mean()
+        gradient_scale = gradient_scale + CANCELLATION_FLOOR * gradient_scale.mean()
         return max(self._stationarity(self._least_residual(self.gradient), gradient_scale), self._complementarity)
 
     def _kkt_residual_with(self, dual_residual: Array) -> float:

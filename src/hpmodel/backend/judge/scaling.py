@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, largest, ratio, row_numbers
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs, row_numbers
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
@@ -58,8 +58,8 @@ def column_scales(terms: Sequence[Term], curvatures: Array) -> Array:
     for _ in range(_MAX_ROUNDS):
         previous = log_scales
         column_sums = np.sum([matrix.column_sums_with_rows_centred(previous) for matrix in matrices], axis=0)
-        log_scales = -ratio(column_sums, column_counts)
-        if largest(log_scales - previous) < _SETTLED:
+        log_scales = -divide_or_zero(column_sums, column_counts)
+        if max_abs(log_scales - previous) < _SETTLED:
             break
     return np.exp(log_scales)
 
@@ -72,7 +72,7 @@ def row_scales(term: Term, columns: Array) -> Array:
     else:
         squared_lengths = entrywise(operator, np.square).apply(columns**2)
     nonzero_counts = term.function.row_sums((squared_lengths > 0).astype(float))
-    means = ratio(term.function.row_sums(squared_lengths), nonzero_counts)
+    means = divide_or_zero(term.function.row_sums(squared_lengths), nonzero_counts)
     return 1 / np.sqrt(np.where(means > 0, means, 1.0))
 
 
@@ -97,7 +97,7 @@ class _LogMatrix:
     def column_sums_with_rows_centred(self, log_column_scales: Array) -> Array:
         """Each column's sum of log |D_ij| + r_i, for the r that is best with the given c."""
         scaled_row_sums = self.row_sums + self.function.row_sums(self.pattern.apply(log_column_scales))
-        log_row_scales = -ratio(scaled_row_sums, self.row_counts)
+        log_row_scales = -divide_or_zero(scaled_row_sums, self.row_counts)
         return self.column_sums + self.pattern.adjoint(self.is_counted * self.function.to_entries(log_row_scales))
 
 

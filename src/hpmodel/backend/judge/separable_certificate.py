@@ -10,7 +10,7 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.judge.kkt import violation_in_user_units
-from hpmodel.backend.linear.arrays import Array, inner, largest, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner, max_abs
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.program import Program
 from hpmodel.backend.step import Step
@@ -61,7 +61,7 @@ class SeparableCertificate(Certificate):
 
     def _relative_violation(self, argument: Array, violation: Array, magnitudes: Operator) -> float:
         absolute_sums = magnitudes.apply(np.abs(self.x)) + np.abs(self.nearest_feasible)
-        relative = largest(ratio(violation, absolute_sums))
+        relative = max_abs(divide_or_zero(violation, absolute_sums))
         return max(relative, violation_in_user_units(self.rows, argument, violation, absolute_sums))
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpmodel.backend.judge.certificate import Certificate
-from hpmodel.backend.judge.descent import LENIENCE
+from hpmodel.backend.judge.descent import ESTIMATE_ALLOWANCE
 from hpmodel.backend.linear.arrays import Array
 
 
@@ -56,14 +56,18 @@ class OptimalityTest:
         """The largest of `error` and two relative errors in the objective that it can hide.
 
         1. Without a gap: the decrease that the residual still allows, as `descent` estimates it.
-        2. With epigraph variables: (the user's objective - the solver's) / (`LENIENCE` * the objective's scale). A
-           constraint atom(x) <= t may be violated by the tolerance, and a huge weight on t magnifies that.
+        2. With epigraph variables: (the user's objective - the solver's) / (`ESTIMATE_ALLOWANCE` * the objective's
+           scale). A constraint atom(x) <= t may be violated by the tolerance, and a huge weight on t magnifies that.
         """
         if not has_gap:
             error = max(error, certificate.remaining_decrease(self.tolerance))
         if self.user_objective is not None:
             understatement = self.user_objective(certificate.x) - certificate.objective - certificate.rounding
-            relative = understatement / (LENIENCE * certificate.floored_scale) if math.isfinite(understatement) else 0.0
+            relative = (
+                understatement / (ESTIMATE_ALLOWANCE * certificate.floored_scale)
+                if math.isfinite(understatement)
+                else 0.0
+            )
             error = max(error, relative)
         return error
 
@@ -73,7 +77,7 @@ class OptimalityTest:
 
 
 @np.errstate(all="ignore")
-def passed_residual(certificate: Certificate, tolerance: float) -> float:
+def reported_residual(certificate: Certificate, tolerance: float) -> float:
     """The KKT residual to report: the plain one if it or the gap passed, and otherwise the refined one if smaller."""
     residual = certificate.kkt_residual
     if min(certificate.error, residual) <= tolerance:

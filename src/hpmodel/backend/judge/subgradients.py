@@ -8,7 +8,7 @@ import numpy as np
 
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
-from hpmodel.backend.linear.arrays import Array, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero
 from hpmodel.backend.program import Program
 
 
@@ -26,7 +26,7 @@ def all_subgradients(program: Program, certificate: Certificate) -> Subgradients
     norm_pairs = []
     for term in norms:
         u = term.argument(term.operator.apply(x))
-        norm_pairs.append((u, u * term.function.to_entries(ratio(term.weights, term.function.value(u)))))
+        norm_pairs.append((u, u * term.function.to_entries(divide_or_zero(term.weights, term.function.value(u)))))
     pairs = known_pairs + norm_pairs
 
     gradient_terms = (term.operator.adjoint(y) for term, (_, y) in zip(program.nonsmooth, pairs))
@@ -48,4 +48,4 @@ def _add_to_zero_groups(left_over: Array, norms: Sequence[Term], pairs: Subgradi
         zero_group_weights.append(weights)
         totals += term.operator.adjoint(weights * term.operator.apply(ones))
     for term, weights, (_, y) in zip(norms, zero_group_weights, pairs):
-        y += weights * term.operator.apply(ratio(left_over, totals))
+        y += weights * term.operator.apply(divide_or_zero(left_over, totals))

@@ -15,11 +15,11 @@ from hpmodel.backend.functions.piecewise import INFINITE, Piecewise
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.judge.scaling import column_scales, entrywise, row_scales
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, compressed_rows, largest, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, compressed_rows, divide_or_zero, max_abs
 from hpmodel.backend.linear.operators.base import Operator
-from hpmodel.backend.linear.operators.compound import Blocks
+from hpmodel.backend.linear.operators.compound import ColumnBlocks
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
-from hpmodel.backend.linear.operators.outer_products import Scattered
+from hpmodel.backend.linear.operators.outer_products import PlacedOuterProducts
 from hpmodel.lazy import cached_property
 
 # Up to this many entries, a sum of outer products is quicker to write out than to keep in factored form.
@@ -45,7 +45,7 @@ _ZERO_X = 1e-9
 
 
 @dataclass(frozen=True)
-class Units:
+class ModelScales:
     """The typical sizes of a model's variables, rows and multipliers.
 
     Attributes
@@ -84,10 +84,10 @@ class _WrittenTerm(NamedTuple):
 
     term: Term
     explicit: Operator
-    factored: list[Scattered]
+    factored: list[PlacedOuterProducts]
 
 
-class System:
+class TermSystem:
     """A sum of terms w psi(Dx + d), with the products that tests and solvers need of the stacked matrix D.
 
     In a system that is made from a program, the first term is the separable penalty, and its D is the identity.
@@ -130,26 +130,26 @@ class System:
         return magnitudes
 
     @cached_property
-    def squares(self) -> list[Operator]:
+    def squared_matrices(self) -> list[Operator]:
         """Each term's matrix with its entries squared, without the factored parts."""
         return [entrywise(written.explicit, np.square) for written in self._written]
 
     @cached_property
-    def stacked(self) -> ExplicitMatrix:
+    def stacked_matrix(self) -> ExplicitMatrix:
         """The matrices of all terms as one in CSR form, without the factored parts."""
         return sp.vstack([compressed_rows(written.explicit.explicit()) for written in self._written], format="csr")
 
     @property
-    def lazy_parts(self) -> list[tuple[Scattered, int, int]]:
-        """Each factored sum of outer products, with the start and stop of the rows of `stacked` that it adds to."""
+    def factored_parts(self) -> list[tuple[PlacedOuterProducts, int, int]]:
+        """Each factored sum of outer products, with the start and stop of its rows in `stacked_matrix`."""
         parts = []
         for written, start, stop in zip(self._written, self.cuts, self.cuts[1:]):
             parts += [(part, start, stop) for part in written.factored]
         return parts
 
-    def lazy_adjoint(self, y: Array) -> Array:
-        """The part of D'y that `stacked` leaves out, for the multipliers of all terms in one vector."""
-        return sum((part.adjoint(y[start:stop]) for part, start, stop in self.lazy_parts), np.zeros(self.size))
+    def factored_adjoint(self, y: Array) -> Array:
+        """The part of D'y that `stacked_matrix` leaves out, for the multipliers of all terms in one vector."""
+        return sum((part.adjoint(y[start:stop]) for part, start, stop in self.factored_parts), np.zeros(self.size))
 
     def arguments(self, x: Array) -> list[Array]:
         """Each term's Dx + d."""
@@ -173,7 +173,7 @@ class System:
         products = (magnitude.adjoint(np.abs(y)) for magnitude, y in zip(self.magnitudes, multipliers))
         return sum(products, np.zeros(self.size))
 
-    def contains(self, x: Array) -> bool:
+    def is_finite_at(self, x: Array) -> bool:
         """Whether the user's expression of every term that is not polyhedral is finite at x."""
         curved = (term for term in self.terms if not term.function.is_polyhedral)
         return all(term.function.contains(term.argument(term.operator.apply(x))) for term in curved)
@@ -196,7 +196,7 @@ class System:
             is_set[variables] = True
         return np.clip(x, self.separable.lower, self.separable.upper), is_set
 
-    def units(self, x: Array, gradient: Array, curvatures: Array) -> Units:
+    def estimate_scales(self, x: Array, gradient: Array, curvatures: Array) -> ModelScales:
         """A first estimate of the scales, from the terms' data and from the gradient and Hessian diagonal of f at x."""
         outlines = [_outline(written) for written in self._written]
         # The separable term has one entry in each row, and so says nothing about the columns.
@@ -206,14 +206,14 @@ class System:
         # The primal scale is told by distances and the dual scale by slopes. Those of f come from its diagonal model,
         # whose minimiser caps the size of x as a bound does.
         kink_distances = []
-        bound_distances = [(x - ratio(gradient, curvatures)) / columns]
+        bound_distances = [(x - divide_or_zero(gradient, curvatures)) / columns]
         largest_domain_distance = 0.0
         slopes = [(gradient - curvatures * x) * columns]
         for term, row_scale in zip(self.terms, rows):
             landmarks = term.function.landmarks(term.shift())
             entry_scales = term.function.to_entries(row_scale)
             kink_distances.append(landmarks.to_kink * entry_scales)
-            largest_domain_distance = max(largest_domain_distance, largest(landmarks.to_domain * entry_scales))
+            largest_domain_distance = max(largest_domain_distance, max_abs(landmarks.to_domain * entry_scales))
             if landmarks.to_bounds:
                 bound_distances.append(np.concatenate([distance * entry_scales for distance in landmarks.to_bounds]))
             slopes.append(term.weights * landmarks.slope / row_scale)
@@ -226,9 +226,11 @@ class System:
         # An estimate of zero means that the data gave no hint, so the next one is tried.
         primal = primal or 1.0
         dual = _least_median(*slopes) or primal * _least_median(curvatures * columns**2) or 1.0
-        return Units(columns, rows, primal, dual, floors=(primal, dual), is_flat=curvatures == 0)
+        return ModelScales(columns, rows, primal, dual, floors=(primal, dual), is_flat=curvatures == 0)
 
-    def refitted(self, scales: Units, x: Array, multipliers: Sequence[Array], is_steady: bool) -> Units:
+    def refitted_scales(
+        self, scales: ModelScales, x: Array, multipliers: Sequence[Array], is_steady: bool
+    ) -> ModelScales:
         """The scales, corrected where an approximate solution shows them to be far out.
 
         The primal scale changes only if x is steady. The dual scale starts from the least of its estimates, so it only
@@ -268,7 +270,7 @@ def _sum_of(explicit: Operator, factored: Sequence[Operator]) -> Operator:
         return explicit
     size = explicit.shape[1]
     all_columns = np.arange(size)
-    return Blocks([(part, all_columns) for part in (explicit, *factored)], size)
+    return ColumnBlocks([(part, all_columns) for part in (explicit, *factored)], size)
 
 
 def _outline(written: _WrittenTerm) -> Term:

@@ -25,7 +25,7 @@ from hpmodel.backend.judge.membership import (
     nearest_inside,
     without_rounding,
 )
-from hpmodel.backend.judge.system import System
+from hpmodel.backend.judge.system import TermSystem
 from hpmodel.backend.linear.arrays import Array, inner
 
 # A feasible point may miss a domain by this fraction of a row's absolute sum, since a point on a curved boundary
@@ -40,7 +40,7 @@ class Unbounded(Exception):
         self.direction = direction
 
 
-def is_feasible(system: System, x: Array) -> bool:
+def is_feasible(system: TermSystem, x: Array) -> bool:
     """Whether x lies in all domains, and strictly inside those on whose boundary a function is infinite."""
     for term, absolute_sum, u in zip(system.terms, system.absolute_arguments(x), system.arguments(x)):
         function = term.function
@@ -61,10 +61,10 @@ def recession_term(term: Term) -> Term:
 
 
 @dataclass(frozen=True)
-class Rays:
+class RayTests:
     """The tests of a ray, for the objective <linear, x> + the terms of the system."""
 
-    system: System
+    system: TermSystem
     linear: Array
 
     def slope(self, ray: Array) -> float:
@@ -93,7 +93,7 @@ class Rays:
                 return True
         return False
 
-    def relaxed_by(self, x: Array, ray: Array) -> Rays | None:
+    def relaxed_by(self, x: Array, ray: Array) -> RayTests | None:
         """The tests for the next ray, without the constraints whose slack grows beyond any bound along this one.
 
         Returns None if the ray raises the objective or frees no constraint.
@@ -109,7 +109,7 @@ class Rays:
             else:
                 terms += remaining
                 frees_some = True
-        return Rays(System(terms), self.linear) if frees_some else None
+        return RayTests(TermSystem(terms), self.linear) if frees_some else None
 
     def _rates(self, ray: Array) -> list[tuple[Array, Array]]:
         """For each term, the rate Dr at which its argument changes, cleared of rounding, and the sum |D||r|."""

@@ -1,7 +1,7 @@
 """Kernels for penalties on differences of two variables, such as total variation and the fused lasso.
 
 Each difference is an edge of a graph whose nodes are the variables. If the graph consists of paths, `walk_paths`
-finds them, and `chain_prox` gives the exact proximal operator. On any other graph, `ascend` works on the dual.
+finds them, and `chain_prox` gives the exact proximal operator. Any other graph takes `dual_ascent_step`.
 """
 
 from __future__ import annotations
@@ -18,11 +18,11 @@ from hpmodel.backend.linear.arrays import TINY, Array
 _FIRST_EDGE = 0
 _SECOND_EDGE = 1
 
-# These are the rows of the `bounds` of `ascend`.
+# These are the rows of the `bounds` of `dual_ascent_step`.
 _LOWER = 0
 _UPPER = 1
 
-# `ascend` takes this many groups at a time, so that their trial values stay in the processor's cache.
+# `dual_ascent_step` takes this many groups at a time, so that their trial values stay in the processor's cache.
 _STRIP = 512
 
 
@@ -182,7 +182,7 @@ def _loss_of_ascent(first: Array, *_: Any) -> float:
 
 
 @kernel(_loss_of_ascent, _ascend_in_numpy)
-def ascend(
+def dual_ascent_step(
     first: IndexMatrix,
     second: IndexMatrix,
     scale: DoubleMatrix,

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.kernels.helpers import dot, helper
-from hpmodel.backend.kernels.packed import IS_SQUARE, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER, Data, PackedStructure
+from hpmodel.backend.kernels.packed import IS_SQUARE, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER, PackedData, PackedStructure
 from hpmodel.backend.linear.arrays import Array
 
 # The line search gives up after this many trials, by which time bisection alone would have reached rounding.
@@ -68,7 +68,7 @@ def differentiate_rows(
 @helper
 def write_newton_matrix(
     structure: PackedStructure,
-    data: Data,
+    data: PackedData,
     penalties: Array,
     v: Array,
     curvatures: Array,
@@ -93,9 +93,9 @@ def write_newton_matrix(
         D[nodes[j]] = proximal_weights[j]
         for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
             if structure.quadratic_factor_positions[entry] >= 0:
-                L[structure.quadratic_factor_positions[entry]] = data.square[entry]
+                L[structure.quadratic_factor_positions[entry]] = data.quadratic[entry]
             elif structure.quadratic_columns[entry] == j:
-                D[nodes[j]] += data.square[entry]
+                D[nodes[j]] += data.quadratic[entry]
 
     for i in range(len(curvatures)):
         root = np.sqrt(curvatures[i])

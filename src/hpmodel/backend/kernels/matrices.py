@@ -2,8 +2,8 @@
 
 They have no stand-ins. Their callers in `linear/` ask `Kernel.pays`, and otherwise fall back on NumPy or SciPy.
 
-A sparse matrix comes as the three arrays of `compressed`. A choice of its columns comes as `positions`, which gives
-each column's position among the chosen ones, or -1.
+A sparse matrix comes as the three arrays of `compressed_arrays`. A choice of its columns comes as `positions`, which
+gives each column's position among the chosen ones, or -1.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ _GRAM_STRIP = 256
 _FORM_STRIP = 512
 
 
-def compressed(matrix: ExplicitMatrix) -> tuple[Array, Array, Array]:
+def compressed_arrays(matrix: ExplicitMatrix) -> tuple[Array, Array, Array]:
     """Return the pointers, indices and values of a CSR or CSC matrix in the kernels' types. SciPy's vary in width."""
     if max(matrix.shape) > np.iinfo(np.int32).max:
         raise MemoryError(f"A sparse matrix of shape {matrix.shape} has more rows or columns than can be indexed.")

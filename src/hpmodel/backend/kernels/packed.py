@@ -39,7 +39,7 @@ class RowFunction(NamedTuple):
     is_square: float = 0.0
 
 
-SQUARE = RowFunction(is_square=1.0)
+SQUARE_ROW = RowFunction(is_square=1.0)
 
 # Kernels get the row functions as a table. These are its columns, in the order of the fields above.
 LEFT_SLOPE = 0
@@ -89,14 +89,14 @@ class PackedStructure(NamedTuple):
     quadratic_factor_positions: Integers
 
 
-class Data(NamedTuple):
+class PackedData(NamedTuple):
     """The numbers of a packed model, which change with its parameters.
 
     Attributes
     ----------
     linear
         The vector q.
-    square, entries
+    quadratic, entries
         The values of P and of A, in the patterns of the `PackedStructure`.
     shift, weights
         One number for each row. The weights of the cones' rows are not read.
@@ -105,7 +105,7 @@ class Data(NamedTuple):
     """
 
     linear: Vector
-    square: Vector
+    quadratic: Vector
     entries: Vector
     shift: Vector
     weights: Vector
@@ -123,14 +123,14 @@ def multiply(starts: Array, columns: Array, values: Array, x: Array, image: Arra
 
 
 @helper
-def _write_norms(structure: PackedStructure, data: Data, norms: Array) -> None:
+def _write_norms(structure: PackedStructure, data: PackedData, norms: Array) -> None:
     """Write the l1 norms of the columns and then of the rows of the scaled A. Column j also counts sqrt(P[j, j])."""
     n = len(structure.column_scales)
     norms.fill(0.0)
     for j in range(n):
         for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
             if structure.quadratic_columns[entry] == j:
-                norms[j] = np.sqrt(abs(data.square[entry])) * structure.column_scales[j]
+                norms[j] = np.sqrt(abs(data.quadratic[entry])) * structure.column_scales[j]
     for i in range(len(structure.row_scales)):
         for entry in range(structure.row_starts[i], structure.row_starts[i + 1]):
             column = structure.columns[entry]
@@ -139,18 +139,18 @@ def _write_norms(structure: PackedStructure, data: Data, norms: Array) -> None:
             norms[n + i] += size
 
 
-def _loss_of_norms(structure: PackedStructure, data: Data) -> float:
-    return 5 * STATEMENT_COST * (len(data.entries) + len(data.square))
+def _loss_of_norms(structure: PackedStructure, data: PackedData) -> float:
+    return 5 * STATEMENT_COST * (len(data.entries) + len(data.quadratic))
 
 
 @kernel(_loss_of_norms)
-def record_reference_norms(structure: PackedStructure, data: Data) -> None:
+def record_reference_norms(structure: PackedStructure, data: PackedData) -> None:
     """Record in the structure that its scales were computed from this data."""
     _write_norms(structure, data, structure.reference_norms)
 
 
 @helper
-def are_scales_outdated(structure: PackedStructure, data: Data, norms: Array) -> bool:
+def are_scales_outdated(structure: PackedStructure, data: PackedData, norms: Array) -> bool:
     """Return whether the data is far from that for which the scales were computed. `norms` is scratch space."""
     _write_norms(structure, data, norms)
     reference = structure.reference_norms
@@ -171,7 +171,7 @@ def root_mean_square(x: Array, scales: Array) -> float:
 
 
 @helper
-def primal_scale(structure: PackedStructure, data: Data, x: Array) -> float:
+def primal_scale(structure: PackedStructure, data: PackedData, x: Array) -> float:
     """Return the typical size of a scaled variable: that in x, or else what the shifts suggest, or else one."""
     size = root_mean_square(x, structure.column_scales)
     if size == 0:
@@ -190,7 +190,7 @@ def _range_including(least: float, most: float, size: float) -> tuple[float, flo
 
 
 @helper
-def gradient_range(structure: PackedStructure, data: Data, primal: float) -> tuple[float, float]:
+def gradient_range(structure: PackedStructure, data: PackedData, primal: float) -> tuple[float, float]:
     """Return the least and the largest scaled gradient that a cost, a curvature or a kink has at an x of size `primal`.
 
     Terms that are zero do not count. If there are no others, both numbers are one.
@@ -201,7 +201,7 @@ def gradient_range(structure: PackedStructure, data: Data, primal: float) -> tup
         least, most = _range_including(least, most, abs(data.linear[j]) * structure.column_scales[j])
         for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
             if structure.quadratic_columns[entry] == j:
-                curvature = data.square[entry] * structure.column_scales[j] ** 2
+                curvature = data.quadratic[entry] * structure.column_scales[j] ** 2
                 least, most = _range_including(least, most, curvature * primal)
     for i in range(len(functions)):
         if functions[i, IS_SQUARE]:

@@ -48,7 +48,7 @@ from hpmodel.backend.kernels.lagrangian import differentiate_rows, search_line, 
 from hpmodel.backend.kernels.ldl import FactorPattern, factorise, substitute
 from hpmodel.backend.kernels.packed import (
     IS_SQUARE,
-    Data,
+    PackedData,
     PackedStructure,
     are_scales_outdated,
     gradient_range,
@@ -109,7 +109,7 @@ def _copy(source: Array, target: Array) -> bool:
 
 
 @helper
-def _snap_to_active_bounds(structure: PackedStructure, data: Data, x: Array, curvatures: Array) -> None:
+def _snap_to_active_bounds(structure: PackedStructure, data: PackedData, x: Array, curvatures: Array) -> None:
     """Put each variable exactly on the kink or bound of an active row that has no other entry."""
     for i in range(len(structure.functions)):
         entry = structure.row_starts[i]
@@ -119,11 +119,11 @@ def _snap_to_active_bounds(structure: PackedStructure, data: Data, x: Array, cur
 
 
 def _loss_of_solve(
-    structure: PackedStructure, pattern: FactorPattern, data: Data, x: Array, y: Array, *_: Any
+    structure: PackedStructure, pattern: FactorPattern, data: PackedData, x: Array, y: Array, *_: Any
 ) -> float:
     """Some thirty steps each factorise once, and make some ten passes over the data."""
     factorisation = np.sum(np.diff(pattern.column_starts) ** 2.0) / 2
-    passes = 10 * (len(data.entries) + len(data.square) + len(x) + len(y))
+    passes = 10 * (len(data.entries) + len(data.quadratic) + len(x) + len(y))
     return 30 * STATEMENT_COST * (factorisation + passes)
 
 
@@ -131,7 +131,7 @@ def _loss_of_solve(
 def resolve(
     structure: PackedStructure,
     pattern: FactorPattern,
-    data: Data,
+    data: PackedData,
     x: Vector,
     y: Vector,
     penalty_fractions: Vector,
@@ -234,7 +234,7 @@ def resolve(
             factorise(pattern, L, D, right_side)
 
         # 5. Form the gradient, and solve. On the way, measure how far the centre and the multipliers would move.
-        multiply(structure.quadratic_starts, structure.quadratic_columns, data.square, x, quadratic_gradient)
+        multiply(structure.quadratic_starts, structure.quadratic_columns, data.quadratic, x, quadratic_gradient)
         squared_update = 0.0
         for j in range(n):
             quadratic_gradient[j] += data.linear[j] + proximal_weights[j] * (x[j] - centre[j])
@@ -256,7 +256,7 @@ def resolve(
         # 6. Search along the direction.
         slope = dot(gradient, direction, 0, n)
         multiply(structure.row_starts, structure.columns, data.entries, direction, v_direction)
-        multiply(structure.quadratic_starts, structure.quadratic_columns, data.square, direction, quadratic_product)
+        multiply(structure.quadratic_starts, structure.quadratic_columns, data.quadratic, direction, quadratic_product)
         for j in range(n):
             quadratic_product[j] += proximal_weights[j] * direction[j]
         quadratic_slope = dot(quadratic_gradient, direction, 0, n)

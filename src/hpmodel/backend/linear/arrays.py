@@ -129,7 +129,7 @@ def scaled(matrix: ExplicitMatrix, row_scales: Array, column_scales: Array) -> E
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def widened(matrix: ExplicitMatrix, count: int) -> ExplicitMatrix:
+def with_zero_columns(matrix: ExplicitMatrix, count: int) -> ExplicitMatrix:
     """Return the matrix with `count` columns of zeros appended."""
     height, width = matrix.shape
     if not sp.issparse(matrix):
@@ -138,7 +138,7 @@ def widened(matrix: ExplicitMatrix, count: int) -> ExplicitMatrix:
     return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(height, width + count))
 
 
-def continued(matrix: ExplicitMatrix, diagonal: Array) -> ExplicitMatrix:
+def extended_by_diagonal(matrix: ExplicitMatrix, diagonal: Array) -> ExplicitMatrix:
     """Return the block diagonal matrix [[matrix, 0], [0, diag(diagonal)]]. It and the given matrix are in CSR form."""
     if not len(diagonal):
         return matrix
@@ -159,7 +159,7 @@ def stack_rows(matrices: list[ExplicitMatrix]) -> ExplicitMatrix:
     return np.vstack(matrices)
 
 
-def largest(values: Array) -> float:
+def max_abs(values: Array) -> float:
     """Return the largest absolute value, or zero for an empty array."""
     return float(np.abs(values).max(initial=0.0))
 
@@ -171,7 +171,7 @@ def inner(first: Array, second: Array) -> float:
     return float(np.einsum("i,i", first, second))
 
 
-def ratio(numerator: Array, denominator: Array) -> Array:
+def divide_or_zero(numerator: Array, denominator: Array) -> Array:
     """Return numerator / denominator, with zero wherever the denominator is zero."""
     zeros = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=zeros, where=denominator != 0)

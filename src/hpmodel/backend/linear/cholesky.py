@@ -37,10 +37,10 @@ class Cholesky:
         The least ratio of a pivot to its diagonal entry. It is small if the matrix is nearly singular.
     """
 
-    def __init__(self, matrix: Array, share: float = 1e-15) -> None:
-        """Factorise the matrix from its upper triangle. `share` is the first fraction by which the diagonal grows."""
+    def __init__(self, matrix: Array, shift: float = 1e-15) -> None:
+        """Factorise the matrix from its upper triangle. `shift` is the first fraction by which the diagonal grows."""
         diagonal = np.maximum(matrix.diagonal(), _LEAST_DIAGONAL)
-        self.factor = _shifted_factor(matrix, diagonal, share)
+        self.factor = _shifted_factor(matrix, diagonal, shift)
         self.least_pivot = float(np.min(self.factor.diagonal() ** 2 / diagonal, initial=1.0))
 
     @staticmethod

@@ -70,7 +70,7 @@ _LARGEST_SINGLE_DIAGONAL = 1e30
 _SINGLE_PRECISION_MARGIN = 2e-6
 
 
-def slots(chosen: Array, width: int) -> Array:
+def chosen_positions(chosen: Array, width: int) -> Array:
     """Return, for each of `width` columns, its position in `chosen`, or -1 if it is not chosen."""
     positions = np.full(width, -1, np.int32)
     positions[chosen] = np.arange(len(chosen), dtype=np.int32)
@@ -110,8 +110,8 @@ def _sparse_gram(matrix: ExplicitMatrix, chosen: Array, weights: Array, rough: b
 
     # The second thread below must not be the one that waits for the compiler, since only this one's clock stops.
     matrices.sparse_gram.compile()
-    positions = slots(chosen, width)
-    pointers, indices, values = matrices.compressed(matrix)
+    positions = chosen_positions(chosen, width)
+    pointers, indices, values = matrices.compressed_arrays(matrix)
     small_weight = 0.0
     if rough and matrix.nnz > _SHORTCUT_ENTRIES:
         small_weight = _SMALL_WEIGHT_FRACTION * float(weights.mean())

@@ -48,12 +48,12 @@ class Hessian:
         return len(self.diagonal) + block_work + 2 * operator_work
 
     @property
-    def is_applied(self) -> bool:
+    def is_matrix_free(self) -> bool:
         """Whether any operator is matrix-free, so that the entries of H are costly."""
-        return any(operator.is_applied for operator, _ in self.parts)
+        return any(operator.is_matrix_free for operator, _ in self.parts)
 
     @property
-    def has_rows(self) -> bool:
+    def has_no_blocks(self) -> bool:
         """Whether no curvature has a block, so that `rows` accounts for all the parts."""
         return all(curvature.block is None for _, curvature in self.parts)
 
@@ -84,7 +84,7 @@ class Hessian:
         embedding = Matrix(Gather(chosen, np.ones(len(chosen)), len(self.diagonal)).explicit().T)
         parts: list[tuple[Operator, Curvature]] = []
         for operator, curvature in self.parts:
-            if not operator.is_applied and operator.entries(chosen) < operator.work / 2:
+            if not operator.is_matrix_free and operator.entries(chosen) < operator.work / 2:
                 parts.append((Matrix(operator.columns(chosen)), curvature))
             else:
                 parts.append((Product(operator, embedding), curvature))
@@ -94,7 +94,7 @@ class Hessian:
         """Return the same matrix, with its parts multiplied out if tall data makes that cheaper to use many times."""
         size = len(self.diagonal)
         entries = sum(operator.entries() for operator, _ in self.parts)
-        if size > _LARGEST_CONDENSED or self.is_applied or entries < max(2 * size**2, _SMALL_DATA):
+        if size > _LARGEST_CONDENSED or self.is_matrix_free or entries < max(2 * size**2, _SMALL_DATA):
             return self
         sum_of_parts = Hessian(np.zeros(size), self.parts).block(np.arange(size))
         curvature = Curvature(np.zeros(size), block=MatrixBlock(sum_of_parts))
@@ -110,7 +110,7 @@ class Hessian:
         total.flat[:: size + 1] += self.diagonal[chosen]
         return total
 
-    def cross(self, many: Array, few: Array) -> Array:
+    def off_diagonal_block(self, many: Array, few: Array) -> Array:
         """Return H[many, few] for disjoint sets of variables. Only the columns of `few` are made dense."""
         total = np.zeros((len(many), len(few)))
         for operator, curvature in self.parts:

@@ -78,7 +78,7 @@ class NewtonSystem:
         charge = partial(budget.spend, 2 * hessian.work + _OVERHEAD_PER_PART * len(hessian.parts))
         return conjugate_gradients(hessian.apply, precondition, right_side, tolerance, _MOST_ITERATIONS, charge)
 
-    def prepared(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> LinearMap:
+    def inverse_of(self, hessian: Hessian, budget: Budget, accuracy: float = _FULL_ACCURACY) -> LinearMap:
         """Return the inverse of H as a function, for many right sides. A sparse factor is used without refinement."""
         simpler, is_exact = factorable(hessian)
         inverse = self._invert(simpler, budget)
@@ -112,7 +112,7 @@ class NewtonSystem:
         row_count = len(active)
         are_rows_crowded = not sp.issparse(rows) or rows.nnz > _CROWDED_FILL * row_count * size
 
-        has_low_rank = hessian.has_rows and row_count < size / 2
+        has_low_rank = hessian.has_no_blocks and row_count < size / 2
         if has_low_rank and (are_rows_crowded or row_count < _FEW_ROWS):
             budget.spend(row_count**2 * size / BLAS_SPEEDUP)
             return woodbury(hessian.diagonal, compact(rows), weights)
@@ -135,7 +135,7 @@ def _may_have_structure(hessian: Hessian) -> bool:
     return block_entries < 2 * _CROWDED_FILL * size**2
 
 
-class ByProducts(NewtonSystem):
+class MatrixFreeSystem(NewtonSystem):
     """Solves by conjugate gradients with a diagonal preconditioner, where a factorisation would cost too much."""
 
     def solve(self, hessian: Hessian, right_side: Array, tolerance: float, budget: Budget) -> Array:

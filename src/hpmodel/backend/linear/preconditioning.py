@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, LinearMap, ratio
+from hpmodel.backend.linear.arrays import Array, LinearMap, divide_or_zero
 from hpmodel.backend.linear.curvature import Curvature, CurvatureBlock, MatrixBlock, RankOnes, SpectralBlock
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators.elementary import Gather
@@ -52,7 +52,7 @@ def factorable(hessian: Hessian) -> FactorableHessian:
     parts = []
     is_exact = True
     for operator, curvature in hessian.parts:
-        if operator.is_applied:
+        if operator.is_matrix_free:
             diagonal = diagonal + Hessian(np.zeros(size), ((operator, curvature),)).diagonal_estimate()
             is_exact = False
             continue
@@ -106,7 +106,7 @@ def spectral_preconditioner(hessian: Hessian, fallback: LinearMap) -> LinearMap 
     is_free = (multiplicities > 0) & (other_diagonal <= _HELD_CURVATURE_RATIO * upper_quartile)
     if not is_free.any():
         return None
-    averaging = ratio(is_free.astype(float), multiplicities)
+    averaging = divide_or_zero(is_free.astype(float), multiplicities)
     identity_weight = np.mean(other_diagonal[is_free] / multiplicities[is_free])
     inverse = SpectralBlock(block.basis, 1 / (identity_weight + spectral_curvature.block_weight * block.coefficients))
     is_held = ~is_free

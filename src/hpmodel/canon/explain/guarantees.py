@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.functions.recognition import smoothed
-from hpmodel.backend.homotopy.certified import RADIUS, reach
-from hpmodel.backend.homotopy.safeguard import SHARE
+from hpmodel.backend.functions.recognition import with_norm_losses_in_f
+from hpmodel.backend.homotopy.certified import RADIUS, allowed_path_move
+from hpmodel.backend.homotopy.safeguard import REQUIRED_FRACTION
 from hpmodel.backend.solvers.dual.composition.recognition import Composition
 from hpmodel.backend.solvers.solver import Solver
 from hpmodel.canon.choice import Choice
@@ -14,7 +14,7 @@ from hpmodel.canon.explain.routes import Route
 
 _NEAR_PATH = f"x_k stays within {RADIUS} of the path in the local norm"
 # Beside an exact proximal gradient step, the safeguard loses its fraction, and backtracking a factor of two.
-_SAFEGUARD_LOSS = 2 / SHARE
+_SAFEGUARD_LOSS = 2 / REQUIRED_FRACTION
 # A count of steps is quoted for the digits of the default tolerance.
 _DIGITS = 8
 _DAMPED_NEWTON = (
@@ -41,7 +41,7 @@ def guarantee_lines(choice: Choice, solver: Solver) -> list[str]:
 def _of_adaptive_schedule(choice: Choice, solver: Solver) -> str:
     form = choice.form
     # A solver may move a norm into f, which is then not smooth everywhere.
-    has_norm_as_loss = form.cached(smoothed) is not form
+    has_norm_as_loss = form.cached(with_norm_losses_in_f) is not form
     has_caveat = any(term.function.facts.caveat for term in form.smooth.terms)
     is_covered = solver.is_dual or not (has_norm_as_loss or has_caveat)
     if not (solver.is_safeguarded and is_covered):
@@ -70,9 +70,9 @@ def _of_certified_schedule(choice: Choice) -> str:
         return f"||x_k - x*|| <= C * (1 - mu/L)^k, so {steps:,.0f} certified steps gain {_DIGITS} digits"
     if choice.route == Route.SELF_CONCORDANT:
         path_length = constants.self_concordance * constants.lipschitz / np.sqrt(constants.strong_convexity)
-        return f"{_NEAR_PATH}; {path_length / reach():,.0f} certified steps lead from tau = 1/2 to 1"
+        return f"{_NEAR_PATH}; {path_length / allowed_path_move():,.0f} certified steps lead from tau = 1/2 to 1"
     if choice.route == Route.BARRIER:
-        growth_of_tau = reach() / np.sqrt(constants.barrier_parameter)
+        growth_of_tau = allowed_path_move() / np.sqrt(constants.barrier_parameter)
         steps = np.ceil(np.log(2) / np.log1p(growth_of_tau))
         return f"{_NEAR_PATH}; with xi0 = 0, {steps:,.0f} certified steps double tau"
     return _of_dual(choice)

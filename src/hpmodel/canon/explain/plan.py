@@ -167,7 +167,7 @@ class Plan:
             other_routes = self._other_routes()
             solver = self._choice.first_solver()
             remarks = other_routes + self._solver_lines(solver) + guarantee_lines(self._choice, solver)
-        data = self._legend.explaining(" ".join([*formulas.values(), *other_routes]))
+        data = self._legend.clauses_for(" ".join([*formulas.values(), *other_routes]))
         return _Text(self._heading(), formulas, ", ".join(data), self._title(), checks, remarks)
 
     def __str__(self) -> str:

@@ -15,8 +15,8 @@ import numpy as np
 from hpmodel.backend.functions.covariance import Covariance
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.solvers.dual.composition.recognition import Composition, composition
-from hpmodel.backend.solvers.dual.covariance.recognition import covariance
+from hpmodel.backend.solvers.dual.composition.recognition import Composition, recognise_composition
+from hpmodel.backend.solvers.dual.covariance.recognition import recognise_covariance
 from hpmodel.canon.explain.constants import Constants
 from hpmodel.canon.explain.wording import names_at, title
 from hpmodel.canon.form import CanonicalForm
@@ -88,7 +88,7 @@ class Analysis:
     @cached_property
     def dual(self) -> Covariance | Composition | str:
         """The structure that primal-dual-primal works on, or the reason why there is none."""
-        return self.form.cached(covariance) or self.form.cached(composition)
+        return self.form.cached(recognise_covariance) or self.form.cached(recognise_composition)
 
     def holds(self, route: Route) -> bool:
         return all(finding.holds for finding in self._findings(route))

@@ -104,11 +104,11 @@ def _summands(form: CanonicalForm, term: Term) -> list[str]:
 
 def _weights_of(form: CanonicalForm, term: Term, source: object) -> Array:
     """The weights of those rows of a stacked term that came from one atom."""
-    assert term.numbers is not None
-    is_own = np.zeros(len(term.numbers), bool)
+    assert term.multiplier_indices is not None
+    is_own = np.zeros(len(term.multiplier_indices), bool)
     for atom, numbers in form.source_entries:
         if atom is source:
-            is_own |= (numbers.start <= term.numbers) & (term.numbers < numbers.stop)
+            is_own |= (numbers.start <= term.multiplier_indices) & (term.multiplier_indices < numbers.stop)
     return term.weights[term.function.row_sums(is_own) > 0]
 
 

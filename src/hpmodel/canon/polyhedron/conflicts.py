@@ -18,7 +18,7 @@ _CONSTANT_ROW_TOLERANCE = 1e-9
 
 def unsatisfiable_rows(constraint: PolyhedralPart, has_variables: Array) -> list[Conflict]:
     """Return the conflict, if any, of the rows that fail whatever the variables are: constant or infinite ones."""
-    shift = constraint.argument.shift()
+    shift = constraint.argument.offset_or_zeros()
     interval = constraint.function
     violation = np.nan_to_num(shift - np.clip(shift, interval.lower, interval.upper))
     fails = (~has_variables | np.isinf(shift)) & (np.abs(violation) > _CONSTANT_ROW_TOLERANCE)

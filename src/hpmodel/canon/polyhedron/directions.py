@@ -92,7 +92,7 @@ def _without_repeats(arguments: list[Affine]) -> tuple[list[Affine], list[tuple[
 def _earlier_occurrence(argument: Affine, earlier_by_position: dict[int, Affine]) -> tuple[int, int] | None:
     for position, earlier in earlier_by_position.items():
         for sign in (1, -1):
-            if argument.has_slope_of(earlier, sign):
+            if argument.has_linear_part_of(earlier, sign):
                 return position, sign
     return None
 

@@ -81,7 +81,7 @@ def _uniform_polyhedron(parts: Sequence[PolyhedralPart], slopes: list[float], va
         constant=0.0,
         bound_records=[],
         penalty_records=records,
-        clashes=[],
+        conflicts=[],
         row_sources=(),
     )
 
@@ -108,7 +108,7 @@ class _PolyhedronBuilder:
     def add_constraint(self, part: PolyhedralPart, location: Location) -> None:
         directions, scale = location
         self.conflicts += unsatisfiable_rows(part, has_variables=scale != 0)
-        lower, upper = _direction_bounds(part.function, part.argument.shift(), scale)
+        lower, upper = _direction_bounds(part.function, part.argument.offset_or_zeros(), scale)
         np.maximum.at(self.table[:, LOWER], directions, lower)
         np.minimum.at(self.table[:, UPPER], directions, upper)
         self.bound_records.append(BoundRecord(directions, scale, lower, upper, part.entry_numbers))
@@ -125,7 +125,7 @@ class _PolyhedronBuilder:
         scaled_slopes = record.scale * record.left_slopes, record.scale * record.right_slopes
         left_slopes = np.minimum(*scaled_slopes)
         right_slopes = np.maximum(*scaled_slopes)
-        kinks = (part.function.kink - part.argument.shift()[counted_rows]) / record.scale + 0.0
+        kinks = (part.function.kink - part.argument.offset_or_zeros()[counted_rows]) / record.scale + 0.0
 
         left_out = add_penalties(self.table, record.directions, left_slopes, right_slopes, kinks)
         if left_out.any():
@@ -138,7 +138,7 @@ class _PolyhedronBuilder:
 
     def _add_constant_rows(self, part: PolyhedralPart, location: Location, is_constant: Array) -> None:
         """A row without variables adds to the constant, and its multiplier is a fixed subgradient."""
-        shift = part.argument.shift()
+        shift = part.argument.offset_or_zeros()
         self.constant += float((part.weights * part.function.finite_part(shift))[is_constant].sum())
         slopes = (part.weights * part.function.subgradient(shift))[is_constant]
         directions = location.directions[is_constant]
@@ -184,7 +184,7 @@ class _PolyhedronBuilder:
             constant=self.constant,
             bound_records=self.bound_records,
             penalty_records=self.penalty_records,
-            clashes=self.conflicts,
+            conflicts=self.conflicts,
             row_sources=row_sources,
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import PiecewiseTerm
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, divide_or_zero
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.canon.polyhedron.records import BoundRecord, Conflict, PenaltyRecord
 from hpmodel.canon.polyhedron.table import LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
@@ -35,7 +35,7 @@ class Polyhedron:
         What the merged terms add to the objective, apart from `table` and `linear`.
     bound_records, penalty_records
         What each constraint and each penalty put into the table.
-    clashes
+    conflicts
         The constraints that cannot all hold. If there are any, the model is infeasible.
     row_sources
         The atoms and constraints that the plan names as the origin of the rows.
@@ -48,7 +48,7 @@ class Polyhedron:
     constant: float
     bound_records: list[BoundRecord]
     penalty_records: list[PenaltyRecord]
-    clashes: list[Conflict]
+    conflicts: list[Conflict]
     row_sources: tuple[object, ...]
 
     @cached_property
@@ -56,7 +56,7 @@ class Polyhedron:
         """The positions of the rows that have a kink or a bound left. Solvers see only these."""
         row_count = 0 if self.rows is None else self.rows.shape[0]
         row_table = self.table[len(self.table) - row_count :]
-        return Piecewise(*row_table.T).nontrivial(row_count)
+        return Piecewise(*row_table.T).nontrivial_rows(row_count)
 
     def separable(self, variable_count: int) -> Separable:
         """Return the penalties and bounds on the variables. If all variables have the same, they are stored once."""
@@ -105,7 +105,7 @@ class Polyhedron:
         """
         left = self.table[:, LEFT_SLOPE]
         right = self.table[:, RIGHT_SLOPE]
-        fractions = ratio(slopes - left, right - left)
+        fractions = divide_or_zero(slopes - left, right - left)
         fractions[self.right_of_kink] = 1.0
         for record in self.penalty_records:
             fraction = fractions[record.directions]

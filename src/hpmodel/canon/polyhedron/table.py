@@ -9,14 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpmodel.backend.kernels.separable import KINK, LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, row_numbers
 
-# The columns come in the order of the arguments of `Piecewise`.
-LEFT_SLOPE = 0
-RIGHT_SLOPE = 1
-KINK = 2
-LOWER = 3
-UPPER = 4
+# The columns are those that the separable kernels read, which are the arguments of `Piecewise`.
 COLUMN_COUNT = 5
 
 SLOPES = slice(LEFT_SLOPE, RIGHT_SLOPE + 1)

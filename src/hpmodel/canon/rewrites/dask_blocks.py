@@ -88,8 +88,8 @@ def with_replacements(
         shape = node.shape
         if shape[:1] == (old_row_count,):
             shape = (new_row_count, *shape[1:])
-        rebuilt[id(node)] = node.rebuilt(args, shape)
-        flaw = args[0].flaw or args[-1].flaw
+        rebuilt[id(node)] = node.on_block(args, shape)
+        flaw = args[0].infinity_error or args[-1].infinity_error
         if flaw:
             raise ValueError(flaw)
     return rebuilt[id(root)]

@@ -107,7 +107,7 @@ class RowSum(Function):
         smoothness, concordances = self.sum_over_blocks(constants_task, None)
         return Facts(smoothness=smoothness, concordance=max(concordances))
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return id(self)
 
     def value(self, u: Array) -> Array:
@@ -120,7 +120,7 @@ class RowSum(Function):
         hessian = _RemoteHessian(self, u, diagonal, weight * gradient_scale)
         return np.array([value]), weight * gradient, Curvature(np.zeros(len(u)), (), hessian, weight)
 
-    def slope_sizes(self, slopes: Array, curvature: Curvature) -> Array | None:
+    def absolute_gradient(self, slopes: Array, curvature: Curvature) -> Array | None:
         return curvature.block.gradient_scale if isinstance(curvature.block, _RemoteHessian) else None
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, dense, largest
+from hpmodel.backend.linear.arrays import Array, dense, max_abs
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.linear.operators.outer_products import OuterProducts
 from hpmodel.expressions.forms import Affine, Piece
@@ -56,7 +56,7 @@ def whitened(argument: Affine, order: int) -> tuple[Affine, float]:
     whitening = _whitening_transform(regressors)
     if whitening is not None:
         transform, log_determinant = whitening
-    elif argument.offset is not None and largest(argument.offset):
+    elif argument.offset is not None and max_abs(argument.offset):
         # The offset B may still make the matrix positive definite.
         transform, log_determinant = np.eye(order), 0.0
     else:

@@ -53,7 +53,7 @@ class Affine:
         """Return the form of a constant array."""
         return Affine(numbers.size, (), numbers.ravel() if numbers.any() else None)
 
-    def shift(self) -> Array:
+    def offset_or_zeros(self) -> Array:
         """Return the offset as an array, even if it is zero."""
         return np.zeros(self.size) if self.offset is None else self.offset
 
@@ -130,7 +130,7 @@ class Affine:
             small = [joined(small, first_rows=[0] * len(small), height=self.size)]
         return replace(self, pieces=(*large, *small))
 
-    def has_slope_of(self, other: Affine, sign: int) -> bool:
+    def has_linear_part_of(self, other: Affine, sign: int) -> bool:
         """Return whether the linear part is `sign` times the other's, piece by piece and with identical operators."""
         if len(self.pieces) != len(other.pieces):
             return False
@@ -190,7 +190,7 @@ def stacked(forms: list[Affine]) -> Affine:
         pieces.append(joined(pieces_to_join, their_first_rows, height))
 
     has_offset = any(form.offset is not None for form in forms)
-    offset = np.concatenate([form.shift() for form in forms]) if has_offset else None
+    offset = np.concatenate([form.offset_or_zeros() for form in forms]) if has_offset else None
     return Affine(height, tuple(pieces), offset)
 
 
@@ -222,7 +222,7 @@ def written_out(forms: list[Affine], width: int) -> ExplicitMatrix:
 
 def _fill_densely(operators: list[Operator], cells: int) -> bool:
     """Return whether the operators all hold dense data, and enough of it for a dense matrix with so many cells."""
-    if any(operator.is_applied or (isinstance(operator, Matrix) and operator.is_sparse) for operator in operators):
+    if any(operator.is_matrix_free or (isinstance(operator, Matrix) and operator.is_sparse) for operator in operators):
         return False
     return sum(operator.entries() for operator in operators) >= _DENSE_FRACTION * cells
 

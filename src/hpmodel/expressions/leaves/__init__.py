@@ -38,6 +38,6 @@ def variables_in(roots: Iterable[Expression]) -> list[Variable]:
 def parameters_in(roots: Iterable[Expression]) -> list[Parameter]:
     """Return the parameters in the expressions and then those in their variables' bounds, each once."""
     roots = list(roots)
-    bounds = [bound for variable in variables_in(roots) for bound in variable.limits if bound is not None]
+    bounds = [bound for variable in variables_in(roots) for bound in variable.bound_expressions if bound is not None]
     nodes = postorder(roots + bounds, skip=lambda node: not node.has_parameters)
     return [node for node in nodes if isinstance(node, Parameter)]

@@ -48,7 +48,7 @@ class Constant(Leaf):
             what = f"The constant of shape {shape}"
         else:
             what = "A constant"
-        self._value, self.flaw = as_extended_reals(value, what)
+        self._value, self.infinity_error = as_extended_reals(value, what)
         super().__init__(tuple(self._value.shape))
 
         # Python's numbers cannot be changed in place.

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, largest
-from hpmodel.errors import through_the_bridge, warn_at_users_line
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, max_abs
+from hpmodel.errors import bridge_advice, warn_at_users_line
 from hpmodel.expressions import printing
 from hpmodel.expressions.data import as_extended_reals
 from hpmodel.expressions.expression import Sign
@@ -53,7 +53,7 @@ def refuse_unsupported(class_name: str, attributes: dict[str, Any]) -> None:
             continue
         if attribute in _INTEGER_ATTRIBUTES:
             raise NotImplementedError("Integer models are out of scope for hpmodel's language.")
-        raise NotImplementedError(f"Complex models are out of scope for hpmodel's language. {through_the_bridge()}")
+        raise NotImplementedError(f"Complex models are out of scope for hpmodel's language. {bridge_advice()}")
 
 
 def warn_if_name_is_a_length(class_name: str, shape: Any, name: Any) -> None:
@@ -178,7 +178,7 @@ class SettableLeaf(Leaf):
         if self.traits.definiteness:
             eigenvalues = np.linalg.eigvalsh(self.traits.definiteness * dense(matrix))
             smallest = eigenvalues[0]
-            if smallest < -_DEFINITENESS_TOLERANCE * largest(eigenvalues):
+            if smallest < -_DEFINITENESS_TOLERANCE * max_abs(eigenvalues):
                 raise ValueError(f"{what} must be semidefinite, but has the eigenvalue {smallest:.3g}.")
 
     def evaluate(self, *values: Any) -> Any:

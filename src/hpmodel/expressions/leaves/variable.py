@@ -100,7 +100,7 @@ class Variable(SettableLeaf):
             sparsity=sparsity,
         )
         self._constant = False
-        self.limits = (None, None) if bounds is None else self._checked_bounds(bounds)
+        self.bound_expressions = (None, None) if bounds is None else self._checked_bounds(bounds)
         self.value = value
 
     def _checked_bounds(self, bounds: Any) -> tuple[Expression | None, Expression | None]:
@@ -123,13 +123,13 @@ class Variable(SettableLeaf):
         return bound
 
     def derive_sign(self) -> Sign:
-        lower, upper = self.limits
+        lower, upper = self.bound_expressions
         return Sign(
             nonneg=self.traits.nonneg or (lower is not None and lower.is_nonneg()),
             nonpos=self.traits.nonpos or (upper is not None and upper.is_nonpos()),
         )
 
-    def layout(self) -> Array:
+    def unknown_numbers(self) -> Array:
         """Return, for each entry in order by rows, the number of the scalar unknown that holds it, counted from zero.
 
         Mirror entries of a symmetric matrix share one unknown. Entries outside the pattern are given the first unknown,

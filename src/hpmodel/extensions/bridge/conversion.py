@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpmodel.constraints import Constraint
-from hpmodel.errors import through_the_bridge
+from hpmodel.errors import bridge_advice
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Parameter, Variable
 from hpmodel.expressions.rearrange import reshape
@@ -126,7 +126,7 @@ class Conversion:
         while stack:
             node = stack[-1]
             if isinstance(node, self.cvxpy.Problem):
-                raise NotImplementedError(f"A model inside a model has no counterpart. {through_the_bridge()}")
+                raise NotImplementedError(f"A model inside a model has no counterpart. {bridge_advice()}")
             unconverted = [arg for arg in node.args if id(arg) not in counterparts]
             if unconverted:
                 stack += unconverted
@@ -141,7 +141,7 @@ class Conversion:
         """Return the counterpart of one node, given those of its arguments."""
         if isinstance(node, self.cvxpy.Constant):
             if node.is_complex():
-                raise NotImplementedError(f"A complex model has no counterpart in hpmodel. {through_the_bridge()}")
+                raise NotImplementedError(f"A complex model has no counterpart in hpmodel. {bridge_advice()}")
             return Constant(node.value)
         if isinstance(node, self.cvxpy.Variable | self.cvxpy.Parameter):
             return self._convert_leaf(node)

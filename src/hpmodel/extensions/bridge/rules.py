@@ -33,7 +33,7 @@ from hpmodel.atoms import (
     wraps,
 )
 from hpmodel.atoms.atom import Alias
-from hpmodel.backend.linear.arrays import dense, largest
+from hpmodel.backend.linear.arrays import dense, max_abs
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.algebra import matmul, multiply
 from hpmodel.expressions.expression import NONNEG, NONPOS, Expression
@@ -214,13 +214,13 @@ def symmetry_constraints(matrix: Expression) -> list[Constraint]:
     random_point = {}
     for variable in matrix.variables():
         # The layout and the pattern make the value respect the variable's own symmetry and sparsity.
-        value = generator.standard_normal(variable.size)[variable.layout()].reshape(variable.shape)
+        value = generator.standard_normal(variable.size)[variable.unknown_numbers()].reshape(variable.shape)
         if variable.pattern is not None:
             value = value * variable.pattern
         random_point[id(variable)] = value
 
     entries = dense(matrix.value_with(random_point))
-    differs = np.abs(entries - np.swapaxes(entries, -1, -2)) > _SYMMETRY_TOLERANCE * largest(entries)
+    differs = np.abs(entries - np.swapaxes(entries, -1, -2)) > _SYMMETRY_TOLERANCE * max_abs(entries)
     *stack, rows, columns = np.nonzero(np.triu(differs))
     if not len(rows):
         return []

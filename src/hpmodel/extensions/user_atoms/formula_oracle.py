@@ -40,7 +40,7 @@ class FormulaOracle(Scalar):
     def facts(self) -> Facts:  # type: ignore[override]
         return self.formula.facts(self.data)
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         # Uses of one formula can be stacked only if they have no data of their own.
         return id(self) if self.data else id(self.formula)
 

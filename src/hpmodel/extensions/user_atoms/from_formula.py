@@ -112,7 +112,7 @@ class ScalarAtom:
 class _FormulaExpression(Atom):
     """A formula applied to each entry of an expression. Its arguments are that expression and then the data."""
 
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def __init__(self, formula: Formula, x: Expression, data: list[Expression]) -> None:
         self._formula = formula
@@ -134,11 +134,11 @@ class _FormulaExpression(Atom):
             self._formula.require_convex(row)
         return FormulaOracle(self._formula, data)
 
-    def _given(self, values: Sequence[Any]) -> Array:
+    def _oracle_input(self, values: Sequence[Any]) -> Array:
         # The product makes a writable array of floats.
         return np.broadcast_to(values[0], self.shape).ravel() * 1.0
 
-    def argument(self, builder: Builder) -> Affine:
+    def oracle_input_form(self, builder: Builder) -> Affine:
         x = self.args[0]
         return builder.form(x).broadcast(x.shape, self.shape)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpmodel.atoms.atom import Reduction
 from hpmodel.backend.functions.function import Facts, Function
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.curvature import Curvature, ImplicitBlock
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.rearrange import as_expression
@@ -97,7 +97,7 @@ def prox_atom(value: ValueFunction, prox: ProxFunction, name: str = "penalty") -
 class _ProxExpression(Reduction):
     """The user's function, applied to an expression."""
 
-    _range = ANY_SIGN
+    _value_sign = ANY_SIGN
 
     def __init__(self, x: Expression, function: _ProxOracle) -> None:
         self._name = function.name
@@ -127,7 +127,7 @@ class _ProxOracle(Function):
         self._user_value = value
         self._user_prox = prox
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return id(self)
 
     def domain(self) -> Function:
@@ -148,18 +148,18 @@ class _ProxOracle(Function):
         if not self.is_indicator:
             return super().dual_pair(y)
         # The point nearest to the origin gives the domain's scale. A size of zero says nothing, so one is used for it.
-        domain_scale = largest(self._checked_prox(np.zeros(len(y)), _PROJECTION_STEP)) or 1.0
-        scale = domain_scale / (largest(y) or 1.0)
+        domain_scale = max_abs(self._checked_prox(np.zeros(len(y)), _PROJECTION_STEP)) or 1.0
+        scale = domain_scale / (max_abs(y) or 1.0)
         near, far = (y @ self._checked_prox(distance * scale * y, _PROJECTION_STEP) for distance in _PROBE_DISTANCES)
         disagreement = abs(far - near)
-        if disagreement <= _PROBE_TOLERANCE * largest(y) ** 2 * scale:
+        if disagreement <= _PROBE_TOLERANCE * max_abs(y) ** 2 * scale:
             # Each probe is a lower bound, so their difference is added as a margin.
             return y, np.array([far + disagreement])
         return y, np.array([np.inf])
 
     def subgradient(self, u: Array) -> Array:
         """Return the subgradient (u - prox(u)) / step at the end of a short proximal step."""
-        size = largest(u) or 1.0
+        size = max_abs(u) or 1.0
         step = _SUBGRADIENT_STEP * size
         return (u - self._checked_prox(u, step)) / step
 

@@ -53,7 +53,7 @@ class SolutionValues:
 
     def _value_of_form(self, node: Expression) -> Array:
         form = self.lowering.form(node)
-        return (form.apply(self.column_values) + form.shift()).reshape(node.shape)
+        return (form.apply(self.column_values) + form.offset_or_zeros()).reshape(node.shape)
 
 
 class JacobianInUnknowns:

@@ -65,9 +65,9 @@ class Derivatives:
         multipliers = form.multipliers(subgradients)
         # NaN asks `Sensitivity` to use the term's gradient, except where the solver has given a multiplier.
         for term in form.smooth.terms:
-            multipliers[term.numbers] = np.nan
-        for term, (_, multiplier) in zip(self.certificate.absorbed, subgradients[len(form.nonsmooth) :]):
-            multipliers[term.numbers] = multiplier
+            multipliers[term.multiplier_indices] = np.nan
+        for term, (_, multiplier) in zip(self.certificate.absorbed_terms, subgradients[len(form.nonsmooth) :]):
+            multipliers[term.multiplier_indices] = multiplier
         # The terms are taken before they are simplified, since that algebra depends on the parameters' values.
         backend_terms = [term.backend_term(self.terms.placement) for term in self.terms.stacked()]
         return Sensitivity(backend_terms, self.terms.linear, self.certificate.x, multipliers)
@@ -104,7 +104,7 @@ class Derivatives:
                 deltas[id(parameter)] = delta
         with substituted(parameters, self.parameter_values):
             disturbance = self.perturbation.forward(deltas)
-        x_change = self._sensitivity.move(disturbance.gradient_change, disturbance.shifts)
+        x_change = self._sensitivity.solution_change(disturbance.gradient_change, disturbance.shifts)
         for variable in self.variables:
             variable.delta = self.form.value_of(variable, x_change)[()] + 0.0
         is_watched = self._on_unknowns([np.ones(variable.shape) for variable in self.variables]) != 0
@@ -123,7 +123,7 @@ class Derivatives:
         """Say why the watched unknowns have no derivative along this disturbance, or return an empty string."""
         if not self._sensitivity.is_unique(is_watched):
             return f"{_NOT_DIFFERENTIABLE}: it is not unique. A ridge term would make it so."
-        is_at_kink = self._sensitivity.kinks(disturbance.gradient_change, disturbance.shifts, is_watched)
+        is_at_kink = self._sensitivity.kinked_entries(disturbance.gradient_change, disturbance.shifts, is_watched)
         names = [f"the kink of {atom}" for atom in disturbance.kinked_atoms]
         names += [_name_of_kink(term) for term in self.terms.terms if _has_marked_entry(term, is_at_kink)]
         if not names:
@@ -138,7 +138,7 @@ def gradient_of_optimum(formulation: Formulation, parameter: Parameter) -> Array
 
     By the envelope theorem, that is the gradient of the Lagrangian in the parameter. No variable is changed.
     """
-    values = formulation.snapshot()
+    values = formulation.parameter_values()
     terms = formulation.terms(values)
     form = formulation.canonical_form(terms)
     certificate = driver.run(Choice(form), Options(warm_start=False), Budget()).certificate

@@ -81,7 +81,7 @@ class _AtomTerm:
         self.settings: list[_Setting] = []
         for position, arg in enumerate(atom.args):
             if position >= atom.arity and arg.has_parameters:
-                argument = term.argument.apply(values.column_values) + term.argument.shift()
+                argument = term.argument.apply(values.column_values) + term.argument.offset_or_zeros()
                 self.settings.append(_Setting(arg, *atom.setting_jacobians(argument, position)))
         row_multipliers = term.weights if term.epigraph_numbers is None else -multipliers[term.epigraph_numbers]
         self.value_multipliers = term.function.to_entries(row_multipliers)

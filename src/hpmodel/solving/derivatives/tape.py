@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hpmodel.atoms.atom import Atom
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, largest
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, max_abs
 from hpmodel.expressions.expression import Expression
 
 # This holds an array for each of some nodes, in the node's shape and keyed by its id.
@@ -140,7 +140,7 @@ class Tape:
         if not moving:
             return False
         # A step of this length changes no argument by more than its size. An argument of zero counts as of size one.
-        unit_step = min((largest(values[position]) or 1.0) / largest(directions[position]) for position in moving)
+        unit_step = min((max_abs(values[position]) or 1.0) / max_abs(directions[position]) for position in moving)
 
         def slope_at(distance: float) -> Array:
             nearby = [value + distance * unit_step * direction for value, direction in zip(values, directions)]
@@ -152,5 +152,5 @@ class Tape:
             return True
         short_jump = np.abs(slope_at(_SHORT_DISTANCE) - slope_at(-_SHORT_DISTANCE))
         long_jump = np.abs(slope_at(_LONG_DISTANCE) - slope_at(-_LONG_DISTANCE))
-        is_kink = (short_jump > _ALIKE_JUMP_RATIO * long_jump) & (short_jump > _LEAST_JUMP * largest(slope))
+        is_kink = (short_jump > _ALIKE_JUMP_RATIO * long_jump) & (short_jump > _LEAST_JUMP * max_abs(slope))
         return bool(is_kink.any())

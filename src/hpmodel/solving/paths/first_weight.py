@@ -16,7 +16,7 @@ from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.recognition import simple_penalty
 from hpmodel.backend.judge.certificate import Certificate
-from hpmodel.backend.linear.arrays import Array, largest, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs
 from hpmodel.canon.choice import Choice
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.polyhedron.table import SLOPES
@@ -132,7 +132,7 @@ def _needed_by_multipliers(
     points, multipliers = heavy_form.on_directions(solution.subgradients)
     multipliers = multipliers + _linear_slopes(heavy_form)
     # At these weights, the left and the right slope of each direction meet its multiplier.
-    meeting_weights = heavy_weight + ratio(multipliers[:, None] - _penalty_slopes(heavy_form), slope_rates)
+    meeting_weights = heavy_weight + divide_or_zero(multipliers[:, None] - _penalty_slopes(heavy_form), slope_rates)
 
     # A slope sets a limit only if it closes in as the weight falls, and no bound on its side takes the multiplier over.
     left_rates, right_rates = slope_rates.T
@@ -142,7 +142,7 @@ def _needed_by_multipliers(
 
     is_variable = np.arange(len(points)) < heavy_form.size
     is_free = is_variable & (points != kink) & (lower < points) & (points < upper)
-    return largest(needed_weights), largest(needed_weights[~is_free])
+    return max_abs(needed_weights), max_abs(needed_weights[~is_free])
 
 
 def _needed_by_bisection(

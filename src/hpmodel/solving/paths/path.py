@@ -146,7 +146,7 @@ class _PathRecorder:
             solutions[index] = dense(variable.value)
 
 
-def follow(
+def follow_parameter(
     formulation: Formulation,
     solve: Callable[[Options, Budget], Outcome],
     parameter: Parameter,

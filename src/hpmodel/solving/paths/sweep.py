@@ -48,7 +48,7 @@ class Sweep:
         """Go on from the last solution, and store the new one. None leaves this weight to an ordinary solve."""
         if self._solver is None:
             # An ordinary solve has left the last solution in the variables.
-            start = self._form.stored()
+            start = self._form.stored_point()
             if start is not None:
                 self._solver = WeightSweep(self._form.smooth.at(start), self._form.separable)
 
@@ -93,7 +93,7 @@ def _is_objective_weight(parameter: Parameter, formulation: Formulation) -> bool
     if parameter.shape or not parameter.is_nonneg():
         return False
     objective, *constraint_sides = formulation.roots
-    bounds = [bound for variable in objective.variables() for bound in variable.limits if bound is not None]
+    bounds = [bound for variable in objective.variables() for bound in variable.bound_expressions if bound is not None]
     if any(other is parameter for other in parameters_in(constraint_sides + bounds)):
         return False
     return _degree_in(parameter, objective) == 1

@@ -17,9 +17,9 @@ from typing import Any, cast
 import numpy as np
 
 from hpmodel.backend.functions.norms import QuadraticForm
-from hpmodel.backend.kernels.packed import SQUARE, Data
+from hpmodel.backend.kernels.packed import SQUARE_ROW, PackedData
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
-from hpmodel.backend.solvers.conic.engines.active_set.keys import from_keys, with_shared_columns
+from hpmodel.backend.solvers.conic.engines.active_set.keys import matrix_from_keys, with_shared_columns
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 from hpmodel.canon.formulation import Formulation
 from hpmodel.canon.lowering import Lowering
@@ -131,7 +131,7 @@ class PackedModel:
                 self.row_count += block.form.size
                 table_rows.append(block.kind)
                 table_row_counts.append(block.form.size)
-        self._table = np.repeat(np.reshape(table_rows, (-1, len(SQUARE))), table_row_counts, axis=0)
+        self._table = np.repeat(np.reshape(table_rows, (-1, len(SQUARE_ROW))), table_row_counts, axis=0)
 
         cone_widths = []
         for position, block in enumerate(blocks):
@@ -237,12 +237,12 @@ class PackedModel:
         self._add_blocks(vector, varying.blocks, self._first_rows[len(self._fixed.blocks) :])
         vector[self._linear_segment] = costs[:_NO_WEIGHT_COLUMN][self._is_unknown]
         vector[self._weight_segment] = costs[self._weight_columns]
-        vector[-1] = constant + objective.shift()[0]
+        vector[-1] = constant + objective.offset_or_zeros()[0]
         return vector
 
-    def kernel_data(self, vector: Array) -> Data:
+    def kernel_data(self, vector: Array) -> PackedData:
         """Return the segments of a data vector, as the kernel takes them."""
-        return Data(
+        return PackedData(
             vector[self._linear_segment],
             vector[self.quadratic_pattern.segment],
             vector[self.row_pattern.segment],
@@ -254,8 +254,8 @@ class PackedModel:
     def new_workspace(self, vector: Array) -> Workspace:
         """Return a workspace of the kernel for these patterns of P and A."""
         quadratic, rows = self.quadratic_pattern, self.row_pattern
-        quadratic_matrix = from_keys(quadratic.keys, vector[quadratic.segment], (self.size, self.size))
-        row_matrix = from_keys(rows.keys, vector[rows.segment], (self.row_count, self.size))
+        quadratic_matrix = matrix_from_keys(quadratic.keys, vector[quadratic.segment], (self.size, self.size))
+        row_matrix = matrix_from_keys(rows.keys, vector[rows.segment], (self.row_count, self.size))
         return Workspace(quadratic_matrix, row_matrix, self._table, self._cone_boundaries)
 
     def lazy_dual_value(self, y: Array, constraint: Constraint) -> Callable[[], Any]:

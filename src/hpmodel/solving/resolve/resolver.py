@@ -55,18 +55,18 @@ class ResolveResult(NamedTuple):
     ----------
     value
         The optimal value, in the sign that is minimised.
-    error
+    kkt_residual
         The KKT residual.
-    support
+    support_size
         The number of nonzero unknowns.
-    values
+    parameter_values
         The values that the parameters had.
     """
 
     value: float
-    error: float
-    support: int
-    values: list[Any]
+    kkt_residual: float
+    support_size: int
+    parameter_values: list[Any]
 
 
 class Resolver:
@@ -106,7 +106,7 @@ class Resolver:
         if not self._is_applicable or not resolve.pays(self._saving):
             return None
 
-        parameter_values = self._formulation.snapshot()
+        parameter_values = self._formulation.parameter_values()
         most_step_work = _MOST_STEP_WORK_IF_SPECIALISED if follows_specialised else _MOST_STEP_WORK
         try:
             model, vector = self._refill(parameter_values, most_step_work)
@@ -134,7 +134,7 @@ class Resolver:
             # Adding zero turns -0.0 into 0.0.
             variable.save_value(x[unknowns].reshape(variable.shape) + 0.0)
         for constraint in self._formulation.constraints:
-            constraint.dual_value = model.lazy_dual_value(y, constraint.statement)
+            constraint.dual_value = model.lazy_dual_value(y, constraint.without_multiplier)
         return ResolveResult(value, error, int(np.count_nonzero(x)), parameter_values)
 
     def _refill(self, parameter_values: list[Any], most_step_work: float) -> tuple[PackedModel, Array]:

@@ -10,11 +10,11 @@ import numpy as np
 from hpmodel.backend.functions.affine_vectors import Unknowns, stacked
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.norms import QuadraticForm, Square
-from hpmodel.backend.kernels.packed import SQUARE
+from hpmodel.backend.kernels.packed import SQUARE_ROW
 from hpmodel.backend.linear.arrays import Array, from_entries
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.linear.square_root import square_root
-from hpmodel.backend.solvers.conic.engines.active_set.solver import ROWS
+from hpmodel.backend.solvers.conic.engines.active_set.solver import LINEAR_CONE_ROWS
 from hpmodel.canon.terms import LoweredTerm
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine, Piece
@@ -72,7 +72,7 @@ class KernelRows:
         if function.is_polyhedral:
             self.blocks += map(_piecewise_block, term.without_epigraph())
         elif is_penalty and isinstance(function, Square):
-            self.blocks.append(RowBlock(term.argument, SQUARE, function.to_entries(value_columns(term))))
+            self.blocks.append(RowBlock(term.argument, SQUARE_ROW, function.to_entries(value_columns(term))))
         elif is_penalty and isinstance(function, QuadraticForm):
             selection = term.argument.as_selection()
             if selection is not None:
@@ -80,7 +80,7 @@ class KernelRows:
             else:
                 # With Q = R'R, the form u'Qu is the sum of the squares of Ru.
                 rows = term.argument.mapped(Matrix(square_root(function.matrix).factor))
-                self.blocks.append(RowBlock(rows, SQUARE, np.repeat(value_columns(term), rows.size)))
+                self.blocks.append(RowBlock(rows, SQUARE_ROW, np.repeat(value_columns(term), rows.size)))
         else:
             self._add_as_cones(term)
 
@@ -96,19 +96,21 @@ class KernelRows:
         local_t = Unknowns(np.arange(u.size, given_count))
         term.function.describe(cones, local_u, local_t, np.ones(t.size))
 
-        added_count = cones.count - given_count
+        added_count = cones.unknown_count - given_count
         parts = [u, t]
         if added_count > 0:
             parts.append(Affine.of_columns(np.arange(self.width, self.width + added_count)))
             self.width += added_count
         local_unknowns = forms.stacked(parts)
 
-        for cone, vectors in cones.lines.items():
+        for cone, vectors in cones.constraints.items():
             vector = stacked(vectors)
-            matrix = Matrix(from_entries(vector.rows, vector.columns, vector.values, (len(vector), cones.count)))
+            matrix = Matrix(
+                from_entries(vector.rows, vector.columns, vector.values, (len(vector), cones.unknown_count))
+            )
             form = local_unknowns.mapped(matrix) + Affine.of_numbers(vector.constant)
             # The zero and nonnegative cones are rows of the table. All others are second-order cones.
-            self.blocks.append(RowBlock(form, ROWS.get(cone.kind, cone.width)))
+            self.blocks.append(RowBlock(form, LINEAR_CONE_ROWS.get(cone.kind, cone.width)))
 
 
 def value_columns(term: LoweredTerm) -> Array:

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from support import (
     ATOMS,
     assert_agrees,
-    both,
     example,
     forcible_solvers,
     interior_values,
     leaves,
     reference,
     seeds,
+    solved_by_both,
     wide_lasso,
 )
 
@@ -91,7 +91,7 @@ def test_entries_that_are_rounding_do_not_spoil_the_scaling():
         errors = lib.square(np.cos(angles) @ h - np.cos(2.5 * angles[:, 1]))
         return lib.Problem(lib.Minimize(lib.max(errors + lib.square(np.sin(angles) @ h - np.sin(2.5 * angles[:, 1])))))
 
-    assert_agrees(*both(build, solver="path-following"))
+    assert_agrees(*solved_by_both(build, solver="path-following"))
 
 
 def peak_bytes(problem):
@@ -118,7 +118,7 @@ def test_long_running_sums_keep_a_theorem_where_g_is_separable():
         fit = lib.sum_squares(lib.cumsum(x) - np.sign(np.sin(np.arange(300) / 20)))
         return lib.Problem(lib.Minimize(fit + lib.sum_squares(x) + lib.norm1(x)))
 
-    ours, theirs = both(build)
+    ours, theirs = solved_by_both(build)
     assert_agrees(ours, theirs)
     assert ours.result.plan.route == "theorem-4.1"
 

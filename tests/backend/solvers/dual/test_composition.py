@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.isotonic import isotonic_regression
-from support import both, reference, trend_model
+from support import reference, solved_by_both, trend_model
 
 import hpmodel as hp
 from hpmodel.backend.solvers.dual.composition.dualised_step import DualComposition
@@ -50,7 +50,7 @@ def vector_tv(lib):
 @pytest.mark.parametrize("build", [poisson_tv, generalised_lasso, vector_tv])
 @pytest.mark.parametrize("schedule", ["adaptive", "certified"])
 def test_compositions_match_cvxpy_within_their_gap(build, schedule):
-    ours, theirs = both(build, schedule=schedule)
+    ours, theirs = solved_by_both(build, schedule=schedule)
     assert ours.status == "optimal" and ours.result.plan.route == "primal-dual-primal"
     assert abs(ours.value - theirs.value) <= ours.result.gap + 1e-8
 

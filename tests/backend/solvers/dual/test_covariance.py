@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.covariance import graphical_lasso
-from support import assert_agrees, both, correlation, glasso_model, reference
+from support import assert_agrees, correlation, glasso_model, reference, solved_by_both
 
 import hpmodel as hp
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.covariance import BlockProblem
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import QuadraticModel, Target
-from hpmodel.backend.solvers.dual.covariance.dualised_step import InverseFree
+from hpmodel.backend.solvers.dual.covariance.dualised_step import InverseFreeStep
 
 OFF = 1 - np.eye(6)
 
@@ -42,7 +42,7 @@ def test_covariance_estimation_under_any_penalty(name, samples, schedule):
             lib.Minimize(3 * (lib.trace(correlation(6, samples) @ X) - lib.log_det(X) + penalty)), constraints
         )
 
-    ours, theirs = both(build, schedule=schedule)
+    ours, theirs = solved_by_both(build, schedule=schedule)
     assert_agrees(ours, theirs, 1e-7)
     X = ours.variables()[0].value
     assert ours.result.plan.route == "primal-dual-primal" and ours.result.gap is not None
@@ -67,7 +67,7 @@ def test_one_step_of_algorithm_2_is_the_exact_dual_step():
     S, problem = correlation(6), BlockProblem(glasso_model(hp).explain()._analysis.dual)
     Y, subgradient, excess = 0.15 * np.eye(6), np.diag(np.linspace(0.5, 1, 6)), 0.7
     target = Target(2, excess, -excess * subgradient.ravel(), accuracy=1e-9)
-    step = InverseFree(problem, np.eye(6).ravel()).solve(
+    step = InverseFreeStep(problem, np.eye(6).ravel()).solve(
         QuadraticModel(problem.dual.at(Y.ravel()), Newton(), target, Budget())
     )
     inverse, D = np.linalg.inv(S + Y), cp.Variable((6, 6), symmetric=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_agrees, both
+from support import assert_agrees, solved_by_both
 
 
 @pytest.mark.parametrize("kind", ["isotropic", "anisotropic", "clusters"])
@@ -22,7 +22,7 @@ def test_denoising_on_a_graph_has_exactly_flat_regions(kind):
         }
         return lib.Problem(lib.Minimize(lib.sum_squares(U - noisy) + penalties[kind]()))
 
-    ours, theirs = both(build)
+    ours, theirs = solved_by_both(build)
     assert_agrees(ours, theirs)
     assert ours.result.solver == "dual-gradient"
     assert len(np.unique(ours.variables()[0].value)) < 30

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_agrees, both, seeds
+from support import assert_agrees, seeds, solved_by_both
 
 SEPARABLE = {
     "entropy": lambda lib, x, c: c @ x - 0.1 * lib.sum(lib.entr(x)),
@@ -29,7 +29,7 @@ def test_the_separable_dual_gives_the_answer_and_the_duals(name, seed, is_bounde
         rows = [A[:2] @ x == levels[:2], A[2:] @ x <= levels[2:], A[5] @ x >= 0.99 * levels[5]]
         return lib.Problem(lib.Minimize(SEPARABLE[name](lib, x, c)), rows + [x <= 0.35] * is_bounded)
 
-    ours, theirs = both(build, solver="separable-dual")
+    ours, theirs = solved_by_both(build, solver="separable-dual")
     assert_agrees(ours, theirs)
     for own, twin in zip(ours.constraints, theirs.constraints):
         np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=2e-3, rtol=2e-3)

@@ -8,12 +8,12 @@ from support import (
     MODELS,
     SMALL_MODELS,
     assert_agrees,
-    both,
-    classes,
+    classification_data,
     example,
     interior_values,
     leaves,
     seeds,
+    solved_by_both,
 )
 
 import hpmodel as hp
@@ -54,7 +54,7 @@ def random_model(library, seed):
 @given(seeds)
 def test_random_dcp_models_match_cvxpy_in_status_value_and_duals(seed):
     with warnings.catch_warnings(action="ignore", category=hp.SolverWarning):
-        ours, theirs = both(lambda library: random_model(library, seed))
+        ours, theirs = solved_by_both(lambda library: random_model(library, seed))
     assume(np.isfinite(theirs.value) or theirs.status.startswith("infeasible"))
     assert ours.status == theirs.status.removesuffix("_inaccurate")
     if ours.status == "optimal":
@@ -66,7 +66,7 @@ def test_random_dcp_models_match_cvxpy_in_status_value_and_duals(seed):
 
 @pytest.mark.parametrize("name", [name for name in SMALL_MODELS if name not in MODELS])
 def test_duals_have_cvxpys_signs_and_shapes_on_every_route(name):
-    ours, theirs = both(SMALL_MODELS[name], tol=1e-11)
+    ours, theirs = solved_by_both(SMALL_MODELS[name], tol=1e-11)
     assert_agrees(ours, theirs)
     for own, twin in zip(ours.constraints, theirs.constraints):
         assert np.shape(own.dual_value) == own.shape
@@ -120,7 +120,7 @@ def test_a_start_is_found_when_zero_is_outside_the_domain():
         A, x = np.random.default_rng(0).standard_normal((30, 4)), lib.Variable(4)
         return lib.Problem(lib.Maximize(lib.sum(lib.log(A @ (x - np.array([30, -20, 10, 5])) + 1))))
 
-    assert_agrees(*both(build))
+    assert_agrees(*solved_by_both(build))
 
 
 def test_a_feasibility_problem():
@@ -131,12 +131,12 @@ def test_a_feasibility_problem():
 
 def test_multinomial_regression_takes_the_working_set():
     def build(lib):
-        X, labels = classes()[0], np.eye(3)[np.arange(60) % 3]
+        X, labels = classification_data()[0], np.eye(3)[np.arange(60) % 3]
         W, b = lib.Variable((6, 3)), lib.Variable((1, 3))
         loss = lib.sum(lib.log_sum_exp(X @ W + b, axis=1)) - lib.sum(lib.multiply(labels, X @ W + b))
         return lib.Problem(lib.Minimize(loss + 4 * lib.sum(lib.norm(W, 2, axis=1))))
 
-    ours, theirs = both(build)
+    ours, theirs = solved_by_both(build)
     assert_agrees(ours, theirs)
     assert "working set" in str(ours.result.plan) and not ours.variables()[0].value.any(axis=1).all()
 
@@ -179,7 +179,7 @@ def test_a_bound_on_a_kink_or_a_maximum_keeps_its_dual(name, seed):
         row = BOUNDED_KINKS[name](lib, rng.standard_normal((8, 10)) @ x - rng.standard_normal(8), t)
         return lib.Problem(lib.Minimize(lib.sum_squares(x - 1) + 9 * lib.square(t + 0.01)), [row, t >= 0.05])
 
-    ours, theirs = both(build)
+    ours, theirs = solved_by_both(build)
     assert_agrees(ours, theirs)
     np.testing.assert_allclose(ours.constraints[0].dual_value, theirs.constraints[0].dual_value, atol=2e-3)
     assert np.shape(ours.constraints[0].dual_value) == theirs.constraints[0].shape

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_agrees, both, correlation
+from support import assert_agrees, correlation, solved_by_both
 
 import hpmodel as hp
 
@@ -13,7 +13,7 @@ def test_splitting_solves_the_latent_graphical_lasso():
         fit = lib.trace(correlation(8) @ (S - L)) - lib.log_det(S - L)
         return lib.Problem(lib.Minimize(fit + 0.1 * lib.sum(lib.abs(S)) + 0.2 * lib.trace(L)))
 
-    assert_agrees(*both(build, solver="splitting"))
+    assert_agrees(*solved_by_both(build, solver="splitting"))
 
 
 @pytest.mark.parametrize("shape", [(7, 4), (4, 7)])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_agrees, assert_duals_are_optimal, both, regression_data, seeds
+from support import assert_agrees, assert_duals_are_optimal, regression_data, seeds, solved_by_both
 
 import hpmodel as hp
 from hpmodel.backend.solvers.general.working_sets.subproblem import Subproblems
@@ -82,7 +82,7 @@ def built(lib, model, X, y):
 @given(seed=seeds, has_ties=st.booleans())
 def test_a_working_set_gives_the_answer_and_the_duals_of_the_whole_model(solver, shape, model, seed, has_ties):
     X, y = regression_data(np.random.default_rng(seed), *shape, has_ties)
-    ours, theirs = both(lambda lib: built(lib, model, X, y), solver=solver)
+    ours, theirs = solved_by_both(lambda lib: built(lib, model, X, y), solver=solver)
     assert_agrees(ours, theirs)
     assert all(constraint.value(1e-6) for constraint in ours.constraints)
     assert_duals_are_optimal(ours, theirs)

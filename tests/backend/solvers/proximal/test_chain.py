@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import isotonic_regression
-from support import assert_agrees, assert_duals_are_optimal, both, regression_data, seeds
+from support import assert_agrees, assert_duals_are_optimal, regression_data, seeds, solved_by_both
 
 import hpmodel as hp
 
@@ -48,6 +48,6 @@ def test_chains_in_any_order_with_terms_on_top(seed, loss, extra):
         limits = [lib.diff(x[order[15:22]]) <= 0, *([x >= -1, x <= 2] if extra > 1 else [])]
         return lib.Problem(lib.Minimize(cost + extra % 2 * lib.norm1(x)), limits)
 
-    ours, theirs = both(build, solver="chain")
+    ours, theirs = solved_by_both(build, solver="chain")
     assert_agrees(ours, theirs)
     assert_duals_are_optimal(ours, theirs)

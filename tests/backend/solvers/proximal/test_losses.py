@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.linear_model import LogisticRegression
-from support import assert_agrees, both, regression_data
+from support import assert_agrees, regression_data, solved_by_both
 
 import hpmodel as hp
 
@@ -12,7 +12,7 @@ import hpmodel as hp
 @pytest.mark.parametrize("weight", [0.01, 2.0])
 def test_a_square_root_lasso_is_right_whether_or_not_it_fits_exactly(weight):
     X, y = regression_data(np.random.default_rng(0), 15, 40, False)
-    ours, theirs = both(
+    ours, theirs = solved_by_both(
         lambda lib: lib.Problem(lib.Minimize(lib.norm(X @ (w := lib.Variable(40)) - y) + weight * lib.norm1(w)))
     )
     assert_agrees(ours, theirs)

@@ -109,7 +109,7 @@ def stands_still(self, model):
 )
 def test_a_solver_without_progress_hands_over_and_is_reported(fault, cause, monkeypatch):
     monkeypatch.setattr(CoordinateDescent, "solve", fault)
-    monkeypatch.setattr(Safeguard, "kept", lambda self, origin, long, is_descent: long)  # safe steps would finish it
+    monkeypatch.setattr(Safeguard, "choose", lambda self, origin, long, is_descent: long)  # safe steps would finish it
     problem, again = MODELS["logistic"](hp), MODELS["logistic"](hp)
     assert problem.solve() == again.solve()
     assert_agrees(problem, expected("logistic"))

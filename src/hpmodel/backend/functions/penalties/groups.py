@@ -6,7 +6,7 @@ import numpy as np
 
 from hpmodel.backend.functions.penalties.penalty import NO_DUAL_SCALE, Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
-from hpmodel.backend.linear.arrays import Array, inner, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner
 
 # Shrinking by this factor keeps a point on the boundary of a ball from being rounded to the outside.
 INSIDE_BALL = 1 - 1e-14
@@ -32,16 +32,16 @@ class Groups(Penalty):
     def is_homogeneous(self) -> bool:
         return self.base.is_homogeneous
 
-    def lengths(self, x: Array) -> Array:
+    def norms(self, x: Array) -> Array:
         """Return the Euclidean norm of each group of x."""
         return np.sqrt(np.bincount(self.labels, x * x, len(self.weights)))
 
     def _soft_thresholded(self, v: Array, thresholds: Array) -> Array:
         """Shorten each group of v by its threshold, or shrink it to zero. The thresholds are given for each entry."""
-        return v * np.maximum(1 - ratio(thresholds, self.lengths(v)[self.labels]), 0)
+        return v * np.maximum(1 - divide_or_zero(thresholds, self.norms(v)[self.labels]), 0)
 
     def value(self, x: Array) -> float:
-        return self.base.value(x) + inner(self.weights, self.lengths(x))
+        return self.base.value(x) + inner(self.weights, self.norms(x))
 
     def prox(self, v: Array, step: Array) -> Array:
         return self._soft_thresholded(self.base.prox(v, step), step * self.weights[self.labels])
@@ -60,12 +60,12 @@ class Groups(Penalty):
 
     def group_gradient(self, x: Array) -> Array:
         """Return the gradient of the weighted norms, with zeros for the groups that are zero."""
-        return x * ratio(self.weights, self.lengths(x))[self.labels]
+        return x * divide_or_zero(self.weights, self.norms(x))[self.labels]
 
     def residual(self, x: Array, gradient: Array, weight: float = 1.0) -> tuple[Array, Array]:
         residual, support = self.base.residual(x, gradient + weight * self.group_gradient(x), weight)
         # The subdifferential of a group that is zero is a ball, which takes up as much of the residual as it can.
-        is_zero_group = self.lengths(x) == 0
+        is_zero_group = self.norms(x) == 0
         radii = (weight * self.weights * is_zero_group)[self.labels]
         return self._soft_thresholded(residual, radii), support & (radii == 0)
 
@@ -82,7 +82,7 @@ class Groups(Penalty):
             return np.inf
 
         # With a ridge, a proximal step gives the group's minimiser.
-        step = ratio(np.ones(len(x)), ridge)
+        step = divide_or_zero(np.ones(len(x)), ridge)
         z = np.where(is_grouped, self.prox(x - step * gradient, weight * step) * (ridge > 0), x)
         quadratic_change = inner(z - x, gradient + ridge * (z - x) / 2)
         return decrease_of_rest - quadratic_change - weight * self.change(x, z)
@@ -100,7 +100,7 @@ class Groups(Penalty):
         # Each such group's gradient must lie within its weight of the separable part's subgradients. Scaling the
         # gradient by t shrinks that distance at least as much.
         residual, _ = self.base.residual(np.zeros(len(loss_gradient)), loss_gradient)
-        distances = self.lengths(residual * lacks_ridge)
+        distances = self.norms(residual * lacks_ridge)
         limits = self.weights[distances > 0] / distances[distances > 0]
         return min(scale, float(np.min(limits, initial=_NO_LIMIT)) * INSIDE_BALL)
 

@@ -49,7 +49,7 @@ class Separable(Penalty):
     def is_zero(self) -> bool:
         """Whether no variable has a kink or a bound."""
         stored = Piecewise(*self._stored_rows.T)
-        return len(stored.nontrivial(len(self._stored_rows))) == 0
+        return len(stored.nontrivial_rows(len(self._stored_rows))) == 0
 
     def value(self, x: Array) -> float:
         return kernels.total_value(self._stored_rows, x)
@@ -80,7 +80,7 @@ class Separable(Penalty):
             return Separable(np.broadcast_to(self._stored_rows, (len(chosen), _COLUMN_COUNT)))
         return Separable(self.table.take(chosen, axis=0))
 
-    def written_out(self, chosen: Array) -> Separable:
+    def with_full_table(self, chosen: Array) -> Separable:
         """Return the penalty on the chosen entries with a stored row for each, as the descent kernels need."""
         # Clipping the indices sends them all to the single row of a broadcast table.
         return Separable(self._stored_rows.take(chosen, axis=0, mode="clip"))

@@ -15,7 +15,7 @@ from hpmodel.backend.functions.affine_vectors import Unknowns
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
 from hpmodel.backend.functions.function import Facts, Function
 from hpmodel.backend.functions.spectral.matrix_unknowns import symmetric_unknowns, trace
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.curvature import Curvature, SpectralBlock
 from hpmodel.backend.memory import require_memory
 
@@ -42,7 +42,7 @@ def divided_differences(points: Array, values: Array, slopes: Array) -> Array:
 
 def _round_to_zero(eigenvalues: Array, tolerance: float = _EIGENVALUE_ROUNDING) -> None:
     """Set to zero, in place, the eigenvalues that are below this fraction of the largest."""
-    eigenvalues[np.abs(eigenvalues) < tolerance * largest(eigenvalues)] = 0
+    eigenvalues[np.abs(eigenvalues) < tolerance * max_abs(eigenvalues)] = 0
 
 
 class Spectral(Function):
@@ -77,7 +77,7 @@ class Spectral(Function):
         self.cone = ConeKind.SEMIDEFINITE if scalar.is_polyhedral else None
         self.degree = scalar.degree
 
-    def kind(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         return id(self)
 
     def _symmetric_part(self, u: Array) -> Array:
@@ -140,7 +140,7 @@ class Spectral(Function):
     # Duality. The function ignores the skew part, so its conjugate is finite at symmetric matrices only.
 
     def conjugate(self, y: Array) -> Array:
-        is_skew = largest(self._skew_part(y)) > _SKEW_ROUNDING * largest(y)
+        is_skew = max_abs(self._skew_part(y)) > _SKEW_ROUNDING * max_abs(y)
         # Shrinking the eigenvalues keeps rounding from pushing them out of the conjugate's domain.
         total = self.scalar.conjugate(self._eigenvalues(y) * (1 - _EIGENVALUE_ROUNDING)).sum(keepdims=True)
         return total + (np.inf if is_skew else 0.0)

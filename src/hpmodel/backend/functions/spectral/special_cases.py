@@ -11,7 +11,7 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral.matrix_unknowns import block_matrix, symmetric_unknowns, trace
 from hpmodel.backend.functions.spectral.rule import Spectral
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature
 
 # While a matrix's entries are below this multiple of the threshold, forming X'X loses no singular value that counts.
@@ -110,7 +110,7 @@ class NuclearNorm(Spectral):
         x = symmetric[top, bottom]
         threshold = step[0] / 2
         has_diagonal_blocks = symmetric[top, top].any() or symmetric[bottom, bottom].any()
-        if has_diagonal_blocks or not largest(x) < _SAFE_SPREAD * threshold:
+        if has_diagonal_blocks or not max_abs(x) < _SAFE_SPREAD * threshold:
             return super().proximal_point(v, step)
 
         is_tall = self.height > self.decomposed_order

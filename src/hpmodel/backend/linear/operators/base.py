@@ -12,7 +12,7 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.gram import weighted_gram
 
 if TYPE_CHECKING:
-    from hpmodel.backend.linear.operators.outer_products import Scattered
+    from hpmodel.backend.linear.operators.outer_products import PlacedOuterProducts
 
 # Building a sparse matrix takes about this many numbers of memory for each entry, with its indices.
 NUMBERS_PER_SPARSE_ENTRY = 3
@@ -45,12 +45,12 @@ class Operator(ABC):
     ----------
     shape
         The numbers of rows and columns of A.
-    is_applied
+    is_matrix_free
         Whether A is matrix-free: its entries are so costly that they are read only where products will not do.
     """
 
     shape: tuple[int, int]
-    is_applied = False
+    is_matrix_free = False
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -99,7 +99,7 @@ class Operator(ABC):
         probes = np.random.default_rng(0).standard_normal((_PROBES, self.shape[0]))
         return np.sqrt(np.mean([self.adjoint(probe) ** 2 for probe in probes], axis=0))
 
-    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
+    def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         """Split A into sums of outer products, which stay in factored form, and the rest as an explicit matrix."""
         return [], self.explicit()
 

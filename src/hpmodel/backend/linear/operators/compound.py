@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, scale_rows, stack_rows
-from hpmodel.backend.linear.gram import slots
+from hpmodel.backend.linear.gram import chosen_positions
 from hpmodel.backend.linear.operators.base import ClassColumns, Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 
 if TYPE_CHECKING:
-    from hpmodel.backend.linear.operators.outer_products import Scattered
+    from hpmodel.backend.linear.operators.outer_products import PlacedOuterProducts
 
 # If more than this fraction of a matrix's columns are dense, dense storage is the cheaper for all of it.
 _DENSE_FRACTION = 0.25
@@ -31,7 +31,7 @@ class Product(Operator):
         self.outer = outer
         self.inner = inner
         self.shape = (outer.shape[0], inner.shape[1])
-        self.is_applied = outer.is_applied or inner.is_applied
+        self.is_matrix_free = outer.is_matrix_free or inner.is_matrix_free
 
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
@@ -63,7 +63,7 @@ class Product(Operator):
     def work(self) -> float:
         return self.outer.work + self.inner.work
 
-    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
+    def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         if not isinstance(self.outer, Gather):
             return [], self.explicit()
         sums, rest = self.inner.split_outer_products()
@@ -86,14 +86,14 @@ class Product(Operator):
 
 
 class _ChosenPart(NamedTuple):
-    """The chosen columns that one operator of `Blocks` has: their numbers in it, and their positions in `chosen`."""
+    """The chosen columns that one of the operators has: their numbers in it, and their positions in `chosen`."""
 
     operator: Operator
     columns: Array
     positions: Array
 
 
-class Blocks(Operator):
+class ColumnBlocks(Operator):
     """x -> the sum of A(x[index]) over the `parts` (A, index): operators side by side.
 
     No index has repeats, but different parts may share variables.
@@ -103,7 +103,7 @@ class Blocks(Operator):
         self.parts = parts
         first_operator, _ = parts[0]
         self.shape = (first_operator.shape[0], width)
-        self.is_applied = any(operator.is_applied for operator, _ in parts)
+        self.is_matrix_free = any(operator.is_matrix_free for operator, _ in parts)
 
     def apply(self, x: Array) -> Array:
         return sum((operator.apply(x[index]) for operator, index in self.parts), np.zeros(self.shape[0]))
@@ -116,7 +116,7 @@ class Blocks(Operator):
 
     def _chosen_parts(self, chosen: Array) -> list[_ChosenPart]:
         """Share out the chosen columns among the parts, and leave out the parts that get none."""
-        all_positions = slots(chosen, self.shape[1])
+        all_positions = chosen_positions(chosen, self.shape[1])
         chosen_parts = []
         for operator, index in self.parts:
             positions = all_positions[index]
@@ -175,15 +175,15 @@ class Blocks(Operator):
     def work(self) -> float:
         return sum(operator.work for operator, _ in self.parts)
 
-    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
+    def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         width = self.shape[1]
-        all_sums: list[Scattered] = []
+        all_sums: list[PlacedOuterProducts] = []
         rests: list[tuple[Operator, Array]] = []
         for operator, index in self.parts:
             sums, rest = operator.split_outer_products()
             all_sums += [outer_sum.reindexed(index, width) for outer_sum in sums]
             rests.append((Matrix(rest), index))
-        return all_sums, Blocks(rests, width).explicit()
+        return all_sums, ColumnBlocks(rests, width).explicit()
 
     def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
         parts = self._chosen_parts(chosen)

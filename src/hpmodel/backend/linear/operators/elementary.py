@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import INT32_LIMIT, Array, ExplicitMatrix
-from hpmodel.backend.linear.gram import slots, weighted_gram
+from hpmodel.backend.linear.gram import chosen_positions, weighted_gram
 from hpmodel.backend.linear.operators.base import NUMBERS_PER_SPARSE_ENTRY, ClassColumns, Operator
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -41,7 +41,7 @@ class Gather(Operator):
         return np.bincount(self.index, self.scale * y, self.shape[1])
 
     def columns(self, chosen: Array) -> ExplicitMatrix:
-        positions = slots(chosen, self.shape[1])[self.index]
+        positions = chosen_positions(chosen, self.shape[1])[self.index]
         has_entry = (positions >= 0) & (self.scale != 0)
         pointers = np.concatenate([[0], np.cumsum(has_entry)]).astype(np.int32)
         return sp.csr_array((self.scale[has_entry], positions[has_entry], pointers), shape=(self.shape[0], len(chosen)))
@@ -96,7 +96,9 @@ class Matrix(Operator):
         entry_count = starts[-1]
         rows = np.empty(entry_count, np.int32)
         values = np.empty(entry_count)
-        matrices.sparse_columns(*matrices.compressed(self.values), slots(chosen, self.shape[1]), starts, rows, values)
+        matrices.sparse_columns(
+            *matrices.compressed_arrays(self.values), chosen_positions(chosen, self.shape[1]), starts, rows, values
+        )
         pointers = starts.astype(np.int32) if entry_count < INT32_LIMIT else starts
         return sp.csc_array((values, rows, pointers), shape=(self.shape[0], len(chosen)))
 
@@ -125,7 +127,7 @@ class Matrix(Operator):
             squared_norms = np.bincount(columns, self.values.data**2, width).astype(float)
             return _ColumnSizes(squared_norms, np.bincount(columns, minlength=width))
         sizes = _ColumnSizes(np.zeros(width), np.zeros(width, np.int64))
-        _, columns, values = matrices.compressed(self.values)
+        _, columns, values = matrices.compressed_arrays(self.values)
         matrices.sparse_column_sizes(columns, values, sizes.squared_norms, sizes.entry_counts)
         return sizes
 

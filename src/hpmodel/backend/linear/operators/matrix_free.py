@@ -24,7 +24,7 @@ _STRIP = 64
 class Convolution(Operator):
     """x -> the full convolution of x with a fixed `kernel`, by the fast Fourier transform."""
 
-    is_applied = True
+    is_matrix_free = True
 
     def __init__(self, kernel: Array, width: int) -> None:
         self.kernel = kernel
@@ -67,10 +67,10 @@ class Convolution(Operator):
         return _TRANSFORM_PASSES * self._period
 
 
-class Applied(Operator):
+class UserOperator(Operator):
     """A user's SciPy LinearOperator, the `source`. It gets copies of our vectors, since it may work in place."""
 
-    is_applied = True
+    is_matrix_free = True
 
     def __init__(self, source: Any) -> None:
         self.source = source

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.operators.base import Operator
-from hpmodel.backend.linear.operators.compound import Blocks, Product
+from hpmodel.backend.linear.operators.compound import ColumnBlocks, Product
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -58,24 +58,24 @@ class OuterProducts(Operator):
         """The Frobenius norm of u u' is u'u."""
         return np.einsum("ij,ij->j", self.vectors, self.vectors)
 
-    def split_outer_products(self) -> tuple[list[Scattered], ExplicitMatrix]:
+    def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         height, width = self.shape
-        whole = Scattered(sp.eye_array(height, format="csr"), self.vectors, np.arange(width), width)
+        whole = PlacedOuterProducts(sp.eye_array(height, format="csr"), self.vectors, np.arange(width), width)
         return [whole], sp.csr_array(self.shape)
 
 
-class Scattered(Operator):
+class PlacedOuterProducts(Operator):
     """x -> S vec(U diag(x[index]) U'): a sum of outer products that is scaled, or placed in a larger matrix.
 
-    S is the sparse matrix `spread`, and U the matrix of `vectors`.
+    S is the sparse matrix `placement`, and U the matrix of `vectors`.
     """
 
     def __init__(self, spread: ExplicitMatrix, vectors: Array, index: Array, width: int) -> None:
-        self.spread = spread
+        self.placement = spread
         self.vectors = vectors
         self.index = index
         self.shape = (spread.shape[0], width)
-        self._composed = Blocks([(Product(Matrix(spread), OuterProducts(vectors)), index)], width)
+        self._composed = ColumnBlocks([(Product(Matrix(spread), OuterProducts(vectors)), index)], width)
 
     def apply(self, x: Array) -> Array:
         return self._composed.apply(x)
@@ -90,17 +90,17 @@ class Scattered(Operator):
     def column_norms(self) -> Array:
         """These are exact if no row of S has more than one entry."""
         squared_norms = np.zeros(self.shape[1])
-        squared_norms[self.index] = OuterProducts(self.vectors**2).adjoint((self.spread**2).sum(axis=0))
+        squared_norms[self.index] = OuterProducts(self.vectors**2).adjoint((self.placement**2).sum(axis=0))
         return np.sqrt(squared_norms)
 
-    def absolute(self) -> Scattered:
+    def absolute(self) -> PlacedOuterProducts:
         """Return the operator of |S| and |U|, whose entries bound the sizes of this one's."""
-        return Scattered(abs(self.spread), np.abs(self.vectors), self.index, self.shape[1])
+        return PlacedOuterProducts(abs(self.placement), np.abs(self.vectors), self.index, self.shape[1])
 
-    def premultiplied(self, matrix: ExplicitMatrix) -> Scattered:
+    def premultiplied(self, matrix: ExplicitMatrix) -> PlacedOuterProducts:
         """Return x -> matrix @ self(x), for a sparse matrix."""
-        return Scattered(matrix @ self.spread, self.vectors, self.index, self.shape[1])
+        return PlacedOuterProducts(matrix @ self.placement, self.vectors, self.index, self.shape[1])
 
-    def reindexed(self, index: Array, width: int) -> Scattered:
+    def reindexed(self, index: Array, width: int) -> PlacedOuterProducts:
         """Return x -> self(x[index]), for an x with `width` entries."""
-        return Scattered(self.spread, self.vectors, index[self.index], width)
+        return PlacedOuterProducts(self.placement, self.vectors, index[self.index], width)

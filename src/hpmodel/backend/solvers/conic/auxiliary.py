@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.functions.cones import Cone, ConeKind, triangle
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, largest
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, max_abs
 from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, shifted
 
 
@@ -24,7 +24,7 @@ def feasibility_program(program: ConeProgram) -> tuple[ConeProgram, Array]:
     positive, the multipliers are a certificate of infeasibility.
     """
     interior = np.concatenate([np.tile(_interior_point(block.cone), block.cone_count) for block in program.blocks])
-    column = interior - program.offset / max(largest(program.offset), 1)
+    column = interior - program.offset / max(max_abs(program.offset), 1)
     matrix = sp.hstack([program.matrix, sp.csr_array(column[:, None])], format="csr")
     picks_t = np.zeros(program.size + 1)
     picks_t[-1] = 1.0
@@ -40,11 +40,11 @@ def recession_program(program: ConeProgram) -> ConeProgram:
     The slacks that enter a slack objective must stay fixed too. The optimum is -1 if there is a ray, and otherwise 0.
     """
     slack_rows = [program.matrix[term.rows] for term in program.slack_objectives]
-    curved_rows = sp.vstack([program.square, sp.csr_array(program.factor), *slack_rows], format="csr")
+    curved_rows = sp.vstack([program.quadratic, sp.csr_array(program.factor), *slack_rows], format="csr")
     equalities = curved_rows[np.flatnonzero(np.diff(curved_rows.indptr))]
     homogeneous = replace(program, offset=np.zeros(program.height))
     recession, _ = _with_bounded_linear_objective(
-        homogeneous, program.linear / largest(program.linear), 1.0, equalities
+        homogeneous, program.linear / max_abs(program.linear), 1.0, equalities
     )
     return recession
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.solvers.conic.auxiliary import feasibility_program, recession_program
 from hpmodel.backend.solvers.conic.form import ConeForm
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram, Engine
+from hpmodel.backend.solvers.conic.program import ConeProgram, Engine, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms
 
 # The auxiliary programs are solved to this accuracy, since their answers are to become proofs.
@@ -50,7 +50,7 @@ class Diagnosis:
 
         # A logarithm falls without bound along rays that have no linear descent, so only the iterates can show them.
         for candidate in candidates:
-            self.prover.try_descent(model.point, candidate.x - model.x, self.composite.units, model.budget)
+            self.prover.try_recent_move(model.point, candidate.x - model.x, self.composite.units, model.budget)
 
         if is_first_time and form.program.linear.any():
             program = recession_program(form.program)
@@ -58,7 +58,7 @@ class Diagnosis:
                 if program.linear @ answer.x < _DESCENT_THRESHOLD:
                     self.try_ray(model, form, answer)
 
-    def try_ray(self, model: QuadraticModel, form: ConeForm, answer: Answer) -> None:
+    def try_ray(self, model: QuadraticModel, form: ConeForm, answer: EngineAnswer) -> None:
         """Raise `Unbounded` if the answer's x leads to a proof, which needs a feasible point as well."""
         self._seek_feasible_point(model, form)
         self.prover.try_ray(model.point, form.direction(answer), self.composite.units, model.budget)
@@ -81,16 +81,16 @@ class Diagnosis:
         """
         homogeneous, original_rows = feasibility_program(replace(program, offset=np.zeros(len(z))))
         answer = next(self.engine(homogeneous, _AUXILIARY_TOLERANCE, model.budget), None)
-        if answer is None or answer.claim is not Claim.SOLVED:
+        if answer is None or answer.claim is not EngineClaim.SOLVED:
             return None
         centre = answer.z[original_rows]
-        if not largest(centre) > _LEAST_CENTRE / len(z):
+        if not max_abs(centre) > _LEAST_CENTRE / len(z):
             return None
 
         # The move is no larger than z itself, and gives up at most half of the margin -h'z.
         margin = -(program.offset @ z)
         margin_loss = max(float(program.offset @ centre), 0.0)
-        length = min(largest(z) / largest(centre), np.divide(margin, 2 * margin_loss))
+        length = min(max_abs(z) / max_abs(centre), np.divide(margin, 2 * margin_loss))
         return z + centre * length
 
     def _seek_feasible_point(self, model: QuadraticModel, form: ConeForm) -> None:
@@ -100,7 +100,7 @@ class Diagnosis:
         self.has_sought_point = True
         program, original_rows = feasibility_program(form.program)
         for answer in self.engine(program, _AUXILIARY_TOLERANCE, model.budget):
-            if answer.claim is Claim.SOLVED and answer.is_finite:
+            if answer.claim is EngineClaim.SOLVED and answer.is_finite:
                 self.try_multipliers(model, form, answer.z[original_rows])
                 violation = program.linear @ answer.x
                 if violation <= _FEASIBLE_VIOLATION:

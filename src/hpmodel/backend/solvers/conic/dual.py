@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, inner, row_numbers, scale_rows
-from hpmodel.backend.solvers.conic.program import Answer, ConeBlock, ConeProgram, shifted
+from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, EngineAnswer, shifted
 
 
 class DualProgram:
@@ -39,20 +39,27 @@ class DualProgram:
 
            The cones must be self-dual. The multipliers of these constraints are the primal's free x, and its s.
 
-    Attributes:
-        program: The dual.
-        stationarity: B.
-        pivot_inverse: The inverse of T.
-        multiplier_matrix: Z.
-        multiplier_offset: z0.
-        curvatures: P_jj for the curved columns.
+    Attributes
+    ----------
+    program
+        The dual.
+    stationarity
+        B.
+    pivot_inverse
+        The inverse of T.
+    multiplier_matrix
+        Z.
+    multiplier_offset
+        z0.
+    curvatures
+        P_jj for the curved columns.
     """
 
     def __init__(self, primal: ConeProgram) -> None:
         self.primal = primal
         matrix = primal.matrix.copy()
         matrix.eliminate_zeros()
-        diagonal = primal.square.diagonal()
+        diagonal = primal.quadratic.diagonal()
 
         # 1. Choose the pivots, and sort the other columns.
         self.pivot_rows, self.pivot_columns = _choose_pivots(matrix, diagonal == 0, primal.linear_row_count)
@@ -115,7 +122,7 @@ class DualProgram:
                 blocks.append(block._replace(rows=shifted(block.rows, distance)))
         return tuple(blocks)
 
-    def primal_answer(self, answer: Answer) -> Answer:
+    def primal_answer(self, answer: EngineAnswer) -> EngineAnswer:
         """Return the primal's answer for an answer to the dual."""
         primal = self.primal
         y = answer.x
@@ -126,7 +133,7 @@ class DualProgram:
         x[self.curved_columns] = -(primal.linear + self.stationarity @ y)[self.curved_columns] / self.curvatures
         x[self.free_columns] = answer.z[:free_count]
         z = self.multiplier_matrix @ y + self.multiplier_offset
-        return Answer(answer.claim, x, z, s)
+        return EngineAnswer(answer.claim, x, z, s)
 
 
 def _choose_pivots(matrix: ExplicitMatrix, is_flat: Array, linear_row_count: int) -> tuple[Array, Array]:

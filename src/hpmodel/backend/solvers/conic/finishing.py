@@ -13,8 +13,8 @@ import numpy as np
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import Subgradients
-from hpmodel.backend.judge.inexact_multipliers import paired
-from hpmodel.backend.linear.arrays import Array, ratio
+from hpmodel.backend.judge.inexact_multipliers import admissible_multipliers
+from hpmodel.backend.linear.arrays import Array, divide_or_zero
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.solvers.general.newton_step import Candidate, CompositeTerms, best_of
@@ -45,22 +45,22 @@ def finished(
     system = composite.system
     bounds = system.separable
     x = np.clip(x, bounds.lower, bounds.upper)
-    duals = paired(system, composite.units, model.weight, multipliers)
+    duals = admissible_multipliers(system, composite.units, model.weight, multipliers)
 
     snapped, is_snapped = system.snapped(x, _proximal_points(composite, model, duals.at(x)))
     versions = [(x, bounds.is_pinned(x))]
-    snapping_leaves_domain = not system.contains(snapped) and system.contains(x)
+    snapping_leaves_domain = not system.is_finite_at(snapped) and system.is_finite_at(x)
     if not snapping_leaves_domain:
         versions.insert(0, (snapped, is_snapped))
 
     candidates = []
     for point, is_fixed in versions:
-        candidate = composite.assessed(model, point, duals.at(point))
+        candidate = composite.assess(model, point, duals.at(point))
         candidates.append(candidate)
         primal_error, _ = candidate.errors
         if primal_error > tolerance:
             restored = _restore_rows(composite, model, point, is_fixed, candidate.pairs)
-            candidate = composite.assessed(model, restored, duals.at(restored))
+            candidate = composite.assess(model, restored, duals.at(restored))
             candidates.append(candidate)
         if candidate.error <= tolerance:
             return candidate
@@ -108,8 +108,8 @@ def _restore_rows(
 
     for _round in range(_MOST_CORRECTIONS):
         metric = np.where(is_fixed, 0.0, column_scales**2)
-        diagonal = system.squares[_LINEAR_ROWS].apply(metric)
-        inverse_diagonal = ratio(is_active.astype(float), diagonal)
+        diagonal = system.squared_matrices[_LINEAR_ROWS].apply(metric)
+        inverse_diagonal = divide_or_zero(is_active.astype(float), diagonal)
         can_be_restored = inverse_diagonal > 0
         residuals = (term.argument(term.operator.apply(x)) - targets) * can_be_restored
 

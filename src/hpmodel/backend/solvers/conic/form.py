@@ -8,25 +8,25 @@ import scipy.sparse as sp
 from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns, stacked
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, SlackObjective
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.system import System
+from hpmodel.backend.judge.system import TermSystem
 from hpmodel.backend.linear.arrays import (
     Array,
     ExplicitMatrix,
     adjoint_product,
     compressed_rows,
-    continued,
+    extended_by_diagonal,
     from_entries,
     inner,
     row_numbers,
     scale_rows,
     scaled,
-    widened,
+    with_zero_columns,
 )
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.preconditioning import factorable
 from hpmodel.backend.solvers.conic.outer_products import with_outer_products
 from hpmodel.backend.solvers.conic.presolve import EpigraphElimination
-from hpmodel.backend.solvers.conic.program import Answer, ConeBlock, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, EngineAnswer
 from hpmodel.backend.solvers.conic.scales import Scales
 
 # With at most this many variables, the Hessian is best written out, whatever it is made of.
@@ -56,34 +56,41 @@ class ConeForm:
            are RGC and Rh, and its objective is divided by omega.
         4. Add the sums of outer products in D, which steps 2 and 3 leave out of G, and presolve.
 
-    Attributes:
-        program: The result.
-        cone_rows: S.
-        costs: q.
-        column_scales: The diagonal of C.
-        row_scales: The diagonal of R, which is constant within each cone so that the cone keeps its shape.
-        objective_scale: omega.
+    Attributes
+    ----------
+    program
+        The result.
+    cone_rows
+        S.
+    costs
+        q.
+    column_scales
+        The diagonal of C.
+    row_scales
+        The diagonal of R, which is constant within each cone so that the cone keeps its shape.
+    objective_scale
+        omega.
     """
 
-    def __init__(self, system: System, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> None:
+    def __init__(self, system: TermSystem, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> None:
         self.system = system
         self.objective_scale = scales.objective
 
         # 1. Describe the terms by cones.
         description = _describe_terms(system, model, scales, keeps_logarithms)
         blocks, rows = _stack_cones(description)
-        self.cone_rows = from_entries(rows.rows, rows.columns, rows.values, (len(rows), description.count))
-        self.costs = _summed_coefficients(description.costs, description.count)
+        self.cone_rows = from_entries(rows.rows, rows.columns, rows.values, (len(rows), description.unknown_count))
+        self.costs = _summed_coefficients(description.costs, description.unknown_count)
 
         # 2. Substitute w = Av + b.
         argument_count = system.cuts[-1]
-        auxiliary_count = description.count - argument_count
-        argument_matrix = continued(system.stacked, np.ones(auxiliary_count))
+        auxiliary_count = description.unknown_count - argument_count
+        argument_matrix = extended_by_diagonal(system.stacked_matrix, np.ones(auxiliary_count))
         argument_shift = np.concatenate([*(term.shift() for term in system.terms), np.zeros(auxiliary_count)])
         matrix = self.cone_rows @ argument_matrix
         offset = self.cone_rows @ argument_shift + rows.constant
         quadratic, factor = _split_hessian(model.hessian)
-        auxiliary_curvatures = 2 * _summed_coefficients(description.squares, description.count)[argument_count:]
+        auxiliary_curvatures = 2 * _summed_coefficients(description.squares, description.unknown_count)[argument_count:]
         linear, constant = self._affine_objective(model, description, argument_matrix, argument_shift)
 
         # 3. Scale the columns, the rows and the objective.
@@ -92,8 +99,8 @@ class ConeForm:
         self.row_scales = self._balance_rows(matrix, offset, blocks) if scales.balances_rows else np.ones(len(offset))
         quadratic_scales = self.column_scales / np.sqrt(self.objective_scale)
         program = ConeProgram(
-            scaled(continued(quadratic, auxiliary_curvatures), quadratic_scales, quadratic_scales),
-            scaled(widened(factor, len(auxiliary_curvatures)), np.ones(factor.shape[0]), quadratic_scales),
+            scaled(extended_by_diagonal(quadratic, auxiliary_curvatures), quadratic_scales, quadratic_scales),
+            scaled(with_zero_columns(factor, len(auxiliary_curvatures)), np.ones(factor.shape[0]), quadratic_scales),
             linear * self.column_scales / self.objective_scale,
             (constant + self._constant_from_scaled_logarithms(blocks)) / self.objective_scale,
             scaled(matrix, self.row_scales, self.column_scales),
@@ -114,7 +121,7 @@ class ConeForm:
         size = self.system.size
         hessian_product = model.hessian.apply(model.x) if model.x.any() else np.zeros(size)
         linear = adjoint_product(argument_matrix, self.costs)
-        linear[:size] += model.gradient - hessian_product + self.system.lazy_adjoint(self.costs)
+        linear[:size] += model.gradient - hessian_product + self.system.factored_adjoint(self.costs)
 
         model_at_zero = model.point.value - inner(model.gradient - hessian_product / 2, model.x)
         constant = model_at_zero + inner(self.costs, argument_shift)
@@ -142,7 +149,7 @@ class ConeForm:
         squared_lengths = np.bincount(row_numbers(matrix), squared_entries, len(offset))
 
         # The rows of a sum of outer products are not at hand, so each counts with their mean length.
-        for part, first, last in self.system.lazy_parts:
+        for part, first, last in self.system.factored_parts:
             scaled_norms = part.column_norms * self.column_scales[: part.shape[1]]
             mean_square = np.sum(scaled_norms**2) / (last - first)
             squared_lengths += mean_square * (self.cone_rows[:, first:last] ** 2).sum(axis=1)
@@ -169,14 +176,14 @@ class ConeForm:
         rows = term.rows + first_inequality
         return SlackObjective(term.function, rows, term.weights / self.objective_scale, 1 / self.row_scales[rows])
 
-    def point(self, answer: Answer) -> Array:
+    def point(self, answer: EngineAnswer) -> Array:
         """Return the model's x for an answer to the cone program."""
         x = answer.x[: self.program.size].copy()
         if answer.s is not None:
             _move_onto_slacks(self.program, x, answer.s)
         return (self.presolve.primal(x) * self.column_scales)[: self.system.size]
 
-    def direction(self, answer: Answer) -> Array:
+    def direction(self, answer: EngineAnswer) -> Array:
         """Return the model's direction for a ray of the cone program."""
         return (self.presolve.primal(answer.x, is_ray=True) * self.column_scales)[: self.system.size]
 
@@ -192,7 +199,7 @@ class ConeForm:
         return of_terms
 
 
-def _describe_terms(system: System, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> ConeBuilder:
+def _describe_terms(system: TermSystem, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> ConeBuilder:
     description = ConeBuilder(system.cuts[-1], keeps_logarithms)
     for term, sizes, first, last in zip(system.terms, scales.arguments, system.cuts, system.cuts[1:]):
         argument = Unknowns(np.arange(first, last))
@@ -205,11 +212,11 @@ def _stack_cones(description: ConeBuilder) -> tuple[list[ConeBlock], AffineVecto
     blocks = []
     rows = [AffineVector.of(np.zeros(0))]
     first = 0
-    for cone in sorted(description.lines):
+    for cone in sorted(description.constraints):
         log_weights = np.concatenate(description.log_weights[cone])
         last = first + cone.width * len(log_weights)
         blocks.append(ConeBlock(cone, slice(first, last), log_weights))
-        rows += description.lines[cone]
+        rows += description.constraints[cone]
         first = last
     return blocks, stacked(rows)
 
@@ -237,7 +244,7 @@ def _split_hessian(hessian: Hessian) -> tuple[ExplicitMatrix, ExplicitMatrix]:
 
     # What is left is H = rest + rows' diag(weights) rows.
     rows, weights = hessian.rows()
-    rest = diagonal if hessian.has_rows else diagonal + hessian.explicit_blocks()
+    rest = diagonal if hessian.has_no_blocks else diagonal + hessian.explicit_blocks()
     if not len(weights):
         return rest, no_rows
     row_lengths = np.diff(rows.tocsr().indptr) if sp.issparse(rows) else np.full(len(weights), size)

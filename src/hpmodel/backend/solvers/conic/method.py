@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from hpmodel.backend.budget import GaveUp, Stalled
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import largest
+from hpmodel.backend.linear.arrays import max_abs
 from hpmodel.backend.solvers.conic.diagnosis import Diagnosis
 from hpmodel.backend.solvers.conic.finishing import finished
 from hpmodel.backend.solvers.conic.form import ConeForm
-from hpmodel.backend.solvers.conic.program import Claim, Engine
+from hpmodel.backend.solvers.conic.program import Engine, EngineClaim
 from hpmodel.backend.solvers.conic.scales import Scales
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
 from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, best_of
@@ -50,11 +50,16 @@ class ConicMethod:
         4. Repeat steps 1 and 2 in other scales, until an answer passes.
         5. If none does, polish the best.
 
-    Attributes:
-        keeps_logarithms: Whether the engine takes logarithms, entropies and powers in its objective as they are.
-        scales: The scales to try first, which are the last that succeeded.
-        has_fallen_short: Whether the answer to the last model missed its accuracy, even after polishing.
-        has_false_claim: Whether the engine has claimed infeasibility or unboundedness since the scales last widened.
+    Attributes
+    ----------
+    keeps_logarithms
+        Whether the engine takes logarithms, entropies and powers in its objective as they are.
+    scales
+        The scales to try first, which are the last that succeeded.
+    has_fallen_short
+        Whether the answer to the last model missed its accuracy, even after polishing.
+    has_false_claim
+        Whether the engine has claimed infeasibility or unboundedness since the scales last widened.
     """
 
     def __init__(self, composite: CompositeTerms, engine: Engine, keeps_logarithms: bool = False) -> None:
@@ -102,7 +107,7 @@ class ConicMethod:
                 is_near_miss = accuracy.enough < candidate.error < _NEAR_MISS_FACTOR * accuracy.enough
                 if is_near_miss and len(candidates) == 1:
                     with model.budget.capped(_EARLY_POLISHING_WORK * model.budget.spent):
-                        candidates.append(self.lagrangian.polished(model, candidate, accuracy.finest))
+                        candidates.append(self.lagrangian.polish(model, candidate, accuracy.finest))
                 if candidates[-1].error <= accuracy.enough:
                     self.scales = scales
                     return
@@ -114,22 +119,22 @@ class ConicMethod:
         # 5. Polish the best answer.
         if _has_polishable(candidates):
             model.budget.renew()
-            candidates.append(self.lagrangian.polished(model, best_of(*candidates), accuracy.finest))
+            candidates.append(self.lagrangian.polish(model, best_of(*candidates), accuracy.finest))
 
     def _run_engine(self, model: QuadraticModel, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
         """Yield each of the engine's solutions, finished and judged. Its other claims go to the diagnosis."""
         for answer in self.engine(form.program, accuracy.finest, model.budget):
             if not answer.is_finite:
                 continue
-            if answer.claim in (Claim.UNBOUNDED, Claim.INFEASIBLE):
+            if answer.claim in (EngineClaim.UNBOUNDED, EngineClaim.INFEASIBLE):
                 # A true claim is proved below, which raises and ends the solve.
                 self.has_false_claim = True
 
-            if answer.claim is Claim.DOUBTFUL:
+            if answer.claim is EngineClaim.DOUBTFUL:
                 self.diagnosis.diagnose(model, form, [])
-            elif answer.claim is Claim.UNBOUNDED:
+            elif answer.claim is EngineClaim.UNBOUNDED:
                 self.diagnosis.try_ray(model, form, answer)
-            elif answer.claim is Claim.INFEASIBLE:
+            elif answer.claim is EngineClaim.INFEASIBLE:
                 self.diagnosis.try_multipliers(model, form, answer.z[: form.program.height])
             else:
                 yield finished(self.composite, model, form.point(answer), form.multipliers(answer.z), accuracy.finest)
@@ -145,7 +150,9 @@ class ConicMethod:
             best = best_of(*candidates)
             if max(best.residuals.primal, best.residuals.dual) < _TELLING_RESIDUAL:
                 multipliers = [multiplier for _, multiplier in best.pairs]
-                self.composite.units = self.system.refitted(self.composite.units, best.x, multipliers, is_steady=True)
+                self.composite.units = self.system.refitted_scales(
+                    self.composite.units, best.x, multipliers, is_steady=True
+                )
                 yield Scales.seen_at(self.system, self.composite.units, best.x)
 
         yield from self._wider_scales(model, candidates)
@@ -164,7 +171,7 @@ class ConicMethod:
         seen_count = 0
         for _ in range(_MOST_WIDENINGS):
             new_points = [candidate.x for candidate in candidates[seen_count:]]
-            growths = [largest(x / scales.columns) for x in new_points]
+            growths = [max_abs(x / scales.columns) for x in new_points]
             largest_growth = max(growths, default=0.0)
             if largest_growth > _OUTGROWN_FACTOR:
                 farthest = new_points[growths.index(largest_growth)]

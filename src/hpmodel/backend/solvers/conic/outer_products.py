@@ -11,8 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind, triangle
-from hpmodel.backend.judge.system import System
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, largest, scale_rows, scaled, widened
+from hpmodel.backend.judge.system import TermSystem
+from hpmodel.backend.linear.arrays import (
+    Array,
+    ExplicitMatrix,
+    compressed_rows,
+    max_abs,
+    scale_rows,
+    scaled,
+    with_zero_columns,
+)
 from hpmodel.backend.solvers.conic.program import ConeProgram, OuterProductSum
 
 # Two ways to compute one product agree if they differ by no more than this, relatively.
@@ -20,7 +28,7 @@ _ROUNDING = 1e-12
 
 
 def with_outer_products(
-    program: ConeProgram, system: System, cone_rows: ExplicitMatrix, row_scales: Array, column_scales: Array
+    program: ConeProgram, system: TermSystem, cone_rows: ExplicitMatrix, row_scales: Array, column_scales: Array
 ) -> ConeProgram:
     """Return the program with the system's sums of outer products added to G.
 
@@ -29,9 +37,9 @@ def with_outer_products(
     """
     outer_products = []
     matrix = program.matrix
-    for part, first, last in system.lazy_parts:
+    for part, first, last in system.factored_parts:
         # This takes the entries of U diag(x) U' to the program's rows.
-        placement = scale_rows(cone_rows[:, first:last] @ part.spread, row_scales)
+        placement = scale_rows(cone_rows[:, first:last] @ part.placement, row_scales)
         is_pending = np.diff(placement.indptr) > 0
 
         for rows, order in _semidefinite_cones(program):
@@ -46,7 +54,7 @@ def with_outer_products(
 
         if is_pending.any():
             pending_rows = scale_rows(cone_rows[:, first:last], row_scales * is_pending)
-            written_out = widened(pending_rows @ compressed_rows(part.explicit()), program.size - system.size)
+            written_out = with_zero_columns(pending_rows @ compressed_rows(part.explicit()), program.size - system.size)
             matrix = matrix + scaled(written_out, np.ones(len(row_scales)), column_scales)
     return replace(program, matrix=matrix, outer_products=tuple(outer_products))
 
@@ -75,6 +83,6 @@ def _embed(placement: ExplicitMatrix, vectors: Array, order: int) -> tuple[Array
     probe = np.sin(np.arange(1, count + 1) ** 1.5)
     expected = placement @ ((vectors * probe) @ vectors.T).ravel()
     guessed = sign * OuterProductSum(slice(0), np.arange(count), embedded, np.ones(count)).apply(probe)
-    if largest(guessed - expected) <= _ROUNDING * largest(expected):
+    if max_abs(guessed - expected) <= _ROUNDING * max_abs(expected):
         return embedded, sign
     return None

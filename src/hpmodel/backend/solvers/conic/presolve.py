@@ -19,12 +19,18 @@ from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram
 class EpigraphElimination:
     """Gaussian elimination of such variables, each by its own inequality, which is taken to be tight.
 
-    Attributes:
-        original: The program that was given.
-        program: The shorter program.
-        columns: The variables that are removed.
-        rows: The inequality that bounds each of them from above, which is removed with it.
-        pivots: Each variable's entry in its row.
+    Attributes
+    ----------
+    original
+        The program that was given.
+    program
+        The shorter program.
+    columns
+        The variables that are removed.
+    rows
+        The inequality that bounds each of them from above, which is removed with it.
+    pivots
+        Each variable's entry in its row.
     """
 
     def __init__(self, original: ConeProgram, epigraph_columns: Array) -> None:
@@ -48,7 +54,7 @@ class EpigraphElimination:
         ]
         self.program = replace(
             original,
-            square=original.square[self.kept_columns][:, self.kept_columns],
+            quadratic=original.quadratic[self.kept_columns][:, self.kept_columns],
             factor=np.zeros((0, len(self.kept_columns))),
             linear=original.linear[self.kept_columns],
             matrix=(kept - self.multiples @ self.pivot_rows)[:, self.kept_columns],
@@ -91,7 +97,7 @@ def _removable(program: ConeProgram, epigraph_columns: Array) -> tuple[Array, Ar
     """Return the columns to remove, the one linear row that each enters, and its entry there. No row comes twice."""
     is_costless = np.zeros(program.size, bool)
     is_costless[epigraph_columns] = True
-    is_costless &= (program.linear == 0) & (np.diff(program.square.indptr) == 0)
+    is_costless &= (program.linear == 0) & (np.diff(program.quadratic.indptr) == 0)
     if program.factor.shape[0] or program.outer_products or not is_costless.any():
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
 

@@ -20,10 +20,14 @@ from hpmodel.backend.memory import require_memory
 class ConeBlock(NamedTuple):
     """Consecutive rows of a cone program that lie in copies of one cone.
 
-    Attributes:
-        cone: The kind and size of each copy.
-        rows: The rows of all the copies.
-        log_weights: For each copy, the weight of -log det s in the objective. Most are zero.
+    Attributes
+    ----------
+    cone
+        The kind and size of each copy.
+    rows
+        The rows of all the copies.
+    log_weights
+        For each copy, the weight of -log det s in the objective. Most are zero.
     """
 
     cone: Cone
@@ -43,11 +47,16 @@ class ConeBlock(NamedTuple):
 class OuterProductSum(NamedTuple):
     """A part of Gx that is kept in factored form: the matrix sum_k signs[k] * x[columns[k]] * u_k u_k'.
 
-    Attributes:
-        rows: The rows of the one semidefinite cone that the matrix is added to.
-        columns: The variable that multiplies each outer product.
-        vectors: The vectors u_k, as columns.
-        signs: One for each outer product. They are all +1 or all -1.
+    Attributes
+    ----------
+    rows
+        The rows of the one semidefinite cone that the matrix is added to.
+    columns
+        The variable that multiplies each outer product.
+    vectors
+        The vectors u_k, as columns.
+    signs
+        One for each outer product. They are all +1 or all -1.
     """
 
     rows: slice
@@ -89,19 +98,29 @@ class ConeProgram:
     where K is a product of cones. At a solution, Px + F'Fx + c = G'z. The multipliers z lie in the dual cone, apart
     from the term -phi'(s) that they include.
 
-    Attributes:
-        square: P, a sparse symmetric matrix.
-        factor: F, which holds the rows whose Gram matrix would fill P in.
-        linear: c.
-        constant: The objective's constant term.
-        matrix: G without its outer products, in CSR form.
-        offset: h.
-        blocks: The cones of K in the order of their kinds, so equalities come first and linear inequalities next.
-        outer_products: The parts of G that are kept in factored form.
-        slack_objectives: The terms of phi, which are entropies and powers of the slacks of linear inequalities.
+    Attributes
+    ----------
+    quadratic
+        P, a sparse symmetric matrix.
+    factor
+        F, which holds the rows whose Gram matrix would fill P in.
+    linear
+        c.
+    constant
+        The objective's constant term.
+    matrix
+        G without its outer products, in CSR form.
+    offset
+        h.
+    blocks
+        The cones of K in the order of their kinds, so equalities come first and linear inequalities next.
+    outer_products
+        The parts of G that are kept in factored form.
+    slack_objectives
+        The terms of phi, which are entropies and powers of the slacks of linear inequalities.
     """
 
-    square: ExplicitMatrix
+    quadratic: ExplicitMatrix
     factor: ExplicitMatrix
     linear: Array
     constant: float
@@ -160,7 +179,7 @@ class ConeProgram:
         new_equalities = ConeBlock(Cone(ConeKind.ZERO), slice(self.height, self.height + count), np.zeros(count))
         return replace(
             self,
-            square=sp.block_diag([self.square, identity], format="csr"),
+            quadratic=sp.block_diag([self.quadratic, identity], format="csr"),
             factor=sp.csr_array((0, self.size + count)),
             linear=np.concatenate([self.linear, np.zeros(count)]),
             matrix=sp.block_array([[self.matrix, None], [sp.csr_array(self.factor), -identity]], format="csr"),
@@ -169,7 +188,7 @@ class ConeProgram:
         )
 
 
-class Claim(Enum):
+class EngineClaim(Enum):
     """What an engine believes of its answer. Nothing reaches the user until the judge has checked it."""
 
     SOLVED = "x and z are a solution, or the nearest that it came"
@@ -178,17 +197,22 @@ class Claim(Enum):
     UNBOUNDED = "x is a ray of descent"
 
 
-class Answer(NamedTuple):
+class EngineAnswer(NamedTuple):
     """What an engine has found.
 
-    Attributes:
-        claim: How to read the vectors.
-        x: The variables.
-        z: The multipliers of the rows.
-        s: Slacks strictly inside the cones, if the engine has such a point.
+    Attributes
+    ----------
+    claim
+        How to read the vectors.
+    x
+        The variables.
+    z
+        The multipliers of the rows.
+    s
+        Slacks strictly inside the cones, if the engine has such a point.
     """
 
-    claim: Claim
+    claim: EngineClaim
     x: Array
     z: Array
     s: Array | None = None
@@ -199,4 +223,4 @@ class Answer(NamedTuple):
 
 
 # Given a program and a relative tolerance, an engine yields ever better answers for as long as it is asked.
-Engine: TypeAlias = Callable[[ConeProgram, float, Budget], Iterator[Answer]]
+Engine: TypeAlias = Callable[[ConeProgram, float, Budget], Iterator[EngineAnswer]]

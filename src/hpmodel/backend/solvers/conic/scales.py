@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.linear.arrays import Array, max_abs
 
 # An entry of an answer that is below this fraction of the typical size tells nothing of its own scale.
 _LEAST_TELLING_SIZE = 1e-2
@@ -21,11 +21,16 @@ _LEAST_TELLING_SIZE = 1e-2
 class Scales(NamedTuple):
     """The expected sizes of a solution.
 
-    Attributes:
-        columns: The size of each variable.
-        arguments: For each term, the size of each row of its argument.
-        objective: How much the objective changes when a variable moves by its own size.
-        balances_rows: Whether the cone form also scales its rows to length one.
+    Attributes
+    ----------
+    columns
+        The size of each variable.
+    arguments
+        For each term, the size of each row of its argument.
+    objective
+        How much the objective changes when a variable moves by its own size.
+    balances_rows
+        Whether the cone form also scales its rows to length one.
     """
 
     columns: Array
@@ -34,19 +39,19 @@ class Scales(NamedTuple):
     balances_rows: bool = True
 
     @staticmethod
-    def from_units(units: Units) -> Scales:
+    def from_units(units: ModelScales) -> Scales:
         """Return the scales that the judge has estimated from the data."""
         arguments = [units.primal / row_scales for row_scales in units.rows]
         return Scales(units.columns * units.primal, arguments, units.primal * units.dual)
 
     @staticmethod
-    def unscaled(system: System) -> Scales:
+    def unscaled(system: TermSystem) -> Scales:
         """Return scales that leave the model as the user wrote it."""
         arguments = [np.ones(len(term.weights)) for term in system.terms]
         return Scales(np.ones(system.size), arguments, 1.0, balances_rows=False)
 
     @staticmethod
-    def seen_at(system: System, units: Units, x: Array) -> Scales:
+    def seen_at(system: TermSystem, units: ModelScales, x: Array) -> Scales:
         """Return the sizes that an approximate solution x shows."""
         typical_size = float(np.sqrt(np.mean((x / units.columns) ** 2)))
         if typical_size == 0:
@@ -61,17 +66,17 @@ class Scales(NamedTuple):
         """Return the scales of a solution that is `factor` times as large."""
         return Scales(factor * self.columns, [factor * sizes for sizes in self.arguments], factor * self.objective)
 
-    def grown_to(self, system: System, x: Array, gradient: Array) -> Scales:
+    def grown_to(self, system: TermSystem, x: Array, gradient: Array) -> Scales:
         """Return these scales, each raised to at least its size at x.
 
         No common factor would do, since a curved constraint can make one variable the square of another.
         """
         columns = np.maximum(self.columns, np.abs(x))
         arguments = [np.maximum(old, seen) for old, seen in zip(self.arguments, _argument_sizes(system, x))]
-        return Scales(columns, arguments, max(self.objective, largest(gradient * x)))
+        return Scales(columns, arguments, max(self.objective, max_abs(gradient * x)))
 
 
-def _argument_sizes(system: System, x: Array) -> list[Array]:
+def _argument_sizes(system: TermSystem, x: Array) -> list[Array]:
     """For each term, return the root mean square of each row of its argument, without any epigraph variable."""
     sizes = []
     for term, argument in zip(system.terms, system.arguments(x)):

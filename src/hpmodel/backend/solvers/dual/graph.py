@@ -34,7 +34,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import value_ignoring_bounds
-from hpmodel.backend.kernels.differences import ascend
+from hpmodel.backend.kernels.differences import dual_ascent_step
 from hpmodel.backend.linear.arrays import EPSILON, Array, inner
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.proximal.differences import DifferenceSolver, judge_by_multipliers, step_with_multipliers
@@ -63,12 +63,18 @@ _PASSES_PER_STEP = 4
 class _TermMultipliers:
     """The multipliers of one term. Each table has a column for each group of edges under one norm.
 
-    Attributes:
-        first, second, scale: Each edge stands for scale * (x[second] - x[first]).
-        step_sizes: The length of the gradient step in each group.
-        bounds: The least and the greatest multiplier of each group. For a norm, the greatest is the ball's radius.
-        y: The multipliers.
-        extrapolated: The multipliers with the momentum added, from which the next step is taken.
+    Attributes
+    ----------
+    first, second, scale
+        Each edge stands for scale * (x[second] - x[first]).
+    step_sizes
+        The length of the gradient step in each group.
+    bounds
+        The least and the greatest multiplier of each group. For a norm, the greatest is the ball's radius.
+    y
+        The multipliers.
+    extrapolated
+        The multipliers with the momentum added, from which the next step is taken.
     """
 
     def __init__(self, term: Term, edges: Edges, degrees_over_ridge: Array) -> None:
@@ -89,7 +95,7 @@ class _TermMultipliers:
     def ascend(self, x: Array, momentum: float, adjoint: Array) -> float:
         """Take one step, and add D' `extrapolated` to `adjoint`. The result is negative if momentum points downhill."""
         edges = (self.first, self.second, self.scale)
-        return ascend(*edges, self.step_sizes, self.bounds, x, self.y, self.extrapolated, momentum, adjoint)
+        return dual_ascent_step(*edges, self.step_sizes, self.bounds, x, self.y, self.extrapolated, momentum, adjoint)
 
     def flat_edges(self) -> Array:
         """Return, as two rows, the ends of the edges whose multipliers are strictly inside their bounds."""
@@ -102,10 +108,14 @@ class _TermMultipliers:
 class DualGradient:
     """Takes the gradient steps. Every model of the loop is the problem itself, so they go on from one to the next.
 
-    Attributes:
-        centre: The minimiser c of f.
-        multipliers: The multipliers of each coupled term.
-        adjoint: D'y at the extrapolated multipliers.
+    Attributes
+    ----------
+    centre
+        The minimiser c of f.
+    multipliers
+        The multipliers of each coupled term.
+    adjoint
+        D'y at the extrapolated multipliers.
     """
 
     def __init__(self, program: Program, edges_by_term: list[Edges]) -> None:

@@ -34,10 +34,14 @@ class _PlainStep(NamedTuple):
 class Anderson:
     """The memory of one run of the iteration.
 
-    Attributes:
-        residual_changes, iterate_changes: The differences between successive plain steps, in circular buffers.
-        gram: The inner products of the residual changes.
-        count: How many differences have been recorded since the memory was last cleared.
+    Attributes
+    ----------
+    residual_changes, iterate_changes
+        The differences between successive plain steps, in circular buffers.
+    gram
+        The inner products of the residual changes.
+    count
+        How many differences have been recorded since the memory was last cleared.
     """
 
     def __init__(self, size: int) -> None:

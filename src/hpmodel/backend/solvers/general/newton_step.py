@@ -13,14 +13,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hpmodel.backend.functions.smooth import EXACT_FIT_SHARE, Point
+from hpmodel.backend.functions.smooth import EXACT_FIT_FRACTION, Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.judge.composite_certificate import CompositeCertificate
-from hpmodel.backend.judge.kkt import Residuals, measure
-from hpmodel.backend.judge.system import System
+from hpmodel.backend.judge.kkt import Residuals, kkt_residuals
+from hpmodel.backend.judge.system import TermSystem
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.solvers.proofs.prover import Prover
 from hpmodel.backend.step import Step
@@ -47,12 +47,17 @@ _FAR_FROM_STATIONARY = 0.1
 class Candidate(NamedTuple):
     """A proposed minimiser of a quadratic model, with the result of its KKT test.
 
-    Attributes:
-        errors: Two relative errors. The primal one measures feasibility and complementarity, and a larger penalty would
-            reduce it. The dual one measures stationarity, and a more exact minimisation would reduce it.
-        x: The point.
-        pairs: For each term, a point near its argument, and a multiplier that is a subgradient there.
-        residuals: The measurements from which the errors come.
+    Attributes
+    ----------
+    errors
+        Two relative errors. The primal one measures feasibility and complementarity, and a larger penalty would reduce
+        it. The dual one measures stationarity, and a more exact minimisation would reduce it.
+    x
+        The point.
+    pairs
+        For each term, a point near its argument, and a multiplier that is a subgradient there.
+    residuals
+        The measurements from which the errors come.
     """
 
     errors: tuple[float, float]
@@ -73,9 +78,12 @@ def best_of(*candidates: Candidate) -> Candidate:
 class Accuracy(NamedTuple):
     """The relative error that a method should reach on one model.
 
-    Attributes:
-        enough: The error at which a method that pays for each digit should stop.
-        finest: The error below which more digits are of no use to the solve.
+    Attributes
+    ----------
+    enough
+        The error at which a method that pays for each digit should stop.
+    finest
+        The error below which more digits are of no use to the solve.
     """
 
     enough: float
@@ -92,29 +100,35 @@ class Method(Protocol):
 class CompositeTerms:
     """The terms of g, and what all methods need to know about them.
 
-    Attributes:
-        system: The terms, with their matrices written out.
-        hessian_diagonal: An estimate of the diagonal of the Hessian of f at the start.
-        is_costless: For each variable, whether f has neither slope nor curvature in it at the start.
-        units: The scales of the rows, the columns and the solution. A method may refit them.
-        prover: The search for proofs of infeasibility and unboundedness.
+    Attributes
+    ----------
+    system
+        The terms, with their matrices written out.
+    hessian_diagonal
+        An estimate of the diagonal of the Hessian of f at the start.
+    is_costless
+        For each variable, whether f has neither slope nor curvature in it at the start.
+    units
+        The scales of the rows, the columns and the solution. A method may refit them.
+    prover
+        The search for proofs of infeasibility and unboundedness.
     """
 
     def __init__(self, terms: Sequence[Term], start: Point) -> None:
-        self.system = System(terms)
+        self.system = TermSystem(terms)
         self.hessian_diagonal = start.hessian.diagonal_estimate()
         self.is_costless = (self.hessian_diagonal == 0) & (start.gradient == 0)
-        self.units = self.system.units(start.x, start.gradient, self.hessian_diagonal)
+        self.units = self.system.estimate_scales(start.x, start.gradient, self.hessian_diagonal)
         self.prover = Prover(self.system)
 
-    def assessed(self, model: QuadraticModel, x: Array, pairs: Subgradients) -> Candidate:
+    def assess(self, model: QuadraticModel, x: Array, pairs: Subgradients) -> Candidate:
         """Put x and the terms' pairs to the KKT test of the model, and return them as a candidate."""
         point = model.point
         move = x - model.x
         gradient_change = model.hessian.apply(move)
         gradient = model.gradient + gradient_change
-        gradient_scale = point.gradient_scale + np.abs(gradient) + EXACT_FIT_SHARE * np.abs(gradient_change)
-        residuals = measure(self.system, self.units, model.weight, x, gradient, gradient_scale, pairs)
+        gradient_scale = point.gradient_scale + np.abs(gradient) + EXACT_FIT_FRACTION * np.abs(gradient_change)
+        residuals = kkt_residuals(self.system, self.units, model.weight, x, gradient, gradient_scale, pairs)
         value = point.value + inner(model.gradient + gradient_change / 2, move)
         return Candidate(residuals.errors([value], point.smooth.constant), x, pairs, residuals)
 
@@ -122,8 +136,10 @@ class CompositeTerms:
 class CompositeSteps:
     """The loop's subproblem solver and judge for a composite g.
 
-    Attributes:
-        error: The relative error of the last iterate on the problem itself. It sets the accuracy of the next model.
+    Attributes
+    ----------
+    error
+        The relative error of the last iterate on the problem itself. It sets the accuracy of the next model.
     """
 
     def __init__(self, terms: Sequence[Term], start: Point, method_for: Callable[[CompositeTerms], Method]) -> None:
@@ -153,7 +169,7 @@ class CompositeSteps:
 
         self.step_count += 1
         if self.step_count % _STEPS_PER_RAY_TEST == 0 and self.error > _FAR_FROM_STATIONARY:
-            self.composite.prover.try_descent(model.point, move, self.composite.units, model.budget)
+            self.composite.prover.try_recent_move(model.point, move, self.composite.units, model.budget)
 
         decrement = model.hessian.norm(move)
         # At the model's minimum, this bounds g(z) - g(x) from above. Unlike that, it is finite at an infeasible x.

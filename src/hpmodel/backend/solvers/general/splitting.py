@@ -28,7 +28,7 @@ from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import Subgradients
-from hpmodel.backend.linear.arrays import TINY, Array, inner, largest
+from hpmodel.backend.linear.arrays import TINY, Array, inner, max_abs
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
@@ -133,10 +133,14 @@ def _converges_quickly(program: Program, sizes: ModelSizes) -> bool:
 class Splitting:
     """The iteration, which goes on from one quadratic model to the next.
 
-    Attributes:
-        base_penalties: For each term, the penalty of each row that the model's scales suggest.
-        penalty_factors: For each term, the multiple of those that is in use.
-        pairs: The latest z_i and y_i.
+    Attributes
+    ----------
+    base_penalties
+        For each term, the penalty of each row that the model's scales suggest.
+    penalty_factors
+        For each term, the multiple of those that is in use.
+    pairs
+        The latest z_i and y_i.
     """
 
     def __init__(self, composite: CompositeTerms) -> None:
@@ -144,7 +148,7 @@ class Splitting:
         self.system = composite.system
         scales = composite.units
         is_free = np.ones(self.system.size, bool)
-        is_free[self.system.separable.nontrivial(self.system.size)] = False
+        is_free[self.system.separable.nontrivial_rows(self.system.size)] = False
         of_separable, *of_coupled = (scales.dual / scales.primal * row_scales**2 for row_scales in scales.rows)
         self.base_penalties = [of_separable * np.where(is_free, _FREE_VARIABLE_PENALTY, 1.0), *of_coupled]
         self.penalty_factors = np.ones(len(self.base_penalties))
@@ -158,12 +162,12 @@ class Splitting:
         for count in range(1, _MOST_ITERATIONS + 1):
             x, residual = next(iterates)
             self.iteration_count += 1
-            model.budget.report(residual)
+            model.budget.report_error(residual)
 
             # 4. Make the KKT test. If it fails, expect its error to fall in proportion to the residual.
             if count == _MOST_ITERATIONS or not residual > promising_residual:
                 snapped, _ = self.system.snapped(x, [point for point, _ in self.pairs])
-                candidate = self.composite.assessed(model, snapped, self.pairs)
+                candidate = self.composite.assess(model, snapped, self.pairs)
                 model.budget.announce(InnerIteration("splitting", self.iteration_count, *candidate.errors))
                 if candidate.error <= tolerance or not np.isfinite(residual):
                     break
@@ -177,7 +181,7 @@ class Splitting:
                 iterates = self._iterates(model)
 
         if candidate.residuals.primal > _SUSPECT_VIOLATION:
-            self.composite.prover.settle_feasibility(candidate.x, self.composite.units, model.budget)
+            self.composite.prover.search_for_feasible_point(candidate.x, self.composite.units, model.budget)
         return candidate
 
     def _iterates(self, model: QuadraticModel) -> Iterator[tuple[Array, float]]:
@@ -190,7 +194,7 @@ class Splitting:
 
         penalty_parts = [(term.operator, Curvature(rho)) for term, rho in zip(terms, penalties)]
         matrix = Hessian(model.hessian.diagonal, (*model.hessian.parts, *penalty_parts))
-        solve = NewtonSystem().prepared(matrix, model.budget)
+        solve = NewtonSystem().inverse_of(matrix, model.budget)
         fixed_right_side = model.hessian.apply(model.x) - model.gradient
         fixed_right_side -= system.adjoint([rho * term.shift() for term, rho in zip(terms, penalties)])
 
@@ -227,7 +231,7 @@ class Splitting:
             if primal_square > 0 and dual_square > 0:
                 balanced[number] = np.sqrt(dual_square / primal_square)
         balanced = np.clip(balanced, factors / _MOST_PENALTY_CHANGE, factors * _MOST_PENALTY_CHANGE)
-        if largest(np.log(balanced / factors)) < np.log(_LEAST_PENALTY_CHANGE):
+        if max_abs(np.log(balanced / factors)) < np.log(_LEAST_PENALTY_CHANGE):
             return False
         self.penalty_factors = balanced
         return True

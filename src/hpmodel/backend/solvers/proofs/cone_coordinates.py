@@ -25,7 +25,7 @@ from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, divide_or_zero
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
@@ -92,7 +92,7 @@ def _eigensystem(term: Term, entries: Array) -> _Eigensystem | None:
         return None
     matrix = entries.reshape(function.order, function.order)
     scales = np.sqrt(np.maximum(matrix.diagonal(), 0))
-    eigenvalues, eigenvectors = np.linalg.eigh(ratio((matrix + matrix.T) / 2, np.outer(scales, scales)))
+    eigenvalues, eigenvectors = np.linalg.eigh(divide_or_zero((matrix + matrix.T) / 2, np.outer(scales, scales)))
     return _Eigensystem(eigenvalues, eigenvectors, scales) if eigenvalues[-1] > 0 else None
 
 
@@ -106,7 +106,7 @@ def with_fixed_rank(term: Term, x: Array) -> Term:
         return term
     eigenvalues, eigenvectors, scales = eigensystem
     order = len(scales)
-    null_vectors = eigenvectors[:, eigenvalues < eigensystem.rank_threshold].T * ratio(np.ones(order), scales)
+    null_vectors = eigenvectors[:, eigenvalues < eigensystem.rank_threshold].T * divide_or_zero(np.ones(order), scales)
     if not len(null_vectors):
         return term
     # These rows map the entries of U to those of N'UN, and then to those of its symmetric part.
@@ -126,7 +126,7 @@ def with_tangent_planes(term: Term, x: Array) -> list[Term]:
     u, t = epigraph.split(term.argument(term.operator.apply(x)))
     slopes = epigraph.inner.subgradient(np.maximum(u, 0))
     upper = np.where(np.isinf(slopes), 0.0, np.inf)
-    bounds = term.part(Piecewise.interval(0.0, upper), np.arange(len(u)))
+    bounds = term.on_entries(Piecewise.interval(0.0, upper), np.arange(len(u)))
 
     normals = np.concatenate([np.where(np.isfinite(slopes), slopes, 0.0), -np.ones(len(t))])
     planes = _planes(epigraph, normals)
@@ -167,7 +167,7 @@ def dual_coordinates(cone: Term, y: Array, fixes_rank: bool) -> DualCoordinates:
     if eigensystem is not None:
         return _low_rank_factor(cone, eigensystem)
     factors = congruence_factors(function, y)
-    return DualCoordinates(with_congruence(cone, factors), ratio(y, factors), partial(np.multiply, factors))
+    return DualCoordinates(with_congruence(cone, factors), divide_or_zero(y, factors), partial(np.multiply, factors))
 
 
 def _low_rank_factor(cone: Term, eigensystem: _Eigensystem) -> DualCoordinates:

@@ -18,7 +18,7 @@ from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.membership import without_rounding
-from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.solvers.proofs.cone_coordinates import FREE_MULTIPLIERS, dual_coordinates
 from hpmodel.backend.solvers.proofs.purification import (
@@ -35,7 +35,7 @@ from hpmodel.backend.solvers.proofs.purification import (
 _PROJECTION_NOISE = 1e-14
 
 
-def purified_multipliers(system: System, hint: list[Array], budget: Budget) -> Iterator[list[Array]]:
+def purified_multipliers(system: TermSystem, hint: list[Array], budget: Budget) -> Iterator[list[Array]]:
     """Yield the hint, and then multipliers nearer and nearer to normals that cancel."""
     domains = [domain_term(term) for term in system.terms]
     cones = [_recession_cone(domain) for domain in domains]
@@ -44,7 +44,7 @@ def purified_multipliers(system: System, hint: list[Array], budget: Budget) -> I
     def one_pass(joined: Array, kind: Pass) -> Array:
         fixes_rank = kind is Pass.FIXED_RANK
         coordinates = [dual_coordinates(cone, y, fixes_rank) for cone, y in zip(cones, np.split(joined, cuts))]
-        new_cones = System([change.cone for change in coordinates])
+        new_cones = TermSystem([change.cone for change in coordinates])
         projections = _projected(new_cones, [change.multiplier for change in coordinates], kind, budget)
         normals = []
         for domain, change, projection in zip(domains, coordinates, projections):
@@ -54,7 +54,7 @@ def purified_multipliers(system: System, hint: list[Array], budget: Budget) -> I
     return (np.split(joined, cuts) for joined in purified(np.concatenate(hint), cones, one_pass))
 
 
-def with_bound_multipliers(system: System, normals: list[Array]) -> list[Array]:
+def with_bound_multipliers(system: TermSystem, normals: list[Array]) -> list[Array]:
     """The normals, with those of the bounds chosen anew to cancel what they can of the other terms' sum(D'y).
 
     The bounds on the variables are the system's first term.
@@ -71,7 +71,7 @@ def _recession_cone(domain: Term) -> Term:
     return domain_term(replace(domain, function=recession, offset=None))
 
 
-def _projected(cones: System, multipliers: list[Array], kind: Pass, budget: Budget) -> list[Array]:
+def _projected(cones: TermSystem, multipliers: list[Array], kind: Pass, budget: Budget) -> list[Array]:
     """One pass, in which each row of the multipliers moves relative to its own size."""
     functions = [term.function for term in cones.terms]
     row_sizes = [_row_sizes(function, y) for function, y in zip(functions, multipliers)]
@@ -88,7 +88,7 @@ def _projected(cones: System, multipliers: list[Array], kind: Pass, budget: Budg
     least_size = SIZE_OF_ZERO * gradient_scale[gradient_scale > 0].min(initial=1.0)
     column_scales = 1 / np.maximum(gradient_scale, least_size)
     row_scales = [np.maximum(size, least_size) for size in row_sizes]
-    scales = Units(column_scales, row_scales, primal=1.0, dual=1.0)
+    scales = ModelScales(column_scales, row_scales, primal=1.0, dual=1.0)
     iterate = project(cones, scales, np.zeros(cones.size), multipliers, kind, budget)
     return [
         _without_shrunk_rows(function, envelope.multiplier, size)

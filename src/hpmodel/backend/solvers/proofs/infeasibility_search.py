@@ -16,8 +16,8 @@ from hpmodel.backend.judge.infeasibility import (
     separation,
 )
 from hpmodel.backend.judge.membership import ROUNDING
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.solvers.proofs.dual_purification import purified_multipliers
 from hpmodel.backend.solvers.proofs.purification import DROP_THRESHOLDS, without_duplicates
 from hpmodel.backend.solvers.proofs.quadratic_forms import as_sum_of_squares, quadratic_form_of
@@ -26,7 +26,7 @@ from hpmodel.backend.solvers.proofs.quadratic_forms import as_sum_of_squares, qu
 _MAX_FACIAL_ROUNDS = 3
 
 
-def prove_infeasible(system: System, scales: Units, normals: list[Array], budget: Budget) -> None:
+def prove_infeasible(system: TermSystem, scales: ModelScales, normals: list[Array], budget: Budget) -> None:
     """Raise `Infeasible` if the normals can be purified into a proof, and otherwise return."""
     # A constraint u'Pu <= t is searched as |Fu|^2 <= t, where P = F'F.
     forms = [quadratic_form_of(term) if term.function.is_indicator else None for term in system.terms]
@@ -36,13 +36,15 @@ def prove_infeasible(system: System, scales: Units, normals: list[Array], budget
 
     # Facial reduction splits terms, so each entry carries the place of its multiplier in one long vector.
     cuts = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
-    numbered = [replace(term, numbers=np.arange(start, stop)) for term, start, stop in zip(terms, cuts, cuts[1:])]
+    numbered = [
+        replace(term, multiplier_indices=np.arange(start, stop)) for term, start, stop in zip(terms, cuts, cuts[1:])
+    ]
 
     hints = []
     for hint in _sparsified(system, scales, normals):
         hints.append(np.concatenate([_for_squares(y, form) for y, form in zip(hint, forms)]))
 
-    proof = _search(System(numbered), without_duplicates(hints), budget)
+    proof = _search(TermSystem(numbered), without_duplicates(hints), budget)
     if proof is not None:
         multipliers = [_for_form(y, form) for y, form in zip(np.split(proof, cuts[1:-1]), forms)]
         raise Infeasible(system.terms, multipliers)
@@ -58,22 +60,24 @@ def _for_form(y: Array, form: QuadraticForm | None) -> Array:
     return y if form is None else np.append(form.root.factor.T @ y[:-1], y[-1])
 
 
-def _sparsified(system: System, scales: Units, normals: list[Array]) -> list[list[Array]]:
+def _sparsified(system: TermSystem, scales: ModelScales, normals: list[Array]) -> list[list[Array]]:
     """For each threshold, the normals with a largest scaled entry of one, and with zero for those below it."""
     sizes = [np.abs(y) / term.function.to_entries(rows) for term, rows, y in zip(system.terms, scales.rows, normals)]
-    largest_size = max(map(largest, sizes))
+    largest_size = max(map(max_abs, sizes))
     return [
         [y / largest_size * (size > threshold * largest_size) for y, size in zip(normals, sizes)]
         for threshold in DROP_THRESHOLDS
     ]
 
 
-def _search(system: System, hints: list[Array], budget: Budget) -> Array | None:
+def _search(system: TermSystem, hints: list[Array], budget: Budget) -> Array | None:
     """Purify each hint until the judge accepts one. If none passes but one exposes a face, try again on that face."""
     for _ in range(_MAX_FACIAL_ROUNDS):
         reduced = None
         for hint in hints:
-            for multipliers in purified_multipliers(system, [hint[term.numbers] for term in system.terms], budget):
+            for multipliers in purified_multipliers(
+                system, [hint[term.multiplier_indices] for term in system.terms], budget
+            ):
                 if proves_infeasibility(system, multipliers):
                     return _normalised_proof(system, multipliers, len(hint))
                 if are_cancelling_normals(system, multipliers):
@@ -87,10 +91,10 @@ def _search(system: System, hints: list[Array], budget: Budget) -> Array | None:
     return None
 
 
-def _normalised_proof(system: System, multipliers: list[Array], size: int) -> Array:
+def _normalised_proof(system: TermSystem, multipliers: list[Array], size: int) -> Array:
     """The multipliers as one vector, ordered by the entries' numbers. A positive separation is scaled to one."""
     proof = np.zeros(size)
-    numbers = np.concatenate([np.asarray(term.numbers) for term in system.terms])
+    numbers = np.concatenate([np.asarray(term.multiplier_indices) for term in system.terms])
     proof[numbers] = np.concatenate(multipliers)
     total, absolute_sum = separation(system, multipliers)
     return proof / total if total > ROUNDING * absolute_sum else proof

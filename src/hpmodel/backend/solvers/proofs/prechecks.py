@@ -6,8 +6,8 @@ import numpy as np
 
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.backend.solvers.proofs.dual_purification import with_bound_multipliers
 from hpmodel.backend.solvers.proofs.purification import domain_term
 
@@ -21,7 +21,7 @@ _FAR = 1e4
 _MAX_DRIFT = 1e-3
 
 
-def nearest_normals(system: System, multipliers: list[Array]) -> list[Array]:
+def nearest_normals(system: TermSystem, multipliers: list[Array]) -> list[Array]:
     """Normals of the terms' domains near the multipliers. Those of the bounds are chosen to cancel the others."""
     normals = []
     for term, y in zip(system.terms, multipliers):
@@ -30,10 +30,10 @@ def nearest_normals(system: System, multipliers: list[Array]) -> list[Array]:
     return with_bound_multipliers(system, normals)
 
 
-def nearly_prove_infeasibility(system: System, scales: Units, normals: list[Array]) -> bool:
+def nearly_prove_infeasibility(system: TermSystem, scales: ModelScales, normals: list[Array]) -> bool:
     """Whether sum(D'y) is nearly zero, and the separation sum(<y, d> - sigma(y)) is not clearly negative."""
-    gradient_size = largest(system.absolute_adjoint(normals) * scales.columns)
-    if not largest(system.adjoint(normals) * scales.columns) < _HINT_ERROR * gradient_size:
+    gradient_size = max_abs(system.absolute_adjoint(normals) * scales.columns)
+    if not max_abs(system.adjoint(normals) * scales.columns) < _HINT_ERROR * gradient_size:
         return False
     summands_by_term = []
     for term, y in zip(system.terms, normals):
@@ -45,7 +45,7 @@ def nearly_prove_infeasibility(system: System, scales: Units, normals: list[Arra
     return not summands.sum() < -_HINT_ERROR * (np.abs(summands).sum() + noise)
 
 
-def excluded_radius(system: System, scales: Units, normals: list[Array], separation: float) -> float:
+def excluded_radius(system: TermSystem, scales: ModelScales, normals: list[Array], separation: float) -> float:
     """The radius, in scaled variables, of a ball around x that holds no feasible point.
 
     `separation` is sum(<y, Dx + d> - sigma(y)) at x. It is affine in x with the gradient sum(D'y), and is at most zero
@@ -54,9 +54,9 @@ def excluded_radius(system: System, scales: Units, normals: list[Array], separat
     return float(np.divide(separation, np.linalg.norm(system.adjoint(normals) * scales.columns)))
 
 
-def keeps_falling(system: System, scales: Units, point: Point, direction: Array) -> bool:
+def keeps_falling(system: TermSystem, scales: ModelScales, point: Point, direction: Array) -> bool:
     """Whether the objective falls between two points far along the direction, which both lie near every domain."""
-    length = largest(direction / scales.columns)
+    length = max_abs(direction / scales.columns)
     if not 0 < length < np.inf:
         return False
 
@@ -66,7 +66,7 @@ def keeps_falling(system: System, scales: Units, point: Point, direction: Array)
         _, violation = _nearest_finite_point(term, argument, scales, row_scales)
         forgiven.append(2 * violation)
 
-    far = _FAR * (scales.primal + largest(point.x / scales.columns))
+    far = _FAR * (scales.primal + max_abs(point.x / scales.columns))
     values = []
     for distance in (far, 2 * far):
         x = point.x + distance / length * direction
@@ -82,7 +82,7 @@ def keeps_falling(system: System, scales: Units, point: Point, direction: Array)
     return bool(farther_value < far_value < np.inf)
 
 
-def _nearest_finite_point(term: Term, argument: Array, scales: Units, row_scales: Array) -> tuple[Array, float]:
+def _nearest_finite_point(term: Term, argument: Array, scales: ModelScales, row_scales: Array) -> tuple[Array, float]:
     """A proximal point of the argument, at which the term is finite, and its distance in scaled rows."""
     domain = term.function.domain()
     if domain is None:

@@ -9,8 +9,8 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.judge.unboundedness import Rays, recession_term
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.judge.unboundedness import RayTests, recession_term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.solvers.proofs.cone_coordinates import (
@@ -39,7 +39,7 @@ def purified_points(domains: Sequence[Term], hint: Array, budget: Budget) -> Ite
     return purified(hint, domains, one_pass)
 
 
-def purified_rays(rays: Rays, hint: Array, budget: Budget) -> Iterator[Array]:
+def purified_rays(rays: RayTests, hint: Array, budget: Budget) -> Iterator[Array]:
     """Yield the hint, and then directions nearer and nearer to those along which the objective does not rise."""
     recessions = [recession_term(term) for term in rays.system.terms]
 
@@ -76,13 +76,13 @@ def _projected(constraints: Sequence[Term], x: Array, kind: Pass, budget: Budget
 
     is_nonzero = x != 0
     column_scales = np.where(is_nonzero, np.abs(x), SIZE_OF_ZERO * np.abs(x[is_nonzero]).min(initial=1.0))
-    system, scales = _equilibrated(System(constraints), column_scales)
+    system, scales = _equilibrated(TermSystem(constraints), column_scales)
     no_multipliers = [np.zeros(term.operator.shape[0]) for term in constraints]
     projection = project(system, scales, x, no_multipliers, kind, budget).x
     return np.where(is_nonzero & (np.abs(projection) > SHRUNK_TO_ZERO * np.abs(x)), projection, 0.0)
 
 
-def _equilibrated(system: System, column_scales: Array) -> tuple[System, Units]:
+def _equilibrated(system: TermSystem, column_scales: Array) -> tuple[TermSystem, ModelScales]:
     """The same constraints, and scales in which each row's absolute sum is one at x = column_scales.
 
     A semidefinite cone is a single row, so the entries on its diagonal are first brought to one size by a congruence.
@@ -90,12 +90,12 @@ def _equilibrated(system: System, column_scales: Array) -> tuple[System, Units]:
     balanced_terms = []
     for term, absolute_sum in zip(system.terms, system.absolute_arguments(column_scales)):
         balanced_terms.append(with_congruence(term, congruence_factors(term.function, _reciprocal(absolute_sum))))
-    balanced = System(balanced_terms)
+    balanced = TermSystem(balanced_terms)
 
     row_scales = []
     for term, absolute_sum in zip(balanced.terms, balanced.absolute_arguments(column_scales)):
         row_scales.append(_reciprocal(row_means(term.function, absolute_sum)))
-    return balanced, Units(column_scales, row_scales, primal=1.0, dual=1.0)
+    return balanced, ModelScales(column_scales, row_scales, primal=1.0, dual=1.0)
 
 
 def _reciprocal(sizes: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.judge.membership import has_open_domain
-from hpmodel.backend.judge.system import System, Units
+from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.judge.unboundedness import Unbounded, is_feasible
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
@@ -55,7 +55,7 @@ _BACK_OFF = 1.5
 class Prover:
     """Seeks proofs for one system of terms. Its methods raise `Infeasible` or `Unbounded` if they find one."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: TermSystem) -> None:
         self.system = system
         # These points are purified only when a ray needs a feasible start.
         self._nearly_feasible_points: list[Array] = []
@@ -65,23 +65,23 @@ class Prover:
         self._moves_to_ignore = 0
 
     @cached_property
-    def _domains(self) -> System:
-        return System([domain_term(term) for term in self.system.terms])
+    def _domains(self) -> TermSystem:
+        return TermSystem([domain_term(term) for term in self.system.terms])
 
-    def try_multipliers(self, multipliers: list[Array], scales: Units, budget: Budget) -> None:
+    def try_multipliers(self, multipliers: list[Array], scales: ModelScales, budget: Budget) -> None:
         """Try to prove infeasibility from multipliers that an engine offers as a Farkas certificate."""
         normals = prechecks.nearest_normals(self.system, multipliers)
         if prechecks.nearly_prove_infeasibility(self.system, scales, normals):
-            prove_infeasible(self.system, scales, normals, budget.unrationed())
+            prove_infeasible(self.system, scales, normals, budget.without_work_limit())
 
-    def try_ray(self, point: Point, direction: Array, scales: Units, budget: Budget) -> None:
+    def try_ray(self, point: Point, direction: Array, scales: ModelScales, budget: Budget) -> None:
         """Try to prove unboundedness from a direction that is offered as a ray. `point` supplies the smooth part f."""
         rays = ray_tests(self.system.terms, point.smooth)
         find_start = partial(self._find_feasible_point, scales, budget)
-        if finds_proof_of_unboundedness(rays, direction, scales.columns, find_start, budget.unrationed()):
+        if finds_proof_of_unboundedness(rays, direction, scales.columns, find_start, budget.without_work_limit()):
             raise Unbounded(direction)
 
-    def try_descent(self, point: Point, direction: Array, scales: Units, budget: Budget) -> None:
+    def try_recent_move(self, point: Point, direction: Array, scales: ModelScales, budget: Budget) -> None:
         """Like `try_ray`, for a recent move of the iterates. Most are no rays, so a cheap test comes first."""
         if not prechecks.keeps_falling(self.system, scales, point, direction):
             return
@@ -94,7 +94,7 @@ class Prover:
         """Keep a nearly feasible point, from which a ray may later start."""
         self._nearly_feasible_points.append(x)
 
-    def settle_feasibility(self, start: Array, scales: Units, budget: Budget) -> None:
+    def search_for_feasible_point(self, start: Array, scales: ModelScales, budget: Budget) -> None:
         """Search for a feasible point or a proof that there is none. Later calls do nothing once a search has ended."""
         if self._has_searched:
             return
@@ -103,25 +103,25 @@ class Prover:
         if x is not None:
             self.offer_point(x)
 
-    def _find_feasible_point(self, scales: Units, budget: Budget) -> Array | None:
+    def _find_feasible_point(self, scales: ModelScales, budget: Budget) -> Array | None:
         """A point that the judge accepts as feasible, or None if none is found."""
         if self._feasible_point is not None:
             return self._feasible_point
         for rough_point in self._rough_points(scales, budget):
-            for x in self._purified(rough_point, scales, budget.unrationed()):
+            for x in self._purified(rough_point, scales, budget.without_work_limit()):
                 if is_feasible(self.system, x):
                     self._feasible_point = x
                     return x
         return None
 
-    def _rough_points(self, scales: Units, budget: Budget) -> Iterator[Array]:
+    def _rough_points(self, scales: ModelScales, budget: Budget) -> Iterator[Array]:
         """The offered points, latest first; then the result of a search; then points well inside the open domains."""
         origin = np.zeros(self.system.size)
         while self._nearly_feasible_points or not self._has_searched:
             if self._nearly_feasible_points:
                 yield self._nearly_feasible_points.pop()
             else:
-                self.settle_feasibility(origin, scales, budget)
+                self.search_for_feasible_point(origin, scales, budget)
         if not any(has_open_domain(term.function) for term in self.system.terms):
             return
         for margin in _INTERIOR_MARGINS:
@@ -129,13 +129,13 @@ class Prover:
             if x is not None:
                 yield x
 
-    def _purified(self, x: Array, scales: Units, budget: Budget) -> Iterator[Array]:
+    def _purified(self, x: Array, scales: ModelScales, budget: Budget) -> Iterator[Array]:
         """Candidates from x as it is, and then with more and more of its tiny entries set to zero."""
         for threshold in sorted(DROP_THRESHOLDS):
             hint = np.where(np.abs(x) > threshold**2 * scales.primal * scales.columns, x, 0.0)
             yield from purified_points(self._domains.terms, hint, budget)
 
-    def _narrowed_domains(self, margin: float, scales: Units) -> System:
+    def _narrowed_domains(self, margin: float, scales: ModelScales) -> TermSystem:
         """The domains, with the boundary of each open one moved inwards by this fraction of its row's scale."""
         domains = []
         for term, domain, row_scales in zip(self.system.terms, self._domains.terms, scales.rows):
@@ -145,9 +145,9 @@ class Prover:
                 clearance = margin * scales.primal * inwards / function.to_entries(row_scales)
                 domain = replace(domain, offset=term.shift() - clearance)
             domains.append(domain)
-        return System(domains)
+        return TermSystem(domains)
 
-    def _scales_for(self, domains: System, scales: Units) -> Units:
+    def _scales_for(self, domains: TermSystem, scales: ModelScales) -> ModelScales:
         """The scales, with one for each entry in those terms whose domain has a row for each entry."""
         rows = []
         for term, domain, row_scales in zip(self.system.terms, domains.terms, scales.rows):
@@ -155,7 +155,7 @@ class Prover:
             rows.append(row_scales if has_same_rows else term.function.to_entries(row_scales))
         return replace(scales, rows=rows)
 
-    def _minimise_violation(self, domains: System, x: Array, scales: Units, budget: Budget) -> Array | None:
+    def _minimise_violation(self, domains: TermSystem, x: Array, scales: ModelScales, budget: Budget) -> Array | None:
         """Minimise the squared distances to the domains by proximal steps from x, and return a nearly feasible point.
 
         If the least distance is positive, the residuals at the minimiser are normals that cancel and separate. So this
@@ -182,15 +182,15 @@ class Prover:
             violations = (u - envelope.point for u, envelope in zip(iterate.arguments, iterate.envelopes))
             radius = prechecks.excluded_radius(domains, scales, normals, sum(map(inner, normals, violations)))
             if radius > required_radius * x_size:
-                prove_infeasible(self.system, scales, normals, budget.unrationed())
+                prove_infeasible(self.system, scales, normals, budget.without_work_limit())
                 required_radius = _RADIUS_GROWTH * radius / x_size
         return None
 
 
-def try_escape(program: Program, budget: Budget, point: Point, direction: Array) -> None:
+def try_ray_from_feasible_point(program: Program, budget: Budget, point: Point, direction: Array) -> None:
     """Try to prove unboundedness from a feasible point and a direction, for a solver that has no `Prover`."""
-    system = System(program.nonsmooth)
-    scales = system.units(point.x, point.gradient, np.zeros(len(direction)))
+    system = TermSystem(program.nonsmooth)
+    scales = system.estimate_scales(point.x, point.gradient, np.zeros(len(direction)))
     prover = Prover(system)
     prover.offer_point(point.x)
     prover.try_ray(point, direction, scales, budget)

@@ -19,10 +19,10 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, largest, ratio
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.newton_system import ByProducts, NewtonSystem
+from hpmodel.backend.linear.newton_system import MatrixFreeSystem, NewtonSystem
 from hpmodel.backend.solvers.general.lagrangian.inner import Iterate, Lagrangian
 from hpmodel.backend.solvers.proofs.cone_coordinates import can_fix_rank
 
@@ -101,21 +101,23 @@ def purified(hint: Array, terms: Sequence[Term], one_pass: Callable[[Array, Pass
 
 
 def _is_worth_pursuing(candidate: Array, previous: Array, hint: Array, kind: Pass) -> bool:
-    change = largest(candidate - previous)
-    if not (0 < largest(candidate) < np.inf and change > 0):
+    change = max_abs(candidate - previous)
+    if not (0 < max_abs(candidate) < np.inf and change > 0):
         return False
-    if largest(ratio(candidate, hint)) < _COLLAPSED:
+    if max_abs(divide_or_zero(candidate, hint)) < _COLLAPSED:
         return False
-    return not (kind is Pass.FIXED_RANK and change > _MAX_FIXED_RANK_CHANGE * largest(previous))
+    return not (kind is Pass.FIXED_RANK and change > _MAX_FIXED_RANK_CHANGE * max_abs(previous))
 
 
-def project(system: System, scales: Units, x: Array, multipliers: list[Array], kind: Pass, budget: Budget) -> Iterate:
+def project(
+    system: TermSystem, scales: ModelScales, x: Array, multipliers: list[Array], kind: Pass, budget: Budget
+) -> Iterate:
     """One step of the proximal augmented Lagrangian method from (x, multipliers), for indicators and no objective.
 
     With zero multipliers, the new x is nearly the projection of x onto the feasible set. With x = 0 and cones for the
     sets, the new multipliers are nearly the projection of the old ones onto the normals that cancel.
     """
-    newton = ByProducts() if kind is Pass.MATRIX_FREE else NewtonSystem()
+    newton = MatrixFreeSystem() if kind is Pass.MATRIX_FREE else NewtonSystem()
     proximal_step = _LONG_PROXIMAL_STEP if kind in (Pass.LONG_STEP, Pass.FIXED_RANK) else _PROXIMAL_STEP
     max_steps = _FIXED_RANK_NEWTON_STEPS if kind is Pass.FIXED_RANK else _NEWTON_STEPS
     zeros = np.zeros(len(x))

@@ -11,9 +11,9 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.judge.system import System
-from hpmodel.backend.judge.unboundedness import Rays
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.judge.system import TermSystem
+from hpmodel.backend.judge.unboundedness import RayTests
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.solvers.proofs.primal_purification import purified_rays
 from hpmodel.backend.solvers.proofs.purification import DROP_THRESHOLDS, without_duplicates
@@ -23,7 +23,7 @@ from hpmodel.backend.solvers.proofs.quadratic_forms import as_sum_of_squares, qu
 _MAX_CHAIN_LENGTH = 12
 
 
-def ray_tests(nonsmooth: Sequence[Term], smooth: Smooth) -> Rays:
+def ray_tests(nonsmooth: Sequence[Term], smooth: Smooth) -> RayTests:
     """The judge's tests of a ray for f + g, with the losses and the ridge of f as further terms.
 
     Only the null space of a quadratic matters at infinity. So the ridge's weights and centre are left out, and u'Pu is
@@ -38,11 +38,11 @@ def ray_tests(nonsmooth: Sequence[Term], smooth: Smooth) -> Rays:
         form = quadratic_form_of(term)
         if form is not None:
             terms[number] = as_sum_of_squares(term, form.matrix)
-    return Rays(System(terms), smooth.linear)
+    return RayTests(TermSystem(terms), smooth.linear)
 
 
 def finds_proof_of_unboundedness(
-    rays: Rays, direction: Array, column_scales: Array, find_start: Callable[[], Array | None], budget: Budget
+    rays: RayTests, direction: Array, column_scales: Array, find_start: Callable[[], Array | None], budget: Budget
 ) -> bool:
     """Whether the direction can be purified into a proof.
 
@@ -50,7 +50,7 @@ def finds_proof_of_unboundedness(
     `find_start` returns a feasible point. It is costly, and is called only once there is a ray.
     """
     sizes = np.abs(direction) / column_scales
-    hints = without_duplicates([direction * (sizes > threshold * largest(sizes)) for threshold in DROP_THRESHOLDS])
+    hints = without_duplicates([direction * (sizes > threshold * max_abs(sizes)) for threshold in DROP_THRESHOLDS])
     for _ in range(_MAX_CHAIN_LENGTH):
         relaxed = None
         for ray in chain.from_iterable(purified_rays(rays, hint, budget) for hint in hints):

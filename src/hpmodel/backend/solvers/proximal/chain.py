@@ -50,8 +50,10 @@ _CONSTANT_STARTS = (0.0, 1.0, 0.5)
 class ChainSteps:
     """Minimises quadratic models plus a penalty on chains.
 
-    Attributes:
-        slopes: The subgradient in each difference, from the last proximal step, in the order of the chain.
+    Attributes
+    ----------
+    slopes
+        The subgradient in each difference, from the last proximal step, in the order of the chain.
     """
 
     def __init__(self, program: Program, chain: Chain) -> None:
@@ -69,7 +71,9 @@ class ChainSteps:
         """Return the proximal point of the whole penalty, and record its `slopes`."""
         chain = self.chain
         z_along_chain = np.empty(len(v))
-        chain_prox(v[chain.order], 1 / step[chain.order], chain.least, chain.most, z_along_chain, self.slopes)
+        chain_prox(
+            v[chain.order], 1 / step[chain.order], chain.left_slopes, chain.right_slopes, z_along_chain, self.slopes
+        )
         z = np.empty(len(v))
         z[chain.order] = z_along_chain
         return z if self.separable.is_zero else self.separable.prox(z, step)

@@ -27,7 +27,7 @@ from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
 from hpmodel.backend.kernels import separable as kernels
-from hpmodel.backend.kernels.matrices import compressed
+from hpmodel.backend.kernels.matrices import compressed_arrays
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, LinearMap, compact, inner, stored_entries
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
@@ -99,8 +99,10 @@ _WOODBURY_RIDGE = 1e-9
 class CoordinateDescent(WorkingSet):
     """Minimises quadratic models plus a separable penalty.
 
-    Attributes:
-        rough_steps_left: For how many more steps a rough Gram matrix may serve.
+    Attributes
+    ----------
+    rough_steps_left
+        For how many more steps a rough Gram matrix may serve.
     """
 
     penalty: Separable
@@ -128,9 +130,9 @@ class CoordinateDescent(WorkingSet):
         size = len(restricted.chosen)
         data_entries = sum(operator.entries(restricted.chosen) for operator, _ in hessian.parts)
         does_gram_pay = size <= _SMALL_GRAM or size**2 <= _GRAM_ENTRIES_PER_DATA_ENTRY * data_entries
-        if size <= LARGEST_GRAM and (does_gram_pay or not hessian.has_rows):
+        if size <= LARGEST_GRAM and (does_gram_pay or not hessian.has_no_blocks):
             return self._solve_on_gram(restricted)
-        if hessian.has_rows:
+        if hessian.has_no_blocks:
             return self.solve_on_columns(restricted)
         return self.solve_by_products(restricted)
 
@@ -138,7 +140,7 @@ class CoordinateDescent(WorkingSet):
         """Run the steps on the dense block of H. They update z and the gradient in place."""
         model = restricted.model
         weight = model.weight
-        penalty = self.penalty.written_out(restricted.chosen)
+        penalty = self.penalty.with_full_table(restricted.chosen)
         may_be_rough = self.rough_steps_left > 0 and model.target.accuracy is None
         gram = model.hessian.block(restricted.chosen, rough=may_be_rough)
         self.rough_steps_left -= 1
@@ -204,18 +206,18 @@ class CoordinateDescent(WorkingSet):
     def solve_on_columns(self, restricted: RestrictedModel, tries_newton: bool = True) -> tuple[Array, float]:
         """Run the steps on the columns of B, in random order, where H = diag(ridge) + B' diag(row_weights) B."""
         model = restricted.model
-        penalty = self.penalty.written_out(restricted.chosen)
+        penalty = self.penalty.with_full_table(restricted.chosen)
         data, row_weights = model.hessian.rows(restricted.chosen)
         ridge = model.hessian.diagonal[restricted.chosen]
         start = restricted.z
         z = start.copy()
-        if not len(penalty.pieces.nontrivial(len(z))):
+        if not len(penalty.pieces.nontrivial_rows(len(z))):
             # Without kinks or bounds, the model's minimiser solves a linear system.
             z -= _solve_without_gram(data, row_weights, ridge, restricted.gradient, restricted.forcing, model.budget)
             return z, float(np.sqrt(max(inner(start - z, restricted.gradient), 0.0)))
 
         data = sp.csc_array(data)
-        columns = compressed(data)
+        columns = compressed_arrays(data)
         weighted_entries = np.empty(data.nnz)
         diagonal = ridge.copy()
         kernels.weigh_columns(*columns, row_weights, weighted_entries, diagonal)

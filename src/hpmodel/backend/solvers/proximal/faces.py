@@ -18,20 +18,20 @@ from hpmodel.backend.linear.cholesky import Cholesky
 _MOST_FIXED = 200
 
 
-class Face(NamedTuple):
+class FaceBounds(NamedTuple):
     """The nearest kink or bound below each variable, and the nearest above."""
 
     lower: Array
     upper: Array
 
 
-def face_around(z: Array, table: Array) -> Face:
+def face_around(z: Array, table: Array) -> FaceBounds:
     """Return the face that contains z, for the penalty whose `Separable.table` is given."""
     left_slope, right_slope, kink, lower, upper = table.T
     has_kink = left_slope < right_slope
     lower = np.where(has_kink & (z > kink), np.maximum(kink, lower), lower)
     upper = np.where(has_kink & (z < kink), np.minimum(kink, upper), upper)
-    return Face(lower, upper)
+    return FaceBounds(lower, upper)
 
 
 def model_change(move: Array, slope: Array, apply_hessian: LinearMap) -> float:
@@ -40,7 +40,7 @@ def model_change(move: Array, slope: Array, apply_hessian: LinearMap) -> float:
     return np.inf if np.isnan(change) else change
 
 
-def _breakpoints(z: Array, direction: Array, face: Face) -> tuple[Array, Array]:
+def _breakpoints(z: Array, direction: Array, face: FaceBounds) -> tuple[Array, Array]:
     """Return the edge that each variable moves towards, and the step length at which it gets there."""
     edges = np.where(direction > 0, face.upper, face.lower)
     lengths = np.where(direction != 0, (edges - z) / direction, np.inf)
@@ -48,7 +48,7 @@ def _breakpoints(z: Array, direction: Array, face: Face) -> tuple[Array, Array]:
 
 
 def projected_search(
-    start: Array, slope: Array, direction: Array, face: Face, apply_hessian: LinearMap
+    start: Array, slope: Array, direction: Array, face: FaceBounds, apply_hessian: LinearMap
 ) -> tuple[Array, bool]:
     """Try a few step lengths along the direction, with each variable stopping at its edge.
 
@@ -73,7 +73,7 @@ def projected_search(
     return best, does_step_fit or best is start
 
 
-def active_set_search(start: Array, direction: Array, face: Face, factor: Cholesky) -> tuple[Array, bool]:
+def active_set_search(start: Array, direction: Array, face: FaceBounds, factor: Cholesky) -> tuple[Array, bool]:
     """Follow Newton's direction to the first edge, fix that variable, and go on with Newton's direction for the rest.
 
     Fixing variable j subtracts u u' from the inverse of H, where u is the inverse's column j over the square root of

@@ -22,7 +22,7 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import Array, inner, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.solvers.proximal.accelerated import accelerated_iterates
 from hpmodel.backend.solvers.proximal.working_set import (
@@ -129,9 +129,9 @@ def _newton_step_on_support(
 def _hessian_of_norms(penalty: Groups, weight: float, z: Array, support: Array) -> Array:
     """Return the Hessian on the support. Group k has the block weight * w_k (I - u u') / |z_k|, for u = z_k / |z_k|."""
     labels = penalty.labels[support]
-    norms = penalty.lengths(z)
-    curvatures = weight * ratio(penalty.weights, norms)[labels]
-    unit_vectors = ratio(z[support], norms[labels])
+    norms = penalty.norms(z)
+    curvatures = weight * divide_or_zero(penalty.weights, norms)[labels]
+    unit_vectors = divide_or_zero(z[support], norms[labels])
     in_same_group = labels[:, None] == labels
     return np.diag(curvatures) - in_same_group * np.outer(curvatures * unit_vectors, unit_vectors)
 

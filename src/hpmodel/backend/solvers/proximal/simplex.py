@@ -20,7 +20,7 @@ import numpy as np
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels.simplex import simplex_quadratic
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, LEAST_DIAGONAL, RestrictedModel, WorkingSet
 
@@ -83,8 +83,8 @@ class SimplexActiveSet(WorkingSet):
         gradient = restricted.gradient / coefficients
 
         # 2. Pivot. The kernel adds the lift to every entry of the matrix, which changes nothing while sum(u) is fixed.
-        tolerance = _ROUNDING * largest(gradient)
-        lift = float(np.median(gram.diagonal())) + _LINEAR_LIFT * largest(gradient) / simplex.budget
+        tolerance = _ROUNDING * max_abs(gradient)
+        lift = float(np.median(gram.diagonal())) + _LINEAR_LIFT * max_abs(gradient) / simplex.total
         pivots_per_call = _LEAST_PIVOTS_PER_CALL + _WORK_PER_CALL // size**3
         most_calls = 2 + _PLANNED_PIVOTS_PER_VARIABLE * size // pivots_per_call
         most_pivots = min(pivots_per_call, _MOST_PIVOTS_PER_VARIABLE * size)
@@ -95,7 +95,7 @@ class SimplexActiveSet(WorkingSet):
                 break
 
         # 3. Change back.
-        z = simplex.onto_plane(simplex.lower + u / coefficients)
+        z = simplex.rescaled_to_total(simplex.lower + u / coefficients)
         return z, restricted.decrement(z, gradient * coefficients)
 
 
@@ -110,7 +110,7 @@ def _varied_violators(hessian: Hessian, support: Array, violators: Array, costs:
     violators = violators[np.argsort(costs[violators])]
 
     support_norms = np.sqrt(np.maximum(hessian.block(support).diagonal(), LEAST_DIAGONAL))
-    nearest_in_support = np.argmax(hessian.cross(violators, support) / support_norms, axis=1)
+    nearest_in_support = np.argmax(hessian.off_diagonal_block(violators, support) / support_norms, axis=1)
     _, first_of_each = np.unique(nearest_in_support, return_index=True)
 
     sample = violators[:: 1 + len(violators) // count]

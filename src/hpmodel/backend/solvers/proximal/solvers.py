@@ -25,14 +25,14 @@ from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
-from hpmodel.backend.functions.recognition import simple_penalty, smoothed
+from hpmodel.backend.functions.recognition import simple_penalty, with_norm_losses_in_f
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.homotopy.safeguard import Proximal
+from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable
 from hpmodel.backend.judge.escape import PenaltyJudge
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.solver import proximal_step
-from hpmodel.backend.solvers.proofs.prover import try_escape
+from hpmodel.backend.solvers.proofs.prover import try_ray_from_feasible_point
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.proximal.groups import GroupNewton
 from hpmodel.backend.solvers.proximal.simplex import SimplexActiveSet
@@ -47,10 +47,14 @@ _PASSES_PER_STEP = 10
 class _WorkingSetSolver(Solver):
     """A solver for one kind of penalty.
 
-    Attributes:
-        penalty_type: The kind of g that it takes.
-        penalty_description: That kind, in words that complete "g is".
-        subproblem_solver: Makes the solver of the quadratic models, given g.
+    Attributes
+    ----------
+    penalty_type
+        The kind of g that it takes.
+    penalty_description
+        That kind, in words that complete "g is".
+    subproblem_solver
+        Makes the solver of the quadratic models, given g.
     """
 
     penalty_type: type[Penalty]
@@ -59,7 +63,7 @@ class _WorkingSetSolver(Solver):
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
-        program = program.cached(smoothed)
+        program = program.cached(with_norm_losses_in_f)
         objection = newton_objection(program.smooth, bool(program.smooth.ridge.all()))
         if objection:
             return Fit(False, objection)
@@ -76,7 +80,7 @@ class _WorkingSetSolver(Solver):
         return Cost(sizes.steps([]) * (pass_work + gram_work), 8 * stored_floats)
 
     def start(self, task: Task) -> Oracles:
-        program = task.program.cached(smoothed)
+        program = task.program.cached(with_norm_losses_in_f)
         penalty = program.cached(simple_penalty)
         assert penalty is not None
 
@@ -89,8 +93,8 @@ class _WorkingSetSolver(Solver):
         if start is None or (has_norm_in_f and not is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
 
-        judge = PenaltyJudge(penalty, task.tolerance, partial(try_escape, program, task.budget))
-        return Oracles(start, self.subproblem_solver(penalty), judge, penalty, proximal=Proximal.of(penalty))
+        judge = PenaltyJudge(penalty, task.tolerance, partial(try_ray_from_feasible_point, program, task.budget))
+        return Oracles(start, self.subproblem_solver(penalty), judge, penalty, proximal=NonsmoothPart.of(penalty))
 
 
 class CoordinateSolver(_WorkingSetSolver):

@@ -53,12 +53,18 @@ _HISTORY = 3
 class WeightSweep:
     """Solves for one weight after another.
 
-    Attributes:
-        unit_penalty: The function g, at weight one.
-        solutions: The last few solutions, with the newest at the end.
-        chosen: The variables that the Gram matrix covers.
-        gram: The Hessian of f on those variables, at some recent solution.
-        gram_age: How many weights ago that was.
+    Attributes
+    ----------
+    unit_penalty
+        The function g, at weight one.
+    solutions
+        The last few solutions, with the newest at the end.
+    chosen
+        The variables that the Gram matrix covers.
+    gram
+        The Hessian of f on those variables, at some recent solution.
+    gram_age
+        How many weights ago that was.
     """
 
     def __init__(self, start: Point, unit_penalty: Separable) -> None:
@@ -96,7 +102,7 @@ class WeightSweep:
         if len(self.solutions) == _HISTORY:
             gradient += self._extrapolated_gradient_error()
         z = last.x[chosen]
-        table = penalty.written_out(chosen).table
+        table = penalty.with_full_table(chosen).table
         first_move = descend_gram(self.gram, gradient, z, table, 1.0, 0.0, 1)
         descend_gram(self.gram, gradient, z, table, 1.0, _SWEEP_TOLERANCE * first_move, _MOST_SWEEPS)
 

@@ -61,12 +61,18 @@ _COLUMNS_PER_ENTERING = 100
 class RestrictedModel:
     """A quadratic model as a function of the working set alone.
 
-    Attributes:
-        model: The model in all variables.
-        chosen: The indices of the variables in the working set.
-        z: Their present values.
-        gradient: The gradient of the model's quadratic part in those variables, at z.
-        forcing: The fraction of the residual that a solve may leave.
+    Attributes
+    ----------
+    model
+        The model in all variables.
+    chosen
+        The indices of the variables in the working set.
+    z
+        Their present values.
+    gradient
+        The gradient of the model's quadratic part in those variables, at z.
+    forcing
+        The fraction of the residual that a solve may leave.
     """
 
     model: QuadraticModel
@@ -85,10 +91,13 @@ class WorkingSet:
 
     Subclasses override `solve_restricted` with a faster method for their kind of penalty.
 
-    Attributes:
-        penalty: The function g.
-        do_products_suffice: Whether methods that only multiply by H have always converged in time. Once one has not,
-            it pays to form and factorise matrices.
+    Attributes
+    ----------
+    penalty
+        The function g.
+    do_products_suffice
+        Whether methods that only multiply by H have always converged in time. Once one has not, it pays to form and
+        factorise matrices.
     """
 
     def __init__(self, penalty: Penalty) -> None:
@@ -156,7 +165,7 @@ class WorkingSet:
 
     def prefers_products(self, restricted: RestrictedModel) -> bool:
         """Whether H holds a matrix-free operator. Its columns are read only once products have proved too slow."""
-        return restricted.model.hessian.is_applied and self.do_products_suffice
+        return restricted.model.hessian.is_matrix_free and self.do_products_suffice
 
     def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
         """Minimise the restricted model. Return the working set's new values, and the length of their move in H."""

@@ -47,7 +47,7 @@ def estimate(program: Program, added_unknowns: int, spectral: Sequence[Spectral]
 
     is_epigraph_variable = _epigraph_variables(program)
     counts = _count_rows(program, is_epigraph_variable)
-    bounded = program.separable.pieces.nontrivial(program.size)
+    bounded = program.separable.pieces.nontrivial_rows(program.size)
     substituted = counts.substituted + np.sum(is_epigraph_variable[bounded])
     primal = unknowns + counts.equalities - counts.local_variables - substituted
     # The dual can be formed only for a diagonal Hessian, with no function of slacks in the objective.

@@ -86,7 +86,7 @@ class ModelSizes:
         self.entries += entries
         self.height += operator.shape[0]
         self.work += operator.work
-        if operator.is_applied:
+        if operator.is_matrix_free:
             # Its pattern is unknown, so it is taken for a band.
             self.applied_products += entries**2 / long_side
         elif entries > _DENSE_FRACTION * short_side * long_side:
@@ -179,7 +179,7 @@ def _added_unknowns_per_row(function: Function) -> int:
         return 0
     cones = ConeBuilder(function.width, keeps_logarithms=True)
     function.describe_sum(cones, Unknowns(np.arange(function.width)), np.ones(1), np.ones(1))
-    return cones.count - function.width
+    return cones.unknown_count - function.width
 
 
 def objection_to_cones(terms: Sequence[Term], most: ConeKind) -> str:

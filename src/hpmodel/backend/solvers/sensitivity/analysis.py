@@ -10,7 +10,7 @@ import numpy as np
 from hpmodel.backend.functions.piecewise import INFINITE
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.scaling import column_scales, row_scales
-from hpmodel.backend.linear.arrays import Array, largest
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather
@@ -72,17 +72,17 @@ class Sensitivity:
             argument = np.clip(term.argument(term.operator.apply(x)), -INFINITE, INFINITE)
             if function.is_smooth and not function.is_finite_at_edge:
                 _, gradient, curvature = function.expand(argument, term.weights)
-                self.multipliers[term.numbers] = gradient
+                self.multipliers[term.multiplier_indices] = gradient
                 self.smooth_terms.append(term)
                 hessian_parts.append((term.operator, curvature))
             else:
-                if np.isnan(self.multipliers[term.numbers]).any():
+                if np.isnan(self.multipliers[term.multiplier_indices]).any():
                     # The solver took the term as smooth, but x may lie on the boundary of its domain.
                     _, gradient, _ = function.expand(argument, term.weights)
-                    self.multipliers[term.numbers] = np.nan_to_num(gradient)
+                    self.multipliers[term.multiplier_indices] = np.nan_to_num(gradient)
                 self.nonsmooth_terms.append(term)
                 nonsmooth_arguments.append(argument)
-            gradient_scale = gradient_scale + np.abs(term.operator.adjoint(self.multipliers[term.numbers]))
+            gradient_scale = gradient_scale + np.abs(term.operator.adjoint(self.multipliers[term.multiplier_indices]))
         self.multipliers[np.isnan(self.multipliers)] = 0.0
         self.hessian = Hessian(np.zeros(len(x)), tuple(hessian_parts))
         self._find_faces(x, nonsmooth_arguments, gradient_scale)
@@ -93,16 +93,18 @@ class Sensitivity:
         self.column_scales = column_scales(self.nonsmooth_terms, curvatures)
         self.row_scales = [row_scales(term, self.column_scales) for term in self.nonsmooth_terms]
 
-        gradient_size = largest(gradient_scale * self.column_scales)
+        gradient_size = max_abs(gradient_scale * self.column_scales)
         mean_curvature = float(np.mean(curvatures * self.column_scales**2))
         newton_step_size = gradient_size / mean_curvature if mean_curvature else np.inf
         # Where the data gives no size at all, one is as good as any.
-        x_size = max(largest(x / self.column_scales), self._least_x_size(newton_step_size)) or 1.0
+        x_size = max(max_abs(x / self.column_scales), self._least_x_size(newton_step_size)) or 1.0
         self.penalty = max(gradient_size / x_size, _MIN_GRADIENT_SIZE * mean_curvature) or 1.0
         self._penalty_factor = _PENALTY_FACTOR * max(1.0, mean_curvature / self.penalty)
 
         self.faces = [
-            face_of(term, argument, self.multipliers[term.numbers], self.penalty * scales**2, x_size / scales)
+            face_of(
+                term, argument, self.multipliers[term.multiplier_indices], self.penalty * scales**2, x_size / scales
+            )
             for term, argument, scales in zip(self.nonsmooth_terms, arguments, self.row_scales)
         ]
 
@@ -118,7 +120,7 @@ class Sensitivity:
             return 0.0
         return _MIN_X_SIZE * min(float(np.median(distances)), newton_step_size)
 
-    def move(self, gradient_change: Array, shifts: Array) -> Array:
+    def solution_change(self, gradient_change: Array, shifts: Array) -> Array:
         """The change dx that the perturbation causes."""
         return self._response(Side.FOUND, gradient_change, shifts).dx
 
@@ -130,9 +132,9 @@ class Sensitivity:
         response = self._response(Side.FOUND, weights, np.zeros(len(self.multipliers)))
         dy = np.zeros(len(self.multipliers))
         for term, (operator, curvature) in zip(self.smooth_terms, self.hessian.parts):
-            dy[term.numbers] = curvature.apply(operator.apply(response.dx))
+            dy[term.multiplier_indices] = curvature.apply(operator.apply(response.dx))
         for term, change in zip(self.nonsmooth_terms, response.dy):
-            dy[term.numbers] = change
+            dy[term.multiplier_indices] = change
         return response.dx, dy
 
     def is_unique(self, watched: Array) -> bool:
@@ -143,9 +145,9 @@ class Sensitivity:
         gradient_change = watched * np.random.default_rng(0).uniform(0.5, 1.5, len(watched)) / self.column_scales
         side = Side.HELD if self._has_borderline_rows else Side.FOUND
         response = self._response(side, gradient_change, np.zeros(len(self.multipliers)))
-        return largest(response.dual_residual * self.column_scales) <= _UNBALANCED
+        return max_abs(response.dual_residual * self.column_scales) <= _UNBALANCED
 
-    def kinks(self, gradient_change: Array, shifts: Array, watched: Array) -> Array:
+    def kinked_entries(self, gradient_change: Array, shifts: Array, watched: Array) -> Array:
         """Marks the terms' entries that keep the solution from being differentiable along the perturbation.
 
         Borderline rows are marked if holding and releasing them changes the watched variables differently. So are
@@ -156,14 +158,16 @@ class Sensitivity:
         first_dx = responses[0].dx / self.column_scales
         last_dx = responses[-1].dx / self.column_scales
         least_change = _MIN_CHANGE_SIZE * self._typical_change(gradient_change, shifts)
-        threshold = _KINK_THRESHOLD * max(largest(first_dx), least_change)
-        sides_differ = largest((first_dx - last_dx)[watched]) > threshold
+        threshold = _KINK_THRESHOLD * max(max_abs(first_dx), least_change)
+        sides_differ = max_abs((first_dx - last_dx)[watched]) > threshold
 
         is_marked = np.zeros(len(self.multipliers), bool)
         for number, (term, face, scales) in enumerate(zip(self.nonsmooth_terms, self.faces, self.row_scales)):
             violation = np.max([np.abs(response.face_violations[number]) for response in responses], axis=0)
             leaves_face = violation * term.function.to_entries(scales) > threshold
-            is_marked[term.numbers] = leaves_face | (sides_differ & term.function.to_entries(face.is_borderline))
+            is_marked[term.multiplier_indices] = leaves_face | (
+                sides_differ & term.function.to_entries(face.is_borderline)
+            )
         return is_marked
 
     @property
@@ -178,22 +182,22 @@ class Sensitivity:
         return self._systems[side]
 
     def _response(self, side: Side, gradient_change: Array, shifts: Array) -> Response:
-        nonsmooth_shifts = [shifts[term.numbers] for term in self.nonsmooth_terms]
+        nonsmooth_shifts = [shifts[term.multiplier_indices] for term in self.nonsmooth_terms]
         return self._system(side).solve(self._total_gradient_change(gradient_change, shifts), nonsmooth_shifts)
 
     def _total_gradient_change(self, gradient_change: Array, shifts: Array) -> Array:
         """The gradient change, plus that which the shifts of the smooth terms cause."""
         for term, (operator, curvature) in zip(self.smooth_terms, self.hessian.parts):
-            gradient_change = gradient_change + operator.adjoint(curvature.apply(shifts[term.numbers]))
+            gradient_change = gradient_change + operator.adjoint(curvature.apply(shifts[term.multiplier_indices]))
         return gradient_change
 
     def _typical_change(self, gradient_change: Array, shifts: Array) -> float:
         """The size of the change in scaled x that so large a perturbation would typically cause."""
         from_gradient = (
-            largest(self._total_gradient_change(gradient_change, shifts) * self.column_scales) / self.penalty
+            max_abs(self._total_gradient_change(gradient_change, shifts) * self.column_scales) / self.penalty
         )
         from_shifts = [
-            largest(shifts[term.numbers] * term.function.to_entries(scales))
+            max_abs(shifts[term.multiplier_indices] * term.function.to_entries(scales))
             for term, scales in zip(self.nonsmooth_terms, self.row_scales)
         ]
         return max([from_gradient, *from_shifts])

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, largest, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.linear.operators.elementary import Gather
@@ -96,7 +96,7 @@ class FaceSystem:
         held_diagonal = penalty / self.column_scales**2
         reference = np.where(diagonal > _REGULARISATION * held_diagonal, diagonal, held_diagonal)
         block = matrix.restricted(self.free).plus_diagonal(_REGULARISATION * reference[self.free])
-        return NewtonSystem().prepared(block, Budget(), _SOLVE_ACCURACY)
+        return NewtonSystem().inverse_of(block, Budget(), _SOLVE_ACCURACY)
 
     def solve(self, gradient_change: Array, shifts: Sequence[Array]) -> Response:
         """The response to a change dq in the gradient and to a shift dd in each term's argument."""
@@ -106,7 +106,7 @@ class FaceSystem:
 
         # The simple terms' multipliers cancel the residual in the variables that they hold.
         residual = self._dual_residual(gradient_change, dx, dy)
-        residual_per_penalty = ratio(residual, self.simple_diagonal)
+        residual_per_penalty = divide_or_zero(residual, self.simple_diagonal)
         for number, (term, face, is_simple) in enumerate(zip(self.terms, self.faces, self.is_simple)):
             if is_simple:
                 dy[number] = face.curvature.apply(term.operator.apply(residual_per_penalty))
@@ -130,9 +130,9 @@ class FaceSystem:
             ]
 
             # The first correction is the whole of dx, so it says nothing about the rate of convergence.
-            size = largest(correction / self.column_scales)
+            size = max_abs(correction / self.column_scales)
             has_stalled = refinement > 1 and size > _STALLED * last_size
-            has_converged = refinement > 0 and size <= _CONVERGED * largest(dx / self.column_scales)
+            has_converged = refinement > 0 and size <= _CONVERGED * max_abs(dx / self.column_scales)
             if has_stalled or has_converged:
                 break
             last_size = size
@@ -144,7 +144,7 @@ class FaceSystem:
         for term, face, is_simple, shift in zip(self.terms, self.faces, self.is_simple, shifts):
             if is_simple:
                 total -= term.operator.adjoint(face.curvature.apply(shift))
-        return ratio(total, self.simple_diagonal)
+        return divide_or_zero(total, self.simple_diagonal)
 
     def _updated_multipliers(self, dx: Array, shifts: Sequence[Array], dy: list[Array]) -> list[Array]:
         updated = []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
-from support import assert_agrees, both, seeds, wide_lasso
+from support import assert_agrees, seeds, solved_by_both, wide_lasso
 
 import hpmodel as hp
 from hpmodel.backend.functions.cones import Cone, ConeKind
@@ -82,7 +82,7 @@ def sparse_logarithms(lib):
     "build", [stability, e_optimal, sensors, lifted_quadratic, tall_hinges, wide_lasso, sparse_logarithms]
 )
 def test_path_following_gives_cvxpys_value_and_duals(build):
-    ours, theirs = both(build, solver="path-following")
+    ours, theirs = solved_by_both(build, solver="path-following")
     assert_agrees(ours, theirs)
     for own, twin in zip(ours.constraints, theirs.constraints):
         np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=2e-3, rtol=2e-3)
@@ -93,7 +93,7 @@ def test_path_following_gives_cvxpys_value_and_duals(build):
 def test_each_formula_for_the_schur_complement_gives_the_same_answer(build, price, monkeypatch):
     monkeypatch.setattr(congruences, "_SMALL_WORK", np.inf if not price else 0)
     monkeypatch.setattr(congruences, "_INTERPRETER_WORK", price)
-    assert_agrees(*both(build, solver="path-following"))
+    assert_agrees(*solved_by_both(build, solver="path-following"))
 
 
 def test_a_matrix_variable_is_solved_through_the_dual(monkeypatch):

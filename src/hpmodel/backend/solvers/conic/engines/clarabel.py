@@ -14,7 +14,7 @@ from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeBlock, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
@@ -152,13 +152,13 @@ def _factor_with_matrix_cones(sizes: ModelSizes) -> tuple[float, float]:
     return sizes.factor.entries + sum(entries), sizes.factor.products + sum(products)
 
 
-def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
     """Yield the answer of each run in turn."""
     # 1. Write the program out. Clarabel takes the upper triangle of P, and constraints Ax + s = b, by columns.
     settings = _settings()
     program = program.expanded().lifted()
     cones = [cone for block in program.blocks for cone in _clarabel_cones(block)]
-    upper_triangle = sp.triu(program.square, format="csc") if program.square.nnz else program.square.T
+    upper_triangle = sp.triu(program.quadratic, format="csc") if program.quadratic.nnz else program.quadratic.T
     data = (upper_triangle, program.linear, -program.matrix.tocsc(), program.offset, cones)
 
     for run in _RUNS:
@@ -176,7 +176,9 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
             continue
 
         # 3. Offer the answer.
-        yield Answer(_claim(str(solution.status)), np.array(solution.x), np.array(solution.z), np.array(solution.s))
+        yield EngineAnswer(
+            _claim(str(solution.status)), np.array(solution.x), np.array(solution.z), np.array(solution.s)
+        )
         if solution.r_prim > _HOPELESS_RESIDUAL and _has_asymmetric_cones(program):
             return
 
@@ -268,13 +270,13 @@ def _unless_it_panics(solve: Callable[[], Any]) -> Any:
         return None
 
 
-def _claim(status: str) -> Claim:
+def _claim(status: str) -> EngineClaim:
     """Translate Clarabel's status. Its "almost" statuses count too, since the judge checks every claim."""
     if "PrimalInf" in status:
-        return Claim.INFEASIBLE
+        return EngineClaim.INFEASIBLE
     if "DualInf" in status:
-        return Claim.UNBOUNDED
-    return Claim.SOLVED
+        return EngineClaim.UNBOUNDED
+    return EngineClaim.SOLVED
 
 
 def _has_asymmetric_cones(program: ConeProgram) -> bool:

@@ -15,7 +15,7 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.engines.polyhedral import BoundsAndRows
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
@@ -81,7 +81,7 @@ class HighsSolver(GeneralSolver):
         return ConicMethod(composite, partial(_answers, is_brief))
 
 
-def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
     """Yield the optimal vertex, if HiGHS finds one. It always works to its tightest tolerance."""
     # 1. Split the rows.
     constraints = BoundsAndRows(program)
@@ -98,7 +98,7 @@ def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Bud
     of_lower_bounds = np.maximum(reduced_costs, 0)
     of_upper_bounds = np.maximum(-reduced_costs, 0)
     z = constraints.multipliers(of_equalities, of_inequalities, of_lower_bounds, of_upper_bounds)
-    yield Answer(Claim.SOLVED, vectors["col_value"], z)
+    yield EngineAnswer(EngineClaim.SOLVED, vectors["col_value"], z)
 
 
 def _columns_and_rows(program: ConeProgram, constraints: BoundsAndRows) -> tuple[tuple[Array, ...], tuple[Array, ...]]:

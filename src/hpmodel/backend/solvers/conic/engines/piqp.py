@@ -18,7 +18,7 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.engines.polyhedral import BoundsAndRows
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
@@ -52,7 +52,7 @@ _SHORTEST_TURN = 1.0
 _USUAL_ITERATIONS = 50
 
 # With any other status, the last iterate is offered to the judge as a solution.
-_CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": Claim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": Claim.UNBOUNDED}
+_CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": EngineClaim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": EngineClaim.UNBOUNDED}
 
 
 class PiqpSolver(GeneralSolver):
@@ -106,7 +106,7 @@ def _iteration_work(program: Program) -> float:
     return factorisation + dense_hessians + _VECTOR_PASSES * (sizes.size + sizes.height)
 
 
-def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
     """Yield PIQP's one answer."""
     # 1. Write the program out, and split its rows.
     program = program.expanded().lifted()
@@ -114,12 +114,12 @@ def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budg
 
     # 2. Run PIQP.
     status, iterations, vectors = _run(_setup_arguments(program, constraints), tolerance, iteration_work, budget)
-    data_size = program.size + program.height + program.matrix.nnz + program.square.nnz
+    data_size = program.size + program.height + program.matrix.nnz + program.quadratic.nnz
     budget.charge(iterations * _VECTOR_PASSES * data_size)
 
     # 3. Gather the multipliers. PIQP gives those of the equalities the opposite sign.
     z = constraints.multipliers(-vectors["y"], vectors["z_l"], vectors["z_bl"], vectors["z_bu"])
-    yield Answer(_CLAIMS.get(status, Claim.SOLVED), vectors["x"], z)
+    yield EngineAnswer(_CLAIMS.get(status, EngineClaim.SOLVED), vectors["x"], z)
 
 
 def _setup_arguments(program: ConeProgram, constraints: BoundsAndRows) -> tuple[Any, ...]:
@@ -127,7 +127,7 @@ def _setup_arguments(program: ConeProgram, constraints: BoundsAndRows) -> tuple[
     is_small = program.size**2 * (program.size + program.height) < _SMALL_DENSE_WORK
     by_columns = np.asfortranarray if is_small else sp.csc_matrix
     matrix = program.matrix.toarray() if is_small else program.matrix
-    quadratic = program.square.toarray() if is_small else program.square
+    quadratic = program.quadratic.toarray() if is_small else program.quadratic
 
     def with_right_side(rows: Array) -> tuple[Any, Any]:
         if not len(rows):

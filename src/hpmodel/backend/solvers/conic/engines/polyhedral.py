@@ -12,14 +12,22 @@ from hpmodel.backend.solvers.conic.program import ConeProgram
 class BoundsAndRows:
     """The rows of Gx + h, sorted into equalities, inequalities and bounds on single variables.
 
-    Attributes:
-        equalities: The rows that must be zero.
-        inequalities: The rows that must be nonnegative, apart from those that became bounds.
-        lower: Each variable's lower bound, or minus infinity.
-        upper: Each variable's upper bound, or infinity.
-        bound_rows: The rows that became bounds.
-        bound_columns: The variable of each such row.
-        bound_coefficients: Its coefficient there, which is negative for an upper bound.
+    Attributes
+    ----------
+    equalities
+        The rows that must be zero.
+    inequalities
+        The rows that must be nonnegative, apart from those that became bounds.
+    lower
+        Each variable's lower bound, or minus infinity.
+    upper
+        Each variable's upper bound, or infinity.
+    bound_rows
+        The rows that became bounds.
+    bound_columns
+        The variable of each such row.
+    bound_coefficients
+        Its coefficient there, which is negative for an upper bound.
     """
 
     def __init__(self, program: ConeProgram) -> None:

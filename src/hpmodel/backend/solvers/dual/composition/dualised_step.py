@@ -16,9 +16,9 @@ from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.homotopy.safeguard import Proximal
+from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.judge.composite_certificate import DualCertificate
-from hpmodel.backend.linear.arrays import Array, inner, ratio, stack_rows
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner, stack_rows
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.step import Step
@@ -33,7 +33,7 @@ _HARMLESS_RISE = 1e-10
 def as_single_term(separable: Piecewise, coupled: Term) -> Term:
     """Return both terms as one psi(Dx). The first rows of D select the variables that the separable term acts on."""
     size = coupled.operator.shape[1]
-    penalised = separable.nontrivial(size)
+    penalised = separable.nontrivial_rows(size)
     if not (isinstance(coupled, PiecewiseTerm) and len(penalised)):
         return coupled
     field_pairs = zip(separable.fields, coupled.function.fields)
@@ -47,13 +47,20 @@ class DualComposition:
 
     The terms that it is given are the separable one and one other, which together make psi.
 
-    Attributes:
-        primal: The function f.
-        conjugate: Its conjugate f*.
-        primal_steps: The solver of the primal's Newton models.
-        psi: The term psi(Dx).
-        penalised: The variables that the separable term acts on, which make the first rows of D.
-        phi: The dual's smooth part, f*(-D'y).
+    Attributes
+    ----------
+    primal
+        The function f.
+    conjugate
+        Its conjugate f*.
+    primal_steps
+        The solver of the primal's Newton models.
+    psi
+        The term psi(Dx).
+    penalised
+        The variables that the separable term acts on, which make the first rows of D.
+    phi
+        The dual's smooth part, f*(-D'y).
     """
 
     def __init__(
@@ -70,12 +77,12 @@ class DualComposition:
         system = self.primal_steps.system
         _, coupled = system.terms
         self.psi = as_single_term(system.separable, coupled)
-        self.penalised = system.separable.nontrivial(primal.size)
+        self.penalised = system.separable.nontrivial_rows(primal.size)
         self.phi = conjugate.composed(-self.psi.matrix().T)
 
     def oracles(self) -> Oracles:
         """Return the dual as the loop sees it, with y = 0 for a start."""
-        proximal = Proximal.of_conjugate(self.psi_conjugate, self._psi_prox, self._into_dual_domain)
+        proximal = NonsmoothPart.of_conjugate(self.psi_conjugate, self._psi_prox, self._into_dual_domain)
         return Oracles(self.phi.at(np.zeros(self.phi.size)), self, self.judge, proximal=proximal)
 
     def recover(self, y: Array) -> Array:
@@ -133,7 +140,7 @@ class DualComposition:
         """Move y into the domain of psi*, from which rounding may have pushed it."""
         function = self.psi.function
         weights = function.to_entries(self.psi.weights)
-        return weights * function.admissible_slopes(ratio(y, weights))
+        return weights * function.admissible_slopes(divide_or_zero(y, weights))
 
     def _in_row_order(self, by_term: list[Array]) -> Array:
         """Join a vector of the separable term and one of the coupled term into one entry for each row of D."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from hpmodel.backend.functions.conjugate import Conjugate, QuadraticConjugate, SeparableConjugate, inseparability
+from hpmodel.backend.functions.conjugate import Conjugate, QuadraticConjugate, SeparableConjugate, why_not_separable
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.smooth import Smooth
@@ -37,11 +37,16 @@ _LEAST_SINGULAR_VALUE = 1e-9
 class Composition:
     """What is known of a program that has the form f(x) + psi(Dx).
 
-    Attributes:
-        conjugate: The conjugate of f.
-        description: The kind of f, in words that complete "f is".
-        is_barrier: Whether the conjugate is a barrier. Otherwise it is a strongly convex quadratic.
-        rank_evidence: A clause that says why D has full row rank.
+    Attributes
+    ----------
+    conjugate
+        The conjugate of f.
+    description
+        The kind of f, in words that complete "f is".
+    is_barrier
+        Whether the conjugate is a barrier. Otherwise it is a strongly convex quadratic.
+    rank_evidence
+        A clause that says why D has full row rank.
     """
 
     conjugate: Conjugate
@@ -50,7 +55,7 @@ class Composition:
     rank_evidence: str
 
 
-def composition(program: Program) -> Composition | str:
+def recognise_composition(program: Program) -> Composition | str:
     """Return the program as f(x) + psi(Dx), or why it is not of that form.
 
     Penalties on single variables count as rows of D too.
@@ -58,7 +63,7 @@ def composition(program: Program) -> Composition | str:
     if all(isinstance(term.operator, Gather) for term in program.coupled):
         return "g has no matrix D to dualise"
     coupled, *others = program.coupled
-    penalised = program.separable.pieces.nontrivial(program.size)
+    penalised = program.separable.pieces.nontrivial_rows(program.size)
     # The separable term can be joined with piecewise linear rows, but not with a norm.
     is_lone_norm = isinstance(coupled.function, Norm) and not len(penalised)
     if others or not (program.linear_rows or is_lone_norm):
@@ -95,7 +100,7 @@ def _usable_conjugate(f: Smooth) -> tuple[Conjugate, str] | None:
 def _is_sum_of_logarithms(f: Smooth) -> bool:
     """Whether f has one logarithm for each variable, and a conjugate that is finite at zero, where the dual starts."""
     term, *others = f.terms
-    if others or f.has_ridge or not isinstance(term.function, NegativeLog) or inseparability(f):
+    if others or f.has_ridge or not isinstance(term.function, NegativeLog) or why_not_separable(f):
         return False
     # The conjugate is finite at zero if f has a minimum: the linear term must rise wherever a logarithm falls.
     coefficients = term.operator.adjoint(np.ones(f.size))

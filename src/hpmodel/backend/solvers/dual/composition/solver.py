@@ -24,7 +24,7 @@ from functools import partial
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.composition.dualised_step import DualComposition
-from hpmodel.backend.solvers.dual.composition.recognition import Composition, composition
+from hpmodel.backend.solvers.dual.composition.recognition import Composition, recognise_composition
 from hpmodel.backend.solvers.general.solver import general_solvers
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
@@ -46,7 +46,7 @@ class DualCompositionSolver(Solver):
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
-        model_or_objection = program.cached(composition)
+        model_or_objection = program.cached(recognise_composition)
         if isinstance(model_or_objection, str):
             return Fit(False, model_or_objection)
         return Fit(True, "f has a conjugate and D has full row rank")
@@ -59,7 +59,7 @@ class DualCompositionSolver(Solver):
 
     def start(self, task: Task) -> Oracles:
         program = task.program
-        model = program.cached(composition)
+        model = program.cached(recognise_composition)
         assert isinstance(model, Composition)
         cheapest = general_solvers(task.table, program)[0]
         method_for = partial(cheapest.method_for, program)

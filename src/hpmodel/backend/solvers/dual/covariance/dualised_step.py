@@ -65,8 +65,10 @@ _MOST_LANCZOS_RESTARTS = 10**5
 class _DualisedStep:
     """What the certified and the inexact step share.
 
-    Attributes:
-        z: The last Z, from which the next step's iterations start.
+    Attributes
+    ----------
+    z
+        The last Z, from which the next step's iterations start.
     """
 
     def __init__(self, problem: BlockProblem, estimate: Array) -> None:
@@ -79,7 +81,7 @@ class _DualisedStep:
     def _iterates(self, covariance: Array, linear_term: Array, weight: float) -> Iterator[tuple[Array, Array, Array]]:
         """Run step 2 for the given W, C and 1 / tau. Yield each Z, the subgradient Y+, and Y+ - (C - W Z W)."""
         problem = self.problem
-        diagonal = problem.penalty.admissible_metric(problem.units(covariance))
+        diagonal = problem.penalty.admissible_metric(problem.squared_scales(covariance))
 
         def apply_hessian(z: Array) -> Array:
             return problem.symmetric(problem.sandwich(covariance, z))
@@ -92,11 +94,13 @@ class _DualisedStep:
             yield z, subgradient, gradient + subgradient
 
 
-class InverseFree(_DualisedStep):
+class InverseFreeStep(_DualisedStep):
     """The certified step of Algorithm 2, which uses matrix products only.
 
-    Attributes:
-        is_near_the_end: Whether the last step was so short that the duality gap is worth its factorisation.
+    Attributes
+    ----------
+    is_near_the_end
+        Whether the last step was so short that the duality gap is worth its factorisation.
     """
 
     is_near_the_end = False
@@ -112,7 +116,7 @@ class InverseFree(_DualisedStep):
         linear_term = y + covariance + problem.symmetric(problem.sandwich(covariance, s_xi0))
 
         # 2. Find Z. The residual's local norm would need W^-1, so it is bounded by way of the correlation matrix.
-        squared_scales = problem.units(covariance)
+        squared_scales = problem.squared_scales(covariance)
         least_eigenvalue = min(map(_least_eigenvalue, problem.blocks(covariance / np.sqrt(squared_scales))))
         goal = _ROUNDING / least_eigenvalue**2
         if target.accuracy is not None:

@@ -62,10 +62,14 @@ _LEAST_SIZE = 1e-300
 class _Face(NamedTuple):
     """A region in which psi* is smooth.
 
-    Attributes:
-        is_free: Whether each entry of Y may move.
-        lower, upper: The interval within which it may.
-        curvature: The second derivative of psi* in each entry, or None if psi* is linear there.
+    Attributes
+    ----------
+    is_free
+        Whether each entry of Y may move.
+    lower, upper
+        The interval within which it may.
+    curvature
+        The second derivative of psi* in each entry, or None if psi* is linear there.
     """
 
     is_free: Array
@@ -77,15 +81,17 @@ class _Face(NamedTuple):
 class _DualHessian:
     """The map D -> X D X, and its inverse R -> W R W.
 
-    Attributes:
-        scales: sqrt(W_ii W_jj) for each entry.
-        covariance, precision: W and X, scaled so that W has a unit diagonal. They are in single precision if their
-            condition allows it.
+    Attributes
+    ----------
+    scales
+        sqrt(W_ii W_jj) for each entry.
+    covariance, precision
+        W and X, scaled so that W has a unit diagonal. They are in single precision if their condition allows it.
     """
 
     def __init__(self, problem: BlockProblem, covariance: Array, precision: Array) -> None:
         self.problem = problem
-        self.scales = np.sqrt(problem.units(covariance))
+        self.scales = np.sqrt(problem.squared_scales(covariance))
         precision = precision * self.scales
         is_well_conditioned = precision[problem.diagonal].max() < _SINGLE_PRECISION_LIMIT
         self.dtype = np.float32 if is_well_conditioned else np.float64
@@ -110,7 +116,7 @@ class _DualHessian:
         inverse_diagonal = None
         if face.curvature is not None:
             curvature = (face.curvature * self.scales**2).astype(self.dtype)
-            hessian_diagonal = problem.units(self.precision)
+            hessian_diagonal = problem.squared_scales(self.precision)
             sandwich_mask = mask * (curvature < hessian_diagonal)
             inverse_diagonal = (curvature >= hessian_diagonal) / (curvature + hessian_diagonal)
 
@@ -138,8 +144,10 @@ class _DualHessian:
 class ProjectedNewton:
     """Minimises the dual's Newton models.
 
-    Attributes:
-        z: The latest primal estimate.
+    Attributes
+    ----------
+    z
+        The latest primal estimate.
     """
 
     def __init__(self, problem: BlockProblem, estimate: Array) -> None:
@@ -157,7 +165,7 @@ class ProjectedNewton:
         y = model.x
         precision = -model.gradient
         hessian = _DualHessian(problem, problem.sample + y, precision)
-        long_step = _LONG_STEP * problem.units(precision)
+        long_step = _LONG_STEP * problem.squared_scales(precision)
         # This is minus the gradient of the quadratic at y, which is X - X D X.
         descent = precision
         first_penalty = problem.psi_conjugate(y)

@@ -17,7 +17,7 @@ from hpmodel.backend.program import Program
 _RIDGE_ROUNDING = 1e-14
 
 
-def covariance(program: Program) -> Covariance | str:
+def recognise_covariance(program: Program) -> Covariance | str:
     """Return the program as weight * (tr(SX) - log det X + psi(X)), or why it is not of that form.
 
     The reason is an empty string if f is not a single log_det, so that the program does not even resemble the form.

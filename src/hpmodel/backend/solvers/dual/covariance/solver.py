@@ -28,11 +28,11 @@ from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.covariance import BlockProblem, Covariance
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.loop import Oracles
-from hpmodel.backend.homotopy.safeguard import Proximal
+from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.covariance.dualised_step import InexactDualisedStep
 from hpmodel.backend.solvers.dual.covariance.projected_newton import ProjectedNewton
-from hpmodel.backend.solvers.dual.covariance.recognition import covariance
+from hpmodel.backend.solvers.dual.covariance.recognition import recognise_covariance
 from hpmodel.backend.solvers.dual.covariance.row_sweeps import improve_by_row_sweeps, is_box
 from hpmodel.backend.solvers.dual.covariance.start import dual_start
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
@@ -54,7 +54,7 @@ class CovarianceSolver(Solver):
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
-        model_or_objection = program.cached(covariance)
+        model_or_objection = program.cached(recognise_covariance)
         if isinstance(model_or_objection, Covariance):
             return Fit(True, "f is -log det of the only variable")
         return Fit(False, model_or_objection or "f is not a single log_det")
@@ -67,7 +67,7 @@ class CovarianceSolver(Solver):
         return Cost(multiplications / BLAS_SPEEDUP, 8 * stored_floats)
 
     def start(self, task: Task) -> Oracles:
-        model = task.program.cached(covariance)
+        model = task.program.cached(recognise_covariance)
         assert isinstance(model, Covariance)
 
         # 1. Split into components.
@@ -86,5 +86,5 @@ class CovarianceSolver(Solver):
         # 4. Set up the Newton steps.
         step_type = InexactDualisedStep if isinstance(problem.penalty, Groups) else ProjectedNewton
         steps = step_type(problem, problem.penalty.projected(precision))
-        proximal = Proximal.of_conjugate(problem.psi_conjugate, problem.prox, problem.admissible)
-        return Oracles(problem.dual.at(y), steps, steps.judge, is_refined=uses_sweeps, proximal=proximal)
+        proximal = NonsmoothPart.of_conjugate(problem.psi_conjugate, problem.prox, problem.admissible)
+        return Oracles(problem.dual.at(y), steps, steps.judge, has_own_first_stage=uses_sweeps, proximal=proximal)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from hpmodel.backend.functions.conjugate import SeparableConjugate, inseparability
+from hpmodel.backend.functions.conjugate import SeparableConjugate, why_not_separable
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm
@@ -18,7 +18,7 @@ def objection_to_dual(program: Program) -> str:
     """Return why the program has no such dual, or an empty string if it has one."""
     if program.linear_rows is None or program.nonpolyhedral:
         return "g is not made of linear constraints and piecewise linear rows"
-    objection = inseparability(program.smooth)
+    objection = why_not_separable(program.smooth)
     if objection:
         return objection
     rows = program.linear_rows.function

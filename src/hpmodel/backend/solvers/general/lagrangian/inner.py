@@ -17,8 +17,8 @@ import numpy as np
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.function import Envelope
 from hpmodel.backend.judge.certificate import Subgradients
-from hpmodel.backend.judge.system import System, Units
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.judge.system import ModelScales, TermSystem
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.lazy import cached_property
@@ -64,11 +64,16 @@ _BACKTRACKING = 0.2
 class Iterate:
     """A point, with what has been evaluated there.
 
-    Attributes:
-        x: The point.
-        gradient: The gradient of the quadratic q.
-        arguments: Each term's argument D_i x + d_i.
-        envelopes: Each term's envelope at that argument.
+    Attributes
+    ----------
+    x
+        The point.
+    gradient
+        The gradient of the quadratic q.
+    arguments
+        Each term's argument D_i x + d_i.
+    envelopes
+        Each term's envelope at that argument.
     """
 
     x: Array
@@ -91,20 +96,30 @@ class Iterate:
 class Lagrangian:
     """The function L: a quadratic, plus each term's envelope at its multiplier, plus a proximal term.
 
-    Attributes:
-        system: The terms.
-        units: The model's scales. The penalty and the proximal step are relative to them, so one is a neutral value.
-        hessian: The Hessian of the quadratic.
-        weight: A factor on all the terms.
-        multipliers: Each term's y_i.
-        centre: The centre c of the proximal term, which is also where the minimisation starts.
-        penalty: The parameter sigma.
-        proximal_step: The parameter t.
-        newton_system: The solver of the linear systems, which may keep its work from one to the next.
+    Attributes
+    ----------
+    system
+        The terms.
+    units
+        The model's scales. The penalty and the proximal step are relative to them, so one is a neutral value.
+    hessian
+        The Hessian of the quadratic.
+    weight
+        A factor on all the terms.
+    multipliers
+        Each term's y_i.
+    centre
+        The centre c of the proximal term, which is also where the minimisation starts.
+    penalty
+        The parameter sigma.
+    proximal_step
+        The parameter t.
+    newton_system
+        The solver of the linear systems, which may keep its work from one to the next.
     """
 
-    system: System
-    units: Units
+    system: TermSystem
+    units: ModelScales
     hessian: Hessian
     weight: float
     multipliers: list[Array]
@@ -176,7 +191,7 @@ class Lagrangian:
             following = self._line_search(iterate, direction, inner(total_gradient, direction), budget)
             if following is None:
                 return iterate, step_count
-            if largest((following.x - iterate.x) / columns) <= _STANDSTILL * largest(iterate.x / columns):
+            if max_abs((following.x - iterate.x) / columns) <= _STANDSTILL * max_abs(iterate.x / columns):
                 return following, step_count
             by_term = zip(iterate.multipliers, curvatures, iterate.arguments, following.arguments)
             predicted_multipliers = [y + curvature.apply(after - before) for y, curvature, before, after in by_term]
@@ -203,7 +218,7 @@ class Lagrangian:
         # Apart from the envelopes, L is a parabola along the direction.
         parabola_slope = inner(origin.gradient + self.proximal_weights * (origin.x - self.centre), direction)
         parabola_curvature = inner(gradient_change + self.proximal_weights * direction, direction)
-        trial_work = sum(term.function.search_work * len(term.weights) for term in terms)
+        trial_work = sum(term.function.root_finding_work * len(term.weights) for term in terms)
 
         lower = 0.0
         upper = np.inf

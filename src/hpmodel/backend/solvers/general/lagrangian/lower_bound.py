@@ -25,11 +25,11 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.certificate import Certificate, Subgradients, value_ignoring_bounds
-from hpmodel.backend.judge.kkt import measure
+from hpmodel.backend.judge.kkt import kkt_residuals
 from hpmodel.backend.judge.subgradients import all_subgradients
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.newton_system import ByProducts, NewtonSystem
+from hpmodel.backend.linear.newton_system import MatrixFreeSystem, NewtonSystem
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.inner import Lagrangian
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms
@@ -127,9 +127,12 @@ def _gradient_in_argument(term: Term, x: Array) -> Array:
 class _DualRepair:
     """The state of the repair. Terms of f that have a restricted domain count among the h_i.
 
-    Attributes:
-        point: The rest of f at the present x, which moves away from the answer as the repair goes on.
-        multipliers: The multipliers of the augmented Lagrangian.
+    Attributes
+    ----------
+    point
+        The rest of f at the present x, which moves away from the answer as the repair goes on.
+    multipliers
+        The multipliers of the augmented Lagrangian.
     """
 
     def __init__(self, program: Program, certificate: Certificate) -> None:
@@ -144,14 +147,14 @@ class _DualRepair:
         self.multipliers += [_gradient_in_argument(term, x) for term in program.domain_terms]
         composite = CompositeTerms([*program.nonsmooth, *program.domain_terms], self.point)
         self.system = composite.system
-        self.scales = self.system.refitted(composite.units, x, self.multipliers, is_steady=True)
+        self.scales = self.system.refitted_scales(composite.units, x, self.multipliers, is_steady=True)
 
         is_dense_factor_costly = program.size**3 / 3 > _MOST_FACTORISATION_WORK
         is_factor_costly = is_dense_factor_costly and sizes.factor.products > _MOST_FACTORISATION_WORK
-        self.newton_system = ByProducts() if is_factor_costly else NewtonSystem()
+        self.newton_system = MatrixFreeSystem() if is_factor_costly else NewtonSystem()
         self.metric = Newton()
         self.budget = Budget()
-        self.budget.allow(lambda: _ALLOWED_WORK + _ALLOWED_PASSES * sizes.work)
+        self.budget.begin_turn(lambda: _ALLOWED_WORK + _ALLOWED_PASSES * sizes.work)
 
     def bound(self, penalty: float) -> float:
         """Remove the dual residual, keep the new multipliers, and return their bound. On failure, return -infinity."""
@@ -163,7 +166,9 @@ class _DualRepair:
             point = self.point
             lagrangian = self._lagrangian(penalty)
             pairs = lagrangian.at(point.x, point.gradient, self.system.arguments(point.x)).pairs
-            residual = measure(self.system, self.scales, 1.0, point.x, point.gradient, point.gradient_scale, pairs).dual
+            residual = kkt_residuals(
+                self.system, self.scales, 1.0, point.x, point.gradient, point.gradient_scale, pairs
+            ).dual
             idle_models = 0 if residual < least_residual / 2 else idle_models + 1
             if residual < least_residual:
                 least_residual = residual

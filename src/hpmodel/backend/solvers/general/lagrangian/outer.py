@@ -108,10 +108,14 @@ class _Round(NamedTuple):
 class AugmentedLagrangian:
     """The method. Its multipliers and parameters carry over from one quadratic model to the next.
 
-    Attributes:
-        penalty: The parameter sigma, relative to the model's scales.
-        proximal_step: The parameter t, relative to the model's scales.
-        last_error: The error after the last round.
+    Attributes
+    ----------
+    penalty
+        The parameter sigma, relative to the model's scales.
+    proximal_step
+        The parameter t, relative to the model's scales.
+    last_error
+        The error after the last round.
     """
 
     def __init__(self, composite: CompositeTerms) -> None:
@@ -126,7 +130,7 @@ class AugmentedLagrangian:
     def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         return self._run_rounds(model, model.x, accuracy.enough, _MOST_ROUNDS)
 
-    def polished(self, model: QuadraticModel, rough: Candidate, tolerance: float) -> Candidate:
+    def polish(self, model: QuadraticModel, rough: Candidate, tolerance: float) -> Candidate:
         """Run a few rounds from another method's answer, and return the better of the two."""
         self.multipliers = [multiplier for _, multiplier in rough.pairs]
         self.penalty = _POLISHING_PARAMETER
@@ -149,7 +153,7 @@ class AugmentedLagrangian:
 
             # 2. Test its minimiser.
             snapped, _ = self.system.snapped(iterate.x, [point for point, _ in iterate.pairs])
-            candidate = composite.assessed(model, snapped, iterate.pairs)
+            candidate = composite.assess(model, snapped, iterate.pairs)
             model.budget.announce(InnerIteration("augmented-lagrangian", count, *candidate.errors))
             history.append(_Round(candidate, violation))
 
@@ -172,7 +176,7 @@ class AugmentedLagrangian:
                 gradient_goal /= _GRADIENT_GOAL_FACTOR
             if count % _ROUNDS_PER_REFIT == 0:
                 is_steady = bool(np.linalg.norm(move) < _STEADY_MOVE * np.linalg.norm(x))
-                composite.units = self.system.refitted(composite.units, x, self.multipliers, is_steady)
+                composite.units = self.system.refitted_scales(composite.units, x, self.multipliers, is_steady)
 
         best = best_of(*(past.candidate for past in history))
         self.multipliers = [multiplier for _, multiplier in best.pairs]
@@ -203,11 +207,11 @@ class AugmentedLagrangian:
         if len(history) > _PRIMAL_PATIENCE:
             earlier = history[-1 - _PRIMAL_PATIENCE]
             if latest.violation > _STUCK_FRACTION * earlier.violation and residuals.primal > _SUSPECT_VIOLATION:
-                composite.prover.settle_feasibility(x, composite.units, model.budget)
+                composite.prover.search_for_feasible_point(x, composite.units, model.budget)
         if len(history) > _DUAL_PATIENCE:
             earlier = history[-1 - _DUAL_PATIENCE]
             if residuals.dual > _STUCK_FRACTION * earlier.candidate.residuals.dual:
-                composite.prover.try_descent(model.point, move, composite.units, model.budget)
+                composite.prover.try_recent_move(model.point, move, composite.units, model.budget)
 
     def _adapt_parameters(self, newton_steps: int, candidate: Candidate) -> None:
         """Choose sigma and t. Larger ones need fewer rounds, but make Newton's method harder and magnify rounding."""

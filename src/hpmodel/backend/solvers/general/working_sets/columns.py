@@ -104,13 +104,20 @@ def fixable_variables(terms: Sequence[Term], local: list[Array], defaults: Array
 class ColumnWorkingSet(WorkingSetMethod):
     """The method.
 
-    Attributes:
-        defaults: The value of each variable while it is fixed.
-        local: For each coupled term, a mask of its local rows.
-        is_fixable: Whether each variable may be left out of the working set.
-        is_active: Whether each variable is in the working set.
-        violations: The scaled reduced cost of each fixed variable that should move, and zero for all others.
-        batch: How many violators a round may always admit.
+    Attributes
+    ----------
+    defaults
+        The value of each variable while it is fixed.
+    local
+        For each coupled term, a mask of its local rows.
+    is_fixable
+        Whether each variable may be left out of the working set.
+    is_active
+        Whether each variable is in the working set.
+    violations
+        The scaled reduced cost of each fixed variable that should move, and zero for all others.
+    batch
+        How many violators a round may always admit.
     """
 
     def __init__(self, composite: CompositeTerms, table: Table) -> None:

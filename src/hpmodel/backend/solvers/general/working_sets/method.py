@@ -27,9 +27,12 @@ _RETRY_TIGHTENING = 0.01
 class RoundResult(NamedTuple):
     """The outcome of one round.
 
-    Attributes:
-        candidate: An answer for the whole model, or None if the subproblem's answer is known not to be one.
-        has_changed: Whether the next round's subproblem differs from this one.
+    Attributes
+    ----------
+    candidate
+        An answer for the whole model, or None if the subproblem's answer is known not to be one.
+    has_changed
+        Whether the next round's subproblem differs from this one.
     """
 
     candidate: Candidate | None

@@ -29,11 +29,16 @@ _NO_ROW = -1
 class RemovableCones(NamedTuple):
     """A term whose cones can each be left out. The arrays have an entry for each cone.
 
-    Attributes:
-        term_number: The term's place among the coupled terms.
-        variables: The cone's epigraph variable.
-        coefficients: The positive coefficient of that variable in t.
-        bounding_rows: The one linear row that bounds that variable from above, or -1 if there is none.
+    Attributes
+    ----------
+    term_number
+        The term's place among the coupled terms.
+    variables
+        The cone's epigraph variable.
+    coefficients
+        The positive coefficient of that variable in t.
+    bounding_rows
+        The one linear row that bounds that variable from above, or -1 if there is none.
     """
 
     term_number: int

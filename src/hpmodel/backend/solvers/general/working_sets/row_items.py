@@ -21,15 +21,24 @@ from hpmodel.backend.solvers.general.working_sets.subproblem import Selection
 class RowItems:
     """The items of one list of terms.
 
-    Attributes:
-        row_count: The number of linear rows.
-        cones: Each term with removable cones, and the place of those among the items.
-        count: The length of a vector over the items.
-        variable_count: The number of variables, without the removable cones' epigraph variables.
-        is_item: False for the bounding rows, which have a place in the vectors but go with their cones.
-        has_kink: Whether each item is a row with a kink.
-        is_constraint: Whether each is an item without a kink.
-        is_equality: Whether each item is an equality, which must always be kept.
+    Attributes
+    ----------
+    row_count
+        The number of linear rows.
+    cones
+        Each term with removable cones, and the place of those among the items.
+    count
+        The length of a vector over the items.
+    variable_count
+        The number of variables, without the removable cones' epigraph variables.
+    is_item
+        False for the bounding rows, which have a place in the vectors but go with their cones.
+    has_kink
+        Whether each item is a row with a kink.
+    is_constraint
+        Whether each is an item without a kink.
+    is_equality
+        Whether each item is an equality, which must always be kept.
     """
 
     def __init__(self, composite: CompositeTerms) -> None:

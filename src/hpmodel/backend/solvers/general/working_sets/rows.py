@@ -31,7 +31,7 @@ import numpy as np
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms
 from hpmodel.backend.solvers.general.working_sets.method import (
     LARGEST_WORTHWHILE_FRACTION,
@@ -81,13 +81,20 @@ def first_working_set_size(item_count: int, variable_count: int, has_kinks: bool
 class RowWorkingSet(WorkingSetMethod):
     """The method.
 
-    Attributes:
-        is_kept: Whether each item is in the working set.
-        band_size: How many kinks the sample holds, and the first band too.
-        is_sample: Whether the working set is still the random sample of the kinks.
-        sides: For each linear row, the side of its kink that it is taken to be on: 1 for right, and -1 for left.
-        band_margins: The margins by which the working set was last chosen afresh.
-        sample_fit: The sample's solution, for as long as a box of about its size bounds the subproblems.
+    Attributes
+    ----------
+    is_kept
+        Whether each item is in the working set.
+    band_size
+        How many kinks the sample holds, and the first band too.
+    is_sample
+        Whether the working set is still the random sample of the kinks.
+    sides
+        For each linear row, the side of its kink that it is taken to be on: 1 for right, and -1 for left.
+    band_margins
+        The margins by which the working set was last chosen afresh.
+    sample_fit
+        The sample's solution, for as long as a box of about its size bounds the subproblems.
     """
 
     def __init__(self, composite: CompositeTerms, table: Table) -> None:
@@ -153,7 +160,7 @@ class RowWorkingSet(WorkingSetMethod):
         if self.sample_fit is None:
             return np.inf
         scales = self.composite.units
-        return _BOX_FACTOR * (largest(self.sample_fit / scales.columns) + scales.primal) * scales.columns
+        return _BOX_FACTOR * (max_abs(self.sample_fit / scales.columns) + scales.primal) * scales.columns
 
     def _fit_sample(self, model: QuadraticModel, selection: Selection, tolerance: float) -> None:
         has_kink = self.items.has_kink

@@ -119,14 +119,14 @@ class ColumnSolver(_WrappingSolver):
         return ColumnWorkingSet(composite, self.inner)
 
 
-class _RowCounts(NamedTuple):
+class _RemovableCounts(NamedTuple):
     """How many inequalities, kinks and cones could be left out, and how many epigraph variables would go with them."""
 
     items: int
     epigraph_variables: int
 
 
-def _row_counts(program: Program) -> _RowCounts:
+def _row_counts(program: Program) -> _RemovableCounts:
     removable = []
     if any(map(has_several_cones, program.nonpolyhedral)):
         pieces = program.separable.pieces
@@ -138,7 +138,7 @@ def _row_counts(program: Program) -> _RowCounts:
     if program.linear_rows is not None:
         rows = program.linear_rows.function
         items += int(np.sum(rows.lower < rows.upper))
-    return _RowCounts(items, sum(len(cones.variables) for cones in removable))
+    return _RemovableCounts(items, sum(len(cones.variables) for cones in removable))
 
 
 class RowSolver(_WrappingSolver):

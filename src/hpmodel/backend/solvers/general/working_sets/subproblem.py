@@ -1,6 +1,6 @@
 """A quadratic model plus terms, cut down to some of its columns and rows, and solved by the cheapest general solver.
 
-Terms are numbered as in `System`: number 0 is the separable term, and the coupled terms follow.
+Terms are numbered as in `TermSystem`: number 0 is the separable term, and the coupled terms follow.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import QuadraticModel, Target
-from hpmodel.backend.judge.inexact_multipliers import paired
+from hpmodel.backend.judge.inexact_multipliers import admissible_multipliers
 from hpmodel.backend.linear.arrays import Array, compact, inner
-from hpmodel.backend.linear.gram import slots
+from hpmodel.backend.linear.gram import chosen_positions
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
@@ -36,11 +36,16 @@ _MOST_SOLVERS = 2
 class Selection(NamedTuple):
     """The part of a model that makes a subproblem.
 
-    Attributes:
-        columns: The indices of the variables that may move.
-        rows: For each coupled term, a mask of the rows that are kept.
-        fixed_values: A vector of all variables, with the values of those that may not move, and zero for the others.
-        radius: An extra bound on the absolute value of each variable.
+    Attributes
+    ----------
+    columns
+        The indices of the variables that may move.
+    rows
+        For each coupled term, a mask of the rows that are kept.
+    fixed_values
+        A vector of all variables, with the values of those that may not move, and zero for the others.
+    radius
+        An extra bound on the absolute value of each variable.
     """
 
     columns: Array
@@ -76,7 +81,7 @@ def _submatrix(operator: Operator, entries: Array, columns: Array) -> Operator:
     height, width = operator.shape
     if isinstance(operator, Gather):
         # An entry whose variable is not selected gets the scale zero, and points at any column.
-        places = slots(columns, width)[operator.index[entries]]
+        places = chosen_positions(columns, width)[operator.index[entries]]
         return Gather(np.maximum(places, 0), operator.scale[entries] * (places >= 0), len(columns))
     if isinstance(operator, Matrix):
         matrix = operator.values if len(entries) == height else operator.values[entries]
@@ -105,8 +110,10 @@ def _restricted_term(term: Term, selection: Selection, is_kept: Array, row_weigh
 class Subproblems:
     """Builds and solves the subproblems of one list of terms.
 
-    Attributes:
-        table: The solvers that may take a subproblem.
+    Attributes
+    ----------
+    table
+        The solvers that may take a subproblem.
     """
 
     def __init__(self, composite: CompositeTerms, table: Table) -> None:
@@ -150,8 +157,8 @@ class Subproblems:
     def assess(self, model: QuadraticModel, x: Array, multipliers: list[Array]) -> Candidate:
         """Put a point and its multipliers to the KKT test of the whole model."""
         composite = self.composite
-        pairs = paired(composite.system, composite.units, model.weight, multipliers).at(x)
-        return composite.assessed(model, x, pairs)
+        pairs = admissible_multipliers(composite.system, composite.units, model.weight, multipliers).at(x)
+        return composite.assess(model, x, pairs)
 
     def whole_method(self, model: QuadraticModel) -> Method:
         """Return the cheapest method for the whole model. Only its proofs of infeasibility or unboundedness count."""

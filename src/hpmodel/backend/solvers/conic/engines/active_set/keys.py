@@ -30,7 +30,7 @@ def with_shared_columns(keys: Array, width: int, cone_starts: Array) -> Array:
     return np.union1d(keys, rows * width + np.repeat(columns, heights))
 
 
-def from_keys(keys: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
+def matrix_from_keys(keys: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
     """Return the CSR matrix with these values at these sorted keys. Values of zero stay in its pattern."""
     height, width = shape
     row_starts = np.searchsorted(keys, np.arange(height + 1) * width)

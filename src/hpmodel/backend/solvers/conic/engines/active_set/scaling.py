@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, ratio, row_numbers
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, divide_or_zero, row_numbers
 
 # Each round about halves the orders of magnitude by which a row or column is off, so a few are enough.
 _ROUNDS = 8
@@ -30,7 +30,7 @@ def equilibrate(P: ExplicitMatrix, A: ExplicitMatrix, cone_starts: Array) -> tup
         scaled_sizes = sizes * row_scales[rows] * column_scales[columns]
         scaled_roots = diagonal_roots * column_scales
         row_maxima = np.zeros(height)
-        column_maxima = ratio(scaled_roots, scaled_roots.max())
+        column_maxima = divide_or_zero(scaled_roots, scaled_roots.max())
         np.maximum.at(row_maxima, rows, scaled_sizes)
         np.maximum.at(column_maxima, columns, scaled_sizes)
         row_scales /= np.sqrt(np.where(row_maxima > 0, row_maxima, 1.0))

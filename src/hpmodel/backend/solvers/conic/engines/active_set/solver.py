@@ -31,13 +31,13 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.cones import ConeKind
-from hpmodel.backend.kernels.packed import SQUARE, Data, RowFunction
+from hpmodel.backend.kernels.packed import SQUARE_ROW, PackedData, RowFunction
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, row_numbers
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.engines.active_set.keys import from_keys, with_shared_columns
+from hpmodel.backend.solvers.conic.engines.active_set.keys import matrix_from_keys, with_shared_columns
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
@@ -56,7 +56,7 @@ _BYTES_PER_ENTRY = 100
 _TOLERANCE_FRACTION = 0.1
 
 # These are the functions of a packed model's scalar rows that stand for the two linear cones.
-ROWS = {
+LINEAR_CONE_ROWS = {
     ConeKind.ZERO: RowFunction(lower=0.0, upper=0.0),
     ConeKind.NONNEGATIVE: RowFunction(lower=0.0),
 }
@@ -87,15 +87,15 @@ class ActiveSetSolver(GeneralSolver):
         return ConicMethod(composite, _answers)
 
 
-def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
     """Solve the cone program, and yield the one answer for the judge to test."""
     # 1. Pack the program. The weights of a half are those of |Fx|^2 / 2, and have no effect on the other rows.
     square_count = program.factor.shape[0]
     functions, cone_starts = _row_functions_and_cones(program)
     A = _stacked_rows(program, cone_starts)
-    data = Data(
+    data = PackedData(
         program.linear,
-        program.square.data,
+        program.quadratic.data,
         A.data,
         shift=np.concatenate([np.zeros(square_count), program.offset]),
         weights=np.full(A.shape[0], 0.5),
@@ -103,7 +103,7 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
     )
 
     # 2. Order the Newton matrix.
-    workspace = Workspace(program.square, A, functions, cone_starts)
+    workspace = Workspace(program.quadratic, A, functions, cone_starts)
 
     # 3. Scale and solve.
     workspace.solve(data, _TOLERANCE_FRACTION * tolerance, budget.remaining)
@@ -111,17 +111,17 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
 
     # 4. The kernel's multipliers lie in the polar cones, and a cone program's in the dual cones.
     x, y = workspace.latest
-    yield Answer(Claim.SOLVED, x, -y[square_count:])
+    yield EngineAnswer(EngineClaim.SOLVED, x, -y[square_count:])
 
 
 def _row_functions_and_cones(program: ConeProgram) -> tuple[Array, Array]:
     """Return the table of the scalar rows' functions, and the rows at which the second-order cones start and end."""
-    tables = [np.tile(SQUARE, (program.factor.shape[0], 1))]
+    tables = [np.tile(SQUARE_ROW, (program.factor.shape[0], 1))]
     cone_widths: list[int] = []
     for block in program.blocks:
         cone_count = len(block.log_weights)
-        if block.cone.kind in ROWS:
-            tables.append(np.tile(ROWS[block.cone.kind], (cone_count, 1)))
+        if block.cone.kind in LINEAR_CONE_ROWS:
+            tables.append(np.tile(LINEAR_CONE_ROWS[block.cone.kind], (cone_count, 1)))
         else:
             cone_widths += [block.cone.width] * cone_count
     functions = np.vstack(tables)
@@ -135,4 +135,4 @@ def _stacked_rows(program: ConeProgram, cone_starts: Array) -> ExplicitMatrix:
     keys = with_shared_columns(given_keys, program.size, cone_starts)
     # Without any entries, bincount returns integers.
     values = np.bincount(np.searchsorted(keys, given_keys), stacked.data, len(keys)).astype(float)
-    return from_keys(keys, values, stacked.shape)
+    return matrix_from_keys(keys, values, stacked.shape)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND
-from hpmodel.backend.kernels.packed import IS_SQUARE, Data, PackedStructure, record_reference_norms
+from hpmodel.backend.kernels.packed import IS_SQUARE, PackedData, PackedStructure, record_reference_norms
 from hpmodel.backend.kernels.resolve import OUTDATED_SCALES, PenaltyFractions, resolve
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.solvers.conic.engines.active_set.ordering import analyse
@@ -75,7 +75,7 @@ class Workspace:
         self.y = np.zeros(height)
         self.steps = 0
 
-    def solve(self, data: Data, tolerance: float, seconds: float) -> tuple[float, float]:
+    def solve(self, data: PackedData, tolerance: float, seconds: float) -> tuple[float, float]:
         """Solve the model with this data, and return the KKT residual and the objective.
 
         The kernel cannot look at the clock, so it gets only the steps that should fit into `seconds`.
@@ -96,20 +96,20 @@ class Workspace:
                 break
         return error, objective
 
-    def _attempts(self, data: Data) -> list[tuple[PenaltyFractions, int]]:
+    def _attempts(self, data: PackedData) -> list[tuple[PenaltyFractions, int]]:
         """Return the first penalties and the most steps of each attempt. A warm one needs an earlier answer."""
         cold_attempt = (_COLD_PENALTIES, _COLD_STEPS)
         if not self.x.any():
             return [cold_attempt]
         structure = self.structure
-        is_curved = len(data.square) > 0 or structure.functions[:, IS_SQUARE].any() or len(structure.cone_starts) > 1
+        is_curved = len(data.quadratic) > 0 or structure.functions[:, IS_SQUARE].any() or len(structure.cone_starts) > 1
         warm_penalties = _WARM_PENALTIES if is_curved else _WARM_PENALTIES_IF_LINEAR
         return [(warm_penalties, _WARM_STEPS), cold_attempt]
 
-    def _rescale(self, data: Data) -> None:
+    def _rescale(self, data: PackedData) -> None:
         structure = self.structure
         height, width = len(self.y), len(self.x)
-        P = sp.csr_array((data.square, structure.quadratic_columns, structure.quadratic_starts), (width, width))
+        P = sp.csr_array((data.quadratic, structure.quadratic_columns, structure.quadratic_starts), (width, width))
         A = sp.csr_array((data.entries, structure.columns, structure.row_starts), (height, width))
         column_scales, row_scales = equilibrate(P, A, structure.cone_starts)
         self.structure = structure._replace(column_scales=column_scales, row_scales=row_scales)

@@ -30,13 +30,20 @@ class BorderedMatrix:
     With its full rows last, it is [[K, B'], [B, C]]. QDLDL factorises the sparse K, and LAPACK the small dense
     complement C - B K^-1 B'.
 
-    Attributes:
-        sparse_rows: The rows of K.
-        full_rows: The rows of B and C. There may be none.
-        sparse_part: K without its diagonal.
-        border: B.
-        corner: C without its diagonal.
-        solved_border: B K^-1.
+    Attributes
+    ----------
+    sparse_rows
+        The rows of K.
+    full_rows
+        The rows of B and C. There may be none.
+    sparse_part
+        K without its diagonal.
+    border
+        B.
+    corner
+        C without its diagonal.
+    solved_border
+        B K^-1.
     """
 
     def __init__(self, above_diagonal: ExplicitMatrix) -> None:

@@ -15,7 +15,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.method import PathFoll
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
 from hpmodel.backend.solvers.conic.engines.path_following.schur import SchurSystem
 from hpmodel.backend.solvers.conic.engines.path_following.sparse import SparseSystem
-from hpmodel.backend.solvers.conic.program import Answer, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer
 
 # A Schur complement of up to this order costs less than forming the dual.
 _SMALL_BESIDE_DUAL = 100
@@ -27,7 +27,7 @@ _SMALL_BESIDE_SPARSE = 200
 _DUAL_ORDER_FRACTION = 0.8
 
 
-def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[Answer]:
+def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
     """The `Engine`. It runs the method on whichever formulation has the cheapest Newton system."""
     partition = ColumnPartition(program)
     dual = None
@@ -52,7 +52,7 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
 
 def _dual_may_be_smaller(program: ConeProgram, primal_order: int) -> bool:
     """Whether the program has a dual that we can form, and is large enough for that to pay."""
-    has_diagonal_quadratic = program.square.nnz == np.count_nonzero(program.square.diagonal())
+    has_diagonal_quadratic = program.quadratic.nnz == np.count_nonzero(program.quadratic.diagonal())
     if not has_diagonal_quadratic or program.slack_objectives:
         return False
     # The dual needs the outer products written out, and has a variable for each row that they fill.

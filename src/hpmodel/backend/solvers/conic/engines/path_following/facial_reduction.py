@@ -31,11 +31,16 @@ _SAFETY_FACTOR = 2
 class FaceScaling(SemidefiniteScaling):
     """The scaling of one semidefinite cone in which only the null space of a semidefinite matrix A counts.
 
-    Attributes:
-        signs: For each variable that is left out, the sign that makes its matrix semidefinite. Zero for the others.
-        packed_sum: A, which is the sum of those matrices with their signs.
-        null_basis: An orthonormal basis N of the null space of A.
-        range_basis: A basis R of the range of A, scaled so that R'AR = I.
+    Attributes
+    ----------
+    signs
+        For each variable that is left out, the sign that makes its matrix semidefinite. Zero for the others.
+    packed_sum
+        A, which is the sum of those matrices with their signs.
+    null_basis
+        An orthonormal basis N of the null space of A.
+    range_basis
+        A basis R of the range of A, scaled so that R'AR = I.
     """
 
     def __init__(self, block: ConeBlock, signs: Array, packed_sum: Array) -> None:
@@ -116,7 +121,9 @@ def restore_variables(
 
 def _costless_columns(program: ConeProgram) -> Array:
     """Return which variables enter neither the objective nor a sum of outer products."""
-    is_costless = (program.linear == 0) & (np.diff(program.square.indptr) == 0) & (abs(program.factor).sum(axis=0) == 0)
+    is_costless = (
+        (program.linear == 0) & (np.diff(program.quadratic.indptr) == 0) & (abs(program.factor).sum(axis=0) == 0)
+    )
     for outer in program.outer_products:
         is_costless[outer.columns] = False
     return is_costless

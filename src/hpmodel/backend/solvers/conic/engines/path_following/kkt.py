@@ -20,7 +20,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind
-from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, largest
+from hpmodel.backend.linear.arrays import TINY, Array, compact, inner, max_abs
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.slack_objectives import SlackExpansion
@@ -42,15 +42,24 @@ class InteriorPoint(NamedTuple):
 class KktErrors(NamedTuple):
     """How far an iterate is from a solution.
 
-    Attributes:
-        primal_residual: r_p.
-        dual_residual: r_d.
-        mu: The mean of the complementary products that must vanish.
-        gap: The duality gap that the point would have if both residuals were zero.
-        objective_size: The size to which the gap is compared.
-        infeasibility: The larger of the two residuals, each relative to its own terms.
-        error: The largest of the infeasibility, the relative gap and the residuals' relative effect on the objective.
-        dual_residual_scale: The size of a dual residual that would count as an error of one.
+    Attributes
+    ----------
+    primal_residual
+        r_p.
+    dual_residual
+        r_d.
+    mu
+        The mean of the complementary products that must vanish.
+    gap
+        The duality gap that the point would have if both residuals were zero.
+    objective_size
+        The size to which the gap is compared.
+    infeasibility
+        The larger of the two residuals, each relative to its own terms.
+    error
+        The largest of the infeasibility, the relative gap and the residuals' relative effect on the objective.
+    dual_residual_scale
+        The size of a dual residual that would count as an error of one.
     """
 
     primal_residual: Array
@@ -85,18 +94,23 @@ class SearchDirection(NamedTuple):
 class KktEquations:
     """The operators of the optimality conditions, and the point at which they are linearised.
 
-    Attributes:
-        cones: K, with the scaling W at that point.
-        expansion: The derivatives of phi at that point.
-        equalities: The rows of the equalities.
-        is_linear: Whether the objective is linear, apart from logarithms.
+    Attributes
+    ----------
+    cones
+        K, with the scaling W at that point.
+    expansion
+        The derivatives of phi at that point.
+    equalities
+        The rows of the equalities.
+    is_linear
+        Whether the objective is linear, apart from logarithms.
     """
 
     def __init__(self, program: ConeProgram, cones: ConeProduct) -> None:
         self.program = program
         self.cones = cones
         self.equalities = program.rows_of(ConeKind.ZERO)
-        self.is_linear = not (program.square.nnz or program.factor.shape[0] or program.slack_objectives)
+        self.is_linear = not (program.quadratic.nnz or program.factor.shape[0] or program.slack_objectives)
         self.expansion = SlackExpansion(0.0, np.zeros(program.height), np.zeros(program.height))
 
         self._matrix = compact(program.matrix)
@@ -124,7 +138,7 @@ class KktEquations:
         """Return Hx."""
         if self.is_linear:
             return np.zeros(len(x))
-        return self.program.square @ x + self._factor_transposed @ (self.program.factor @ x)
+        return self.program.quadratic @ x + self._factor_transposed @ (self.program.factor @ x)
 
     def net_multiplier_step(self, dz: Array, ds: Array) -> Array:
         """Return dz - phi''(s) ds, which is the change of z - phi'(s) to first order."""
@@ -156,10 +170,10 @@ class KktEquations:
 
         objective = inner(x, program.linear + hessian_product / 2) + program.constant + self.expansion.value
         objective_size = max(abs(objective), _LEAST_SIZE * max(abs(program.constant), total_log_weight, 1))
-        row_size = largest(row_values) + largest(program.offset) + _LEAST_SIZE
-        gradient_size = largest(constraint_gradient) + largest(program.linear) + _LEAST_SIZE
+        row_size = max_abs(row_values) + max_abs(program.offset) + _LEAST_SIZE
+        gradient_size = max_abs(constraint_gradient) + max_abs(program.linear) + _LEAST_SIZE
 
-        infeasibility = max(largest(primal_residual) / row_size, largest(dual_residual) / gradient_size)
+        infeasibility = max(max_abs(primal_residual) / row_size, max_abs(dual_residual) / gradient_size)
         effect_of_residuals = abs(inner(dual_residual, x)) + abs(inner(primal_residual, z))
         error = max(infeasibility, gap / objective_size, effect_of_residuals / objective_size)
         dual_scale = min(gradient_size, objective_size / max(np.abs(x).sum(), TINY))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.budget import Budget, InnerIteration
-from hpmodel.backend.linear.arrays import TINY, Array, largest
+from hpmodel.backend.linear.arrays import TINY, Array, max_abs
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.facial_reduction import FaceScaling, restore_variables
@@ -30,7 +30,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.kkt import (
     SearchDirection,
 )
 from hpmodel.backend.solvers.conic.engines.path_following.start import starting_point, widened_point
-from hpmodel.backend.solvers.conic.program import Answer, Claim, ConeProgram
+from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 
 # The interpreter spends about this many operations on one iteration, however small the program is.
 ITERATION_OVERHEAD = 8e5
@@ -107,10 +107,14 @@ class _StepLengths(NamedTuple):
 class PathFollowing:
     """One run of the method. `PathFollowingSolver` lists its steps and its sources.
 
-    Attributes:
-        faces: The cones that facial reduction has restricted.
-        restarts: How often the point has been moved further inside the cones.
-        first_ratios: The ratios of the primal and the dual residual to mu, at the latest start.
+    Attributes
+    ----------
+    faces
+        The cones that facial reduction has restricted.
+    restarts
+        How often the point has been moved further inside the cones.
+    first_ratios
+        The ratios of the primal and the dual residual to mu, at the latest start.
     """
 
     def __init__(
@@ -124,7 +128,7 @@ class PathFollowing:
         self.restarts = 0
         self.first_ratios: Array | None = None
 
-    def answers(self, tolerance: float, budget: Budget) -> Iterator[Answer]:
+    def answers(self, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
         """Yield each iterate that is accurate enough and better than all before. End with the best, if it is new."""
         unoffered: tuple[InteriorPoint, float] | None = None
         least_error = np.inf
@@ -134,13 +138,13 @@ class PathFollowing:
         with suppress(np.linalg.LinAlgError):
             for number, (point, errors) in enumerate(self._iterates(tolerance)):
                 if budget.is_verbose:
-                    residuals = (largest(errors.primal_residual), largest(errors.dual_residual))
+                    residuals = (max_abs(errors.primal_residual), max_abs(errors.dual_residual))
                     budget.announce(InnerIteration("path-following", number, *residuals, errors.gap))
                 budget.charge(self.kkt_solver.work + ITERATION_OVERHEAD)
 
                 if self.restarts >= _DOUBTFUL_RESTARTS and not has_doubted:
                     has_doubted = True
-                    yield Answer(Claim.DOUBTFUL, point.x, point.z)
+                    yield EngineAnswer(EngineClaim.DOUBTFUL, point.x, point.z)
                 if errors.error < least_error:
                     least_error = errors.error
                     allowed_gap = _OFFERED_ERROR * tolerance * errors.objective_size
@@ -151,10 +155,10 @@ class PathFollowing:
         if unoffered is not None:
             yield self._answer(*unoffered)
 
-    def _answer(self, point: InteriorPoint, allowed_gap: float) -> Answer:
+    def _answer(self, point: InteriorPoint, allowed_gap: float) -> EngineAnswer:
         x, s = restore_variables(self.faces, point.x, point.s, point.z, allowed_gap)
         z = self.cones.project_dual(point.z) - self.equations.expand(point.s).slopes
-        return Answer(Claim.SOLVED, x, z, s)
+        return EngineAnswer(EngineClaim.SOLVED, x, z, s)
 
     def _iterates(self, tolerance: float) -> Iterator[tuple[InteriorPoint, KktErrors]]:
         """Yield the start and each later point, until the method stalls or can gain no more."""
@@ -166,7 +170,7 @@ class PathFollowing:
             errors = self.equations.errors(point)
             yield point, errors
 
-            distance = largest(errors.primal_residual) + largest(errors.dual_residual) + errors.gap
+            distance = max_abs(errors.primal_residual) + max_abs(errors.dual_residual) + errors.gap
             if distance < distance_to_beat:
                 distance_to_beat = _PROGRESS_FACTOR * distance
                 idle_iterations = 0
@@ -268,7 +272,7 @@ class PathFollowing:
         Where no point is strictly feasible, a residual that outruns mu drives the other side to infinity. So one that
         has used up its lead gets eta = 1 - sigma, and falls at the rate of mu. One that lags gets nearly eta = 1.
         """
-        ratios = np.array([largest(errors.primal_residual), largest(errors.dual_residual)]) / (errors.mu + TINY)
+        ratios = np.array([max_abs(errors.primal_residual), max_abs(errors.dual_residual)]) / (errors.mu + TINY)
         if self.first_ratios is None:
             self.first_ratios = ratios
         used_lead = np.minimum(_RESIDUAL_LEAD * self.first_ratios / (ratios + TINY), 1)
@@ -279,7 +283,7 @@ class PathFollowing:
         # The variable that a face leaves out ends up huge and multiplies the residual, so none is too small to matter.
         scale = 0.0 if self.faces else errors.dual_residual_scale
         harmless_residual = max(tolerance, _DIRECTION_ERROR**2 * errors.error) * scale
-        return _DIRECTION_ERROR * max(largest(errors.dual_residual), harmless_residual)
+        return _DIRECTION_ERROR * max(max_abs(errors.dual_residual), harmless_residual)
 
     def _advance(
         self, point: InteriorPoint, direction: SearchDirection, lengths: _StepLengths

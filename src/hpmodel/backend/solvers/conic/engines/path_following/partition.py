@@ -41,14 +41,22 @@ class ColumnPartition:
     A local variable meets the other variables in one linear row at most, and may have bounds and a diagonal entry of
     P besides. The slack of a hinge loss is one. Eliminating it only changes the weight of its row: see `OrthantBlock`.
 
-    Attributes:
-        linear_rows: The linear inequalities of G, followed by the rows of F.
-        core: The columns that stay in the dense matrix.
-        local: The columns that are eliminated.
-        links: The entries of local columns in rows that have other entries too. A row holds one at most.
-        bounds: The entries of local columns that are alone in their rows.
-        order: The number of unknowns that the dense system has: the core, and a multiplier for each equality.
-        dense_work: The operations that a dense system of that order takes in one iteration.
+    Attributes
+    ----------
+    linear_rows
+        The linear inequalities of G, followed by the rows of F.
+    core
+        The columns that stay in the dense matrix.
+    local
+        The columns that are eliminated.
+    links
+        The entries of local columns in rows that have other entries too. A row holds one at most.
+    bounds
+        The entries of local columns that are alone in their rows.
+    order
+        The number of unknowns that the dense system has: the core, and a multiplier for each equality.
+    dense_work
+        The operations that a dense system of that order takes in one iteration.
     """
 
     def __init__(self, program: ConeProgram) -> None:
@@ -94,5 +102,5 @@ def _may_be_local(program: ConeProgram, inequalities: ExplicitMatrix) -> Array:
     is_in_inequalities_only = np.bincount(inequalities.indices, minlength=size) == entry_counts
     for outer in program.outer_products:
         is_in_inequalities_only[outer.columns] = False
-    diagonal_counts = (program.square.diagonal() != 0).astype(int)
-    return is_in_inequalities_only & (np.diff(program.square.indptr) <= diagonal_counts)
+    diagonal_counts = (program.quadratic.diagonal() != 0).astype(int)
+    return is_in_inequalities_only & (np.diff(program.quadratic.indptr) <= diagonal_counts)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, inner, largest
+from hpmodel.backend.linear.arrays import Array, inner, max_abs
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.kkt import (
     KktEquations,
@@ -51,7 +51,7 @@ def refined(
     earlier_corrections: list[_TrackedDirection] = []
     for _ in range(_MOST_ROUNDS):
         # Both tests are written so that a NaN ends the loop.
-        if not largest(direction.residual) > allowed_error:
+        if not max_abs(direction.residual) > allowed_error:
             break
         correction = _correction(solver, equations, direction.residual)
         for earlier in earlier_corrections:
@@ -66,7 +66,7 @@ def refined(
 
     direction.ds[equations.equalities] = 0
     scaled = ScaledDirection(direction.scaled_ds, side.complementarity - direction.scaled_ds)
-    return SearchDirection(direction.dx, direction.ds, direction.dz, scaled, largest(direction.residual))
+    return SearchDirection(direction.dx, direction.ds, direction.dz, scaled, max_abs(direction.residual))
 
 
 def _correction(solver: KktSolver, equations: KktEquations, residual: Array) -> _TrackedDirection:

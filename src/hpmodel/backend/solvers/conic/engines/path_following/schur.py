@@ -29,10 +29,14 @@ class SchurSystem:
     makes M definite, and changes no solution if A' equality_side is added to the right side. The equalities'
     multipliers then come from a second complement, A M^-1 A'.
 
-    Attributes:
-        equalities: A, on the core columns.
-        quadratic: P on the core columns, or None if it is zero.
-        uses_qr: Whether M is factorised through its square root, which doubles the correct digits.
+    Attributes
+    ----------
+    equalities
+        A, on the core columns.
+    quadratic
+        P on the core columns, or None if it is zero.
+    uses_qr
+        Whether M is factorised through its square root, which doubles the correct digits.
     """
 
     def __init__(self, partition: ColumnPartition, cones: ConeProduct) -> None:
@@ -45,8 +49,8 @@ class SchurSystem:
         self.equalities = dense(partition.core_columns_of(program.matrix[: program.equality_count]))
         self.equality_gram = self.equalities.T @ self.equalities if program.equality_count else None
         self.quadratic = None
-        if program.square.nnz:
-            self.quadratic = sp.coo_array(partition.core_columns_of(program.square[partition.core]))
+        if program.quadratic.nnz:
+            self.quadratic = sp.coo_array(partition.core_columns_of(program.quadratic[partition.core]))
 
         self.orthant_block = cones.orthant.schur_block(partition)
         self.blocks: list[SchurBlock] = [self.orthant_block]

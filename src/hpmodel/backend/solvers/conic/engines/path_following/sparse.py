@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ratio
+from hpmodel.backend.linear.arrays import Array, divide_or_zero
 from hpmodel.backend.solvers.conic.engines.path_following.bordered import BorderedMatrix
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
@@ -49,7 +49,7 @@ class SparseSystem:
         self.squared_bounds_transposed = (self.bound_rows**2).T
 
         # The estimate of the factor takes each row of P's upper triangle for one more row that couples variables.
-        upper_quadratic = sp.csr_array(sp.triu(program.square, 1))
+        upper_quadratic = sp.csr_array(sp.triu(program.quadratic, 1))
         nonempty_rows = upper_quadratic[np.diff(upper_quadratic.indptr) > 0]
         factor_size = factor_of(sp.vstack([self.coupling_rows, nonempty_rows], format="csr"))
         self.work = factor_size.products + _FACTOR_PASSES * factor_size.entries
@@ -64,7 +64,7 @@ class SparseSystem:
         self.weights = np.ones(self.row_count)
         self.weights[: self.program.equality_count] = np.inf
         self.weights[orthant.rows] = orthant.row_weights
-        of_variables = self.program.square.diagonal() + self.squared_bounds_transposed @ self.weights[self.is_bound]
+        of_variables = self.program.quadratic.diagonal() + self.squared_bounds_transposed @ self.weights[self.is_bound]
         of_rows = -1 / self.weights[self.is_coupling]
         self.matrix.factorise(np.concatenate([of_variables + _REGULARISATION, of_rows - _REGULARISATION]))
 
@@ -88,7 +88,7 @@ class SparseSystem:
         dz = net_dz + equations.expansion.curvatures * ds
         # W is diagonal, so W^-T dz is a quotient.
         scaling_diagonal = self.cones.scale(np.ones(len(dz)))
-        return SearchDirection(dx, ds, dz, ScaledDirection(self.cones.scale(ds), ratio(dz, scaling_diagonal)))
+        return SearchDirection(dx, ds, dz, ScaledDirection(self.cones.scale(ds), divide_or_zero(dz, scaling_diagonal)))
 
     def _solve(self, target: Array, primal_residual: Array, dual_residual: Array) -> tuple[Array, Array, Array]:
         """Return dx, ds = G dx + r_p and dz = target - weights * ds, such that H dx - G'dz = -r_d.

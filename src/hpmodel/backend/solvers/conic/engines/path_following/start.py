@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import largest
+from hpmodel.backend.linear.arrays import max_abs
 from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoint, KktEquations, KktSolver
 
 # A start lies this far inside the cones, in multiples of its violation or its size.
@@ -41,7 +41,7 @@ def starting_point(equations: KktEquations, kkt_solver: KktSolver) -> InteriorPo
     z[equalities] = -dy
 
     for vector in (s, z):
-        shift = _MARGIN * max(cones.violation(vector), 1) + largest(vector[equalities.stop :])
+        shift = _MARGIN * max(cones.violation(vector), 1) + max_abs(vector[equalities.stop :])
         vector += shift * cones.identity
     return _linearised_at(equations, InteriorPoint(x, s, cones.project_dual(z)))
 
@@ -50,8 +50,8 @@ def widened_point(equations: KktEquations, point: InteriorPoint) -> InteriorPoin
     """Return the point moved much further inside the cones, and linearise the equations there."""
     cones = equations.cones
     cone_rows = slice(equations.equalities.stop, None)
-    s = point.s + _MARGIN * largest(point.s[cone_rows]) * cones.identity
-    z = point.z + _MARGIN * largest(point.z[cone_rows]) * cones.identity
+    s = point.s + _MARGIN * max_abs(point.s[cone_rows]) * cones.identity
+    z = point.z + _MARGIN * max_abs(point.z[cone_rows]) * cones.identity
     return _linearised_at(equations, InteriorPoint(point.x, s, cones.project_dual(z)))
 
 

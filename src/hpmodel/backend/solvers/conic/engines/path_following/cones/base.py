@@ -42,14 +42,21 @@ class SchurBlock(Protocol):
 class ConeScaling(ABC):
     """The scaling of one block of equal cones. Every vector here holds the block's own rows.
 
-    Attributes:
-        rows: The block's rows in the program.
-        count: The number of cones.
-        log_weights: For each cone, the weight w of -log det s in the objective.
-        identity: e.
-        scaled_point: lambda.
-        products: The complementary products, with a row for each cone. They are the eigenvalues of lambda o lambda,
-            except that a second-order cone has the one product s'z.
+    Attributes
+    ----------
+    rows
+        The block's rows in the program.
+    count
+        The number of cones.
+    log_weights
+        For each cone, the weight w of -log det s in the objective.
+    identity
+        e.
+    scaled_point
+        lambda.
+    products
+        The complementary products, with a row for each cone. They are the eigenvalues of lambda o lambda, except that a
+        second-order cone has the one product s'z.
     """
 
     identity: Array

@@ -50,14 +50,22 @@ _BATCH_ENTRIES = 500_000
 class _CoefficientMatrices:
     """The nonzero matrices A_j of all the block's cones, numbered by cone and then by column.
 
-    Attributes:
-        cones: The cone of each matrix.
-        columns: The column of each matrix.
-        entry_cones: The cone of each stored entry of G.
-        entry_matrices: The matrix that each entry belongs to.
-        entry_places: Each entry's place in its packed triangle.
-        entry_pivots: One of each entry's two indices in its matrix.
-        entry_others: The other index.
+    Attributes
+    ----------
+    cones
+        The cone of each matrix.
+    columns
+        The column of each matrix.
+    entry_cones
+        The cone of each stored entry of G.
+    entry_matrices
+        The matrix that each entry belongs to.
+    entry_places
+        Each entry's place in its packed triangle.
+    entry_pivots
+        One of each entry's two indices in its matrix.
+    entry_others
+        The other index.
     """
 
     def __init__(self, scaling: SemidefiniteScaling, matrix: ExplicitMatrix) -> None:
@@ -102,13 +110,20 @@ class _KernelMatrices(NamedTuple):
 class _BlasMatrices(NamedTuple):
     """The coefficient matrices of one cone that BLAS multiplies.
 
-    Attributes:
-        cone: The cone's number in its block.
-        columns: The columns of those matrices.
-        packed: The matrices, one in each row.
-        partner_columns: The same columns, followed by those of the cone's sparse matrices.
-        packed_partners: The matrices of the partner columns, one in each row.
-        outer_products: The cone's sums of outer products.
+    Attributes
+    ----------
+    cone
+        The cone's number in its block.
+    columns
+        The columns of those matrices.
+    packed
+        The matrices, one in each row.
+    partner_columns
+        The same columns, followed by those of the cone's sparse matrices.
+    packed_partners
+        The matrices of the partner columns, one in each row.
+    outer_products
+        The cone's sums of outer products.
     """
 
     cone: int

@@ -20,10 +20,14 @@ class RowGram:
 
     Long rows go to BLAS and short ones to a sparse product, so that a few dense rows fill nothing in.
 
-    Attributes:
-        work: The estimated operations of one Gram matrix.
-        long_rows: The numbers of the rows in `long_part`, which is dense.
-        short_rows: The numbers of the rows in `short_part`, which is sparse, or None. Empty rows are left out.
+    Attributes
+    ----------
+    work
+        The estimated operations of one Gram matrix.
+    long_rows
+        The numbers of the rows in `long_part`, which is dense.
+    short_rows
+        The numbers of the rows in `short_part`, which is sparse, or None. Empty rows are left out.
     """
 
     def __init__(self, matrix: ExplicitMatrix) -> None:

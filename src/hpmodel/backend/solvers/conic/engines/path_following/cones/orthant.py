@@ -18,9 +18,12 @@ from hpmodel.backend.solvers.conic.program import ConeBlock
 class OrthantScaling(ConeScaling):
     """W = diag(sqrt(z / s)) and lambda = sqrt(s z).
 
-    Attributes:
-        diagonal: The diagonal of W.
-        row_weights: Each row's weight in the Newton system: z / s, plus the curvature of any slack objective.
+    Attributes
+    ----------
+    diagonal
+        The diagonal of W.
+    row_weights
+        Each row's weight in the Newton system: z / s, plus the curvature of any slack objective.
     """
 
     def __init__(self, block: ConeBlock) -> None:
@@ -76,7 +79,7 @@ class OrthantBlock:
         self.partition = partition
         self.gram = RowGram(partition.core_columns_of(partition.linear_rows))
         self.work = self.gram.work
-        self.local_diagonal = partition.program.square.diagonal()[partition.local] + DIAGONAL_FLOOR
+        self.local_diagonal = partition.program.quadratic.diagonal()[partition.local] + DIAGONAL_FLOOR
 
     def update_weights(self) -> None:
         """Take the rows' weights from the scaling, and eliminate the local columns. Each factorisation starts here."""

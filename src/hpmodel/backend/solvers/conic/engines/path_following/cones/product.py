@@ -17,10 +17,14 @@ from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram
 class Complementarity(NamedTuple):
     """How far s and z are from being complementary.
 
-    Attributes:
-        mu: The mean of the products that must vanish, which are those of the cones without a logarithm.
-        gap: The duality gap that s and z would leave if they were feasible.
-        total_log_weight: The sum of the logarithms' weights, counted once for each eigenvalue.
+    Attributes
+    ----------
+    mu
+        The mean of the products that must vanish, which are those of the cones without a logarithm.
+    gap
+        The duality gap that s and z would leave if they were feasible.
+    total_log_weight
+        The sum of the logarithms' weights, counted once for each eigenvalue.
     """
 
     mu: float
@@ -31,10 +35,14 @@ class Complementarity(NamedTuple):
 class ConeProduct:
     """The methods of `ConeScaling`, on vectors that hold all the program's rows. W is zero on the equalities.
 
-    Attributes:
-        orthant: The scaling of the linear inequalities. It has no rows if the program has none of those.
-        nonlinear: The scalings of the second-order and semidefinite cones.
-        scalings: All scalings that have rows, in the order of their rows.
+    Attributes
+    ----------
+    orthant
+        The scaling of the linear inequalities. It has no rows if the program has none of those.
+    nonlinear
+        The scalings of the second-order and semidefinite cones.
+    scalings
+        All scalings that have rows, in the order of their rows.
     """
 
     def __init__(self, program: ConeProgram, nonlinear: Sequence[ConeScaling] = ()) -> None:

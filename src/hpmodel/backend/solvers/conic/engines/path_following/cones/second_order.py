@@ -27,11 +27,16 @@ from hpmodel.backend.solvers.conic.program import ConeBlock
 class SecondOrderScaling(ConeScaling):
     """W is beta times the hyperbolic rotation that takes e to a point u with det u = 1, so W'W = beta^2 (2uu' - J).
 
-    Attributes:
-        signs: The diagonal of J.
-        beta: (det z / det s)^(1/4), as a column.
-        u: The multiple of Js / sqrt(det s) + z / sqrt(det z) that has determinant one.
-        determinants: det lambda = sqrt(det s det z), as a column.
+    Attributes
+    ----------
+    signs
+        The diagonal of J.
+    beta
+        (det z / det s)^(1/4), as a column.
+    u
+        The multiple of Js / sqrt(det s) + z / sqrt(det z) that has determinant one.
+    determinants
+        det lambda = sqrt(det s det z), as a column.
     """
 
     def __init__(self, block: ConeBlock) -> None:

@@ -27,12 +27,18 @@ class SemidefiniteScaling(ConeScaling):
     With Z = LL' and the eigendecomposition L'SL = Q Lambda^2 Q', the transform is T = Lambda^(-1/2) Q'L'. Then
     T S T' = Lambda and T' Lambda T = Z.
 
-    Attributes:
-        order: The order of each matrix.
-        width: The number of its packed entries.
-        transform: T, for each cone.
-        transform_transposed: T', for each cone.
-        eigenvalues: The diagonal of Lambda, with a row for each cone.
+    Attributes
+    ----------
+    order
+        The order of each matrix.
+    width
+        The number of its packed entries.
+    transform
+        T, for each cone.
+    transform_transposed
+        T', for each cone.
+    eigenvalues
+        The diagonal of Lambda, with a row for each cone.
     """
 
     def __init__(self, block: ConeBlock) -> None:
