@@ -17,7 +17,11 @@ from hypothesis import strategies
 import hpmodel as hp
 from hpmodel.backend.solvers.selection.table import TABLE
 
-seeds = strategies.integers(0, 2**31)
+# Hypothesis mixes the constants of imported modules into its integers, so they would change with the source and with
+# the order of the tests. A seed that is drawn bit by bit is the same in every run.
+seeds = strategies.tuples(*[strategies.booleans()] * 31).map(
+    lambda bits: sum(bit << place for place, bit in enumerate(bits))
+)
 
 # The atoms' examples
 
@@ -89,9 +93,15 @@ def assert_duals_are_optimal(ours, theirs):
         if isinstance(their_constraint, cp.constraints.Inequality):
             multiplier = np.maximum(multiplier, 0)
         assert np.min(multiplier - our_constraint.dual_value) < 1e-7
+        if isinstance(their_constraint, cp.constraints.PSD):
+            assert np.linalg.eigvalsh(multiplier).min() > -1e-7
+            multiplier = -multiplier
         lagrangian = lagrangian + cp.sum(cp.multiply(multiplier, their_constraint.expr))
     # A box around the solution keeps rounding in the multipliers from making the Lagrangian unbounded.
     box = [cp.abs(twin - variable.value) <= 1 for twin, variable in zip(theirs.variables(), ours.variables())]
+    # CVXPY's sum_largest fails on variables that have values.
+    for twin in theirs.variables():
+        twin.value = None
     minimum = reference(cp.Problem(cp.Minimize(lagrangian), box)).value
     assert minimum >= ours.value - 1e-4 * max(1, abs(ours.value))
 

@@ -144,7 +144,7 @@ def test_a_change_to_a_helper_in_another_file_outdates_the_cache(fresh, monkeypa
 
 def test_so_does_a_change_to_a_constant_that_a_helper_imports(monkeypatch):
     before = cache.fingerprint(resolve.routine)
-    monkeypatch.setattr("hpmodel.backend.judge.compiled.CANCELLATION", 0.123)
+    monkeypatch.setattr("hpmodel.backend.judge.compiled.CANCELLATION_FLOOR", 0.123)
     assert cache.fingerprint(resolve.routine) != before
 
 

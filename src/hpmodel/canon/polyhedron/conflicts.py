@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpmodel.backend.kernels.separable import LOWER, UPPER
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.polyhedron.records import BoundRecord, Conflict, PolyhedralPart
-from hpmodel.canon.polyhedron.table import LOWER, UPPER
 
 # Bounds that cross by no more than this fraction of their size are taken to cross by rounding alone.
 _CROSSING_TOLERANCE = 1e-12

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.kernels.separable import LOWER, UPPER
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, stack_rows
 from hpmodel.canon.polyhedron.conflicts import reconcile_bounds, unsatisfiable_rows
 from hpmodel.canon.polyhedron.directions import Location, locate
@@ -16,8 +17,6 @@ from hpmodel.canon.polyhedron.polyhedron import Polyhedron
 from hpmodel.canon.polyhedron.records import BoundRecord, Conflict, PenaltyRecord, PolyhedralPart
 from hpmodel.canon.polyhedron.table import (
     COLUMN_COUNT,
-    LOWER,
-    UPPER,
     add_penalties,
     drop_implied_bounds,
     empty_table,

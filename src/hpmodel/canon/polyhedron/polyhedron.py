@@ -9,10 +9,10 @@ import numpy as np
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import PiecewiseTerm
+from hpmodel.backend.kernels.separable import LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, divide_or_zero
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.canon.polyhedron.records import BoundRecord, Conflict, PenaltyRecord
-from hpmodel.canon.polyhedron.table import LEFT_SLOPE, LOWER, RIGHT_SLOPE, UPPER
 from hpmodel.lazy import cached_property
 
 

@@ -8,6 +8,7 @@ from support import (
     MODELS,
     SMALL_MODELS,
     assert_agrees,
+    assert_duals_are_optimal,
     classification_data,
     example,
     interior_values,
@@ -59,9 +60,8 @@ def test_random_dcp_models_match_cvxpy_in_status_value_and_duals(seed):
     assert ours.status == theirs.status.removesuffix("_inaccurate")
     if ours.status == "optimal":
         assert_agrees(ours, theirs)
-        for own, twin in zip(ours.constraints, theirs.constraints):
-            assert np.shape(own.dual_value) == own.shape
-            np.testing.assert_allclose(own.dual_value, twin.dual_value, atol=2e-3, rtol=2e-3)
+        assert all(np.shape(constraint.dual_value) == constraint.shape for constraint in ours.constraints)
+        assert_duals_are_optimal(ours, theirs)
 
 
 @pytest.mark.parametrize("name", [name for name in SMALL_MODELS if name not in MODELS])
