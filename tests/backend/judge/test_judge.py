@@ -13,7 +13,7 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import Certificate
-from hpmodel.backend.judge.compiled import kkt_error
+from hpmodel.backend.judge.compiled import SCRATCH_ROWS, kkt_error
 from hpmodel.backend.judge.inexact_multipliers import admissible_multipliers
 from hpmodel.backend.judge.infeasibility import proves_infeasibility
 from hpmodel.backend.judge.kkt import kkt_residuals
@@ -77,7 +77,7 @@ def test_the_compiled_test_equals_the_judge(seed):
     y = y * np.where(np.isin(np.arange(11), CONE), 1, 1 - 10 ** rng.uniform(-8, 0) * rng.random(11))
     with np.errstate(all="ignore"):
         expected = judged(workspace.structure, data, square, rows, x, y)
-    assert kkt_error(workspace.structure, data, x, y, np.empty((4, 11))) == approx(expected, rel=1e-4)
+    assert kkt_error(workspace.structure, data, x, y, np.empty((SCRATCH_ROWS, 11))) == approx(expected, rel=1e-4)
 
 
 def test_every_certificate_belongs_to_the_judge():

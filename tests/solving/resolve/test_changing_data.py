@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from pytest import approx
 from support import minimise, seeds, warmed
 
@@ -98,13 +98,17 @@ def test_nan_written_into_a_parameter_is_refused():
         problem.solve()
 
 
-@given(seeds)
+# In the examples, a column that becomes tiny has an idle bound, whose entry of one must not set the column's scale.
+@pytest.mark.parametrize("loss", [hp.sum_squares, hp.norm1])
+@given(seed=seeds)
+@example(seed=128)
+@example(seed=128)
 @settings(max_examples=15)
-def test_each_column_may_change_its_units(seed):
+def test_each_column_may_change_its_units(loss, seed):
     rng = np.random.default_rng(seed)
     A, b, x = rng.standard_normal((8, 3)), rng.standard_normal(8), hp.Variable(3)
     design = hp.Parameter((8, 3), value=A)
-    problem = warmed(minimise(hp.sum_squares(design @ x - b), [x >= 0]))
+    problem = warmed(minimise(loss(design @ x - b), [x >= 0]))
     expected = problem.value
     design.value = A * 10 ** rng.uniform(-7, 7, 3)
     assert (problem.solve(), problem.status) == (approx(expected, rel=1e-6), "optimal")

@@ -3,8 +3,9 @@
 A re-solve of such a model can take less time than one call of NumPy, so the active-set kernel carries its own copy of
 the test. A property test holds the two equal. The scales come from the answer that is judged and from the present data.
 
-The copy is stricter in one way. It never allows that curvature could absorb a residual by a tiny step, so a badly
-conditioned model may fail here and be left to an ordinary solve.
+The copy is stricter in two ways, so a badly conditioned model may fail here and be left to an ordinary solve. It never
+allows that curvature could absorb a residual by a tiny step. And it trusts a column's scale only as far as the terms
+that act on that column bear the scale out.
 """
 
 from __future__ import annotations
@@ -42,7 +43,12 @@ _DUAL_RESIDUAL = 0
 _GRADIENT_SCALE = 1
 _ROW_VALUES = 2
 _ROW_SIZES = 3
-SCRATCH_ROWS = 4
+_ACTING_ENTRIES = 4
+SCRATCH_ROWS = 5
+
+# Scaling gives each column a largest entry of one, but that entry may be in a bound or an idle row, which say nothing
+# of the column's units. If the entries that act on it are below this size, its floor falls in proportion.
+_LEAST_TRUSTED_ENTRY = 1e-3
 
 
 @helper
@@ -95,7 +101,11 @@ def kkt_error(structure: PackedStructure, data: PackedData, x: Array, y: Array, 
     floor = ZERO_SOLUTION_FLOOR * primal * least_gradient
     objective_scale = _objective_scale(objective, absolute_objective, data.constant, floor, absolute_products)
     objective_error = max(row_slack + cone_slack, residual_cost) / objective_scale
-    stationarity_error = _stationarity_error(structure.column_scales, dual_residual, gradient_scale, least_gradient)
+    acting_entries = scratch[_ACTING_ENTRIES]
+    _write_acting_entries(structure, data, y, acting_entries)
+    stationarity_error = _stationarity_error(
+        structure.column_scales, dual_residual, gradient_scale, acting_entries, least_gradient
+    )
     error = max(row_violation, cone_violation, stationarity_error, objective_error)
 
     # A maximum drops NaN, which a sum keeps.
@@ -209,7 +219,35 @@ def _relative_violation(excess: float, row_size: float, radius: float, side: flo
 
 
 @helper
-def _stationarity_error(scales: Array, dual_residual: Array, gradient_scale: Array, least_gradient: float) -> float:
+def _write_acting_entries(structure: PackedStructure, data: PackedData, y: Array, acting_entries: Array) -> None:
+    """Write each column's largest scaled entry in P, and in the rows that have a multiplier and are not mere bounds."""
+    scales = structure.column_scales
+    largest_root = TINY
+    for j in range(len(scales)):
+        acting_entries[j] = 0.0
+        for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
+            if structure.quadratic_columns[entry] == j:
+                acting_entries[j] = np.sqrt(abs(data.quadratic[entry])) * scales[j]
+        largest_root = max(largest_root, acting_entries[j])
+    # The scaling treats the roots of P's diagonal as one more row, whose largest entry is one.
+    for j in range(len(scales)):
+        acting_entries[j] /= largest_root
+
+    functions = structure.functions
+    for i in range(len(y)):
+        start, end = structure.row_starts[i], structure.row_starts[i + 1]
+        is_square = i < len(functions) and functions[i, IS_SQUARE] != 0
+        if is_square or (y[i] != 0 and end - start > 1):
+            for entry in range(start, end):
+                j = structure.columns[entry]
+                scaled_entry = abs(data.entries[entry]) * structure.row_scales[i] * scales[j]
+                acting_entries[j] = max(acting_entries[j], scaled_entry)
+
+
+@helper
+def _stationarity_error(
+    scales: Array, dual_residual: Array, gradient_scale: Array, acting_entries: Array, least_gradient: float
+) -> float:
     """Return the largest entry of the dual residual relative to its own terms, which count as at least a floor."""
     largest_gradient = 0.0
     error = 0.0
@@ -217,7 +255,8 @@ def _stationarity_error(scales: Array, dual_residual: Array, gradient_scale: Arr
         largest_gradient = max(largest_gradient, gradient_scale[j] * scales[j])
     floor = SMALL_ENTRY_FLOOR * largest_gradient + ZERO_SOLUTION_FLOOR * least_gradient
     for j in range(len(scales)):
-        error = max(error, abs(dual_residual[j]) / (gradient_scale[j] + floor / scales[j]))
+        trust = min(acting_entries[j] / _LEAST_TRUSTED_ENTRY, 1.0)
+        error = max(error, abs(dual_residual[j]) / (gradient_scale[j] + trust * floor / scales[j] + TINY))
     return error
 
 
