@@ -284,7 +284,10 @@ class Lowering:
 def _checked_value(expression: Expression) -> Any:
     """Evaluate a constant expression, and raise an error if its arithmetic gives values that are not finite."""
     if expression.is_partitioned and expression.shape:
-        raise SolverError(f"Dask data may only enter a sum over its rows, and {expression} does not.")
+        raise SolverError(
+            "Dask data may only enter a sum over its rows of a smooth loss, such as sum_squares(X @ w - y). "
+            f"The model uses {expression} in another way."
+        )
     value = expression.value
     # Leaves and flawed data are checked where they are used, with a message of their own.
     if not expression.args or expression.infinity_error:
