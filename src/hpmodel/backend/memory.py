@@ -17,7 +17,7 @@ from hpmodel.backend.background import imported
 # The interpreter and its libraries already take more bytes than this, so the system need not be asked.
 _SURE_TO_FIT = 2**25
 
-_BYTES_PER_NUMBER = 8
+BYTES_PER_NUMBER = 8
 _BYTES_PER_GIB = 2**30
 
 # Versions 1 and 2 of Linux's control groups have file systems of different types, and name the limit differently.
@@ -89,7 +89,7 @@ def fits_in_memory(size: float) -> bool:
 
 def require_memory(numbers: float, purpose: str) -> None:
     """Raise MemoryError if this many floating-point numbers cannot fit. The message names their purpose."""
-    size = _BYTES_PER_NUMBER * numbers
+    size = BYTES_PER_NUMBER * numbers
     if not fits_in_memory(size):
         raise MemoryError(
             f"This model needs {size / _BYTES_PER_GIB:,.1f} GiB for {purpose}, and this process may use "

@@ -33,7 +33,7 @@ class Cost(NamedTuple):
     bytes: float
 
     def ranking(self) -> float:
-        """The work, or infinity if the memory is not there."""
+        """The number by which solvers are sorted: the work, or infinity if the memory is not there."""
         return self.work if fits_in_memory(self.bytes) else float("inf")
 
 

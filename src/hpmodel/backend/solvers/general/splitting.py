@@ -32,6 +32,7 @@ from hpmodel.backend.linear.arrays import TINY, Array, inner, max_abs
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY, Anderson
 from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, Method
@@ -111,7 +112,7 @@ class SplittingSolver(GeneralSolver):
         history_floats = 4 * ANDERSON_MEMORY * state_size
         factor_floats = 3 * sizes.dense_square
         stored_floats = history_floats + sizes.entries + factor_floats
-        return Cost(sizes.steps(self.absorbed(program)) * model_work, 8 * stored_floats)
+        return Cost(sizes.steps(self.absorbed(program)) * model_work, BYTES_PER_NUMBER * stored_floats)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return Splitting(composite)

@@ -132,7 +132,7 @@ class ChainSolver(DifferenceSolver):
         chain_or_objection = program.cached(chain)
         if isinstance(chain_or_objection, str):
             return Fit(False, chain_or_objection)
-        objection = newton_objection(program.smooth, program.smooth.has_ridge)
+        objection = newton_objection(program.smooth, is_ridge_enough=program.smooth.has_ridge)
         if objection:
             return Fit(False, objection)
         return Fit(True, "g acts on the differences along a chain")

@@ -10,6 +10,7 @@ from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import Certificate, value_ignoring_bounds
 from hpmodel.backend.judge.penalty_certificate import HomogeneousCertificate
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Solver
@@ -49,4 +50,4 @@ class DifferenceSolver(Solver):
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
         stored_floats = _VECTORS * (sizes.size + sizes.height)
-        return Cost(_PRODUCTS * sizes.work, 8 * stored_floats)
+        return Cost(_PRODUCTS * sizes.work, BYTES_PER_NUMBER * stored_floats)

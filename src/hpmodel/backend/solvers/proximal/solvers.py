@@ -30,6 +30,7 @@ from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable
 from hpmodel.backend.judge.escape import PenaltyJudge
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.solver import proximal_step
 from hpmodel.backend.solvers.proofs.prover import try_ray_from_feasible_point
@@ -63,8 +64,9 @@ class _WorkingSetSolver(Solver):
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
+        # A loss such as norm(X @ w - y) is smooth unless the fit is exact, so these solvers count it as part of f.
         program = program.cached(with_norm_losses_in_f)
-        objection = newton_objection(program.smooth, bool(program.smooth.ridge.all()))
+        objection = newton_objection(program.smooth, is_ridge_enough=bool(program.smooth.ridge.all()))
         if objection:
             return Fit(False, objection)
         if isinstance(program.cached(simple_penalty), self.penalty_type):
@@ -77,7 +79,7 @@ class _WorkingSetSolver(Solver):
         gram_work = sizes.dense_products / BLAS_SPEEDUP
         gram_entries = min(sizes.size, LARGEST_GRAM) ** 2
         stored_floats = sizes.entries + gram_entries
-        return Cost(sizes.steps([]) * (pass_work + gram_work), 8 * stored_floats)
+        return Cost(sizes.steps([]) * (pass_work + gram_work), BYTES_PER_NUMBER * stored_floats)
 
     def start(self, task: Task) -> Oracles:
         program = task.program.cached(with_norm_losses_in_f)
@@ -86,6 +88,7 @@ class _WorkingSetSolver(Solver):
 
         start = guessed_start(program.smooth, penalty, task.warm)
         if start is None and program.domain_terms:
+            # No simple guess lies inside the domain of f, so a general solver looks for a point that does.
             inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
             start = guessed_start(program.smooth, penalty, inside)
         # If a norm has been moved into f, the start may lie on its kink, where there is no gradient.
@@ -93,7 +96,9 @@ class _WorkingSetSolver(Solver):
         if start is None or (has_norm_in_f and not is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
 
-        judge = PenaltyJudge(penalty, task.tolerance, partial(try_ray_from_feasible_point, program, task.budget))
+        # If the iterates run off, the judge has their direction tested as a proof that the model is unbounded.
+        try_ray = partial(try_ray_from_feasible_point, program, task.budget)
+        judge = PenaltyJudge(penalty, task.tolerance, try_ray)
         return Oracles(start, self.subproblem_solver(penalty), judge, penalty, proximal=NonsmoothPart.of(penalty))
 
 
@@ -123,8 +128,8 @@ class SimplexSolver(_WorkingSetSolver):
     """The solver for a simplex, whose method is in `simplex.py`."""
 
     name = "simplex-active-set"
-    scope = "A smooth f on a simplex, with any positive prices"
-    method = "an active set on a working set"
+    scope = "A smooth f on a simplex: lower bounds, and one equality with positive coefficients"
+    method = "an active-set method, on a working set of the variables"
     penalty_type = Simplex
     penalty_description = "the indicator of a simplex"
     subproblem_solver = SimplexActiveSet

@@ -38,24 +38,30 @@ _NEGLIGIBLE_ENTRIES = 3000
 
 
 class ModelSizes:
-    """Solvers share one of these for each program, as `program.cached(ModelSizes)`.
+    """The counts that describe a program's matrices. Solvers share one of these, as `program.cached(ModelSizes)`.
+
+    Each term has a matrix D, which is counted as dense, as sparse, or as matrix-free if only its products are known.
 
     Attributes
     ----------
-    size, height, entries
-        The number of variables, and the rows and the stored entries of all the terms' matrices.
+    size
+        The number of variables.
+    height, entries
+        The number of rows and of stored entries in all the matrices.
     work
         The operations of one product with all those matrices.
-    dense_products, dense_square
-        The multiplications that form the Gram matrices of the dense ones, and the entries of the largest of those.
-    applied_products
-        The multiplications of a factorisation, for the operators that are only applied.
+    dense_products
+        The multiplications that form the Gram matrices of all dense matrices.
+    dense_square
+        The number of entries in the largest of those Gram matrices.
+    matrix_free_products
+        The multiplications that would factorise the matrix-free operators, if they were written out.
     spectral
         The terms that act on eigenvalues, each with its spectral function.
     """
 
     def __init__(self, program: Program) -> None:
-        # The program caches this object, so holding the program itself would make a reference cycle.
+        # The program caches this object, so holding it would make a reference cycle. A shallow copy does not.
         self.program = Program(program.smooth, program.separable, program.linear_rows, program.nonpolyhedral)
         self.size = program.size
         self.height = 0
@@ -63,7 +69,7 @@ class ModelSizes:
         self.work = float(program.size)
         self.dense_products = 0.0
         self.dense_square = 0.0
-        self.applied_products = 0.0
+        self.matrix_free_products = 0.0
         self._sparse_terms: list[Term] = []
         self._quadratic_forms: list[ExplicitMatrix] = []
         self.spectral: list[tuple[Term, Spectral]] = []
@@ -88,8 +94,9 @@ class ModelSizes:
         self.work += operator.work
         if operator.is_matrix_free:
             # Its pattern is unknown, so it is taken for a band.
-            self.applied_products += entries**2 / long_side
+            self.matrix_free_products += entries**2 / long_side
         elif entries > _DENSE_FRACTION * short_side * long_side:
+            # The Gram matrix is formed on the short side, and by symmetry only half of it.
             self.dense_products += short_side * short_side * long_side / 2
             self.dense_square = max(self.dense_square, short_side * short_side)
         elif not isinstance(without_epigraph(term.function), Spectral):
@@ -99,6 +106,7 @@ class ModelSizes:
         self._quadratic_forms.append(matrix)
         self.entries += stored_entries(matrix)
         if not sp.issparse(matrix):
+            # This is the cost of its Cholesky factorisation.
             self.dense_products += len(matrix) ** 3 / 6
 
     @property
@@ -128,7 +136,7 @@ class ModelSizes:
         patterns = [compressed_rows(pattern) for pattern in self._sparse_patterns()]
         sparse = factor_of(sp.vstack(patterns, format="csr")) if patterns else Factor(0, 0)
         entries = sparse.entries + self.entries + self.dense_square / 2
-        return Factor(entries, sparse.products + self.dense_products + self.applied_products)
+        return Factor(entries, sparse.products + self.dense_products + self.matrix_free_products)
 
     def _sparse_patterns(self) -> Iterator[ExplicitMatrix]:
         """Matrices whose rows say which variables are coupled."""
@@ -182,12 +190,15 @@ def _added_unknowns_per_row(function: Function) -> int:
     return cones.unknown_count - function.width
 
 
-def objection_to_cones(terms: Sequence[Term], most: ConeKind) -> str:
-    """The reason why cones up to the given kind cannot describe the terms, or an empty string."""
+def objection_to_cones(terms: Sequence[Term], last_kind: ConeKind) -> str:
+    """The reason why cones up to the given kind cannot describe the terms, or an empty string.
+
+    `ConeKind` is ordered, and a solver that takes one kind takes all before it.
+    """
     for term in terms:
         function = term.function
         if function.cone is None:
             return f"{function.name} has no description by cones"
-        if function.cone > most:
+        if function.cone > last_kind:
             return f"{function.name} needs another kind of cone"
     return ""

@@ -22,6 +22,7 @@ from __future__ import annotations
 from functools import partial
 
 from hpmodel.backend.homotopy.loop import Oracles
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.composition.dualised_step import DualComposition
 from hpmodel.backend.solvers.dual.composition.recognition import Composition, recognise_composition
@@ -55,7 +56,7 @@ class DualCompositionSolver(Solver):
         sizes = program.cached(ModelSizes)
         passes = sizes.steps([]) * _PASSES_PER_STEP
         stored_floats = _DATA_COPIES * sizes.entries
-        return Cost(passes * sizes.entries, 8 * stored_floats)
+        return Cost(passes * sizes.entries, BYTES_PER_NUMBER * stored_floats)
 
     def start(self, task: Task) -> Oracles:
         program = task.program

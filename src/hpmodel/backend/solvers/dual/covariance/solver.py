@@ -29,6 +29,7 @@ from hpmodel.backend.functions.covariance import BlockProblem, Covariance
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import NonsmoothPart
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.covariance.dualised_step import InexactDualisedStep
 from hpmodel.backend.solvers.dual.covariance.projected_newton import ProjectedNewton
@@ -64,7 +65,7 @@ class CovarianceSolver(Solver):
         matrix_entries = 2 * program.size
         multiplications = _MATRIX_PRODUCTS * matrix_entries**1.5
         stored_floats = _STORED_MATRICES * matrix_entries
-        return Cost(multiplications / BLAS_SPEEDUP, 8 * stored_floats)
+        return Cost(multiplications / BLAS_SPEEDUP, BYTES_PER_NUMBER * stored_floats)
 
     def start(self, task: Task) -> Oracles:
         model = task.program.cached(recognise_covariance)

@@ -37,6 +37,7 @@ from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.judge.separable_certificate import SeparableCertificate
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection_to_dual
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
@@ -150,7 +151,7 @@ class SeparableDualSolver(Solver):
         factorisation_work = _STEPS * height**3 / (3 * BLAS_SPEEDUP) if height <= LARGEST_GRAM else np.inf
 
         stored_floats = _DATA_COPIES * (entries + program.size)
-        return Cost(evaluation_work + min(sweep_work, factorisation_work), 8 * stored_floats)
+        return Cost(evaluation_work + min(sweep_work, factorisation_work), BYTES_PER_NUMBER * stored_floats)
 
     def leads(self, program: Program) -> bool:
         """Go first if even an interior method without any fill would cost more."""

@@ -1,6 +1,12 @@
 """The proximal augmented Lagrangian L of one round, and its minimisation by semismooth Newton steps.
 
-`solver.py` defines L. The searches for proofs and for a lower bound minimise it too.
+For a quadratic q, multipliers y_i, a penalty sigma, a centre c and a proximal step t,
+
+    L(x) = q(x) + sum_i E_i(D_i x + d_i) + |x - c|^2 / (2 t),
+    E_i(u) = min_z psi_i(z) + <y_i, u - z> + sigma |u - z|^2 / 2.
+
+E_i is the term's Moreau *envelope*, and the minimiser z is its *proximal point*. A *round* of `outer.py` minimises L
+once, and then updates the y_i and c. The searches for proofs and for a lower bound minimise L too.
 
 Steps:
     1. Stop if the gradient of L is small beside the round's progress.
@@ -193,6 +199,7 @@ class Lagrangian:
                 return iterate, step_count
             if max_abs((following.x - iterate.x) / columns) <= _STANDSTILL * max_abs(iterate.x / columns):
                 return following, step_count
+            # The linear model predicts these multipliers. Step 2 compares them with those that came about.
             by_term = zip(iterate.multipliers, curvatures, iterate.arguments, following.arguments)
             predicted_multipliers = [y + curvature.apply(after - before) for y, curvature, before, after in by_term]
             iterate = following
@@ -220,6 +227,7 @@ class Lagrangian:
         parabola_curvature = inner(gradient_change + self.proximal_weights * direction, direction)
         trial_work = sum(term.function.root_finding_work * len(term.weights) for term in terms)
 
+        # The slope is negative at the length `lower` and positive at `upper`. `best` is the iterate at `lower`.
         lower = 0.0
         upper = np.inf
         best = None
@@ -231,7 +239,9 @@ class Lagrangian:
             along_direction = list(zip(trial.envelopes, images))
             envelope_slope = sum(inner(envelope.multiplier, image) for envelope, image in along_direction)
             slope = parabola_slope + length * parabola_curvature + envelope_slope
-            if slope <= -_OVERSHOOT * first_slope and (length == 1 or slope >= _UNDERSHOOT * first_slope):
+            is_too_long = not slope <= -_OVERSHOOT * first_slope
+            is_too_short = length != 1 and slope < _UNDERSHOOT * first_slope
+            if not (is_too_long or is_too_short):
                 return trial
 
             if slope < 0:
@@ -257,4 +267,5 @@ def _within_bracket(length: float, lower: float, upper: float) -> float:
     if lower == 0:
         return length if 0 < length < longest else _BACKTRACKING * upper
     shortest = lower + _LOWER_MARGIN * width
+    # The bracket can span many orders of magnitude, so it is bisected at its geometric mean.
     return length if shortest < length < longest else np.sqrt(lower * upper)

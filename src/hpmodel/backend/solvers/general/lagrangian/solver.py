@@ -30,6 +30,7 @@ from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.operators.elementary import Gather
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
@@ -82,7 +83,7 @@ class LagrangianSolver(GeneralSolver):
         effective_models = np.sqrt(sizes.steps(self.absorbed(program)))
         work = effective_models * _newton_step_count(sizes) * _newton_step_work(sizes)
         stored_floats = _DATA_COPIES * (sizes.work + sizes.dense_square)
-        return Cost(work, 8 * stored_floats)
+        return Cost(work, BYTES_PER_NUMBER * stored_floats)
 
     def absorbed(self, program: Program) -> list[Term]:
         """Absorb the restricted domains. If an exponential overflows at zero, absorb all entrywise terms as well."""
@@ -102,7 +103,7 @@ def _newton_step_work(sizes: ModelSizes) -> float:
     if sizes.spectral:
         cone_work = sum(_MATRIX_PRODUCTS * function.order**3 / BLAS_SPEEDUP for _, function in sizes.spectral)
         return common_work + cone_work
-    sparse_factor_work = sizes.factor.products - sizes.dense_products - sizes.applied_products
+    sparse_factor_work = sizes.factor.products - sizes.dense_products - sizes.matrix_free_products
     vector_work = _VECTOR_PASSES * (sizes.size + sizes.height)
     return common_work + (sparse_factor_work + vector_work)
 

@@ -1,6 +1,7 @@
 """The two solvers that wrap the general solvers in a working set: when they fit, and what they cost.
 
-`columns.py` and `rows.py` each give the problem, the steps and the source of their method.
+`columns.py` and `rows.py` each give the problem, the steps and the source of their method. Both solve a
+*subproblem* in each *round*, and enlarge the working set by what its answer violates in the whole model.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
@@ -59,16 +61,21 @@ class _WrappingSolver(GeneralSolver):
         if fraction > _LARGEST_EXPECTED_FRACTION:
             return Cost(np.inf, 0.0)
         sizes = program.cached(ModelSizes)
+        # A subproblem is taken to cost its fraction of what the cheapest solver needs for the whole model.
         whole = min(self.inner.costs(program))
         pass_work = sizes.steps(self.absorbed(program)) * _PASSES_PER_MODEL * sizes.entries
         setup_work = rounds * _ROUND_OVERHEAD
         subproblem_work = rounds * fraction * whole.work
         stored_floats = _DATA_COPIES * sizes.entries
-        return Cost(pass_work + setup_work + subproblem_work, 8 * stored_floats + fraction * whole.bytes)
+        return Cost(pass_work + setup_work + subproblem_work, BYTES_PER_NUMBER * stored_floats + fraction * whole.bytes)
 
 
 class _ColumnStructure(NamedTuple):
-    """A mask of the variables that can be left out, and for each coupled term a mask of its local rows."""
+    """A mask of the variables that can be left out, and for each coupled term a mask of its local rows.
+
+    A *local row* is a short one that ties a few variables to an epigraph variable, as -t <= x <= t does in an l1 ball.
+    It leaves the subproblem together with those variables.
+    """
 
     is_fixable: Array
     local: list[Array]
@@ -88,8 +95,10 @@ def _expected_support(program: Program, local: list[Array]) -> int:
     at_vertex = int(coupling_rows + smooth_rows + np.count_nonzero(program.smooth.ridge))
 
     pieces = program.separable.pieces
-    promotes_sparsity = (pieces.left < pieces.right).any() or any(is_local.any() for is_local in local)
-    if promotes_sparsity and (program.smooth.terms or sizes.dense_products):
+    has_kinks = (pieces.left < pieces.right).any()
+    has_local_rows = any(is_local.any() for is_local in local)
+    if (has_kinks or has_local_rows) and (program.smooth.terms or sizes.dense_products):
+        # This is a fit to data with an l1 penalty or ball, whose answer is usually far sparser than a vertex.
         return min(at_vertex, max(ENTERING_BATCH, coupling_rows))
     if not (sizes.dense_products or sizes.spectral):
         # A sparse factorisation hardly shrinks with its columns, so all of them count.
@@ -105,9 +114,11 @@ class ColumnSolver(_WrappingSolver):
     method = "a general solver on some of the variables, with the multipliers pricing the rest"
 
     def fits(self, program: Program) -> Fit:
-        if program.coupled and program.cached(_column_structure).is_fixable.any():
-            return Fit(True, "variables can rest at a kink or a bound")
-        return Fit(False, "no variable can rest beside a coupled term")
+        if not program.coupled:
+            return Fit(False, "no penalty or constraint couples variables")
+        if not program.cached(_column_structure).is_fixable.any():
+            return Fit(False, "no variable can be held at a kink or a bound")
+        return Fit(True, "variables can be held at a kink or a bound")
 
     def cost(self, program: Program) -> Cost:
         is_fixable, local = program.cached(_column_structure)
@@ -126,17 +137,18 @@ class _RemovableCounts(NamedTuple):
     epigraph_variables: int
 
 
-def _row_counts(program: Program) -> _RemovableCounts:
+def _removable_counts(program: Program) -> _RemovableCounts:
     removable = []
     if any(map(has_several_cones, program.nonpolyhedral)):
         pieces = program.separable.pieces
         is_linear = ~program.cached(ModelSizes).is_curved
         is_costless = is_linear & (program.smooth.linear == 0) & (pieces.left == pieces.right)
         removable = removable_cones(program.coupled, is_costless)
-    # A cone that has a bounding row is counted with the linear rows.
+    # If a linear row bounds a cone's epigraph variable, the two leave as one item, which the row's count includes.
     items = sum(int(np.sum(~cones.has_bounding_row)) for cones in removable)
     if program.linear_rows is not None:
         rows = program.linear_rows.function
+        # An equality always binds, so it is never left out.
         items += int(np.sum(rows.lower < rows.upper))
     return _RemovableCounts(items, sum(len(cones.variables) for cones in removable))
 
@@ -149,7 +161,7 @@ class RowSolver(_WrappingSolver):
     method = "a general solver on the rows near their kink or bound, with the rest merged or left out"
 
     def fits(self, program: Program) -> Fit:
-        counts = program.cached(_row_counts)
+        counts = program.cached(_removable_counts)
         if counts.items > program.size - counts.epigraph_variables:
             return Fit(True, "there are more kinks and inequalities of rows than variables")
         return Fit(False, "there are no more kinks and inequalities of rows than variables")
@@ -158,7 +170,7 @@ class RowSolver(_WrappingSolver):
         if program.cached(ModelSizes).is_mostly_matrices:
             # The matrix cones make most of the work, and every subproblem is taken to hold them all.
             return self._cost_of_rounds(program, _ROW_ROUNDS, 1.0)
-        counts = program.cached(_row_counts)
+        counts = program.cached(_removable_counts)
         has_kinks = program.linear_rows is not None and not program.linear_rows.function.is_indicator
         kept = first_working_set_size(counts.items, program.size - counts.epigraph_variables, has_kinks)
         left_out = max(counts.items - kept, 0)

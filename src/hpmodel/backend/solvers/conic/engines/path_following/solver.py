@@ -7,6 +7,7 @@ from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.path_following.bordered import is_worth_a_border
 from hpmodel.backend.solvers.conic.engines.path_following.engine import answers
@@ -39,8 +40,6 @@ _LONG_ROW = 1000
 
 # A Newton system holds about this many arrays of the size of its factor.
 _FACTOR_COPIES = 3
-
-_BYTES_PER_NUMBER = 8
 
 
 class PathFollowingSolver(GeneralSolver):
@@ -97,7 +96,7 @@ class PathFollowingSolver(GeneralSolver):
         iteration_work = ITERATION_OVERHEAD + system_work + cone_work + pass_work
         iterations = sizes.steps(self.absorbed(program)) * sizes.iterations
         numbers = system_numbers + _DATA_PASSES * (sizes.entries + sizes.height)
-        return Cost(iterations * iteration_work, _BYTES_PER_NUMBER * numbers)
+        return Cost(iterations * iteration_work, BYTES_PER_NUMBER * numbers)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return ConicMethod(composite, answers, keeps_logarithms=True)
