@@ -67,6 +67,9 @@ def main():
         optimum = race.objective(ours(race, 1e-9))
         own, remark = best_time(partial(ours, race), race, optimum, options.limit)
         print(f"  {make.__name__:24} {1000 * own:8.1f} ms{remark}", end="   ", flush=True)
+        if remark:
+            # An answer of ours that is not accurate enough counts as the time limit.
+            own = max(own, options.limit)
         try:
             other, remark = best_time(race.rival, race, optimum, options.limit) if race.rival else (0, "")
         except (ImportError, FileNotFoundError, subprocess.CalledProcessError):

@@ -220,7 +220,10 @@ def _relative_violation(excess: float, row_size: float, radius: float, side: flo
 
 @helper
 def _write_acting_entries(structure: PackedStructure, data: PackedData, y: Array, acting_entries: Array) -> None:
-    """Write each column's largest scaled entry in P, and in the rows that have a multiplier and are not mere bounds."""
+    """Write each column's largest scaled entry in P, and in the rows that have a multiplier and are not mere bounds.
+
+    The search ends once every column has an entry that is large enough to trust, since no larger one would matter.
+    """
     scales = structure.column_scales
     largest_root = TINY
     for j in range(len(scales)):
@@ -230,17 +233,22 @@ def _write_acting_entries(structure: PackedStructure, data: PackedData, y: Array
                 acting_entries[j] = np.sqrt(abs(data.quadratic[entry])) * scales[j]
         largest_root = max(largest_root, acting_entries[j])
     # The scaling treats the roots of P's diagonal as one more row, whose largest entry is one.
+    untrusted_count = 0
     for j in range(len(scales)):
         acting_entries[j] /= largest_root
+        untrusted_count += acting_entries[j] < _LEAST_TRUSTED_ENTRY
 
     functions = structure.functions
     for i in range(len(y)):
+        if untrusted_count == 0:
+            break
         start, end = structure.row_starts[i], structure.row_starts[i + 1]
         is_square = i < len(functions) and functions[i, IS_SQUARE] != 0
         if is_square or (y[i] != 0 and end - start > 1):
             for entry in range(start, end):
                 j = structure.columns[entry]
                 scaled_entry = abs(data.entries[entry]) * structure.row_scales[i] * scales[j]
+                untrusted_count -= acting_entries[j] < _LEAST_TRUSTED_ENTRY <= scaled_entry
                 acting_entries[j] = max(acting_entries[j], scaled_entry)
 
 
