@@ -277,8 +277,10 @@ class Lowering:
                 self.require(variable <= upper)
             if variable.traits.nonpos:
                 self.require(variable <= Constant(0.0))
-            if variable.traits.definiteness:
-                self.require(variable.traits.definiteness * variable >> 0)
+            if variable.traits.definiteness > 0:
+                self.require(variable >> 0)
+            elif variable.traits.definiteness < 0:
+                self.require(variable << 0)
 
 
 def _checked_value(expression: Expression) -> Any:
