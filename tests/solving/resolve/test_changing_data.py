@@ -112,3 +112,14 @@ def test_each_column_may_change_its_units(loss, seed):
     expected = problem.value
     design.value = A * 10 ** rng.uniform(-7, 7, 3)
     assert (problem.solve(), problem.status) == (approx(expected, rel=1e-6), "optimal")
+
+
+def test_a_variable_that_only_has_a_penalty_does_not_stop_a_resolve():
+    rng = np.random.default_rng(0)
+    x, target = hp.Variable(6), hp.Parameter(6, value=np.ones(6))
+    problem = warmed(minimise(hp.sum_squares(x[:2] - target[:2]) + hp.norm1(x[2:] - target[2:]) + hp.sum(x[:2])))
+    for _ in range(10):
+        target.value = rng.standard_normal(6)
+        problem.solve()
+        assert problem.result.solver == "active-set"
+        assert x.value == approx(target.value - [0.5, 0.5, 0, 0, 0, 0])

@@ -251,6 +251,11 @@ def _write_acting_entries(structure: PackedStructure, data: PackedData, y: Array
                 untrusted_count -= acting_entries[j] < _LEAST_TRUSTED_ENTRY <= scaled_entry
                 acting_entries[j] = max(acting_entries[j], scaled_entry)
 
+    # If nothing acts on a column but its own bounds and kinks, they are what should set its scale.
+    for j in range(len(scales)):
+        if acting_entries[j] == 0 and data.linear[j] == 0:
+            acting_entries[j] = 1.0
+
 
 @helper
 def _stationarity_error(
