@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from hpmodel.backend.linear.arrays import ExplicitMatrix, dense, max_abs
+from hpmodel.backend.linear.arrays import ExplicitMatrix, dense, is_asymmetric, max_abs
 from hpmodel.errors import DCPError
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Parameter
@@ -16,9 +16,6 @@ _DIAGONAL_ROUNDING = 1e-14
 
 # In a matrix with a unit diagonal, negative eigenvalues up to this fraction of the largest are put down to rounding.
 _EIGENVALUE_ROUNDING = 1e-10
-
-# A matrix counts as symmetric if it differs from its transpose by at most this fraction of its largest entry.
-_SYMMETRY_TOLERANCE = 1e-8
 
 
 def is_semidefinite(matrix: ExplicitMatrix) -> bool:
@@ -61,7 +58,7 @@ def definiteness_sign(matrix: Expression) -> int:
             return matrix.traits.definiteness
         raise DCPError(f"quad_form needs {matrix} to be a Parameter with PSD=True, or assume_PSD=True.")
     values = matrix.value
-    if abs(values - values.T).max() > _SYMMETRY_TOLERANCE * abs(values).max():
+    if is_asymmetric(values):
         raise ValueError(f"The matrix of quad_form must be symmetric, and {matrix} is not.")
     for sign in (1, -1):
         if is_semidefinite(sign * values):

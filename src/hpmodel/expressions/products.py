@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, dense
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Kronecker, Matrix
 from hpmodel.backend.linear.operators.matrix_free import Convolution
@@ -31,9 +31,6 @@ _LARGE_CONVOLUTION_ENTRIES = 1e6
 
 # One matrix counts as a multiple of another if their entries agree to this relative error, which is a few roundings.
 _PROPORTIONALITY_TOLERANCE = 1e-14
-
-# This floor keeps the denominator of that multiple from being zero.
-_TINY = 1e-300
 
 
 class Bilinear(Expression):
@@ -292,7 +289,7 @@ def _as_outer_products(form: Affine, factor: ExplicitMatrix, is_on_left: bool) -
     # The multiple c is fitted by least squares, and must leave only rounding.
     multiple = 1.0
     if not np.array_equal(scale, factor):
-        multiple = float(np.sum(scale * factor) / max(np.sum(factor * factor), _TINY))
+        multiple = float(np.sum(scale * factor) / max(np.sum(factor * factor), TINY))
         if not np.allclose(scale, multiple * factor, rtol=_PROPORTIONALITY_TOLERANCE, atol=0):
             return None
 

@@ -29,6 +29,12 @@ EPSILON = float(np.finfo(float).eps)
 # This keeps a denominator positive, and is too small to matter beside any other number.
 TINY = 1e-300
 
+# A diagonal entry of a Hessian counts as at least this, so that a variable without curvature has a pivot and a step.
+LEAST_DIAGONAL = 1e-100
+
+# A matrix may miss symmetry by this much, relative to its largest entry, since a computed matrix carries rounding.
+_SYMMETRY_TOLERANCE = 1e-8
+
 # A sparse matrix with fewer entries than this can have indices of 32 bits.
 INT32_LIMIT = 2**31
 
@@ -175,3 +181,8 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
     """Return numerator / denominator, with zero wherever the denominator is zero."""
     zeros = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=zeros, where=denominator != 0)
+
+
+def is_asymmetric(matrix: ExplicitMatrix) -> bool:
+    """Return whether a square matrix differs from its transpose by more than rounding."""
+    return bool(abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max())

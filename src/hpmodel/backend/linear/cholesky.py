@@ -5,10 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from hpmodel.backend.linear.arrays import Array
-
-# A diagonal entry counts as at least this, so that a row of zeros gets a pivot too.
-_LEAST_DIAGONAL = 1e-100
+from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array
 
 # After a failure the shift grows by this factor. It is large, since each retry costs a factorisation.
 _SHIFT_GROWTH = 30
@@ -39,7 +36,7 @@ class Cholesky:
 
     def __init__(self, matrix: Array, shift: float = 1e-15) -> None:
         """Factorise the matrix from its upper triangle. `shift` is the first fraction by which the diagonal grows."""
-        diagonal = np.maximum(matrix.diagonal(), _LEAST_DIAGONAL)
+        diagonal = np.maximum(matrix.diagonal(), LEAST_DIAGONAL)
         self.factor = _shifted_factor(matrix, diagonal, shift)
         self.least_pivot = float(np.min(self.factor.diagonal() ** 2 / diagonal, initial=1.0))
 

@@ -11,17 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, max_abs
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, is_asymmetric, max_abs
 from hpmodel.errors import bridge_advice, warn_at_users_line
 from hpmodel.expressions import printing
 from hpmodel.expressions.data import as_extended_reals
 from hpmodel.expressions.expression import Sign
 from hpmodel.expressions.leaves.leaf import Leaf, sign_of_data
 
-# A value may miss symmetry by this much, relative to its largest entry, since a computed matrix carries rounding.
-_SYMMETRY_TOLERANCE = 1e-8
-
-# For the same reason, an eigenvalue may have the wrong sign by this much, relative to the largest eigenvalue.
+# A computed matrix carries rounding, so an eigenvalue may have the wrong sign by this fraction of the largest.
 _DEFINITENESS_TOLERANCE = 1e-8
 
 # These attributes of CVXPY's are out of scope, and are accepted only if they are False.
@@ -173,7 +170,7 @@ class SettableLeaf(Leaf):
         return numbers
 
     def _require_symmetry_and_definiteness(self, matrix: ExplicitMatrix, what: str) -> None:
-        if abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max():
+        if is_asymmetric(matrix):
             raise ValueError(f"{what} must be symmetric.")
         if self.traits.definiteness:
             eigenvalues = np.linalg.eigvalsh(self.traits.definiteness * dense(matrix))

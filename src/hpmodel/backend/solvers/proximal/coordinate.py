@@ -28,14 +28,21 @@ from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
 from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed_arrays
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, LinearMap, compact, inner, stored_entries
+from hpmodel.backend.linear.arrays import (
+    LEAST_DIAGONAL,
+    Array,
+    ExplicitMatrix,
+    LinearMap,
+    compact,
+    inner,
+    stored_entries,
+)
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.woodbury import woodbury
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,
-    LEAST_DIAGONAL,
     SQUARED_ROUNDING,
     RestrictedModel,
     WorkingSet,

@@ -22,12 +22,11 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner
+from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array, divide_or_zero, inner
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.solvers.proximal.accelerated import accelerated_iterates
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,
-    LEAST_DIAGONAL,
     SQUARED_ROUNDING,
     RestrictedModel,
     WorkingSet,

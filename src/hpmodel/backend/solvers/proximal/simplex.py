@@ -20,9 +20,9 @@ import numpy as np
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels.simplex import simplex_quadratic
-from hpmodel.backend.linear.arrays import Array, max_abs
+from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array, max_abs
 from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, LEAST_DIAGONAL, RestrictedModel, WorkingSet
+from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, RestrictedModel, WorkingSet
 
 # This many violators may always enter the working set. It is few, since the active set takes them one at a time.
 _LEAST_ENTERING = 32

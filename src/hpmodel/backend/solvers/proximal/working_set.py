@@ -27,7 +27,7 @@ import numpy as np
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import Array, inner
+from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array, inner
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.solvers.proximal.accelerated import MOST_PROXIMAL_STEPS, accelerated_iterates
 from hpmodel.backend.step import Step
@@ -35,8 +35,6 @@ from hpmodel.backend.step import Step
 # No Gram matrix is formed for more variables than this. Its factorisation would take as long as hundreds of sweeps.
 LARGEST_GRAM = 3000
 
-# The diagonal of a metric is raised to this, so that a variable without curvature causes no division by zero.
-LEAST_DIAGONAL = 1e-100
 
 # A squared residual below this fraction of the squared terms that make it up is rounding.
 SQUARED_ROUNDING = 1e-30
