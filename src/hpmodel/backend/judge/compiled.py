@@ -35,6 +35,7 @@ from hpmodel.backend.kernels.packed import (
     multiply,
     primal_scale,
     root_mean_square,
+    write_diagonal_roots,
 )
 from hpmodel.backend.linear.arrays import TINY, Array
 
@@ -225,12 +226,9 @@ def _write_acting_entries(structure: PackedStructure, data: PackedData, y: Array
     The search ends once every column has an entry that is large enough to trust, since no larger one would matter.
     """
     scales = structure.column_scales
+    write_diagonal_roots(structure, data, acting_entries)
     largest_root = TINY
     for j in range(len(scales)):
-        acting_entries[j] = 0.0
-        for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
-            if structure.quadratic_columns[entry] == j:
-                acting_entries[j] = np.sqrt(abs(data.quadratic[entry])) * scales[j]
         largest_root = max(largest_root, acting_entries[j])
     # The scaling treats the roots of P's diagonal as one more row, whose largest entry is one.
     untrusted_count = 0

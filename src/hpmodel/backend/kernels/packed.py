@@ -123,14 +123,21 @@ def multiply(starts: Array, columns: Array, values: Array, x: Array, image: Arra
 
 
 @helper
+def write_diagonal_roots(structure: PackedStructure, data: PackedData, roots: Array) -> None:
+    """Write sqrt(P[j, j]) of the scaled P for each column j."""
+    for j in range(len(structure.column_scales)):
+        roots[j] = 0.0
+        for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
+            if structure.quadratic_columns[entry] == j:
+                roots[j] = np.sqrt(abs(data.quadratic[entry])) * structure.column_scales[j]
+
+
+@helper
 def _write_norms(structure: PackedStructure, data: PackedData, norms: Array) -> None:
     """Write the l1 norms of the columns and then of the rows of the scaled A. Column j also counts sqrt(P[j, j])."""
     n = len(structure.column_scales)
     norms.fill(0.0)
-    for j in range(n):
-        for entry in range(structure.quadratic_starts[j], structure.quadratic_starts[j + 1]):
-            if structure.quadratic_columns[entry] == j:
-                norms[j] = np.sqrt(abs(data.quadratic[entry])) * structure.column_scales[j]
+    write_diagonal_roots(structure, data, norms)
     for i in range(len(structure.row_scales)):
         for entry in range(structure.row_starts[i], structure.row_starts[i + 1]):
             column = structure.columns[entry]
