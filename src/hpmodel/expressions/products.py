@@ -6,6 +6,7 @@ may hold parameters, and the former the *operand*.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, dense
+from hpmodel.backend.linear.khatri_rao import khatri_rao, khatri_rao_entries
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Kronecker, Matrix
 from hpmodel.backend.linear.operators.matrix_free import Convolution
@@ -160,6 +162,14 @@ class TimesDiagonal(Multiply):
         left, diagonal = args
         return f"{left.within(printing.PRODUCT)} @ diag({diagonal.words})"
 
+    def sparse_form_times(self, builder: Builder, factor: ExplicitMatrix) -> Affine | None:
+        """Return the form of self @ factor.T if its matrix is sparse. The form of this product alone would be dense."""
+        left, diagonal = self.args
+        if not left.is_constant():
+            return None
+        operator = _sparse_outer_products(builder.constant(left), factor)
+        return None if operator is None else builder.form(diagonal).mapped(operator)
+
 
 class Quotient(Multiply):
     """The elementwise quotient. With a constant denominator, it is the product with that constant's reciprocal."""
@@ -247,8 +257,13 @@ class MatMul(Bilinear):
         if factor.ndim == 1:
             factor = factor.reshape(1, -1)
 
-        form = builder.form(operand)
         vector_count = operand.size // factor.shape[1]
+        if vector_count > 1 and isinstance(operand, TimesDiagonal) and not is_on_left:
+            sparse_form = operand.sparse_form_times(builder, factor)
+            if sparse_form is not None:
+                return sparse_form
+
+        form = builder.form(operand)
         if vector_count > 1:
             outer_products = _as_outer_products(form, factor, is_on_left)
             return outer_products or form.mapped(Kronecker(factor, vector_count, is_on_left))
@@ -266,13 +281,13 @@ def _as_row_selection(form: Affine, factor: ExplicitMatrix) -> Affine | None:
 
 
 def _as_outer_products(form: Affine, factor: ExplicitMatrix, is_on_left: bool) -> Affine | None:
-    """Return the product as c U diag(x) U' if it is one, and otherwise None. Its operator then holds only U.
+    """Return the product as a sum of outer products if they are sparse or symmetric, and otherwise None.
 
-    U is `factor`. The operand, whose form is given, must be c diag(x) U' if the factor is on its left, and c U diag(x)
-    if the factor is on its right.
+    U is `factor`. The operand, whose form is given, must be diag(x) V' if the factor is on its left, and V diag(x) if
+    the factor is on its right. The outer products are symmetric if V is a multiple c U, and then only U is held.
     """
     piece = form.as_selection()
-    if piece is None or form.offset is not None or sp.issparse(factor) or form.size != factor.size:
+    if piece is None or form.offset is not None or form.size != math.prod(factor.shape):
         return None
 
     # The operand's entries are arranged like those of U. Each column must then hold a single unknown.
@@ -286,16 +301,30 @@ def _as_outer_products(form: Affine, factor: ExplicitMatrix, is_on_left: bool) -
     if not (index == unknowns).all():
         return None
 
+    size = factor.shape[0] ** 2
+    sparse_operator = _sparse_outer_products(factor, scale) if is_on_left else _sparse_outer_products(scale, factor)
+    if sparse_operator is not None:
+        return Affine(size, (Piece(unknowns.copy(), np.ones(size), sparse_operator),))
+
     # The multiple c is fitted by least squares, and must leave only rounding.
+    factor = dense(factor)
     multiple = 1.0
     if not np.array_equal(scale, factor):
         multiple = float(np.sum(scale * factor) / max(np.sum(factor * factor), TINY))
         if not np.allclose(scale, multiple * factor, rtol=_PROPORTIONALITY_TOLERANCE, atol=0):
             return None
 
-    size = len(factor) ** 2
     outer_products = Piece(unknowns.copy(), np.full(size, multiple), OuterProducts(factor))
     return Affine(size, (outer_products,))
+
+
+def _sparse_outer_products(left: ExplicitMatrix, right: ExplicitMatrix) -> Operator | None:
+    """Return the map x -> left diag(x) right' as a sparse matrix, or None if that outweighs the dense factors."""
+    # A dense factor without a zero in its first row is not worth a count.
+    if not sp.issparse(left) and left[0].all():
+        return None
+    is_sparse = khatri_rao_entries(left, right) < math.prod(left.shape)
+    return Matrix(khatri_rao(left, right)) if is_sparse else None
 
 
 class Convolved(Bilinear):

@@ -186,6 +186,10 @@ class NegativeLog(Scalar):
     def conjugate(self, y: Array) -> Array:
         return np.where(y < 0, -1 - np.log(-y), np.inf)
 
+    def least_ratio(self, after: Array, before: Array, enough: float) -> float:
+        """Return the greatest r with after >= r * before, but no more than `enough`."""
+        return min(float((after / before).min()), enough)
+
     def proximal_point(self, v: Array, step: Array) -> Array:
         """Return the positive root of z^2 - v z = step, by whichever formula has no cancellation."""
         root_of_discriminant = np.hypot(v, 2 * np.sqrt(step))

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.functions.scalar import NegativeLog
+from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.curvature import Curvature
@@ -224,14 +225,14 @@ class Ray:
     def length_to_boundary(self, kept_fraction: float) -> float:
         """Return the longest length, up to one, at which each logarithm keeps this fraction of its argument.
 
-        This is the fraction-to-the-boundary rule. It passes over the logarithms of single variables.
+        This is the fraction-to-the-boundary rule. It passes over logarithms of the variables themselves.
         """
         largest_fall = 0.0
         for term in self.origin.smooth.terms:
-            if isinstance(term.function, NegativeLog) and not isinstance(term.operator, Gather):
+            if isinstance(term.function, NegativeLog | NegativeLogDet) and not isinstance(term.operator, Gather):
                 before = term.argument(self.origin.images[term.operator])
                 after = term.argument(self.end.images[term.operator])
-                largest_fall = max(largest_fall, 1 - float((after / before).min()))
+                largest_fall = max(largest_fall, 1 - term.function.least_ratio(after, before, kept_fraction))
         allowed_fall = 1 - kept_fraction
         return allowed_fall / largest_fall if largest_fall > allowed_fall else 1.0
 

@@ -28,6 +28,12 @@ _MAX_ADDED_VERTICES = 6
 # A face gains a vertex if f falls towards it this many times as steeply as towards its own vertices.
 _FAR_STEEPER = 10
 
+# The size of a constant start is searched by this factor, which leaves one Newton step's worth of error.
+_SIZE_FACTOR = 4.0
+
+# The search ends after this many factors, which span twelve digits, since an unbounded model would lead it on forever.
+_MOST_SIZE_CHANGES = 20
+
 
 def is_usable(point: Point) -> bool:
     """Return whether a step can start at the point, which needs f and its gradient to be finite."""
@@ -56,7 +62,28 @@ def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
         yield from _centres_of_small_faces(smooth, penalty)
     yield penalty.minimiser()
     yield penalty.projected(_inside_simple_domains(smooth))
-    yield penalty.projected(np.ones(smooth.size))
+    yield best_constant(smooth, penalty)
+
+
+def best_constant(smooth: Smooth, penalty: Penalty) -> Array:
+    """Return the positive constant vector, projected on the domain of g, whose size suits f + g best.
+
+    Newton's steps on a logarithm change its argument by a factor of two at most, so the size is worth finding first.
+    """
+
+    def objective(x: Array) -> float:
+        return smooth.at(x).value + penalty.value(x)
+
+    best = penalty.projected(np.ones(smooth.size))
+    least = objective(best)
+    for factor in (_SIZE_FACTOR, 1 / _SIZE_FACTOR):
+        for count in range(1, _MOST_SIZE_CHANGES):
+            trial = penalty.projected(np.full(smooth.size, factor**count))
+            value = objective(trial)
+            if not value < least:
+                break
+            best, least = trial, value
+    return best
 
 
 def _inside_simple_domains(smooth: Smooth) -> Array:

@@ -134,11 +134,18 @@ class CongruenceBlock(CurvatureBlock):
     def apply(self, v: Array) -> Array:
         # A vector becomes one square matrix, and the columns of a matrix become a stack of them.
         images = self.factor @ v.T.reshape(*v.shape[1:], *self.factor.shape) @ self.factor
-        symmetric = (images + images.swapaxes(-1, -2)) / 2
+        symmetric = images + images.swapaxes(-1, -2)
+        symmetric *= 0.5
         return symmetric.reshape(v.T.shape).T
 
     def diagonal(self) -> Array:
         return np.outer(self.factor.diagonal(), self.factor.diagonal()).ravel()
+
+    def gram_of_outer_products(self, vectors: list[ExplicitMatrix]) -> Array:
+        """Return `gram` for columns that are given as `Operator.outer_factors`, since tr(uu'X vv'X) = (u'Xv)^2."""
+        images = [np.ascontiguousarray(self.factor @ right) for right in vectors]
+        first, *others = (np.square(left.T @ image) for left in vectors for image in images)
+        return sum(others, first)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, row_numbers, stack_rows
-from hpmodel.backend.linear.curvature import Curvature, MatrixBlock, RankOnes
+from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.linear.gram import GATHER_LOSS, weighted_gram
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import Product
@@ -153,6 +153,11 @@ class Hessian:
     def _diagonal_estimate(self) -> Array:
         total = self.diagonal.copy()
         for operator, curvature in self.parts:
+            block = curvature.block
+            if isinstance(block, CongruenceBlock) and operator.outer_factors(np.arange(1)):
+                # For a semidefinite A, tr(XA)^2 lies between tr(XAXA) and the rank of A times that.
+                total += curvature.block_weight * operator.adjoint(block.factor.ravel()) ** 2
+                continue
             row_weights = curvature.diagonal_with_block()
             if isinstance(operator, Matrix) and operator.entries() < _EXACT_DIAGONAL_ENTRIES:
                 squared_entries = operator.values.power(2) if operator.is_sparse else operator.values**2
@@ -168,6 +173,10 @@ def _grams_of_part(operator: Operator, curvature: Curvature, chosen: Array, roug
     """Return one or two dense matrices whose sum is A'CA on the chosen columns."""
     if curvature.is_diagonal:
         return [operator.gram(chosen, curvature.diagonal, rough)]
+    if isinstance(curvature.block, CongruenceBlock) and (vectors := operator.outer_factors(chosen)):
+        gram = curvature.block.gram_of_outer_products(vectors)
+        gram *= curvature.block_weight
+        return [gram]
     multiclass_gram = _multiclass_gram(operator, curvature, chosen, rough)
     if multiclass_gram is not None:
         return [multiclass_gram]

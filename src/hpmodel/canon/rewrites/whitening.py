@@ -13,15 +13,13 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, dense, max_abs
+from hpmodel.backend.linear.khatri_rao import OUTER_PRODUCT_TOLERANCE
 from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.linear.operators.outer_products import OuterProducts
 from hpmodel.expressions.forms import Affine, Piece
 
 # A sparse matrix is made dense to look for outer products only if that takes at most this many times its entries.
 _MOST_DENSE_GROWTH = 20
-
-# A column of a matrix counts as an outer product if the two differ by no more than this relative rounding error.
-_OUTER_PRODUCT_TOLERANCE = 1e-14
 
 # This keeps a pivot of zero from causing a division by zero.
 _LEAST_PIVOT = 1e-300
@@ -93,7 +91,7 @@ def _rank_one_factors(matrices: Array) -> Array | None:
     pivots = diagonals.argmax(axis=0)
     factors = matrices[pivots, :, points].T / np.sqrt(np.maximum(diagonals[pivots, points], _LEAST_PIVOT))
     for row in range(order):
-        if not np.allclose(factors[row] * factors, matrices[row], rtol=_OUTER_PRODUCT_TOLERANCE, atol=0):
+        if not np.allclose(factors[row] * factors, matrices[row], rtol=OUTER_PRODUCT_TOLERANCE, atol=0):
             return None
     return factors
 

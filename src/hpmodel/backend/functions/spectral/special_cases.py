@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy.linalg
 
 from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind, triangle
@@ -51,6 +54,23 @@ class NegativeLogDet(Spectral):
         weight = weights[0]
         hessian = Curvature(np.zeros(len(u)), block=CongruenceBlock(inverse), block_weight=weight)
         return value, -weight * inverse.ravel(), hessian
+
+    def fenchel_young(
+        self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float
+    ) -> float:
+        """The conjugate at -t S^-1 is log det S - n - n log t, so S drops out."""
+        return float(weights[0] * self.order * (scale - 1 - np.log(scale)))
+
+    def least_ratio(self, after: Array, before: Array, enough: float) -> float:
+        """Return the greatest r for which after - r * before is semidefinite, but no more than `enough`."""
+        if self.is_inside(after - enough * before) or not np.isfinite(after).all():
+            return enough
+        pencil = self._symmetric_part(after), self._symmetric_part(before)
+        try:
+            (least,) = scipy.linalg.eigh(*pencil, eigvals_only=True, subset_by_index=(0, 0))
+        except np.linalg.LinAlgError:
+            return enough
+        return min(float(least), enough)
 
     def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         """Use that det S is the greatest det L over lower triangles L with [[S, L], [L', diag(L)]] semidefinite."""

@@ -103,6 +103,13 @@ class Operator(ABC):
         """Split A into sums of outer products, which stay in factored form, and the rest as an explicit matrix."""
         return [], self.explicit()
 
+    def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
+        """Return matrices U such that column chosen[j] is the sum of the flattened outer products U[:, j] U[:, j]'.
+
+        The list is empty if the columns are not known to have that form.
+        """
+        return []
+
     def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
         """Return the chosen columns in the form of `ClassColumns`, or None if they are not known to have it."""
         return None

@@ -63,6 +63,16 @@ class Product(Operator):
     def work(self) -> float:
         return self.outer.work + self.inner.work
 
+    def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
+        """Recognise a positive multiple of outer products."""
+        outer = self.outer
+        if not isinstance(outer, Gather) or not np.array_equal(outer.index, np.arange(self.inner.shape[0])):
+            return []
+        multiple = outer.scale[0]
+        if multiple <= 0 or (outer.scale != multiple).any():
+            return []
+        return [np.sqrt(multiple) * factor for factor in self.inner.outer_factors(chosen)]
+
     def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         if not isinstance(self.outer, Gather):
             return [], self.explicit()
@@ -174,6 +184,16 @@ class ColumnBlocks(Operator):
     @property
     def work(self) -> float:
         return sum(operator.work for operator, _ in self.parts)
+
+    def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
+        all_factors = []
+        for part in self._chosen_parts(chosen):
+            factors = part.operator.outer_factors(part.columns)
+            if not factors:
+                return []
+            placement = Gather(part.positions, np.ones(len(part.positions)), len(chosen)).explicit()
+            all_factors += [factor @ placement for factor in factors]
+        return all_factors
 
     def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         width = self.shape[1]

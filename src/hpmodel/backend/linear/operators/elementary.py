@@ -11,6 +11,7 @@ from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
 from hpmodel.backend.linear.arrays import INT32_LIMIT, Array, ExplicitMatrix
 from hpmodel.backend.linear.gram import chosen_positions, weighted_gram
+from hpmodel.backend.linear.khatri_rao import symmetric_factor
 from hpmodel.backend.linear.operators.base import NUMBERS_PER_SPARSE_ENTRY, ClassColumns, Operator
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -117,6 +118,14 @@ class Matrix(Operator):
         if chosen is None:
             return self.values.nnz
         return float(self._sparse_column_sizes.entry_counts[chosen].sum())
+
+    def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
+        factor = self._symmetric_factor
+        return [] if factor is None else [factor[:, chosen]]
+
+    @cached_property
+    def _symmetric_factor(self) -> ExplicitMatrix | None:
+        return symmetric_factor(self.values) if self.is_sparse else None
 
     @cached_property
     def _sparse_column_sizes(self) -> _ColumnSizes:

@@ -58,6 +58,9 @@ class OuterProducts(Operator):
         """The Frobenius norm of u u' is u'u."""
         return np.einsum("ij,ij->j", self.vectors, self.vectors)
 
+    def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
+        return [self.vectors[:, chosen]]
+
     def split_outer_products(self) -> tuple[list[PlacedOuterProducts], ExplicitMatrix]:
         height, width = self.shape
         whole = PlacedOuterProducts(sp.eye_array(height, format="csr"), self.vectors, np.arange(width), width)

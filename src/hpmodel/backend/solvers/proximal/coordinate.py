@@ -8,7 +8,8 @@ Steps:
     1. Sweep over the variables, and minimise over each in turn. This finds the support quickly.
     2. If the sweeps have not converged, take a Newton step on the support, where g is linear, and go back to 1.
 
-    A small working set runs these steps on its Gram matrix, and a large one on the columns of the data.
+    A small working set runs these steps on its Gram matrix, and a large one on the columns of the data. Under a
+    function of a matrix, such as log det, a large one takes the steps of `projected_newton.py` instead.
 
 Source:
     Step 1 is as in Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via coordinate
@@ -26,6 +27,7 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
+from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed_arrays
 from hpmodel.backend.linear.arrays import (
@@ -41,6 +43,7 @@ from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.woodbury import woodbury
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
+from hpmodel.backend.solvers.proximal.projected_newton import projected_newton
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,
     SQUARED_ROUNDING,
@@ -130,11 +133,35 @@ class CoordinateDescent(WorkingSet):
         extra_weight = float(-np.partition(-thresholds, allowed)[allowed])
         return extra_weight if _LEAST_EXTRA_WEIGHT < extra_weight < np.inf else 0.0
 
+    def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
+        """Return the usual working set, or all violators if products will serve, since their cost is then the same."""
+        if not model.hessian.is_explicit:
+            residual, in_support = self.penalty.residual(z, gradient, model.weight)
+            candidates = np.flatnonzero(in_support | (residual != 0))
+            if self._do_products_beat_sweeps(model, len(candidates)):
+                return candidates
+        return super().select(model, z, gradient)
+
+    def _do_products_beat_sweeps(self, model: QuadraticModel, size: int) -> bool:
+        """Whether a product costs less than a sweep over the Gram matrix, as for log det of a sum of sparse terms.
+
+        With more variables than the matrix has entries, H is too singular for products to converge.
+        """
+        hessian = model.hessian
+        is_certified = model.target.accuracy is not None
+        if hessian.is_explicit or is_certified or not self.do_products_suffice:
+            return False
+        height = sum(operator.shape[0] for operator, _ in hessian.parts)
+        return hessian.work < size**2 and size <= height
+
     def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
-        if self.prefers_products(restricted):
-            return self.solve_by_products(restricted)
         hessian = restricted.model.hessian
         size = len(restricted.chosen)
+        if self.prefers_products(restricted):
+            return self.solve_by_products(restricted)
+        if self._do_products_beat_sweeps(restricted.model, size):
+            z, gradient, self.do_products_suffice = projected_newton(restricted, self.penalty)
+            return z, restricted.decrement(z, gradient)
         data_entries = sum(operator.entries(restricted.chosen) for operator, _ in hessian.parts)
         does_gram_pay = size <= _SMALL_GRAM or size**2 <= _GRAM_ENTRIES_PER_DATA_ENTRY * data_entries
         if size <= LARGEST_GRAM and (does_gram_pay or not hessian.has_no_blocks):
