@@ -73,7 +73,7 @@ class Choice:
     def takes_certified_steps(self, solver: Solver) -> bool:
         """Whether the solver can follow the schedule of the route's theorem."""
         route_is_dual = self.route == Route.PRIMAL_DUAL_PRIMAL
-        return solver.is_dual == route_is_dual and not solver.is_adaptive_only
+        return solver.is_dual == route_is_dual and solver.follows_theorems(self.form)
 
     def _conflict_with_options(self, solver: Solver) -> str:
         """The reason why the options rule the solver out, or an empty string."""

@@ -28,13 +28,13 @@ _WEIGHT_ROUNDING = 1e-14
 def simple_penalty(program: Program) -> Penalty | None:
     """Return the whole of g as a penalty, or None if it has no cheap proximal operator."""
     if program.linear_rows is not None:
-        return None if program.nonpolyhedral else _simplex(program.separable, program.linear_rows)
+        return None if program.nonpolyhedral else simplex(program.separable, program.linear_rows)
     if program.nonpolyhedral:
         return groups(program.separable, program.nonpolyhedral, np.ones(program.size))
     return program.separable
 
 
-def _simplex(separable: Separable, rows: PiecewiseTerm) -> Simplex | None:
+def simplex(separable: Separable, rows: PiecewiseTerm) -> Simplex | None:
     """Recognise one equality with positive coefficients, lower bounds, and no upper bound that these do not imply."""
     equality = rows.function
     bounds = separable.pieces

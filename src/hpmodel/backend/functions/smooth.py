@@ -6,7 +6,7 @@ each operator, and the images of other points on the same line are combined from
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -203,6 +203,14 @@ class Point:
         """Return the point factor * x, with no pass over the data."""
         point = self.smooth.at(factor * self.x)
         point.images = {operator: factor * image for operator, image in self.images.items()}
+        return point
+
+    def tilted(self, slope: Array) -> Point:
+        """Return the same x as a point of f + <slope, .>, with no further pass over the data."""
+        point = replace(self.smooth, linear=self.smooth.linear + slope).at(self.x)
+        point.images = self.images
+        point.expansions = self.expansions
+        point.loss_gradient = self.loss_gradient
         return point
 
     def ray(self, z: Array) -> Ray:

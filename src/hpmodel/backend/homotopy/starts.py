@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpmodel.backend.functions.penalties.penalty import Penalty
+from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point, Smooth
-from hpmodel.backend.linear.arrays import TINY, Array
+from hpmodel.backend.functions.terms import PiecewiseTerm
+from hpmodel.backend.linear.arrays import TINY, Array, dense, inner
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.linear.operators.outer_products import OuterProducts
 
@@ -21,6 +23,9 @@ _SAMPLED_POINTS = 5000
 
 # Faces of this many vertices are tried in turn, until f is finite on one.
 _FACE_SIZES = 10, 100
+
+# A budget is shared among this many variables in turn, until f is finite. A design on fewer would be nearly singular.
+_BUDGET_SHARES = 200, 2000
 
 # A face may gain at most this many vertices, each for one evaluation of the gradient.
 _MAX_ADDED_VERTICES = 6
@@ -40,12 +45,14 @@ def is_usable(point: Point) -> bool:
     return bool(np.isfinite(point.value) and np.isfinite(point.gradient).all())
 
 
-def guessed_start(smooth: Smooth, penalty: Penalty, warm: Array | None) -> Point | None:
+def guessed_start(
+    smooth: Smooth, penalty: Penalty, warm: Array | None, rows: PiecewiseTerm | None = None
+) -> Point | None:
     """Return the first of a few natural guesses at which f is finite, or the warm start if that is better.
 
-    The result is None if there is no such point among them.
+    The result is None if there is no such point among them. The guesses need not satisfy the linear `rows`.
     """
-    guesses = map(smooth.at, _guesses(smooth, penalty))
+    guesses = map(smooth.at, _guesses(smooth, penalty, rows))
     cold = next((point for point in guesses if np.isfinite(point.value)), None)
     if warm is None:
         return cold
@@ -56,11 +63,13 @@ def guessed_start(smooth: Smooth, penalty: Penalty, warm: Array | None) -> Point
     return point if is_better else cold
 
 
-def _guesses(smooth: Smooth, penalty: Penalty) -> Iterator[Array]:
+def _guesses(smooth: Smooth, penalty: Penalty, rows: PiecewiseTerm | None) -> Iterator[Array]:
     """Yield points of the domain of g, with the most promising first."""
     if isinstance(penalty, Simplex) and smooth.size > _SMALL_SIMPLEX:
         yield from _centres_of_small_faces(smooth, penalty)
     yield penalty.minimiser()
+    if rows is not None and isinstance(penalty, Separable):
+        yield from _spreads_of_budget(penalty, rows)
     yield penalty.projected(_inside_simple_domains(smooth))
     yield best_constant(smooth, penalty)
 
@@ -84,6 +93,29 @@ def best_constant(smooth: Smooth, penalty: Penalty) -> Array:
                 break
             best, least = trial, value
     return best
+
+
+def _spreads_of_budget(penalty: Separable, rows: PiecewiseTerm) -> Iterator[Array]:
+    """Yield points that share out a budget among more and more variables, since a sparse start is cheap to improve.
+
+    A budget is an upper limit on a row whose coefficients have one sign. The variables are drawn at random.
+    """
+    least = penalty.minimiser()
+    caps = penalty.pieces.upper
+    shuffled = np.random.default_rng(0).permutation(len(least))
+    for coefficients, lower, upper in zip(dense(rows.matrix()), rows.function.lower, rows.function.upper):
+        prices, limit = (coefficients, upper) if coefficients.max() > 0 else (-coefficients, -lower)
+        budget = limit - inner(prices, least)
+        if prices.min() < 0 or not 0 < budget < np.inf:
+            continue
+        priced = shuffled[prices[shuffled] > 0]
+        fewest = int(np.searchsorted(np.cumsum((prices * (caps - least))[priced]), budget)) + 1
+        for count in (*_BUDGET_SHARES, len(priced)):
+            chosen = priced[: max(count, fewest)]
+            x = least.copy()
+            x[chosen] += budget / prices[chosen].sum()
+            yield penalty.projected(x)
+        return
 
 
 def _inside_simple_domains(smooth: Smooth) -> Array:

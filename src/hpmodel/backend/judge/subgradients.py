@@ -13,25 +13,28 @@ from hpmodel.backend.program import Program
 
 
 def all_subgradients(program: Program, certificate: Certificate) -> Subgradients:
-    """The certificate's subgradients, and then those of the Euclidean norms that the solver took as groups or a loss.
-
-    The subgradient of w |u| is w u / |u| where u is not zero. The zero groups cancel the gradient that is left.
-    """
+    """The certificate's subgradients, and then those of the norms that the solver took as groups or as a loss."""
     x = certificate.x
     known_pairs = list(certificate.subgradients)
     norms = program.nonsmooth[len(known_pairs) :]
     if not norms:
         return known_pairs
+    gradient_terms = (term.operator.adjoint(y) for term, (_, y) in zip(program.nonsmooth, known_pairs))
+    left_over = -program.smooth.at(x).gradient - sum(gradient_terms)
+    return [*known_pairs, *subgradients_of_norms(norms, x, left_over)]
 
-    norm_pairs = []
+
+def subgradients_of_norms(norms: Sequence[Term], x: Array, wanted: Array) -> Subgradients:
+    """A pair for each term of Euclidean norms, such that the sum of D'y is `wanted` wherever there is a choice.
+
+    The subgradient of w |u| is w u / |u| where u is not zero. The zero groups make up the rest.
+    """
+    pairs = []
     for term in norms:
         u = term.argument(term.operator.apply(x))
-        norm_pairs.append((u, u * term.function.to_entries(divide_or_zero(term.weights, term.function.value(u)))))
-    pairs = known_pairs + norm_pairs
-
-    gradient_terms = (term.operator.adjoint(y) for term, (_, y) in zip(program.nonsmooth, pairs))
-    left_over = -program.smooth.at(x).gradient - sum(gradient_terms)
-    _add_to_zero_groups(left_over, norms, norm_pairs)
+        pairs.append((u, u * term.function.to_entries(divide_or_zero(term.weights, term.function.value(u)))))
+    left_over = wanted - sum(term.operator.adjoint(y) for term, (_, y) in zip(norms, pairs))
+    _add_to_zero_groups(left_over, norms, pairs)
     return pairs
 
 

@@ -131,6 +131,9 @@ class Hessian:
         if not rows:
             column_count = len(self.diagonal) if chosen is None else len(chosen)
             return sp.csr_array((0, column_count)), np.zeros(0)
+        if len(rows) > 1 and isinstance(rows[0], sp.csc_array):
+            # Chosen columns come in this format, and those who ask for them want it too.
+            return sp.vstack([sp.csc_array(matrix) for matrix in rows], format="csc"), np.concatenate(weights)
         return stack_rows(rows), np.concatenate(weights)
 
     def explicit_blocks(self) -> ExplicitMatrix:

@@ -101,6 +101,14 @@ class Solver(ABC):
         """Whether it goes first without the others' costs being estimated, which can take as long as a small solve."""
         return self.is_specialised
 
+    def has_safeguard(self, program: Program) -> bool:
+        """Whether its oracles offer a proximal gradient step for this program, as `is_safeguarded` says of most."""
+        return self.is_safeguarded
+
+    def follows_theorems(self, program: Program) -> bool:
+        """Whether it can take the steps of a theorem's schedule on this program."""
+        return not self.is_adaptive_only
+
     @abstractmethod
     def start(self, task: Task) -> Oracles:
         """What the loop runs on. Raises `GaveUp` if there is no way to begin."""

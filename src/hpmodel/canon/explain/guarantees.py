@@ -44,7 +44,7 @@ def _of_adaptive_schedule(choice: Choice, solver: Solver) -> str:
     has_norm_as_loss = form.cached(with_norm_losses_in_f) is not form
     has_caveat = any(term.function.facts.caveat for term in form.smooth.terms)
     is_covered = solver.is_dual or not (has_norm_as_loss or has_caveat)
-    if not (solver.is_safeguarded and is_covered):
+    if not (solver.has_safeguard(form) and is_covered):
         return f"none for the steps of {solver.name}; a gap or KKT test judges the answer"
     loss = f"{_SAFEGUARD_LOSS:g}"
     if solver.is_dual:

@@ -9,7 +9,8 @@ Steps:
     2. If the sweeps have not converged, take a Newton step on the support, where g is linear, and go back to 1.
 
     A small working set runs these steps on its Gram matrix, and a large one on the columns of the data. Under a
-    function of a matrix, such as log det, a large one takes the steps of `projected_newton.py` instead.
+    function of a matrix, such as log det, a large one takes the steps of `projected_newton.py` instead, or those of
+    `low_rank.py` if the matrix is small.
 
 Source:
     Step 1 is as in Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via coordinate
@@ -24,6 +25,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.couplings import MOST_COUPLINGS
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
@@ -43,6 +45,7 @@ from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.woodbury import woodbury
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
+from hpmodel.backend.solvers.proximal.low_rank import LowRankNewton, has_easier_dual, rank_bound
 from hpmodel.backend.solvers.proximal.projected_newton import projected_newton
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,
@@ -50,6 +53,7 @@ from hpmodel.backend.solvers.proximal.working_set import (
     RestrictedModel,
     WorkingSet,
 )
+from hpmodel.backend.step import Step
 
 # The homotopy raises the penalty if there are more than this many violators for each that may enter.
 _MOST_VIOLATORS_PER_PLACE = 4
@@ -102,6 +106,9 @@ _MOST_CONJUGATE_GRADIENT_STEPS = 500
 # Up to this many rows, a preconditioner that factorises by rows is cheaper than the steps that it saves.
 _MOST_WOODBURY_ROWS = 1000
 
+# A row with this many times the mean number of entries gives H a large eigenvalue, which the preconditioner removes.
+_LONG_ROW_FACTOR = 100
+
 # Woodbury's identity needs a ridge, so this fraction of the diagonal is added to the model's own.
 _WOODBURY_RIDGE = 1e-9
 
@@ -120,6 +127,12 @@ class CoordinateDescent(WorkingSet):
     def __init__(self, penalty: Separable) -> None:
         super().__init__(penalty)
         self.rough_steps_left = _ROUGH_GRAM_STEPS
+        self.low_rank_newton = LowRankNewton(penalty)
+
+    def solve(self, model: QuadraticModel) -> Step:
+        if model.target.accuracy is None and has_easier_dual(model, self.penalty):
+            return self.low_rank_newton.solve(model)
+        return super().solve(model)
 
     def cheap_extra_weight(self, point: Point) -> float:
         """Return the least s at which the penalty (1 + s) g leaves few enough violators for the working set."""
@@ -151,8 +164,7 @@ class CoordinateDescent(WorkingSet):
         is_certified = model.target.accuracy is not None
         if hessian.is_explicit or is_certified or not self.do_products_suffice:
             return False
-        height = sum(operator.shape[0] for operator, _ in hessian.parts)
-        return hessian.work < size**2 and size <= height
+        return hessian.work < size**2 and size <= rank_bound(hessian)
 
     def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
         hessian = restricted.model.hessian
@@ -324,16 +336,27 @@ def _solve_without_gram(
     data: ExplicitMatrix, row_weights: Array, ridge: Array, right_side: Array, tolerance: float, budget: Budget
 ) -> Array:
     """Solve a system in diag(ridge) + B' diag(row_weights) B, which is too large to form, by conjugate gradients."""
-    diagonal = np.maximum(ridge + (data * data).T @ np.abs(row_weights), LEAST_DIAGONAL)
     height = len(row_weights)
     is_wide = height <= _MOST_WOODBURY_ROWS and len(right_side) > 2 * height
+    exact_rows = np.arange(height) if is_wide and row_weights.all() else _few_long_rows(data, row_weights)
+    other_weights = np.abs(row_weights)
+    other_weights[exact_rows] = 0
+    squares = (data * data).T
+    diagonal = np.maximum(ridge + squares @ other_weights, LEAST_DIAGONAL)
 
-    def divide_by_diagonal(residual: Array) -> Array:
-        return residual / diagonal
-
-    precondition: LinearMap = divide_by_diagonal
-    if is_wide and row_weights.all():
-        precondition = woodbury(ridge + _WOODBURY_RIDGE * diagonal, compact(data), row_weights)
+    precondition: LinearMap = partial(np.multiply, 1 / diagonal)
+    if len(exact_rows):
+        diagonal += _WOODBURY_RIDGE * (squares @ np.abs(row_weights))
+        rows = data if len(exact_rows) == height else data[exact_rows]
+        precondition = woodbury(diagonal, compact(rows), row_weights[exact_rows])
     apply = _hessian_map(data, row_weights, ridge)
     charge = partial(budget.spend, 2 * stored_entries(data))
     return conjugate_gradients(apply, precondition, right_side, tolerance, _MOST_CONJUGATE_GRADIENT_STEPS, charge)
+
+
+def _few_long_rows(data: ExplicitMatrix, row_weights: Array) -> Array:
+    """Return the rows that stand out from sparse data by their length, as that of a constraint on a sum does."""
+    if not isinstance(data, sp.csc_array):
+        return np.zeros(0, int)
+    lengths = np.bincount(data.indices, minlength=len(row_weights))
+    return np.flatnonzero((lengths > _LONG_ROW_FACTOR * lengths.mean()) & (row_weights > 0))[:MOST_COUPLINGS]

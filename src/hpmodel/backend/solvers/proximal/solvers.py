@@ -1,12 +1,12 @@
 """The three solvers that take proximal Newton steps on a working set.
 
 Problem:
-    minimise f(x) + g(x), where f is smooth and g has a cheap proximal operator.
+    minimise f(x) + g(x), where f is smooth and g has a cheap proximal operator, apart from a few couplings.
 
 Steps:
     1. Find a start in the domains of f and g.
     2. Run the loop. Each of its quadratic models is minimised on a working set (`working_set.py`), by the method for
-       the kind of g: `coordinate.py`, `groups.py` or `simplex.py`.
+       the kind of g: `coordinate.py`, `groups.py` or `simplex.py`. Couplings put `coupled.py` around that method.
 
 Source:
     Tran-Dinh, Liang and Toh, "A new homotopy proximal variable-metric framework for composite convex minimization",
@@ -21,20 +21,24 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
+from hpmodel.backend.functions.couplings import coupled_penalty
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
-from hpmodel.backend.functions.recognition import simple_penalty, with_norm_losses_in_f
+from hpmodel.backend.functions.recognition import with_norm_losses_in_f
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable
+from hpmodel.backend.judge.coupled_certificate import CoupledJudge
 from hpmodel.backend.judge.escape import PenaltyJudge
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.solver import proximal_step
 from hpmodel.backend.solvers.proofs.prover import try_ray_from_feasible_point
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
+from hpmodel.backend.solvers.proximal.coupled import CoupledSteps
 from hpmodel.backend.solvers.proximal.groups import GroupNewton
 from hpmodel.backend.solvers.proximal.simplex import SimplexActiveSet
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, WorkingSet
@@ -43,6 +47,15 @@ from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objec
 
 # Each step of the loop makes about this many passes over the data, for gradients and for pricing the variables.
 _PASSES_PER_STEP = 10
+
+# With fewer variables, a general solver factorises a constrained model faster than the multipliers converge.
+_LEAST_COUPLED_VARIABLES = 300
+
+# Data with more entries than this for each variable seldom has a sparse factor, and finding out would take long.
+_BANDED_ENTRIES_PER_VARIABLE = 10
+
+# A factor is cheap if it costs less than this many passes over the data, which conjugate gradients can easily take.
+_PASSES_PER_FACTORISATION = 1000
 
 
 class _WorkingSetSolver(Solver):
@@ -69,9 +82,26 @@ class _WorkingSetSolver(Solver):
         objection = newton_objection(program.smooth, is_ridge_enough=bool(program.smooth.ridge.all()))
         if objection:
             return Fit(False, objection)
-        if isinstance(program.cached(simple_penalty), self.penalty_type):
+        split = program.cached(coupled_penalty)
+        if split is None or not isinstance(split.penalty, self.penalty_type):
+            return Fit(False, f"g is not {self.penalty_description}")
+        if not split.couplings:
             return Fit(True, f"g is {self.penalty_description}")
-        return Fit(False, f"g is not {self.penalty_description}")
+        return Fit(True, f"g is {self.penalty_description}, apart from a few constraints with one multiplier each")
+
+    def leads(self, program: Program) -> bool:
+        """With couplings, a model that is cheap to factorise goes to a general solver, and a separable f to its dual."""
+        if _coupling_count(program) == 0:
+            return True
+        terms = program.smooth.terms
+        is_separable = all(isinstance(term.operator, Gather) and term.function.width == 1 for term in terms)
+        return not is_separable and program.size >= _LEAST_COUPLED_VARIABLES and not _has_sparse_factor(program)
+
+    def has_safeguard(self, program: Program) -> bool:
+        return _coupling_count(program) == 0
+
+    def follows_theorems(self, program: Program) -> bool:
+        return _coupling_count(program) == 0
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
@@ -83,10 +113,11 @@ class _WorkingSetSolver(Solver):
 
     def start(self, task: Task) -> Oracles:
         program = task.program.cached(with_norm_losses_in_f)
-        penalty = program.cached(simple_penalty)
-        assert penalty is not None
+        split = program.cached(coupled_penalty)
+        assert split is not None
+        penalty = split.penalty
 
-        start = guessed_start(program.smooth, penalty, task.warm)
+        start = guessed_start(program.smooth, penalty, task.warm, program.linear_rows)
         if start is None and program.domain_terms:
             # No simple guess lies inside the domain of f, so a general solver looks for a point that does.
             inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
@@ -96,10 +127,20 @@ class _WorkingSetSolver(Solver):
         if start is None or (has_norm_in_f and not is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
 
+        method = self.subproblem_solver(penalty)
+        if split.couplings:
+            # The schedule stretches points along their rays if it is given the penalty.
+            stretchable = penalty if split.are_couplings_cones else None
+            return Oracles(start, CoupledSteps(method, split.couplings), CoupledJudge(program, split), stretchable)
         # If the iterates run off, the judge has their direction tested as a proof that the model is unbounded.
         try_ray = partial(try_ray_from_feasible_point, program, task.budget)
         judge = PenaltyJudge(penalty, task.tolerance, try_ray)
-        return Oracles(start, self.subproblem_solver(penalty), judge, penalty, proximal=NonsmoothPart.of(penalty))
+        return Oracles(start, method, judge, penalty, proximal=NonsmoothPart.of(penalty))
+
+
+def _coupling_count(program: Program) -> int:
+    split = program.cached(with_norm_losses_in_f).cached(coupled_penalty)
+    return 0 if split is None else split.count
 
 
 class CoordinateSolver(_WorkingSetSolver):
@@ -133,3 +174,12 @@ class SimplexSolver(_WorkingSetSolver):
     penalty_type = Simplex
     penalty_description = "the indicator of a simplex"
     subproblem_solver = SimplexActiveSet
+
+
+def _has_sparse_factor(program: Program) -> bool:
+    """Whether a factorisation costs less than conjugate gradients would, as it does for a banded Hessian."""
+    smooth = program.smooth
+    entries = sum(operator.entries() for operator in smooth.operators)
+    if entries > _BANDED_ENTRIES_PER_VARIABLE * program.size or any(term.function.width > 1 for term in smooth.terms):
+        return False
+    return program.cached(ModelSizes).factor.products < _PASSES_PER_FACTORISATION * entries
