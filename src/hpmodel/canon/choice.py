@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
+from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection.table import TABLE
+from hpmodel.backend.solvers.slacks.elimination import eliminate_slacks
+from hpmodel.backend.solvers.slacks.solver import WithoutSlacks
 from hpmodel.backend.solvers.solver import Solver
 from hpmodel.canon.explain.routes import Analysis, Route
 from hpmodel.canon.form import CanonicalForm
@@ -38,7 +42,7 @@ class Choice:
             if self.forced_route is not None:
                 self._require_route(self.forced_route)
             if solver is not None:
-                self._require_solver(TABLE.named(solver))
+                self._require_solver(self._named(solver))
 
     def __reduce__(self) -> tuple[type[Choice], tuple[object, ...]]:
         return Choice, (self.form, self.forced_route, self.forced_solver, self.is_newton, self.is_certified)
@@ -53,14 +57,34 @@ class Choice:
             return next(route for route in routes if self.analysis.holds(route))
 
     def fitting(self) -> Iterator[Solver]:
-        """The solvers that suit both the model and the options, in the order in which they are tried."""
-        return (solver for solver in TABLE.ranked(self.form) if not self._conflict_with_options(solver))
+        """The solvers that suit both the model and the options, in the order in which they are tried.
+
+        If slacks can be eliminated, the best solver for the smaller program goes ahead of those for the whole.
+        """
+        elimination = self.form.cached(eliminate_slacks)
+        if elimination is not None:
+            for solver in islice(self._suitable(elimination.reduced), 1):
+                yield WithoutSlacks(solver, elimination)
+        yield from self._suitable(self.form)
+
+    def _suitable(self, program: Program) -> Iterator[Solver]:
+        return (solver for solver in TABLE.ranked(program) if not self._conflict_with_options(solver))
 
     def solvers(self) -> Iterator[Solver]:
         """The solvers that a solve tries, in order. A forced one has no fallback."""
         if self.forced_solver is None:
             return self.fitting()
-        return iter([TABLE.named(self.forced_solver)])
+        return iter([self._named(self.forced_solver)])
+
+    def _named(self, name: str) -> Solver:
+        """The solver of that name. It runs without the slacks only if it cannot take the model as it stands."""
+        solver = TABLE.named(name)
+        if solver.fits(self.form).holds:
+            return solver
+        elimination = self.form.cached(eliminate_slacks)
+        if elimination is not None and solver.fits(elimination.reduced).holds:
+            return WithoutSlacks(solver, elimination)
+        return solver
 
     def first_solver(self) -> Solver:
         """The solver with which a solve begins."""
@@ -94,5 +118,5 @@ class Choice:
         fit = solver.fits(self.form)
         objection = self._conflict_with_options(solver) if fit.holds else fit.reason
         if objection:
-            others = ", ".join(other.name for other in self.fitting())
+            others = ", ".join(dict.fromkeys(other.name for other in self.fitting()))
             raise SolverError(f'The solver "{solver.name}" does not apply, since {objection}. These do: {others}.')

@@ -66,7 +66,7 @@ class Plan:
     def solvers(self) -> tuple[str, ...]:
         """The names of the solvers that a solve tries, in order, unless one is forced."""
         with np.errstate(all="ignore"):
-            return tuple(solver.name for solver in self._choice.fitting())
+            return tuple(dict.fromkeys(solver.name for solver in self._choice.fitting()))
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
