@@ -103,8 +103,8 @@ class _SeparableTerm:
 class SeparableConjugate(Scalar):
     """The conjugate of f + penalty, where both are sums of functions of single variables.
 
-    Each variable has a linear cost, a kink and bounds, and one strictly convex *curved part*: either the ridge or a row
-    of one term. Unlike other scalar functions, this one differs from entry to entry.
+    Each variable has a linear cost, a kink and bounds, and at most one strictly convex *curved part*: the ridge or a
+    row of one term. Unlike other scalar functions, this one differs from entry to entry.
 
     Attributes
     ----------
@@ -123,6 +123,7 @@ class SeparableConjugate(Scalar):
         self.pieces = penalty.pieces
         self.has_kinks = bool((self.pieces.left < self.pieces.right).any())
         self._terms = [_SeparableTerm(term) for term in smooth.terms]
+        self._flat_variables = np.flatnonzero(curved_part_counts(smooth) == 0)
         # The conjugate is linear wherever the maximiser sticks at a kink or a bound.
         self.has_flat_parts = not penalty.is_zero and (self.has_kinks or self._bounds_can_bind())
 
@@ -136,6 +137,9 @@ class SeparableConjugate(Scalar):
         """Return the x at which the curved parts have these slopes."""
         smooth = self.smooth
         x = smooth.centre + slopes / smooth.ridge if smooth.has_ridge else np.empty(len(slopes))
+        # A variable without curvature goes as far as it can, unless its slope is zero.
+        flat_slopes = slopes[self._flat_variables]
+        x[self._flat_variables] = np.where(flat_slopes == 0, 0.0, np.copysign(np.inf, flat_slopes))
         for term in self._terms:
             u = term.function.inverse_slope(slopes[term.variables] / term.slope_factors)
             x[term.variables] = u if term.is_unscaled else (u - term.shift) / term.scale
@@ -190,9 +194,19 @@ class SeparableConjugate(Scalar):
         return term.weights * values, x, curvatures / term.weights
 
 
-def why_not_separable(smooth: Smooth) -> str:
-    """Return the reason why `SeparableConjugate` cannot take this f, or an empty string if it can."""
-    curved_part_counts = (smooth.ridge > 0).astype(float)
+def curved_part_counts(smooth: Smooth) -> Array:
+    """Return in how many curved parts each variable is, for an f whose terms only select variables."""
+    counts = (smooth.ridge > 0).astype(float)
+    for term in smooth.terms:
+        counts += np.bincount(cast(Gather, term.operator).index, minlength=smooth.size)
+    return counts
+
+
+def why_not_separable(smooth: Smooth, needs_curvature: bool = True) -> str:
+    """Return the reason why `SeparableConjugate` cannot take this f, or an empty string if it can.
+
+    Its value needs no curvature, but its derivatives do.
+    """
     for term in smooth.terms:
         gather = term.operator
         has_known_conjugate = isinstance(term.function, Scalar) and term.function.is_invertible
@@ -200,9 +214,9 @@ def why_not_separable(smooth: Smooth) -> str:
             return "f is not a sum of functions of single variables with known conjugates"
         if not (term.weights * gather.scale).all():
             return "some variable has no curvature"
-        curved_part_counts += np.bincount(gather.index, minlength=smooth.size)
-    if not curved_part_counts.all():
+    counts = curved_part_counts(smooth)
+    if needs_curvature and not counts.all():
         return "some variable has no curvature"
-    if (curved_part_counts != 1).any():
+    if (counts > 1).any():
         return "some variable is in two terms of f"
     return ""

@@ -19,9 +19,16 @@ from hpmodel.backend.linear.arrays import Array, compressed_rows
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 
+# At most this fraction of the rows may lead to the ground. The border of any but a tiny image is less.
+_LARGEST_BORDER_FRACTION = 0.25
+
 
 class Edges(NamedTuple):
-    """The edges of a term whose argument is scale * (x[second] - x[first])."""
+    """The edges of a term whose argument is scale * (x[second] - x[first]).
+
+    The index one past the last variable is the *ground*, which is zero. At the border of an image, a row with a single
+    entry is an edge to the ground, and an empty row has both its ends there.
+    """
 
     first: Array
     second: Array
@@ -35,14 +42,31 @@ def _edges_of(term: Term) -> Edges | None:
     is_norm_or_kink = function.is_homogeneous and (function.is_polyhedral or isinstance(function, Norm))
     if not is_norm_or_kink or operator.is_matrix_free or term.shift().any():
         return None
+    if isinstance(operator, Gather):
+        return None
     # Differences vanish on a constant vector, which rules out most operators before their matrix is formed.
-    if isinstance(operator, Gather) or operator.apply(np.ones(operator.shape[1])).any():
+    height, ground = operator.shape
+    row_sums = operator.apply(np.ones(ground))
+    if np.count_nonzero(row_sums) > _LARGEST_BORDER_FRACTION * height:
         return None
     matrix = compressed_rows(term.matrix())
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
     entries_per_row = np.diff(matrix.indptr)
-    if (entries_per_row != 2).any():
+    is_pair = entries_per_row == 2
+    if entries_per_row.max() > 2 or row_sums[is_pair].any():
         return None
-    return Edges(first=matrix.indices[0::2], second=matrix.indices[1::2], scale=matrix.data[1::2])
+    if is_pair.all():
+        return Edges(first=matrix.indices[0::2], second=matrix.indices[1::2], scale=matrix.data[1::2])
+
+    edges = Edges(first=np.full(height, ground), second=np.full(height, ground), scale=np.zeros(height))
+    has_entry = entries_per_row > 0
+    last_entries = matrix.indptr[1:] - 1
+    edges.first[is_pair] = matrix.indices[last_entries[is_pair] - 1]
+    edges.second[has_entry] = matrix.indices[last_entries[has_entry]]
+    edges.scale[has_entry] = matrix.data[last_entries[has_entry]]
+    return edges
 
 
 def all_edges(program: Program) -> list[Edges]:
@@ -85,7 +109,7 @@ def chain(program: Program) -> Chain | str:
         return "g does not act on differences of neighbours alone"
     (edges,) = program.cached(all_edges)
     order, rows = np.empty((2, program.size), int)
-    if not walk_paths(edges.first.astype(int), edges.second.astype(int), order, rows):
+    if (edges.first == program.size).any() or not walk_paths(edges.first.astype(int), edges.second.astype(int), order, rows):
         return "the differences do not form chains"
     if _varies_along(edges, program.separable):
         return "the l1 terms or bounds vary along the chain"

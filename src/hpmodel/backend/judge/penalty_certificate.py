@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.functions.conjugate import SeparableConjugate, why_not_separable
+from hpmodel.backend.functions.conjugate import SeparableConjugate, curved_part_counts, why_not_separable
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.simplex import Simplex
@@ -151,10 +151,13 @@ class HomogeneousCertificate(PenaltyCertificate):
 
     The step brings their multipliers v. As psi* is zero at v and at any fraction of v, they are scaled by the same
     factor t as the losses' gradient. So t D'v joins the gradient, and psi(Dx) - t <v, Dx> joins the gap.
+
+    If another point has given a `lower_bound` on the optimum with the same multipliers, the gap is measured from that.
     """
 
-    def __init__(self, program: Program, point: Point, step: Step) -> None:
+    def __init__(self, program: Program, point: Point, step: Step, lower_bound: float | None = None) -> None:
         super().__init__(program.separable, point, step)
+        self.lower_bound = lower_bound
         self.program = program
         self.terms = program.coupled
         self.pairs = step.subgradients
@@ -179,11 +182,18 @@ class HomogeneousCertificate(PenaltyCertificate):
 
     @cached_property
     def gap(self) -> float | None:
-        """If f is separable, the gap is objective + (f + penalty)*(-D'v), in which v needs no scaling."""
+        """If f is separable, the gap is objective + (f + penalty)*(-D'v), and v is scaled only for flat variables."""
+        if self.lower_bound is not None:
+            return max(self.objective - self.lower_bound, self.rounding)
         smooth = self.program.smooth
-        if not smooth.terms or why_not_separable(smooth):
+        if not smooth.terms or why_not_separable(smooth, needs_curvature=False):
             return super().gap
-        conjugates = SeparableConjugate(smooth, self.program.separable).value(-np.asarray(self.coupled_gradient))
+        separable = self.program.separable
+        coupled_gradient = np.asarray(self.coupled_gradient)
+        factor = separable.dual_scale(coupled_gradient, smooth.linear, curved_part_counts(smooth))
+        if factor <= 0:
+            return super().gap
+        conjugates = SeparableConjugate(smooth, separable).value(-factor * coupled_gradient)
         gap = sum(self.summands) + float(conjugates.sum())
         if not np.isfinite(gap):
             return super().gap

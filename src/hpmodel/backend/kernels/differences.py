@@ -1,7 +1,7 @@
 """Kernels for penalties on differences of two variables, such as total variation and the fused lasso.
 
 Each difference is an edge of a graph whose nodes are the variables. If the graph consists of paths, `walk_paths`
-finds them, and `chain_prox` gives the exact proximal operator. Any other graph takes `dual_ascent_step`.
+finds them, and `chain_prox` gives the exact proximal operator. Any other graph takes `edges.py`.
 """
 
 from __future__ import annotations
@@ -10,20 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import DoubleMatrix, IndexMatrix, Integers, Vector
-from hpmodel.backend.kernels.kernel import NUMPY_CALL_COST, STATEMENT_COST, kernel
-from hpmodel.backend.linear.arrays import TINY, Array
+from hpmodel.backend.kernels.arguments import Integers, Vector
+from hpmodel.backend.kernels.kernel import STATEMENT_COST, kernel
+from hpmodel.backend.linear.arrays import Array
 
 # A node of a path has at most two edges. These are their columns in the table of `walk_paths`.
 _FIRST_EDGE = 0
 _SECOND_EDGE = 1
-
-# These are the rows of the `bounds` of `dual_ascent_step`.
-_LOWER = 0
-_UPPER = 1
-
-# `dual_ascent_step` takes this many groups at a time, so that their trial values stay in the processor's cache.
-_STRIP = 512
 
 
 def _loss_of_walk(first: Array, *_: Any) -> float:
@@ -147,109 +140,3 @@ def chain_prox(v: Vector, w: Vector, least: Vector, most: Vector, z: Vector, y: 
         if i + 1 < n and z[i + 1] != z[i]:
             subgradient = most[i] if z[i + 1] > z[i] else least[i]
         y[i] = subgradient
-
-
-def _ascend_in_numpy(
-    first: Array,
-    second: Array,
-    scale: Array,
-    step_sizes: Array,
-    bounds: Array,
-    x: Array,
-    y: Array,
-    extrapolated: Array,
-    momentum: float,
-    adjoint: Array,
-) -> float:
-    trial = extrapolated + step_sizes * scale * (x[second] - x[first])
-    if len(y) == 1:
-        projected = np.clip(trial, bounds[_LOWER], bounds[_UPPER])
-    else:
-        norms = np.sqrt((trial * trial).sum(axis=0) + TINY)
-        projected = trial * np.minimum(1.0, bounds[_UPPER] / norms)
-    alignment = ((projected - extrapolated) * (projected - y)).sum()
-    extrapolated[:] = projected + momentum * (projected - y)
-    y[:] = projected
-    flows = (scale * extrapolated).ravel()
-    adjoint += np.bincount(second.ravel(), flows, len(adjoint))
-    adjoint -= np.bincount(first.ravel(), flows, len(adjoint))
-    return float(alignment)
-
-
-def _loss_of_ascent(first: Array, *_: Any) -> float:
-    """The stand-in makes some twenty-five passes over the edges."""
-    return 25 * (NUMPY_CALL_COST + first.size)
-
-
-@kernel(_loss_of_ascent, _ascend_in_numpy)
-def dual_ascent_step(
-    first: IndexMatrix,
-    second: IndexMatrix,
-    scale: DoubleMatrix,
-    step_sizes: Vector,
-    bounds: DoubleMatrix,
-    x: Vector,
-    y: DoubleMatrix,
-    extrapolated: DoubleMatrix,
-    momentum: float,
-    adjoint: Vector,
-) -> float:
-    """Take one accelerated projected gradient step on the multipliers y of D x = scale * (x[second] - x[first]).
-
-        new y = the projection of extrapolated + step_sizes * D x
-        new extrapolated = new y + momentum * (new y - y)
-        adjoint += D' (new extrapolated)
-
-    Each column of y is a group, which is projected on a ball whose radius is the group's upper bound. If y has one
-    row, each entry is clipped to its two bounds instead.
-
-    Return the inner product of the gradient step with the change in y. It is negative once the momentum points
-    downhill, which is the caller's sign to restart.
-    """
-    group_size, group_count = y.shape
-    trial = np.empty((group_size, _STRIP))
-    shrinkage = np.empty(_STRIP)
-    alignment = 0.0
-    for start in range(0, group_count, _STRIP):
-        strip = slice(start, min(start + _STRIP, group_count))
-        steps = step_sizes[strip]
-        lower, upper = bounds[_LOWER, strip], bounds[_UPPER, strip]
-
-        # Take the gradient step. Until the projection, `shrinkage` holds each group's squared norm.
-        shrinkage[:] = TINY
-        for k in range(group_size):
-            tails, heads = first[k, strip], second[k, strip]
-            scale_row = scale[k, strip]
-            trial_row = trial[k]
-            extrapolated_row = extrapolated[k, strip]
-            for i in range(len(tails)):
-                trial_row[i] = extrapolated_row[i] + steps[i] * scale_row[i] * (x[heads[i]] - x[tails[i]])
-            for i in range(len(tails)):
-                shrinkage[i] += trial_row[i] * trial_row[i]
-
-        # Make trial * shrinkage the projected point.
-        if group_size == 1:
-            for i in range(len(steps)):
-                trial[0, i] = min(max(trial[0, i], lower[i]), upper[i])
-                shrinkage[i] = 1.0
-        else:
-            for i in range(len(steps)):
-                shrinkage[i] = min(1.0, upper[i] / np.sqrt(shrinkage[i]))
-
-        # Extrapolate, and apply D'. The flows along the edges take the place of the trial values.
-        for k in range(group_size):
-            tails, heads = first[k, strip], second[k, strip]
-            scale_row = scale[k, strip]
-            trial_row = trial[k]
-            extrapolated_row = extrapolated[k, strip]
-            y_row = y[k, strip]
-            for i in range(len(tails)):
-                projected = trial_row[i] * shrinkage[i]
-                alignment += (projected - extrapolated_row[i]) * (projected - y_row[i])
-                extrapolated_row[i] = projected + momentum * (projected - y_row[i])
-                y_row[i] = projected
-                trial_row[i] = scale_row[i] * extrapolated_row[i]
-            for i in range(len(tails)):
-                adjoint[heads[i]] += trial_row[i]
-                adjoint[tails[i]] -= trial_row[i]
-    return alignment

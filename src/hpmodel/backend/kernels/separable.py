@@ -54,6 +54,24 @@ def _loss_of_one_pass(_: Array, vector: Array, *__: Any) -> float:
     return 15 * (NUMPY_CALL_COST + len(vector))
 
 
+@kernel(_loss_of_one_pass, in_numpy.drain_into_proximal_point)
+def drain_into_proximal_point(pieces: DoubleMatrix, centre: Vector, steps: Vector, slopes: Vector, x: Vector) -> None:
+    """Write the proximal point of centre - steps * slopes into x, and set `slopes` to zero."""
+    if len(pieces) == 1:
+        # With the five numbers held in registers, the loop vectorises.
+        left, right, kink, lower, upper = pieces[0]
+        for j in range(len(centre)):
+            z = max(kink, centre[j] - steps[j] * (slopes[j] + right))
+            z = min(z, centre[j] - steps[j] * (slopes[j] + left))
+            x[j] = min(max(z, lower), upper)
+    else:
+        for j in range(len(centre)):
+            z = max(pieces[j, KINK], centre[j] - steps[j] * (slopes[j] + pieces[j, RIGHT_SLOPE]))
+            z = min(z, centre[j] - steps[j] * (slopes[j] + pieces[j, LEFT_SLOPE]))
+            x[j] = min(max(z, pieces[j, LOWER]), pieces[j, UPPER])
+    slopes[:] = 0
+
+
 @kernel(_loss_of_one_pass, in_numpy.total_value)
 def total_value(pieces: DoubleMatrix, x: Vector) -> float:
     """Return g(x) for an x within the bounds."""

@@ -74,3 +74,10 @@ def weigh_columns(starts: Array, rows: Array, values: Array, s: Array, weighted_
     weighted_values[:] = s[rows] * values
     columns = np.repeat(np.arange(len(diagonal)), np.diff(starts).astype(int))
     diagonal += LEAST_CURVATURE + np.bincount(columns, weighted_values * values, len(diagonal))
+
+
+def drain_into_proximal_point(pieces: Array, centre: Array, steps: Array, slopes: Array, x: Array) -> None:
+    left, right, kink, lower, upper = pieces.T
+    shifted = centre - steps * slopes
+    x[:] = np.clip(np.minimum(np.maximum(kink, shifted - steps * right), shifted - steps * left), lower, upper)
+    slopes[:] = 0

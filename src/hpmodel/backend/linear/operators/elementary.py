@@ -157,13 +157,19 @@ class Kronecker(Operator):
     def _product(self, factor: ExplicitMatrix, x: Array) -> Array:
         if self.on_left:
             return (factor @ x.reshape(-1, self.copies)).ravel()
-        return (x.reshape(self.copies, -1) @ factor.T).ravel()
+        rows = x.reshape(self.copies, -1)
+        # SciPy would transpose a sparse factor twice to multiply by it from the right, which costs more than the product.
+        return (factor @ rows.T).T.ravel() if sp.issparse(factor) else (rows @ factor.T).ravel()
+
+    @cached_property
+    def _transposed_factor(self) -> ExplicitMatrix:
+        return self.factor.T
 
     def apply(self, x: Array) -> Array:
         return self._product(self.factor, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._product(self.factor.T, y)
+        return self._product(self._transposed_factor, y)
 
     def columns(self, chosen: Array) -> ExplicitMatrix:
         # Each column is one of the factor's, with its entries moved to the rows of one copy.

@@ -7,7 +7,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.solver import PathFoll
 from hpmodel.backend.solvers.conic.engines.piqp import PiqpSolver
 from hpmodel.backend.solvers.dual.composition.solver import DualCompositionSolver
 from hpmodel.backend.solvers.dual.covariance.solver import CovarianceSolver
-from hpmodel.backend.solvers.dual.graph import GraphSolver
+from hpmodel.backend.solvers.dual.graph.solver import GraphSolver
 from hpmodel.backend.solvers.dual.separable.solver import SeparableDualSolver
 from hpmodel.backend.solvers.general.lagrangian.solver import LagrangianSolver
 from hpmodel.backend.solvers.general.splitting import SplittingSolver
