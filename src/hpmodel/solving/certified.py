@@ -14,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hpmodel.backend.budget import Budget, GaveUp
+from hpmodel.backend.functions.composite_covariance import CompositeCovariance
 from hpmodel.backend.functions.covariance import BlockProblem, Covariance
 from hpmodel.backend.functions.recognition import with_norm_losses_in_f
 from hpmodel.backend.functions.smooth import Point
@@ -27,6 +28,7 @@ from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.dual.composition.recognition import Composition
 from hpmodel.backend.solvers.dual.covariance.dualised_step import InverseFreeStep
+from hpmodel.backend.solvers.dual.covariance.split_step import SplitNewtonStep
 from hpmodel.backend.solvers.dual.covariance.start import dual_start
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps
 from hpmodel.backend.solvers.general.solver import GeneralSolver, proximal_step
@@ -80,6 +82,8 @@ def certified_run(choice: Choice, solver: Solver, task: Task) -> Run:
     if solver.is_dual:
         if isinstance(dual, Covariance):
             return _covariance_run(dual, task.warm)
+        if isinstance(dual, CompositeCovariance):
+            return _composite_covariance_run(dual, task)
         assert isinstance(dual, Composition)
         return _composition_run(dual, solver, task)
 
@@ -203,4 +207,19 @@ def _covariance_run(model: Covariance, warm: Array | None) -> Run:
     path = BarrierRule(sum(problem.orders), subgradient_norm, start)
     # The function -log det is standard self-concordant as it is.
     schedule = SelfConcordant(Anchor(start, subgradient), path, 1.0)
+    return Oracles(start, steps, steps.judge), schedule, Newton()
+
+
+def _composite_covariance_run(model: CompositeCovariance, task: Task) -> Run:
+    """Set up Algorithm 2 for a psi that is a sum of terms. Its dual variable is G = S + Y."""
+    steps = SplitNewtonStep(task.program, model, task.budget)
+    start, subgradient = steps.exact_pair()
+    standardiser = 1 / min(block.weight for block in model.blocks)
+
+    def subgradient_norm(point: Point) -> float:
+        """Return the dual local norm of Xi0 at the point, for the standardised objective."""
+        return float(np.sqrt(standardiser * max(inner(subgradient, steps.inverse_hessian(point.x, subgradient)), 0.0)))
+
+    path = BarrierRule(model.barrier_parameter, subgradient_norm, start)
+    schedule = SelfConcordant(Anchor(start, subgradient), path, standardiser)
     return Oracles(start, steps, steps.judge), schedule, Newton()

@@ -68,6 +68,10 @@ class Norm(Function):
         removed_per_entry = self.to_entries(removed_fraction)
         return v * (1 - removed_per_entry), Curvature(removed_per_entry, (radial,))
 
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        kept_fraction = np.maximum(1 - step / (self.value(v) + TINY), 0)
+        return v * self.to_entries(kept_fraction)
+
     def damped_curvature(self, envelope: Envelope, predicted_multiplier: Array) -> Curvature:
         """Give each row some curvature along its own direction, as long as that direction is unsettled.
 

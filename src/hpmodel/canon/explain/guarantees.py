@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpmodel.backend.functions.composite_covariance import CompositeCovariance
+from hpmodel.backend.functions.covariance import Covariance
 from hpmodel.backend.functions.recognition import with_norm_losses_in_f
 from hpmodel.backend.homotopy.certified import RADIUS, allowed_path_move
 from hpmodel.backend.homotopy.safeguard import REQUIRED_FRACTION
@@ -89,7 +91,10 @@ def _of_dual(choice: Choice) -> str:
     dual = choice.analysis.dual
     assert not isinstance(dual, str)
     if not isinstance(dual, Composition):
-        return f"Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {len(dual.layout)}"
+        nu = len(dual.layout) if isinstance(dual, Covariance) else dual.barrier_parameter
+        is_declared = isinstance(dual, CompositeCovariance) and any(term.function.facts.caveat for term in dual.terms)
+        condition = "if psi is convex as declared, " if is_declared else ""
+        return f"{condition}Theorem 4.3 governs the dual, min -log det(S + Y) + psi*(Y): a barrier with nu = {nu:.6g}"
     problem = "the dual, min f*(-D'y) + psi*(y)"
     if dual.is_barrier:
         return f"Theorem 4.3 governs {problem}, whose smooth part is a barrier"

@@ -12,6 +12,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from hpmodel.backend.functions.composite_covariance import CompositeCovariance
 from hpmodel.backend.functions.covariance import Covariance
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
@@ -86,7 +87,7 @@ class Analysis:
         self.constants = Constants(form)
 
     @cached_property
-    def dual(self) -> Covariance | Composition | str:
+    def dual(self) -> Covariance | CompositeCovariance | Composition | str:
         """The structure that primal-dual-primal works on, or the reason why there is none."""
         return self.form.cached(recognise_covariance) or self.form.cached(recognise_composition)
 
@@ -205,6 +206,11 @@ class Analysis:
         if isinstance(dual, Covariance):
             description = f"-log det of a symmetric matrix of order {len(dual.layout)}"
             rank_evidence = "D is the identity"
+        elif isinstance(dual, CompositeCovariance):
+            orders = " + ".join(str(len(block.layout)) for block in dual.blocks)
+            description = f"-log det of a symmetric matrix of order {orders}"
+            caveats = [f"{title(term)} {term.function.facts.caveat}" for term in dual.terms if term.function.facts.caveat]
+            rank_evidence = "; ".join(["D is the identity, and psi holds all other terms", *caveats])
         else:
             description = dual.description
             rank_evidence = dual.rank_evidence

@@ -1,24 +1,20 @@
 """Douglas-Rachford splitting, for terms on the spectrum of a matrix. Each iteration decomposes that matrix once.
 
 Problem:
-    minimise q(x) + sum_i psi_i(z_i) subject to z_i = D_i x + d_i, where q is a convex quadratic. Term i has a
-    multiplier y_i and a diagonal penalty rho_i, and the state of the iteration is v_i = z_i + y_i / rho_i.
+    minimise q(x) + sum_i psi_i(D_i x + d_i), where q is a convex quadratic.
 
 Steps:
-    1. For each term, set z_i = prox(v_i) with the step 1 / rho_i, and y_i = rho_i (v_i - z_i).
-    2. Minimise q(x) + sum_i rho_i |D_i x + d_i - z_i + y_i / rho_i|^2 / 2, which is one linear system.
-    3. Add the residual D_i x + d_i - z_i to v_i, and extrapolate by Anderson's method.
-    4. When the residual is small enough to be promising, make the KKT test.
-    5. At growing intervals, rebalance the penalties.
+    1. Iterate as in `douglas_rachford.py`, where the step in x is one linear system.
+    2. When the residual is small enough to be promising, make the KKT test.
 
 Source:
-    Lions and Mercier, "Splitting algorithms for the sum of two nonlinear operators", 1979. Fu, Zhang and Boyd,
-    "Anderson accelerated Douglas-Rachford splitting", 2020. The safeguard of step 3 and the rule of step 5 are our own.
+    That of `douglas_rachford.py`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -27,14 +23,16 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.judge.certificate import Subgradients
-from hpmodel.backend.linear.arrays import TINY, Array, inner, max_abs
-from hpmodel.backend.linear.curvature import Curvature
-from hpmodel.backend.linear.hessian import Hessian
-from hpmodel.backend.linear.newton_system import NewtonSystem
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY, Anderson
+from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY
+from hpmodel.backend.solvers.general.douglas_rachford import (
+    FREE_VARIABLE_PENALTY,
+    PASSES_PER_ITERATION,
+    DouglasRachford,
+    decomposition_work,
+    linear_x_step,
+)
 from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
@@ -46,30 +44,11 @@ _TYPICAL_ITERATIONS = 200
 # Any other model, such as one with a linear objective, takes about this many.
 _SLOW_ITERATIONS = 5000
 
-# One eigenvalue or singular value decomposition costs as much as this many matrix products.
-_PRODUCTS_PER_DECOMPOSITION = 40
-
-# Each iteration makes about this many passes over its vectors.
-_PASSES_PER_ITERATION = 60
-
 # The interpreter's work in each iteration is worth this many operations.
 _ITERATION_OVERHEAD = 2e5
 
 # After this many iterations the method returns to the loop, which then reports its progress.
 _MOST_ITERATIONS = 500
-
-# A variable without a kink or a bound needs no penalty, but keeps this fraction so that the linear system is definite.
-_FREE_VARIABLE_PENALTY = 1e-6
-
-# A change of the penalties costs a factorisation, so they are first reviewed after this many iterations, and from then
-# on each time that the count has doubled.
-_FIRST_REBALANCE = 10
-
-# The penalties are left alone unless one of them is wrong by at least this factor.
-_LEAST_PENALTY_CHANGE = 1.5
-
-# No penalty changes by more than this factor at once. A term that seems to need more is inactive.
-_MOST_PENALTY_CHANGE = 100.0
 
 # After a failed KKT test the residual must fall to at most this fraction before the next, so that tests stay rare.
 _EARLIEST_RETEST = 0.5
@@ -99,11 +78,11 @@ class SplittingSolver(GeneralSolver):
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
         state_size = sizes.size + sizes.height
-        vector_work = _PASSES_PER_ITERATION * state_size
+        vector_work = PASSES_PER_ITERATION * state_size
         product_work = 2 * sizes.entries
-        decomposition_work = sum(_decomposition_work(function) for _, function in sizes.spectral)
+        spectral_work = sum(decomposition_work(function) for _, function in sizes.spectral)
         linear_solve_work = sizes.dense_square
-        iteration_work = _ITERATION_OVERHEAD + vector_work + product_work + decomposition_work + linear_solve_work
+        iteration_work = _ITERATION_OVERHEAD + vector_work + product_work + spectral_work + linear_solve_work
 
         iterations = _TYPICAL_ITERATIONS if _converges_quickly(program, sizes) else _SLOW_ITERATIONS
         factorisation_work = sizes.dense_products / BLAS_SPEEDUP
@@ -118,10 +97,6 @@ class SplittingSolver(GeneralSolver):
         return Splitting(composite)
 
 
-def _decomposition_work(function: Spectral) -> float:
-    return _PRODUCTS_PER_DECOMPOSITION * function.decomposed_order**3 / BLAS_SPEEDUP
-
-
 def _converges_quickly(program: Program, sizes: ModelSizes) -> bool:
     """Whether the objective is curved, each entry of a matrix holds at most two variables, and no atom is nested."""
     has_norm = any(not term.function.is_indicator for term in program.nonpolyhedral)
@@ -132,17 +107,7 @@ def _converges_quickly(program: Program, sizes: ModelSizes) -> bool:
 
 
 class Splitting:
-    """The iteration, which goes on from one quadratic model to the next.
-
-    Attributes
-    ----------
-    base_penalties
-        For each term, the penalty of each row that the model's scales suggest.
-    penalty_factors
-        For each term, the multiple of those that is in use.
-    pairs
-        The latest z_i and y_i.
-    """
+    """The method for quadratic models. Its iteration goes on from one model to the next."""
 
     def __init__(self, composite: CompositeTerms) -> None:
         self.composite = composite
@@ -151,88 +116,31 @@ class Splitting:
         is_free = np.ones(self.system.size, bool)
         is_free[self.system.separable.nontrivial_rows(self.system.size)] = False
         of_separable, *of_coupled = (scales.dual / scales.primal * row_scales**2 for row_scales in scales.rows)
-        self.base_penalties = [of_separable * np.where(is_free, _FREE_VARIABLE_PENALTY, 1.0), *of_coupled]
-        self.penalty_factors = np.ones(len(self.base_penalties))
-        self.pairs: Subgradients = [(term.shift(), np.zeros(len(term.shift()))) for term in self.system.terms]
-        self.iteration_count = 0
+        base_penalties = [of_separable * np.where(is_free, FREE_VARIABLE_PENALTY, 1.0), *of_coupled]
+        self.iteration = DouglasRachford(self.system.terms, base_penalties)
 
     def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
         tolerance = accuracy.finest if model.point.smooth.is_quadratic else accuracy.enough
         promising_residual = tolerance
-        iterates = self._iterates(model)
-        for count in range(1, _MOST_ITERATIONS + 1):
-            x, residual = next(iterates)
-            self.iteration_count += 1
+        slope_at_zero = model.gradient - model.hessian.apply(model.x)
+        x_step_for = partial(linear_x_step, model.hessian, slope_at_zero, self.system.terms, model.budget)
+
+        # 1. Iterate.
+        iterates = self.iteration.iterates(x_step_for, model.weight, model.budget)
+        for count, (x, residual) in enumerate(islice(iterates, _MOST_ITERATIONS), start=1):
             model.budget.report_error(residual)
 
-            # 4. Make the KKT test. If it fails, expect its error to fall in proportion to the residual.
+            # 2. Make the KKT test. If it fails, expect its error to fall in proportion to the residual.
             if count == _MOST_ITERATIONS or not residual > promising_residual:
-                snapped, _ = self.system.snapped(x, [point for point, _ in self.pairs])
-                candidate = self.composite.assess(model, snapped, self.pairs)
-                model.budget.announce(InnerIteration("splitting", self.iteration_count, *candidate.errors))
+                pairs = self.iteration.pairs
+                snapped, _ = self.system.snapped(x, [point for point, _ in pairs])
+                candidate = self.composite.assess(model, snapped, pairs)
+                model.budget.announce(InnerIteration("splitting", self.iteration.count, *candidate.errors))
                 if candidate.error <= tolerance or not np.isfinite(residual):
                     break
                 needed_reduction = np.nan_to_num(tolerance / candidate.error)
                 promising_residual = residual * np.clip(needed_reduction, _LATEST_RETEST, _EARLIEST_RETEST)
 
-            # 5. Rebalance. New penalties need a new factorisation and a new state.
-            periods, remainder = divmod(self.iteration_count, _FIRST_REBALANCE)
-            is_power_of_two = periods.bit_count() == 1
-            if remainder == 0 and is_power_of_two and self._rebalance():
-                iterates = self._iterates(model)
-
         if candidate.residuals.primal > _SUSPECT_VIOLATION:
             self.composite.prover.search_for_feasible_point(candidate.x, self.composite.units, model.budget)
         return candidate
-
-    def _iterates(self, model: QuadraticModel) -> Iterator[tuple[Array, float]]:
-        """Run steps 1 to 3 with the present penalties. Yield each x, and its residual relative to the state."""
-        system = self.system
-        terms = system.terms
-        row_penalties = [factor * base for factor, base in zip(self.penalty_factors, self.base_penalties)]
-        penalties = [term.function.to_entries(rho) for term, rho in zip(terms, row_penalties)]
-        proximal_steps = [model.weight * term.weights / rho for term, rho in zip(terms, row_penalties)]
-
-        penalty_parts = [(term.operator, Curvature(rho)) for term, rho in zip(terms, penalties)]
-        matrix = Hessian(model.hessian.diagonal, (*model.hessian.parts, *penalty_parts))
-        solve = NewtonSystem().inverse_of(matrix, model.budget)
-        fixed_right_side = model.hessian.apply(model.x) - model.gradient
-        fixed_right_side -= system.adjoint([rho * term.shift() for term, rho in zip(terms, penalties)])
-
-        # The state is stored as sqrt(rho) v, in whose Euclidean norm the plain iteration is nonexpansive.
-        root_penalties = np.sqrt(np.concatenate(penalties))
-        state = root_penalties * np.concatenate([z + y / rho for (z, y), rho in zip(self.pairs, penalties)])
-        anderson = Anderson(len(state))
-        spectral_functions = [term.function for term in terms if isinstance(term.function, Spectral)]
-        work = _PASSES_PER_ITERATION * len(state) + sum(map(_decomposition_work, spectral_functions))
-        while True:
-            model.budget.spend(work)
-
-            # 1. Take the proximal steps.
-            states = np.split(state / root_penalties, system.cuts[1:-1])
-            points = [term.function.proximal_point(v, step) for term, v, step in zip(terms, states, proximal_steps)]
-            self.pairs = [(z, rho * (v - z)) for z, v, rho in zip(points, states, penalties)]
-
-            # 2. Solve for x.
-            x = solve(fixed_right_side + system.adjoint([rho * z - y for (z, y), rho in zip(self.pairs, penalties)]))
-
-            # 3. Update the state.
-            residual = root_penalties * (np.concatenate(system.arguments(x)) - np.concatenate(points))
-            yield x, float(np.sqrt(inner(residual, residual) / (inner(state, state) + TINY)))
-            state = anderson.next_iterate(state, residual)
-
-    def _rebalance(self) -> bool:
-        """Give each term the penalty at which z_i and y_i / rho_i are equally large. Return whether any changed."""
-        factors = self.penalty_factors
-        balanced = factors.copy()
-        for number, (term, base, (z, y)) in enumerate(zip(self.system.terms, self.base_penalties, self.pairs)):
-            rho = term.function.to_entries(base)
-            primal_square = inner(z, rho * z)
-            dual_square = inner(y, y / rho)
-            if primal_square > 0 and dual_square > 0:
-                balanced[number] = np.sqrt(dual_square / primal_square)
-        balanced = np.clip(balanced, factors / _MOST_PENALTY_CHANGE, factors * _MOST_PENALTY_CHANGE)
-        if max_abs(np.log(balanced / factors)) < np.log(_LEAST_PENALTY_CHANGE):
-            return False
-        self.penalty_factors = balanced
-        return True

@@ -1,8 +1,9 @@
 """The primal-dual-primal solver for covariance estimation.
 
 Problem:
-    minimise tr(SX) - log det X + psi(X) over the precision matrix X, where S is the sample covariance and psi acts on
-    the entries or on disjoint groups of them. The loop runs on the dual,
+    minimise tr(SX) - log det X + psi(X) over the precision matrix X, where S is the sample covariance. If psi is a sum
+    of terms, or ties several matrices, `by_splitting.py` takes it. The steps here are for a psi that acts on the entries
+    or on disjoint groups of them. The loop runs on the dual,
 
         minimise -log det(S + Y) + psi*(Y).
 
@@ -25,17 +26,20 @@ Source:
 from __future__ import annotations
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
+from hpmodel.backend.functions.composite_covariance import CompositeCovariance
 from hpmodel.backend.functions.covariance import BlockProblem, Covariance
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.dual.covariance.by_splitting import SplitCovariance, SplittingSteps
 from hpmodel.backend.solvers.dual.covariance.dualised_step import InexactDualisedStep
 from hpmodel.backend.solvers.dual.covariance.projected_newton import ProjectedNewton
 from hpmodel.backend.solvers.dual.covariance.recognition import recognise_covariance
 from hpmodel.backend.solvers.dual.covariance.row_sweeps import improve_by_row_sweeps, is_box
 from hpmodel.backend.solvers.dual.covariance.start import dual_start
+from hpmodel.backend.solvers.general.douglas_rachford import iteration_work
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 
 # All the Newton steps and their conjugate gradients take about this many products of two matrices.
@@ -44,23 +48,33 @@ _MATRIX_PRODUCTS = 400
 # About this many matrices are held at once.
 _STORED_MATRICES = 40
 
+# The splitting typically takes this many iterations.
+_SPLITTING_ITERATIONS = 200
+
 
 class CovarianceSolver(Solver):
     """The solver for penalised maximum likelihood estimates of a precision matrix."""
 
     name = "covariance-dual"
-    scope = "tr(SX) - log det X with a penalty on the entries or on disjoint blocks"
-    method = "Newton steps on the dual, by connected components; projected for entries, accelerated for blocks"
+    scope = "tr(SX) - log det X with penalties and constraints on the entries and eigenvalues of one or more matrices"
+    method = "Newton steps on the dual, by connected components; Douglas-Rachford splitting if psi is a sum of terms"
     is_dual = True
     is_safeguarded = True
 
     def fits(self, program: Program) -> Fit:
         model_or_objection = program.cached(recognise_covariance)
+        if isinstance(model_or_objection, str):
+            return Fit(False, model_or_objection or "f has no log_det")
         if isinstance(model_or_objection, Covariance):
             return Fit(True, "f is -log det of the only variable")
-        return Fit(False, model_or_objection or "f is not a single log_det")
+        return Fit(True, "f is -log det of the matrices, and psi is a sum of terms with proximal operators")
+
+    def has_safeguard(self, program: Program) -> bool:
+        return isinstance(program.cached(recognise_covariance), Covariance)
 
     def cost(self, program: Program) -> Cost:
+        if isinstance(program.cached(recognise_covariance), CompositeCovariance):
+            return _cost_of_splitting(program)
         # The program's variables are one triangle of the matrix.
         matrix_entries = 2 * program.size
         multiplications = _MATRIX_PRODUCTS * matrix_entries**1.5
@@ -69,6 +83,8 @@ class CovarianceSolver(Solver):
 
     def start(self, task: Task) -> Oracles:
         model = task.program.cached(recognise_covariance)
+        if isinstance(model, CompositeCovariance):
+            return SplittingSteps(SplitCovariance(task.program, model, task.budget), task.tolerance).oracles()
         assert isinstance(model, Covariance)
 
         # 1. Split into components.
@@ -89,3 +105,9 @@ class CovarianceSolver(Solver):
         steps = step_type(problem, problem.penalty.projected(precision))
         proximal = NonsmoothPart.of_conjugate(problem.psi_conjugate, problem.prox, problem.admissible)
         return Oracles(problem.dual.at(y), steps, steps.judge, has_own_first_stage=uses_sweeps, proximal=proximal)
+
+
+def _cost_of_splitting(program: Program) -> Cost:
+    terms = [*program.smooth.terms, *program.nonsmooth]
+    state_size = sum(term.operator.shape[0] for term in terms)
+    return Cost(_SPLITTING_ITERATIONS * iteration_work(terms), BYTES_PER_NUMBER * _STORED_MATRICES * state_size)

@@ -30,6 +30,9 @@ from hpmodel.backend.solvers.solver import Fit, Task, newton_objection
 # With fewer variables, a general solver's factorisations cost less than thousands of gradient steps.
 _LEAST_VARIABLES = 1000
 
+# Where f ignores more of the variables than this leaves, as in inpainting, gradient steps converge too slowly.
+_LEAST_OBSERVED_FRACTION = 0.9
+
 
 class GraphSolver(DifferenceSolver):
     """The solver for penalties on the edges of a graph."""
@@ -48,7 +51,12 @@ class GraphSolver(DifferenceSolver):
 
     def leads(self, program: Program) -> bool:
         smooth = program.smooth
-        return _is_plain_denoising(smooth) or program.size >= _LEAST_VARIABLES
+        if _is_plain_denoising(smooth):
+            return True
+        is_observed = (smooth.ridge != 0) | (smooth.linear != 0)
+        for operator in smooth.operators:
+            is_observed |= operator.column_norms > 0
+        return program.size >= _LEAST_VARIABLES and is_observed.mean() >= _LEAST_OBSERVED_FRACTION
 
     def start(self, task: Task) -> Oracles:
         steps = GraphSteps(task.program)
