@@ -10,7 +10,7 @@ from hypothesis import given
 from support import SMALL_MODELS, classification_data, seeds
 
 import hpmodel as hp
-from hpmodel.backend.kernels import covariance, differences, losses, separable, simplex
+from hpmodel.backend.kernels import covariance, edges, losses, separable, simplex
 from hpmodel.backend.kernels.kernel import KERNELS
 from hpmodel.backend.kernels.matrices import compressed_arrays
 from hpmodel.backend.linear.gram import weighted_gram
@@ -47,12 +47,33 @@ def columns(rng):
     return compressed_arrays(sp.random_array((9, SIZE), density=0.4, format="csc", random_state=rng))
 
 
+def graph(rng):
+    """Return groups of edges that are a run of parallel ones followed by random ones, and their strips."""
+    width = rng.choice([1, 2])
+    run = np.tile(np.arange(20), (width, 1))
+    first = np.hstack([run, rng.integers(0, 30, (width, 5))]).astype(np.uint32)
+    second = np.hstack([run + rng.integers(1, 10, (width, 1)), rng.integers(0, 30, (width, 5))]).astype(np.uint32)
+    scale = np.hstack([np.repeat(rng.standard_normal((width, 1)), 20, axis=1), rng.standard_normal((width, 5))])
+    strip_starts, is_run = edges.strips_of(first, second, scale, cuts=np.array([22]))
+    assert is_run[0] and not is_run[-1]
+    return first, second, scale, strip_starts, is_run
+
+
 def ascent(rng):
-    shape = rng.choice([1, 2]), 5
-    first, second = rng.integers(0, SIZE, (2, *shape), dtype=np.uint32)
-    bounds = np.array([-rng.random(5), rng.random(5)])
-    scale, y, ahead = rng.standard_normal((3, *shape))
-    return first, second, scale, rng.random(5), bounds, point(rng), y, ahead, 0.4, point(rng)
+    first, *rest = graph(rng)
+    bounds = np.array([-rng.random(25), rng.random(25)])
+    y, ahead = rng.standard_normal((2, *first.shape))
+    x, adjoint = rng.standard_normal((2, 30))
+    return first, *rest, rng.random(25), bounds, x, y, ahead, 0.4, adjoint
+
+
+def flows(rng):
+    first, *rest = graph(rng)
+    return first, *rest, rng.standard_normal(first.shape), rng.standard_normal(30)
+
+
+def draining(rng):
+    return shared_or_own_penalty(rng), point(rng), rng.random(SIZE), point(rng), np.zeros(SIZE)
 
 
 def softplus(rng):
@@ -86,7 +107,9 @@ ARGUMENTS = {
     separable.best_decrease: lambda rng: (shared_or_own_penalty(rng), point(rng), point(rng), ridge(rng), 0.7),
     separable.descend_gram: lambda rng: (definite(rng), point(rng), point(rng), penalty(rng), 0.7, 0.0, 3),
     separable.weigh_columns: weighing,
-    differences.dual_ascent_step: ascent,
+    separable.drain_into_proximal_point: draining,
+    edges.dual_ascent_step: ascent,
+    edges.add_adjoint: flows,
     losses.finish_softplus: softplus,
     covariance.sweep_columns: sweep,
     simplex.simplex_quadratic: lambda rng: (definite(rng), rng.random(SIZE), rng.random(SIZE), 1.0, 1e-9, 50),

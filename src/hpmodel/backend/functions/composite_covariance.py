@@ -10,12 +10,13 @@ tangents bound psi*, and so give a feasible dual point.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.spectral.special_cases import NuclearNorm
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
@@ -30,9 +31,9 @@ class EigenvalueTerm(NamedTuple):
 
     def pieces(self, unit: float, weight: float) -> Piecewise:
         """Return the term divided by the weight, as a function of one eigenvalue of unit * X."""
-        function = self.term.function
+        function = cast(Spectral, self.term.function)
         # The argument of a nuclear norm has each eigenvalue twice.
-        scalar = Piecewise(-1.0, 1.0) if isinstance(function, NuclearNorm) else function.scalar  # type: ignore[attr-defined]
+        scalar = Piecewise(-1.0, 1.0) if isinstance(function, NuclearNorm) else cast(Piecewise, function.scalar)
         rate = self.multiple / unit
         left, right = sorted(float(slope) * rate * self.term.weights[0] / weight for slope in scalar.slope_range())
         lower, upper = sorted((float(bound) - self.shift) / rate for bound in (scalar.lower, scalar.upper))

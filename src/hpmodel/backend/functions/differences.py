@@ -109,7 +109,9 @@ def chain(program: Program) -> Chain | str:
         return "g does not act on differences of neighbours alone"
     (edges,) = program.cached(all_edges)
     order, rows = np.empty((2, program.size), int)
-    if (edges.first == program.size).any() or not walk_paths(edges.first.astype(int), edges.second.astype(int), order, rows):
+    if (edges.first == program.size).any() or not walk_paths(
+        edges.first.astype(int), edges.second.astype(int), order, rows
+    ):
         return "the differences do not form chains"
     if _varies_along(edges, program.separable):
         return "the l1 terms or bounds vary along the chain"

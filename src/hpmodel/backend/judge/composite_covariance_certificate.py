@@ -38,7 +38,9 @@ class CompositeCovarianceJudge:
         nonsmooth_pairs = pairs[: len(self.system.terms)]
         snapped, _ = self.system.snapped(x, [point for point, _ in nonsmooth_pairs])
         dual_summands = [-summand for summand in self._summands_of_bound(x, pairs)]
-        return DualCertificate(self.system, self.scales, self.program.smooth.at(snapped), nonsmooth_pairs, dual_summands)
+        return DualCertificate(
+            self.system, self.scales, self.program.smooth.at(snapped), nonsmooth_pairs, dual_summands
+        )
 
     def slope(self, x: Array, pairs: Subgradients) -> Array:
         """Return the gradient of the sum of all tangents. On the blocks it is the dual point G."""
@@ -75,7 +77,7 @@ class CompositeCovarianceJudge:
         return [(points, multipliers), *((p, (1 + change) * y) for (p, y), change in zip(of_terms, changes))]
 
     def _summands_of_bound(self, x: Array, pairs: Subgradients) -> list[float]:
-        """Return numbers that add up to the lower bound without the constant of f. One is -infinity if there is none."""
+        """Return numbers that add up to the lower bound without the constant of f, or to -infinity."""
         smooth = self.program.smooth
         terms = [self.program.nonsmooth[0], *self.model.terms]
         slope = self.slope(x, pairs)

@@ -113,6 +113,7 @@ class CoupledCertificate(PenaltyCertificate):
     def _with_simplex_row(self, of_simplex: Sequence[Array]) -> tuple[Array, Array]:
         """Return the point and the multiplier of all linear rows, given those of the simplex's equality."""
         split = self.judge.split
+        assert split.simplex_row is not None
         has_other_rows = split.couplings[0].function.is_polyhedral
         of_others = self.pairs[0] if has_other_rows else (np.zeros(0), np.zeros(0))
         point, multiplier = (np.insert(others, split.simplex_row, own) for others, own in zip(of_others, of_simplex))

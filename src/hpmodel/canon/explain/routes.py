@@ -209,7 +209,9 @@ class Analysis:
         elif isinstance(dual, CompositeCovariance):
             orders = " + ".join(str(len(block.layout)) for block in dual.blocks)
             description = f"-log det of a symmetric matrix of order {orders}"
-            caveats = [f"{title(term)} {term.function.facts.caveat}" for term in dual.terms if term.function.facts.caveat]
+            caveats = [
+                f"{title(term)} {term.function.facts.caveat}" for term in dual.terms if term.function.facts.caveat
+            ]
             rank_evidence = "; ".join(["D is the identity, and psi holds all other terms", *caveats])
         else:
             description = dual.description

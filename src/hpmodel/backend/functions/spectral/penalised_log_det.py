@@ -42,7 +42,9 @@ class _PenalisedLog(Function):
     def proximal_point(self, v: Array, step: Array) -> Array:
         """The point is the kink, unless that of the right piece lies above it or that of the left piece below."""
         pieces = self.pieces
-        on_right, on_left = (NegativeLog().proximal_point(v - step * slope, step) for slope in (pieces.right, pieces.left))
+        on_right, on_left = (
+            NegativeLog().proximal_point(v - step * slope, step) for slope in (pieces.right, pieces.left)
+        )
         return np.clip(np.clip(pieces.kink, on_right, on_left), pieces.lower, pieces.upper)
 
 
@@ -56,7 +58,7 @@ class PenalisedLogDet(Spectral):
         self.parts = parts
 
     def subgradients_of_parts(self, v: Array, step: float) -> list[Array]:
-        """Return a subgradient of each part at the proximal point of v. With that of -log det they add up to its own."""
+        """Return a subgradient of each part at the proximal point of v. The slope of -log det is the rest."""
         eigenvalues, basis = self._eigendecomposition(v)
         moved = self.scalar.proximal_point(eigenvalues, np.full(self.order, step))
         remaining = (eigenvalues - moved) / step + 1 / moved

@@ -158,7 +158,7 @@ class Kronecker(Operator):
         if self.on_left:
             return (factor @ x.reshape(-1, self.copies)).ravel()
         rows = x.reshape(self.copies, -1)
-        # SciPy would transpose a sparse factor twice to multiply by it from the right, which costs more than the product.
+        # SciPy would transpose a sparse factor twice to multiply by it from the right, which is slow.
         return (factor @ rows.T).T.ravel() if sp.issparse(factor) else (rows @ factor.T).ravel()
 
     @cached_property

@@ -30,6 +30,7 @@ from hpmodel.backend.linear.arrays import TINY, Array, LinearMap, inner, max_abs
 from hpmodel.backend.linear.curvature import Curvature
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import NewtonSystem
+from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.solvers.general.anderson import Anderson
 
 # One eigenvalue or singular value decomposition costs as much as this many matrix products.
@@ -68,12 +69,17 @@ def iteration_work(terms: Sequence[Term]) -> float:
     return PASSES_PER_ITERATION * state_size + sum(map(decomposition_work, spectral_functions))
 
 
+def penalty_parts(terms: Sequence[Term], penalties: list[Array]) -> tuple[tuple[Operator, Curvature], ...]:
+    """Return the sum of D_i' diag(rho_i) D_i as the parts of a `Hessian`."""
+    return tuple((term.operator, Curvature(rho)) for term, rho in zip(terms, penalties))
+
+
 def linear_x_step(
     hessian: Hessian, slope_at_zero: Array, terms: Sequence[Term], budget: Budget, penalties: list[Array]
 ) -> LinearMap:
     """The `StepInX` of a quadratic q, once its first four arguments are given."""
-    penalty_parts = [(term.operator, Curvature(rho)) for term, rho in zip(terms, penalties)]
-    solve = NewtonSystem().inverse_of(Hessian(hessian.diagonal, (*hessian.parts, *penalty_parts)), budget)
+    matrix = Hessian(hessian.diagonal, hessian.parts + penalty_parts(terms, penalties))
+    solve = NewtonSystem().inverse_of(matrix, budget)
     return lambda right_side: solve(right_side - slope_at_zero)
 
 

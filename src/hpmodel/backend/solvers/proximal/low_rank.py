@@ -92,7 +92,8 @@ def has_easier_dual(model: QuadraticModel, penalty: Separable) -> bool:
     if hessian.is_explicit:
         pieces = penalty.pieces
         return 0 < rank <= _SMALL_RANK and bool(np.isfinite(pieces.upper - pieces.lower).all())
-    return rank <= _SMALL_RANK or np.count_nonzero(model.x != penalty.minimiser()) > _VARIABLES_PER_RANK * rank
+    moved_count = int(np.count_nonzero(model.x != penalty.minimiser()))
+    return rank <= _SMALL_RANK or moved_count > _VARIABLES_PER_RANK * rank
 
 
 class LowRankNewton:

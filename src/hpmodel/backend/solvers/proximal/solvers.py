@@ -90,7 +90,7 @@ class _WorkingSetSolver(Solver):
         return Fit(True, f"g is {self.penalty_description}, apart from a few constraints with one multiplier each")
 
     def leads(self, program: Program) -> bool:
-        """With couplings, a model that is cheap to factorise goes to a general solver, and a separable f to its dual."""
+        """With couplings, what is cheap to factorise goes to a general solver, and a separable f to its dual."""
         if _coupling_count(program) == 0:
             return True
         terms = program.smooth.terms

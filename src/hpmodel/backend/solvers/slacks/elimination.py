@@ -129,7 +129,7 @@ class _Eliminator:
             if len(remaining_rows):
                 linear_rows, remaining_slopes = self._remaining_rows(program.linear_rows, row_slacks, remaining_rows)
 
-        terms += [part.term for part in (*losses, *smoothed)]
+        terms += [loss.term for loss in losses] + [rows.term for rows in smoothed]
         terms = [term for term in terms if len(term.weights)]
         f = Smooth(tuple(terms), self.linear, smooth.ridge[kept], smooth.centre[kept], self.constant)
         nonpolyhedral = tuple(replace(term, operator=self._operator(term.operator)) for term in program.nonpolyhedral)
@@ -190,7 +190,7 @@ class _Eliminator:
         return smoothed
 
     def _smoothed(self, rows: PiecewiseTerm, wedges: Wedges, slacks: Slacks, cost: Term) -> SmoothedRows:
-        """A row with the value u sits on its vertex if its slack is s = (vertex - u) / a, and that is put in the cost."""
+        """A row with the value u sits on its vertex if its slack is (vertex - u) / a, which is put in the cost."""
         gather = cast(Gather, cost.operator)
         scale = gather.scale if cost.scale is None else gather.scale * cost.scale
         prices = self.program.smooth.linear[slacks.variables]

@@ -6,7 +6,7 @@ as a square. The row may be a linear one that is itself a wedge, or for a priced
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,11 +64,11 @@ def find_slacks(program: Program) -> FoundSlacks | None:
     if not (in_losses or len(in_rows.variables)) or any(term.function.is_finite_at_edge for term in smooth.terms):
         return None
 
-    own_cost_counts = (smooth.ridge > 0).astype(int)
+    own_cost_counts = np.where(smooth.ridge > 0, 1, 0)
     term_counts = np.zeros(program.size, int)
     for term in [*smooth.terms, *program.coupled]:
         if term in smooth.terms and is_own_cost(term):
-            own_cost_counts += np.bincount(term.operator.index, minlength=program.size)  # type: ignore[attr-defined]
+            own_cost_counts += np.bincount(cast(Gather, term.operator).index, minlength=program.size)
         else:
             term_counts += _reads(term.operator)
     costs, is_wedge = Wedges.of(program.separable.pieces, smooth.linear)

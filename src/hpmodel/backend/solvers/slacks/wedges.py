@@ -50,7 +50,7 @@ class Wedges(NamedTuple):
         return Wedges(*(field[chosen] for field in self))
 
     def as_piecewise(self) -> tuple[Piecewise, Array]:
-        """Return the wedges without their values, as a function whose rows without a kink have no slope, plus slopes."""
+        """Return the wedges without their values, as a function plus a slope for each row that has no kink."""
         has_lower = np.isinf(self.left)
         has_upper = np.isinf(self.right)
         has_kink = ~has_lower & ~has_upper & (self.left < self.right)

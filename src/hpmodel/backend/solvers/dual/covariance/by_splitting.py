@@ -37,7 +37,12 @@ from hpmodel.backend.linear.arrays import TINY, Array, LinearMap, divide_or_zero
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.general.douglas_rachford import FREE_VARIABLE_PENALTY, DouglasRachford, linear_x_step
+from hpmodel.backend.solvers.general.douglas_rachford import (
+    FREE_VARIABLE_PENALTY,
+    DouglasRachford,
+    linear_x_step,
+    penalty_parts,
+)
 from hpmodel.backend.step import Step
 
 # After this many iterations the method returns to the loop, which then sees whether it makes progress.
@@ -62,7 +67,7 @@ class _SecantBalanced(DouglasRachford):
     earlier_pairs: Subgradients = ()
 
     def balanced_factors(self) -> Array:
-        """A term's own secant is noisy, so it is averaged with that of all terms together and with the present factor."""
+        """A term's own secant is noisy, so it is averaged with that of all terms and with the present factor."""
         earlier_pairs, self.earlier_pairs = self.earlier_pairs, self.pairs
         factors = self.penalty_factors
         if not earlier_pairs:
@@ -105,7 +110,7 @@ class SplitCovariance:
         terms = [*block_terms, *self.split_terms]
         self.has_diagonal_x_step = all(isinstance(term.operator, Gather) for term in terms)
 
-        curvatures = sum(term.weights[0] * term.operator.column_norms**2 for term in block_terms)
+        curvatures = np.sum([term.weights[0] * term.operator.column_norms**2 for term in block_terms], axis=0)
         curvatures[model.scalars] = np.median(curvatures[model.blocks[0].layout.diagonal()])
         penalties = [term.weights for term in block_terms] + [_penalties(term, curvatures) for term in self.split_terms]
         if not self.has_diagonal_x_step:
@@ -134,7 +139,8 @@ class SplitCovariance:
 
     def residuals(self) -> Iterator[float]:
         """Iterate without end, and yield each relative residual."""
-        for self.x, residual in self.iteration.iterates(self._x_step_for, 1.0, self.budget):
+        for x, residual in self.iteration.iterates(self._x_step_for, 1.0, self.budget):
+            self.x = x
             yield residual
 
     def _x_step_for(self, penalties: list[Array]) -> LinearMap:
@@ -143,8 +149,7 @@ class SplitCovariance:
         slope_at_zero = smooth.linear - smooth.ridge * smooth.centre
         if not self.has_diagonal_x_step:
             return linear_x_step(Hessian(smooth.ridge), slope_at_zero, terms, self.budget, penalties)
-        ones = np.ones(smooth.size)
-        diagonal = smooth.ridge + sum(t.operator.adjoint(rho * t.operator.apply(ones)) for t, rho in zip(terms, penalties))
+        diagonal = Hessian(smooth.ridge, penalty_parts(terms, penalties)).diagonal_estimate()
         # A variable that only joined terms read is fixed, so any curvature will do.
         diagonal[diagonal == 0] = 1
 
@@ -178,7 +183,9 @@ class SplitCovariance:
         # The pair is that of a proximal step of any length, and one of the weight's length is well scaled.
         slopes = function.subgradients_of_parts(scaled_matrix + multiplier / block.weight, 1.0)
         matrix = scaled_matrix.reshape(block.layout.shape) / unit
-        return {each.term: each.pair(matrix, block.weight * unit * y) for each, y in zip(block.eigenvalue_terms, slopes)}
+        return {
+            each.term: each.pair(matrix, block.weight * unit * y) for each, y in zip(block.eigenvalue_terms, slopes)
+        }
 
 
 def _row_scales(program: Program, block: Block) -> Array:

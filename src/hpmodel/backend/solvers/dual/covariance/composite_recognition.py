@@ -100,7 +100,9 @@ def _with_eigenvalue_terms(block: Block, program: Program, separable: Separable)
     is_in_block[block.layout] = True
     is_fixed = (separable.pieces.lower == separable.pieces.upper) & ~is_in_block
     probe = np.random.default_rng(0).standard_normal(program.size)
-    probes = _Probes(probe * is_in_block, np.where(is_fixed, separable.pieces.lower, 0.0), probe * ~(is_in_block | is_fixed))
+    probes = _Probes(
+        probe * is_in_block, np.where(is_fixed, separable.pieces.lower, 0.0), probe * ~(is_in_block | is_fixed)
+    )
 
     found: list[EigenvalueTerm] = []
     for term in program.nonpolyhedral:

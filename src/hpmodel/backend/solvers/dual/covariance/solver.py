@@ -2,8 +2,8 @@
 
 Problem:
     minimise tr(SX) - log det X + psi(X) over the precision matrix X, where S is the sample covariance. If psi is a sum
-    of terms, or ties several matrices, `by_splitting.py` takes it. The steps here are for a psi that acts on the entries
-    or on disjoint groups of them. The loop runs on the dual,
+    of terms, or ties several matrices, `by_splitting.py` takes it. The steps here are for a psi that acts on the
+    entries or on disjoint groups of them. The loop runs on the dual,
 
         minimise -log det(S + Y) + psi*(Y).
 

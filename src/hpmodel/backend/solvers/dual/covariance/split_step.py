@@ -39,11 +39,8 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.covariance.by_splitting import SplitCovariance
 from hpmodel.backend.step import Step
 
-# The search for a start tries for an exact pair after each this many iterations on the model itself.
-_ITERATIONS_PER_TRY = 10
-
-# It gives up after this many tries.
-_MOST_TRIES = 50
+# The search for a start iterates on the model itself, and tries for an exact pair after each of these many iterations.
+_ITERATIONS_BEFORE_TRIES = tuple(2**power for power in range(10))
 
 # One step takes at most this many iterations.
 _MOST_ITERATIONS = 5000
@@ -117,8 +114,8 @@ class SplitNewtonStep:
     def exact_pair(self) -> tuple[Point, Array]:
         """Return a positive definite G and a subgradient Xi0 there. The end of any exact step is such a pair."""
         residuals = self.on_model.residuals()
-        for _ in range(_MOST_TRIES):
-            for _ in islice(residuals, _ITERATIONS_PER_TRY):
+        for count in _ITERATIONS_BEFORE_TRIES:
+            for _ in islice(residuals, count):
                 pass
             guess = self._dual_point(self.on_model)
             if np.isfinite(guess.value):

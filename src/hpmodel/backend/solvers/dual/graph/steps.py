@@ -132,5 +132,7 @@ class GraphSteps:
             if isinstance(gather, Gather) and term.function.width == 1:
                 rates = gather.scale if term.scale is None else gather.scale * term.scale
                 allowed_fall = (1 - _KEPT_FRACTION) * (term.argument(gather.apply(x)) - term.function.lower)
-                np.maximum.at(floors, gather.index, np.where(rates > 0, x[gather.index] - allowed_fall / rates, -np.inf))
+                np.maximum.at(
+                    floors, gather.index, np.where(rates > 0, x[gather.index] - allowed_fall / rates, -np.inf)
+                )
         return np.maximum(z, floors)
