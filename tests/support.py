@@ -339,10 +339,12 @@ SMALL_MODELS = MODELS | {
 
 
 def forcible_solvers(problem):
-    """Return the solvers that a solve would try, and active-set if it fits, since a first solve never chooses it."""
+    """Return the solvers that a solve would try, and then those that fit although it would never choose them."""
     plan = problem.explain()
-    takes_active_set = TABLE.named("active-set").fits(plan._form).holds
-    return [*plan.solvers, "active-set"] if takes_active_set else list(plan.solvers)
+    others = [
+        solver.name for solver in TABLE.solvers if solver.name not in plan.solvers and solver.fits(plan._form).holds
+    ]
+    return [*plan.solvers, *others]
 
 
 def minimise(cost, constraints=()):

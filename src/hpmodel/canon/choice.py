@@ -7,11 +7,11 @@ from itertools import islice
 
 import numpy as np
 
+from hpmodel.backend.functions.slacks.elimination import eliminate_slacks
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection.table import TABLE
-from hpmodel.backend.solvers.slacks.elimination import eliminate_slacks
-from hpmodel.backend.solvers.slacks.solver import WithoutSlacks
 from hpmodel.backend.solvers.solver import Solver
+from hpmodel.backend.solvers.without_slacks import WithoutSlacks
 from hpmodel.canon.explain.routes import Analysis, Route
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.errors import SolverError

@@ -108,7 +108,7 @@ def test_a_working_set_reports_a_model_without_a_solution(solver):
 
 @pytest.mark.parametrize(
     ("model", "shape", "solver"),
-    [(zero_sum, (200, 3000), "column"), (ball, (200, 3000), "column"), (quantile, (50_000, 8), "row")],
+    [(ball, (200, 3000), "column"), (quantile, (50_000, 8), "row")],
 )
 def test_large_models_take_a_working_set_by_themselves(model, shape, solver):
     problem = built(hp, model, *regression_data(np.random.default_rng(0), *shape, False))

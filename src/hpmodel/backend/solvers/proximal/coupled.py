@@ -50,8 +50,8 @@ _FACTOR_WITHOUT_KINKS = 100.0
 # One step raises a penalty by this factor at most, since the rate is read off an inexact step.
 _MOST_PENALTY_GROWTH = 10.0
 
-# A curved constraint aims for no less than this, however unsettled its multiplier is.
-_LEAST_CONTRACTION = 3.0
+# A curved constraint's penalty rises only so far that its bend changes the multiplier by this fraction.
+_TOLERATED_BEND = 0.3
 
 # The penalty of a curved constraint is multiplied by this for each move that it cuts short.
 _PENALTY_FALL_PER_CUT = 0.1
@@ -126,22 +126,33 @@ class _Coupling:
         slopes = self.multiplier + self.term.function.to_entries(self.penalties) * offset / 2
         return weight * value_ignoring_bounds(self.term, envelope.point) + inner(slopes, offset)
 
-    def update(self, argument: Array, envelope: Envelope, decrement: float, cut_count: int) -> None:
+    def predicted_multiplier(self, start: Array, end: Array, weight: float) -> Array:
+        """Return the envelope's gradient at `end`, as its quadratic model at `start` has it."""
+        envelope = self.envelope(self.argument(start), weight)
+        return envelope.multiplier + envelope.curvature.apply(self.term.operator.apply(end - start))
+
+    def update(self, multiplier: Array, predicted: Array, decrement: float, cut_count: int) -> None:
         """Take steps 4 and 5."""
         function = self.term.function
-        squared_offsets = function.row_sums((argument - envelope.point) ** 2)
-        wanted: Array | float = _WANTED_CONTRACTION
-        if not function.is_polyhedral:
-            # A move along the tangent leaves a curved constraint, so a stiff one would allow only short moves.
-            steadiness = np.sqrt(function.row_sums(envelope.multiplier**2) / (squared_offsets + TINY)) / self.penalties
-            wanted = np.clip(steadiness, _LEAST_CONTRACTION, _WANTED_CONTRACTION)
-        shortfall = wanted * self.penalties * squared_offsets / (decrement**2 + TINY)
+        squared_changes = self._squares_by_row(multiplier - self.multiplier)
+        shortfall = _WANTED_CONTRACTION * squared_changes / self.penalties / (decrement**2 + TINY)
         growth = np.clip(shortfall, 1, _MOST_PENALTY_GROWTH)
-        if cut_count > 1 and not function.is_polyhedral:
-            # One cut finds the boundary, and more show that the constraint is too stiff already.
-            growth[:] = _PENALTY_FALL_PER_CUT ** (cut_count - 1)
+        if not function.is_polyhedral:
+            # The bend of a constraint changes its multiplier in proportion to rho, and misleads the next model.
+            squared_bends = self._squares_by_row(multiplier - predicted) + TINY
+            room = _TOLERATED_BEND * np.sqrt(self._squares_by_row(multiplier) / squared_bends)
+            growth = np.clip(room, 1, growth)
+            if cut_count > 1:
+                # One cut finds the boundary, and more show that the constraint is too stiff already.
+                growth[:] = _PENALTY_FALL_PER_CUT ** (cut_count - 1)
         self.factors = np.minimum(self.factors * growth, _LARGEST_PENALTY_FACTOR)
-        self.multiplier = envelope.multiplier
+        self.multiplier = multiplier
+
+    def _squares_by_row(self, multiplier: Array) -> Array:
+        """Return the square of each row's one multiplier. For a bound f(u) <= t, it is that of t."""
+        function = self.term.function
+        _, of_rows = function.split(multiplier) if isinstance(function, Epigraph) else (None, multiplier)
+        return of_rows**2
 
 
 class CoupledSteps:
@@ -168,6 +179,7 @@ class CoupledSteps:
         gradient = model.gradient
         cut_count = 0
         while cut_count < _MOST_MOVES:
+            start = z
             end = self.method.solve(self._model_with_envelopes(model, z, gradient)).z
             gradient_change = model.hessian.apply(end - z)
             length = self._length(z, end, gradient, gradient_change, weight)
@@ -185,7 +197,8 @@ class CoupledSteps:
             argument = coupling.argument(z)
             penalty_change += coupling.value(argument, weight) - coupling.value(coupling.argument(model.x), weight)
             envelope = coupling.envelope(argument, weight)
-            coupling.update(argument, envelope, decrement, cut_count)
+            predicted = coupling.predicted_multiplier(start, z, weight)
+            coupling.update(envelope.multiplier, predicted, decrement, cut_count)
             pairs.append((envelope.point, envelope.multiplier / weight))
         return Step(z, decrement, penalty_change, subgradients=pairs)
 

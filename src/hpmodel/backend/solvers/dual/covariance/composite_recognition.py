@@ -24,8 +24,14 @@ from hpmodel.backend.program import Program
 # Each variable outside the blocks puts an equation on the multipliers. Scaling whole terms can satisfy this many.
 _MOST_FREE_SCALARS = 2
 
-# A term acts on the entries if its matrix has at most this many for each row or each variable, as differences do.
-_MOST_ENTRIES_PER_ROW = 4
+# A term acts on the entries if its matrix has at most this many for each row, as differences do.
+_MOST_ENTRIES_PER_ROW = 2
+
+# It may have this many more for each variable, as the sums of the rows of X have.
+_MORE_ENTRIES_PER_VARIABLE = 2
+
+# A matrix with fewer stored entries than this is cheap to write out and count.
+_FEW_ENTRIES = 100_000
 
 # A matrix counts as a multiple of X plus one of the identity if it differs from that by no more than this rounding.
 _FIT_ROUNDING = 1e-13
@@ -81,13 +87,19 @@ def recognise_composite(program: Program) -> CompositeCovariance | str:
 def _is_cheap_to_split(term: Term, size: int) -> bool:
     """Whether the term has a cheap proximal operator, and acts on the entries or on only a few sums of them."""
     function = term.function
-    if isinstance(function, QuadraticForm):
+    operator = term.operator
+    if isinstance(function, QuadraticForm) or operator.is_matrix_free:
         return False
-    if isinstance(function, Epigraph) and not isinstance(function.inner, Norm | Square):
-        return False
-    height = term.operator.shape[0]
-    is_entrywise = term.operator.entries() <= _MOST_ENTRIES_PER_ROW * max(height, size)
-    return not term.operator.is_matrix_free and (is_entrywise or height <= MOST_COUPLINGS)
+    if isinstance(function, Epigraph):
+        # Many bounds on norms describe an ellipsoid through some points, which an interior method finds sooner.
+        return isinstance(function.inner, Norm | Square) and len(term.weights) == 1 and isinstance(operator, Gather)
+    height = operator.shape[0]
+    if isinstance(operator, Gather) or (function.is_polyhedral and height <= MOST_COUPLINGS):
+        return True
+    most_entries = _MOST_ENTRIES_PER_ROW * height + _MORE_ENTRIES_PER_VARIABLE * size
+    # A small matrix is stored with its zeros.
+    entries = (term.matrix() != 0).sum() if operator.entries() < _FEW_ENTRIES else operator.entries()
+    return bool(entries <= most_entries)
 
 
 def _without_row_scale(term: Term) -> Term:

@@ -25,6 +25,8 @@ import numpy as np
 
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
+from hpmodel.backend.functions.slacks.finding import FoundSlacks, find_slacks, is_own_cost
+from hpmodel.backend.functions.slacks.wedges import AbsorbedSlacks, Slacks, Wedges
 from hpmodel.backend.functions.slope_limited import SlopeLimited, has_inverse_slope
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
@@ -33,8 +35,6 @@ from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import ColumnBlocks, Product
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.slacks.finding import FoundSlacks, find_slacks, is_own_cost
-from hpmodel.backend.solvers.slacks.wedges import AbsorbedSlacks, Slacks, Wedges
 
 
 class _NotInClosedForm(Exception):

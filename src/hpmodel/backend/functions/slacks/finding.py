@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.functions.couplings import MOST_COUPLINGS
+from hpmodel.backend.functions.slacks.wedges import Slacks, Wedges
 from hpmodel.backend.functions.slope_limited import has_inverse_slope
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
@@ -19,7 +20,6 @@ from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import ColumnBlocks
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.slacks.wedges import Slacks, Wedges
 
 # A row has a slack for each of its two sides at most. More variables than that are those of a budget.
 _MOST_PRICED_PER_ROW = 2

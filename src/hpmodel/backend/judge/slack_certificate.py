@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpmodel.backend.functions.slacks.elimination import Elimination
+from hpmodel.backend.functions.slacks.wedges import Wedges
 from hpmodel.backend.functions.slope_limited import SlopeLimited
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.slacks.elimination import Elimination
-from hpmodel.backend.solvers.slacks.wedges import Wedges
 from hpmodel.lazy import cached_property
 
 

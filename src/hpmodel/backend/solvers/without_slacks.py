@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from hpmodel.backend.functions.slacks.elimination import Elimination
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.escape import Diverged, NoMinimiser
 from hpmodel.backend.judge.infeasibility import Infeasible
+from hpmodel.backend.judge.slack_certificate import RestoredCertificate
 from hpmodel.backend.judge.unboundedness import Unbounded
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.slacks.elimination import Elimination
-from hpmodel.backend.solvers.slacks.recovery import RestoredCertificate
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.step import Step
 
