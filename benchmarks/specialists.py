@@ -1,4 +1,4 @@
-"""hpmodel against single-purpose solvers beyond the paper's models, at equal accuracy; and its growth with size."""
+"""hpmodel against single-purpose solvers, at equal accuracy; and its growth with size."""
 
 import argparse
 import contextlib
@@ -11,10 +11,14 @@ from functools import partial
 
 import numpy as np
 import scoreboard
+import specialities
+import wider_models
 from contestants import ACCURACY
-from specialities import GROWTH, RACES
 
 SLOW = 3  # seconds of a run that is not repeated
+
+# Each group's module has its RACES, and the sizes at which it measures GROWTH.
+GROUPS = {"Other specialised solvers": specialities, "The paper's wider models": wider_models}
 
 
 def ours(race, tol):
@@ -52,7 +56,28 @@ def growth(make, sizes):
         figures.append((seconds, tracemalloc.get_traced_memory()[1] / 2**20))
         tracemalloc.stop()
     (short, small), (long, large) = figures
-    print(f"  {make.__name__:24} {short:.2f} to {long:.2f} s, {long / short:.1f} times; {small:.0f} to {large:.0f} MB")
+    print(f"  {make.__name__:24} {sizes}: {short:.2f} to {long:.2f} s; {small:.0f} to {large:.0f} MB")
+
+
+def run_race(make, options):
+    """Print one race, and return the peer's time over ours. That is None if the peer never reached the accuracy."""
+    race = make(options.data)
+    problem, variable = race.model()
+    problem.solve(tol=1e-9)
+    optimum = race.objective(variable.value)
+    gap = problem.result.gap
+    own, remark = best_time(partial(ours, race), race, optimum, options.limit)
+    shown_gap = "no gap" if gap is None else f"gap {gap / abs(optimum):.0e}"
+    print(f"  {make.__name__:24} {shown_gap:9} {1000 * own:8.1f} ms{remark}", end="   ", flush=True)
+    if remark:
+        # An answer of ours that is not accurate enough counts as the time limit.
+        own = max(own, options.limit)
+    try:
+        other, remark = best_time(race.rival, race, optimum, options.limit) if race.rival else (0, "")
+    except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
+        other, remark = 0, f"{race.peer} is not installed, and is skipped."
+    print(f"{race.peer} {1000 * other:.1f} ms{remark}   {other / own:.2f}" if other else remark, flush=True)
+    return other / own if other and not remark else None
 
 
 def main():
@@ -60,29 +85,16 @@ def main():
     parser.add_argument("--data", help="a folder of .npz files; without it, stand-ins are generated")
     parser.add_argument("--only", nargs="*", help="the races to run, or growth")
     parser.add_argument("--limit", type=float, default=10, help="seconds of a run after which a peer's search ends")
-    options, ratios = parser.parse_args(), {}
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    for make in (each for each in RACES if not options.only or each.__name__ in options.only):
-        race = make(options.data)
-        optimum = race.objective(ours(race, 1e-9))
-        own, remark = best_time(partial(ours, race), race, optimum, options.limit)
-        print(f"  {make.__name__:24} {1000 * own:8.1f} ms{remark}", end="   ", flush=True)
-        if remark:
-            # An answer of ours that is not accurate enough counts as the time limit.
-            own = max(own, options.limit)
-        try:
-            other, remark = best_time(race.rival, race, optimum, options.limit) if race.rival else (0, "")
-        except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
-            other, remark = 0, f"{race.peer} is not installed, and is skipped."
-        if other:
-            # A peer with a remark never reached the accuracy, so its time says nothing.
-            ratios[make.__name__] = None if remark else other / own
-        print(f"{race.peer} {1000 * other:.1f} ms{remark}   {other / own:.2f}" if other else remark, flush=True)
-    scoreboard.record("Other specialised solvers", ratios)
+    for title, group in GROUPS.items():
+        chosen = [make for make in group.RACES if not options.only or make.__name__ in options.only]
+        scoreboard.record(title, {make.__name__: run_race(make, options) for make in chosen})
     if not options.only or "growth" in options.only:
-        print("At ten times the size:")
-        for make, sizes in GROWTH.items():
-            growth(make, sizes)
+        print("At two sizes:")
+        for group in GROUPS.values():
+            for make, sizes in group.GROWTH.items():
+                growth(make, sizes)
 
 
 if __name__ == "__main__":

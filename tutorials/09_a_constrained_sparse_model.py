@@ -24,9 +24,9 @@ problem = hp.Problem(hp.Minimize(fit + 0.15 * hp.norm1(effects)), [balance])
 print(problem.explain())
 
 # %% [markdown]
-# The plan names a working set of columns. Most coefficients rest at zero while a general solver fits a hundred or so.
-# The constraint's multiplier then prices the others, and those that should move come in. The final test is on all
-# 3,000, so the answer and its dual values are those of the whole model.
+# The plan names coordinate descent, as it would for a plain lasso. The constraint needs only one multiplier, which
+# each Newton step corrects. Most coefficients rest at zero while a hundred or so are fitted, and the final test is on
+# all 3,000, so the answer and its dual values are those of the whole model.
 
 # %%
 problem.solve()
