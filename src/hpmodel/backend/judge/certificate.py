@@ -157,12 +157,14 @@ class Certificate(ABC):
             return decrease
         return min(decrease, self._descent.decrease)
 
-    @property
-    def refined_residual(self) -> float:
+    def refined_residual(self, goal: float) -> float:
         """The KKT residual after a Newton step so short that it only removes the rounding in stiff terms.
 
         It is at least the relative decrease that the descent test finds, and is infinite if there is no such step.
+        The step can take a large factorisation, so it is left out if not even an exact one would meet the `goal`.
         """
+        if self.descent_test is None or self._kkt_residual_with(np.zeros(len(self.x))) > goal:
+            return np.inf
         descent = self._descent
         if descent is None or not descent.step_length <= _SHORT_STEP:
             return np.inf

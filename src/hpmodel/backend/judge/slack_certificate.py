@@ -46,9 +46,8 @@ class RestoredCertificate(Certificate):
     def floored_scale(self) -> float:
         return self.reduced.floored_scale
 
-    @property
-    def refined_residual(self) -> float:
-        return self.reduced.refined_residual
+    def refined_residual(self, goal: float) -> float:
+        return self.reduced.refined_residual(goal)
 
     def remaining_decrease(self, tolerance: float) -> float:
         return self.reduced.remaining_decrease(tolerance)

@@ -44,7 +44,7 @@ class OptimalityTest:
         if has_stalled and error > self.tolerance:
             residual = certificate.kkt_residual
             if not residual <= self.tolerance:
-                residual = min(residual, certificate.refined_residual)
+                residual = min(residual, certificate.refined_residual(self.tolerance))
             if residual <= self.tolerance:
                 error = residual
                 has_gap = False
@@ -82,4 +82,4 @@ def reported_residual(certificate: Certificate, tolerance: float) -> float:
     residual = certificate.kkt_residual
     if min(certificate.error, residual) <= tolerance:
         return residual
-    return min(residual, certificate.refined_residual)
+    return min(residual, certificate.refined_residual(tolerance))

@@ -8,7 +8,8 @@ Problem:
     x(y) = prox_h(c - t D'y), and the dual's gradient is D x(y).
 
 Steps:
-    1. Take accelerated, projected gradient steps on y, and drop the momentum whenever it points downhill.
+    1. Take accelerated, projected gradient steps on y, and drop the momentum whenever it points downhill. Plain
+       denoising with balls keeps it: the convergence is sublinear there anyway, and restarts double the steps.
     2. Return x(y). The multipliers are kept, and start the next call.
 
     A step is limited by the speed of memory, and a large image does not fit in the cache. So several steps cross it in
@@ -62,6 +63,8 @@ class Denoiser:
         The absolute sum of each column of D.
     adjoint
         D'y at the extrapolated multipliers.
+    step_work
+        The operations of one gradient step.
     """
 
     def __init__(self, terms: Sequence[Term], edges_by_term: Sequence[Edges]) -> None:
@@ -76,6 +79,8 @@ class Denoiser:
         self.adjoint = np.zeros(self.size + 1)
         self.steps = np.zeros(self.size)
         self.steps_since_restart = 0
+        self.is_polyhedral = all(term.function.is_polyhedral for term in terms)
+        self.step_work = _PASSES_PER_STEP * sum(of_term.y.size for of_term in self.of_terms)
 
     def _longest_reach(self, term: Term, edges: Edges) -> int:
         """Return the greatest distance between two variables of one group."""
@@ -114,9 +119,8 @@ class Denoiser:
             table = separable.stored_rows if len(separable.stored_rows) == 1 else separable.stored_rows[band]
             drain_into_proximal_point(table, centre[band], steps[band], adjoint[band], x[band])
 
-        wave_work = _STEPS_PER_WAVE * _PASSES_PER_STEP * sum(of_term.y.size for of_term in self.of_terms)
         for _ in range(count // _STEPS_PER_WAVE):
-            budget.spend(wave_work)
+            budget.spend(_STEPS_PER_WAVE * self.step_work)
             self._take_wave_of_steps(x, update_x, most_momentum)
 
         adjoint = np.zeros(self.size + 1)
@@ -138,8 +142,8 @@ class Denoiser:
                     update_x(self.bands[band + 1], self.adjoint)
                 if 0 <= band < band_count:
                     alignment += sum(of_term.ascend(band, x, momentum, self.adjoint) for of_term in self.of_terms)
-        is_uphill = alignment >= 0
-        self.steps_since_restart = self.steps_since_restart + _STEPS_PER_WAVE if is_uphill else 0
+        keeps_momentum = alignment >= 0 or not (self.is_polyhedral or most_momentum < 1)
+        self.steps_since_restart = self.steps_since_restart + _STEPS_PER_WAVE if keeps_momentum else 0
 
     def smoothed_adjoint(self, x: Array, budget: Budget) -> Array:
         """Return D'y for the y that one gradient step at x gives, from multipliers that stay where they are.
@@ -148,8 +152,8 @@ class Denoiser:
         """
         adjoint = np.zeros(self.size + 1)
         with_ground = np.append(x, 0.0)
+        budget.spend(self.step_work)
         for of_term in self.of_terms:
-            budget.spend(_PASSES_PER_STEP * of_term.y.size)
             of_term.try_step(with_ground, adjoint)
         return adjoint[:-1]
 

@@ -35,17 +35,14 @@ _NEAR_ERROR = 1e-3
 # Step 3 starts once the multipliers' own slack leaves the gradient this fraction of the tolerance.
 _ROOM_FOR_GRADIENT = 0.3
 
-# It may take this many steps for each that the denoiser has taken, since one of its own costs ten times as much.
-_SETTLING_FRACTION = 0.05
-
-# It ends once no variable moves by more than this fraction of the tolerance, relative to their mean size.
-_SETTLED_MOVE = 0.01
+# It may take this many steps for each gradient that the models have taken.
+_SETTLING_FACTOR = 5
 
 # Its metric is this multiple of that of f, since the smoothed psi adds somewhat more curvature than f has.
 _SETTLING_METRIC = 2.3
 
 # Whether it has ended is tested after every so many steps.
-_STEPS_PER_TEST = 10
+_STEPS_PER_TEST = 20
 
 
 class GraphJudge:
@@ -89,7 +86,7 @@ class GraphJudge:
         slack = plain.fenchel_young_slack(1.0) + best.objective - plain.objective
         gap = best.objective - self.lower_bound - best.rounding
         if not self.is_separable and gap > allowed_gap and slack < (1 - _ROOM_FOR_GRADIENT) * allowed_gap:
-            self._note_bound(self._settled(point))
+            self._settle(point, best.objective - allowed_gap)
         return HomogeneousCertificate(self.program, best.point, step, self.lower_bound)
 
     def _note_bound(self, certificate: Certificate) -> None:
@@ -105,8 +102,8 @@ class GraphJudge:
         unbounded = without_bounds.proximal_point(plain.x - plain.gradient / metric, 1 / metric)
         return separable.projected(self.steps.denoiser.averaged_over_flat_regions(unbounded, metric))
 
-    def _settled(self, point: Point) -> Certificate:
-        """Return the certificate of the minimiser of f + h + the smoothed psi."""
+    def _settle(self, point: Point, needed_bound: float) -> None:
+        """Minimise f + h + the smoothed psi, until its multipliers give this lower bound or show that they cannot."""
         program = self.program
         denoiser = self.steps.denoiser
 
@@ -118,11 +115,18 @@ class GraphJudge:
         metric = _SETTLING_METRIC / denoiser.steps
         momentum = Momentum()
         x = point.x
-        for _ in range(1 + int(_SETTLING_FRACTION * self.steps.step_count) // _STEPS_PER_TEST):
+        for _ in range(1 + _SETTLING_FACTOR * self.steps.gradient_count // _STEPS_PER_TEST):
             x = momentum.run(gradient_at, program.separable.prox, metric, x, _STEPS_PER_TEST)
-            if not momentum.last_move > _SETTLED_MOVE * self.tolerance * np.abs(x).mean():
-                break
+            certificate = self._smoothed_certificate(x)
+            self._note_bound(certificate)
+            # The Lagrangian at x is at least the bound that these multipliers give.
+            lagrangian = certificate.objective - certificate.fenchel_young_slack(1.0)
+            if not self.lower_bound < needed_bound < lagrangian:
+                return
 
+    def _smoothed_certificate(self, x: Array) -> HomogeneousCertificate:
+        program = self.program
+        denoiser = self.steps.denoiser
         denoiser.smoothed_adjoint(x, self.budget)
         pairs = [(term.operator.apply(x), y) for term, y in zip(program.coupled, denoiser.smoothed_multipliers())]
         return HomogeneousCertificate(program, program.smooth.at(x), Step(x, 0.0, 0.0, subgradients=pairs))

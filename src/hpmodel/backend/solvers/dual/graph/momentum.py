@@ -7,8 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from hpmodel.backend.linear.arrays import Array, LinearMap, inner
 
 # The momentum after k steps is k / (k + this), as in Nesterov's method.
@@ -33,14 +31,11 @@ class Momentum:
         What is added to the last iterate before the next step.
     metric_factor
         The multiple of the given metric that has been found to bound the curvature.
-    last_move
-        The length of the last step's largest entry.
     """
 
     def __init__(self) -> None:
         self.push: Array | float = 0.0
         self.metric_factor = 1.0
-        self.last_move = np.inf
         self._steps_since_restart = 0
 
     def run(
@@ -63,7 +58,6 @@ class Momentum:
             self.push = steps_so_far / (steps_so_far + _MOMENTUM_DAMPING) * (next_z - z)
             self._steps_since_restart = steps_so_far + 1
             z = next_z
-        self.last_move = float(np.abs(move).max())
         return z
 
     def _raises_metric(self, metric: Array, point: Array, gradient: Array, earlier: Array, its_gradient: Array) -> bool:

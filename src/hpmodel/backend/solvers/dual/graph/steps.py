@@ -65,8 +65,8 @@ class GraphSteps:
 
     Attributes
     ----------
-    step_count
-        The number of the denoiser's steps so far.
+    step_count, gradient_count
+        The number of the denoiser's steps that the models have been given, and of the gradients that they have taken.
     metric
         The diagonal of M in the last model.
     """
@@ -76,6 +76,7 @@ class GraphSteps:
         self.denoiser = Denoiser(program.coupled, program.cached(all_edges))
         self.momentum = Momentum()
         self.step_count = 0
+        self.gradient_count = 0
         self.metric = np.ones(program.size)
 
     def cheap_extra_weight(self, point: Point) -> float:
@@ -110,8 +111,12 @@ class GraphSteps:
             return model.gradient + hessian.apply(z - model.x)
 
         run = max(_LEAST_RUN, int(_RUN_FACTOR * count**0.5))
+        proximal_steps = count // run
+        self.gradient_count += proximal_steps
+        # A costly gradient, such as a projector's, pays for a run of the same work.
+        run = max(run, int(hessian.work / self.denoiser.step_work))
         most_momentum = 1.0 if is_diagonal else 1 - _MOMENTUM_LOSS_PER_RUN / run
-        return self.momentum.run(gradient_at, partial(denoise, run, most_momentum), self.metric, model.x, count // run)
+        return self.momentum.run(gradient_at, partial(denoise, run, most_momentum), self.metric, model.x, proximal_steps)
 
     def _metric_above(self, hessian: Hessian, row_sums: Array) -> Array:
         """The row sums bound H if it has no negative entry. If it has, the accelerated steps raise M as they must."""
