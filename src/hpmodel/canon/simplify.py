@@ -137,9 +137,10 @@ def _is_implied(semidefinite: Term, smooth_terms: list[Term]) -> bool:
     matrix = semidefinite.argument(semidefinite.operator.apply(probe))
     for term in smooth_terms:
         function = term.function
-        if isinstance(function, Spectral) and function.width == len(matrix) and function.domain() is not None:
+        if isinstance(function, Spectral) and function.width == len(matrix):
             other = term.argument(term.operator.apply(probe))
-            if max_abs(other / max_abs(other) - matrix / max_abs(matrix)) < _SAME_MATRIX_TOLERANCE:
+            is_same = max_abs(other / max_abs(other) - matrix / max_abs(matrix)) < _SAME_MATRIX_TOLERANCE
+            if is_same and function.domain() is not None:
                 return True
     return False
 

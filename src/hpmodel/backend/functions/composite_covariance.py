@@ -10,6 +10,7 @@ tangents bound psi*, and so give a feasible dual point.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -89,6 +90,11 @@ class CompositeCovariance:
     terms: tuple[Term, ...]
     separable: Separable
     scalars: Array
+
+    @property
+    def stacks(self) -> list[list[Block]]:
+        """The runs of blocks that have one order."""
+        return [list(run) for _, run in groupby(self.blocks, lambda block: len(block.layout))]
 
     @property
     def barrier_parameter(self) -> float:

@@ -133,6 +133,8 @@ class Function(ABC):
         What plans and messages call the function.
     width
         The number of entries in one row.
+    decomposed_order
+        The order of the matrix that `proximal_point` decomposes for each row, for estimates of work. Most have none.
     facts
         The proved constants.
     is_smooth
@@ -165,6 +167,7 @@ class Function(ABC):
 
     name = "function"
     width = 1
+    decomposed_order = 0
     facts = Facts()
     is_smooth = False
     is_smooth_off_zero = False

@@ -74,6 +74,22 @@ def test_the_certified_schedule_and_the_barrier_route_reach_the_same_value(kind)
     assert covariance_model(hp, kind).solve(route="theorem-4.3") == pytest.approx(value, rel=1e-7)
 
 
+@pytest.mark.parametrize("schedule", ["adaptive", "certified"])
+def test_tied_matrices_keep_their_own_orders_weights_and_bounds(schedule):
+    def build(lib):
+        matrices = [lib.Variable((order, order), symmetric=True) for order in (4, 3, 4, 3)]
+        cost = 0
+        for number, X in enumerate(matrices):
+            cost += (1 + number) * (lib.trace(correlation(X.shape[0], seed=number) @ X) - lib.log_det(X))
+            cost += 0.3 * lib.norm1(X[:3, :3] - matrices[number - 1][:3, :3])
+        return lib.Problem(lib.Minimize(cost), [matrices[0] << np.eye(4), matrices[3] >> 1.2 * np.eye(3)])
+
+    ours, theirs = solved_by_both(build, schedule=schedule)
+    assert_agrees(ours, theirs)
+    assert ours.result.solver == "covariance-dual"
+    assert_bounds_hold(ours, theirs)
+
+
 def test_a_nuclear_norm_alone_shrinks_the_eigenvalues_in_closed_form():
     sample = correlation(20)
     X = hp.Variable((20, 20), symmetric=True)

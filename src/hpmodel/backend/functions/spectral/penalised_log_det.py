@@ -6,13 +6,13 @@ The sum is still a function of the eigenvalues alone, so its proximal operator t
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import NegativeLog
-from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.linear.arrays import Array
 
 
@@ -28,43 +28,67 @@ def sum_of_pieces(parts: Sequence[Piecewise]) -> Piecewise | None:
     return Piecewise(left, right, max(kinks, default=0.0), lower, upper)
 
 
-class _PenalisedLog(Function):
-    """f(u) = -log u + pieces(u)."""
+def symmetric_parts(matrices: Array) -> Array:
+    """Return the symmetric part of each matrix in a stack."""
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
 
-    name = "-log"
 
-    def __init__(self, pieces: Piecewise) -> None:
-        self.pieces = pieces
+class PenalisedLogDet(Function):
+    """-log det X plus some parts summed over the eigenvalues of X. Each row is a symmetric X with parts of its own.
 
-    def value(self, u: Array) -> Array:
-        return NegativeLog().value(u) + self.pieces.value(u)
+    All rows are decomposed in one call, since a model may tie hundreds of small matrices.
+    """
 
-    def proximal_point(self, v: Array, step: Array) -> Array:
-        """The point is the kink, unless that of the right piece lies above it or that of the left piece below."""
+    name = "-log_det"
+
+    def __init__(self, parts_by_row: Sequence[Sequence[Piecewise]], order: int) -> None:
+        self.parts_by_row = parts_by_row
+        self.decomposed_order = order
+        self.width = order**2
+        table = np.array([cast(Piecewise, sum_of_pieces(parts)).fields for parts in parts_by_row])
+        self.pieces = Piecewise(*table.T[:, :, None])
+
+    def _decomposed(self, u: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of each row. The eigenvalues are NaN unless u is finite."""
+        matrices = u.reshape(-1, self.decomposed_order, self.decomposed_order)
+        if not np.isfinite(u).all():
+            return np.full(matrices.shape[:2], np.nan), np.zeros(matrices.shape)
+        return np.linalg.eigh(symmetric_parts(matrices))
+
+    def _moved(self, eigenvalues: Array, step: Array) -> Array:
+        """Each lands on the kink, unless the right piece takes it above that or the left piece below."""
         pieces = self.pieces
+        steps = step[:, None]
         on_right, on_left = (
-            NegativeLog().proximal_point(v - step * slope, step) for slope in (pieces.right, pieces.left)
+            NegativeLog().proximal_point(eigenvalues - steps * slope, steps) for slope in (pieces.right, pieces.left)
         )
         return np.clip(np.clip(pieces.kink, on_right, on_left), pieces.lower, pieces.upper)
 
+    def value(self, u: Array) -> Array:
+        eigenvalues, _ = self._decomposed(u)
+        return (NegativeLog().value(eigenvalues) + self.pieces.value(eigenvalues)).sum(axis=1)
 
-class PenalisedLogDet(Spectral):
-    """-log det S plus the sum of each of the `parts` over the eigenvalues of S."""
+    def proximal_point(self, v: Array, step: Array) -> Array:
+        eigenvalues, bases = self._decomposed(v)
+        scaled_bases = bases * self._moved(eigenvalues, step)[:, None]
+        return symmetric_parts(scaled_bases @ bases.swapaxes(1, 2)).ravel()
 
-    def __init__(self, parts: Sequence[Piecewise], order: int) -> None:
-        pieces = sum_of_pieces(parts)
-        assert pieces is not None
-        super().__init__(_PenalisedLog(pieces), order)
-        self.parts = parts
+    def subgradients_of_parts(self, v: Array) -> list[list[Array]]:
+        """Return for each row a subgradient of each part, at the proximal point of v with a step of one."""
+        eigenvalues, bases = self._decomposed(v)
+        moved = self._moved(eigenvalues, np.ones(len(bases)))
+        without_log = eigenvalues - moved + 1 / moved
+        return [
+            [symmetric_parts((basis * slopes) @ basis.T) for slopes in _shared_out(parts, points, total)]
+            for parts, basis, points, total in zip(self.parts_by_row, bases, moved, without_log)
+        ]
 
-    def subgradients_of_parts(self, v: Array, step: float) -> list[Array]:
-        """Return a subgradient of each part at the proximal point of v. The slope of -log det is the rest."""
-        eigenvalues, basis = self._eigendecomposition(v)
-        moved = self.scalar.proximal_point(eigenvalues, np.full(self.order, step))
-        remaining = (eigenvalues - moved) / step + 1 / moved
-        slopes = [np.zeros(self.order)] * len(self.parts)
-        # A part with a slope has little choice, so it goes before the bounds, which take whatever is left.
-        for number in np.argsort([part.is_indicator for part in self.parts], kind="stable"):
-            slopes[number] = self.parts[number].nearest_subgradient(moved, remaining)
-            remaining = remaining - slopes[number]
-        return [self._symmetric_part((basis * of_part) @ basis.T) for of_part in slopes]
+
+def _shared_out(parts: Sequence[Piecewise], points: Array, total: Array) -> list[Array]:
+    """Return a subgradient of each part at the points, such that they add up to the total."""
+    slopes = [np.zeros(len(points))] * len(parts)
+    # A part with a slope has little choice, so it goes before the bounds, which take whatever is left.
+    for number in np.argsort([part.is_indicator for part in parts], kind="stable"):
+        slopes[number] = parts[number].nearest_subgradient(points, total)
+        total = total - slopes[number]
+    return slopes

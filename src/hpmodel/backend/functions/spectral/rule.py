@@ -54,8 +54,6 @@ class Spectral(Function):
         The function f of each eigenvalue.
     order
         The order of S.
-    decomposed_order
-        The order of the matrix that `proximal_point` decomposes, for estimates of work.
     added_unknowns_per_entry
         The unknowns that the description by cones adds for each entry of S, for estimates of work.
     """

@@ -23,7 +23,7 @@ from typing import TypeAlias
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
-from hpmodel.backend.functions.spectral.rule import Spectral
+from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import Subgradients
 from hpmodel.backend.linear.arrays import TINY, Array, LinearMap, inner, max_abs
@@ -57,16 +57,16 @@ _MOST_PENALTY_CHANGE = 100.0
 StepInX: TypeAlias = Callable[[list[Array]], LinearMap]
 
 
-def decomposition_work(function: Spectral) -> float:
-    """Return the operations that the proximal operator of a spectral function takes."""
+def decomposition_work(function: Function) -> float:
+    """Return the operations of the decomposition, if any, in the proximal operator of one row."""
     return _PRODUCTS_PER_DECOMPOSITION * function.decomposed_order**3 / BLAS_SPEEDUP
 
 
 def iteration_work(terms: Sequence[Term]) -> float:
     """Return the operations of one iteration on these terms, apart from the step in x."""
-    spectral_functions = [term.function for term in terms if isinstance(term.function, Spectral)]
+    of_decompositions = sum(len(term.weights) * decomposition_work(term.function) for term in terms)
     state_size = sum(term.operator.shape[0] for term in terms)
-    return PASSES_PER_ITERATION * state_size + sum(map(decomposition_work, spectral_functions))
+    return PASSES_PER_ITERATION * state_size + of_decompositions
 
 
 def penalty_parts(terms: Sequence[Term], penalties: list[Array]) -> tuple[tuple[Operator, Curvature], ...]:

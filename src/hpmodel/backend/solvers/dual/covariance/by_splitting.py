@@ -19,7 +19,7 @@ Source:
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class _SecantBalanced(DouglasRachford):
 
 
 class SplitCovariance:
-    """The splitting of one model. Its terms are the blocks, then those of psi, and last perhaps the separable penalty.
+    """The splitting of one model. Its terms are the stacks, then those of psi, and last perhaps the separable penalty.
 
     If every term only selects variables, the step in x is the separable penalty's proximal operator, and that penalty
     needs no term of its own.
@@ -92,7 +92,7 @@ class SplitCovariance:
     Attributes
     ----------
     row_scales
-        For each block, the diagonal of the D for which the iteration works on D X D.
+        For each stack, a row for each block X, with the diagonal of the D for which the iteration works on D X D.
     x
         The latest point.
     """
@@ -103,14 +103,15 @@ class SplitCovariance:
         self.budget = budget
 
         # 1. Scale and join.
-        self.row_scales = [_row_scales(program, block) for block in model.blocks]
-        block_terms = list(map(self._block_term, model.blocks, self.row_scales))
+        self.row_scales = [np.array([_row_scales(program, block) for block in stack]) for stack in model.stacks]
+        block_terms = list(map(self._stack_term, model.stacks, self.row_scales))
         joined = [each.term for block in model.blocks for each in block.eigenvalue_terms]
         self.split_terms = [term for term in model.terms if term not in joined]
         terms = [*block_terms, *self.split_terms]
         self.has_diagonal_x_step = all(isinstance(term.operator, Gather) for term in terms)
 
-        curvatures = np.sum([term.weights[0] * term.operator.column_norms**2 for term in block_terms], axis=0)
+        weights = [term.function.to_entries(term.weights) for term in block_terms]
+        curvatures = Hessian(np.zeros(program.size), penalty_parts(block_terms, weights)).diagonal_estimate()
         curvatures[model.scalars] = np.median(curvatures[model.blocks[0].layout.diagonal()])
         penalties = [term.weights for term in block_terms] + [_penalties(term, curvatures) for term in self.split_terms]
         if not self.has_diagonal_x_step:
@@ -122,20 +123,25 @@ class SplitCovariance:
         self.iteration = _SecantBalanced(terms, penalties)
 
         self.x = np.zeros(program.size)
-        for block, scales in zip(model.blocks, self.row_scales):
+        for block, scales in zip(model.blocks, chain(*self.row_scales)):
             self.x[block.layout.diagonal()] = 1 / scales**2
         self.iteration.pairs = [self._first_pair(term, term in block_terms) for term in terms]
         self._separable_slopes = np.zeros(program.size)
 
-    def _block_term(self, block: Block, scales: Array) -> Term:
-        gather = Gather(block.layout.ravel(), np.outer(scales, scales).ravel(), self.program.size)
-        parts = [each.pieces(scales[0] ** 2, block.weight) for each in block.eigenvalue_terms]
-        return Term(PenalisedLogDet(parts, len(scales)), np.array([block.weight]), gather)
+    def _stack_term(self, stack: list[Block], scales: Array) -> Term:
+        layouts = np.array([block.layout for block in stack])
+        gather = Gather(layouts.ravel(), (scales[:, :, None] * scales[:, None]).ravel(), self.program.size)
+        parts_by_block = [
+            [each.pieces(unit, block.weight) for each in block.eigenvalue_terms]
+            for block, unit in zip(stack, scales[:, 0] ** 2)
+        ]
+        weights = np.array([block.weight for block in stack])
+        return Term(PenalisedLogDet(parts_by_block, scales.shape[1]), weights, gather)
 
     def _first_pair(self, term: Term, is_block: bool) -> tuple[Array, Array]:
         """The start is diagonal, and the gradient of -log det at the identity is minus the identity."""
         argument = term.argument(term.operator.apply(self.x))
-        return argument, -term.weights[0] * argument if is_block else np.zeros(len(argument))
+        return argument, -term.function.to_entries(term.weights) * argument if is_block else np.zeros(len(argument))
 
     def residuals(self) -> Iterator[float]:
         """Iterate without end, and yield each relative residual."""
@@ -163,28 +169,30 @@ class SplitCovariance:
 
     def pairs(self) -> Subgradients:
         """Return a pair for the separable penalty, and then one for each of the model's terms."""
-        block_count = len(self.model.blocks)
+        stack_count = len(self.row_scales)
         pairs = self.iteration.pairs
-        by_term = dict(zip(self.split_terms, pairs[block_count:]))
-        for number in range(block_count):
+        by_term = dict(zip(self.split_terms, pairs[stack_count:]))
+        for number in range(stack_count):
             by_term.update(self._pairs_of_joined(number))
         points, slopes = (self.x, self._separable_slopes) if self.has_diagonal_x_step else pairs[-1]
         of_separable = points, self.model.separable.pieces.nearest_subgradient(points, slopes)
         return [of_separable, *(by_term[term] for term in self.model.terms)]
 
     def _pairs_of_joined(self, number: int) -> dict[Term, tuple[Array, Array]]:
-        block = self.model.blocks[number]
-        function = self.iteration.terms[number].function
-        if not block.eigenvalue_terms:
+        stack = self.model.stacks[number]
+        term = self.iteration.terms[number]
+        if not any(block.eigenvalue_terms for block in stack):
             return {}
-        assert isinstance(function, PenalisedLogDet)
-        scaled_matrix, multiplier = self.iteration.pairs[number]
-        unit = self.row_scales[number][0] ** 2
+        assert isinstance(term.function, PenalisedLogDet)
+        point, multiplier = self.iteration.pairs[number]
         # The pair is that of a proximal step of any length, and one of the weight's length is well scaled.
-        slopes = function.subgradients_of_parts(scaled_matrix + multiplier / block.weight, 1.0)
-        matrix = scaled_matrix.reshape(block.layout.shape) / unit
+        slopes = term.function.subgradients_of_parts(point + multiplier / term.function.to_entries(term.weights))
+        matrices = point.reshape(-1, *stack[0].layout.shape)
+        units = self.row_scales[number][:, 0] ** 2
         return {
-            each.term: each.pair(matrix, block.weight * unit * y) for each, y in zip(block.eigenvalue_terms, slopes)
+            each.term: each.pair(matrix / unit, block.weight * unit * y)
+            for block, matrix, unit, of_block in zip(stack, matrices, units, slopes)
+            for each, y in zip(block.eigenvalue_terms, of_block)
         }
 
 

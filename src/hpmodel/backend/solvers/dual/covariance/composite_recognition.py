@@ -81,6 +81,7 @@ def recognise_composite(program: Program) -> CompositeCovariance | str:
         return "the penalty on the matrix has no cheap proximal operator"
 
     blocks = [_with_eigenvalue_terms(block, program, separable) for block in blocks]
+    blocks.sort(key=lambda block: len(block.layout))
     return CompositeCovariance(tuple(blocks), tuple(map(_without_row_scale, terms)), separable, scalars)
 
 

@@ -53,24 +53,25 @@ _LEAST_RESIDUAL = 1e-13
 
 
 class _Congruent(Function):
-    """f(U) = factor * tr(GUGU) / 2 - tr(CU), where G is the `covariance` and C the `linear_term`."""
+    """f(U) = factor * tr(GUGU) / 2 - tr(CU). Each row has its G in `covariances` and its C in `linear_terms`."""
 
-    def __init__(self, covariance: Array, linear_term: Array, factor: float) -> None:
-        self.width = covariance.size
-        self.eigenvalues, self.basis = np.linalg.eigh(covariance)
-        self.curvatures = factor * np.outer(self.eigenvalues, self.eigenvalues)
-        self.rotated_linear_term = self._rotated(linear_term)
+    def __init__(self, covariances: Array, linear_terms: Array, factor: float) -> None:
+        self.width = covariances[0].size
+        eigenvalues, self.bases = np.linalg.eigh(covariances)
+        self.curvatures = factor * eigenvalues[:, :, None] * eigenvalues[:, None]
+        self.rotated_linear_terms = self._rotated(linear_terms)
 
     def _rotated(self, u: Array) -> Array:
-        return self.basis.T @ u.reshape(self.basis.shape) @ self.basis
+        return self.bases.swapaxes(1, 2) @ u.reshape(self.bases.shape) @ self.bases
 
     def value(self, u: Array) -> Array:
         rotated = self._rotated(u)
-        return np.array([np.sum(rotated * (self.curvatures * rotated / 2 - self.rotated_linear_term))])
+        return np.sum(rotated * (self.curvatures * rotated / 2 - self.rotated_linear_terms), axis=(1, 2))
 
     def proximal_point(self, v: Array, step: Array) -> Array:
-        rotated = (self._rotated(v) + step * self.rotated_linear_term) / (1 + step * self.curvatures)
-        return (self.basis @ rotated @ self.basis.T).ravel()
+        steps = step[:, None, None]
+        rotated = (self._rotated(v) + steps * self.rotated_linear_terms) / (1 + steps * self.curvatures)
+        return (self.bases @ rotated @ self.bases.swapaxes(1, 2)).ravel()
 
 
 class SplitNewtonStep:
@@ -128,12 +129,13 @@ class SplitNewtonStep:
     def _minimise(self, covariance: Array, linear_term: Array, weight: float, accuracy: float) -> float:
         """Take step 2, for the given G, C and 1 / tau. Return the error that is left."""
         terms = self.on_step.iteration.terms
-        blocks = zip(self.on_step.row_scales, self._matrices(covariance), self._matrices(linear_term))
-        for number, (scales, g, c) in enumerate(blocks):
+        cuts = np.cumsum([term.operator.shape[0] for term in terms[: len(self.model.stacks) - 1]], dtype=int)
+        stacks = zip(self.on_step.row_scales, np.split(covariance, cuts), np.split(linear_term, cuts))
+        for number, (scales, g, c) in enumerate(stacks):
             term = terms[number]
-            (block_weight,) = term.weights
-            units = block_weight * np.outer(scales, scales)
-            terms[number] = replace(term, function=_Congruent(g / units, c / units, weight))
+            units = term.weights[:, None, None] * scales[:, :, None] * scales[:, None]
+            function = _Congruent(g.reshape(units.shape) / units, c.reshape(units.shape) / units, weight)
+            terms[number] = replace(term, function=function)
         goal = max(_RESIDUAL_MARGIN * accuracy, _LEAST_RESIDUAL)
         for residual in islice(self.on_step.residuals(), _MOST_ITERATIONS):
             if not residual > goal:
