@@ -82,14 +82,14 @@ class CompositeCovariance:
         The terms of psi other than the separable penalty and the ridge: first the coupled ones, then any smooth ones.
     separable
         The separable penalty, in which each variable that only stands for a limit is fixed.
-    scalars
-        The few variables outside the blocks, such as the bound t in X << t I. They are minimised out of psi.
+    auxiliaries
+        The variables outside the blocks, such as the t in X << t I or in abs(X) <= t. They are minimised out of psi.
     """
 
     blocks: tuple[Block, ...]
     terms: tuple[Term, ...]
     separable: Separable
-    scalars: Array
+    auxiliaries: Array
 
     @property
     def stacks(self) -> list[list[Block]]:

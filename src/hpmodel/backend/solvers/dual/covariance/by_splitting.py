@@ -112,7 +112,7 @@ class SplitCovariance:
 
         weights = [term.function.to_entries(term.weights) for term in block_terms]
         curvatures = Hessian(np.zeros(program.size), penalty_parts(block_terms, weights)).diagonal_estimate()
-        curvatures[model.scalars] = np.median(curvatures[model.blocks[0].layout.diagonal()])
+        curvatures[model.auxiliaries] = np.median(curvatures[model.blocks[0].layout.diagonal()])
         penalties = [term.weights for term in block_terms] + [_penalties(term, curvatures) for term in self.split_terms]
         if not self.has_diagonal_x_step:
             pieces = model.separable.pieces

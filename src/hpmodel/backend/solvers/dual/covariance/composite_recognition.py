@@ -21,8 +21,9 @@ from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.program import Program
 
-# Each variable outside the blocks puts an equation on the multipliers. Scaling whole terms can satisfy this many.
-_MOST_FREE_SCALARS = 2
+# Without a term tr(SX), a model may have only this many other variables, such as bounds on the eigenvalues. With more,
+# it is a general semidefinite program, which an interior method solves sooner.
+_MOST_AUXILIARIES_WITHOUT_SAMPLE = 2
 
 # A term acts on the entries if its matrix has at most this many for each row, as differences do.
 _MOST_ENTRIES_PER_ROW = 2
@@ -72,9 +73,10 @@ def recognise_composite(program: Program) -> CompositeCovariance | str:
         return "two log_det terms share a variable"
 
     separable = program.cached(with_limits_fixed)
-    scalars = np.flatnonzero(block_counts == 0)
+    auxiliaries = np.flatnonzero(block_counts == 0)
     is_fixed = separable.pieces.lower == separable.pieces.upper
-    if np.count_nonzero(~is_fixed[scalars]) > _MOST_FREE_SCALARS:
+    has_sample = all((program.smooth.linear[block.layout.diagonal()] > 0).all() for block in blocks)
+    if not has_sample and np.count_nonzero(~is_fixed[auxiliaries]) > _MOST_AUXILIARIES_WITHOUT_SAMPLE:
         return "there are variables beside the matrices under log_det"
     terms = [*program.coupled, *(term for term in program.smooth.terms if term not in log_dets)]
     if not all(_is_cheap_to_split(term, program.size) for term in terms):
@@ -82,7 +84,7 @@ def recognise_composite(program: Program) -> CompositeCovariance | str:
 
     blocks = [_with_eigenvalue_terms(block, program, separable) for block in blocks]
     blocks.sort(key=lambda block: len(block.layout))
-    return CompositeCovariance(tuple(blocks), tuple(map(_without_row_scale, terms)), separable, scalars)
+    return CompositeCovariance(tuple(blocks), tuple(map(_without_row_scale, terms)), separable, auxiliaries)
 
 
 def _is_cheap_to_split(term: Term, size: int) -> bool:
