@@ -35,7 +35,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Fixed
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.certificate import value_ignoring_bounds
-from hpmodel.backend.linear.arrays import TINY, Array, divide_or_zero, inner
+from hpmodel.backend.linear.arrays import TINY, Array, divide_or_zero, inner, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.solvers.proximal.working_set import WorkingSet
 from hpmodel.backend.step import Step
@@ -58,6 +58,9 @@ _PENALTY_FALL_PER_CUT = 0.1
 
 # Beyond this multiple of its natural size, a penalty would drown the curvature of f in rounding.
 _LARGEST_PENALTY_FACTOR = 1e8
+
+# A gradient that falls to this fraction in one step has left the edge of a logarithm's domain.
+_COLLAPSE = 0.01
 
 # After this many moves, a fresh Newton model is the better use of the work.
 _MOST_MOVES = 4
@@ -162,6 +165,7 @@ class CoupledSteps:
         self.method = method
         has_kinks = not (isinstance(method.penalty, Separable) and method.penalty.is_zero)
         self.couplings = [_Coupling(term, 1.0 if has_kinks else _FACTOR_WITHOUT_KINKS) for term in terms]
+        self.last_gradient_size = 0.0
 
     def cheap_extra_weight(self, point: Point) -> float:
         return self.method.cheap_extra_weight(point)
@@ -169,9 +173,14 @@ class CoupledSteps:
     def solve(self, model: QuadraticModel) -> Step:
         weight = model.weight
 
-        # 1. Choose the envelopes.
+        # 1. Choose the envelopes. The multipliers balance the gradient, so they follow it if it collapses.
+        gradient_size = max_abs(model.gradient)
+        fall = gradient_size / (self.last_gradient_size + TINY)
+        self.last_gradient_size = gradient_size
         curvatures = model.hessian.diagonal_estimate()
         for coupling in self.couplings:
+            if fall < _COLLAPSE:
+                coupling.multiplier = fall * coupling.multiplier
             coupling.set_penalties(model.x, curvatures)
 
         # 2 and 3. Minimise the model plus the envelopes.
