@@ -5,7 +5,8 @@ Problem:
 
     A variable outside the working set is *fixed* at its default value, which is the minimiser of its part of h. Some
     rows act like a kink of a few variables: the norm of a group, or the rows -t <= x_j <= t of an l1 ball. These are
-    *local* rows. They enter and leave the subproblem with their variables, and all other rows are always in it.
+    *local* rows. They enter and leave the subproblem with their variables, as do the norms of variables whose bounds
+    allow only one value, such as the known pixels of an image. All other rows are always in it.
 
 Steps:
     1. In the first round, price all variables at their defaults, and admit the worst violators.
@@ -110,6 +111,8 @@ class ColumnWorkingSet(WorkingSetMethod):
         The value of each variable while it is fixed.
     local
         For each coupled term, a mask of its local rows.
+    constant
+        For each coupled term, a mask of the norms that no variable can change.
     is_fixable
         Whether each variable may be left out of the working set.
     is_active
@@ -127,6 +130,11 @@ class ColumnWorkingSet(WorkingSetMethod):
         self.coupled = self.system.terms[1:]
         self.defaults = np.broadcast_to(np.clip(pieces.kink, pieces.lower, pieces.upper), size)
         self.local = local_rows(self.coupled, composite.hessian_diagonal == 0)
+        can_move = np.broadcast_to(pieces.lower < pieces.upper, size).astype(float)
+        self.constant = [
+            isinstance(term.function, Norm) & (term.function.row_sums(magnitudes.apply(can_move)) == 0)
+            for term, magnitudes in zip(self.coupled, self.system.magnitudes[1:])
+        ]
         self.is_fixable = fixable_variables(self.system.terms, self.local, self.defaults)
         self.is_active = ~self.is_fixable
         self.violations = np.zeros(size)
@@ -183,11 +191,12 @@ class ColumnWorkingSet(WorkingSetMethod):
         self.is_active = self.is_active | self._with_linked_variables(is_entering)
 
     def _rows_needed_by(self, is_chosen: Array) -> list[Array]:
-        """Return, for each coupled term, a mask of the rows that are not local or that hold a chosen variable."""
+        """Return, for each coupled term, a mask of the rows that cannot be left out or that hold a chosen variable."""
         masks = []
-        for term, magnitudes, is_local in zip(self.coupled, self.system.magnitudes[1:], self.local):
-            is_needed = ~is_local
-            if is_local.any():
+        by_term = zip(self.coupled, self.system.magnitudes[1:], self.local, self.constant)
+        for term, magnitudes, is_local, is_constant in by_term:
+            is_needed = ~(is_local | is_constant)
+            if not is_needed.all():
                 is_needed |= term.function.row_sums(magnitudes.apply(is_chosen.astype(float))) > 0
             masks.append(is_needed)
         return masks
@@ -206,8 +215,15 @@ class ColumnWorkingSet(WorkingSetMethod):
         fixed = np.flatnonzero(~self.is_active)
         separable_multipliers = multipliers[0]
         separable_multipliers[fixed] = 0
+        needed = self._rows_needed_by(self.is_active)
+        for term, is_constant, is_needed, multiplier in zip(self.coupled, self.constant, needed, multipliers[1:]):
+            if is_constant.any():
+                function = term.function
+                slopes = function.subgradient(term.argument(term.operator.apply(x)))
+                weighted = model.weight * function.to_entries(term.weights) * slopes
+                np.copyto(multiplier, weighted, where=function.to_entries(is_constant & ~is_needed))
         gradient = (model.gradient + model.hessian.apply(x - model.x) + self.system.adjoint(multipliers))[fixed]
-        rows_left_out = [~is_needed for is_needed in self._rows_needed_by(self.is_active)]
+        rows_left_out = [~(is_needed | is_constant) for is_needed, is_constant in zip(needed, self.constant)]
         scales = self.composite.units
         self.violations = np.zeros(len(x))
 

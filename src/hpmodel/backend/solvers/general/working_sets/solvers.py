@@ -123,6 +123,10 @@ class ColumnSolver(_WrappingSolver):
     def cost(self, program: Program) -> Cost:
         is_fixable, local = program.cached(_column_structure)
         always_active = np.sum(~is_fixable)
+        pieces = program.separable.pieces
+        if not (is_fixable & (pieces.lower < pieces.upper)).any():
+            # Nothing that is left out could ever enter, so the first round is the last.
+            return self._cost_of_rounds(program, 1, always_active / program.size)
         admitted = _COLUMNS_PER_SUPPORT_VARIABLE * _expected_support(program, local) + ENTERING_BATCH
         return self._cost_of_rounds(program, _COLUMN_ROUNDS, (always_active + admitted) / program.size)
 
