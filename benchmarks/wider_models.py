@@ -237,7 +237,7 @@ def discrimination(folder):
 
 
 def capped_barrier(V, total, tol):
-    """A barrier method for the bounds. Each Newton system is a diagonal plus a low rank, and takes Woodbury's formula."""
+    """A barrier method for the bounds. Each Newton system is a diagonal plus a low rank, which Woodbury solves."""
     count, order = V.shape
     rows, columns = np.triu_indices(order)
     x = np.full(count, total / count)

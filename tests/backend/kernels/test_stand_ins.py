@@ -64,7 +64,7 @@ def ascent(rng):
     bounds = np.array([-rng.random(25), rng.random(25)])
     y, ahead = rng.standard_normal((2, *first.shape))
     x, adjoint = rng.standard_normal((2, 30))
-    return first, *rest, rng.random(25), bounds, x, y, ahead, 0.4, adjoint
+    return first, *rest, rng.random(25), bounds, x, y, ahead, 0.4, 0.7, adjoint
 
 
 def flows(rng):

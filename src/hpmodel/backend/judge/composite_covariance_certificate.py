@@ -71,7 +71,7 @@ class CompositeCovarianceJudge:
         wanted = multipliers[auxiliaries] - self.slope(x, pairs)[auxiliaries]
         multipliers[auxiliaries] = own.nearest_subgradient(points[auxiliaries], wanted)
 
-        is_open = wanted != multipliers[auxiliaries]
+        is_open = (wanted != multipliers[auxiliaries]) | ~own.is_pinned(points[auxiliaries])
         if is_open.any() and of_terms and np.isfinite(wanted).all():
             effects = self._effects_of_rows(of_terms)
             changes = _least_changes(effects[:, is_open], (wanted - multipliers[auxiliaries])[is_open])

@@ -100,8 +100,9 @@ class PenaltyCertificate(Certificate):
             return max(self.kkt_residual, next_decrease)
         return self.kkt_residual
 
-    @cached_property
+    @property
     def descent_test(self) -> DescentTest | None:
+        """It refers to the certificate, so storing it would make a cycle that keeps the arrays alive."""
         hessian = self.point.hessian
         curvatures = hessian.diagonal_estimate()
         # A variable without curvature is scaled like the most curved one, or not at all if none is curved.

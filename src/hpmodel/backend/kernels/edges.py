@@ -63,6 +63,7 @@ def _ascend_in_numpy(
     y: Array,
     extrapolated: Array,
     momentum: float,
+    overshoot: float,
     adjoint: Array,
 ) -> float:
     trial = extrapolated + step_sizes * scale * (x[second] - x[first])
@@ -72,7 +73,7 @@ def _ascend_in_numpy(
         norms = np.sqrt((trial * trial).sum(axis=0) + TINY)
         projected = trial * np.minimum(1.0, bounds[_UPPER] / norms)
     alignment = ((projected - extrapolated) * (projected - y)).sum()
-    extrapolated[:] = projected + momentum * (projected - y)
+    extrapolated[:] = projected + momentum * (projected - y) + overshoot * (projected - extrapolated)
     y[:] = projected
     _add_adjoint_in_numpy(first, second, scale, strip_starts, is_run, extrapolated, adjoint)
     return float(alignment)
@@ -121,15 +122,17 @@ def _step_and_project(
 
 @helper
 def _extrapolate(
-    y: Array, extrapolated: Array, momentum: float, start: int, stop: int, trial: Array, shrinkage: Array
+    y: Array, extrapolated: Array, momentum: float, overshoot: float, start: int, trial: Array, shrinkage: Array
 ) -> float:
     """Store the projected step and its extrapolation for one edge of each group, and return their alignment."""
-    current, ahead = y[start:stop], extrapolated[start:stop]
+    current, ahead = y[start:], extrapolated[start:]
     alignment = 0.0
-    for i in range(stop - start):
+    for i in range(len(shrinkage)):
         projected = trial[i] * shrinkage[i]
-        alignment += (projected - ahead[i]) * (projected - current[i])
-        ahead[i] = projected + momentum * (projected - current[i])
+        step = projected - ahead[i]
+        change = projected - current[i]
+        alignment += step * change
+        ahead[i] = projected + momentum * change + overshoot * step
         current[i] = projected
     return alignment
 
@@ -172,12 +175,13 @@ def dual_ascent_step(
     y: DoubleMatrix,
     extrapolated: DoubleMatrix,
     momentum: float,
+    overshoot: float,
     adjoint: Vector,
 ) -> float:
     """Take one accelerated projected gradient step on the multipliers y of D x = scale * (x[second] - x[first]).
 
         new y = the projection of extrapolated + step_sizes * D x
-        new extrapolated = new y + momentum * (new y - y)
+        new extrapolated = new y + momentum * (new y - y) + overshoot * (new y - extrapolated)
         adjoint += D' (new extrapolated)
 
     Each column of y is a group, which is projected on a ball whose radius is the group's upper bound. If y has one
@@ -195,7 +199,9 @@ def dual_ascent_step(
             _take_differences(first[k], second[k], scale[k], start, stop, is_run[number], x, trial[k])
         _step_and_project(step_sizes, bounds, extrapolated, start, stop, trial, shrinkage)
         for k in range(len(y)):
-            alignment += _extrapolate(y[k], extrapolated[k], momentum, start, stop, trial[k], shrinkage)
+            alignment += _extrapolate(
+                y[k], extrapolated[k], momentum, overshoot, start, trial[k], shrinkage[: stop - start]
+            )
             _add_flows(first[k], second[k], scale[k], start, stop, is_run[number], extrapolated[k], adjoint)
     return alignment
 

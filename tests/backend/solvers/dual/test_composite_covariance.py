@@ -23,6 +23,8 @@ EXTRAS = {
     "ball": lambda lib, X, Y: (lib.sum_squares(X - 1) / 50, [lib.norm(X - IDENTITY, "fro") <= 0.5]),
     "inverse": lambda lib, X, Y: (0.5 * lib.tr_inv(X), [X[0, 1] == 0]),
     "columns": lambda lib, X, Y: (0.3 * lib.sum(lib.norm(lib.multiply(1 - IDENTITY, X), axis=0)), []),
+    "l1 ball": lambda lib, X, Y: (0, [lib.sum(lib.abs(X)) <= 6]),
+    "blocks": lambda lib, X, Y: (lib.max(lib.abs(X[:3, 3:])) + lib.max(lib.abs(X[:2, 2])), []),
     "fused": lambda lib, X, Y: (0.1 * lib.norm1(X - Y), []),
     "grouped": lambda lib, X, Y: (
         0.1 * lib.sum(lib.norm(lib.vstack([lib.vec(X, order="F"), lib.vec(Y, order="F")]), axis=0)),
@@ -63,7 +65,9 @@ def test_random_samples_agree_with_cvxpy(seed):
     assert_bounds_hold(ours, theirs)
 
 
-@pytest.mark.parametrize("kind", ["trace", "eigenvalue bounds", "nuclear norm", "largest eigenvalue", "grouped"])
+@pytest.mark.parametrize(
+    "kind", ["trace", "eigenvalue bounds", "nuclear norm", "largest eigenvalue", "l1 ball", "grouped"]
+)
 def test_the_certified_schedule_and_the_barrier_route_reach_the_same_value(kind):
     value = covariance_model(hp, kind).solve()
     certified = covariance_model(hp, kind)

@@ -51,6 +51,7 @@ def total_variation(lib, U, kind):
 
 PENALTIES = ["isotropic", "anisotropic", "flat outside", "zero outside"]
 LOSSES = ["photons", "blurred photons", "blurred in a box", "blurred", "signed design", "labels", "missing pixels"]
+LOSSES += ["dark photons", "outliers", "regions", "known pixels"]
 
 
 def image_model(lib, loss, penalty, seed=0):
@@ -68,6 +69,10 @@ def image_model(lib, loss, penalty, seed=0):
         "signed design": (lib.sum_squares(design @ lib.vec(U - counts, order="C")) / 80 + 0.1 * lib.norm1(U), []),
         "labels": (lib.sum(lib.logistic(lib.multiply(np.where(counts > 2, -1, 1), U))), [lib.abs(U) <= 3]),
         "missing pixels": (lib.sum_squares(lib.multiply(rng.random(U.shape) < 0.8, U - counts)), []),
+        "dark photons": (lib.sum(U) - counts[counts > 0] @ lib.log(U[counts > 0]), [U >= 0]),
+        "outliers": (0.5 * lib.norm1(U - counts), []),
+        "regions": (lib.sum(lib.multiply(2.5 - counts, U)) / 3, [U >= 0, U <= 1]),
+        "known pixels": (0, [U[::2] == counts[::2]]),
     }[loss]
     return lib.Problem(lib.Minimize(cost + 0.3 * total_variation(lib, U, penalty)), constraints)
 
@@ -91,6 +96,20 @@ def test_any_smooth_loss_agrees_with_cvxpy_in_its_value_and_multipliers(loss):
 def test_any_loss_goes_with_any_total_variation(seed):
     rng = np.random.default_rng(seed)
     assert_solved_with_true_bounds(rng.choice(LOSSES), rng.choice(PENALTIES), seed)
+
+
+def test_known_pixels_and_the_norms_between_them_stay_out_of_a_general_solver():
+    rng = np.random.default_rng(0)
+    picture = rng.random((30, 30)).round(1)
+    is_known = rng.random(picture.shape) < 0.9
+
+    def build(lib):
+        U = lib.Variable(picture.shape)
+        return lib.Problem(lib.Minimize(2 * lib.tv(U)), [U[is_known] == picture[is_known]])
+
+    ours, theirs = solved_by_both(build, solver="column-working-set")
+    assert_agrees(ours, theirs)
+    assert_duals_are_optimal(ours, theirs)
 
 
 def test_the_plan_of_an_image_names_no_route_that_needs_full_row_rank():
@@ -118,9 +137,10 @@ def test_a_blur_is_only_applied():
     assert values[0] == pytest.approx(values[1], rel=1e-7)
 
 
-def test_a_wave_across_bands_takes_the_same_steps_as_one_band(monkeypatch):
+@pytest.mark.parametrize("loss", ["photons", "outliers"])
+def test_a_wave_across_bands_takes_the_same_steps_as_one_band(monkeypatch, loss):
     def after_two_steps():
-        problem = image_model(hp, "photons", "zero outside")
+        problem = image_model(hp, loss, "zero outside")
         with pytest.warns(hp.SolverWarning):
             problem.solve(solver="dual-gradient", max_iters=2)
         return problem.variables()[0].value

@@ -118,3 +118,15 @@ def test_the_plan_claims_no_rate_for_steps_with_couplings():
     problem = coupled_model(hp, "l1", "equality")
     problem.solve(solver="coordinate-descent")
     assert "Guarantee: none for the steps of coordinate-descent" in str(problem.result.plan)
+
+
+def test_a_multiplier_recovers_from_a_start_at_the_edge_of_a_logarithm():
+    points = np.random.default_rng(0).standard_normal((600, 4))
+    weights = hp.Variable(len(points))
+    information = points.T @ hp.diag(weights) @ points + 1e-4 * np.eye(4)
+    problem = hp.Problem(hp.Maximize(hp.log_det(information)), [weights >= 0, weights <= 0.02, hp.sum(weights) == 1])
+    problem.solve(solver="coordinate-descent", max_iters=15)
+    # By the equivalence theorem, the weights are optimal if no 50 points have a greater mean variance than theirs.
+    variances = np.sum(points @ np.linalg.inv(information.value) * points, axis=1)
+    assert problem.status == "optimal"
+    assert weights.value @ variances == pytest.approx(np.sort(variances)[-50:].mean(), rel=1e-6)

@@ -44,10 +44,15 @@ _MOMENTUM_DAMPING = 4
 _LEAST_BAND_SIZE = 1 << 14
 
 # This many steps follow each other across the bands, so that as many bands as this must stay in the cache.
-_STEPS_PER_WAVE = 5
+STEPS_PER_WAVE = 5
 
 # One gradient step makes about this many passes over the edges.
 _PASSES_PER_STEP = 2
+
+
+def pieces_in(separable: Separable, band: slice) -> Array:
+    """Return the table of h for one band, as the kernel takes it."""
+    return separable.stored_rows if len(separable.stored_rows) == 1 else separable.stored_rows[band]
 
 
 class Denoiser:
@@ -105,45 +110,60 @@ class Denoiser:
         """Return the multipliers of each term in the last call of `smoothed_adjoint`."""
         return [of_term.in_term_order(of_term.trial) for of_term in self.of_terms]
 
-    def prox(
-        self, separable: Separable, budget: Budget, count: int, most_momentum: float, centre: Array, steps: Array
-    ) -> Array:
-        """Take about `count` gradient steps for this h, c and t, and return x(y)."""
+    def set_steps(self, steps: Array) -> None:
+        """Choose the gradient steps that suit these t."""
         if steps is not self.steps:
             self.steps = steps
             for of_term in self.of_terms:
                 of_term.set_step_sizes(np.append(self.degrees * steps, 0.0))
-        x = np.zeros(self.size + 1)
 
-        def update_x(band: slice, adjoint: Array) -> None:
-            table = separable.stored_rows if len(separable.stored_rows) == 1 else separable.stored_rows[band]
-            drain_into_proximal_point(table, centre[band], steps[band], adjoint[band], x[band])
-
-        for _ in range(count // _STEPS_PER_WAVE):
-            budget.spend(_STEPS_PER_WAVE * self.step_work)
-            self._take_wave_of_steps(x, update_x, most_momentum)
-
+    def adjoint_of_multipliers(self) -> Array:
+        """Return D'y."""
         adjoint = np.zeros(self.size + 1)
         for of_term in self.of_terms:
             of_term.add_adjoint(adjoint)
-        update_x(slice(self.size), adjoint)
-        return x[:-1]
+        return adjoint[:-1]
 
-    def _take_wave_of_steps(self, x: Array, update_x: Callable[[slice, Array], None], most_momentum: float) -> None:
-        """The edges of a band read x in that band and the next, so x is updated one band ahead of them."""
-        ages = self.steps_since_restart + np.arange(_STEPS_PER_WAVE)
-        momenta = np.minimum(ages / (ages + _MOMENTUM_DAMPING), most_momentum).tolist()
+    def prox(
+        self, separable: Separable, budget: Budget, count: int, most_momentum: float, centre: Array, steps: Array
+    ) -> Array:
+        """Take about `count` gradient steps for this h, c and t, and return x(y)."""
+        self.set_steps(steps)
+        x = np.zeros(self.size + 1)
+
+        def update_x(band: slice) -> None:
+            drain_into_proximal_point(
+                pieces_in(separable, band), centre[band], steps[band], self.adjoint[band], x[band]
+            )
+
+        for _ in range(count // STEPS_PER_WAVE):
+            ages = self.steps_since_restart + np.arange(STEPS_PER_WAVE)
+            momenta = np.minimum(ages / (ages + _MOMENTUM_DAMPING), most_momentum).tolist()
+            alignment = self.take_wave_of_steps(x, update_x, momenta, 0.0, budget)
+            keeps_momentum = alignment >= 0 or not (self.is_polyhedral or most_momentum < 1)
+            self.steps_since_restart = self.steps_since_restart + STEPS_PER_WAVE if keeps_momentum else 0
+        return separable.prox(centre - steps * self.adjoint_of_multipliers(), steps)
+
+    def take_wave_of_steps(
+        self, x: Array, update_x: Callable[[slice], None], momenta: list[float], overshoot: float, budget: Budget
+    ) -> float:
+        """Take a step for each momentum, and return the sum of the kernel's results.
+
+        The edges of a band read x in that band and the next, so `update_x` is called one band ahead of them. It must
+        set `adjoint` to zero there.
+        """
+        budget.spend(len(momenta) * self.step_work)
         band_count = len(self.bands)
         alignment = 0.0
-        for front in range(-1, band_count + _STEPS_PER_WAVE - 1):
+        for front in range(-1, band_count + len(momenta) - 1):
             for lag, momentum in enumerate(momenta):
                 band = front - lag
                 if 0 <= band + 1 < band_count:
-                    update_x(self.bands[band + 1], self.adjoint)
+                    update_x(self.bands[band + 1])
                 if 0 <= band < band_count:
-                    alignment += sum(of_term.ascend(band, x, momentum, self.adjoint) for of_term in self.of_terms)
-        keeps_momentum = alignment >= 0 or not (self.is_polyhedral or most_momentum < 1)
-        self.steps_since_restart = self.steps_since_restart + _STEPS_PER_WAVE if keeps_momentum else 0
+                    for of_term in self.of_terms:
+                        alignment += of_term.ascend(band, x, momentum, overshoot, self.adjoint)
+        return alignment
 
     def smoothed_adjoint(self, x: Array, budget: Budget) -> Array:
         """Return D'y for the y that one gradient step at x gives, from multipliers that stay where they are.

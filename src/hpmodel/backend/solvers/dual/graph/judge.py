@@ -71,7 +71,10 @@ class GraphJudge:
 
         # 1. Work out the gap.
         plain = HomogeneousCertificate(self.program, point, step)
-        self._note_bound(plain if self.boxed is None else HomogeneousCertificate(self.boxed, point, step))
+        bounded = plain if self.boxed is None else HomogeneousCertificate(self.boxed, point, step)
+        self._note_bound(bounded)
+        if self.steps.primal_dual is not None and bounded.gap is not None:
+            self.steps.primal_dual.rebalance(bounded.gap, plain.fenchel_young_slack(1.0))
         if self.lower_bound == -np.inf:
             return plain
         if plain.objective - self.lower_bound > _NEAR_ERROR * plain.scale:

@@ -15,7 +15,7 @@ from hpmodel.backend.linear.arrays import Array, divide_or_zero
 _STRICTLY_INSIDE = 1 - 1e-9
 
 # With full momentum, steps of up to 4/3 over the curvature are stable on a quadratic, and these come just short of it.
-_OVERSTEP = 1.3
+OVERSTEP = 1.3
 
 
 class TermMultipliers:
@@ -62,17 +62,19 @@ class TermMultipliers:
     def set_step_sizes(self, degrees_times_steps: Array) -> None:
         """By Gershgorin's theorem, the absolute row sums of D diag(t) D' bound the dual's curvature."""
         row_sums = np.abs(self.scale) * (degrees_times_steps[self.first] + degrees_times_steps[self.second])
-        self.step_sizes = divide_or_zero(np.full(len(self.order), _OVERSTEP), row_sums.max(axis=0))
+        self.step_sizes = divide_or_zero(np.full(len(self.order), OVERSTEP), row_sums.max(axis=0))
 
-    def ascend(self, band: int, x: Array, momentum: float, adjoint: Array) -> float:
+    def ascend(self, band: int, x: Array, momentum: float, overshoot: float, adjoint: Array) -> float:
         """Take one step in a band, and add its part of D' `extrapolated` to `adjoint`. Return the kernel's result."""
         edges = (self.first, self.second, self.scale, *self._strips_by_band[band])
-        return dual_ascent_step(*edges, self.step_sizes, self.bounds, x, self.y, self.extrapolated, momentum, adjoint)
+        return dual_ascent_step(
+            *edges, self.step_sizes, self.bounds, x, self.y, self.extrapolated, momentum, overshoot, adjoint
+        )
 
     def try_step(self, x: Array, adjoint: Array) -> None:
         """Write into `trial` the multipliers after a step without momentum, and add D' `trial` to `adjoint`."""
         edges = (self.first, self.second, self.scale, *self.strips)
-        dual_ascent_step(*edges, self.step_sizes, self.bounds, x, self.trial, self.y.copy(), 0.0, adjoint)
+        dual_ascent_step(*edges, self.step_sizes, self.bounds, x, self.trial, self.y.copy(), 0.0, 0.0, adjoint)
 
     def add_adjoint(self, adjoint: Array) -> None:
         """Add D'y to `adjoint`."""

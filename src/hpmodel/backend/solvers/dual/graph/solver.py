@@ -1,4 +1,4 @@
-"""The solver for a smooth f with a penalty on differences, as in denoising, deblurring and tomography.
+"""The solver for a smooth f with a penalty on differences, as in denoising, inpainting and tomography.
 
 Problem:
     minimise f(x) + h(x) + psi(Dx), where h is separable, each row of D is a difference of two variables, and psi is a
@@ -6,7 +6,7 @@ Problem:
 
 Steps:
     1. Start from a constant image.
-    2. Run the loop, whose Newton models become weighted denoising problems (`steps.py` and `denoiser.py`).
+    2. Run the loop, whose Newton models become weighted denoising problems (`steps.py`).
     3. Judge each iterate by a duality gap from the conjugate of f (`judge.py`).
 
 Source:
@@ -16,11 +16,14 @@ Source:
 
 from __future__ import annotations
 
+import numpy as np
+
 from hpmodel.backend.budget import GaveUp
 from hpmodel.backend.functions.differences import all_edges
 from hpmodel.backend.functions.smooth import Point, Smooth
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.starts import best_constant, is_usable
+from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.graph.judge import GraphJudge
 from hpmodel.backend.solvers.dual.graph.steps import GraphSteps
@@ -30,8 +33,14 @@ from hpmodel.backend.solvers.solver import Fit, Task, newton_objection
 # With fewer variables, a general solver's factorisations cost less than thousands of gradient steps.
 _LEAST_VARIABLES = 1000
 
-# Where f ignores more of the variables than this leaves, as in inpainting, gradient steps converge too slowly.
+# Where f ignores more of the variables than this leaves, as in inpainting, the steps converge far more slowly.
 _LEAST_OBSERVED_FRACTION = 0.9
+
+# They then beat a general solver only from this many variables on.
+_LEAST_VARIABLES_WITHOUT_CURVATURE = 20_000
+
+# If more of the variables are fixed than this, the rest form small islands, on which a general solver is quick.
+_LARGEST_FIXED_FRACTION = 0.5
 
 
 class GraphSolver(DifferenceSolver):
@@ -42,7 +51,7 @@ class GraphSolver(DifferenceSolver):
     method = "weighted denoising by gradient steps on its dual, accelerated where f couples the variables"
 
     def fits(self, program: Program) -> Fit:
-        objection = newton_objection(program.smooth, is_ridge_enough=program.smooth.has_ridge)
+        objection = newton_objection(program.smooth, is_ridge_enough=True)
         if objection:
             return Fit(False, objection)
         if not program.cached(all_edges) or any(term.function.domain() for term in program.coupled):
@@ -53,10 +62,19 @@ class GraphSolver(DifferenceSolver):
         smooth = program.smooth
         if _is_plain_denoising(smooth):
             return True
-        is_observed = (smooth.ridge != 0) | (smooth.linear != 0)
+        is_observed = smooth.ridge != 0
+        if smooth.terms:
+            is_observed |= smooth.linear != 0
         for operator in smooth.operators:
             is_observed |= operator.column_norms > 0
-        return program.size >= _LEAST_VARIABLES and is_observed.mean() >= _LEAST_OBSERVED_FRACTION
+        if is_observed.mean() >= _LEAST_OBSERVED_FRACTION:
+            return program.size >= _LEAST_VARIABLES
+        pieces = program.separable.pieces
+        if np.mean(pieces.lower == pieces.upper) > _LARGEST_FIXED_FRACTION:
+            return False
+        # Primal-dual steps need a diagonal Hessian, and are slow to finish a linear program.
+        is_diagonal = all(isinstance(operator, Gather) for operator in smooth.operators)
+        return is_diagonal and bool(program.nonpolyhedral) and program.size >= _LEAST_VARIABLES_WITHOUT_CURVATURE
 
     def start(self, task: Task) -> Oracles:
         steps = GraphSteps(task.program)
@@ -68,9 +86,13 @@ def _is_plain_denoising(smooth: Smooth) -> bool:
 
 
 def _start(program: Program) -> Point:
-    """A loss with a domain starts well inside it, and any other from the ridge's centre."""
+    """A loss with a domain starts well inside it, and any other from the ridge's centre or the penalty's kinks."""
     smooth = program.smooth
-    x = best_constant(smooth, program.separable) if program.domain_terms else program.separable.projected(smooth.centre)
+    separable = program.separable
+    if program.domain_terms:
+        x = best_constant(smooth, separable)
+    else:
+        x = np.where(smooth.ridge > 0, separable.projected(smooth.centre), separable.minimiser())
     start = smooth.at(x)
     if not is_usable(start):
         raise GaveUp("found no constant start inside the domain of f")

@@ -5,13 +5,13 @@ Problem:
 
 Steps:
     1. Choose a diagonal metric M that is at least H. For a blur or a projector, that is the row sums of H.
-    2. If M is H itself, the model is one denoising problem. Otherwise take accelerated proximal gradient steps in M,
-       each with a short run of the denoiser.
+    2. If M is H itself, the model is one denoising problem. If H is diagonal but has gaps, take the steps of
+       `primal_dual.py`. Otherwise take accelerated proximal gradient steps in M, each with a short run of the denoiser.
     3. Return to the loop after a quarter of the work that all earlier models took, so that the judge costs little.
 
 Source:
-    Step 2 is that of Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image denoising
-    and deblurring problems", 2009, in a variable metric.
+    The proximal gradient steps are those of Beck and Teboulle, "Fast gradient-based algorithms for constrained total
+    variation image denoising and deblurring problems", 2009, in a variable metric.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.graph.denoiser import Denoiser
 from hpmodel.backend.solvers.dual.graph.momentum import Momentum
+from hpmodel.backend.solvers.dual.graph.primal_dual import PrimalDual
 from hpmodel.backend.step import Step
 
 # Judging a point costs as much as some tens of the denoiser's steps, so each model gets at least this many.
@@ -60,8 +61,13 @@ _KEPT_FRACTION = 0.1
 _MOMENTUM_LOSS_PER_RUN = 2.0
 
 
+def _is_diagonal(hessian: Hessian) -> bool:
+    """Whether each part of the Hessian acts on single variables."""
+    return all(isinstance(operator, Gather) and part.is_diagonal for operator, part in hessian.parts)
+
+
 class GraphSteps:
-    """The loop's subproblem solver. Its two iterations go on from one model to the next.
+    """The loop's subproblem solver. Its iterations go on from one model to the next.
 
     Attributes
     ----------
@@ -76,6 +82,7 @@ class GraphSteps:
         self.denoiser = Denoiser(program.coupled, program.cached(all_edges))
         self.momentum = Momentum()
         self.step_count = 0
+        self.primal_dual: PrimalDual | None = None
         self.gradient_count = 0
         self.metric = np.ones(program.size)
 
@@ -94,17 +101,25 @@ class GraphSteps:
         return Step(z, decrement, penalty_change, subgradients=pairs)
 
     def _minimiser(self, model: QuadraticModel, count: int) -> Array:
-        """Return the point that `count` steps of the denoiser reach."""
+        """Return the point that about `count` steps of the denoiser reach."""
         # 1. Choose the metric.
         hessian = model.hessian
-        is_diagonal = all(isinstance(operator, Gather) and part.is_diagonal for operator, part in hessian.parts)
         row_sums = hessian.apply(np.ones(len(model.x)))
         self.metric = self._metric_above(hessian, row_sums) if hessian.parts or not row_sums.all() else row_sums
 
         # 2. Denoise.
-        denoise = partial(self.denoiser.prox, self.program.separable, model.budget)
-        if is_diagonal and np.array_equal(self.metric, row_sums):
-            return denoise(count, 1.0, model.x - model.gradient / self.metric, 1 / self.metric)
+        if not _is_diagonal(hessian):
+            return self._by_proximal_gradient(model, count)
+        if self.primal_dual is None and np.array_equal(self.metric, row_sums):
+            centre = model.x - model.gradient / self.metric
+            return self.denoiser.prox(self.program.separable, model.budget, count, 1.0, centre, 1 / self.metric)
+        if self.primal_dual is None:
+            self.primal_dual = PrimalDual(self.denoiser, self.program.separable, model.x)
+        self.metric = row_sums + self.primal_dual.pull
+        return self.primal_dual.minimiser(model, row_sums, count)
+
+    def _by_proximal_gradient(self, model: QuadraticModel, count: int) -> Array:
+        hessian = model.hessian
 
         def gradient_at(z: Array) -> Array:
             model.budget.spend(hessian.work)
@@ -115,8 +130,10 @@ class GraphSteps:
         self.gradient_count += proximal_steps
         # A costly gradient, such as a projector's, pays for a run of the same work.
         run = max(run, int(hessian.work / self.denoiser.step_work))
-        most_momentum = 1.0 if is_diagonal else 1 - _MOMENTUM_LOSS_PER_RUN / run
-        return self.momentum.run(gradient_at, partial(denoise, run, most_momentum), self.metric, model.x, proximal_steps)
+        denoise = partial(
+            self.denoiser.prox, self.program.separable, model.budget, run, 1 - _MOMENTUM_LOSS_PER_RUN / run
+        )
+        return self.momentum.run(gradient_at, denoise, self.metric, model.x, proximal_steps)
 
     def _metric_above(self, hessian: Hessian, row_sums: Array) -> Array:
         """The row sums bound H if it has no negative entry. If it has, the accelerated steps raise M as they must."""
