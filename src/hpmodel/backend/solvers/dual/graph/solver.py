@@ -42,6 +42,9 @@ _LEAST_VARIABLES_WITHOUT_CURVATURE = 20_000
 # If more of the variables are fixed than this, the rest form small islands, on which a general solver is quick.
 _LARGEST_FIXED_FRACTION = 0.5
 
+# An operator with at most this many entries for each variable adds little to the factorisation of the differences.
+_MOST_LOCAL_ENTRIES = 2
+
 
 class GraphSolver(DifferenceSolver):
     """The solver for penalties on the edges of a graph."""
@@ -62,12 +65,7 @@ class GraphSolver(DifferenceSolver):
         smooth = program.smooth
         if _is_plain_denoising(smooth):
             return True
-        is_observed = smooth.ridge != 0
-        if smooth.terms:
-            is_observed |= smooth.linear != 0
-        for operator in smooth.operators:
-            is_observed |= operator.column_norms > 0
-        if is_observed.mean() >= _LEAST_OBSERVED_FRACTION:
+        if _observed_fraction(smooth) >= _LEAST_OBSERVED_FRACTION:
             return program.size >= _LEAST_VARIABLES
         pieces = program.separable.pieces
         if np.mean(pieces.lower == pieces.upper) > _LARGEST_FIXED_FRACTION:
@@ -83,6 +81,20 @@ class GraphSolver(DifferenceSolver):
 
 def _is_plain_denoising(smooth: Smooth) -> bool:
     return not smooth.terms and bool(smooth.ridge.all())
+
+
+def _observed_fraction(smooth: Smooth) -> float:
+    """Return the fraction of the variables on which f has a hold, where its structure lets a general solver compete."""
+    is_observed = smooth.ridge != 0
+    if smooth.terms:
+        is_observed |= smooth.linear != 0
+    count = np.count_nonzero(is_observed)
+    for operator in smooth.operators:
+        is_observed |= operator.column_norms > 0
+        # Means over a few pixels, as in zooming, hold only one direction each, and are cheap to factorise.
+        is_local = not operator.is_matrix_free and operator.entries() <= _MOST_LOCAL_ENTRIES * smooth.size
+        count += operator.shape[0] if is_local else smooth.size
+    return min(count, np.count_nonzero(is_observed)) / smooth.size
 
 
 def _start(program: Program) -> Point:
