@@ -52,12 +52,14 @@ class EigenvalueTerm(NamedTuple):
 
 
 class Block(NamedTuple):
-    """One term -weight * log det(scale * X).
+    """One term -weight * log det(scale * X), where X is a symmetric variable plus a constant.
 
     Attributes
     ----------
     layout
         The index of the variable at each place of X.
+    offset
+        The constant in X, or None if it is zero.
     eigenvalue_terms
         The terms of psi that can share the decomposition of X.
     """
@@ -65,7 +67,13 @@ class Block(NamedTuple):
     layout: Array
     weight: float
     scale: float
+    offset: Array | None
     eigenvalue_terms: tuple[EigenvalueTerm, ...] = ()
+
+    @property
+    def shift(self) -> Array:
+        """The constant in X as a matrix, even if it is zero."""
+        return np.zeros(self.layout.shape) if self.offset is None else self.offset
 
     def matrix_of(self, gradient: Array) -> Array:
         """Return the symmetric G for which <G, X> has this gradient in the variables."""

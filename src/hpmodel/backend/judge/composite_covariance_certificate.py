@@ -120,8 +120,9 @@ class CompositeCovarianceJudge:
 
         for block in self.model.blocks:
             order = len(block.layout)
-            (barrier,) = NegativeLogDet(order).value(block.matrix_of(slope) / (block.weight * block.scale))
-            summands.append(block.weight * (order - barrier))
+            covariance = block.matrix_of(slope)
+            (barrier,) = NegativeLogDet(order).value(covariance / (block.weight * block.scale))
+            summands += [block.weight * (order - barrier), -float(np.vdot(covariance, block.shift))]
         if len(self.model.auxiliaries) and not self._is_balanced(slope, pairs):
             summands.append(-np.inf)
         return summands

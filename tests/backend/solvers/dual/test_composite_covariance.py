@@ -25,6 +25,7 @@ EXTRAS = {
     "columns": lambda lib, X, Y: (0.3 * lib.sum(lib.norm(lib.multiply(1 - IDENTITY, X), axis=0)), []),
     "l1 ball": lambda lib, X, Y: (0, [lib.sum(lib.abs(X)) <= 6]),
     "blocks": lambda lib, X, Y: (lib.max(lib.abs(X[:3, 3:])) + lib.max(lib.abs(X[:2, 2])), []),
+    "shifted": lambda lib, X, Y: (0, [lib.sum(X, axis=0) == 0, X[np.triu_indices(ORDER, 1)] <= 0]),
     "fused": lambda lib, X, Y: (0.1 * lib.norm1(X - Y), []),
     "grouped": lambda lib, X, Y: (
         0.1 * lib.sum(lib.norm(lib.vstack([lib.vec(X, order="F"), lib.vec(Y, order="F")]), axis=0)),
@@ -35,7 +36,8 @@ EXTRAS = {
 
 def covariance_model(lib, kind, seed=0):
     X, Y = (lib.Variable((ORDER, ORDER), symmetric=True) for _ in range(2))
-    cost = lib.trace(correlation(ORDER, seed=seed) @ X) - lib.log_det(X) + 0.05 * lib.norm1(X)
+    argument = 2 * X + 0.3 if kind == "shifted" else X
+    cost = lib.trace(correlation(ORDER, seed=seed) @ X) - lib.log_det(argument) + 0.05 * lib.norm1(X)
     if kind in ("fused", "grouped"):
         cost += 2 * (lib.trace(correlation(ORDER, 5, seed + 1) @ Y) - lib.log_det(3 * Y))
     extra, constraints = EXTRAS[kind](lib, X, Y)
@@ -66,7 +68,7 @@ def test_random_samples_agree_with_cvxpy(seed):
 
 
 @pytest.mark.parametrize(
-    "kind", ["trace", "eigenvalue bounds", "nuclear norm", "largest eigenvalue", "l1 ball", "grouped"]
+    "kind", ["trace", "eigenvalue bounds", "nuclear norm", "largest eigenvalue", "l1 ball", "shifted", "grouped"]
 )
 def test_the_certified_schedule_and_the_barrier_route_reach_the_same_value(kind):
     value = covariance_model(hp, kind).solve()

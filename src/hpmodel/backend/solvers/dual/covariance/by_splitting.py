@@ -103,7 +103,7 @@ class SplitCovariance:
         self.budget = budget
 
         # 1. Scale and join.
-        self.row_scales = [np.array([_row_scales(program, block) for block in stack]) for stack in model.stacks]
+        self.row_scales = [_row_scales(program, stack) for stack in model.stacks]
         block_terms = list(map(self._stack_term, model.stacks, self.row_scales))
         joined = [each.term for block in model.blocks for each in block.eigenvalue_terms]
         self.split_terms = [term for term in model.terms if term not in joined]
@@ -124,7 +124,7 @@ class SplitCovariance:
 
         self.x = np.zeros(program.size)
         for block, scales in zip(model.blocks, chain(*self.row_scales)):
-            self.x[block.layout.diagonal()] = 1 / scales**2
+            self.x[block.layout] = np.diag(1 / scales**2) - block.shift
         self.iteration.pairs = [self._first_pair(term, term in block_terms) for term in terms]
         self._separable_slopes = np.zeros(program.size)
 
@@ -136,7 +136,8 @@ class SplitCovariance:
             for block, unit in zip(stack, scales[:, 0] ** 2)
         ]
         weights = np.array([block.weight for block in stack])
-        return Term(PenalisedLogDet(parts_by_block, scales.shape[1]), weights, gather)
+        offset = gather.scale * np.ravel([block.shift for block in stack])
+        return Term(PenalisedLogDet(parts_by_block, scales.shape[1]), weights, gather, offset if offset.any() else None)
 
     def _first_pair(self, term: Term, is_block: bool) -> tuple[Array, Array]:
         """The start is diagonal, and the gradient of -log det at the identity is minus the identity."""
@@ -196,16 +197,32 @@ class SplitCovariance:
         }
 
 
-def _row_scales(program: Program, block: Block) -> Array:
-    """Return the standard deviations that a diagonal X would imply. Terms on the eigenvalues need them all equal."""
+def _row_scales(program: Program, stack: list[Block]) -> Array:
+    """Return a row of standard deviations for each block. Terms on the eigenvalues need them all equal."""
+    variances = np.array([_variances(program, block) for block in stack])
+    # A matrix that is tied to others may rest on a single sample, whose own variances say little.
+    variances = (variances + variances.mean(axis=0)) / 2
+    for row, block in zip(variances, stack):
+        if block.eigenvalue_terms:
+            row[:] = _geometric_mean(row)
+    return np.sqrt(variances)
+
+
+def _variances(program: Program, block: Block) -> Array:
+    """Return the variances that a diagonal X would imply."""
     diagonal = block.layout.diagonal()
     pieces = program.separable.pieces.rows(diagonal)
     slopes = (program.smooth.linear[diagonal] + pieces.right) / block.weight
     ridge = program.smooth.ridge[diagonal] / block.weight
-    precisions = np.clip(2 / (slopes + np.sqrt(slopes**2 + 4 * ridge)), pieces.lower, pieces.upper)
+    lower, upper = (bound + block.shift.diagonal() for bound in (pieces.lower, pieces.upper))
+    precisions = np.clip(2 / (slopes + np.sqrt(slopes**2 + 4 * ridge)), lower, upper)
     is_telling = np.isfinite(precisions) & (precisions > 0)
-    typical = np.exp(np.log(precisions[is_telling]).mean()) if is_telling.any() else 1.0
-    return np.where(is_telling & (not block.eigenvalue_terms), precisions, typical) ** -0.5
+    typical = _geometric_mean(precisions[is_telling]) if is_telling.any() else 1.0
+    return 1 / np.where(is_telling, precisions, typical)
+
+
+def _geometric_mean(values: Array) -> float:
+    return float(np.exp(np.log(values).mean()))
 
 
 def _penalties(term: Term, curvatures: Array) -> Array:

@@ -13,7 +13,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.limits import with_limits_fixed
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
 from hpmodel.backend.functions.penalties.separable import Separable
-from hpmodel.backend.functions.spectral.penalised_log_det import sum_of_pieces
+from hpmodel.backend.functions.spectral.penalised_log_det import sum_of_pieces, symmetric_parts
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet, NuclearNorm
 from hpmodel.backend.functions.terms import Term
@@ -47,9 +47,9 @@ class _Probes(NamedTuple):
 
 
 def symmetric_block(term: Term) -> Block | None:
-    """Return the -log det term as a block, or None unless its argument is a multiple of a symmetric variable."""
+    """Return the -log det term as a block, or None unless its argument is a symmetric variable, scaled and shifted."""
     gather = term.operator
-    if not isinstance(gather, Gather) or term.offset is not None:
+    if not isinstance(gather, Gather):
         return None
     order = round(len(gather.index) ** 0.5)
     layout = gather.index.reshape(order, order)
@@ -57,7 +57,8 @@ def symmetric_block(term: Term) -> Block | None:
     has_distinct_entries = np.count_nonzero(np.bincount(gather.index)) == order * (order + 1) // 2
     if scale <= 0 or (gather.scale != scale).any() or not has_distinct_entries or (layout != layout.T).any():
         return None
-    return Block(layout, float(term.weights[0]), scale)
+    offset = None if term.offset is None else symmetric_parts(term.offset.reshape(order, order)) / scale
+    return Block(layout, float(term.weights[0]), scale, offset)
 
 
 def recognise_composite(program: Program) -> CompositeCovariance | str:
@@ -78,6 +79,8 @@ def recognise_composite(program: Program) -> CompositeCovariance | str:
     has_sample = all((program.smooth.linear[block.layout.diagonal()] > 0).all() for block in blocks)
     if not has_sample and np.count_nonzero(~is_fixed[auxiliaries]) > _MOST_AUXILIARIES_WITHOUT_SAMPLE:
         return "there are variables beside the matrices under log_det"
+    if not has_sample and any(block.offset is not None for block in blocks):
+        return "log_det is not applied to a multiple of a symmetric variable"
     terms = [*program.coupled, *(term for term in program.smooth.terms if term not in log_dets)]
     if not all(_is_cheap_to_split(term, program.size) for term in terms):
         return "the penalty on the matrix has no cheap proximal operator"
@@ -111,6 +114,8 @@ def _without_row_scale(term: Term) -> Term:
 
 def _with_eigenvalue_terms(block: Block, program: Program, separable: Separable) -> Block:
     """Find the terms that see only the eigenvalues of the block, by their arguments at one random point."""
+    if block.offset is not None:
+        return block
     is_in_block = np.zeros(program.size, bool)
     is_in_block[block.layout] = True
     is_fixed = (separable.pieces.lower == separable.pieces.upper) & ~is_in_block

@@ -33,9 +33,9 @@ def _with_closed_prox(program: Program) -> Covariance | None:
     smooth = program.smooth
     term, *other_terms = smooth.terms
     block = None if other_terms or program.linear_rows is not None else symmetric_block(term)
-    if block is None:
+    if block is None or block.offset is not None:
         return None
-    layout, weight, scale, _ = block
+    layout, weight, scale, *_ = block
     order = len(layout)
     if program.size != order * (order + 1) // 2:
         return None

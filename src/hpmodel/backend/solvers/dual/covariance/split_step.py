@@ -123,7 +123,8 @@ class SplitNewtonStep:
                 self._minimise(guess.x, 2 * guess.x, weight=1.0, accuracy=0.0)
                 start = self._dual_point(self.on_step)
                 if np.isfinite(start.value):
-                    return start, np.concatenate([self.on_step.x[block.layout].ravel() for block in self.model.blocks])
+                    matrices = (self.on_step.x[block.layout] + block.shift for block in self.model.blocks)
+                    return start, np.concatenate([matrix.ravel() for matrix in matrices])
         raise GaveUp("found no positive definite start for the dual")
 
     def _minimise(self, covariance: Array, linear_term: Array, weight: float, accuracy: float) -> float:
