@@ -22,6 +22,7 @@ class ClippedSquare(Scalar):
     name = "clipped square"
     facts = Facts(smoothness=2.0)
     has_flat_parts = True
+    is_invertible = True
     cone = ConeKind.SECOND_ORDER
     degree = 2.0
 
@@ -37,6 +38,10 @@ class ClippedSquare(Scalar):
         clipped = np.clip(u, self.left_knot, self.right_knot)
         is_between_knots = clipped == u
         return clipped * (2 * u - clipped), 2 * clipped, 2.0 * is_between_knots
+
+    def inverse_slope(self, y: Array) -> Array:
+        left_slope, right_slope = self.conjugate_domain
+        return np.select([y < left_slope, y > right_slope], [-np.inf, np.inf], y / 2)
 
     def conjugate(self, y: Array) -> Array:
         left_slope, right_slope = self.conjugate_domain

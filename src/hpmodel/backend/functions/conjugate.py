@@ -212,7 +212,7 @@ def why_not_separable(smooth: Smooth, needs_curvature: bool = True) -> str:
         has_known_conjugate = isinstance(term.function, Scalar) and term.function.is_invertible
         if not (isinstance(gather, Gather) and has_known_conjugate):
             return "f is not a sum of functions of single variables with known conjugates"
-        if not (term.weights * gather.scale).all():
+        if not (term.weights * gather.scale).all() or (needs_curvature and term.function.has_flat_parts):
             return "some variable has no curvature"
     counts = curved_part_counts(smooth)
     if needs_curvature and not counts.all():

@@ -21,7 +21,8 @@ _SLOPE_ROUNDING = 1e-14
 
 def has_inverse_slope(function: Function) -> bool:
     """Whether `SlopeLimited` can take the function."""
-    return isinstance(function, Square) or (isinstance(function, Scalar) and function.is_invertible)
+    is_invertible = isinstance(function, Scalar) and function.is_invertible
+    return isinstance(function, Square) or (is_invertible and not function.has_flat_parts)
 
 
 def _inverse_slope(function: Function, slopes: Array) -> Array:

@@ -164,7 +164,7 @@ def _exposes_empty_face(function: Function, y: Array) -> bool:
     if has_open_domain(inner_function) and v[inner_function.to_entries(minus_m == 0)].any():
         return True
     # Where m > 0, the face is the point at which f has the slope v / m. That of exp for the slope zero is at infinity.
-    if not (isinstance(inner_function, Scalar) and inner_function.is_invertible):
+    if not (isinstance(inner_function, Scalar) and inner_function.is_invertible) or inner_function.has_flat_parts:
         return False
     is_active = minus_m < 0
     tangent_points = inner_function.inverse_slope(v[is_active] / -minus_m[is_active])

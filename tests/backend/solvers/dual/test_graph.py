@@ -51,7 +51,7 @@ def total_variation(lib, U, kind):
 
 PENALTIES = ["isotropic", "anisotropic", "flat outside", "zero outside"]
 LOSSES = ["photons", "blurred photons", "blurred in a box", "blurred", "signed design", "labels", "missing pixels"]
-LOSSES += ["dark photons", "outliers", "regions", "known pixels"]
+LOSSES += ["dark photons", "outliers", "huber", "regions", "known pixels"]
 
 
 def image_model(lib, loss, penalty, seed=0):
@@ -71,6 +71,7 @@ def image_model(lib, loss, penalty, seed=0):
         "missing pixels": (lib.sum_squares(lib.multiply(rng.random(U.shape) < 0.8, U - counts)), []),
         "dark photons": (lib.sum(U) - counts[counts > 0] @ lib.log(U[counts > 0]), [U >= 0]),
         "outliers": (0.5 * lib.norm1(U - counts), []),
+        "huber": (lib.sum(lib.huber(U - counts, 0.4)), []),
         "regions": (lib.sum(lib.multiply(2.5 - counts, U)) / 3, [U >= 0, U <= 1]),
         "known pixels": (0, [U[::2] == counts[::2]]),
     }[loss]

@@ -34,7 +34,7 @@ from hpmodel.backend.functions.differences import Edges
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.kernels.separable import drain_into_proximal_point
-from hpmodel.backend.linear.arrays import Array, divide_or_zero
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner
 from hpmodel.backend.solvers.dual.graph.multipliers import TermMultipliers
 
 # The momentum after k steps is k / (k + this). With a value above two, the error falls faster than 1 / k^2.
@@ -74,6 +74,7 @@ class Denoiser:
 
     def __init__(self, terms: Sequence[Term], edges_by_term: Sequence[Edges]) -> None:
         self.size = terms[0].operator.shape[1]
+        self.terms = terms
         self.edges_by_term = edges_by_term
         band_size = max(_LEAST_BAND_SIZE, *map(self._longest_reach, terms, edges_by_term))
         self.bands = [slice(start, min(start + band_size, self.size)) for start in range(0, self.size, band_size)]
@@ -105,6 +106,12 @@ class Denoiser:
     def multipliers(self) -> list[Array]:
         """Return the multipliers of each term."""
         return [of_term.in_term_order(of_term.y) for of_term in self.of_terms]
+
+    def slack(self, x: Array) -> float:
+        """Return psi(Dx) - <y, Dx>, which is zero if y is a subgradient there."""
+        differences = [term.operator.apply(x) for term in self.terms]
+        by_term = zip(self.terms, differences, self.multipliers())
+        return sum(inner(term.weights, term.function.value(u)) - inner(y, u) for term, u, y in by_term)
 
     def smoothed_multipliers(self) -> list[Array]:
         """Return the multipliers of each term in the last call of `smoothed_adjoint`."""

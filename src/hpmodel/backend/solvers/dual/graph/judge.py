@@ -71,10 +71,7 @@ class GraphJudge:
 
         # 1. Work out the gap.
         plain = HomogeneousCertificate(self.program, point, step)
-        bounded = plain if self.boxed is None else HomogeneousCertificate(self.boxed, point, step)
-        self._note_bound(bounded)
-        if self.steps.primal_dual is not None and bounded.gap is not None:
-            self.steps.primal_dual.rebalance(bounded.gap, plain.fenchel_young_slack(1.0))
+        self._note_bound(plain if self.boxed is None else HomogeneousCertificate(self.boxed, point, step))
         if self.lower_bound == -np.inf:
             return plain
         if plain.objective - self.lower_bound > _NEAR_ERROR * plain.scale:
@@ -141,7 +138,8 @@ def _within_range_of_minimisers(program: Program) -> Program | None:
     Let an interval hold zero, which is the ground, and a minimiser of each variable's own part of f + h. Clipping x to
     it raises none of those parts, and shrinks each difference without changing its sign. So it holds a solution.
     """
-    if curved_part_counts(program.smooth).all():
+    has_flat_parts = any(term.function.has_flat_parts for term in program.smooth.terms)
+    if curved_part_counts(program.smooth).all() and not has_flat_parts:
         return None
     minimisers = SeparableConjugate(program.smooth, program.separable).maximiser(np.zeros(program.size))
     table = program.separable.table.copy()

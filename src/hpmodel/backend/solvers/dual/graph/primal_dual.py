@@ -23,7 +23,7 @@ import numpy as np
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels.separable import drain_into_proximal_point
-from hpmodel.backend.linear.arrays import TINY, Array
+from hpmodel.backend.linear.arrays import TINY, Array, inner
 from hpmodel.backend.solvers.dual.graph.denoiser import STEPS_PER_WAVE, Denoiser, pieces_in
 from hpmodel.backend.solvers.dual.graph.multipliers import OVERSTEP
 
@@ -34,7 +34,7 @@ _OVERSHOOT = 0.9
 _FIRST_STEPS_ACROSS = 8.0
 
 # The slack of psi should be this fraction of the rest of the gap, which a stronger pull raises as it lowers the slack.
-_WANTED_SLACK = 0.1
+_WANTED_SLACK = 0.3
 
 # One model changes the pull by this factor at most, since the two parts swing.
 _MOST_PULL_CHANGE = 4.0
@@ -48,8 +48,7 @@ class PrimalDual:
         self.separable = separable
         self.anchor = x.copy()
         flow = np.mean([np.abs(of_term.scale * np.ptp(of_term.bounds, axis=0)).mean() for of_term in denoiser.of_terms])
-        spread = x.std() or np.abs(x).mean() or 1.0
-        self.pull = float(_FIRST_STEPS_ACROSS * flow / 2 / spread)
+        self.pull = float(_FIRST_STEPS_ACROSS * flow / 2 / _spread(x))
 
     def minimiser(self, model: QuadraticModel, curvatures: Array, count: int) -> Array:
         """Take about `count` steps on a model whose H has this diagonal, and return z."""
@@ -75,9 +74,21 @@ class PrimalDual:
 
         for _ in range(count // STEPS_PER_WAVE):
             denoiser.take_wave_of_steps(reflected, update_x, [0.0] * STEPS_PER_WAVE, _OVERSHOOT, model.budget)
-        return self.separable.prox(shares_of_anchor * anchor + of_model - steps * denoiser.adjoint[:-1], steps)
+        z = self.separable.prox(shares_of_anchor * anchor + of_model - steps * denoiser.adjoint[:-1], steps)
+        self._rebalance(z, curvatures)
+        return z
 
-    def rebalance(self, gap: float, slack: float) -> None:
-        """Take step 4, given the last point's gap and the part psi(Dz) - <y, Dz> of it."""
-        excess = max(slack, TINY) / max(_WANTED_SLACK * (gap - slack), TINY)
+    def _rebalance(self, z: Array, curvatures: Array) -> None:
+        """Take step 4. The parts are the slack psi(Dz) - <y, Dz>, and about what a free move of z could gain."""
+        slopes = self.pull * np.abs(z - self.anchor)
+        reach = np.full(len(z), _spread(z))
+        if not self.denoiser.is_polyhedral:
+            # The slack of a ball is of second order, as is the gain under curvature. That of a kink is not.
+            reach = np.minimum(reach, slopes / (2 * curvatures + TINY))
+        gain = inner(slopes, reach)
+        excess = max(self.denoiser.slack(z), TINY) / max(_WANTED_SLACK * gain, TINY)
         self.pull *= float(np.clip(np.sqrt(excess), 1 / _MOST_PULL_CHANGE, _MOST_PULL_CHANGE))
+
+
+def _spread(x: Array) -> float:
+    return float(x.std() or np.abs(x).mean() or 1.0)

@@ -59,6 +59,8 @@ class GraphSolver(DifferenceSolver):
             return Fit(False, objection)
         if not program.cached(all_edges) or any(term.function.domain() for term in program.coupled):
             return Fit(False, "g is not a penalty on differences")
+        if any(term.function.width > 1 for term in program.domain_terms):
+            return Fit(False, "no constant start lies inside the domain of f")
         return Fit(True, "g is a penalty on differences")
 
     def leads(self, program: Program) -> bool:
