@@ -54,7 +54,8 @@ def prox_atom(value: ValueFunction, prox: ProxFunction, name: str = "penalty") -
 
         prox(v, step) = the z that minimises  step * h(z) + |z - v|^2 / 2
 
-    Convexity is taken on trust, so no plan names a theorem for a model that uses the atom.
+    Convexity is taken on trust, so the route is "general". Only a covariance model keeps its route, and its plan
+    says what is assumed.
 
     Parameters
     ----------

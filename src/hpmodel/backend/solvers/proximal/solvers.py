@@ -147,7 +147,7 @@ class CoordinateSolver(_WorkingSetSolver):
     """The solver for a separable g, whose method is in `coordinate.py`."""
 
     name = "coordinate-descent"
-    scope = "A smooth f and a separable g: weighted l1 terms, hinges of single variables, bounds"
+    scope = "A smooth f and a separable g: weighted l1 terms, hinges of single variables, bounds; and a few couplings"
     method = "coordinate descent on a working set, then Newton's method on the support"
     penalty_type = Separable
     penalty_description = "separable"
@@ -158,7 +158,7 @@ class GroupSolver(_WorkingSetSolver):
     """The solver for norms of disjoint groups, whose method is in `groups.py`."""
 
     name = "group-descent"
-    scope = "A smooth f, with norms of disjoint groups on top of a separable g"
+    scope = "A smooth f, with norms of disjoint groups on top of a separable g; and a few couplings"
     method = "proximal steps by group on a working set, then Newton's method on the support"
     penalty_type = Groups
     penalty_description = "a sum of norms of disjoint groups"
@@ -169,7 +169,7 @@ class SimplexSolver(_WorkingSetSolver):
     """The solver for a simplex, whose method is in `simplex.py`."""
 
     name = "simplex-active-set"
-    scope = "A smooth f on a simplex: lower bounds, and one equality with positive coefficients"
+    scope = "A smooth f on a simplex: lower bounds, and one equality with positive coefficients; and a few couplings"
     method = "an active-set method, on a working set of the variables"
     penalty_type = Simplex
     penalty_description = "the indicator of a simplex"
