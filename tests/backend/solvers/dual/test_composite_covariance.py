@@ -129,6 +129,15 @@ def test_constraints_that_no_matrix_meets_are_proved_infeasible():
     assert problem.status == "infeasible"
 
 
+def test_iterates_that_run_off_hand_over_to_a_proof_within_a_few_steps():
+    X = hp.Variable((ORDER, ORDER), symmetric=True)
+    caps = hp.Variable(ORDER)
+    problem = hp.Problem(hp.Minimize(hp.trace(X) - hp.log_det(X) - 0.1 * hp.sum(caps)), [hp.diag(X) <= caps])
+    with pytest.warns(hp.SolverWarning):
+        problem.solve(max_iters=25)
+    assert problem.status == "unbounded"
+
+
 def test_an_ellipsoid_through_many_points_is_no_covariance_model():
     points = np.random.default_rng(0).standard_normal((3, 40))
     A = hp.Variable((3, 3), symmetric=True)

@@ -39,6 +39,9 @@ _PRODUCTS_PER_DECOMPOSITION = 40
 # Each iteration makes about this many passes over its vectors.
 PASSES_PER_ITERATION = 60
 
+# The interpreter's work in each iteration is worth this many operations.
+ITERATION_OVERHEAD = 2e5
+
 # A variable without a kink or a bound needs no penalty, but keeps this fraction so that the linear system is definite.
 FREE_VARIABLE_PENALTY = 1e-6
 

@@ -28,6 +28,7 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY
 from hpmodel.backend.solvers.general.douglas_rachford import (
     FREE_VARIABLE_PENALTY,
+    ITERATION_OVERHEAD,
     PASSES_PER_ITERATION,
     DouglasRachford,
     decomposition_work,
@@ -43,9 +44,6 @@ _TYPICAL_ITERATIONS = 200
 
 # Any other model, such as one with a linear objective, takes about this many.
 _SLOW_ITERATIONS = 5000
-
-# The interpreter's work in each iteration is worth this many operations.
-_ITERATION_OVERHEAD = 2e5
 
 # After this many iterations the method returns to the loop, which then reports its progress.
 _MOST_ITERATIONS = 500
@@ -82,7 +80,7 @@ class SplittingSolver(GeneralSolver):
         product_work = 2 * sizes.entries
         spectral_work = sum(decomposition_work(function) for _, function in sizes.spectral)
         linear_solve_work = sizes.dense_square
-        iteration_work = _ITERATION_OVERHEAD + vector_work + product_work + spectral_work + linear_solve_work
+        iteration_work = ITERATION_OVERHEAD + vector_work + product_work + spectral_work + linear_solve_work
 
         iterations = _TYPICAL_ITERATIONS if _converges_quickly(program, sizes) else _SLOW_ITERATIONS
         factorisation_work = sizes.dense_products / BLAS_SPEEDUP

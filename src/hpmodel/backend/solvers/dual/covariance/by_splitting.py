@@ -39,6 +39,7 @@ from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.douglas_rachford import (
     FREE_VARIABLE_PENALTY,
+    ITERATION_OVERHEAD,
     DouglasRachford,
     linear_x_step,
     penalty_parts,
@@ -251,9 +252,9 @@ class SplittingSteps:
         return 0.0
 
     def solve(self, model: QuadraticModel) -> Step:
-        # 2. Iterate.
+        # 2. Iterate. The residual also falls as the iterates run off, so only the judge's error counts as progress.
         for residual in islice(self.residuals, _MOST_ITERATIONS):
-            model.budget.report_error(residual)
+            model.budget.spend(ITERATION_OVERHEAD)
             if not residual > self.goal:
                 break
         self.goal = residual
