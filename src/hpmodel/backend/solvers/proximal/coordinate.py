@@ -19,7 +19,8 @@ Source:
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,7 +47,7 @@ from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.woodbury import woodbury
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
 from hpmodel.backend.solvers.proximal.low_rank import LowRankNewton, has_easier_dual, rank_bound
-from hpmodel.backend.solvers.proximal.projected_newton import projected_newton
+from hpmodel.backend.solvers.proximal.projected_newton import Products, projected_newton
 from hpmodel.backend.solvers.proximal.working_set import (
     LARGEST_GRAM,
     SQUARED_ROUNDING,
@@ -66,6 +67,9 @@ _SMALL_GRAM = 500
 
 # A larger Gram matrix pays if it has at most this many entries for each entry of the data.
 _GRAM_ENTRIES_PER_DATA_ENTRY = 6
+
+# Conjugate gradients do without the Gram matrix if a product with H costs at most this many products with it.
+_GRAM_PRODUCTS_PER_PRODUCT = 5
 
 # A cheaper, rough Gram matrix serves for this many steps of the loop, after which convergence is overdue.
 _ROUGH_GRAM_STEPS = 9
@@ -188,17 +192,18 @@ class CoordinateDescent(WorkingSet):
         weight = model.weight
         penalty = self.penalty.with_full_table(restricted.chosen)
         may_be_rough = self.rough_steps_left > 0 and model.target.accuracy is None
-        gram = model.hessian.block(restricted.chosen, rough=may_be_rough)
         self.rough_steps_left -= 1
+        gram_of_chosen = cache(partial(model.hessian.block, restricted.chosen, may_be_rough))
         z = restricted.z.copy()
         gradient = restricted.gradient.copy()
 
         if penalty.is_zero and len(z) > _SMALL_GRAM and self.do_products_suffice:
-            move = _try_conjugate_gradients(gram, gradient, restricted.forcing, model.budget)
+            move = _try_conjugate_gradients(restricted, gram_of_chosen)
             if move is not None:
                 return z + move, float(np.sqrt(max(-inner(move, gradient), 0.0)))
             self.do_products_suffice = False
 
+        gram = gram_of_chosen()
         # This takes a goal and a number of sweeps, and returns the squared move of the last sweep.
         sweep = partial(kernels.descend_gram, gram, gradient, z, penalty.table, weight)
         goal = restricted.forcing**2 * sweep(0.0, 1)
@@ -315,13 +320,20 @@ def _sweeps_per_factorisation(size: int) -> int:
     return for_arithmetic + for_calls
 
 
-def _try_conjugate_gradients(gram: Array, gradient: Array, forcing: float, budget: Budget) -> Array | None:
+def _try_conjugate_gradients(restricted: RestrictedModel, gram_of_chosen: Callable[[], Array]) -> Array | None:
     """Return Newton's step, or None if conjugate gradients do not find it in the time of a factorisation."""
-    diagonal = np.maximum(gram.diagonal(), LEAST_DIAGONAL)
-    charge = partial(budget.spend, gram.size)
-    most_steps = _sweeps_per_factorisation(len(gram))
-    move = conjugate_gradients(gram.__matmul__, lambda r: r / diagonal, -gradient, forcing / 2, most_steps, charge)
-    residual = gradient + gram @ move
+    model, chosen, gradient, forcing = restricted.model, restricted.chosen, restricted.gradient, restricted.forcing
+    apply: LinearMap
+    if model.hessian.work <= _GRAM_PRODUCTS_PER_PRODUCT * len(chosen) ** 2:
+        apply, diagonal = Products(model.hessian, chosen), model.hessian.diagonal_estimate()[chosen]
+    else:
+        gram = gram_of_chosen()
+        apply, diagonal = gram.__matmul__, gram.diagonal()
+    diagonal = np.maximum(diagonal, LEAST_DIAGONAL)
+    charge = partial(model.budget.spend, len(chosen) ** 2)
+    most_steps = _sweeps_per_factorisation(len(chosen))
+    move = conjugate_gradients(apply, lambda r: r / diagonal, -gradient, forcing / 2, most_steps, charge)
+    residual = gradient + apply(move)
     has_converged = inner(residual, residual / diagonal) <= forcing**2 * inner(gradient, gradient / diagonal)
     return move if has_converged else None
 

@@ -42,7 +42,7 @@ _SUFFICIENT_DECREASE = 0.1
 _LEAST_CONJUGATE_GRADIENT_STEPS = 100
 
 
-class _Products:
+class Products:
     """Multiplies by H[chosen, chosen], and counts the products."""
 
     def __init__(self, hessian: Hessian, chosen: Array) -> None:
@@ -64,7 +64,7 @@ def projected_newton(restricted: RestrictedModel, whole_penalty: Separable) -> t
     chosen = restricted.chosen
     penalty = whole_penalty.restricted(chosen)
     diagonal = np.maximum(hessian.diagonal_estimate()[chosen], LEAST_DIAGONAL)
-    apply_hessian = _Products(hessian, chosen)
+    apply_hessian = Products(hessian, chosen)
     charge = partial(model.budget.spend, hessian.work)
     most_steps = _LEAST_CONJUGATE_GRADIENT_STEPS + int(len(chosen) ** 3 / BLAS_SPEEDUP / hessian.work)
 
@@ -77,7 +77,7 @@ def projected_newton(restricted: RestrictedModel, whole_penalty: Separable) -> t
     # 2. Solve Newton's system.
     residual, in_support = penalty.residual(z, gradient, model.weight)
     support = np.flatnonzero(in_support)
-    apply_on_support = _Products(hessian, chosen[support])
+    apply_on_support = Products(hessian, chosen[support])
     precondition = partial(np.multiply, 1 / diagonal[support])
     direction = np.zeros(len(z))
     direction[support] = conjugate_gradients(
