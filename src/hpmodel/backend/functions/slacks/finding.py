@@ -130,7 +130,10 @@ def _candidates_in_rows(program: Program) -> Slacks:
     none = Slacks(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     if rows is None or len(rows.weights) == 1:
         return none
-    lone = _lone_entries(compressed_rows(rows.matrix()), np.arange(program.size))
+    # The columns are counted first, since a sparse copy of dense data would take more memory than the solve.
+    matrix = rows.matrix()
+    variables = np.flatnonzero((matrix != 0).sum(axis=0) == 1)
+    lone = _lone_entries(compressed_rows(matrix[:, variables]), variables)
     return lone if _is_worthwhile(program, none, lone) else none
 
 
