@@ -14,6 +14,7 @@ import scoreboard
 import specialities
 import wider_models
 from contestants import ACCURACY
+from threadpoolctl import threadpool_limits
 
 SLOW = 3  # seconds of a run that is not repeated
 
@@ -47,6 +48,16 @@ def best_time(solve, race, optimum, limit):
     return seconds, f" (its error is still {error:.0e})"
 
 
+def peer_time(race, optimum, limit):
+    """The peer's time with the better of one thread and the default number. Small products are slower with several."""
+    seconds, remark = best_time(race.rival, race, optimum, limit)
+    if remark or seconds > limit:
+        return seconds, remark
+    with threadpool_limits(1):
+        on_one_thread, other_remark = best_time(race.rival, race, optimum, limit)
+    return seconds if other_remark else min(seconds, on_one_thread), remark
+
+
 def growth(make, sizes):
     figures = []
     for race in (make(None, size) for size in sizes):
@@ -73,7 +84,7 @@ def run_race(make, options):
         # An answer of ours that is not accurate enough counts as the time limit.
         own = max(own, options.limit)
     try:
-        other, remark = best_time(race.rival, race, optimum, options.limit) if race.rival else (0, "")
+        other, remark = peer_time(race, optimum, options.limit) if race.rival else (0, "")
     except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
         other, remark = 0, f"{race.peer} is not installed, and is skipped."
     print(f"{race.peer} {1000 * other:.1f} ms{remark}   {other / own:.2f}" if other else remark, flush=True)
