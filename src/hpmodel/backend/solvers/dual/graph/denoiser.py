@@ -41,7 +41,7 @@ from hpmodel.backend.solvers.dual.graph.multipliers import TermMultipliers
 _MOMENTUM_DAMPING = 4
 
 # A band has at least this many variables. Its arrays then fill about a megabyte, and its work outweighs the calls.
-_LEAST_BAND_SIZE = 1 << 14
+_LEAST_BAND_SIZE = 1 << 13
 
 # This many steps follow each other across the bands, so that as many bands as this must stay in the cache.
 STEPS_PER_WAVE = 5

@@ -36,6 +36,9 @@ _FIRST_STEPS_ACROSS = 8.0
 # The slack of psi should be this fraction of the rest of the gap, which a stronger pull raises as it lowers the slack.
 _WANTED_SLACK = 0.3
 
+# If all variables have curvature it may be this many times more, since the judge's means then remove most of it.
+_SLACK_FACTOR_UNDER_CURVATURE = 20.0
+
 # One model changes the pull by this factor at most, since the two parts swing.
 _MOST_PULL_CHANGE = 4.0
 
@@ -86,7 +89,8 @@ class PrimalDual:
             # The slack of a ball is of second order, as is the gain under curvature. That of a kink is not.
             reach = np.minimum(reach, slopes / (2 * curvatures + TINY))
         gain = inner(slopes, reach)
-        excess = max(self.denoiser.slack(z), TINY) / max(_WANTED_SLACK * gain, TINY)
+        wanted_slack = _WANTED_SLACK * _SLACK_FACTOR_UNDER_CURVATURE ** np.mean(curvatures > 0) * gain
+        excess = max(self.denoiser.slack(z), TINY) / max(wanted_slack, TINY)
         self.pull *= float(np.clip(np.sqrt(excess), 1 / _MOST_PULL_CHANGE, _MOST_PULL_CHANGE))
 
 
