@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse as sp
 from contestants import ACCURACY
 from sklearn.datasets import load_sample_image
-from specialities import Race
+from specialities import Race, minimised
 
 import hpmodel as hp
 
@@ -109,7 +109,7 @@ def prox_of_log(v):
 def constrained_lasso_race(S, constraints, violation, shrink_eigenvalues):
     def model():
         X = hp.Variable(S.shape, symmetric=True)
-        return hp.Problem(hp.Minimize(hp.trace(S @ X) - hp.log_det(X) + 0.05 * hp.norm1(X)), constraints(X)), X
+        return minimised(hp.trace(S @ X) - hp.log_det(X) + 0.05 * hp.norm1(X), X, *constraints(X))
 
     def objective(X):
         return likelihood(S, X) + 0.05 * np.abs(X).sum() if violation(X) < ACCURACY else np.inf
@@ -147,7 +147,7 @@ def nuclear_norm(folder, order=200):
 
     def model():
         X = hp.Variable(S.shape, symmetric=True)
-        return hp.Problem(hp.Minimize(hp.trace(S @ X) - hp.log_det(X) + 0.5 * hp.normNuc(X - target))), X
+        return minimised(hp.trace(S @ X) - hp.log_det(X) + 0.5 * hp.normNuc(X - target), X)
 
     return Race(model, lambda X: likelihood(S, X) + 0.5 * np.linalg.norm(X - target, "nuc"))
 
@@ -163,7 +163,7 @@ def group_graphical_lasso(folder, order=100):
         fit = sum(hp.trace(sample @ K) - hp.log_det(K) for sample, K in zip(S, matrices))
         links = hp.vstack([hp.vec(hp.multiply(off, K), order="C") for K in matrices])
         penalty = 0.1 * hp.sum(hp.abs(links)) + 0.05 * hp.sum(hp.norm(links, 2, axis=0))
-        return hp.Problem(hp.Minimize(fit + penalty)), hp.vstack(matrices)
+        return minimised(fit + penalty, hp.vstack(matrices))
 
     def objective(answer):
         matrices = answer.reshape(S.shape)
@@ -191,7 +191,7 @@ def graph_laplacian(folder, order=100):
     def model():
         w = hp.Variable(len(i), nonneg=True)
         laplacian = incidence @ hp.diag(w) @ incidence.T
-        return hp.Problem(hp.Minimize(hp.trace(S @ laplacian) - hp.log_det(laplacian + 1 / order))), w
+        return minimised(hp.trace(S @ laplacian) - hp.log_det(laplacian + 1 / order), w)
 
     def value_and_gradient(w):
         links = np.zeros(S.shape)

@@ -143,7 +143,7 @@ def _as_eigenvalue_term(term: Term, block: Block, probes: _Probes) -> Eigenvalue
 
     def matrix_in(argument: Array) -> Array:
         square = argument.reshape(function.order, function.order)
-        return ((square + square.T) / 2)[:order, -order:]
+        return symmetric_parts(square)[:order, -order:]
 
     matrix = probes.of_block[block.layout]
     image = matrix_in(term.operator.apply(probes.of_block))

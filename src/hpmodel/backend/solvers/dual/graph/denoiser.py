@@ -33,6 +33,7 @@ from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.differences import Edges
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.judge.certificate import value_ignoring_bounds
 from hpmodel.backend.kernels.separable import drain_into_proximal_point
 from hpmodel.backend.linear.arrays import Array, divide_or_zero, inner
 from hpmodel.backend.solvers.dual.graph.multipliers import TermMultipliers
@@ -111,7 +112,7 @@ class Denoiser:
         """Return psi(Dx) - <y, Dx>, which is zero if y is a subgradient there."""
         differences = [term.operator.apply(x) for term in self.terms]
         by_term = zip(self.terms, differences, self.multipliers())
-        return sum(inner(term.weights, term.function.value(u)) - inner(y, u) for term, u, y in by_term)
+        return sum(value_ignoring_bounds(term, u) - inner(y, u) for term, u, y in by_term)
 
     def smoothed_multipliers(self) -> list[Array]:
         """Return the multipliers of each term in the last call of `smoothed_adjoint`."""

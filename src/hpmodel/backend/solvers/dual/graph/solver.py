@@ -5,7 +5,7 @@ Problem:
     sum of norms or hinges. Only products with the operators of f are needed.
 
 Steps:
-    1. Start from a constant image.
+    1. Start from a constant image, or from the data if f has no restricted domain.
     2. Run the loop, whose Newton models become weighted denoising problems (`steps.py`).
     3. Judge each iterate by a duality gap from the conjugate of f (`judge.py`).
 

@@ -102,18 +102,18 @@ class GraphSteps:
 
     def _minimiser(self, model: QuadraticModel, count: int) -> Array:
         """Return the point that about `count` steps of the denoiser reach."""
-        # 1. Choose the metric.
         hessian = model.hessian
         row_sums = hessian.apply(np.ones(len(model.x)))
-        self.metric = self._metric_above(hessian, row_sums) if hessian.parts or not row_sums.all() else row_sums
-
-        # 2. Denoise.
-        if not _is_diagonal(hessian):
-            return self._by_proximal_gradient(model, count)
-        if self.primal_dual is None and np.array_equal(self.metric, row_sums):
-            centre = model.x - model.gradient / self.metric
-            return self.denoiser.prox(self.program.separable, model.budget, count, 1.0, centre, 1 / self.metric)
         if self.primal_dual is None:
+            # 1. Choose the metric.
+            self.metric = self._metric_above(hessian, row_sums) if hessian.parts or not row_sums.all() else row_sums
+
+            # 2. Denoise. Once a model has needed primal-dual steps, all later ones take them too.
+            if not _is_diagonal(hessian):
+                return self._by_proximal_gradient(model, count)
+            if np.array_equal(self.metric, row_sums):
+                centre = model.x - model.gradient / self.metric
+                return self.denoiser.prox(self.program.separable, model.budget, count, 1.0, centre, 1 / self.metric)
             self.primal_dual = PrimalDual(self.denoiser, self.program.separable, model.x)
         self.metric = row_sums + self.primal_dual.pull
         return self.primal_dual.minimiser(model, row_sums, count)

@@ -34,6 +34,7 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.linear.arrays import EPSILON, Array
+from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms
 from hpmodel.backend.solvers.general.working_sets.method import (
@@ -88,6 +89,13 @@ def _local_rows_of(term: Term, is_linear: Array) -> Array:
     return np.full(len(term.weights), is_norm_of_groups)
 
 
+def _constant_norms(term: Term, magnitudes: Operator, can_move: Array) -> Array:
+    """Return a mask of the term's rows that are norms of variables which cannot move."""
+    if not isinstance(term.function, Norm):
+        return np.zeros(len(term.weights), bool)
+    return term.function.row_sums(magnitudes.apply(can_move.astype(float))) == 0
+
+
 def fixable_variables(terms: Sequence[Term], local: list[Array], defaults: Array) -> Array:
     """Return a mask of the variables whose default is at a kink or a bound, or that are in a local row.
 
@@ -130,9 +138,9 @@ class ColumnWorkingSet(WorkingSetMethod):
         self.coupled = self.system.terms[1:]
         self.defaults = np.broadcast_to(np.clip(pieces.kink, pieces.lower, pieces.upper), size)
         self.local = local_rows(self.coupled, composite.hessian_diagonal == 0)
-        can_move = np.broadcast_to(pieces.lower < pieces.upper, size).astype(float)
+        can_move = np.broadcast_to(pieces.lower < pieces.upper, size)
         self.constant = [
-            isinstance(term.function, Norm) & (term.function.row_sums(magnitudes.apply(can_move)) == 0)
+            _constant_norms(term, magnitudes, can_move)
             for term, magnitudes in zip(self.coupled, self.system.magnitudes[1:])
         ]
         self.is_fixable = fixable_variables(self.system.terms, self.local, self.defaults)
