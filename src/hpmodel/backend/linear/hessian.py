@@ -139,14 +139,17 @@ class Hessian:
     def explicit_blocks(self) -> ExplicitMatrix:
         """Return the sparse sum of A'CA over the blocks C that are given matrices, as those of quadratic forms are."""
         size = len(self.diagonal)
-        total = sp.csr_array((size, size))
+        grams = []
         for operator, curvature in self.parts:
-            block = curvature.block
-            if isinstance(block, MatrixBlock):
+            if isinstance(curvature.block, MatrixBlock):
                 check_time_while_preparing()
-                leading_rows = operator.explicit()[: block.size]
-                total = total + curvature.block_weight * sp.csr_array(leading_rows.T @ (block.matrix @ leading_rows))
-        return total
+                used, columns = _used_columns(operator.explicit()[: curvature.block.size])
+                gram = sp.coo_array(columns.T @ (curvature.block.matrix @ columns))
+                grams.append((curvature.block_weight * gram.data, used[gram.row], used[gram.col]))
+        if not grams:
+            return sp.csr_array((size, size))
+        values, rows, columns = map(np.concatenate, zip(*grams))
+        return sp.csr_array((values, (rows, columns)), shape=(size, size))
 
     def diagonal_estimate(self) -> Array:
         """Return nonnegative numbers of the size of H's diagonal, by which to scale the variables or precondition."""
@@ -170,6 +173,16 @@ class Hessian:
             else:
                 total += operator.column_norms**2 * np.abs(row_weights).mean()
         return total
+
+
+def _used_columns(matrix: ExplicitMatrix) -> tuple[Array, ExplicitMatrix]:
+    """Return the columns that have entries, and the matrix on those alone. A term then costs only its own size."""
+    if not sp.issparse(matrix):
+        used = np.flatnonzero(matrix.any(axis=0))
+        return used, matrix[:, used]
+    rows = matrix.tocsr()
+    used, indices = np.unique(rows.indices, return_inverse=True)
+    return used, sp.csr_array((rows.data, indices, rows.indptr), shape=(rows.shape[0], len(used)))
 
 
 def _grams_of_part(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> list[Array]:

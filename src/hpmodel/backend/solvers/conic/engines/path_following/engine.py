@@ -7,14 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.solvers.conic.dual import DualProgram
-from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.facial_reduction import reduce_faces
 from hpmodel.backend.solvers.conic.engines.path_following.method import PathFollowing
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
 from hpmodel.backend.solvers.conic.engines.path_following.schur import SchurSystem
-from hpmodel.backend.solvers.conic.engines.path_following.sparse import SparseSystem
+from hpmodel.backend.solvers.conic.engines.path_following.sparse import SparseSystem, entry_count
 from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer
 
 # A Schur complement of up to this order costs less than forming the dual.
@@ -22,6 +20,9 @@ _SMALL_BESIDE_DUAL = 100
 
 # A Schur complement of up to this order costs less than setting up a sparse factorisation.
 _SMALL_BESIDE_SPARSE = 200
+
+# However it is ordered, a sparse system costs at least this many operations in each iteration for each of its entries.
+_LEAST_WORK_PER_ENTRY = 40
 
 # The dual is taken only for a clear gain: its order must be below this fraction of the primal's.
 _DUAL_ORDER_FRACTION = 0.8
@@ -38,12 +39,10 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
             dual = candidate
             partition = dual_partition
 
-    has_linear_cones_only = all(block.cone.kind <= ConeKind.NONNEGATIVE for block in program.blocks)
-    if has_linear_cones_only and partition.order > _SMALL_BESIDE_SPARSE:
-        cones = ConeProduct(program)
-        sparse_system = SparseSystem(program, cones)
-        if sparse_system.work < partition.dense_work:
-            return PathFollowing(program, cones, sparse_system).answers(tolerance, budget)
+    sparse_method = _sparse_method(program, partition)
+    if sparse_method is not None:
+        budget.require_room(sparse_method.kkt_solver.work)
+        return sparse_method.answers(tolerance, budget)
 
     budget.require_room(partition.dense_work)
     dense_answers = _dense_method(partition).answers(tolerance, budget)
@@ -58,6 +57,17 @@ def _dual_may_be_smaller(program: ConeProgram, primal_order: int) -> bool:
     # The dual needs the outer products written out, and has a variable for each row that they fill.
     outer_product_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outer_products)
     return primal_order > max(_SMALL_BESIDE_DUAL, 2 * outer_product_rows)
+
+
+def _sparse_method(program: ConeProgram, rival: ColumnPartition) -> PathFollowing | None:
+    """Return the method with a sparse Newton system, if that costs less than the rival's dense one."""
+    if rival.order <= _SMALL_BESIDE_SPARSE or program.outer_products:
+        return None
+    program, cones, faces = reduce_faces(program)
+    if _LEAST_WORK_PER_ENTRY * entry_count(program, cones) > rival.dense_work:
+        return None
+    system = SparseSystem(program, cones)
+    return PathFollowing(program, cones, system, faces) if system.work < rival.dense_work else None
 
 
 def _dense_method(partition: ColumnPartition) -> PathFollowing:

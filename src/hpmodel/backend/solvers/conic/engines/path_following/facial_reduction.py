@@ -15,7 +15,7 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import Array, scaled
-from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ConeScaling
+from hpmodel.backend.solvers.conic.engines.path_following.cones.base import CurvedScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.semidefinite import SemidefiniteScaling
@@ -90,7 +90,7 @@ class ReducedProgram(NamedTuple):
 def reduce_faces(program: ConeProgram) -> ReducedProgram:
     """Give each cone its scaling, restricted to a face where there is one. Without faces, the program is unchanged."""
     is_costless = _costless_columns(program)
-    scalings: list[ConeScaling] = []
+    scalings: list[CurvedScaling] = []
     for block in program.blocks:
         if block.cone.kind is ConeKind.SECOND_ORDER:
             scalings.append(SecondOrderScaling(block))
@@ -129,7 +129,7 @@ def _costless_columns(program: ConeProgram) -> Array:
     return is_costless
 
 
-def _semidefinite_scalings(program: ConeProgram, block: ConeBlock, is_costless: Array) -> list[ConeScaling]:
+def _semidefinite_scalings(program: ConeProgram, block: ConeBlock, is_costless: Array) -> list[CurvedScaling]:
     """Return one scaling for the whole block or, if any of its cones has a face, one for each cone."""
     block_scaling = SemidefiniteScaling(block)
     if not is_costless.any() or block.log_weights.any():
@@ -139,7 +139,7 @@ def _semidefinite_scalings(program: ConeProgram, block: ConeBlock, is_costless: 
         return [block_scaling]
 
     width = block.cone.width
-    scalings: list[ConeScaling] = []
+    scalings: list[CurvedScaling] = []
     for cone, first in enumerate(range(block.rows.start, block.rows.stop, width)):
         single_cone = ConeBlock(block.cone, slice(first, first + width), np.zeros(1))
         if cone in signs_by_cone:

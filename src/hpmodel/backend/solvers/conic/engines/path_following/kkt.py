@@ -193,8 +193,11 @@ class KktSolver(Protocol):
     # This is the estimated number of operations of one iteration.
     work: float
 
-    def factorise(self) -> None:
-        """Factorise the system for the present scaling. May raise `LinAlgError`."""
+    def factorise(self, point: InteriorPoint | None) -> None:
+        """Factorise the system for the present scaling, which is that of the point if there is one.
+
+        May raise `LinAlgError`.
+        """
 
     def solve_reduced(self, right_side: Array, equality_side: Array) -> tuple[Array, Array]:
         """Return dx and dy of the reduced system."""

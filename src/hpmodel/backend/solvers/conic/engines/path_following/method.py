@@ -208,7 +208,7 @@ class PathFollowing:
         dual = errors.dual_residual
 
         # 1. Factorise Newton's equations at the present scaling.
-        self.kkt_solver.factorise()
+        self.kkt_solver.factorise(point)
 
         # 2. Predictor: find the affine-scaling direction, which aims straight at mu = 0.
         scaled_primal = cones.scale(primal)

@@ -12,7 +12,7 @@ from hpmodel.backend.linear.square_root import square_root
 from hpmodel.backend.memory import require_memory
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection, SchurBlock
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
-from hpmodel.backend.solvers.conic.engines.path_following.kkt import KktEquations, KktRightSide, SearchDirection
+from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoint, KktEquations, KktRightSide, SearchDirection
 from hpmodel.backend.solvers.conic.engines.path_following.partition import DIAGONAL_FLOOR, ColumnPartition
 from hpmodel.backend.solvers.conic.engines.path_following.refinement import refined
 
@@ -57,7 +57,7 @@ class SchurSystem:
         self.blocks += [scaling.schur_block(partition) for scaling in cones.nonlinear]
         self.work = partition.dense_work + sum(block.work for block in self.blocks)
 
-    def factorise(self) -> None:
+    def factorise(self, point: InteriorPoint | None) -> None:
         self.orthant_block.update_weights()
         self.cholesky = Cholesky.of_rows(self._square_root()) if self.uses_qr else Cholesky(self._complement())
         if len(self.equalities):

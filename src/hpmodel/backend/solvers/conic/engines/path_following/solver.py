@@ -9,7 +9,6 @@ from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.engines.path_following.bordered import is_worth_a_border
 from hpmodel.backend.solvers.conic.engines.path_following.engine import answers
 from hpmodel.backend.solvers.conic.engines.path_following.method import ITERATION_OVERHEAD
 from hpmodel.backend.solvers.conic.engines.path_following.partition import dense_system_work
@@ -121,7 +120,5 @@ def _newton_system_cost(program: Program, sizes: ModelSizes) -> tuple[float, flo
         return dense_cost
 
     sparse_work = sizes.factor.products + _DATA_PASSES * (sizes.factor.entries + sizes.size)
-    if is_worth_a_border(sizes.dense_square**0.5, sizes.size + sizes.height):
-        sparse_work -= _BORDER_SAVING * sizes.dense_products
     sparse_cost = (sparse_work, _FACTOR_COPIES * sizes.factor.entries)
     return min(dense_cost, sparse_cost)

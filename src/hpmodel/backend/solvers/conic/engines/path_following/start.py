@@ -13,6 +13,9 @@ from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoi
 # A start lies this far inside the cones, in multiples of its violation or its size.
 _MARGIN = 10
 
+# A slack keeps at least this fraction of its size, since a proximal step may end on the boundary.
+_LEAST_FRACTION = 1e-8
+
 
 def starting_point(equations: KktEquations, kkt_solver: KktSolver) -> InteriorPoint:
     """Return the least-squares solutions of the primal and the dual equations, moved well inside the cones.
@@ -25,7 +28,7 @@ def starting_point(equations: KktEquations, kkt_solver: KktSolver) -> InteriorPo
 
     # At s = z = e the scaling is the identity, so the reduced system is that of a least-squares problem.
     equations.linearise(cones.identity, cones.identity, equations.expand(cones.identity))
-    kkt_solver.factorise()
+    kkt_solver.factorise(None)
 
     # This x minimises x'Hx + |Gx + h|^2 subject to the equalities.
     cone_offset = program.offset.copy()
@@ -56,5 +59,16 @@ def widened_point(equations: KktEquations, point: InteriorPoint) -> InteriorPoin
 
 
 def _linearised_at(equations: KktEquations, point: InteriorPoint) -> InteriorPoint:
+    """Linearise the equations at the point, once the slacks under a steep objective have been drawn back.
+
+    Far inside its cone, the slope of a high power would dwarf every multiplier. A proximal step of length s / z brings
+    the two to one size. The multiplier then rises, so that its product with the slack stays on the central path.
+    """
+    _, s, z = point
+    for function, rows, weights, scales in equations.program.slack_objectives:
+        drawn_back, _ = function.prox(scales * s[rows], weights * scales**2 * s[rows] / z[rows])
+        fractions = np.clip(drawn_back / (scales * s[rows]), _LEAST_FRACTION, 1.0)
+        s[rows] *= fractions
+        z[rows] /= fractions
     equations.linearise(point.s, point.z, equations.expand(point.s))
     return point

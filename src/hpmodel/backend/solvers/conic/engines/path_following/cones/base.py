@@ -39,6 +39,41 @@ class SchurBlock(Protocol):
         """Add the term for the present W, in place. Only the upper triangle need be right."""
 
 
+class SparseBlock(Protocol):
+    """The unknowns that one block of cones adds to the sparse Newton system. The first stand for its multipliers.
+
+    Eliminating them would leave the same term G'W'WG as the block's `SchurBlock`.
+
+    Attributes
+    ----------
+    is_scaled
+        Whether those multipliers are W^-T dz, and not dz itself.
+    signs
+        The sign of each unknown's diagonal entry.
+    couplings
+        The pattern of the entries between the unknowns, as rows, and the variables, as columns.
+    links
+        The pattern of the entries among the unknowns, on one side of the diagonal.
+    """
+
+    is_scaled: bool
+    signs: Array
+    couplings: tuple[Array, Array]
+    links: tuple[Array, Array]
+
+    def values(self, shifts: Array) -> tuple[Array, Array]:
+        """Return the entries for the present W, those of `couplings` before those of `links`, and the diagonal.
+
+        Where the diagonal can vanish, the primal equation is relaxed to ds = G dx + r_p + shifts * dz.
+        """
+
+    def right_side(self, primal_residual: Array, complementarity: Array) -> Array:
+        """Return the right side of the unknowns' equations, for r_p and q."""
+
+    def step(self, unknowns: Array, row_change: Array) -> tuple[Array, Array, Array]:
+        """Return ds, dz and W^-T dz, given the solution for the unknowns and G dx + r_p."""
+
+
 class ConeScaling(ABC):
     """The scaling of one block of equal cones. Every vector here holds the block's own rows.
 
@@ -112,6 +147,18 @@ class ConeScaling(ABC):
     @abstractmethod
     def schur_block(self, partition: ColumnPartition) -> SchurBlock:
         """Return this block's term of the Schur complement, which follows all later updates of W."""
+
+
+class CurvedScaling(ConeScaling):
+    """The scaling of cones that are not polyhedral."""
+
+    @abstractmethod
+    def sparse_block(self, matrix: ExplicitMatrix) -> SparseBlock:
+        """Return the part of the sparse system for these rows of G, which follows all later updates of W."""
+
+    @abstractmethod
+    def sparse_entries(self, matrix: ExplicitMatrix) -> int:
+        """Return how many entries that part would have."""
 
 
 def require_positive(values: Array) -> None:

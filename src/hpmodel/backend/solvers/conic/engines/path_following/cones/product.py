@@ -9,7 +9,7 @@ import numpy as np
 
 from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.linear.arrays import TINY, Array
-from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ConeScaling, ScaledDirection
+from hpmodel.backend.solvers.conic.engines.path_following.cones.base import CurvedScaling, ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.orthant import OrthantScaling
 from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram
 
@@ -45,7 +45,7 @@ class ConeProduct:
         All scalings that have rows, in the order of their rows.
     """
 
-    def __init__(self, program: ConeProgram, nonlinear: Sequence[ConeScaling] = ()) -> None:
+    def __init__(self, program: ConeProgram, nonlinear: Sequence[CurvedScaling] = ()) -> None:
         self.equality_count = program.equality_count
         self.orthant = OrthantScaling(_inequalities(program))
         self.nonlinear = nonlinear

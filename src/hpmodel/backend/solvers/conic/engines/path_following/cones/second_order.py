@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, row_numbers
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import (
-    ConeScaling,
+    CurvedScaling,
     ScaledDirection,
     require_positive,
 )
@@ -24,7 +24,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.partition import Colum
 from hpmodel.backend.solvers.conic.program import ConeBlock
 
 
-class SecondOrderScaling(ConeScaling):
+class SecondOrderScaling(CurvedScaling):
     """W is beta times the hyperbolic rotation that takes e to a point u with det u = 1, so W'W = beta^2 (2uu' - J).
 
     Attributes
@@ -60,6 +60,10 @@ class SecondOrderScaling(ConeScaling):
     def scale(self, v: Array) -> Array:
         return (self.beta * _hyperbolic_rotation(self.u, v.reshape(self.shape))).ravel()
 
+    def unscale(self, v: Array) -> Array:
+        """Return W^-1 v."""
+        return (_hyperbolic_rotation(self.u * self.signs, v.reshape(self.shape)) / self.beta).ravel()
+
     def complementarity_side(self, target: float, affine: ScaledDirection | None) -> Array:
         # No logarithm is ever put on this cone, so the wanted product is r = target e - affine.ds o affine.dz.
         if affine is None:
@@ -93,6 +97,12 @@ class SecondOrderScaling(ConeScaling):
     def schur_block(self, partition: ColumnPartition) -> SecondOrderBlock:
         return SecondOrderBlock(self, partition)
 
+    def sparse_block(self, matrix: ExplicitMatrix) -> SparseSecondOrderBlock:
+        return SparseSecondOrderBlock(self, matrix)
+
+    def sparse_entries(self, matrix: ExplicitMatrix) -> int:
+        return matrix.nnz + 2 * matrix.shape[0]
+
 
 class SecondOrderBlock:
     """The sum over the cones of beta^2 (2 G'u u'G - G'JG): a weighted Gram matrix, plus one outer product each."""
@@ -106,6 +116,55 @@ class SecondOrderBlock:
         scaling = self.scaling
         self.gram.add_to(complement, (-scaling.signs * scaling.beta**2).ravel())
         self.gram.add_combinations_to(complement, np.sqrt(2) * scaling.beta * scaling.u)
+
+
+class SparseSecondOrderBlock:
+    """The equations G dx + W^-2 dz = W^-1 q - r_p in the unknowns -dz, with two more unknowns for each cone.
+
+    With rho = u0 + |u1|, the rotation stretches a = (1, u1 / |u1|) / sqrt(2) by rho, and shrinks Ja by as much. So
+
+        beta^2 W^-2 = I - (1 - rho^-2) aa' + (rho^2 - 1) Ja (Ja)'.
+
+    Each outer product is left to one more unknown, so that a wide cone fills nothing in. The first has a norm below
+    one, which keeps the system quasi-definite.
+
+    Source: Domahidi, Chu and Boyd, "ECOS: An SOCP solver for embedded systems", 2013, with another pair of vectors.
+    """
+
+    is_scaled = False
+
+    def __init__(self, scaling: SecondOrderScaling, matrix: ExplicitMatrix) -> None:
+        self.scaling = scaling
+        self.matrix = matrix
+        count, width = scaling.shape
+        self.height = count * width
+        self.signs = np.concatenate([-np.ones(self.height + count), np.ones(count)])
+        self.couplings = (row_numbers(matrix), matrix.indices)
+        self.links = (self.height + np.repeat(np.arange(2 * count), width), np.tile(np.arange(self.height), 2))
+
+    def values(self, shifts: Array) -> tuple[Array, Array]:
+        self.shifts = shifts
+        scaling = self.scaling
+        tails = scaling.u[:, 1:]
+        tail_lengths = np.sqrt(_row_products(tails, tails))[:, None]
+        rho = scaling.u[:, :1] + tail_lengths
+        axes = scaling.u / (tail_lengths + TINY)
+        axes[:, 0] = 1
+
+        # Since rho - 1 / rho = 2 |u1|, neither coefficient needs a subtraction.
+        stretched = axes * (np.sqrt(tail_lengths / rho) / scaling.beta)
+        shrunk = stretched * scaling.signs * rho
+        diagonal = self.signs.copy()
+        diagonal[: self.height] = -np.repeat(scaling.beta**-2, scaling.shape[1]) - shifts
+        return np.concatenate([self.matrix.data, stretched.ravel(), shrunk.ravel()]), diagonal
+
+    def right_side(self, primal_residual: Array, complementarity: Array) -> Array:
+        of_rows = self.scaling.unscale(complementarity) - primal_residual
+        return np.concatenate([of_rows, np.zeros(2 * self.scaling.count)])
+
+    def step(self, unknowns: Array, row_change: Array) -> tuple[Array, Array, Array]:
+        dz = -unknowns[: self.height]
+        return row_change + self.shifts * dz, dz, self.scaling.unscale(dz)
 
 
 def _row_products(first: Array, second: Array) -> Array:

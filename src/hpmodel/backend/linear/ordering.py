@@ -1,0 +1,99 @@
+"""A fill-reducing ordering of a sparse symmetric matrix, and the size of the factor that it gives."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpmodel.backend.kernels.elimination import NO_PARENT, LowerPattern, walk_rows
+from hpmodel.backend.kernels.minimum_degree import NONE, Buckets, QuotientGraph, eliminate
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
+
+# Minimum degree spends the square of a node's degree on it. So a *hub* is left out, and eliminated last. As in AMD, a
+# node is one if it has more neighbours than this multiple of the root of the order.
+_HUB_DEGREE_PER_ROOT = 10
+
+# So is a node with this multiple of the mean degree, provided that such nodes are few.
+_HUB_DEGREE_PER_MEAN = 10
+
+# They are few if their number is below this multiple of their degree. A full factor of them then costs less than
+# ordering them would.
+_HUBS_PER_DEGREE = 2
+
+# A factor with more entries than this is out of reach, so counting stops there.
+MOST_COUNTED_ENTRIES = 400_000_000
+
+
+class Ordering(NamedTuple):
+    """An order of elimination.
+
+    Attributes
+    ----------
+    positions
+        The turn of each node.
+    parents, counts
+        For each turn, its parent in the elimination tree, and the entries of its column of L below the diagonal.
+    """
+
+    positions: Array
+    parents: Array
+    counts: Array
+
+    @property
+    def entries(self) -> float:
+        return float(self.counts.sum())
+
+    @property
+    def products(self) -> float:
+        """The multiplications of a factorisation."""
+        return float(np.sum(np.square(self.counts, dtype=float)) / 2)
+
+
+def minimum_degree_ordering(order: int, rows: Array, columns: Array) -> Ordering:
+    """Order the symmetric matrix that has these entries on one side of its diagonal."""
+    one_side = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(order, order))
+    graph = one_side + one_side.T
+    is_hub = _hubs(np.diff(graph.indptr))
+    others = np.flatnonzero(~is_hub)
+    positions = np.empty(order, np.int64)
+    positions[others] = _minimum_degree_positions(graph[others][:, others] if is_hub.any() else graph)
+    positions[is_hub] = np.arange(len(others), order)
+
+    parents = np.full(order, NO_PARENT)
+    counts = np.zeros(order, np.int64)
+    pattern = lower_pattern(order, positions[rows], positions[columns])
+    walk_rows(pattern, np.arange(order), parents, counts, np.zeros(0, np.int64), MOST_COUNTED_ENTRIES)
+    return Ordering(positions, parents, counts)
+
+
+def lower_pattern(order: int, rows: Array, columns: Array) -> LowerPattern:
+    """Return the pattern with each entry moved below the diagonal."""
+    entries = np.maximum(rows, columns), np.minimum(rows, columns)
+    lower = sp.csr_array((np.ones(len(rows), bool), entries), shape=(order, order))
+    return LowerPattern(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
+
+
+def _hubs(degrees: Array) -> Array:
+    is_hub = degrees > _HUB_DEGREE_PER_ROOT * np.sqrt(len(degrees))
+    candidates = np.flatnonzero(degrees > _HUB_DEGREE_PER_MEAN * degrees.mean())
+    by_degree = candidates[np.argsort(-degrees[candidates], kind="stable")]
+    are_few = np.arange(len(by_degree)) < _HUBS_PER_DEGREE * degrees[by_degree]
+    is_hub[by_degree[are_few]] = True
+    return is_hub
+
+
+def _minimum_degree_positions(graph: ExplicitMatrix) -> Array:
+    order = graph.shape[0]
+    state = QuotientGraph.of(graph)
+    if graph.nnz:
+        eliminate(state, Buckets.empty(order), Buckets.empty(order), np.zeros(order, np.int32))
+
+    # A variable may have been merged into one that was merged later, so the chains are followed to their ends.
+    leaders = state.merged_into
+    while (leaders != leaders[leaders]).any():
+        leaders = leaders[leaders]
+    turns = np.where(state.turns[leaders] == NONE, order + leaders, state.turns[leaders])
+    is_follower = leaders != np.arange(order)
+    return np.argsort(np.lexsort((is_follower, turns)))
