@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms import norms
-from hpmodel.atoms.atom import INCREASING, Alias, Definition, Reduction
-from hpmodel.atoms.entropy import rel_entr
+from hpmodel.atoms.atom import DECREASING, INCREASING, Alias, Definition, Reduction
+from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
+from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.atoms.powers import power
 from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
+from hpmodel.atoms.stacking import hstack
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.expression import Convexity, Expression
 from hpmodel.expressions.leaves import Variable
@@ -222,7 +224,32 @@ class GeoMean(Reduction):
         return self._jacobian_from_rows(gradients)
 
     def _define(self) -> Definition:
-        """Define the mean as the largest t for which the weighted sum of t log(t / x) is at most zero."""
-        t = Variable((self.size, 1))
+        """Use means of pairs where the weights allow that, since second-order cones are the more robust.
+
+        With equal weights, the mean is the largest t that is below the mean of the entries and of enough copies of t
+        to make a power of two. With others, it is the largest t for which the weighted sum of t log(t / x) is at most
+        zero.
+        """
         rows = self._argument_rows()[:, self._support]
-        return self._in_result_shape(t), [rel_entr(t, rows) @ self._weights <= 0]
+        count = len(self._support)
+        if count == 2:
+            return self._in_result_shape(_pair_means(rows, self._weights[0])), []
+        t = Variable((self.size, 1))
+        if count == 1 or (self._weights != self._weights[0]).any():
+            return self._in_result_shape(t), [rel_entr(t, rows) @ self._weights <= 0]
+        padding = (1 << (count - 1).bit_length()) - count
+        means = hstack([rows, t @ np.ones((1, padding))]) if padding else rows
+        while means.shape[1] > 1:
+            means = _pair_means(means, 0.5)
+        return self._in_result_shape(t), [t <= means]
+
+
+class _NegatedPairMean(PerspectiveOf):
+    """-x^w y^(1 - w), which is the perspective of -u^w."""
+
+    _monotonicity = DECREASING
+
+
+def _pair_means(rows: Expression, first_weight: float) -> Expression:
+    """Return the weighted geometric mean of each even column with the next."""
+    return -_NegatedPairMean(Monomial(float(first_weight)), rows[:, ::2], rows[:, 1::2])

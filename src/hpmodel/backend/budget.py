@@ -26,7 +26,7 @@ BLAS_SPEEDUP = 25
 _INTERPRETER_OVERHEAD = 2e4
 
 # Every solver may use this many operations, since below that a handover cannot save a noticeable time.
-_LEAST_ALLOWANCE = 2e8
+UNNOTICED_WORK = 2e8
 
 # The error must fall by this factor, which is one digit, to renew the allowance.
 _PROGRESS_FACTOR = 0.1
@@ -73,6 +73,29 @@ class Stalled(GaveUp):
     """A solver has used up its allowance of work without progress."""
 
 
+# These end a solver's turn from outside, while its iterate is still of use.
+STOPS = (GaveUp, OutOfTime, KeyboardInterrupt)
+
+
+class Turn(NamedTuple):
+    """The terms of one solver's turn. Most are functions, since they take estimates that a short turn never needs.
+
+    Attributes
+    ----------
+    allowance, expected
+        The solver's work without progress may reach the larger of these. The second is its estimated cost.
+    rival
+        The estimated cost of the solver that would take over.
+    most_work
+        A limit on the work of the whole turn.
+    """
+
+    allowance: Callable[[], float] = lambda: np.inf
+    expected: Callable[[], float] = lambda: 0.0
+    rival: Callable[[], float] = lambda: np.inf
+    most_work: float = np.inf
+
+
 class InnerIteration(NamedTuple):
     """One iteration of the method that solves a step's subproblem. The residuals are in that method's own scaling."""
 
@@ -90,6 +113,8 @@ class Budget:
     ----------
     seconds
         The time limit, which may be infinite.
+    total
+        The operations of all solvers so far.
     spent, steps
         The operations and the steps that the current solver has used since its last progress.
     error
@@ -101,13 +126,15 @@ class Budget:
     """
 
     spent: float
+    total = 0.0
     cap = np.inf
     listener: Callable[[InnerIteration], None] | None = None
+    _postponed: BaseException | None = None
 
     def __init__(self, seconds: float | None = None) -> None:
         self.began = CLOCK.now()
         self.seconds = np.inf if seconds is None else seconds
-        self.begin_turn(lambda: np.inf)
+        self.begin_turn(Turn())
 
     # The time limit.
 
@@ -123,8 +150,23 @@ class Budget:
 
     def check_time(self) -> None:
         """Raise `OutOfTime` if the time limit has passed."""
-        if self.elapsed > self.seconds:
+        if self.elapsed > self.seconds and not self.is_stopping:
             raise OutOfTime
+
+    def postpone(self, stop: BaseException) -> None:
+        """Hold a stop back, and raise no other, while the best point travels up to the monitor."""
+        self._postponed = stop
+
+    @property
+    def is_stopping(self) -> bool:
+        """Whether a stop is being held back."""
+        return self._postponed is not None
+
+    def raise_postponed(self) -> None:
+        """Raise the stop that was held back, if there is one."""
+        stop, self._postponed = self._postponed, None
+        if stop is not None:
+            raise stop
 
     @contextmanager
     def watched(self) -> Iterator[None]:
@@ -141,13 +183,11 @@ class Budget:
 
     # The allowance of work.
 
-    def begin_turn(self, allowance: Callable[[], float], expected: Callable[[], float] = lambda: 0.0) -> None:
-        """Begin a solver's turn, in which its work without progress may reach the allowance or its own expected work.
-
-        Both are functions because they take estimates of cost, which a short turn never needs.
-        """
-        self._allowance = allowance
-        self._expected = expected
+    def begin_turn(self, turn: Turn) -> None:
+        """Begin a solver's turn, with its whole allowance."""
+        self.turn = turn
+        self._postponed = None
+        self._end_of_turn = self.total + turn.most_work
         self.error = np.inf
         self.renew()
 
@@ -169,15 +209,20 @@ class Budget:
         """
         self.check_time()
         self.spent += work + _INTERPRETER_OVERHEAD
+        self.total += work + _INTERPRETER_OVERHEAD
 
     def spend(self, work: float, steps: int = 0) -> None:
         """Count the work and the steps, check the time, and raise `Stalled` if the allowance is used up."""
         self.charge(work)
         self.steps += steps
+        if self.is_stopping:
+            return
+        if self.total > self._end_of_turn:
+            raise Stalled(f"used up the {self.turn.most_work:.0e} operations that a finish may take")
         if self.spent > self.cap or self._exceeds_allowance(self.spent):
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")
         # An infinite allowance means that no other solver is waiting to take over.
-        if self.steps > _MAX_IDLE_STEPS and self._allowance() < np.inf:
+        if self.steps > _MAX_IDLE_STEPS and self.turn.allowance() < np.inf:
             raise Stalled(f"gained no digit in {_MAX_IDLE_STEPS} steps")
 
     def require_room(self, work: float) -> None:
@@ -190,7 +235,7 @@ class Budget:
 
     def _exceeds_allowance(self, work: float) -> bool:
         # The limits come in the order of what they cost to work out.
-        return work > _LEAST_ALLOWANCE and work > self._expected() and work > self._allowance()
+        return work > UNNOTICED_WORK and work > self.turn.expected() and work > self.turn.allowance()
 
     @contextmanager
     def capped(self, work: float) -> Iterator[None]:

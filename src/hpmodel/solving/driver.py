@@ -1,19 +1,21 @@
 """Run the solvers in turn, and say how the solve ended.
 
 The solvers form a relay. Each runs the homotopy loop until the judge passes its point, or until it gives up and hands
-the best point so far to the next. One monitor keeps that point for all of them.
+the best point so far to the next. One monitor keeps that point for all of them. Once that point is a near miss, the
+rest of the relay is bounded by the work so far.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
 
-from hpmodel.backend.budget import Budget, GaveUp, OutOfTime
+from hpmodel.backend.budget import Budget, GaveUp, OutOfTime, Turn
 from hpmodel.backend.homotopy import metrics
 from hpmodel.backend.homotopy.adaptive import Adaptive
 from hpmodel.backend.homotopy.loop import Oracles, follow_path
@@ -44,6 +46,13 @@ _LARGEST_INACCURATE_ERROR = 1e-3
 # A solver may spend this many times the next one's estimated cost without gaining a digit. The margin keeps a poor
 # estimate from cutting off a solver that would finish.
 _ALLOWANCE_FACTOR = 3
+# The last fallback has no rival. It may go without a digit for this multiple of its own cost or of the work before it.
+_LAST_RESORT_FACTOR = 5
+# A point with a smaller error than this is a near miss. It serves the user better than a long wait for more digits.
+_NEAR_MISS_ERROR = 1e-6
+# All solvers together may then spend this multiple of the work so far, or else these operations, which take seconds.
+_FINISH_FACTOR = 3
+_CHEAP_FINISH = 2e9
 # These operations take some minutes. An inexact answer serves better than a fallback that would take longer.
 _COSTLIEST_FALLBACK = 1e11
 # A metric that learns from secants keeps this many pairs. With none, it is Barzilai and Borwein's.
@@ -101,7 +110,7 @@ def run(
     with np.errstate(all="ignore"):
         outcome = relay.run()
     # The last allowance refers to the relay, in a cycle that would keep its arrays alive.
-    budget.begin_turn(lambda: np.inf)
+    budget.begin_turn(Turn())
     return replace(outcome, trace=tuple(monitor.trace), solver=relay.solver_name, attempts=tuple(relay.attempts))
 
 
@@ -110,22 +119,35 @@ def _infeasible(form: CanonicalForm, multipliers: Array) -> Outcome:
 
 
 class _Queue:
-    """The solvers by their turns. Each is priced only when its turn, or the allowance of the one before, needs it."""
+    """The solvers that have not had their turn. Each is priced only when its turn, or the one before, needs that."""
 
     def __init__(self, solvers: Iterator[Solver], form: CanonicalForm) -> None:
         self._waiting = solvers
         self._form = form
         self._called: list[Solver] = []
 
-    def at(self, turn: int) -> Solver | None:
-        """The solver of this turn, or None if there is none. Turns must be asked for in order."""
-        if turn < len(self._called):
-            return self._called[turn]
-        for solver in self._waiting:
-            if turn == 0 or solver.cost(self._form).ranking() < _COSTLIEST_FALLBACK:
-                self._called.append(solver)
+    def first(self) -> Solver | None:
+        """Take out the first solver, whatever it costs."""
+        return next(self._waiting, None)
+
+    def peek(self, most_work: float) -> Solver | None:
+        """The next solver that costs less than this, or None if there is none."""
+        for solver in chain(list(self._called), self._call()):
+            if solver.cost(self._form).ranking() < most_work:
                 return solver
         return None
+
+    def take(self, most_work: float) -> Solver | None:
+        """Take out the solver that `peek` gives."""
+        solver = self.peek(most_work)
+        if solver is not None:
+            self._called.remove(solver)
+        return solver
+
+    def _call(self) -> Iterator[Solver]:
+        for solver in self._waiting:
+            self._called.append(solver)
+            yield solver
 
 
 class _Relay:
@@ -136,6 +158,8 @@ class _Relay:
         # This names the solver that is running, and in the end the one whose answer stands.
         self.solver_name: str | None = None
         self.attempts: list[Attempt] = []
+        # This limit on the budget's total becomes finite once there is a near miss.
+        self.work_limit = np.inf
 
     def run(self) -> Outcome:
         """A proof, a limit or an interrupt ends the relay from within a solver, by an exception."""
@@ -186,26 +210,53 @@ class _Relay:
         warm_start = form.stored_point() if options.warm_start else None
         task = Task(form, TABLE, budget, options.tol, warm_start, may_refine=options.max_iters != 0)
         finder_of_best = None
-        while solver := queue.at(len(self.attempts)):
+        solver = queue.first()
+        while solver is not None:
             self.solver_name = solver.name
             began = budget.elapsed
             best_before = monitor.best
-            budget.begin_turn(cache(partial(self._allowance, queue)), cache(partial(_estimated_work, solver, form)))
+            budget.begin_turn(self._terms_of_turn(solver, queue))
             cause = self._turn(solver, task if best_before is None else replace(task, warm=best_before.x))
             if monitor.has_converged or monitor.hit_limit:
                 return
             if monitor.best is not best_before:
                 finder_of_best = solver.name
             self.attempts.append(Attempt(solver.name, cause, budget.elapsed - began))
+            self._bound_the_finish()
+            solver = queue.take(min(self.work_limit - budget.total, _COSTLIEST_FALLBACK))
         self.solver_name = finder_of_best
 
-    def _allowance(self, queue: _Queue) -> float:
-        """The work that the running solver may do without gaining a digit."""
+    def _bound_the_finish(self) -> None:
+        """From the first near miss on, limit all further work by the work so far."""
+        best = self.monitor.best
+        is_near_miss = best is not None and best.error < max(_NEAR_MISS_ERROR, self.options.tol)
+        if is_near_miss and self.work_limit == np.inf:
+            work = self.monitor.budget.total
+            self.work_limit = work + max(_FINISH_FACTOR * work, _CHEAP_FINISH)
+
+    def _terms_of_turn(self, solver: Solver, queue: _Queue) -> Turn:
         # The estimates are those of Newton's steps, and say nothing about a schedule of many short ones.
         if not self.options.is_second_order:
-            return np.inf
-        following = queue.at(len(self.attempts) + 1)
-        return np.inf if following is None else _ALLOWANCE_FACTOR * _estimated_work(following, self.choice.form)
+            return Turn()
+        form = self.choice.form
+        work_before = self.monitor.budget.total
+        is_fallback = bool(self.attempts)
+
+        @cache
+        def expected() -> float:
+            return solver.cost(form).work
+
+        @cache
+        def rival() -> float:
+            following = queue.peek(_COSTLIEST_FALLBACK)
+            return np.inf if following is None else following.cost(form).work
+
+        def allowance() -> float:
+            if is_fallback and rival() == np.inf:
+                return _LAST_RESORT_FACTOR * max(expected(), work_before, _CHEAP_FINISH)
+            return _ALLOWANCE_FACTOR * rival()
+
+        return Turn(allowance, expected, rival, most_work=self.work_limit - work_before)
 
     def _turn(self, solver: Solver, task: Task) -> str:
         """Run one solver until it stops. Returns the cause, in case that is not the end of the solve."""
@@ -236,7 +287,3 @@ class _Relay:
     def _latest_gap(self) -> float | None:
         latest = self.monitor.latest
         return None if latest is None else latest.gap
-
-
-def _estimated_work(solver: Solver, form: CanonicalForm) -> float:
-    return solver.cost(form).work

@@ -81,7 +81,7 @@ class Monomial(Scalar):
             cones.power(t, u, unit, alpha, sizes)
         else:
             # The inequality is u^alpha unit^(1 - alpha) >= -t. A cone would bound |t|, so a new unknown goes between.
-            mean = cones.unknowns(sizes)
+            mean = cones.unknowns(cones.mean_sizes(u, unit, alpha, sizes))
             cones.power(u, unit, mean, alpha, sizes)
             cones.nonnegative(mean + t)
 

@@ -11,7 +11,7 @@ from enum import IntEnum
 from fractions import Fraction
 from functools import lru_cache
 from operator import attrgetter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 
 # This denominator takes four second-order cones, which cost about what one power cone's shorter steps do.
 _LARGEST_DENOMINATOR = 16
+
+# Sides that differ by less than this factor are left as they are, since the expected sizes are only rough.
+_LEAST_IMBALANCE = 100
+
+_Side: TypeAlias = AffineVector | Array | float
 
 
 class ConeKind(IntEnum):
@@ -106,6 +111,8 @@ class ConeBuilder:
     ----------
     unknown_count
         The number of unknowns so far. The first ones stand for the entries of the terms' arguments.
+    magnitudes
+        The expected size of each of those entries, or NaN where there is no telling.
     sizes
         The expected sizes of the further unknowns, in the order in which they were made.
     keeps_logarithms
@@ -124,8 +131,9 @@ class ConeBuilder:
         Vectors of the form sizes * unknowns, which mark the epigraph variables and give their expected sizes.
     """
 
-    def __init__(self, arguments: int, keeps_logarithms: bool) -> None:
+    def __init__(self, arguments: int, keeps_logarithms: bool, magnitudes: Array | None = None) -> None:
         self.unknown_count = arguments
+        self.magnitudes = np.full(arguments, np.nan) if magnitudes is None else magnitudes
         self.sizes: list[Array] = []
         self.keeps_logarithms = keeps_logarithms
         self.constraints: dict[Cone, list[AffineVector]] = defaultdict(list)
@@ -194,10 +202,15 @@ class ConeBuilder:
 
     def rotated(self, first: AffineVector, second: AffineVector | Array | float, bodies: AffineVector) -> None:
         """Require first[i] * second[i] >= |b|^2 with both factors nonnegative, where b is the i-th run of `bodies`."""
+        factors = np.sqrt(self._imbalance(first, second, len(first)))
+        first, second = first / factors, second * factors
         self.second_order(first + second, first - second, 2 * bodies)
 
     def exponential(self, x: AffineVector, y: AffineVector | Array | float, z: AffineVector | Array | float) -> None:
         """Require y exp(x / y) <= z in each entry."""
+        ratios = self._imbalance(z, y, len(x))
+        if (ratios != 1).any():
+            x, z = x - y * np.log(ratios), z / ratios
         vector, _ = interleaved(x, y, z)
         self._require(Cone(ConeKind.EXPONENTIAL, width=3), vector)
 
@@ -215,6 +228,9 @@ class ConeBuilder:
         If the exponent is a simple fraction whose denominator is no power of two,
         z is held nonnegative even if that is not asked for.
         """
+        sizes = self.mean_sizes(x, y, exponent, sizes)
+        ratios = self._imbalance(x, y, len(x))
+        x, y = x * ratios ** (exponent - 1), y * ratios**exponent
         fraction = simple_fraction(exponent)
         if fraction is None:
             vector, _ = interleaved(x, y, z)
@@ -225,6 +241,29 @@ class ConeBuilder:
         is_own_factor = fraction is not None and fraction.denominator.bit_count() > 1
         if nonnegative_z and not is_own_factor:
             self.nonnegative(z)
+
+    # The balance of a cone. Each cone above keeps its shape if one side is multiplied and the other divided. With sides
+    # of very different sizes, the smaller one would be lost in the rounding of the larger.
+
+    def mean_sizes(self, x: AffineVector, y: AffineVector, exponent: float, guesses: Array) -> Array:
+        """Return the expected size of x^exponent y^(1 - exponent) where x and y differ widely, and else the guess."""
+        ratios = self._imbalance(x, y, len(x))
+        return np.where(ratios != 1, self._magnitudes_of(y, len(x)) * ratios**exponent, guesses)
+
+    def _imbalance(self, first: _Side, second: _Side, count: int) -> Array:
+        """Return the expected ratio of two sides, or one where that is moderate or unknown."""
+        with np.errstate(all="ignore"):
+            ratios = self._magnitudes_of(first, count) / self._magnitudes_of(second, count)
+            distances = np.abs(np.log(ratios))
+        return np.where(np.isfinite(distances) & (distances > np.log(_LEAST_IMBALANCE)), ratios, 1.0)
+
+    def _magnitudes_of(self, side: _Side, count: int) -> Array:
+        if not isinstance(side, AffineVector):
+            return np.abs(side) + np.zeros(count)
+        is_argument = side.columns < len(self.magnitudes)
+        terms = np.full(len(side.columns), np.nan)
+        terms[is_argument] = np.abs(side.values[is_argument]) * self.magnitudes[side.columns[is_argument]]
+        return np.bincount(side.rows, terms, count) + np.abs(side.constant)
 
     def _geometric_mean(
         self, mean: AffineVector, x: AffineVector, y: AffineVector, fraction: Fraction, sizes: Array

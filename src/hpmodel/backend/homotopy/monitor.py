@@ -144,6 +144,8 @@ class Monitor:
 
     def wants_more(self) -> bool:
         """Return whether to take another step. If so, charge it to the budget, which raises if it is used up."""
+        if self.budget.is_stopping and not self.has_converged:
+            self.budget.raise_postponed()
         if self.has_converged or self.hit_limit or self.idle_steps >= self.patience:
             return False
         self.budget.spend(0, steps=1)

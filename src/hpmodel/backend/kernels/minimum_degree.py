@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.kernels.arguments import Integers, Integers32
+from hpmodel.backend.kernels.arguments import Integers
 from hpmodel.backend.kernels.helpers import helper
 from hpmodel.backend.kernels.kernel import STATEMENT_COST, kernel
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
@@ -54,33 +54,33 @@ class QuotientGraph(NamedTuple):
         The node that a variable is eliminated with, which is itself unless it has been merged.
     """
 
-    links: Integers32
+    links: Integers
     link_starts: Integers
     link_ends: Integers
-    members: Integers32
+    members: Integers
     member_starts: Integers
-    member_counts: Integers32
-    weights: Integers32
-    degrees: Integers32
-    outside: Integers32
-    seen_at: Integers32
-    turns: Integers32
-    pivots: Integers32
-    merged_into: Integers32
+    member_counts: Integers
+    weights: Integers
+    degrees: Integers
+    outside: Integers
+    seen_at: Integers
+    turns: Integers
+    pivots: Integers
+    merged_into: Integers
 
     @staticmethod
     def of(graph: ExplicitMatrix) -> QuotientGraph:
         """Return the state before any elimination, for a symmetric pattern in CSR form without a diagonal."""
         order = graph.shape[0]
-        degrees = np.diff(graph.indptr).astype(np.int32)
+        degrees = np.diff(graph.indptr).astype(np.int64)
 
         def filled(value: int) -> Array:
-            return np.full(order, value, np.int32)
+            return np.full(order, value, np.int64)
 
         # The elements that are in use never hold more entries than the graph did. The rest is room for new ones.
-        members = np.empty(2 * graph.nnz + order, np.int32)
+        members = np.empty(2 * graph.nnz + order, np.int64)
         return QuotientGraph(
-            links=graph.indices.astype(np.int32),
+            links=graph.indices.astype(np.int64),
             link_starts=graph.indptr[:-1].astype(np.int64),
             link_ends=graph.indptr[1:].astype(np.int64),
             members=members,
@@ -92,21 +92,21 @@ class QuotientGraph(NamedTuple):
             seen_at=filled(NONE),
             turns=filled(NONE),
             pivots=filled(NONE),
-            merged_into=np.arange(order, dtype=np.int32),
+            merged_into=np.arange(order, dtype=np.int64),
         )
 
 
 class Buckets(NamedTuple):
     """Doubly linked lists of nodes, with one list for each key."""
 
-    heads: Integers32
-    following: Integers32
-    preceding: Integers32
-    keys: Integers32
+    heads: Integers
+    following: Integers
+    preceding: Integers
+    keys: Integers
 
     @staticmethod
     def empty(order: int) -> Buckets:
-        return Buckets(*np.full((len(Buckets._fields), order), NONE, np.int32))
+        return Buckets(*np.full((len(Buckets._fields), order), NONE, np.int64))
 
 
 def _loss(graph: QuotientGraph, *_others: object) -> float:
@@ -114,7 +114,7 @@ def _loss(graph: QuotientGraph, *_others: object) -> float:
 
 
 @kernel(_loss)
-def eliminate(graph: QuotientGraph, by_degree: Buckets, by_hash: Buckets, marks: Integers32) -> None:
+def eliminate(graph: QuotientGraph, by_degree: Buckets, by_hash: Buckets, marks: Integers) -> None:
     """Eliminate variables of least degree until those that are left are nearly a clique. They keep the turn `NONE`."""
     remaining = len(graph.weights)
     for variable in range(remaining - 1, -1, -1):
@@ -239,8 +239,8 @@ def _relink(graph: QuotientGraph, variable: int, pivot: int, by_hash: Buckets) -
         if added_degree > 0:
             links[kept_count] = neighbour
             kept_count += 1
-            outer_degree += int(added_degree)
-            link_sum += int(neighbour)
+            outer_degree += added_degree
+            link_sum += neighbour
     if kept_count == 0:
         weight = graph.weights[variable]
         graph.weights[variable] = 0

@@ -88,7 +88,7 @@ def _minimum_degree_positions(graph: ExplicitMatrix) -> Array:
     order = graph.shape[0]
     state = QuotientGraph.of(graph)
     if graph.nnz:
-        eliminate(state, Buckets.empty(order), Buckets.empty(order), np.zeros(order, np.int32))
+        eliminate(state, Buckets.empty(order), Buckets.empty(order), np.zeros(order, np.int64))
 
     # A variable may have been merged into one that was merged later, so the chains are followed to their ends.
     leaders = state.merged_into

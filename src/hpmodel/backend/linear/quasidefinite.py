@@ -18,7 +18,7 @@ from hpmodel.backend.linear.ordering import MOST_COUNTED_ENTRIES, Ordering, lowe
 from hpmodel.backend.memory import require_memory
 
 # A factorisation looks at the clock after about this many multiplications.
-_PRODUCTS_BETWEEN_CHECKS = 0.1 * OPERATIONS_PER_SECOND 
+_PRODUCTS_BETWEEN_CHECKS = 0.1 * OPERATIONS_PER_SECOND
 
 # Each round of refinement mends about one spoilt pivot. If this many do not suffice, more would hardly help.
 _MOST_REFINEMENTS = 8

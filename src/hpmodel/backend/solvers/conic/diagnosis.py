@@ -55,7 +55,7 @@ class Diagnosis:
         if is_first_time and form.program.linear.any():
             program = recession_program(form.program)
             for answer in self.engine(program, _AUXILIARY_TOLERANCE, model.budget):
-                if program.linear @ answer.x < _DESCENT_THRESHOLD:
+                if answer.claim is not EngineClaim.CUT_SHORT and program.linear @ answer.x < _DESCENT_THRESHOLD:
                     self.try_ray(model, form, answer)
 
     def try_ray(self, model: QuadraticModel, form: ConeForm, answer: EngineAnswer) -> None:
@@ -80,7 +80,8 @@ class Diagnosis:
         An interior method finds that centre as the multipliers of the feasibility program with h = 0.
         """
         homogeneous, original_rows = feasibility_program(replace(program, offset=np.zeros(len(z))))
-        answer = next(self.engine(homogeneous, _AUXILIARY_TOLERANCE, model.budget), None)
+        answers = self.engine(homogeneous, _AUXILIARY_TOLERANCE, model.budget)
+        answer = next((answer for answer in answers if answer.claim is not EngineClaim.CUT_SHORT), None)
         if answer is None or answer.claim is not EngineClaim.SOLVED:
             return None
         centre = answer.z[original_rows]

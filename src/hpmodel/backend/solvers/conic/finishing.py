@@ -25,6 +25,16 @@ _CORRECTION_ACCURACY = 1e-6
 # This bounds the work of one correction where the rows are ill conditioned.
 _MOST_CONJUGATE_GRADIENT_STEPS = 300
 
+# So does this share of the work of the solve so far, unless that is below the operations of a cheap correction.
+_CORRECTION_SHARE = 0.05
+_CHEAP_CORRECTION = 2e7
+
+# Well conditioned rows take about this many steps, which are always allowed.
+_LEAST_CONJUGATE_GRADIENT_STEPS = 30
+
+# Each step makes about this many passes over the rows.
+_PASSES_PER_STEP = 5
+
 # One correction may push further variables onto their bounds, so up to this many are made.
 _MOST_CORRECTIONS = 3
 
@@ -67,6 +77,14 @@ def finished(
     return best_of(*candidates)
 
 
+def unfinished(composite: CompositeTerms, model: QuadraticModel, x: Array, multipliers: list[Array]) -> Candidate:
+    """Return the candidate for x as it is, within its bounds. This spends nothing of the budget."""
+    system = composite.system
+    x = np.clip(x, system.separable.lower, system.separable.upper)
+    duals = admissible_multipliers(system, composite.units, model.weight, multipliers)
+    return composite.assess(model, x, duals.at(x))
+
+
 def _proximal_points(composite: CompositeTerms, model: QuadraticModel, pairs: Subgradients) -> list[Array | None]:
     """For each term, return a point on the kinks, bounds or zero groups that its multiplier shows to be active.
 
@@ -106,6 +124,11 @@ def _restore_rows(
     targets, _ = pairs[_LINEAR_ROWS]
     is_active = function.is_pinned(targets)
 
+    step_work = _PASSES_PER_STEP * (term.operator.entries() + len(x))
+    affordable_steps = max(_CORRECTION_SHARE * model.budget.total, _CHEAP_CORRECTION) / step_work
+    most_steps = int(np.clip(affordable_steps, _LEAST_CONJUGATE_GRADIENT_STEPS, _MOST_CONJUGATE_GRADIENT_STEPS))
+    charge_step = partial(model.budget.charge, step_work)
+
     for _round in range(_MOST_CORRECTIONS):
         metric = np.where(is_fixed, 0.0, column_scales**2)
         diagonal = system.squared_matrices[_LINEAR_ROWS].apply(metric)
@@ -115,10 +138,7 @@ def _restore_rows(
 
         product = partial(_normal_product, term.operator, is_active, metric, _DAMPING * diagonal)
         precondition = partial(np.multiply, inverse_diagonal)
-        charge_step = partial(model.budget.spend, 2 * term.operator.entries())
-        y = conjugate_gradients(
-            product, precondition, residuals, _CORRECTION_ACCURACY, _MOST_CONJUGATE_GRADIENT_STEPS, charge_step
-        )
+        y = conjugate_gradients(product, precondition, residuals, _CORRECTION_ACCURACY, most_steps, charge_step)
         unclipped = x - metric * term.operator.adjoint(y)
         x = np.clip(unclipped, bounds.lower, bounds.upper)
 

@@ -200,7 +200,7 @@ class ConeForm:
 
 
 def _describe_terms(system: TermSystem, model: QuadraticModel, scales: Scales, keeps_logarithms: bool) -> ConeBuilder:
-    description = ConeBuilder(system.cuts[-1], keeps_logarithms)
+    description = ConeBuilder(system.cuts[-1], keeps_logarithms, scales.entries)
     for term, sizes, first, last in zip(system.terms, scales.arguments, system.cuts, system.cuts[1:]):
         argument = Unknowns(np.arange(first, last))
         term.function.describe_sum(description, argument, model.weight * term.weights, sizes)

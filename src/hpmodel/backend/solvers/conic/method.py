@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from hpmodel.backend.budget import GaveUp, Stalled
+from hpmodel.backend.budget import STOPS, UNNOTICED_WORK, GaveUp, Stalled
 from hpmodel.backend.homotopy.model import QuadraticModel
-from hpmodel.backend.linear.arrays import max_abs
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.solvers.conic.diagnosis import Diagnosis
-from hpmodel.backend.solvers.conic.finishing import finished
+from hpmodel.backend.solvers.conic.finishing import finished, unfinished
 from hpmodel.backend.solvers.conic.form import ConeForm
 from hpmodel.backend.solvers.conic.program import Engine, EngineClaim
 from hpmodel.backend.solvers.conic.scales import Scales
@@ -26,6 +26,9 @@ _NEAR_MISS_FACTOR = 30
 
 # That early polishing may spend this fraction of the work done so far.
 _EARLY_POLISHING_WORK = 0.3
+
+# The last polishing may spend this multiple of the work of all the runs.
+_POLISHING_WORK = 2
 
 # An answer with smaller residuals than this shows the true sizes of x and the multipliers.
 _TELLING_RESIDUAL = 1e-2
@@ -69,7 +72,7 @@ class ConicMethod:
         self.keeps_logarithms = keeps_logarithms
         self.lagrangian = AugmentedLagrangian(composite)
         self.diagnosis = Diagnosis(composite, engine)
-        self.scales = Scales.from_units(composite.units)
+        self.scales = Scales.from_units(self.system, composite.units)
         self.has_fallen_short = False
         self.has_false_claim = False
 
@@ -98,6 +101,7 @@ class ConicMethod:
 
     def _search(self, model: QuadraticModel, accuracy: Accuracy, candidates: list[Candidate]) -> None:
         """Append to `candidates` until one is good enough. The caller keeps the list if the budget runs out."""
+        work_before = model.budget.total
         for scales in self._scales_to_try(model, candidates):
             # 1. Write the cone program, and run the engine.
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
@@ -119,7 +123,8 @@ class ConicMethod:
         # 5. Polish the best answer.
         if _has_polishable(candidates):
             model.budget.renew()
-            candidates.append(self.lagrangian.polish(model, best_of(*candidates), accuracy.finest))
+            with model.budget.capped(max(_POLISHING_WORK * (model.budget.total - work_before), UNNOTICED_WORK)):
+                candidates.append(self.lagrangian.polish(model, best_of(*candidates), accuracy.finest))
 
     def _run_engine(self, model: QuadraticModel, form: ConeForm, accuracy: Accuracy) -> Iterator[Candidate]:
         """Yield each of the engine's solutions, finished and judged. Its other claims go to the diagnosis."""
@@ -130,14 +135,25 @@ class ConicMethod:
                 # A true claim is proved below, which raises and ends the solve.
                 self.has_false_claim = True
 
-            if answer.claim is EngineClaim.DOUBTFUL:
+            if answer.claim is EngineClaim.CUT_SHORT:
+                # The engine raises its stop next. Judging the point keeps it, if it is the best so far.
+                unfinished(self.composite, model, form.point(answer), form.multipliers(answer.z))
+            elif answer.claim is EngineClaim.DOUBTFUL:
                 self.diagnosis.diagnose(model, form, [])
             elif answer.claim is EngineClaim.UNBOUNDED:
                 self.diagnosis.try_ray(model, form, answer)
             elif answer.claim is EngineClaim.INFEASIBLE:
                 self.diagnosis.try_multipliers(model, form, answer.z[: form.program.height])
             else:
-                yield finished(self.composite, model, form.point(answer), form.multipliers(answer.z), accuracy.finest)
+                yield self._finished(model, form.point(answer), form.multipliers(answer.z), accuracy.finest)
+
+    def _finished(self, model: QuadraticModel, x: Array, multipliers: list[Array], tolerance: float) -> Candidate:
+        try:
+            return finished(self.composite, model, x, multipliers, tolerance)
+        except STOPS:
+            # A point that has been snapped and not yet restored is worse than the engine's own.
+            unfinished(self.composite, model, x, multipliers)
+            raise
 
     def _scales_to_try(self, model: QuadraticModel, candidates: list[Candidate]) -> Iterator[Scales]:
         """Yield the estimated scales, then those that the best answer shows, then wider ones, and then none at all.

@@ -192,6 +192,7 @@ class EngineClaim(Enum):
     """What an engine believes of its answer. Nothing reaches the user until the judge has checked it."""
 
     SOLVED = "x and z are a solution, or the nearest that it came"
+    CUT_SHORT = "x and z are as far as it had come when it was stopped"
     INFEASIBLE = "z is a certificate of infeasibility"
     DOUBTFUL = "there may be no solution, but it has no proof; it can go on"
     UNBOUNDED = "x is a ray of descent"

@@ -31,18 +31,25 @@ class Scales(NamedTuple):
         How much the objective changes when a variable moves by its own size.
     balances_rows
         Whether the cone form also scales its rows to length one.
+    entries
+        The size of each entry of all the arguments, by which the two sides of a cone are balanced. NaN is unknown.
     """
 
     columns: Array
     arguments: list[Array]
     objective: float
     balances_rows: bool = True
+    entries: Array | None = None
 
     @staticmethod
-    def from_units(units: ModelScales) -> Scales:
+    def from_units(system: TermSystem, units: ModelScales) -> Scales:
         """Return the scales that the judge has estimated from the data."""
         arguments = [units.primal / row_scales for row_scales in units.rows]
-        return Scales(units.columns * units.primal, arguments, units.primal * units.dual)
+        # Only a constant that outweighs the rest of its entry is a safe sign of that entry's size.
+        constants = np.abs(np.concatenate([term.shift() for term in system.terms]))
+        columns = units.columns * units.primal
+        entries = np.where(constants > np.concatenate(system.absolute_images(columns)), constants, np.nan)
+        return Scales(columns, arguments, units.primal * units.dual, entries=entries)
 
     @staticmethod
     def unscaled(system: TermSystem) -> Scales:
@@ -60,7 +67,9 @@ class Scales(NamedTuple):
         columns = np.maximum(np.abs(x), floor * units.columns)
         seen_sizes = _argument_sizes(system, x)
         arguments = [np.maximum(sizes, floor / row_scales) for sizes, row_scales in zip(seen_sizes, units.rows)]
-        return Scales(columns, arguments, floor / _LEAST_TELLING_SIZE * units.dual)
+        values = np.abs(np.concatenate(system.arguments(x)))
+        entries = np.maximum(values, _LEAST_TELLING_SIZE * np.concatenate(system.absolute_arguments(columns)))
+        return Scales(columns, arguments, floor / _LEAST_TELLING_SIZE * units.dual, entries=entries)
 
     def times(self, factor: float) -> Scales:
         """Return the scales of a solution that is `factor` times as large."""

@@ -69,7 +69,7 @@ def iteration_work(terms: Sequence[Term]) -> float:
     """Return the operations of one iteration on these terms, apart from the step in x."""
     of_decompositions = sum(len(term.weights) * decomposition_work(term.function) for term in terms)
     state_size = sum(term.operator.shape[0] for term in terms)
-    return PASSES_PER_ITERATION * state_size + of_decompositions
+    return ITERATION_OVERHEAD + PASSES_PER_ITERATION * state_size + of_decompositions
 
 
 def penalty_parts(terms: Sequence[Term], penalties: list[Array]) -> tuple[tuple[Operator, Curvature], ...]:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hpmodel.backend.budget import STOPS
 from hpmodel.backend.functions.smooth import EXACT_FIT_FRACTION, Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Fixed
@@ -112,6 +113,8 @@ class CompositeTerms:
         The scales of the rows, the columns and the solution. A method may refit them.
     prover
         The search for proofs of infeasibility and unboundedness.
+    best
+        The best candidate that has been assessed for the present model. It outlives a method that is stopped.
     """
 
     def __init__(self, terms: Sequence[Term], start: Point) -> None:
@@ -120,6 +123,7 @@ class CompositeTerms:
         self.is_costless = (self.hessian_diagonal == 0) & (start.gradient == 0)
         self.units = self.system.estimate_scales(start.x, start.gradient, self.hessian_diagonal)
         self.prover = Prover(self.system)
+        self.best: Candidate | None = None
 
     def assess(self, model: QuadraticModel, x: Array, pairs: Subgradients) -> Candidate:
         """Put x and the terms' pairs to the KKT test of the model, and return them as a candidate."""
@@ -130,7 +134,10 @@ class CompositeTerms:
         gradient_scale = point.gradient_scale + np.abs(gradient) + EXACT_FIT_FRACTION * np.abs(gradient_change)
         residuals = kkt_residuals(self.system, self.units, model.weight, x, gradient, gradient_scale, pairs)
         value = point.value + inner(model.gradient + gradient_change / 2, move)
-        return Candidate(residuals.errors([value], point.smooth.constant), x, pairs, residuals)
+        candidate = Candidate(residuals.errors([value], point.smooth.constant), x, pairs, residuals)
+        if np.isfinite(candidate.error) and (self.best is None or candidate.error < self.best.error):
+            self.best = candidate
+        return candidate
 
 
 class CompositeSteps:
@@ -164,11 +171,12 @@ class CompositeSteps:
         # The condensed Hessian includes the target's shift of the diagonal, which must not be added again.
         metric = Fixed(model.hessian.condensed())
         model = replace(model, metric=metric, target=replace(model.target, diagonal_shift=None))
-        candidate = self.method.minimise(model, self._accuracy(model))
+        candidate = self._minimise(model)
         move = candidate.x - model.x
 
         self.step_count += 1
-        if self.step_count % _STEPS_PER_RAY_TEST == 0 and self.error > _FAR_FROM_STATIONARY:
+        is_due = self.step_count % _STEPS_PER_RAY_TEST == 0 and not model.budget.is_stopping
+        if is_due and self.error > _FAR_FROM_STATIONARY:
             self.composite.prover.try_recent_move(model.point, move, self.composite.units, model.budget)
 
         decrement = model.hessian.norm(move)
@@ -178,6 +186,17 @@ class CompositeSteps:
         suboptimality = candidate.residuals.slack + candidate.residuals.stationarity_error
         delta = float(np.sqrt(2 * suboptimality))
         return Step(candidate.x, decrement, penalty_change, delta, subgradients=candidate.pairs)
+
+    def _minimise(self, model: QuadraticModel) -> Candidate:
+        """If the method is stopped, its best candidate makes one last step, after which the loop raises the stop."""
+        self.composite.best = None
+        try:
+            return self.method.minimise(model, self._accuracy(model))
+        except STOPS as stop:
+            if self.composite.best is None:
+                raise
+            model.budget.postpone(stop)
+            return self.composite.best
 
     def _accuracy(self, model: QuadraticModel) -> Accuracy:
         if model.target.accuracy is not None:

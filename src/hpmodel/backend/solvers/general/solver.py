@@ -112,7 +112,9 @@ def proximal_step(task: Task, centre: Array, with_domains: bool) -> Step:
     model = QuadraticModel(distance.at(centre), Newton(), Target(stage=1, accuracy=0.0), task.budget)
 
     def solve_by(solver: GeneralSolver) -> Step:
-        return CompositeSteps(subproblem.nonsmooth, model.point, partial(solver.method_for, subproblem)).solve(model)
+        step = CompositeSteps(subproblem.nonsmooth, model.point, partial(solver.method_for, subproblem)).solve(model)
+        task.budget.raise_postponed()
+        return step
 
     *preferred, last_resort = general_solvers(task.table, subproblem)
     for solver in preferred:

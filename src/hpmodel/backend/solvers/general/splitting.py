@@ -13,17 +13,20 @@ Source:
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from hpmodel.backend.budget import BLAS_SPEEDUP, InnerIteration
+from hpmodel.backend.budget import BLAS_SPEEDUP, STOPS, InnerIteration
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.homotopy.model import QuadraticModel
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.memory import BYTES_PER_NUMBER
+from hpmodel.backend.pace import Pace
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY
 from hpmodel.backend.solvers.general.douglas_rachford import (
@@ -115,6 +118,7 @@ class Splitting:
         is_free[self.system.separable.nontrivial_rows(self.system.size)] = False
         of_separable, *of_coupled = (scales.dual / scales.primal * row_scales**2 for row_scales in scales.rows)
         base_penalties = [of_separable * np.where(is_free, FREE_VARIABLE_PENALTY, 1.0), *of_coupled]
+        self.pace: Pace | None = None
         self.iteration = DouglasRachford(self.system.terms, base_penalties)
 
     def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
@@ -124,15 +128,13 @@ class Splitting:
         x_step_for = partial(linear_x_step, model.hessian, slope_at_zero, self.system.terms, model.budget)
 
         # 1. Iterate.
-        iterates = self.iteration.iterates(x_step_for, model.weight, model.budget)
+        iterates = self._watched(model, self.iteration.iterates(x_step_for, model.weight, model.budget), tolerance)
         for count, (x, residual) in enumerate(islice(iterates, _MOST_ITERATIONS), start=1):
             model.budget.report_error(residual)
 
             # 2. Make the KKT test. If it fails, expect its error to fall in proportion to the residual.
             if count == _MOST_ITERATIONS or not residual > promising_residual:
-                pairs = self.iteration.pairs
-                snapped, _ = self.system.snapped(x, [point for point, _ in pairs])
-                candidate = self.composite.assess(model, snapped, pairs)
+                candidate = self._assess(model, x)
                 model.budget.announce(InnerIteration("splitting", self.iteration.count, *candidate.errors))
                 if candidate.error <= tolerance or not np.isfinite(residual):
                     break
@@ -142,3 +144,25 @@ class Splitting:
         if candidate.residuals.primal > _SUSPECT_VIOLATION:
             self.composite.prover.search_for_feasible_point(candidate.x, self.composite.units, model.budget)
         return candidate
+
+    def _watched(
+        self, model: QuadraticModel, iterates: Iterator[tuple[Array, float]], tolerance: float
+    ) -> Iterator[tuple[Array, float]]:
+        """Pass the iterates on while they keep their pace. At a stop, the last one is assessed, so that it is kept."""
+        # A quadratic f has the same model again and again, so the run goes on. Any other begins a new one.
+        if self.pace is None or not model.point.smooth.is_quadratic:
+            self.pace = Pace(model.budget)
+        x = None
+        try:
+            for x, residual in iterates:
+                self.pace.require(residual, tolerance)
+                yield x, residual
+        except STOPS:
+            if x is not None:
+                self._assess(model, x)
+            raise
+
+    def _assess(self, model: QuadraticModel, x: Array) -> Candidate:
+        pairs = self.iteration.pairs
+        snapped, _ = self.system.snapped(x, [point for point, _ in pairs])
+        return self.composite.assess(model, snapped, pairs)

@@ -25,6 +25,7 @@ from hpmodel.backend.functions.couplings import coupled_penalty
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
+from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.recognition import with_norm_losses_in_f
 from hpmodel.backend.homotopy.loop import Oracles
@@ -32,6 +33,7 @@ from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable
 from hpmodel.backend.judge.coupled_certificate import CoupledJudge
 from hpmodel.backend.judge.escape import PenaltyJudge
+from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
@@ -78,6 +80,8 @@ class _WorkingSetSolver(Solver):
 
     def fits(self, program: Program) -> Fit:
         # A loss such as norm(X @ w - y) is smooth unless the fit is exact, so these solvers count it as part of f.
+        if self.penalty_type is Separable and program.cached(_closed_form) is not None:
+            return Fit(True, "each variable has a closed form of its own")
         program = program.cached(with_norm_losses_in_f)
         objection = newton_objection(program.smooth, is_ridge_enough=bool(program.smooth.ridge.all()))
         if objection:
@@ -117,7 +121,11 @@ class _WorkingSetSolver(Solver):
         assert split is not None
         penalty = split.penalty
 
-        start = guessed_start(program.smooth, penalty, task.warm, program.linear_rows)
+        exact = program.cached(_closed_form)
+        if exact is not None and task.may_refine:
+            start: Point | None = program.smooth.at(exact)
+        else:
+            start = guessed_start(program.smooth, penalty, task.warm, program.linear_rows)
         if start is None and program.domain_terms:
             # No simple guess lies inside the domain of f, so a general solver looks for a point that does.
             inside = proximal_step(task, np.zeros(program.size), with_domains=True).z
@@ -136,6 +144,22 @@ class _WorkingSetSolver(Solver):
         try_ray = partial(try_ray_from_feasible_point, program, task.budget)
         judge = PenaltyJudge(penalty, task.tolerance, try_ray)
         return Oracles(start, method, judge, penalty, proximal=NonsmoothPart.of(penalty))
+
+
+def _closed_form(program: Program) -> Array | None:
+    """The finite minimiser of a program in which nothing ties variables together, and some have no curvature."""
+    smooth = program.smooth
+    if smooth.terms or program.coupled or smooth.ridge.all():
+        return None
+    pieces = program.separable.pieces
+    x = program.separable.minimiser()
+    x = np.where(smooth.linear + pieces.left > 0, pieces.lower, x)
+    x = np.where(smooth.linear + pieces.right < 0, pieces.upper, x)
+    if smooth.has_ridge:
+        is_curved = smooth.ridge > 0
+        steps = 1 / np.where(is_curved, smooth.ridge, 1.0)
+        x = np.where(is_curved, program.separable.prox(smooth.centre - steps * smooth.linear, steps), x)
+    return x if np.isfinite(x).all() else None
 
 
 def _coupling_count(program: Program) -> int:

@@ -171,6 +171,8 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         solver.set_termination_callback(stopping_rule.send)
         solution = _unless_it_panics(solver.solve)
         if exceptions:
+            if solution is not None:
+                yield EngineAnswer(EngineClaim.CUT_SHORT, np.array(solution.x), np.array(solution.z))
             raise exceptions[0]
         if solution is None:
             continue

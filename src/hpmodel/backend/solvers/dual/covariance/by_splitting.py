@@ -39,7 +39,6 @@ from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.douglas_rachford import (
     FREE_VARIABLE_PENALTY,
-    ITERATION_OVERHEAD,
     DouglasRachford,
     linear_x_step,
     penalty_parts,
@@ -254,7 +253,6 @@ class SplittingSteps:
     def solve(self, model: QuadraticModel) -> Step:
         # 2. Iterate. The residual also falls as the iterates run off, so only the judge's error counts as progress.
         for residual in islice(self.residuals, _MOST_ITERATIONS):
-            model.budget.spend(ITERATION_OVERHEAD)
             if not residual > self.goal:
                 break
         self.goal = residual

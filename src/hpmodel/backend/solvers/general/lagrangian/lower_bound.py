@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.budget import Budget, GaveUp
+from hpmodel.backend.budget import Budget, GaveUp, Turn
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.metrics import Newton
@@ -154,7 +154,7 @@ class _DualRepair:
         self.newton_system = MatrixFreeSystem() if is_factor_costly else NewtonSystem()
         self.metric = Newton()
         self.budget = Budget()
-        self.budget.begin_turn(lambda: _ALLOWED_WORK + _ALLOWED_PASSES * sizes.work)
+        self.budget.begin_turn(Turn(allowance=lambda: _ALLOWED_WORK + _ALLOWED_PASSES * sizes.work))
 
     def bound(self, penalty: float) -> float:
         """Remove the dual residual, keep the new multipliers, and return their bound. On failure, return -infinity."""

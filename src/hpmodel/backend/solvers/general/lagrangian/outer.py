@@ -10,6 +10,7 @@ from hpmodel.backend.budget import InnerIteration, Stalled
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.newton_system import NewtonSystem
+from hpmodel.backend.pace import Pace
 from hpmodel.backend.solvers.general.lagrangian.inner import Iterate, Lagrangian
 from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms, best_of
 
@@ -128,7 +129,7 @@ class AugmentedLagrangian:
         self.last_error = 1.0
 
     def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
-        return self._run_rounds(model, model.x, accuracy.enough, _MOST_ROUNDS)
+        return self._run_rounds(model, model.x, accuracy.enough, _MOST_ROUNDS, Pace(model.budget))
 
     def polish(self, model: QuadraticModel, rough: Candidate, tolerance: float) -> Candidate:
         """Run a few rounds from another method's answer, and return the better of the two."""
@@ -137,7 +138,9 @@ class AugmentedLagrangian:
         self.proximal_step = _POLISHING_PARAMETER
         return best_of(rough, self._run_rounds(model, rough.x, tolerance, _POLISHING_ROUNDS))
 
-    def _run_rounds(self, model: QuadraticModel, x: Array, tolerance: float, most_rounds: int) -> Candidate:
+    def _run_rounds(
+        self, model: QuadraticModel, x: Array, tolerance: float, most_rounds: int, pace: Pace | None = None
+    ) -> Candidate:
         composite = self.composite
         gradient_goal = tolerance / _GRADIENT_GOAL_FACTOR
         history: list[_Round] = []
@@ -171,6 +174,8 @@ class AugmentedLagrangian:
             self.last_error = candidate.error
             if candidate.error <= tolerance:
                 break
+            if pace is not None:
+                pace.require(candidate.error, tolerance)
             primal_error, dual_error = candidate.errors
             if primal_error <= dual_error:
                 gradient_goal /= _GRADIENT_GOAL_FACTOR

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind
-from hpmodel.backend.linear.arrays import Array, scaled
+from hpmodel.backend.linear.arrays import Array, max_abs, scaled
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import CurvedScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
@@ -60,8 +60,8 @@ class FaceScaling(SemidefiniteScaling):
         projector = self.null_basis @ self.null_basis.T
         return self.pack(projector @ self.unpack(z) @ projector)
 
-    def needed_multiple(self, s: Array, z: Array, allowed_gap: float) -> float:
-        """Return a t at which S + tA is semidefinite, or else misses that by no more than costs the allowed gap.
+    def needed_multiple(self, s: Array, z: Array, allowed_gap: float, tolerance: float) -> float:
+        """Return a t at which S + tA is semidefinite, or else misses that within the tolerance and the allowed gap.
 
         In the basis (N, R), that matrix is [[N'SN, B], [B', C + tI]]. It is semidefinite once C + tI exceeds
         B'(N'SN)^-1 B, which may take a huge t. A smaller t leaves the first block short by about BB' / t, and that
@@ -76,7 +76,8 @@ class FaceScaling(SemidefiniteScaling):
         solved_border, *_ = np.linalg.lstsq(null_basis.T @ slack @ null_basis, border)
         for_exactness = _SAFETY_FACTOR * float(np.trace(border.T @ solved_border))
         for_gap = np.trace(border.T @ null_basis.T @ multiplier @ null_basis @ border) / allowed_gap
-        return _SAFETY_FACTOR * float(np.linalg.norm(corner)) + min(for_exactness, for_gap)
+        for_tolerance = np.sum(border**2) / (tolerance * max_abs(slack))
+        return _SAFETY_FACTOR * float(np.linalg.norm(corner)) + min(for_exactness, max(for_gap, for_tolerance))
 
 
 class ReducedProgram(NamedTuple):
@@ -108,11 +109,11 @@ def reduce_faces(program: ConeProgram) -> ReducedProgram:
 
 
 def restore_variables(
-    faces: Sequence[FaceScaling], x: Array, s: Array, z: Array, allowed_gap: float
+    faces: Sequence[FaceScaling], x: Array, s: Array, z: Array, allowed_gap: float, tolerance: float
 ) -> tuple[Array, Array]:
     """Return x and s with values for the variables that were left out."""
     for face in faces:
-        multiple = face.needed_multiple(s[face.rows], z[face.rows], allowed_gap)
+        multiple = face.needed_multiple(s[face.rows], z[face.rows], allowed_gap, tolerance)
         x = np.where(face.signs != 0, multiple * face.signs, x)
         s = s.copy()
         s[face.rows] += multiple * face.packed_sum

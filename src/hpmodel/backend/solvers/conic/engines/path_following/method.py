@@ -11,12 +11,11 @@ whose weight w never falls. Each iteration is one call of `PathFollowing._step`.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.budget import Budget, InnerIteration
+from hpmodel.backend.budget import STOPS, Budget, InnerIteration
 from hpmodel.backend.linear.arrays import TINY, Array, max_abs
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
@@ -34,6 +33,9 @@ from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, Eng
 
 # The interpreter spends about this many operations on one iteration, however small the program is.
 ITERATION_OVERHEAD = 8e5
+
+# It also makes about this many passes over vectors with an entry for each row.
+_VECTOR_PASSES = 200
 
 # A run typically takes a few dozen iterations, so one that needs more than this has failed.
 _MOST_ITERATIONS = 120
@@ -130,33 +132,39 @@ class PathFollowing:
 
     def answers(self, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
         """Yield each iterate that is accurate enough and better than all before. End with the best, if it is new."""
-        unoffered: tuple[InteriorPoint, float] | None = None
+        unoffered: tuple[InteriorPoint, KktErrors] | None = None
         least_error = np.inf
         has_doubted = False
         budget.check_time()
-        # A factorisation fails once the numbers have overflowed, and the best iterate so far is then the answer.
-        with suppress(np.linalg.LinAlgError):
+        try:
             for number, (point, errors) in enumerate(self._iterates(tolerance)):
+                if errors.error < least_error:
+                    least_error = errors.error
+                    unoffered = (point, errors)
                 if budget.is_verbose:
                     residuals = (max_abs(errors.primal_residual), max_abs(errors.dual_residual))
                     budget.announce(InnerIteration("path-following", number, *residuals, errors.gap))
-                budget.charge(self.kkt_solver.work + ITERATION_OVERHEAD)
+                budget.charge(self.kkt_solver.work + ITERATION_OVERHEAD + _VECTOR_PASSES * self.program.height)
 
                 if self.restarts >= _DOUBTFUL_RESTARTS and not has_doubted:
                     has_doubted = True
                     yield EngineAnswer(EngineClaim.DOUBTFUL, point.x, point.z)
-                if errors.error < least_error:
-                    least_error = errors.error
-                    allowed_gap = _OFFERED_ERROR * tolerance * errors.objective_size
-                    unoffered = (point, allowed_gap)
                 if unoffered is not None and least_error <= _OFFERED_ERROR * tolerance:
-                    yield self._answer(*unoffered)
+                    yield self._answer(*unoffered, tolerance)
                     unoffered = None
+        except np.linalg.LinAlgError:
+            # A factorisation fails once the numbers have overflowed, and the best iterate so far is then the answer.
+            pass
+        except STOPS:
+            if unoffered is not None:
+                yield self._answer(*unoffered, tolerance)._replace(claim=EngineClaim.CUT_SHORT)
+            raise
         if unoffered is not None:
-            yield self._answer(*unoffered)
+            yield self._answer(*unoffered, tolerance)
 
-    def _answer(self, point: InteriorPoint, allowed_gap: float) -> EngineAnswer:
-        x, s = restore_variables(self.faces, point.x, point.s, point.z, allowed_gap)
+    def _answer(self, point: InteriorPoint, errors: KktErrors, tolerance: float) -> EngineAnswer:
+        allowed_gap = _OFFERED_ERROR * tolerance * errors.objective_size
+        x, s = restore_variables(self.faces, point.x, point.s, point.z, allowed_gap, tolerance)
         z = self.cones.project_dual(point.z) - self.equations.expand(point.s).slopes
         return EngineAnswer(EngineClaim.SOLVED, x, z, s)
 

@@ -12,7 +12,12 @@ from hpmodel.backend.linear.square_root import square_root
 from hpmodel.backend.memory import require_memory
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection, SchurBlock
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
-from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoint, KktEquations, KktRightSide, SearchDirection
+from hpmodel.backend.solvers.conic.engines.path_following.kkt import (
+    InteriorPoint,
+    KktEquations,
+    KktRightSide,
+    SearchDirection,
+)
 from hpmodel.backend.solvers.conic.engines.path_following.partition import DIAGONAL_FLOOR, ColumnPartition
 from hpmodel.backend.solvers.conic.engines.path_following.refinement import refined
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,7 +10,12 @@ from hpmodel.backend.linear.ordering import minimum_degree_ordering
 from hpmodel.backend.linear.quasidefinite import QuasidefiniteMatrix, factorisation_work
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
-from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoint, KktEquations, KktRightSide, SearchDirection
+from hpmodel.backend.solvers.conic.engines.path_following.kkt import (
+    InteriorPoint,
+    KktEquations,
+    KktRightSide,
+    SearchDirection,
+)
 from hpmodel.backend.solvers.conic.program import ConeProgram
 from hpmodel.lazy import cached_property
 
