@@ -11,6 +11,7 @@ from hpmodel.backend.functions.affine_vectors import Unknowns
 from hpmodel.backend.functions.cones import ConeBuilder
 from hpmodel.backend.functions.function import Envelope, Function, Mismatch
 from hpmodel.backend.functions.norms import Norm
+from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.roots import ROOT_STEP_WORK, ROOT_STEPS, positive_root
 from hpmodel.backend.linear.arrays import TINY, Array
@@ -130,7 +131,12 @@ class Epigraph(Function):
     def describe_sum(self, cones: ConeBuilder, u: Unknowns, weights: Array, sizes: Array) -> None:
         u, t = self.split(u)
         self.inner.describe(cones, u, t, sizes)
-        cones.mark_epigraph_variables(t, self.inner.typical_values(sizes))
+        values = self.inner.typical_values(sizes)
+        if isinstance(self.inner, Perspective):
+            # Its two arguments may be in different units, so their common size says little about its value.
+            known = cones.magnitudes[t.columns]
+            values = np.where(known > 0, known, values)
+        cones.mark_epigraph_variables(t, values)
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Curvature]:
         """Project v = (u, t) onto the epigraph.
@@ -189,6 +195,11 @@ class Epigraph(Function):
         point = np.concatenate([u, t + (updated - lam) / penalty])
         curvature = _with_normals(hessian.scaled(updated_per_entry + TINY), gradient, penalty * (updated > 0))
         return Envelope(point, np.concatenate([updated_per_entry * gradient, -updated]), curvature)
+
+
+def without_epigraph(function: Function) -> Function:
+    """The function f itself, if this is the constraint f(u) <= t."""
+    return function.inner if isinstance(function, Epigraph) else function
 
 
 def _with_normals(curvature: Curvature, normal: Array, weights: Array) -> Curvature:

@@ -12,8 +12,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.functions.epigraph import Epigraph, without_epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
+from hpmodel.backend.functions.perspective import Perspective
+from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs, row_numbers
 from hpmodel.backend.linear.operators.base import Operator
@@ -49,9 +52,11 @@ def entrywise(operator: Operator, transform: Callable[[Array], Array]) -> Operat
 def column_scales(terms: Sequence[Term], curvatures: Array) -> Array:
     """The scales exp(c) that minimise the sum of (log |D_ij| + r_i + c_j)^2 over the nonzero entries of the terms.
 
-    The minimisation alternates between r and c. The square root of the Hessian's diagonal counts as one more row.
+    The minimisation alternates between r and c. The square root of the Hessian's diagonal counts as one more row, and
+    so do the offsets of logarithms and roots.
     """
-    matrices = [_LogMatrix(term.function, _without_rounding_errors(_sampled(term))) for term in terms]
+    matrices = [_LogMatrix(_shared_rows(term.function), _without_rounding_errors(_sampled(term))) for term in terms]
+    matrices += [_LogMatrix(Square(), row) for row in _offset_row(terms)]
     matrices.append(_LogMatrix(Square(), Matrix(np.sqrt(curvatures)[None])))
     column_counts = np.sum([matrix.column_counts for matrix in matrices], axis=0)
     log_scales = np.zeros(len(curvatures))
@@ -76,6 +81,49 @@ def row_scales(term: Term, columns: Array) -> Array:
     return 1 / np.sqrt(np.where(means > 0, means, 1.0))
 
 
+def _shared_rows(function: Function) -> Function:
+    """A function whose rows hold the entries that must be in one unit. Those of a perspective need not be."""
+    return Square() if isinstance(without_epigraph(function), Perspective) else function
+
+
+def _offset_row(terms: Sequence[Term]) -> list[Operator]:
+    """One row of the sizes |D_ij / d_i| in the terms that are defined for positive arguments, if there are any.
+
+    Such a term bends where Dx is as large as its offset d, as a root of a stock plus a trade does. That may be the only
+    sign of the variables' units.
+    """
+    log_sums = counts = 0.0
+    for term in terms:
+        inner = without_epigraph(term.function)
+        is_on_positives = isinstance(inner, Scalar | Perspective) and inner.domain() is not None
+        offsets = telling_offsets(term) if is_on_positives else np.zeros(0)
+        has_offset = offsets > 0
+        if has_offset.any():
+            pattern = entrywise(term.operator, np.sign)
+            log_offsets = np.log(np.where(has_offset, offsets, 1))
+            log_sums += entrywise(term.operator, _log_of_nonzeros).adjoint(1.0 * has_offset)
+            log_sums -= pattern.adjoint(log_offsets)
+            counts += pattern.adjoint(1.0 * has_offset)
+    if not np.any(counts):
+        return []
+    return [Matrix((np.sign(counts) * np.exp(log_sums / np.maximum(counts, 1)))[None])]
+
+
+def telling_offsets(term: Term) -> Array:
+    """The term's offsets. The epigraph variable of a perspective has none, and gets the value at the others."""
+    function = term.function
+    if not (isinstance(function, Epigraph) and isinstance(function.inner, Perspective)):
+        return term.shift()
+    offsets, _ = function.split(term.shift())
+    values = np.abs(function.inner.value(offsets))
+    has_both = (offsets.reshape(-1, 2) > 0).all(axis=1)
+    return np.concatenate([offsets, np.where(has_both & np.isfinite(values), values, 0.0)])
+
+
+def _log_of_nonzeros(sizes: Array) -> Array:
+    return np.log(np.where(sizes > 0, sizes, 1))
+
+
 class _LogMatrix:
     """The row and column sums of log |D_ij| over one matrix's nonzero entries.
 
@@ -86,7 +134,7 @@ class _LogMatrix:
     def __init__(self, function: Function, operator: Operator) -> None:
         self.function = function
         self.pattern = entrywise(operator, np.sign)
-        logarithms = entrywise(operator, lambda sizes: np.log(np.where(sizes > 0, sizes, 1)))
+        logarithms = entrywise(operator, _log_of_nonzeros)
         ones = np.ones(operator.shape[1])
         self.row_counts = function.row_sums(self.pattern.apply(ones))
         self.row_sums = function.row_sums(logarithms.apply(ones))

@@ -7,7 +7,7 @@ which together are the `Oracles`. docs/new-solver.md works through an example.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.memory import fits_in_memory
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.selection.prices import PRICES
 
 
 class Fit(NamedTuple):
@@ -27,10 +28,20 @@ class Fit(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """A rough estimate for a whole solve, from shapes and sparsity alone. `budget.py` defines the unit of work."""
+    """An estimate for a whole solve, from shapes and sparsity alone. `budget.py` defines the unit of work.
+
+    A solver that competes on cost counts the `amounts` of each kind of work, and leaves their prices to be fitted.
+    """
 
     work: float
     bytes: float
+    amounts: Mapping[str, float] | None = None
+
+    @staticmethod
+    def priced(solver: str, amounts: Mapping[str, float], memory: float) -> Cost:
+        """The cost of these amounts at the solver's fitted prices. A kind that has not been fitted yet costs one."""
+        prices = PRICES.get(solver, {})
+        return Cost(sum(prices.get(kind, 1.0) * amount for kind, amount in amounts.items()), memory, amounts)
 
     def ranking(self) -> float:
         """The number by which solvers are sorted: the work, or infinity if the memory is not there."""

@@ -149,6 +149,11 @@ class ConeProgram:
         """The number of equalities and linear inequalities, which together are the first rows."""
         return max(self.rows_of(ConeKind.NONNEGATIVE).stop, self.equality_count)
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether there are no exponential or power cones."""
+        return all(block.cone.kind <= ConeKind.SEMIDEFINITE for block in self.blocks)
+
     def rows_of(self, kind: ConeKind) -> slice:
         """Return the rows of the equalities or of the linear inequalities. Each of these has one block at most."""
         for block in self.blocks:

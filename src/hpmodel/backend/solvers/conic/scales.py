@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.judge.scaling import telling_offsets
 from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.linear.arrays import Array, max_abs
 
@@ -45,10 +46,11 @@ class Scales(NamedTuple):
     def from_units(system: TermSystem, units: ModelScales) -> Scales:
         """Return the scales that the judge has estimated from the data."""
         arguments = [units.primal / row_scales for row_scales in units.rows]
-        # Only a constant that outweighs the rest of its entry is a safe sign of that entry's size.
-        constants = np.abs(np.concatenate([term.shift() for term in system.terms]))
+        # Only an entry whose constant is not negligible has a size that can be trusted.
+        constants = np.abs(np.concatenate([telling_offsets(term) for term in system.terms]))
         columns = units.columns * units.primal
-        entries = np.where(constants > np.concatenate(system.absolute_images(columns)), constants, np.nan)
+        is_telling = constants > _LEAST_TELLING_SIZE * np.concatenate(system.absolute_images(columns))
+        entries = np.where(is_telling, constants, np.nan)
         return Scales(columns, arguments, units.primal * units.dual, entries=entries)
 
     @staticmethod

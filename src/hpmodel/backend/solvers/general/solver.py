@@ -32,6 +32,7 @@ from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Solver, Table, Task
 from hpmodel.backend.step import Step
 
@@ -52,6 +53,11 @@ class GeneralSolver(Solver):
         may lie on its edge.
         """
         return program.domain_terms
+
+    def iteration_work(self, program: Program) -> float:
+        """Return the share of the cost that falls on one iteration, for an interior method."""
+        sizes = program.cached(ModelSizes)
+        return self.cost(program).work / (sizes.steps(self.absorbed(program)) * sizes.iterations)
 
     def start(self, task: Task) -> Oracles:
         # 1. Absorb terms.

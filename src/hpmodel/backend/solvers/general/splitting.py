@@ -19,7 +19,7 @@ from itertools import islice
 
 import numpy as np
 
-from hpmodel.backend.budget import BLAS_SPEEDUP, STOPS, InnerIteration
+from hpmodel.backend.budget import STOPS, InnerIteration
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.spectral.rule import Spectral
@@ -31,8 +31,6 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.anderson import ANDERSON_MEMORY
 from hpmodel.backend.solvers.general.douglas_rachford import (
     FREE_VARIABLE_PENALTY,
-    ITERATION_OVERHEAD,
-    PASSES_PER_ITERATION,
     DouglasRachford,
     decomposition_work,
     linear_x_step,
@@ -41,12 +39,6 @@ from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, Com
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
-
-# A model with a curved objective and simple terms typically takes this many iterations.
-_TYPICAL_ITERATIONS = 200
-
-# Any other model, such as one with a linear objective, takes about this many.
-_SLOW_ITERATIONS = 5000
 
 # After this many iterations the method returns to the loop, which then reports its progress.
 _MOST_ITERATIONS = 500
@@ -79,20 +71,22 @@ class SplittingSolver(GeneralSolver):
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
         state_size = sizes.size + sizes.height
-        vector_work = PASSES_PER_ITERATION * state_size
-        product_work = 2 * sizes.entries
-        spectral_work = sum(decomposition_work(function) for _, function in sizes.spectral)
-        linear_solve_work = sizes.dense_square
-        iteration_work = ITERATION_OVERHEAD + vector_work + product_work + spectral_work + linear_solve_work
-
-        iterations = _TYPICAL_ITERATIONS if _converges_quickly(program, sizes) else _SLOW_ITERATIONS
-        factorisation_work = sizes.dense_products / BLAS_SPEEDUP
-        model_work = factorisation_work + iterations * iteration_work
+        iteration = {
+            "iterations": 1 + len(program.coupled),
+            "vectors": state_size,
+            "data": sizes.entries + sizes.dense_square,
+            "decompositions": sum(decomposition_work(function) for _, function in sizes.spectral),
+        }
+        # The prices hold the number of iterations of a run that succeeds. `Pace` ends any other early.
+        steps = sizes.steps(self.absorbed(program))
+        kind = "curved" if _converges_quickly(program, sizes) else "flat"
+        amounts = {f"{name}, {kind}": steps * amount for name, amount in iteration.items()}
+        amounts["dense products"] = steps * sizes.dense_products
 
         history_floats = 4 * ANDERSON_MEMORY * state_size
         factor_floats = 3 * sizes.dense_square
         stored_floats = history_floats + sizes.entries + factor_floats
-        return Cost(sizes.steps(self.absorbed(program)) * model_work, BYTES_PER_NUMBER * stored_floats)
+        return Cost.priced(self.name, amounts, BYTES_PER_NUMBER * stored_floats)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return Splitting(composite)

@@ -25,9 +25,9 @@ from hpmodel.backend.functions.couplings import coupled_penalty
 from hpmodel.backend.functions.penalties.groups import Groups
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
-from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.recognition import with_norm_losses_in_f
+from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import NonsmoothPart
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable

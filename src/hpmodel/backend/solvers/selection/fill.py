@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from hpmodel.backend.background import imported
 from hpmodel.backend.linear.arrays import ExplicitMatrix
+from hpmodel.backend.linear.ordering import minimum_degree_ordering
 
 # With this many rows and columns together, even a full factor is cheap, so no ordering is tried.
 _SMALL_ORDER = 400
@@ -21,12 +21,8 @@ _SMALL_ORDER = 400
 _DENSE_NODE_FACTOR = 10
 # An envelope within this multiple of the matrix's entries leaves a better ordering little to gain.
 _TIGHT_ENVELOPE = 8
-# Setting Clarabel up allocates the factor. Up to an envelope of this many entries, that is sure to fit in memory.
-_LARGEST_SAFE_ENVELOPE = 1.5e8
-# On meshes and networks, minimum degree gives about this many times fewer entries than the envelope has.
-_ORDERING_GAIN = 30
-# Fill gathers in a dense corner of the factor, whose multiplications are this multiple of its entries to the power 1.5.
-_DENSE_CORNER_FACTOR = 0.07
+# With fewer multiplications than this within the envelope, no closer count could change the choice of a solver.
+_CHEAP_ENVELOPE = 5e6
 
 
 class Factor(NamedTuple):
@@ -43,12 +39,12 @@ def factor_of(pattern: ExplicitMatrix) -> Factor:
     if order <= _SMALL_ORDER or not entries:
         return Factor(2.0 * entries, entries * min(pattern.shape) / 4)
     envelope = _envelope(pattern)
-    if envelope <= _TIGHT_ENVELOPE * entries:
-        return Factor(envelope, envelope**2 / order)
-    filled = _minimum_degree_entries(pattern) if envelope <= _LARGEST_SAFE_ENVELOPE else envelope / _ORDERING_GAIN
-    products_if_even = filled**2 / order
-    products_if_gathered = _DENSE_CORNER_FACTOR * max(filled - 2 * entries, 0) ** 1.5
-    return Factor(filled, max(products_if_even, products_if_gathered))
+    products_in_envelope = envelope**2 / (2 * order)
+    if envelope <= _TIGHT_ENVELOPE * entries or products_in_envelope <= _CHEAP_ENVELOPE:
+        return Factor(envelope, products_in_envelope)
+    coordinates = sp.coo_array(pattern)
+    ordering = minimum_degree_ordering(order, pattern.shape[1] + coordinates.row, coordinates.col)
+    return Factor(ordering.entries, ordering.products)
 
 
 def _envelope(pattern: ExplicitMatrix) -> float:
@@ -65,16 +61,3 @@ def _envelope(pattern: ExplicitMatrix) -> float:
     positions = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     first_neighbours = np.minimum.reduceat(positions[graph.indices], graph.indptr[:-1])
     return in_dense_rows + float(np.sum(positions - first_neighbours))
-
-
-def _minimum_degree_entries(pattern: ExplicitMatrix) -> float:
-    """Clarabel orders by minimum degree when it is set up. Unlike QDLDL, it tells the size before any arithmetic."""
-    clarabel = imported("clarabel")
-    height, width = pattern.shape
-    settings = clarabel.DefaultSettings()
-    settings.direct_solve_method = "qdldl"
-    settings.equilibrate_enable = False
-    no_objective = sp.csc_array((width, width)), np.zeros(width)
-    equalities = pattern.tocsc(), np.zeros(height), [clarabel.ZeroConeT(height)]
-    solver = clarabel.DefaultSolver(*no_objective, *equalities, settings)
-    return solver.get_info().linsolver.nnzL

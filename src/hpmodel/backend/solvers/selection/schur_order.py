@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.epigraph import Epigraph, without_epigraph
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.linear.arrays import Array, compressed_rows, row_numbers
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.selection.structure import is_slack_objective, term_counts, without_epigraph
+from hpmodel.backend.solvers.selection.structure import is_slack_objective, term_counts
 
 # With this few unknowns the time is the interpreter's, so a closer count would change nothing.
 _FEW_UNKNOWNS = 60

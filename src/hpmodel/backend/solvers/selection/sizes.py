@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.functions.affine_vectors import Unknowns
 from hpmodel.backend.functions.cones import ConeBuilder, ConeKind
-from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.epigraph import Epigraph, without_epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.perspective import Perspective
@@ -20,8 +20,9 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection import schur_order
+from hpmodel.backend.solvers.selection.cliques import clique_orders
 from hpmodel.backend.solvers.selection.fill import Factor, factor_of
-from hpmodel.backend.solvers.selection.structure import term_counts, without_epigraph
+from hpmodel.backend.solvers.selection.structure import term_counts
 from hpmodel.lazy import cached_property
 
 # The loop typically takes this many steps when f is not quadratic.
@@ -30,11 +31,15 @@ _NEWTON_STEPS = 8
 _DOMAIN_SLOWDOWN = 3
 # An interior method typically takes this many iterations. Linear programs tend to be degenerate, and take more.
 _INTERIOR_ITERATIONS = 20
-_LINEAR_ITERATIONS = 45
+_LINEAR_ITERATIONS = 28
 # A matrix with more than this fraction of its entries filled factorises like a full one.
 _DENSE_FRACTION = 0.25
 # The time for a model with fewer entries than this is the interpreter's, whatever its pattern.
 _NEGLIGIBLE_ENTRIES = 3000
+# An unknown that the cone form adds comes with a cone of three rows.
+_ROWS_PER_ADDED_UNKNOWN = 4
+# A matrix cone with more entries than this costs far more than the fill that it causes elsewhere.
+_SMALL_MATRIX_CONE = 1000
 
 
 class ModelSizes:
@@ -99,7 +104,7 @@ class ModelSizes:
             # The Gram matrix is formed on the short side, and by symmetry only half of it.
             self.dense_products += short_side * short_side * long_side / 2
             self.dense_square = max(self.dense_square, short_side * short_side)
-        elif not isinstance(without_epigraph(term.function), Spectral):
+        elif not isinstance(without_epigraph(term.function), Spectral) or term.function.width <= _SMALL_MATRIX_CONE:
             self._sparse_terms.append(term)
 
     def _count_quadratic_form(self, matrix: ExplicitMatrix) -> None:
@@ -138,6 +143,11 @@ class ModelSizes:
         entries = sparse.entries + self.entries + self.dense_square / 2
         return Factor(entries, sparse.products + self.dense_products + self.matrix_free_products)
 
+    @property
+    def sparse_products(self) -> float:
+        """The multiplications of that factorisation, apart from those with dense data."""
+        return self.factor.products - self.dense_products
+
     def _sparse_patterns(self) -> Iterator[ExplicitMatrix]:
         """Matrices whose rows say which variables are coupled."""
         for matrix in self._quadratic_forms:
@@ -174,10 +184,34 @@ class ModelSizes:
         return sum(_added_unknowns_per_row(term.function) * len(term.weights) for term in terms)
 
     @cached_property
+    def length(self) -> float:
+        """About how many unknowns and rows the cone form has."""
+        return self.size + self.height + _ROWS_PER_ADDED_UNKNOWN * self.added_unknowns
+
+    def exponential_cones(self, absorbed: Sequence[Term]) -> float:
+        """About how many exponential and power cones describe g and the absorbed terms of f."""
+        terms = [
+            term for term in [*absorbed, *self.program.coupled] if objection_to_cones([term], ConeKind.SEMIDEFINITE)
+        ]
+        return sum(_exponential_cone_count(term) for term in terms)
+
+    @cached_property
+    def cliques(self) -> list[Array]:
+        """For each of the `spectral` terms, the orders of its cones after a chordal decomposition."""
+        return [clique_orders(term, function) for term, function in self.spectral]
+
+    @cached_property
     def schur_order(self) -> float:
         """The order of the dense matrix that path-following would factorise."""
         spectral_functions = [function for _, function in self.spectral]
         return schur_order.estimate(self.program, self.added_unknowns, spectral_functions, bool(self._quadratic_forms))
+
+
+def _exponential_cone_count(term: Term) -> int:
+    inner = without_epigraph(term.function)
+    if isinstance(inner, Spectral):
+        return inner.order
+    return len(term.weights) * (1 if isinstance(inner, Perspective) else inner.width)
 
 
 def _added_unknowns_per_row(function: Function) -> int:

@@ -6,16 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
-from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
-
-
-def without_epigraph(function: Function) -> Function:
-    """The function f itself, if this is the constraint f(u) <= t."""
-    return function.inner if isinstance(function, Epigraph) else function
 
 
 def is_slack_objective(term: Term) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from hpmodel.backend.budget import Budget, InnerIteration
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
+from hpmodel.backend.solvers.conic.method import ConicMethod, worth_cones
 from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
@@ -53,26 +54,10 @@ _LEAST_OBJECTIVE_SIZE = 1e-4
 # Exponential and power cones that jam at a larger primal residual than this do so again, whatever the shift.
 _HOPELESS_RESIDUAL = 1e-6
 
-# Cones for all the rows of a tall term cost more than one small program for each Newton step. With fewer rows than
-# this, a term is never tall.
-_TALL_ROWS = 200
-
-# A tall term has this many further rows for each variable.
-_TALL_ROWS_PER_VARIABLE = 3
-
-# One iteration makes about this many passes over the factor.
-_FACTOR_PASSES = 40
-
-# One iteration makes about this many passes over vectors as long as the rows and columns.
-_VECTOR_PASSES = 400
-
 # For a factor with more entries than this, a supernodal factorisation is quicker than QDLDL.
 _LARGE_FACTOR = 1e6
 
-# A supernodal factorisation does about this many multiplications for the price of one operation.
-_SUPERNODAL_SPEEDUP = 10
-
-# Exponential and power cones take more rows and more iterations, by about this factor in all.
+# Exponential and power cones converge more slowly, by about this factor.
 _ASYMMETRIC_SLOWDOWN = 2
 
 # A solve needs about this much memory for each entry of the factor, counting the copies of the data.
@@ -107,52 +92,52 @@ class ClarabelSolver(GeneralSolver):
         return Fit(True, "every term has a description by cones")
 
     def absorbed(self, program: Program) -> list[Term]:
-        """Return the terms of f that become cones. Tall ones with no restricted domain are left to Newton's models."""
-        tall_height = _TALL_ROWS + _TALL_ROWS_PER_VARIABLE * program.size
-        absorbed = []
-        for term in program.smooth.terms:
-            if term.function.cone is None or term.function.is_quadratic:
-                continue
-            if term in program.domain_terms or term.operator.shape[0] < tall_height:
-                absorbed.append(term)
-        return absorbed
+        return worth_cones(program)
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
         absorbed = self.absorbed(program)
         entries, products = _factor_with_matrix_cones(sizes)
-        supernodal_work = products / _SUPERNODAL_SPEEDUP + _LARGE_FACTOR * _FACTOR_PASSES
-        iteration_work = min(products, supernodal_work) + _FACTOR_PASSES * entries
-        iteration_work += _VECTOR_PASSES * (sizes.size + sizes.height)
-
-        iterations = sizes.iterations
-        if objection_to_cones([*absorbed, *program.coupled], ConeKind.SEMIDEFINITE):
-            iterations *= _ASYMMETRIC_SLOWDOWN
-        step_work = CONE_FORM_WORK + iterations * iteration_work
-        return Cost(sizes.steps(absorbed) * step_work, _BYTES_PER_ENTRY * entries)
+        exponential_cones = sizes.exponential_cones(absorbed)
+        steps = sizes.steps(absorbed)
+        iterations = steps * sizes.iterations * (_ASYMMETRIC_SLOWDOWN if exponential_cones else 1)
+        is_supernodal = entries > _LARGE_FACTOR
+        amounts = {
+            "solves": 1,
+            "models": steps,
+            "vectors": iterations * sizes.length,
+            "data": iterations * sizes.entries,
+            "exponential cones": iterations * exponential_cones,
+            "matrix cones": iterations * sum(map(len, sizes.cliques)),
+            "whole matrices": steps * sum(function.order**3 for _, function in sizes.spectral),
+            "factor entries": iterations * entries,
+            "supernodal products" if is_supernodal else "factor products": iterations * products,
+        }
+        return Cost.priced(self.name, amounts, _BYTES_PER_ENTRY * entries)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
-        return ConicMethod(composite, _answers)
+        return ConicMethod(composite, partial(_answers, self.iteration_work(program)))
 
 
 def _factor_with_matrix_cones(sizes: ModelSizes) -> tuple[float, float]:
     """Estimate the entries of Clarabel's factor, and the multiplications that computing it takes.
 
-    Each matrix cone adds a dense block, with a row for each entry of its triangle.
+    Clarabel splits a sparse matrix inequality into its cliques. Each cone then adds a dense block, with a row for each
+    entry of its triangle.
     """
-    entries = []
-    products = []
-    for _, function in sizes.spectral:
+    entries, products = sizes.factor
+    for (term, function), cliques in zip(sizes.spectral, sizes.cliques):
         # A smooth function of a matrix is priced like log det, whose cone has twice the order.
-        order = 2 * function.order if function.is_smooth else function.order
-        rows = order**2 / 2
-        coupled_columns = min(sizes.size, 2 * rows)
-        entries.append(rows * (rows + coupled_columns))
-        products.append(rows**2 * (rows + 3 * coupled_columns) / 3)
-    return sizes.factor.entries + sum(entries), sizes.factor.products + sum(products)
+        orders = 2.0 * cliques if function.is_smooth else 1.0 * cliques
+        rows = orders * (orders + 1) / 2
+        # Cliques are tied together by unknowns for the entries that they share.
+        coupled_columns = rows if len(cliques) > 1 else np.minimum(min(sizes.size, term.operator.entries()), 2 * rows)
+        entries += np.sum(rows * (rows + coupled_columns))
+        products += np.sum(rows**2 * (rows + 3 * coupled_columns)) / 3
+    return entries, products
 
 
-def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
+def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
     """Yield the answer of each run in turn."""
     # 1. Write the program out. Clarabel takes the upper triangle of P, and constraints Ax + s = b, by columns.
     settings = _settings()
@@ -166,7 +151,7 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         settings.static_regularization_constant = run.regularisation
         solver = _set_up(data, settings, budget)
         exceptions: list[BaseException] = []
-        stopping_rule = _stopping_rule(program, run.tolerance_fraction * tolerance, budget, exceptions)
+        stopping_rule = _stopping_rule(program, run.tolerance_fraction * tolerance, iteration_work, budget, exceptions)
         next(stopping_rule)
         solver.set_termination_callback(stopping_rule.send)
         solution = _unless_it_panics(solver.solve)
@@ -181,7 +166,7 @@ def _answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator
         yield EngineAnswer(
             _claim(str(solution.status)), np.array(solution.x), np.array(solution.z), np.array(solution.s)
         )
-        if solution.r_prim > _HOPELESS_RESIDUAL and _has_asymmetric_cones(program):
+        if solution.r_prim > _HOPELESS_RESIDUAL and not program.is_symmetric:
             return
 
 
@@ -227,7 +212,7 @@ def _set_up(data: tuple[Any, ...], settings: Any, budget: Budget) -> Any:
 
 
 def _stopping_rule(
-    program: ConeProgram, tolerance: float, budget: Budget, exceptions: list[BaseException]
+    program: ConeProgram, tolerance: float, iteration_work: float, budget: Budget, exceptions: list[BaseException]
 ) -> Generator[bool, Any, None]:
     """Receive Clarabel's report of each iteration, and yield whether it should stop.
 
@@ -237,12 +222,12 @@ def _stopping_rule(
     try:
         info = yield False
         patience = _EXTRA_ITERATIONS
-        if _has_asymmetric_cones(program):
+        if not program.is_symmetric:
             patience *= _ASYMMETRIC_SLOWDOWN
         acceptable_iterations = 0
         while True:
             budget.announce(InnerIteration("clarabel", info.iterations, info.res_primal, info.res_dual, info.gap_abs))
-            budget.charge(_FACTOR_PASSES * info.linsolver.nnzL + _VECTOR_PASSES * program.height)
+            budget.charge(iteration_work)
 
             least_size = _LEAST_OBJECTIVE_SIZE * max(abs(program.constant), 1)
             objective_size = max(abs(info.cost_primal + program.constant), least_size)
@@ -279,7 +264,3 @@ def _claim(status: str) -> EngineClaim:
     if "DualInf" in status:
         return EngineClaim.UNBOUNDED
     return EngineClaim.SOLVED
-
-
-def _has_asymmetric_cones(program: ConeProgram) -> bool:
-    return any(block.cone.kind >= ConeKind.EXPONENTIAL for block in program.blocks)

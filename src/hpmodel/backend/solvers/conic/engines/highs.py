@@ -14,7 +14,7 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.engines.polyhedral import BoundsAndRows
-from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
+from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
@@ -34,12 +34,6 @@ _OPTIONS = {
     "primal_feasibility_tolerance": _FEASIBILITY_TOLERANCE,
     "dual_feasibility_tolerance": _FEASIBILITY_TOLERANCE,
 }
-
-# A whole solve costs about this many passes over the data. It iterates with a basis, so fill-in costs it little.
-_DATA_PASSES = 10_000
-
-# Dense data add about this many times the multiplications of their Gram matrix.
-_DENSE_PASSES = 50
 
 # A solve needs about this much memory for each entry of the data.
 _BYTES_PER_ENTRY = 200
@@ -71,23 +65,34 @@ class HighsSolver(GeneralSolver):
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        work = 2 * CONE_FORM_WORK + _DATA_PASSES * (sizes.entries + sizes.height) + _DENSE_PASSES * sizes.dense_products
-        return Cost(work, _BYTES_PER_ENTRY * sizes.entries)
+        # It iterates with a basis and does not factorise the whole system, but a basis fills in where that system does.
+        amounts = {
+            "solves": 1,
+            "vectors": sizes.length,
+            "data": sizes.entries,
+            "data by the root of the basis": sizes.entries * np.sqrt(min(sizes.size, sizes.height)),
+            "factor entries": sizes.factor.entries,
+            "sparse products": sizes.sparse_products,
+            "dense products": sizes.dense_products,
+        }
+        return Cost.priced(self.name, amounts, _BYTES_PER_ENTRY * sizes.entries)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         # HiGHS looks at its clock too seldom while it factorises a basis, which can fill in as the whole system does.
         work = max(self.cost(program).work, program.cached(ModelSizes).factor.products)
         is_brief = work < LONGEST_UNSTOPPABLE * OPERATIONS_PER_SECOND
-        return ConicMethod(composite, partial(_answers, is_brief))
+        return ConicMethod(composite, partial(_answers, self.cost(program).work, is_brief))
 
 
-def _answers(is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
+def _answers(
+    work: float, is_brief: bool, program: ConeProgram, tolerance: float, budget: Budget
+) -> Iterator[EngineAnswer]:
     """Yield the optimal vertex, if HiGHS finds one. It always works to its tightest tolerance."""
     # 1. Split the rows.
     constraints = BoundsAndRows(program)
 
     # 2. Run HiGHS.
-    budget.charge(_DATA_PASSES * program.matrix.nnz)
+    budget.charge(work)
     status, vectors = _run(_columns_and_rows(program, constraints), is_brief, budget)
     if status != "kOptimal":
         return

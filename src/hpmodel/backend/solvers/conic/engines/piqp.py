@@ -17,7 +17,7 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.isolation import LONGEST_UNSTOPPABLE, stoppable
 from hpmodel.backend.solvers.conic.engines.polyhedral import BoundsAndRows
-from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
+from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
@@ -28,12 +28,6 @@ from hpmodel.backend.solvers.solver import Cost, Fit
 _TOLERANCE_FRACTION = 1e-3
 
 _TOLERANCE_SETTINGS = ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")
-
-# One iteration makes about this many passes over the factor.
-_FACTOR_PASSES = 15
-
-# One iteration makes about this many passes over vectors as long as the rows and columns.
-_VECTOR_PASSES = 150
 
 # A solve needs about this much memory for each entry of the factor, counting the copies of the data.
 _BYTES_PER_ENTRY = 100
@@ -87,23 +81,27 @@ class PiqpSolver(GeneralSolver):
         if sizes.spectral:
             # The Hessian of a function of a matrix is dense.
             entries += sizes.size**2
-        step_work = CONE_FORM_WORK + sizes.iterations * _iteration_work(program)
-        return Cost(sizes.steps([]) * step_work, _BYTES_PER_ENTRY * entries)
+        steps = sizes.steps([])
+        iterations = steps * sizes.iterations
+        dense_hessians = sum(
+            function.width * sizes.size * (sizes.size + function.width) for _, function in sizes.spectral
+        )
+        amounts = {
+            "solves": 1,
+            "models": steps,
+            "vectors": iterations * sizes.length,
+            "data": iterations * sizes.entries,
+            "factor entries": iterations * sizes.factor.entries,
+            "factor products": iterations * (sizes.factor.products + dense_hessians),
+        }
+        return Cost.priced(self.name, amounts, _BYTES_PER_ENTRY * entries)
 
     def absorbed(self, program: Program) -> list[Term]:
         """Return no term, since PIQP can take f only through its quadratic models."""
         return []
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
-        return ConicMethod(composite, partial(_answers, _iteration_work(program)))
-
-
-def _iteration_work(program: Program) -> float:
-    """Estimate the operations of one of PIQP's iterations."""
-    sizes = program.cached(ModelSizes)
-    factorisation = sizes.factor.products + _FACTOR_PASSES * sizes.factor.entries
-    dense_hessians = sum(function.width * sizes.size * (sizes.size + function.width) for _, function in sizes.spectral)
-    return factorisation + dense_hessians + _VECTOR_PASSES * (sizes.size + sizes.height)
+        return ConicMethod(composite, partial(_answers, self.iteration_work(program)))
 
 
 def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[EngineAnswer]:
@@ -114,8 +112,7 @@ def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budg
 
     # 2. Run PIQP.
     status, iterations, vectors = _run(_setup_arguments(program, constraints), tolerance, iteration_work, budget)
-    data_size = program.size + program.height + program.matrix.nnz + program.quadratic.nnz
-    budget.charge(iterations * _VECTOR_PASSES * data_size)
+    budget.charge(iterations * iteration_work)
 
     # 3. Gather the multipliers. PIQP gives those of the equalities the opposite sign.
     z = constraints.multipliers(-vectors["y"], vectors["z_l"], vectors["z_bl"], vectors["z_bu"])

@@ -47,6 +47,9 @@ _STANDSTILL = 1e-15
 # This many trials of the line search are enough to bisect across all scales.
 _MOST_TRIALS = 60
 
+# In each trial, with its share of the Newton step, the interpreter takes this many operations for each term.
+_TRIAL_OVERHEAD = 1e5
+
 # A point beyond the minimum is accepted if its slope is at most this fraction of the first slope's size.
 _OVERSHOOT = 0.05
 
@@ -225,7 +228,7 @@ class Lagrangian:
         # Apart from the envelopes, L is a parabola along the direction.
         parabola_slope = inner(origin.gradient + self.proximal_weights * (origin.x - self.centre), direction)
         parabola_curvature = inner(gradient_change + self.proximal_weights * direction, direction)
-        trial_work = sum(term.function.root_finding_work * len(term.weights) for term in terms)
+        trial_work = sum(_TRIAL_OVERHEAD + term.function.root_finding_work * len(term.weights) for term in terms)
 
         # The slope is negative at the length `lower` and positive at `upper`. `best` is the iterate at `lower`.
         lower = 0.0

@@ -26,7 +26,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.linear.operators.elementary import Gather
@@ -37,31 +36,6 @@ from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver, without_terms
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
-
-# A model with matrix cones typically takes this many Newton steps in all.
-_STEPS_WITH_MATRIX_CONES = 150
-
-# A matrix inequality in few variables is mostly degenerate, and so are two on the same ones. They take this many times
-# as long.
-_DEGENERACY_FACTOR = 10
-
-# A sparse model without matrix cones takes this many, since its active set settles slowly.
-_STEPS_WITH_SPARSE_DATA = 400
-
-# With dense data there are few active rows, and this many steps are typical.
-_STEPS_WITH_DENSE_DATA = 250
-
-# The interpreter's work in each Newton step is worth this many operations.
-_STEP_OVERHEAD = 1e6
-
-# Each Newton step, with its line search, makes about this many passes over the data.
-_DATA_PASSES = 10
-
-# It also makes about this many passes over vectors with an entry for each row and column.
-_VECTOR_PASSES = 100
-
-# The conjugate gradients of one Newton step take about this many products of each matrix cone's own matrices.
-_MATRIX_PRODUCTS = 100
 
 # A solve holds about this many copies of the data.
 _DATA_COPIES = 6
@@ -81,9 +55,9 @@ class LagrangianSolver(GeneralSolver):
         sizes = program.cached(ModelSizes)
         # Each model starts from the last one's multipliers, so the work grows more slowly than their number.
         effective_models = np.sqrt(sizes.steps(self.absorbed(program)))
-        work = effective_models * _newton_step_count(sizes) * _newton_step_work(sizes)
+        amounts = {kind: effective_models * amount for kind, amount in _amounts_for_one_model(program, sizes).items()}
         stored_floats = _DATA_COPIES * (sizes.work + sizes.dense_square)
-        return Cost(work, BYTES_PER_NUMBER * stored_floats)
+        return Cost.priced(self.name, amounts, BYTES_PER_NUMBER * stored_floats)
 
     def absorbed(self, program: Program) -> list[Term]:
         """Absorb the restricted domains. If an exponential overflows at zero, absorb all entrywise terms as well."""
@@ -96,25 +70,22 @@ class LagrangianSolver(GeneralSolver):
         return AugmentedLagrangian(composite)
 
 
-def _newton_step_work(sizes: ModelSizes) -> float:
-    pass_work = _DATA_PASSES * sizes.work
-    dense_work = sizes.dense_products / BLAS_SPEEDUP
-    common_work = _STEP_OVERHEAD + pass_work + dense_work
+def _amounts_for_one_model(program: Program, sizes: ModelSizes) -> dict[str, float]:
+    """The number of Newton steps differs widely between three kinds of model, so each has prices of its own."""
+    amounts = {"terms": 1.0 + len(program.coupled), "data": sizes.work, "dense products": sizes.dense_products}
     if sizes.spectral:
-        cone_work = sum(_MATRIX_PRODUCTS * function.order**3 / BLAS_SPEEDUP for _, function in sizes.spectral)
-        return common_work + cone_work
-    sparse_factor_work = sizes.factor.products - sizes.dense_products - sizes.matrix_free_products
-    vector_work = _VECTOR_PASSES * (sizes.size + sizes.height)
-    return common_work + (sparse_factor_work + vector_work)
+        amounts["matrix products"] = sum(function.order**3 for _, function in sizes.spectral)
+        kind = "degenerate matrices" if _is_degenerate(sizes) else "matrices"
+    else:
+        amounts["sparse products"] = sizes.sparse_products - sizes.matrix_free_products
+        amounts["vectors"] = sizes.length
+        kind = "no matrices"
+    return {f"{name}, {kind}": amount for name, amount in amounts.items()}
 
 
-def _newton_step_count(sizes: ModelSizes) -> int:
-    if not sizes.spectral:
-        is_mostly_dense = sizes.dense_products > sizes.factor.products / 2
-        return _STEPS_WITH_DENSE_DATA if is_mostly_dense else _STEPS_WITH_SPARSE_DATA
+def _is_degenerate(sizes: ModelSizes) -> bool:
+    """A matrix inequality in few variables mostly is, and so are two on the same ones."""
     are_matrices_variables = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
     distinct_entries = sum(function.width / 2 for _, function in sizes.spectral)
     do_cones_overlap = len(sizes.spectral) > 1 and distinct_entries > sizes.size
-    if are_matrices_variables and not do_cones_overlap:
-        return _STEPS_WITH_MATRIX_CONES
-    return _DEGENERACY_FACTOR * _STEPS_WITH_MATRIX_CONES
+    return do_cones_overlap or not are_matrices_variables

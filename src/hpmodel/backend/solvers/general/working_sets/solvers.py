@@ -13,7 +13,6 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.general.working_sets.columns import (
@@ -26,18 +25,6 @@ from hpmodel.backend.solvers.general.working_sets.removable_cones import has_sev
 from hpmodel.backend.solvers.general.working_sets.rows import RowWorkingSet, first_working_set_size
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Table
-
-# A working set of columns typically solves this many subproblems.
-_COLUMN_ROUNDS = 5
-
-# A working set of rows typically solves this many.
-_ROW_ROUNDS = 4
-
-# Choosing a subproblem and a solver for it adds this much work to each round.
-_ROUND_OVERHEAD = 5 * CONE_FORM_WORK
-
-# The scaling, the pricing and the KKT tests make about this many passes over the whole data for each model.
-_PASSES_PER_MODEL = 40
 
 # The working set holds about this many columns for each that ends in the support.
 _COLUMNS_PER_SUPPORT_VARIABLE = 2
@@ -56,18 +43,21 @@ class _WrappingSolver(GeneralSolver):
     def __init__(self, inner: Table) -> None:
         self.inner = inner
 
-    def _cost_of_rounds(self, program: Program, rounds: int, fraction: float) -> Cost:
-        """Return the cost of some rounds, if each subproblem is the given fraction of the model."""
+    def _cost_of_rounds(self, program: Program, fraction: float, is_one_round: bool = False) -> Cost:
+        """Return the cost of the rounds, if each subproblem is the given fraction of the model."""
         if fraction > _LARGEST_EXPECTED_FRACTION:
             return Cost(np.inf, 0.0)
         sizes = program.cached(ModelSizes)
-        # A subproblem is taken to cost its fraction of what the cheapest solver needs for the whole model.
-        whole = min(self.inner.costs(program))
-        pass_work = sizes.steps(self.absorbed(program)) * _PASSES_PER_MODEL * sizes.entries
-        setup_work = rounds * _ROUND_OVERHEAD
-        subproblem_work = rounds * fraction * whole.work
-        stored_floats = _DATA_COPIES * sizes.entries
-        return Cost(pass_work + setup_work + subproblem_work, BYTES_PER_NUMBER * stored_floats + fraction * whole.bytes)
+        # A subproblem is taken to cost in proportion to what the cheapest solver needs for the whole model.
+        whole = min(self.inner.costs(program), key=lambda cost: cost.work)
+        steps = sizes.steps(self.absorbed(program))
+        memory = BYTES_PER_NUMBER * _DATA_COPIES * sizes.entries + fraction * whole.bytes
+        amounts = {"solves": 1.0, "data": steps * sizes.entries}
+        if is_one_round:
+            passes = Cost.priced(self.name, amounts, memory)
+            return Cost(passes.work + fraction * whole.work, memory)
+        amounts |= {"models": steps, "vectors": steps * sizes.length, "share of the whole": fraction * whole.work}
+        return Cost.priced(self.name, amounts, memory)
 
 
 class _ColumnStructure(NamedTuple):
@@ -126,9 +116,9 @@ class ColumnSolver(_WrappingSolver):
         pieces = program.separable.pieces
         if not (is_fixable & (pieces.lower < pieces.upper)).any():
             # Nothing that is left out could ever enter, so the first round is the last.
-            return self._cost_of_rounds(program, 1, always_active / program.size)
+            return self._cost_of_rounds(program, always_active / program.size, is_one_round=True)
         admitted = _COLUMNS_PER_SUPPORT_VARIABLE * _expected_support(program, local) + ENTERING_BATCH
-        return self._cost_of_rounds(program, _COLUMN_ROUNDS, (always_active + admitted) / program.size)
+        return self._cost_of_rounds(program, (always_active + admitted) / program.size)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return ColumnWorkingSet(composite, self.inner)
@@ -173,13 +163,13 @@ class RowSolver(_WrappingSolver):
     def cost(self, program: Program) -> Cost:
         if program.cached(ModelSizes).is_mostly_matrices:
             # The matrix cones make most of the work, and every subproblem is taken to hold them all.
-            return self._cost_of_rounds(program, _ROW_ROUNDS, 1.0)
+            return self._cost_of_rounds(program, 1.0)
         counts = program.cached(_removable_counts)
         has_kinks = program.linear_rows is not None and not program.linear_rows.function.is_indicator
         kept = first_working_set_size(counts.items, program.size - counts.epigraph_variables, has_kinks)
         left_out = max(counts.items - kept, 0)
         all_rows = sum(len(term.weights) for term in program.coupled) - counts.epigraph_variables
-        return self._cost_of_rounds(program, _ROW_ROUNDS, 1 - left_out / max(all_rows, counts.items))
+        return self._cost_of_rounds(program, 1 - left_out / max(all_rows, counts.items))
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return RowWorkingSet(composite, self.inner)

@@ -36,12 +36,15 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.active_set.keys import matrix_from_keys, with_shared_columns
 from hpmodel.backend.solvers.conic.engines.active_set.workspace import Workspace
-from hpmodel.backend.solvers.conic.method import CONE_FORM_WORK, ConicMethod
+from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
+
+# The interpreter adds about this many operations to each step.
+_STEP_OVERHEAD = 2e6
 
 # The cost of a cold start is put at this many Newton steps, since it often fails.
 _COLD_START_STEPS = 1000
@@ -79,7 +82,7 @@ class ActiveSetSolver(GeneralSolver):
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
         cone_work = sum(term.function.width**2 * term.operator.entries() for term in program.nonpolyhedral)
-        step_work = sizes.factor.products + cone_work + _PASSES_PER_STEP * sizes.entries + CONE_FORM_WORK
+        step_work = sizes.factor.products + cone_work + _PASSES_PER_STEP * sizes.entries + _STEP_OVERHEAD
         total_work = sizes.steps(self.absorbed(program)) * _COLD_START_STEPS * step_work
         return Cost(total_work, _BYTES_PER_ENTRY * sizes.factor.entries)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.solvers.conic.dual import DualProgram
+from hpmodel.backend.solvers.conic.engines.path_following.cones.gram import gram_work
 from hpmodel.backend.solvers.conic.engines.path_following.facial_reduction import reduce_faces
 from hpmodel.backend.solvers.conic.engines.path_following.method import PathFollowing
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
@@ -19,7 +20,7 @@ from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer
 _SMALL_BESIDE_DUAL = 100
 
 # A Schur complement of up to this order costs less than setting up a sparse factorisation.
-_SMALL_BESIDE_SPARSE = 200
+SMALL_BESIDE_SPARSE = 200
 
 # However it is ordered, a sparse system costs at least this many operations in each iteration for each of its entries.
 _LEAST_WORK_PER_ENTRY = 40
@@ -52,7 +53,7 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
 def _dual_may_be_smaller(program: ConeProgram, primal_order: int) -> bool:
     """Whether the program has a dual that we can form, and is large enough for that to pay."""
     has_diagonal_quadratic = program.quadratic.nnz == np.count_nonzero(program.quadratic.diagonal())
-    if not has_diagonal_quadratic or program.slack_objectives:
+    if not has_diagonal_quadratic or program.slack_objectives or not program.is_symmetric:
         return False
     # The dual needs the outer products written out, and has a variable for each row that they fill.
     outer_product_rows = sum(outer.rows.stop - outer.rows.start for outer in program.outer_products)
@@ -61,13 +62,14 @@ def _dual_may_be_smaller(program: ConeProgram, primal_order: int) -> bool:
 
 def _sparse_method(program: ConeProgram, rival: ColumnPartition) -> PathFollowing | None:
     """Return the method with a sparse Newton system, if that costs less than the rival's dense one."""
-    if rival.order <= _SMALL_BESIDE_SPARSE or program.outer_products:
+    if rival.order <= SMALL_BESIDE_SPARSE or program.outer_products:
         return None
     program, cones, faces = reduce_faces(program)
-    if _LEAST_WORK_PER_ENTRY * entry_count(program, cones) > rival.dense_work:
+    rival_work = rival.dense_work + gram_work(rival.core_columns_of(rival.linear_rows))
+    if _LEAST_WORK_PER_ENTRY * entry_count(program, cones) > rival_work:
         return None
     system = SparseSystem(program, cones)
-    return PathFollowing(program, cones, system, faces) if system.work < rival.dense_work else None
+    return PathFollowing(program, cones, system, faces) if system.work < rival_work else None
 
 
 def _dense_method(partition: ColumnPartition) -> PathFollowing:

@@ -16,6 +16,7 @@ import numpy as np
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import Array, max_abs, scaled
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import CurvedScaling
+from hpmodel.backend.solvers.conic.engines.path_following.cones.exponential import ExponentialScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.semidefinite import SemidefiniteScaling
@@ -97,6 +98,8 @@ def reduce_faces(program: ConeProgram) -> ReducedProgram:
             scalings.append(SecondOrderScaling(block))
         elif block.cone.kind is ConeKind.SEMIDEFINITE:
             scalings += _semidefinite_scalings(program, block, is_costless)
+        elif block.cone.kind is ConeKind.EXPONENTIAL:
+            scalings.append(ExponentialScaling(block))
 
     faces = [scaling for scaling in scalings if isinstance(scaling, FaceScaling)]
     if faces:

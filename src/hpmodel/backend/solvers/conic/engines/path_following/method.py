@@ -248,8 +248,7 @@ class PathFollowing:
 
     def _lengths_to_boundary(self, direction: ScaledDirection) -> _StepLengths:
         """Return the steps at which s and z leave the cones. Curvature ties x to z, and then both take the shorter."""
-        primal = 1 / self.cones.inverse_step_length(direction.ds)
-        dual = 1 / self.cones.inverse_step_length(direction.dz)
+        primal, dual = self.cones.step_lengths(direction)
         if self.equations.is_linear:
             return _StepLengths(primal, dual)
         shorter = min(primal, dual)

@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-from hpmodel.backend.budget import BLAS_SPEEDUP
+from collections.abc import Iterator
+
+import numpy as np
+
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.scalar import NegativeLog
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.engines.path_following.engine import answers
-from hpmodel.backend.solvers.conic.engines.path_following.method import ITERATION_OVERHEAD
-from hpmodel.backend.solvers.conic.engines.path_following.partition import dense_system_work
-from hpmodel.backend.solvers.conic.method import ConicMethod
+from hpmodel.backend.solvers.conic.engines.path_following.engine import SMALL_BESIDE_SPARSE, answers
+from hpmodel.backend.solvers.conic.method import ConicMethod, worth_cones
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
 from hpmodel.backend.solvers.selection.structure import is_slack_objective
 from hpmodel.backend.solvers.solver import Cost, Fit
 
-# One iteration makes about this many passes over the data. About as many copies of them are held in memory.
-_DATA_PASSES = 15
-
-# One iteration makes about this many passes over vectors as long as the rows and columns.
-_VECTOR_PASSES = 200
-
-# For each matrix cone, one iteration costs about this many products of matrices of its order.
-_MATRIX_PRODUCTS = 20
-
-# It also makes about this many passes over such matrices.
-_MATRIX_PASSES = 200
-
-# A dense border lets BLAS save this fraction of the sparse system's multiplications with dense data.
-_BORDER_SAVING = 0.8
+# About this many copies of the data are held in memory.
+_DATA_COPIES = 15
 
 # Rows with more entries than this are few, so the Schur complement's cost counts none as longer.
 _LONG_ROW = 1000
@@ -78,24 +67,37 @@ class PathFollowingSolver(GeneralSolver):
         needing_cones = [
             term for term in program.domain_terms if term.function.is_finite_at_edge and not _stays_in_objective(term)
         ]
-        objection = objection_to_cones([*program.coupled, *needing_cones], ConeKind.SEMIDEFINITE)
+        objection = objection_to_cones([*program.coupled, *needing_cones], ConeKind.EXPONENTIAL)
         if objection:
             return Fit(False, objection)
-        return Fit(True, "all its cones are symmetric")
+        return Fit(True, "it has all the cones that the model needs")
 
     def absorbed(self, program: Program) -> list[Term]:
-        return [term for term in program.domain_terms if _stays_in_objective(term) or _has_symmetric_cones(term)]
+        return [term for term in worth_cones(program) if _stays_in_objective(term) or _has_our_cones(term)]
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
-        system_work, system_numbers = _newton_system_cost(program, sizes)
-        orders = [function.order for _, function in sizes.spectral]
-        cone_work = sum(_MATRIX_PRODUCTS * order**3 / BLAS_SPEEDUP + _MATRIX_PASSES * order**2 for order in orders)
-        pass_work = _DATA_PASSES * sizes.entries + _VECTOR_PASSES * (sizes.size + sizes.height)
-        iteration_work = ITERATION_OVERHEAD + system_work + cone_work + pass_work
-        iterations = sizes.steps(self.absorbed(program)) * sizes.iterations
-        numbers = system_numbers + _DATA_PASSES * (sizes.entries + sizes.height)
-        return Cost(iterations * iteration_work, BYTES_PER_NUMBER * numbers)
+        absorbed = self.absorbed(program)
+        steps = sizes.steps(absorbed)
+        exponential_cones = sizes.exponential_cones([term for term in absorbed if not _stays_in_objective(term)])
+        orders = np.array([function.order for _, function in sizes.spectral], float)
+        # Cones of one kind and size are handled together, and the interpreter's time goes by the number of such blocks.
+        widths = {term.function.width for term in program.nonpolyhedral}
+        common = {
+            "blocks": 1 + len(widths) + bool(sizes.added_unknowns),
+            "exponential blocks": bool(exponential_cones),
+            "exponential cones": exponential_cones,
+            "vectors": sizes.length,
+            "data": sizes.entries,
+            "matrix entries": np.sum(orders**2),
+            "matrix products": np.sum(orders**3),
+        }
+        costs = []
+        for of_system, stored in _newton_systems(sizes):
+            amounts = {kind: steps * sizes.iterations * amount for kind, amount in (common | of_system).items()}
+            memory = BYTES_PER_NUMBER * (_FACTOR_COPIES * stored + _DATA_COPIES * (sizes.entries + sizes.height))
+            costs.append(Cost.priced(self.name, {"solves": 1, "models": steps, **amounts}, memory))
+        return min(costs, key=Cost.ranking)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return ConicMethod(composite, answers, keeps_logarithms=True)
@@ -106,19 +108,29 @@ def _stays_in_objective(term: Term) -> bool:
     return isinstance(term.function, NegativeLog | NegativeLogDet) or is_slack_objective(term)
 
 
-def _has_symmetric_cones(term: Term) -> bool:
-    return not objection_to_cones([term], ConeKind.SEMIDEFINITE)
+def _has_our_cones(term: Term) -> bool:
+    return not objection_to_cones([term], ConeKind.EXPONENTIAL)
 
 
-def _newton_system_cost(program: Program, sizes: ModelSizes) -> tuple[float, float]:
-    """Estimate the operations in one iteration of the cheaper Newton system, and the numbers that it stores."""
+def _newton_systems(sizes: ModelSizes) -> Iterator[tuple[dict[str, float], float]]:
+    """For the dense and the sparse Newton system, yield the work of one iteration and the entries of the factor."""
     order = sizes.schur_order
-    dense_work = dense_system_work(order) + sizes.entries * min(order, _LONG_ROW) / BLAS_SPEEDUP
-    dense_cost = (dense_work, _FACTOR_COPIES * order**2)
-    has_linear_cones_only = not (program.nonpolyhedral or sizes.spectral or sizes.added_unknowns)
-    if not has_linear_cones_only or dense_work <= ITERATION_OVERHEAD:
-        return dense_cost
+    dense = {
+        "dense entries": order**2,
+        "dense products": order**3,
+        "Gram products": sizes.entries * min(order, _LONG_ROW),
+    }
+    yield dense, order**2
+    if order <= SMALL_BESIDE_SPARSE:
+        return
 
-    sparse_work = sizes.factor.products + _DATA_PASSES * (sizes.factor.entries + sizes.size)
-    sparse_cost = (sparse_work, _FACTOR_COPIES * sizes.factor.entries)
-    return min(dense_cost, sparse_cost)
+    # The scaled rows of a matrix cone are full on the variables that enter it.
+    entries, products = sizes.factor
+    scaling_products = 0.0
+    for term, function in sizes.spectral:
+        rows = function.order * (function.order + 1) / 2
+        columns = min(sizes.size, term.operator.entries())
+        entries += rows * columns
+        products += rows * columns**2 / 2
+        scaling_products += columns * function.order**3
+    yield {"factor entries": entries, "factor products": products + scaling_products}, entries

@@ -1,4 +1,4 @@
-"""What the path-following method needs of a symmetric cone.
+"""What the path-following method needs of a cone.
 
 For s and z inside the cone, the Nesterov-Todd scaling is the linear map W that keeps the cone and takes both to the
 same scaled point:
@@ -6,6 +6,7 @@ same scaled point:
     W s = W^-T z = lambda.
 
 Below, u o v is the cone's Jordan product, and e is its identity. The central path is where lambda o lambda = mu e.
+The exponential cone is not symmetric. It has a W with the same property, and its own file says what else differs.
 
 Source: Nesterov and Todd, "Self-scaled barriers and interior-point methods for convex programming", 1997.
 """
@@ -143,6 +144,10 @@ class ConeScaling(ABC):
 
         The result is zero or negative if it never does.
         """
+
+    def inverse_dual_step_length(self, direction: Array) -> float:
+        """Return the same for a step of z. A cone that is not its own dual overrides this."""
+        return self.inverse_step_length(direction)
 
     @abstractmethod
     def schur_block(self, partition: ColumnPartition) -> SchurBlock:

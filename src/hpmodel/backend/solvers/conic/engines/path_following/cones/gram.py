@@ -33,8 +33,7 @@ class RowGram:
     def __init__(self, matrix: ExplicitMatrix) -> None:
         self.matrix = matrix
         self.height, size = matrix.shape
-        sparse_row_work = _SPARSE_MULTIPLICATION_WORK * np.diff(matrix.indptr) ** 2.0
-        dense_row_work = size + size**2 / (2 * BLAS_SPEEDUP)
+        sparse_row_work, dense_row_work = _work_of_rows(matrix)
         is_small = self.height * size**2 < _SMALL_DENSE_PRODUCT
         is_long = (sparse_row_work > dense_row_work) | is_small
         self.work = float(np.where(is_long, dense_row_work, sparse_row_work).sum())
@@ -83,6 +82,17 @@ class RowGram:
             _add_sparse(total, combinations.T @ combinations)
         else:
             total += combinations.T @ combinations
+
+
+def gram_work(matrix: ExplicitMatrix) -> float:
+    """Return about the `work` of a `RowGram`, without making one."""
+    return float(np.minimum(*_work_of_rows(matrix)).sum())
+
+
+def _work_of_rows(matrix: ExplicitMatrix) -> tuple[Array, float]:
+    """Return the operations for each row in a sparse product, and for any row in a dense one."""
+    size = matrix.shape[1]
+    return _SPARSE_MULTIPLICATION_WORK * np.diff(matrix.indptr) ** 2.0, size + size**2 / (2 * BLAS_SPEEDUP)
 
 
 def _add_sparse(total: Array, addend: ExplicitMatrix) -> None:

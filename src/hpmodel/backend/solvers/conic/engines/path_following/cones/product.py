@@ -40,7 +40,7 @@ class ConeProduct:
     orthant
         The scaling of the linear inequalities. It has no rows if the program has none of those.
     nonlinear
-        The scalings of the second-order and semidefinite cones.
+        The scalings of all other cones.
     scalings
         All scalings that have rows, in the order of their rows.
     """
@@ -90,10 +90,11 @@ class ConeProduct:
         """Return how far the least eigenvalue of v lies below zero."""
         return max((-scaling.least_eigenvalue(v[scaling.rows]) for scaling in self.scalings), default=0.0)
 
-    def inverse_step_length(self, direction: Array) -> float:
-        """Return the largest over the blocks, but at least a tiny positive number, so that it can be inverted."""
-        inverse_lengths = [scaling.inverse_step_length(direction[scaling.rows]) for scaling in self.scalings]
-        return max([TINY, *inverse_lengths])
+    def step_lengths(self, direction: ScaledDirection) -> tuple[float, float]:
+        """Return the lengths at which s and z leave the cones. They are huge if that never happens."""
+        primal = [scaling.inverse_step_length(direction.ds[scaling.rows]) for scaling in self.scalings]
+        dual = [scaling.inverse_dual_step_length(direction.dz[scaling.rows]) for scaling in self.scalings]
+        return 1 / max([TINY, *primal]), 1 / max([TINY, *dual])
 
     def sum_without_logarithms(self, v: Array) -> float:
         """Return the sum of v over the rows of the cones that have no logarithm."""

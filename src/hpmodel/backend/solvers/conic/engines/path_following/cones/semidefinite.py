@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.functions.cones import triangle
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, row_numbers
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.backend.linear.eigenvalues import least_eigenvalue
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import (
     CurvedScaling,
@@ -17,6 +17,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.cones.base import (
     require_positive,
 )
 from hpmodel.backend.solvers.conic.engines.path_following.cones.congruences import SemidefiniteBlock
+from hpmodel.backend.solvers.conic.engines.path_following.cones.scaled_rows import ScaledRowsBlock, scaled_entry_count
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
 from hpmodel.backend.solvers.conic.program import ConeBlock
 
@@ -115,56 +116,12 @@ class SemidefiniteScaling(CurvedScaling):
         ]
         return SemidefiniteBlock(self, partition.core_columns_of(program.matrix[self.rows]), outer_products)
 
-    def sparse_block(self, matrix: ExplicitMatrix) -> SparseSemidefiniteBlock:
-        return SparseSemidefiniteBlock(self, matrix)
+    def sparse_block(self, matrix: ExplicitMatrix) -> ScaledRowsBlock:
+        return ScaledRowsBlock(self, matrix, self._scale_each)
 
     def sparse_entries(self, matrix: ExplicitMatrix) -> int:
-        return self.width * len(np.unique(_cone_and_column_keys(matrix, self.width)))
+        return scaled_entry_count(matrix, self.width)
 
-
-class SparseSemidefiniteBlock:
-    """The equations WG dx + W^-T dz = q - W r_p, in the unknowns -W^-T dz. They suit many small cones.
-
-    The rows of WG are full on the columns that enter their cone. Unlike (W'W)^-1, they keep their accuracy when W is
-    ill conditioned.
-
-    Attributes
-    ----------
-    cone_numbers
-        The cone of each pair of a cone and a variable that enters it.
-    coefficients
-        The matrix that multiplies the variable in that cone.
-    """
-
-    is_scaled = True
-
-    def __init__(self, scaling: SemidefiniteScaling, matrix: ExplicitMatrix) -> None:
-        self.scaling = scaling
-        width = scaling.width
-        keys, pair_of_entry = np.unique(_cone_and_column_keys(matrix, width), return_inverse=True)
-        self.cone_numbers, columns = np.divmod(keys, matrix.shape[1])
-        packed = np.zeros((len(keys), width))
-        packed[pair_of_entry, row_numbers(matrix) % width] = matrix.data
-        self.coefficients = scaling.unpack(packed)
-
-        self.signs = -np.ones(matrix.shape[0])
-        rows = self.cone_numbers[:, None] * width + np.arange(width)
-        self.couplings = (rows.ravel(), np.repeat(columns, width))
-        self.links = (np.zeros(0, int), np.zeros(0, int))
-
-    def values(self, shifts: Array) -> tuple[Array, Array]:
-        if not len(self.cone_numbers):
-            return np.zeros(0), self.signs
-        transposed = self.scaling.transform_transposed[self.cone_numbers]
-        return self.scaling.pack(transposed.swapaxes(1, 2) @ self.coefficients @ transposed), self.signs
-
-    def right_side(self, primal_residual: Array, complementarity: Array) -> Array:
-        return complementarity - self.scaling.scale(primal_residual)
-
-    def step(self, unknowns: Array, row_change: Array) -> tuple[Array, Array, Array]:
-        return row_change, self.scaling.scale_adjoint(-unknowns), -unknowns
-
-
-def _cone_and_column_keys(matrix: ExplicitMatrix, width: int) -> Array:
-    """Return a number for each entry, which is the same for the entries of one variable in one cone."""
-    return row_numbers(matrix).astype(np.int64) // width * matrix.shape[1] + matrix.indices
+    def _scale_each(self, cone_numbers: Array, vectors: Array) -> Array:
+        transposed = self.transform_transposed[cone_numbers]
+        return self.pack(transposed.swapaxes(1, 2) @ self.unpack(vectors) @ transposed)
