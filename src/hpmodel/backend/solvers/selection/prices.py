@@ -1,35 +1,92 @@
-PRICES = {
-    "piqp": {"solves": 3e6, "vectors": 150, "factor entries": 15},
-    "highs": {"solves": 5e6, "data": 1e4, "sparse products": 10, "dense products": 50},
-    "clarabel": {"solves": 3e6, "vectors": 400, "factor entries": 40, "supernodal products": 0.1, "whole matrices": 1},
+"""What a unit of each kind of a solver's work costs, in operations.
+
+`benchmarks/solver_choice.py --fit` writes this file, from timings of generated models on one core. Each solver's `cost`
+counts the amounts.
+"""
+
+PRICES: dict[str, dict[str, float]] = {
+    "column-working-set": {
+        "data": 1500,
+        "models": 2.4e06,
+        "share of the whole": 0.08,
+        "solves": 2.4e06,
+        "vectors": 51000,
+    },
+    "row-working-set": {
+        "data": 66,
+        "models": 1.8e07,
+        "share of the whole": 3.5,
+        "solves": 1.8e07,
+        "vectors": 410,
+    },
+    "piqp": {
+        "data": 32,
+        "factor entries": 0.92,
+        "factor products": 1.2,
+        "models": 1.3e06,
+        "solves": 5.2e06,
+        "vectors": 170,
+    },
+    "highs": {
+        "data": 1800,
+        "data by the root of the basis": 180,
+        "dense products": 7.5,
+        "factor entries": 150,
+        "solves": 7.7e06,
+        "sparse products": 0.52,
+        "vectors": 900,
+    },
+    "clarabel": {
+        "data": 65,
+        "exponential cones": 1700,
+        "factor entries": 1.4,
+        "factor products": 0.64,
+        "matrix cones": 100000,
+        "models": 2e06,
+        "solves": 5.2e06,
+        "supernodal products": 0.27,
+        "vectors": 570,
+        "whole matrices": 980,
+    },
     "path-following": {
-        "blocks": 8e5,
-        "vectors": 300,
-        "data": 15,
-        "matrix entries": 200,
-        "dense products": 0.007,
-        "dense entries": 15,
-        "Gram products": 0.04,
+        "Gram products": 0.026,
+        "blocks": 470000,
+        "data": 13,
+        "dense entries": 27,
+        "dense products": 0.019,
+        "exponential blocks": 1.6e06,
+        "exponential cones": 19000,
         "factor entries": 40,
-        "factor products": 0.12,
+        "factor products": 0.094,
+        "matrix entries": 120,
+        "matrix products": 0.87,
+        "models": 1.4e06,
+        "solves": 9.3e06,
+        "vectors": 330,
     },
     "splitting": {
-        f"{k}, {c}": v * n
-        for k, v in (("iterations", 1e5), ("vectors", 60), ("data", 2), ("decompositions", 1))
-        for c, n in (("curved", 200), ("flat", 1500))
+        "data, curved": 4100,
+        "data, flat": 230,
+        "decompositions, curved": 44,
+        "decompositions, flat": 29,
+        "dense products": 1.2,
+        "iterations, curved": 9.9e06,
+        "iterations, flat": 4.5e06,
+        "vectors, curved": 4100,
+        "vectors, flat": 140000,
     },
     "augmented-lagrangian": {
-        f"{k}, {c}": v * 400
-        for k, v in (
-            ("terms", 1e6),
-            ("vectors", 100),
-            ("data", 10),
-            ("dense products", 0.04),
-            ("matrix products", 4),
-            ("sparse products", 1),
-        )
-        for c in ("matrices", "degenerate matrices", "no matrices")
+        "data, degenerate matrices": 61,
+        "data, matrices": 100000,
+        "data, no matrices": 18,
+        "dense products, degenerate matrices": 0.82,
+        "dense products, no matrices": 17,
+        "matrix products, degenerate matrices": 2300,
+        "matrix products, matrices": 24,
+        "sparse products, no matrices": 49,
+        "terms, degenerate matrices": 2.2e07,
+        "terms, matrices": 1.3e07,
+        "terms, no matrices": 2.4e07,
+        "vectors, no matrices": 41000,
     },
-    "column-working-set": {"solves": 5e7, "data": 40, "share of the whole": 5},
-    "row-working-set": {"solves": 4e7, "data": 40, "share of the whole": 4},
 }

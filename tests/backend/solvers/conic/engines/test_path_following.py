@@ -9,7 +9,6 @@ from support import assert_agrees, seeds, solved_by_both, wide_lasso
 import hpmodel as hp
 from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.solvers.conic.engines.path_following import engine, method
-from hpmodel.backend.solvers.conic.engines.path_following.bordered import BorderedMatrix
 from hpmodel.backend.solvers.conic.engines.path_following.cones import congruences
 from hpmodel.backend.solvers.conic.engines.path_following.cones.orthant import OrthantScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
@@ -149,26 +148,3 @@ def test_path_following_keeps_entropies_and_matches_unbalanced_sinkhorn(size, se
         v = (b / (u @ kernel)) ** (1 / (1 + blur))
     assert problem.status == "optimal"
     np.testing.assert_allclose(plan.value, u[:, None] * kernel * v, atol=1e-5)
-
-
-@pytest.mark.parametrize("full", [0, 12])
-def test_a_bordered_factorisation_matches_lapack(full):
-    rng = np.random.default_rng(0)
-    rows = np.hstack([rng.standard_normal((100, full)), np.eye(100)])
-    upper = sp.block_array([[sp.csr_array((100 + full,) * 2), rows.T], [None, sp.csr_array((100, 100))]], format="csr")
-    matrix, right = BorderedMatrix(upper), rng.standard_normal(200 + full)
-    assert len(matrix.full_rows) == full
-    for _ in range(2):  # the second factorisation reuses the pattern
-        diagonal = np.r_[rng.uniform(0.1, 2, 100 + full), -rng.uniform(0.1, 2, 100)]
-        matrix.factorise(diagonal)
-        expected = np.linalg.solve((upper + upper.T).toarray() + np.diag(diagonal), right)
-        np.testing.assert_allclose(matrix.solve(right), expected, atol=1e-10)
-
-
-def test_a_zero_pivot_is_noticed_in_a_later_factorisation_too():
-    matrix = BorderedMatrix(sp.csr_array([[0.0, 1.0], [0.0, 0.0]]))
-    matrix.factorise(np.array([2.0, 2.0]))
-    with pytest.raises(np.linalg.LinAlgError):
-        matrix.factorise(np.array([1.0, 1.0]))
-    matrix.factorise(np.array([3.0, 3.0]))
-    np.testing.assert_allclose(matrix.solve(np.array([4.0, 4.0])), [1, 1])

@@ -1,0 +1,105 @@
+"""The solvers take turns: no point is lost, a near miss ends soon, and a slow method gives way."""
+
+import numpy as np
+import pytest
+
+import hpmodel as hp
+from hpmodel.backend import budget
+from hpmodel.backend.budget import Budget, OutOfTime, Stalled, Turn
+from hpmodel.backend.pace import Pace
+from hpmodel.backend.solvers.conic import method
+from hpmodel.solving import driver
+
+pytestmark = pytest.mark.filterwarnings("ignore::hpmodel.errors.SolverWarning")
+
+
+def correlations():
+    noise = np.random.default_rng(0).standard_normal((12, 12))
+    X = hp.Variable((12, 12), PSD=True)
+    return hp.Problem(hp.Minimize(hp.sum_squares(X - noise - noise.T)), [hp.diag(X) == 1, X >= -0.3]), X
+
+
+@pytest.mark.parametrize("stop", [OutOfTime, KeyboardInterrupt])
+@pytest.mark.parametrize(
+    ("solver", "charges"), [("clarabel", 7), ("path-following", 7), ("splitting", 25), ("augmented-lagrangian", 150)]
+)
+def test_a_solver_that_is_stopped_midway_leaves_its_point(solver, charges, stop, monkeypatch):
+    solved, _ = correlations()
+    solved.solve()
+    problem, X = correlations()
+    counts = []
+    charge = Budget.charge
+
+    def charge_until_stopped(self, work):
+        counts.append(work)
+        if len(counts) == charges:
+            raise stop
+        charge(self, work)
+
+    monkeypatch.setattr(Budget, "charge", charge_until_stopped)
+    if stop is KeyboardInterrupt:
+        with pytest.raises(KeyboardInterrupt):
+            problem.solve(solver=solver)
+    else:
+        problem.solve(solver=solver)
+    assert problem.status == "user_limit"
+    assert problem.value == pytest.approx(solved.value, rel=0.05)
+    assert np.linalg.eigvalsh(X.value).min() > -0.05
+
+
+def test_a_solver_that_gives_up_far_from_the_answer_leaves_its_point_too(monkeypatch):
+    monkeypatch.setattr("hpmodel.backend.solvers.conic.engines.path_following.method._MOST_ITERATIONS", 3)
+    problem, X = correlations()
+    problem.solve(solver="path-following")
+    assert problem.status == "user_limit" and "ended at a relative error" in problem.result.attempts[0].cause
+    assert np.isfinite(X.value).all()
+
+
+def test_a_model_without_multipliers_ends_after_a_bounded_finish(monkeypatch):
+    """The highest return within the ball leaves one feasible point, at which the KKT conditions cannot hold."""
+    budgets = []
+    begin_turn = Budget.begin_turn
+    monkeypatch.setattr(Budget, "begin_turn", lambda self, turn: budgets.append(self) or begin_turn(self, turn))
+    rng = np.random.default_rng(0)
+    means, w = rng.uniform(0.02, 0.15, 20), hp.Variable(20)
+    spread = means - means.mean()
+    only_point = 1 / 20 + np.sqrt(0.25 - 1 / 20) * spread / np.linalg.norm(spread)
+    rows = [hp.sum(w) == 1, hp.norm(w) <= 0.5, means @ w >= means @ only_point]
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(rng.standard_normal((20, 20)) @ w)), rows)
+    problem.solve(tol=1e-12)
+    assert problem.status == "optimal_inaccurate"
+    np.testing.assert_allclose(w.value, only_point, atol=1e-5)
+    assert max(used.total for used in budgets) < 2 * driver._CHEAP_FINISH + method._POLISHING_WORK * budget.UNNOTICED_WORK
+
+
+@pytest.mark.parametrize(("work_per_digit", "is_cut_off"), [(5e7, False), (1e9, True), (np.inf, True)])
+def test_a_method_is_cut_off_early_only_if_its_rival_would_finish_first(work_per_digit, is_cut_off):
+    spending = Budget()
+    spending.begin_turn(Turn(rival=lambda: 1e9))
+    pace = Pace(spending)
+
+    def run():
+        error = 1.0
+        while error > 1e-8:
+            spending.charge(1e6)
+            error = 10 ** (-spending.total / work_per_digit)
+            pace.require(error, 1e-8)
+
+    if is_cut_off:
+        with pytest.raises(Stalled):
+            run()
+        assert spending.total < 2e8
+    else:
+        run()
+        assert spending.total == pytest.approx(4e8, rel=0.01)
+
+
+def test_a_linear_program_with_bounds_alone_is_solved_in_closed_form():
+    costs = np.array([1.0, -2.0, 0.3, -0.3, 0.0])
+    x, y = hp.Variable(5), hp.Variable()
+    lower, upper = x >= -1, x <= 3
+    problem = hp.Problem(hp.Minimize(costs @ x + 0.5 * hp.norm1(x - 1) + hp.square(y - 2)), [lower, upper, y <= 1])
+    problem.solve()
+    assert (problem.status, problem.solver_stats.num_iters) == ("optimal", 0)
+    np.testing.assert_array_equal([*x.value, y.value], [-1, 3, 1, 1, 1, 1])
+    np.testing.assert_allclose([lower.dual_value[0], upper.dual_value[1]], [0.5, 1.5])
