@@ -44,7 +44,7 @@ def assert_solves_like_lapack(rng, height, width):
         lower = sp.coo_array((entries, pattern), shape=(len(signs),) * 2).toarray()
         expected = np.linalg.solve(lower + lower.T + np.diag(diagonal), right_side)
         # An allowed residual as large as the right side rules out refinement, which could hide a wrong factor.
-        np.testing.assert_allclose(matrix.solve(right_side, 1.0), expected, atol=1e-9)
+        np.testing.assert_allclose(matrix.solve(right_side, 1.0)[0], expected, atol=1e-9)
 
 
 @given(seeds)
@@ -91,7 +91,7 @@ def test_refinement_mends_a_pivot_that_rounding_has_spoilt():
     )
     matrix = QuasidefiniteMatrix(*pattern, signs, ordering)
     matrix.factorise(np.ones(2), np.array([1.0, 1.0, -1e-18]), np.ones(3))
-    np.testing.assert_allclose(matrix.solve(np.array([3.0, 1.0, 0.0]), 1e-12), [1, -1, 2], atol=1e-9)
+    np.testing.assert_allclose(matrix.solve(np.array([3.0, 1.0, 0.0]), 1e-12)[0], [1, -1, 2], atol=1e-9)
 
 
 def test_an_overflow_is_noticed():

@@ -24,7 +24,7 @@ _LEAST_BLAS_WIDTH = 3
 _LEAST_BLAS_WORK = 600
 
 # A pivot below this fraction of the terms that cancelled in it is rounding, and is replaced by that fraction.
-_PIVOT_ROUNDING = 1e-14
+_PIVOT_ROUNDING = 1e-15
 
 
 class Panels(NamedTuple):

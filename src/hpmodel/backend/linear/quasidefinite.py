@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hpmodel.backend.budget import OPERATIONS_PER_SECOND, check_time_while_preparing
 from hpmodel.backend.kernels.elimination import NO_PARENT, group_into_panels, postorder, walk_rows
 from hpmodel.backend.kernels.supernodal import Panels, Workspace, factorise_panels, solve_panels
-from hpmodel.backend.linear.arrays import Array, inner, max_abs
+from hpmodel.backend.linear.arrays import TINY, Array, inner, max_abs
 from hpmodel.backend.linear.ordering import MOST_COUNTED_ENTRIES, Ordering, lower_pattern
 from hpmodel.backend.memory import require_memory
 
@@ -100,8 +100,8 @@ class QuasidefiniteMatrix:
         if not (np.isfinite(self.pivots).all() and self.pivots.all()):
             raise np.linalg.LinAlgError("The matrix has no finite factors.")
 
-    def solve(self, right_side: Array, relative_residual: float) -> Array:
-        """Solve the system, and refine the solution until its residual is that fraction of the right side.
+    def solve(self, right_side: Array, relative_residual: float) -> tuple[Array, float]:
+        """Return the solution, refined until its residual is that fraction of the right side, and the fraction reached.
 
         The refinement is the generalised conjugate residual method, which cannot diverge where the factor is poor.
         """
@@ -109,9 +109,9 @@ class QuasidefiniteMatrix:
         solution = self._substitute(right_side)
         weights = self.residual_weights
         residual = weights * (right_side - self._apply(solution))
-        allowed_residual = relative_residual * max_abs(weights * right_side)
+        side_size = max_abs(weights * right_side) + TINY
         earlier: list[tuple[Array, Array]] = []
-        while max_abs(residual) > allowed_residual and len(earlier) < _MOST_REFINEMENTS:
+        while max_abs(residual) > relative_residual * side_size and len(earlier) < _MOST_REFINEMENTS:
             correction = self._substitute(residual / weights)
             image = weights * self._apply(correction)
             for earlier_correction, earlier_image in earlier:
@@ -130,7 +130,7 @@ class QuasidefiniteMatrix:
             residual = weights * (right_side - self._apply(solution))
             if len(earlier) > 1 and not np.linalg.norm(residual) < _LEAST_GAIN * last_length:
                 break
-        return solution[self.positions]
+        return solution[self.positions], max_abs(residual) / side_size
 
     def _substitute(self, right_side: Array) -> Array:
         solution = right_side.copy()

@@ -107,7 +107,7 @@ class ChainSteps:
 
     def _minimise_iteratively(self, model: QuadraticModel, diagonal: Array) -> Array:
         """Take accelerated steps until the residual is small beside the first move."""
-        hessian = model.hessian
+        hessian = model.hessian.condensed()
         goal = 0.0
         iterates = accelerated_iterates(hessian.apply, model.gradient, model.x, self.prox, diagonal)
         for z, gradient, subgradient in islice(iterates, MOST_PROXIMAL_STEPS):

@@ -180,6 +180,8 @@ def _settings() -> Any:
     settings.equilibrate_enable = False
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _LIBRARY_TOLERANCE
     settings.direct_solve_method = "qdldl"
+    # Its default way to merge the cliques of a sparse matrix inequality never ends on some patterns.
+    settings.chordal_decomposition_merge_method = "none"
     return settings
 
 

@@ -24,7 +24,14 @@ _FACTOR_PASSES = 20
 
 # The factorisation does not pivot, so the diagonal is shifted away from zero. That acts as a proximal term on x and z,
 # and does not move the solution. A step leaves this relative error. A smaller one lets rounding spoil the factor.
-_RELATIVE_SHIFT = 1e-9
+_FIRST_SHIFT = 1e-9
+
+# Where it has done so all the same, the shift grows by this factor, up to the largest.
+_SHIFT_GROWTH = 30
+_LARGEST_SHIFT = 1e-6
+
+# A relative residual that refinement leaves above this shows such a factor.
+_FAILED_RESIDUAL = 1e-7
 
 # An entry of x or z counts as no smaller than this fraction of the mean size.
 _LEAST_RELATIVE_SIZE = 1e-2
@@ -61,6 +68,7 @@ class SparseSystem:
     def __init__(self, program: ConeProgram, cones: ConeProduct) -> None:
         self.program = program
         self.cones = cones
+        self.shift = _FIRST_SHIFT
         self.magnitudes = abs(program.matrix)
         self.linear_count = program.linear_row_count
         rows = sp.vstack([program.matrix[: self.linear_count], sp.csr_array(program.factor)], format="csr")
@@ -101,14 +109,14 @@ class SparseSystem:
 
         of_variables, of_rows = self._natural_diagonals(point)
         of_linear_rows = np.concatenate([of_rows[: self.linear_count], np.ones(self.row_count - self.linear_count)])
-        self.row_shifts = _RELATIVE_SHIFT * of_linear_rows[self.is_coupling]
+        self.row_shifts = self.shift * of_linear_rows[self.is_coupling]
         self.row_shifts[len(self.row_shifts) - self.coupling_factor_rows :] = 0
         curvatures = self.program.quadratic.diagonal() + self.squared_bounds_transposed @ self.weights[self.is_bound]
         entries = [self.fixed_entries]
-        diagonals = [curvatures + _RELATIVE_SHIFT * of_variables, -1 / self.weights[self.is_coupling] - self.row_shifts]
+        diagonals = [curvatures + self.shift * of_variables, -1 / self.weights[self.is_coupling] - self.row_shifts]
         natural = [of_variables, of_linear_rows[self.is_coupling]]
         for block, scaling in zip(self.blocks, self.cones.nonlinear):
-            block_entries, block_diagonal = block.values(_RELATIVE_SHIFT * of_rows[scaling.rows])
+            block_entries, block_diagonal = block.values(self.shift * of_rows[scaling.rows])
             entries.append(block_entries)
             diagonals.append(block_diagonal)
             natural.append(np.ones(len(block_diagonal)))
@@ -130,13 +138,16 @@ class SparseSystem:
         return self.gradient_sizes / x_sizes, row_sizes / z_sizes
 
     def improve_accuracy(self) -> bool:
-        return False
+        if _SHIFT_GROWTH * self.shift > _LARGEST_SHIFT:
+            return False
+        self.shift *= _SHIFT_GROWTH
+        return True
 
     def solve_reduced(self, right_side: Array, equality_side: Array) -> tuple[Array, Array]:
         size = len(right_side)
         equalities = slice(size, size + len(equality_side))
         whole_side = np.concatenate([right_side, equality_side, np.zeros(len(self.signs) - equalities.stop)])
-        solution = self.matrix.solve(whole_side, _LARGEST_RESIDUAL)
+        solution, _ = self.matrix.solve(whole_side, _LARGEST_RESIDUAL)
         return solution[:size], -solution[equalities]
 
     def rough_direction(self, equations: KktEquations, side: KktRightSide) -> ScaledDirection:
@@ -168,7 +179,7 @@ class SparseSystem:
         ]
         for block, scaling in zip(self.blocks, self.cones.nonlinear):
             sides.append(block.right_side(side.primal[scaling.rows], side.complementarity[scaling.rows]))
-        solution = self.matrix.solve(np.concatenate(sides), relative_residual)
+        solution, residual_left = self.matrix.solve(np.concatenate(sides), relative_residual)
         dx, of_rows, *of_blocks = np.split(solution, self.cuts[:-1])
 
         # Recover the steps of the linear rows. The regularisation is part of the equations, so ds includes it.
@@ -189,7 +200,8 @@ class SparseSystem:
         # Recover the steps of the other cones.
         for block, scaling, unknowns in zip(self.blocks, self.cones.nonlinear, of_blocks):
             ds[scaling.rows], dz[scaling.rows], scaled_dz[scaling.rows] = block.step(unknowns, ds[scaling.rows])
-        return SearchDirection(dx, ds, dz, ScaledDirection(self.cones.scale(ds), scaled_dz))
+        error = np.inf if residual_left > _FAILED_RESIDUAL else 0.0
+        return SearchDirection(dx, ds, dz, ScaledDirection(self.cones.scale(ds), scaled_dz), error)
 
 
 def _sizes(v: Array) -> Array:
