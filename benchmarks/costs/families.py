@@ -124,6 +124,20 @@ def basis_pursuit(lib, rng, size):
     return lib.Minimize(lib.norm1(w)), [X @ w == X[:, : size // 8].sum(axis=1)]
 
 
+@family(30, 100, 250)
+def sparse_median_regression(lib, rng, size):
+    X, y = regression(rng, size, 20 * size)
+    w = lib.Variable(20 * size)
+    return lib.Minimize(lib.norm1(X @ w - y) + 0.25 * size * lib.norm1(w)), []
+
+
+@family(1000, 5000, 30000)
+def covering_by_patterns(lib, rng, size):
+    patterns = rng.poisson(0.5, (40, size))
+    uses = lib.Variable(size, nonneg=True)
+    return lib.Minimize((1 + patterns.sum(axis=0) * rng.uniform(0.8, 1, size)) @ uses), [patterns @ uses >= 50]
+
+
 @family(200, 2000, 10000)
 def tail_risk(lib, rng, size):
     returns = 0.001 + 0.01 * (rng.standard_normal((size, 60)) + rng.standard_normal((size, 1)))

@@ -19,6 +19,9 @@ _TYPICAL_ERROR = 0.5
 # Each price is drawn this weakly towards an equal share of the time, which settles those that the timings leave open.
 _PRIOR_WEIGHT = 0.1
 
+# A run that was stopped is taken to need at least this multiple of the time that it had.
+_UNFINISHED_FACTOR = 2
+
 _HEADER = '''"""What a unit of each kind of a solver's work costs, in operations.
 
 `benchmarks/solver_choice.py --fit` writes this file, from timings of generated models on one core. Each solver's `cost`
@@ -65,12 +68,14 @@ def _fitted_prices(samples):
     prior = -np.log([len(kinds) * np.quantile(column[column > 0], 0.75) for column in shares.T])
 
     def residuals(log_prices):
-        errors = np.log(shares @ np.exp(log_prices))
+        errors = np.log(shares @ np.exp(log_prices) / np.where(has_verdict, 1, _UNFINISHED_FACTOR))
         return np.concatenate(
             [np.where(has_verdict, errors, np.minimum(errors, 0)), _PRIOR_WEIGHT * (log_prices - prior)]
         )
 
     log_prices = least_squares(residuals, prior, loss="soft_l1", f_scale=_TYPICAL_ERROR).x
+    # The fit gives the median time. The mean is what a user waits, and it is higher for a solver that is erratic.
+    log_prices += np.mean(residuals(log_prices)[: len(costs)] ** 2) / 2
     return {kind: float(f"{price:.2g}") for kind, price in zip(kinds, np.exp(log_prices))}
 
 

@@ -14,7 +14,7 @@ from hpmodel.backend.budget import Budget, Stalled
 
 # The first iterations only find the scales and the active set. So the rate counts once the solver has done this share
 # of its own estimated work, and this share of its rival's.
-_TRIAL_SHARE_OF_OWN = 0.5
+_TRIAL_SHARE_OF_OWN = 0.3
 _TRIAL_SHARE_OF_RIVAL = 0.1
 
 # No trial is shorter than this many operations, which is what starting another solver takes.

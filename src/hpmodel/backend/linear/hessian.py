@@ -93,8 +93,7 @@ class Hessian:
     def condensed(self) -> Hessian:
         """Return the same matrix, with its parts multiplied out if tall data makes that cheaper to use many times."""
         size = len(self.diagonal)
-        entries = sum(operator.entries() for operator, _ in self.parts)
-        if size > _LARGEST_CONDENSED or self.is_matrix_free or entries < max(2 * size**2, _SMALL_DATA):
+        if not is_worth_condensing([operator for operator, _ in self.parts], size):
             return self
         sum_of_parts = Hessian(np.zeros(size), self.parts).block(np.arange(size))
         curvature = Curvature(np.zeros(size), block=MatrixBlock(sum_of_parts))
@@ -173,6 +172,13 @@ class Hessian:
             else:
                 total += operator.column_norms**2 * np.abs(row_weights).mean()
         return total
+
+
+def is_worth_condensing(operators: list[Operator], size: int) -> bool:
+    """Whether a Hessian on these operators is cheaper to use many times as one dense matrix."""
+    if size > _LARGEST_CONDENSED or any(operator.is_matrix_free for operator in operators):
+        return False
+    return sum(operator.entries() for operator in operators) >= max(2 * size**2, _SMALL_DATA)
 
 
 def _used_columns(matrix: ExplicitMatrix) -> tuple[Array, ExplicitMatrix]:

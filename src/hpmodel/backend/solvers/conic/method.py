@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hpmodel.backend.budget import STOPS, UNNOTICED_WORK, GaveUp, Stalled
-from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, max_abs
-from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.diagnosis import Diagnosis
 from hpmodel.backend.solvers.conic.finishing import finished, unfinished
 from hpmodel.backend.solvers.conic.form import ConeForm
@@ -40,25 +38,6 @@ _WIDENING_FACTOR = 1e3
 
 # The scales are widened at most this often, since each time costs a run of the engine.
 _MOST_WIDENINGS = 5
-
-# Cones for all the rows of a tall term cost more than one small program for each Newton step. With fewer rows than
-# this, a term is never tall.
-_TALL_ROWS = 200
-
-# A tall term has this many further rows for each variable.
-_TALL_ROWS_PER_VARIABLE = 3
-
-
-def worth_cones(program: Program) -> list[Term]:
-    """Return the terms of f that should become cones. Tall ones that are finite everywhere go to Newton's models."""
-    tall_height = _TALL_ROWS + _TALL_ROWS_PER_VARIABLE * program.size
-    absorbed = []
-    for term in program.smooth.terms:
-        if term.function.cone is None or term.function.is_quadratic:
-            continue
-        if term in program.domain_terms or term.operator.shape[0] < tall_height:
-            absorbed.append(term)
-    return absorbed
 
 
 class ConicMethod:

@@ -40,6 +40,12 @@ from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
+# A model with a curved objective and simple terms typically takes this many iterations.
+_TYPICAL_ITERATIONS = 200
+
+# Any other model takes about this many if the method suits it at all. If not, `Pace` ends the run early.
+_SLOW_ITERATIONS = 500
+
 # After this many iterations the method returns to the loop, which then reports its progress.
 _MOST_ITERATIONS = 500
 
@@ -72,15 +78,14 @@ class SplittingSolver(GeneralSolver):
         sizes = program.cached(ModelSizes)
         state_size = sizes.size + sizes.height
         iteration = {
-            "iterations": 1 + len(program.coupled),
+            "terms": 1 + len(program.coupled),
             "vectors": state_size,
             "data": sizes.entries + sizes.dense_square,
             "decompositions": sum(decomposition_work(function) for _, function in sizes.spectral),
         }
-        # The prices hold the number of iterations of a run that succeeds. `Pace` ends any other early.
         steps = sizes.steps(self.absorbed(program))
-        kind = "curved" if _converges_quickly(program, sizes) else "flat"
-        amounts = {f"{name}, {kind}": steps * amount for name, amount in iteration.items()}
+        iterations = steps * (_TYPICAL_ITERATIONS if _converges_quickly(program, sizes) else _SLOW_ITERATIONS)
+        amounts = {kind: iterations * amount for kind, amount in iteration.items()}
         amounts["dense products"] = steps * sizes.dense_products
 
         history_floats = 4 * ANDERSON_MEMORY * state_size

@@ -38,7 +38,7 @@ def factor_of(pattern: ExplicitMatrix) -> Factor:
     entries = pattern.nnz
     if order <= _SMALL_ORDER or not entries:
         return Factor(2.0 * entries, entries * min(pattern.shape) / 4)
-    envelope = _envelope(pattern)
+    envelope = envelope_of(pattern)
     products_in_envelope = envelope**2 / (2 * order)
     if envelope <= _TIGHT_ENVELOPE * entries or products_in_envelope <= _CHEAP_ENVELOPE:
         return Factor(envelope, products_in_envelope)
@@ -47,7 +47,7 @@ def factor_of(pattern: ExplicitMatrix) -> Factor:
     return Factor(ordering.entries, ordering.products)
 
 
-def _envelope(pattern: ExplicitMatrix) -> float:
+def envelope_of(pattern: ExplicitMatrix) -> float:
     """The entries between the diagonal and the first entry of each row, with the dense nodes as full rows."""
     height, width = pattern.shape
     order = height + width

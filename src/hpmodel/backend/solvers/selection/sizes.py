@@ -17,12 +17,14 @@ from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, stored_entries
+from hpmodel.backend.linear.hessian import is_worth_condensing
+from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection import schur_order
 from hpmodel.backend.solvers.selection.cliques import clique_orders
 from hpmodel.backend.solvers.selection.fill import Factor, factor_of
-from hpmodel.backend.solvers.selection.structure import term_counts
+from hpmodel.backend.solvers.selection.structure import term_counts, worth_cones
 from hpmodel.lazy import cached_property
 
 # The loop typically takes this many steps when f is not quadratic.
@@ -61,6 +63,10 @@ class ModelSizes:
         The number of entries in the largest of those Gram matrices.
     matrix_free_products
         The multiplications that would factorise the matrix-free operators, if they were written out.
+    condensed_entries
+        The entries of the tall data in f, which each Newton step multiplies out into one small Hessian.
+    model_entries, model_work, model_height, model_dense_products
+        The counts for one Newton model, in which that Hessian stands for the data.
     spectral
         The terms that act on eigenvalues, each with its spectral function.
     """
@@ -73,6 +79,7 @@ class ModelSizes:
         self.entries = float(program.size)
         self.work = float(program.size)
         self.dense_products = 0.0
+        self.model_dense_products = 0.0
         self.dense_square = 0.0
         self.matrix_free_products = 0.0
         self._sparse_terms: list[Term] = []
@@ -81,8 +88,16 @@ class ModelSizes:
 
         terms = [*program.smooth.terms, *program.coupled]
         # Terms that share an operator share its cost too.
+        condensed = _condensed_operators(program)
         for term in {term.operator: term for term in terms}.values():
-            self._count_matrix(term)
+            self._count_matrix(term, is_condensed=term.operator in condensed)
+
+        square = self.size**2 if condensed else 0
+        self.condensed_entries = sum(operator.entries() for operator in condensed)
+        self.model_entries = self.entries - self.condensed_entries + square
+        self.model_work = self.work - sum(operator.work for operator in condensed) + square
+        self.model_height = self.height - sum(operator.shape[0] for operator in condensed)
+        self.model_dense_products += square * self.size / 6
         for term in terms:
             function = without_epigraph(term.function)
             if isinstance(function, Spectral):
@@ -90,7 +105,7 @@ class ModelSizes:
             elif isinstance(function, QuadraticForm):
                 self._count_quadratic_form(function.matrix)
 
-    def _count_matrix(self, term: Term) -> None:
+    def _count_matrix(self, term: Term, is_condensed: bool) -> None:
         operator = term.operator
         short_side, long_side = sorted(operator.shape)
         entries = operator.entries()
@@ -103,7 +118,10 @@ class ModelSizes:
         elif entries > _DENSE_FRACTION * short_side * long_side:
             # The Gram matrix is formed on the short side, and by symmetry only half of it.
             self.dense_products += short_side * short_side * long_side / 2
+            self.model_dense_products += 0 if is_condensed else short_side * short_side * long_side / 2
             self.dense_square = max(self.dense_square, short_side * short_side)
+        elif is_condensed:
+            return
         elif not isinstance(without_epigraph(term.function), Spectral) or term.function.width <= _SMALL_MATRIX_CONE:
             self._sparse_terms.append(term)
 
@@ -113,6 +131,7 @@ class ModelSizes:
         if not sp.issparse(matrix):
             # This is the cost of its Cholesky factorisation.
             self.dense_products += len(matrix) ** 3 / 6
+            self.model_dense_products += len(matrix) ** 3 / 6
 
     @property
     def is_linear(self) -> bool:
@@ -140,20 +159,20 @@ class ModelSizes:
         """What a sparse method would take to factorise the whole KKT matrix, apart from the matrix cones."""
         patterns = [compressed_rows(pattern) for pattern in self._sparse_patterns()]
         sparse = factor_of(sp.vstack(patterns, format="csr")) if patterns else Factor(0, 0)
-        entries = sparse.entries + self.entries + self.dense_square / 2
-        return Factor(entries, sparse.products + self.dense_products + self.matrix_free_products)
+        entries = sparse.entries + self.model_entries + self.dense_square / 2
+        return Factor(entries, sparse.products + self.model_dense_products + self.matrix_free_products)
 
     @property
     def sparse_products(self) -> float:
         """The multiplications of that factorisation, apart from those with dense data."""
-        return self.factor.products - self.dense_products
+        return self.factor.products - self.model_dense_products
 
     def _sparse_patterns(self) -> Iterator[ExplicitMatrix]:
         """Matrices whose rows say which variables are coupled."""
         for matrix in self._quadratic_forms:
             if sp.issparse(matrix) and matrix.shape[0] == self.size:
                 yield sp.csr_array(sp.triu(matrix))
-        if self.entries <= _NEGLIGIBLE_ENTRIES:
+        if self.model_entries <= _NEGLIGIBLE_ENTRIES:
             return
         for term in self._sparse_terms:
             if term.function.width > 1 and not isinstance(term.function, QuadraticForm):
@@ -186,7 +205,11 @@ class ModelSizes:
     @cached_property
     def length(self) -> float:
         """About how many unknowns and rows the cone form has."""
-        return self.size + self.height + _ROWS_PER_ADDED_UNKNOWN * self.added_unknowns
+        return self.size + self.model_height + _ROWS_PER_ADDED_UNKNOWN * self.added_unknowns
+
+    def amounts_for_models(self, steps: int) -> dict[str, float]:
+        """The work that an interior method does outside its iterations, in a solve of so many steps."""
+        return {"solves": 1, "models": steps, "condensed data": steps * self.condensed_entries}
 
     def exponential_cones(self, absorbed: Sequence[Term]) -> float:
         """About how many exponential and power cones describe g and the absorbed terms of f."""
@@ -205,6 +228,13 @@ class ModelSizes:
         """The order of the dense matrix that path-following would factorise."""
         spectral_functions = [function for _, function in self.spectral]
         return schur_order.estimate(self.program, self.added_unknowns, spectral_functions, bool(self._quadratic_forms))
+
+
+def _condensed_operators(program: Program) -> list[Operator]:
+    """The operators of f that no method takes as they are, if their Hessian is worth writing out."""
+    kept = {term.operator for term in [*worth_cones(program), *program.domain_terms, *program.coupled]}
+    operators = [operator for operator in program.smooth.operators if operator not in kept]
+    return operators if is_worth_condensing(operators, program.size) else []
 
 
 def _exponential_cone_count(term: Term) -> int:

@@ -9,6 +9,26 @@ import numpy as np
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.program import Program
+
+# Cones for all the rows of a tall term cost more than one small program for each Newton step. With fewer rows than
+# this, a term is never tall.
+_TALL_ROWS = 200
+
+# A tall term has this many further rows for each variable.
+_TALL_ROWS_PER_VARIABLE = 3
+
+
+def worth_cones(program: Program) -> list[Term]:
+    """Return the terms of f that should become cones. Tall ones that are finite everywhere go to Newton's models."""
+    tall_height = _TALL_ROWS + _TALL_ROWS_PER_VARIABLE * program.size
+    absorbed = []
+    for term in program.smooth.terms:
+        if term.function.cone is None or term.function.is_quadratic:
+            continue
+        if term in program.domain_terms or term.operator.shape[0] < tall_height:
+            absorbed.append(term)
+    return absorbed
 
 
 def is_slack_objective(term: Term) -> bool:

@@ -14,11 +14,12 @@ from hpmodel.backend.budget import Budget, InnerIteration
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.conic.method import ConicMethod, worth_cones
+from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, EngineAnswer, EngineClaim
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
+from hpmodel.backend.solvers.selection.structure import worth_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 
@@ -103,10 +104,9 @@ class ClarabelSolver(GeneralSolver):
         iterations = steps * sizes.iterations * (_ASYMMETRIC_SLOWDOWN if exponential_cones else 1)
         is_supernodal = entries > _LARGE_FACTOR
         amounts = {
-            "solves": 1,
-            "models": steps,
+            **sizes.amounts_for_models(steps),
             "vectors": iterations * sizes.length,
-            "data": iterations * sizes.entries,
+            "data": iterations * sizes.model_entries,
             "exponential cones": iterations * exponential_cones,
             "matrix cones": iterations * sum(map(len, sizes.cliques)),
             "whole matrices": steps * sum(function.order**3 for _, function in sizes.spectral),

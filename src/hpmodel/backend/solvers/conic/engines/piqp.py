@@ -87,10 +87,9 @@ class PiqpSolver(GeneralSolver):
             function.width * sizes.size * (sizes.size + function.width) for _, function in sizes.spectral
         )
         amounts = {
-            "solves": 1,
-            "models": steps,
+            **sizes.amounts_for_models(steps),
             "vectors": iterations * sizes.length,
-            "data": iterations * sizes.entries,
+            "data": iterations * sizes.model_entries,
             "factor entries": iterations * sizes.factor.entries,
             "factor products": iterations * (sizes.factor.products + dense_hessians),
         }

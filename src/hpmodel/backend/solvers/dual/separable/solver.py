@@ -35,13 +35,14 @@ from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.starts import is_usable
 from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.judge.separable_certificate import SeparableCertificate
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, compressed_rows
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection_to_dual
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, RestrictedModel
+from hpmodel.backend.solvers.selection.fill import envelope_of
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task
 from hpmodel.backend.step import Step
 
@@ -74,6 +75,11 @@ _SWEEPS_PER_CHAINED_ROW = 10
 
 # Rows with no more entries than this tend to be differences or balances, which form such chains.
 _SHORT_ROW = 6
+
+# Longer rows form a chain if there are this many times as many of them as their band is wide, as the steps of a
+# controller do. Rows with more entries than the second number hardly ever do.
+_LEAST_LINKS = 10
+_LONG_ROW = 100
 
 # A solve holds about this many copies of the data.
 _DATA_COPIES = 6
@@ -145,7 +151,7 @@ class SeparableDualSolver(Solver):
 
         # The Newton models are minimised by sweeps or by factorisations, whichever is cheaper.
         sweeps = _SWEEPS
-        if entries <= _SHORT_ROW * height:
+        if program.cached(_are_rows_chained):
             sweeps += _SWEEPS_PER_CHAINED_ROW * height
         sweep_work = entries * sweeps
         factorisation_work = _STEPS * height**3 / (3 * BLAS_SPEEDUP) if height <= LARGEST_GRAM else np.inf
@@ -171,6 +177,23 @@ class SeparableDualSolver(Solver):
 
 def _row_operator(program: Program) -> Operator:
     return cast(Term, program.linear_rows).operator
+
+
+def _are_rows_chained(program: Program) -> bool:
+    """Whether a change of one multiplier must travel from row to row, which makes sweeps slow."""
+    rows = _row_operator(program)
+    height = rows.shape[0]
+    if rows.entries() > _LONG_ROW * height:
+        return False
+    matrix = compressed_rows(rows.explicit())
+    # A variable that is in one row alone absorbs the change there.
+    is_private = np.bincount(matrix.indices, minlength=program.size) == 1
+    if (abs(matrix) @ is_private > 0).all():
+        return False
+    if matrix.nnz <= _SHORT_ROW * height:
+        return True
+    mean_bandwidth = envelope_of(matrix) / sum(matrix.shape)
+    return height > _LEAST_LINKS * mean_bandwidth
 
 
 def _finite_start(smooth: Smooth, penalty: Separable) -> Point:

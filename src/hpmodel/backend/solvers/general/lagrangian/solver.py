@@ -37,6 +37,9 @@ from hpmodel.backend.solvers.general.solver import GeneralSolver, without_terms
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
+# A degenerate matrix inequality takes about this many times as many Newton steps as another.
+_DEGENERACY_FACTOR = 3
+
 # A solve holds about this many copies of the data.
 _DATA_COPIES = 6
 
@@ -56,6 +59,7 @@ class LagrangianSolver(GeneralSolver):
         # Each model starts from the last one's multipliers, so the work grows more slowly than their number.
         effective_models = np.sqrt(sizes.steps(self.absorbed(program)))
         amounts = {kind: effective_models * amount for kind, amount in _amounts_for_one_model(program, sizes).items()}
+        amounts["condensed data"] = sizes.steps(self.absorbed(program)) * sizes.condensed_entries
         stored_floats = _DATA_COPIES * (sizes.work + sizes.dense_square)
         return Cost.priced(self.name, amounts, BYTES_PER_NUMBER * stored_floats)
 
@@ -71,16 +75,22 @@ class LagrangianSolver(GeneralSolver):
 
 
 def _amounts_for_one_model(program: Program, sizes: ModelSizes) -> dict[str, float]:
-    """The number of Newton steps differs widely between three kinds of model, so each has prices of its own."""
-    amounts = {"terms": 1.0 + len(program.coupled), "data": sizes.work, "dense products": sizes.dense_products}
+    """Matrix cones change the number of Newton steps and the work in each, so they have prices of their own."""
+    terms = 1.0 + len(program.coupled)
     if sizes.spectral:
-        amounts["matrix products"] = sum(function.order**3 for _, function in sizes.spectral)
-        kind = "degenerate matrices" if _is_degenerate(sizes) else "matrices"
-    else:
-        amounts["sparse products"] = sizes.sparse_products - sizes.matrix_free_products
-        amounts["vectors"] = sizes.length
-        kind = "no matrices"
-    return {f"{name}, {kind}": amount for name, amount in amounts.items()}
+        slowdown = _DEGENERACY_FACTOR if _is_degenerate(sizes) else 1
+        return {
+            "terms beside matrices": slowdown * terms,
+            "data beside matrices": slowdown * sizes.model_entries,
+            "matrix products": slowdown * sum(function.order**3 for _, function in sizes.spectral),
+        }
+    return {
+        "terms": terms,
+        "vectors": sizes.length,
+        "data": sizes.model_work,
+        "dense products": sizes.model_dense_products,
+        "sparse products": sizes.sparse_products - sizes.matrix_free_products,
+    }
 
 
 def _is_degenerate(sizes: ModelSizes) -> bool:

@@ -13,11 +13,11 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.engines.path_following.engine import SMALL_BESIDE_SPARSE, answers
-from hpmodel.backend.solvers.conic.method import ConicMethod, worth_cones
+from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver
 from hpmodel.backend.solvers.selection.sizes import ModelSizes, objection_to_cones
-from hpmodel.backend.solvers.selection.structure import is_slack_objective
+from hpmodel.backend.solvers.selection.structure import is_slack_objective, worth_cones
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 # About this many copies of the data are held in memory.
@@ -88,7 +88,7 @@ class PathFollowingSolver(GeneralSolver):
             "exponential blocks": bool(exponential_cones),
             "exponential cones": exponential_cones,
             "vectors": sizes.length,
-            "data": sizes.entries,
+            "data": sizes.model_entries,
             "matrix entries": np.sum(orders**2),
             "matrix products": np.sum(orders**3),
         }
@@ -96,7 +96,7 @@ class PathFollowingSolver(GeneralSolver):
         for of_system, stored in _newton_systems(sizes):
             amounts = {kind: steps * sizes.iterations * amount for kind, amount in (common | of_system).items()}
             memory = BYTES_PER_NUMBER * (_FACTOR_COPIES * stored + _DATA_COPIES * (sizes.entries + sizes.height))
-            costs.append(Cost.priced(self.name, {"solves": 1, "models": steps, **amounts}, memory))
+            costs.append(Cost.priced(self.name, sizes.amounts_for_models(steps) | amounts, memory))
         return min(costs, key=Cost.ranking)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
@@ -118,7 +118,7 @@ def _newton_systems(sizes: ModelSizes) -> Iterator[tuple[dict[str, float], float
     dense = {
         "dense entries": order**2,
         "dense products": order**3,
-        "Gram products": sizes.entries * min(order, _LONG_ROW),
+        "Gram products": sizes.model_entries * min(order, _LONG_ROW),
     }
     yield dense, order**2
     if order <= SMALL_BESIDE_SPARSE:
