@@ -209,6 +209,13 @@ def generalised_lasso(lib, rng, size):
     return lib.Minimize(lib.sum_squares(X @ w - y) + size / 2 * penalty), []
 
 
+@family(60, 200, 500)
+def fit_in_a_ball(lib, rng, size):
+    X, y = regression(rng, size, 12 * size)
+    w = lib.Variable(12 * size)
+    return lib.Minimize(lib.sum(lib.pos(1 - lib.multiply(np.sign(y), X @ w)))), [lib.norm1(w) <= 1]
+
+
 @family(20, 80, 250)
 def balanced_table(lib, rng, size):
     table = lib.Variable((size, size), nonneg=True)

@@ -21,7 +21,7 @@ def correlations():
 
 @pytest.mark.parametrize("stop", [OutOfTime, KeyboardInterrupt])
 @pytest.mark.parametrize(
-    ("solver", "charges"), [("clarabel", 7), ("path-following", 9), ("splitting", 25), ("augmented-lagrangian", 60)]
+    ("solver", "charges"), [("clarabel", 7), ("path-following", 11), ("splitting", 25), ("augmented-lagrangian", 60)]
 )
 def test_a_solver_that_is_stopped_midway_leaves_its_point(solver, charges, stop, monkeypatch):
     solved, _ = correlations()

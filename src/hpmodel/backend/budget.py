@@ -162,6 +162,11 @@ class Budget:
         """Whether a stop is being held back."""
         return self._postponed is not None
 
+    def raise_if_interrupted(self) -> None:
+        """Raise a Ctrl-C that was held back. Unlike other stops, it must reach the user even if the point passed."""
+        if isinstance(self._postponed, KeyboardInterrupt):
+            self.raise_postponed()
+
     def raise_postponed(self) -> None:
         """Raise the stop that was held back, if there is one."""
         stop, self._postponed = self._postponed, None

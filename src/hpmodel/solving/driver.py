@@ -217,6 +217,7 @@ class _Relay:
             best_before = monitor.best
             budget.begin_turn(self._terms_of_turn(solver, queue))
             cause = self._turn(solver, task if best_before is None else replace(task, warm=best_before.x))
+            budget.raise_if_interrupted()
             if monitor.has_converged or monitor.hit_limit:
                 return
             if monitor.best is not best_before:

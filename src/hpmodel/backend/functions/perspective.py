@@ -22,6 +22,9 @@ _LEAST_RELATIVE_Y = 1e-30
 _SMALLEST_RATIO = 1e-60
 _LARGEST_RATIO = 1e60
 
+# An x below this fraction of its argument may be the error of the root alone.
+_ROOT_ERROR = 1e-9
+
 # The argument holds the pairs (x, y) one after another.
 _X = slice(0, None, 2)
 _Y = slice(1, None, 2)
@@ -143,7 +146,9 @@ class Perspective(Function):
         x, y, curvature = at(r)
 
         # The smaller of x and y may be lost to cancellation, so it is recomputed from the larger one and the ratio.
-        # Where y is zero, so is x, unless the ratio is infinite.
+        # Where y is zero, so is x, unless the ratio is infinite or x is clearly positive.
+        is_y_lost = (y == 0) & (x > _ROOT_ERROR * np.abs(a)) & (r <= _LARGEST_RATIO)
+        y = np.where(is_y_lost & (r >= 1), x / r, y)
         x = np.where((y > 0) | (r > _LARGEST_RATIO), np.maximum(x, 0), 0.0)
         x = np.where(r < 1, r * y, x)
         y = np.where((r < 1) | (y == 0), y, x / r)

@@ -23,6 +23,9 @@ _LEAST_BLAS_WIDTH = 3
 # An update of fewer multiplications than this costs less than calling BLAS.
 _LEAST_BLAS_WORK = 600
 
+# A vectorised loop pays for a run of more than this many consecutive columns.
+_SHORT_RUN = 6
+
 # A pivot below this fraction of the terms that cancelled in it is rounding, and is replaced by that fraction.
 _PIVOT_ROUNDING = 1e-15
 
@@ -122,6 +125,15 @@ def _update_by_columns(panels: Panels, update: int, values: Array, pivots: Array
     rows = panels.rows[panels.run_starts[update] : panels.row_starts[source + 1]]
     run_length = panels.run_ends[update] - panels.run_starts[update]
     start = panels.value_starts[source + 1] - len(rows) * width
+    if width == 1 and run_length > _SHORT_RUN and rows[run_length - 1] - rows[0] == run_length - 1:
+        # Both the source and the target are contiguous, so this loop can be vectorised.
+        source_column = values[start : start + len(rows)]
+        for i in range(len(rows)):
+            multiple = source_column[i] * pivots[first_column]
+            target_row = values[local_rows[rows[i]] + rows[0] :]
+            for j in range(min(i + 1, run_length)):
+                target_row[j] -= multiple * source_column[j]
+        return
     for column in range(width):
         for i in range(len(rows)):
             multiple = values[np.uint64(start + i * width + column)] * pivots[first_column + column]

@@ -20,6 +20,7 @@ from support import (
 )
 
 import hpmodel as hp
+from hpmodel.backend.solvers.selection.table import TABLE
 
 ENGINES = ["piqp", "highs", "clarabel", "path-following"]
 
@@ -180,8 +181,8 @@ def test_a_spectral_norm_of_outer_products_gives_the_fastest_averaging_on_a_cycl
 @pytest.mark.parametrize("atom", [lambda r: hp.norm(r, axis=1), lambda r: hp.inv_pos(9 + r)])
 def test_many_small_cones_on_few_variables_are_not_priced_as_a_small_dense_system(atom):
     residuals = np.random.default_rng(0).random((20_000, 2)) - hp.Variable((1, 2))
-    solvers = hp.Problem(hp.Minimize(hp.sum(atom(residuals))), [residuals[0] <= 1]).explain().solvers
-    assert solvers.index("clarabel") < solvers.index("path-following")
+    form = hp.Problem(hp.Minimize(hp.sum(atom(residuals))), [residuals[0] <= 1]).explain()._analysis.form
+    assert "factor entries" in TABLE.named("path-following").cost(form).amounts
 
 
 @pytest.mark.parametrize("solver", ["path-following", "clarabel"])

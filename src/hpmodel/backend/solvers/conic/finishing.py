@@ -35,6 +35,12 @@ _LEAST_CONJUGATE_GRADIENT_STEPS = 30
 # Each step makes about this many passes over the rows.
 _PASSES_PER_STEP = 5
 
+# The interpreter adds this many operations to each step.
+_STEP_OVERHEAD = 1e5
+
+# A correction hardly changes the dual error. If that is above this multiple of the tolerance, none is made.
+_RESTORABLE_DUAL_FACTOR = 1e3
+
 # One correction may push further variables onto their bounds, so up to this many are made.
 _MOST_CORRECTIONS = 3
 
@@ -67,8 +73,8 @@ def finished(
     for point, is_fixed in versions:
         candidate = composite.assess(model, point, duals.at(point))
         candidates.append(candidate)
-        primal_error, _ = candidate.errors
-        if primal_error > tolerance:
+        primal_error, dual_error = candidate.errors
+        if primal_error > tolerance and dual_error < _RESTORABLE_DUAL_FACTOR * tolerance:
             restored = _restore_rows(composite, model, point, is_fixed, candidate.pairs)
             candidate = composite.assess(model, restored, duals.at(restored))
             candidates.append(candidate)
@@ -124,7 +130,7 @@ def _restore_rows(
     targets, _ = pairs[_LINEAR_ROWS]
     is_active = function.is_pinned(targets)
 
-    step_work = _PASSES_PER_STEP * (term.operator.entries() + len(x))
+    step_work = _STEP_OVERHEAD + _PASSES_PER_STEP * (term.operator.entries() + len(x))
     affordable_steps = max(_CORRECTION_SHARE * model.budget.total, _CHEAP_CORRECTION) / step_work
     most_steps = int(np.clip(affordable_steps, _LEAST_CONJUGATE_GRADIENT_STEPS, _MOST_CONJUGATE_GRADIENT_STEPS))
     charge_step = partial(model.budget.charge, step_work)

@@ -100,7 +100,8 @@ class ConicMethod:
         """Append to `candidates` until one is good enough. The caller keeps the list if the budget runs out."""
         work_before = model.budget.total
         for scales in self._scales_to_try(model, candidates):
-            # 1. Write the cone program, and run the engine.
+            # 1. Write the cone program, and run the engine, unless earlier runs have used up the allowance.
+            model.budget.spend(0)
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
             for candidate in self._run_engine(model, form, accuracy):
                 # 2. Accept an answer that passes, or a near miss that passes once it is polished.
@@ -170,9 +171,6 @@ class ConicMethod:
 
         yield from self._wider_scales(model, candidates)
 
-        if not candidates or best_of(*candidates).error > _POLISHABLE_ERROR:
-            # This raises `Stalled` if the allowance is used up, so that a cheap solver gets its turn instead.
-            model.budget.spend(0)
         yield Scales.unscaled(self.system)
 
     def _wider_scales(self, model: QuadraticModel, candidates: list[Candidate]) -> Iterator[Scales]:

@@ -14,6 +14,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.cones.orthant import O
 from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.semidefinite import SemidefiniteScaling
 from hpmodel.backend.solvers.conic.program import ConeBlock
+from hpmodel.backend.solvers.selection.prices import PRICES
 
 
 @given(seeds)
@@ -114,7 +115,8 @@ def test_a_constraint_that_leaves_no_interior_costs_no_accuracy():
 
 
 def test_path_following_gives_way_before_a_factorisation_that_was_underestimated(monkeypatch):
-    monkeypatch.setattr("hpmodel.backend.solvers.selection.sizes.ModelSizes.schur_order", 2)
+    monkeypatch.setitem(PRICES, "path-following", dict.fromkeys(PRICES["path-following"], 0.0))
+    monkeypatch.setattr(engine, "SMALL_BESIDE_SPARSE", np.inf)
     points = np.random.default_rng(0).random((8000, 2))
     problem = hp.Problem(hp.Minimize(hp.sum(hp.norm(points - hp.Variable((1, 2)), axis=1))))
     problem.solve()

@@ -121,7 +121,7 @@ def test_without_an_interpreter_to_spawn_the_call_runs_here(jobs, monkeypatch, n
 def test_piqp_gives_the_same_bits_in_a_worker(monkeypatch, worker_calls, usual_iterations):
     expected = SMALL_MODELS["trend"](hp).solve(solver="piqp")
     assert not worker_calls
-    monkeypatch.setattr(piqp, "_iteration_work", lambda _: 2e9)
+    monkeypatch.setattr(piqp.PiqpSolver, "iteration_work", lambda *_: 2e9)
     monkeypatch.setattr(piqp, "_USUAL_ITERATIONS", usual_iterations)
     assert SMALL_MODELS["trend"](hp).solve(solver="piqp") == expected and worker_calls
 

@@ -98,7 +98,8 @@ class ClarabelSolver(GeneralSolver):
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
         absorbed = self.absorbed(program)
-        entries, products = _factor_with_matrix_cones(sizes)
+        cone_entries, cone_products = _blocks_of_matrix_cones(sizes)
+        entries = sizes.factor.entries + cone_entries
         exponential_cones = sizes.exponential_cones(absorbed)
         steps = sizes.steps(absorbed)
         iterations = steps * sizes.iterations * (_ASYMMETRIC_SLOWDOWN if exponential_cones else 1)
@@ -111,7 +112,8 @@ class ClarabelSolver(GeneralSolver):
             "matrix cones": iterations * sum(map(len, sizes.cliques)),
             "whole matrices": steps * sum(function.order**3 for _, function in sizes.spectral),
             "factor entries": iterations * entries,
-            "supernodal products" if is_supernodal else "factor products": iterations * products,
+            "supernodal products" if is_supernodal else "factor products": iterations * sizes.factor.products,
+            "matrix cone products": iterations * cone_products,
         }
         return Cost.priced(self.name, amounts, _BYTES_PER_ENTRY * entries)
 
@@ -119,13 +121,13 @@ class ClarabelSolver(GeneralSolver):
         return ConicMethod(composite, partial(_answers, self.iteration_work(program)))
 
 
-def _factor_with_matrix_cones(sizes: ModelSizes) -> tuple[float, float]:
-    """Estimate the entries of Clarabel's factor, and the multiplications that computing it takes.
+def _blocks_of_matrix_cones(sizes: ModelSizes) -> tuple[float, float]:
+    """Estimate the entries that matrix cones add to Clarabel's factor, and the multiplications.
 
     Clarabel splits a sparse matrix inequality into its cliques. Each cone then adds a dense block, with a row for each
     entry of its triangle.
     """
-    entries, products = sizes.factor
+    entries = products = 0.0
     for (term, function), cliques in zip(sizes.spectral, sizes.cliques):
         # A smooth function of a matrix is priced like log det, whose cone has twice the order.
         orders = 2.0 * cliques if function.is_smooth else 1.0 * cliques

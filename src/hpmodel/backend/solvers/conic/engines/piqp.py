@@ -45,6 +45,9 @@ _SHORTEST_TURN = 1.0
 # If fewer iterations than this would fit, the call goes to a worker from the start.
 _USUAL_ITERATIONS = 50
 
+# A call that cannot take more operations than this always gets all its iterations.
+_CHEAP_CALL = 2e9
+
 # With any other status, the last iterate is offered to the judge as a solution.
 _CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": EngineClaim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": EngineClaim.UNBOUNDED}
 
@@ -145,12 +148,16 @@ def _run(
     settings = dict.fromkeys(_TOLERANCE_SETTINGS, _TOLERANCE_FRACTION * tolerance)
     settings["verbose"] = budget.is_verbose
 
+    # Once it has done more than a stalled solver may, the next solver is the better hope.
+    is_cheap = _MOST_ITERATIONS * iteration_work < _CHEAP_CALL
+    allowed_iterations = np.inf if is_cheap else budget.turn.allowance() / iteration_work
+    most_iterations = int(np.clip(allowed_iterations, _USUAL_ITERATIONS, _MOST_ITERATIONS))
     seconds = np.clip(budget.remaining, _SHORTEST_TURN, LONGEST_UNSTOPPABLE)
-    affordable_iterations = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), _MOST_ITERATIONS)
+    affordable_iterations = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), most_iterations)
     if affordable_iterations >= _USUAL_ITERATIONS:
         status, iterations, vectors = solve(data, settings | {"max_iter": affordable_iterations})
-        was_cut_short = status == "PIQP_MAX_ITER_REACHED" and affordable_iterations < _MOST_ITERATIONS
+        was_cut_short = status == "PIQP_MAX_ITER_REACHED" and affordable_iterations < most_iterations
         if not was_cut_short:
             return status, iterations, vectors
     budget.check_time()
-    return stoppable(solve, (data, settings | {"max_iter": _MOST_ITERATIONS}), budget.check_time, budget.is_verbose)
+    return stoppable(solve, (data, settings | {"max_iter": most_iterations}), budget.check_time, budget.is_verbose)

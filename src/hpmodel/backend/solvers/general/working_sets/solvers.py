@@ -26,6 +26,12 @@ from hpmodel.backend.solvers.general.working_sets.rows import RowWorkingSet, fir
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Table
 
+# A single round adds about this many passes over the whole data to each model, for its scales and its KKT test.
+_PASSES_OF_ONE_ROUND = 100
+
+# With fewer entries than this for each variable, the matrices describe a network or a mesh, and hold no data to fit.
+_LEAST_DATA_PER_VARIABLE = 8
+
 # The working set holds about this many columns for each that ends in the support.
 _COLUMNS_PER_SUPPORT_VARIABLE = 2
 
@@ -43,8 +49,11 @@ class _WrappingSolver(GeneralSolver):
     def __init__(self, inner: Table) -> None:
         self.inner = inner
 
-    def _cost_of_rounds(self, program: Program, fraction: float, is_one_round: bool = False) -> Cost:
-        """Return the cost of the rounds, if each subproblem is the given fraction of the model."""
+    def _cost_of_rounds(self, program: Program, fraction: float, answer: str | None) -> Cost:
+        """Return the cost of the rounds, if each subproblem is the given fraction of the model.
+
+        Their number depends on the kind of `answer`, so each kind has its own prices. None stands for a single round.
+        """
         if fraction > _LARGEST_EXPECTED_FRACTION:
             return Cost(np.inf, 0.0)
         sizes = program.cached(ModelSizes)
@@ -52,12 +61,10 @@ class _WrappingSolver(GeneralSolver):
         whole = min(self.inner.costs(program), key=lambda cost: cost.work)
         steps = sizes.steps(self.absorbed(program))
         memory = BYTES_PER_NUMBER * _DATA_COPIES * sizes.entries + fraction * whole.bytes
-        amounts = {"solves": 1.0, "data": steps * sizes.entries}
-        if is_one_round:
-            passes = Cost.priced(self.name, amounts, memory)
-            return Cost(passes.work + fraction * whole.work, memory)
-        amounts |= {"models": steps, "vectors": steps * sizes.length, "share of the whole": fraction * whole.work}
-        return Cost.priced(self.name, amounts, memory)
+        if answer is None:
+            return Cost(_PASSES_OF_ONE_ROUND * steps * sizes.entries + fraction * whole.work, memory)
+        amounts = {"models": steps, "data": steps * sizes.entries, "share of the whole": fraction * whole.work}
+        return Cost.priced(self.name, {f"{kind}, for {answer}": amount for kind, amount in amounts.items()}, memory)
 
 
 class _ColumnStructure(NamedTuple):
@@ -76,24 +83,28 @@ def _column_structure(program: Program) -> _ColumnStructure:
     return _ColumnStructure(fixable_variables(program.nonsmooth, local, program.separable.minimiser()), local)
 
 
-def _expected_support(program: Program, local: list[Array]) -> int:
-    """Estimate how many variables end away from their kinks and bounds."""
+def _is_sparse_fit(program: Program, local: list[Array]) -> bool:
+    """Whether this is a fit to data with an l1 penalty or ball, whose answer is usually far sparser than a vertex."""
     sizes = program.cached(ModelSizes)
-    # At a vertex there are no more of them than there are rows that are not local, in g and in f together.
-    coupling_rows = sum(np.sum(~is_local) * term.function.width for term, is_local in zip(program.coupled, local))
-    smooth_rows = sum(operator.shape[0] for operator in program.smooth.operators)
-    at_vertex = int(coupling_rows + smooth_rows + np.count_nonzero(program.smooth.ridge))
-
+    smooth = program.smooth
     pieces = program.separable.pieces
-    has_kinks = (pieces.left < pieces.right).any()
-    has_local_rows = any(is_local.any() for is_local in local)
-    if (has_kinks or has_local_rows) and (program.smooth.terms or sizes.dense_products):
-        # This is a fit to data with an l1 penalty or ball, whose answer is usually far sparser than a vertex.
-        return min(at_vertex, max(ENTERING_BATCH, coupling_rows))
+    is_penalised = (pieces.left < pieces.right).any() or any(is_local.any() for is_local in local)
+    has_loss = bool(smooth.terms) or any(not term.function.is_indicator for term in program.coupled)
+    has_data = sizes.entries > _LEAST_DATA_PER_VARIABLE * program.size or bool(sizes.dense_products)
+    # A gain and a risk for each variable, as in a portfolio, spread the answer over all of them.
+    is_spread = smooth.has_linear and smooth.has_ridge
+    return is_penalised and has_loss and has_data and not is_spread
+
+
+def _support_of_a_vertex(program: Program, local: list[Array]) -> int:
+    """At a vertex, no more variables are off their kinks and bounds than there are rows that are not local."""
+    sizes = program.cached(ModelSizes)
     if not (sizes.dense_products or sizes.spectral):
         # A sparse factorisation hardly shrinks with its columns, so all of them count.
         return program.size
-    return at_vertex
+    coupling_rows = sum(np.sum(~is_local) * term.function.width for term, is_local in zip(program.coupled, local))
+    smooth_rows = sum(operator.shape[0] for operator in program.smooth.operators)
+    return int(coupling_rows + smooth_rows + np.count_nonzero(program.smooth.ridge))
 
 
 class ColumnSolver(_WrappingSolver):
@@ -116,9 +127,13 @@ class ColumnSolver(_WrappingSolver):
         pieces = program.separable.pieces
         if not (is_fixable & (pieces.lower < pieces.upper)).any():
             # Nothing that is left out could ever enter, so the first round is the last.
-            return self._cost_of_rounds(program, always_active / program.size, is_one_round=True)
-        admitted = _COLUMNS_PER_SUPPORT_VARIABLE * _expected_support(program, local) + ENTERING_BATCH
-        return self._cost_of_rounds(program, (always_active + admitted) / program.size)
+            return self._cost_of_rounds(program, always_active / program.size, answer=None)
+        if _is_sparse_fit(program, local):
+            support, answer = ENTERING_BATCH, "a sparse fit"
+        else:
+            support, answer = _support_of_a_vertex(program, local), "a vertex"
+        admitted = _COLUMNS_PER_SUPPORT_VARIABLE * support + ENTERING_BATCH
+        return self._cost_of_rounds(program, (always_active + admitted) / program.size, answer)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return ColumnWorkingSet(composite, self.inner)
@@ -163,13 +178,13 @@ class RowSolver(_WrappingSolver):
     def cost(self, program: Program) -> Cost:
         if program.cached(ModelSizes).is_mostly_matrices:
             # The matrix cones make most of the work, and every subproblem is taken to hold them all.
-            return self._cost_of_rounds(program, 1.0)
+            return self._cost_of_rounds(program, 1.0, "few rows")
         counts = program.cached(_removable_counts)
         has_kinks = program.linear_rows is not None and not program.linear_rows.function.is_indicator
         kept = first_working_set_size(counts.items, program.size - counts.epigraph_variables, has_kinks)
         left_out = max(counts.items - kept, 0)
         all_rows = sum(len(term.weights) for term in program.coupled) - counts.epigraph_variables
-        return self._cost_of_rounds(program, 1 - left_out / max(all_rows, counts.items))
+        return self._cost_of_rounds(program, 1 - left_out / max(all_rows, counts.items), "few rows")
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
         return RowWorkingSet(composite, self.inner)

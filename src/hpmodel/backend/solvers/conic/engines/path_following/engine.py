@@ -14,7 +14,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.method import PathFoll
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
 from hpmodel.backend.solvers.conic.engines.path_following.schur import SchurSystem
 from hpmodel.backend.solvers.conic.engines.path_following.sparse import SparseSystem, entry_count
-from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer
+from hpmodel.backend.solvers.conic.program import ConeProgram, EngineAnswer, EngineClaim
 
 # A Schur complement of up to this order costs less than forming the dual.
 _SMALL_BESIDE_DUAL = 100
@@ -47,7 +47,10 @@ def answers(program: ConeProgram, tolerance: float, budget: Budget) -> Iterator[
 
     budget.require_room(partition.dense_work)
     dense_answers = _dense_method(partition).answers(tolerance, budget)
-    return dense_answers if dual is None else map(dual.primal_answer, dense_answers)
+    if dual is None:
+        return dense_answers
+    # An infeasible dual hints at a ray of the primal, which the diagnosis finds more accurately.
+    return (dual.primal_answer(answer) for answer in dense_answers if answer.claim is not EngineClaim.INFEASIBLE)
 
 
 def _dual_may_be_smaller(program: ConeProgram, primal_order: int) -> bool:

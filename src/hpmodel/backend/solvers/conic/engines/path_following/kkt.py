@@ -60,6 +60,8 @@ class KktErrors(NamedTuple):
         The largest of the infeasibility, the relative gap and the residuals' relative effect on the objective.
     dual_residual_scale
         The size of a dual residual that would count as an error of one.
+    excluded_radius
+        -h'z / <|G'z|, |x| + 1>. The multipliers show that no feasible point is within this multiple of |x| + 1.
     """
 
     primal_residual: Array
@@ -70,6 +72,7 @@ class KktErrors(NamedTuple):
     infeasibility: float
     error: float
     dual_residual_scale: float
+    excluded_radius: float
 
 
 class KktRightSide(NamedTuple):
@@ -177,7 +180,10 @@ class KktEquations:
         effect_of_residuals = abs(inner(dual_residual, x)) + abs(inner(primal_residual, z))
         error = max(infeasibility, gap / objective_size, effect_of_residuals / objective_size)
         dual_scale = min(gradient_size, objective_size / max(np.abs(x).sum(), TINY))
-        return KktErrors(primal_residual, dual_residual, mu, gap, objective_size, infeasibility, error, dual_scale)
+        multiplier_gradient = self.adjoint(z) if program.slack_objectives else constraint_gradient
+        radius = -inner(program.offset, z) / (inner(np.abs(multiplier_gradient), np.abs(x) + 1) + TINY)
+        residuals = primal_residual, dual_residual
+        return KktErrors(*residuals, mu, gap, objective_size, infeasibility, error, dual_scale, radius)
 
 
 class KktSolver(Protocol):

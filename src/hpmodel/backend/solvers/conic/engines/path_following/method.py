@@ -92,6 +92,10 @@ _MOST_RESTARTS = 3
 # A run that has needed this many restarts may have no solution, which is worth checking before it goes on.
 _DOUBTFUL_RESTARTS = 2
 
+# Multipliers that rule out all points of this multiple of the iterate's size are offered as a proof of infeasibility.
+# If that fails, they are offered again each time that they have gained this factor.
+_EXCLUDED_RADIUS = 100
+
 
 class _StepLengths(NamedTuple):
     """The multiples of a direction that are added to x and s, and to z."""
@@ -135,6 +139,7 @@ class PathFollowing:
         unoffered: tuple[InteriorPoint, KktErrors] | None = None
         least_error = np.inf
         has_doubted = False
+        wanted_radius = _EXCLUDED_RADIUS
         budget.check_time()
         try:
             for number, (point, errors) in enumerate(self._iterates(tolerance)):
@@ -146,6 +151,9 @@ class PathFollowing:
                     budget.announce(InnerIteration("path-following", number, *residuals, errors.gap))
                 budget.charge(self.kkt_solver.work + ITERATION_OVERHEAD + _VECTOR_PASSES * self.program.height)
 
+                if errors.excluded_radius > wanted_radius:
+                    wanted_radius = _EXCLUDED_RADIUS * errors.excluded_radius
+                    yield EngineAnswer(EngineClaim.INFEASIBLE, point.x, point.z)
                 if self.restarts >= _DOUBTFUL_RESTARTS and not has_doubted:
                     has_doubted = True
                     yield EngineAnswer(EngineClaim.DOUBTFUL, point.x, point.z)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, max_abs
 from hpmodel.backend.linear.ordering import minimum_degree_ordering
 from hpmodel.backend.linear.quasidefinite import QuasidefiniteMatrix, factorisation_work
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
@@ -26,11 +26,12 @@ _FACTOR_PASSES = 20
 # and does not move the solution. A step leaves this relative error. A smaller one lets rounding spoil the factor.
 _FIRST_SHIFT = 1e-9
 
-# Where it has done so all the same, the shift grows by this factor, up to the largest.
-_SHIFT_GROWTH = 30
+# The shift falls by this factor when its own error is too large, and rises by it for good when a factor is spoilt.
+_SHIFT_FACTOR = 30
+_LEAST_SHIFT = 1e-12
 _LARGEST_SHIFT = 1e-6
 
-# A relative residual that refinement leaves above this shows such a factor.
+# A relative residual that refinement leaves above this shows a spoilt factor.
 _FAILED_RESIDUAL = 1e-7
 
 # An entry of x or z counts as no smaller than this fraction of the mean size.
@@ -68,7 +69,8 @@ class SparseSystem:
     def __init__(self, program: ConeProgram, cones: ConeProduct) -> None:
         self.program = program
         self.cones = cones
-        self.shift = _FIRST_SHIFT
+        self.next_shift = _FIRST_SHIFT
+        self.least_shift = _LEAST_SHIFT
         self.magnitudes = abs(program.matrix)
         self.linear_count = program.linear_row_count
         rows = sp.vstack([program.matrix[: self.linear_count], sp.csr_array(program.factor)], format="csr")
@@ -107,13 +109,15 @@ class SparseSystem:
         self.weights[: self.program.equality_count] = np.inf
         self.weights[orthant.rows] = orthant.row_weights
 
+        self.shift = self.next_shift
         of_variables, of_rows = self._natural_diagonals(point)
         of_linear_rows = np.concatenate([of_rows[: self.linear_count], np.ones(self.row_count - self.linear_count)])
         self.row_shifts = self.shift * of_linear_rows[self.is_coupling]
         self.row_shifts[len(self.row_shifts) - self.coupling_factor_rows :] = 0
         curvatures = self.program.quadratic.diagonal() + self.squared_bounds_transposed @ self.weights[self.is_bound]
         entries = [self.fixed_entries]
-        diagonals = [curvatures + self.shift * of_variables, -1 / self.weights[self.is_coupling] - self.row_shifts]
+        self.variable_shifts = self.shift * of_variables
+        diagonals = [curvatures + self.variable_shifts, -1 / self.weights[self.is_coupling] - self.row_shifts]
         natural = [of_variables, of_linear_rows[self.is_coupling]]
         for block, scaling in zip(self.blocks, self.cones.nonlinear):
             block_entries, block_diagonal = block.values(self.shift * of_rows[scaling.rows])
@@ -138,9 +142,9 @@ class SparseSystem:
         return self.gradient_sizes / x_sizes, row_sizes / z_sizes
 
     def improve_accuracy(self) -> bool:
-        if _SHIFT_GROWTH * self.shift > _LARGEST_SHIFT:
+        if _SHIFT_FACTOR * self.shift > _LARGEST_SHIFT:
             return False
-        self.shift *= _SHIFT_GROWTH
+        self.next_shift = self.least_shift = _SHIFT_FACTOR * self.shift
         return True
 
     def solve_reduced(self, right_side: Array, equality_side: Array) -> tuple[Array, Array]:
@@ -155,7 +159,10 @@ class SparseSystem:
 
     def search_direction(self, equations: KktEquations, side: KktRightSide, allowed_error: float) -> SearchDirection:
         relative_residual = _RESIDUAL_FRACTION * allowed_error / self.gradient_sizes.max()
-        return self._direction(equations, side, np.clip(relative_residual, _LEAST_RESIDUAL, _LARGEST_RESIDUAL))
+        direction = self._direction(equations, side, np.clip(relative_residual, _LEAST_RESIDUAL, _LARGEST_RESIDUAL))
+        if max_abs(self.variable_shifts * direction.dx) > allowed_error:
+            self.next_shift = max(self.shift / _SHIFT_FACTOR, self.least_shift)
+        return direction
 
     def _direction(self, equations: KktEquations, side: KktRightSide, relative_residual: float) -> SearchDirection:
         """On the linear rows, ds = G dx + r_p and dz - phi'' ds = target - weights * ds, where the target is W'q.

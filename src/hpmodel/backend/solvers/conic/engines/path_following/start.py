@@ -7,8 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import max_abs
+from hpmodel.backend.functions.cones import ConeKind
+from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs, row_numbers
+from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.kkt import InteriorPoint, KktEquations, KktSolver
+from hpmodel.backend.solvers.conic.program import ConeProgram
 
 # A start lies this far inside the cones, in multiples of its violation or its size.
 _MARGIN = 10
@@ -43,10 +46,30 @@ def starting_point(equations: KktEquations, kkt_solver: KktSolver) -> InteriorPo
     z = equations.apply(coefficients)
     z[equalities] = -dy
 
-    for vector in (s, z):
-        shift = _MARGIN * max(cones.violation(vector), 1) + max_abs(vector[equalities.stop :])
-        vector += shift * cones.identity
+    s += _distance_inside(cones, s) * cones.identity
+    z += _distance_inside(cones, z) * _breadths(program) * cones.identity
     return _linearised_at(equations, InteriorPoint(x, s, cones.project_dual(z)))
+
+
+def _distance_inside(cones: ConeProduct, vector: Array) -> float:
+    return _MARGIN * max(cones.violation(vector), 1) + max_abs(vector[cones.equality_count :])
+
+
+def _breadths(program: ConeProgram) -> Array:
+    """For each row, return how many entries of like size its cone has, as |G|_1^2 / |G|_2^2. A matrix cone counts one.
+
+    A row that sums many variables, such as a budget, must balance the multipliers of all their bounds. If its own
+    multiplier started no larger than theirs, the first steps would be as short as the row is long.
+    """
+    rows = row_numbers(program.matrix)
+    sums = np.bincount(rows, np.abs(program.matrix.data), program.height)
+    squares = np.bincount(rows, program.matrix.data**2, program.height)
+    breadths = np.ones(program.height)
+    for cone, block_rows, _ in program.blocks:
+        if cone.kind is not ConeKind.SEMIDEFINITE:
+            of_cones = [values[block_rows].reshape(-1, cone.width).sum(axis=1) for values in (sums, squares)]
+            breadths[block_rows] = np.repeat(divide_or_zero(of_cones[0] ** 2, of_cones[1]), cone.width)
+    return np.maximum(breadths, 1)
 
 
 def widened_point(equations: KktEquations, point: InteriorPoint) -> InteriorPoint:
