@@ -382,6 +382,16 @@ def filtering_bounds(lib, rng, size):
     return lib.Minimize(sum(map(lib.trace, bounds))), [*rows, bounds[0] >> np.eye(4)]
 
 
+@family(5, 30, 120)
+def scheduled_gains(lib, rng, size):
+    matrices = [lib.Variable((8, 8), PSD=True) for _ in range(size)]
+    rows = [matrices[0][:5, :5] == 100 * np.eye(5)]
+    for earlier, later in zip(matrices, matrices[1:]):
+        step = np.hstack([np.eye(5), np.zeros((5, 3))]) + 0.1 * rng.standard_normal((5, 8))
+        rows.append(later[:5, :5] == step @ earlier @ step.T + 0.01 * np.eye(5))
+    return lib.Minimize(sum(map(lib.trace, matrices))), rows
+
+
 @family(10, 50, 150)
 def nearest_correlation(lib, rng, size):
     X = lib.Variable((size, size), PSD=True)

@@ -64,8 +64,15 @@ class Choice:
         elimination = self.form.cached(eliminate_slacks)
         if elimination is not None:
             for solver in islice(self._suitable(elimination.reduced), 1):
-                yield WithoutSlacks(solver, elimination)
+                if self._gains_by(solver, elimination.reduced):
+                    yield WithoutSlacks(solver, elimination)
         yield from self._suitable(self.form)
+
+    def _gains_by(self, solver: Solver, reduced: Program) -> bool:
+        """Without slacks a model is smaller, but a general solver may need Newton's steps for what replaces them."""
+        if solver.leads(reduced) or reduced.smooth.is_quadratic:
+            return True
+        return solver.cost(reduced).ranking() < next(self._suitable(self.form)).cost(self.form).ranking()
 
     def _suitable(self, program: Program) -> Iterator[Solver]:
         return (solver for solver in TABLE.ranked(program) if not self._conflict_with_options(solver))

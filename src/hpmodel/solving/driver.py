@@ -15,7 +15,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hpmodel.backend.budget import Budget, GaveUp, OutOfTime, Turn
+from hpmodel.backend.budget import Budget, GaveUp, OutOfTime, Stalled, Turn
 from hpmodel.backend.homotopy import metrics
 from hpmodel.backend.homotopy.adaptive import Adaptive
 from hpmodel.backend.homotopy.loop import Oracles, follow_path
@@ -222,8 +222,10 @@ class _Relay:
                 return
             if monitor.best is not best_before:
                 finder_of_best = solver.name
-            self.attempts.append(Attempt(solver.name, cause, budget.elapsed - began))
-            self._bound_the_finish()
+            self.attempts.append(Attempt(solver.name, str(cause), budget.elapsed - began))
+            # A specialised method that was only slow says nothing of how far the error can fall.
+            if not (solver.is_specialised and isinstance(cause, Stalled)):
+                self._bound_the_finish()
             solver = queue.take(min(self.work_limit - budget.total, _COSTLIEST_FALLBACK))
         self.solver_name = finder_of_best
 
@@ -259,7 +261,7 @@ class _Relay:
 
         return Turn(allowance, expected, rival, most_work=self.work_limit - work_before)
 
-    def _turn(self, solver: Solver, task: Task) -> str:
+    def _turn(self, solver: Solver, task: Task) -> GaveUp:
         """Run one solver until it stops. Returns the cause, in case that is not the end of the solve."""
         monitor = self.monitor
         try:
@@ -271,9 +273,10 @@ class _Relay:
             if isinstance(cause, Diverged):
                 # A point that has run off to infinity would be a poor start for the next solver.
                 monitor.best = None
-            return str(cause)
+            # Its traceback would keep the solver's arrays alive.
+            return cause.with_traceback(None)
         error = None if monitor.latest is None else monitor.optimality_test.error(monitor.latest)
-        return f"stopped improving {messages.accuracy(error)}"
+        return GaveUp(f"stopped improving {messages.accuracy(error)}")
 
     def _adaptive_run(self, oracles: Oracles) -> Run:
         """The oracles, with the default schedule and the metric that the options ask for."""

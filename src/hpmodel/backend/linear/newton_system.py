@@ -122,7 +122,7 @@ class NewtonSystem:
         if has_many_crowded_rows or blocks.nnz > _CROWDED_FILL * size**2:
             return None
         budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
-        return self._normal_equations.inverse(hessian.diagonal, blocks, sp.csr_array(rows), weights)
+        return self._normal_equations.inverse(hessian.diagonal, blocks, sp.csr_array(rows), weights, budget)
 
 
 def _may_have_structure(hessian: Hessian) -> bool:

@@ -132,6 +132,10 @@ class QuasidefiniteMatrix:
                 break
         return solution[self.positions], max_abs(residual) / side_size
 
+    def substitute(self, right_side: Array) -> Array:
+        """Return the solution that the factors give, without refinement."""
+        return self._substitute(right_side[self.nodes])[self.positions]
+
     def _substitute(self, right_side: Array) -> Array:
         solution = right_side.copy()
         solve_panels(self.panels, self.values, self.pivots, solution)

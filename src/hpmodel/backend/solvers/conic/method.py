@@ -24,6 +24,9 @@ _NEAR_MISS_FACTOR = 30
 # That early polishing may spend this fraction of the work done so far.
 _EARLY_POLISHING_WORK = 0.3
 
+# It may always spend this many operations, which is a few Newton steps on a small model.
+_LEAST_POLISHING_WORK = 2e7
+
 # The last polishing may spend this multiple of the work of all the runs.
 _POLISHING_WORK = 2
 
@@ -108,7 +111,7 @@ class ConicMethod:
                 candidates.append(candidate)
                 is_near_miss = accuracy.enough < candidate.error < _NEAR_MISS_FACTOR * accuracy.enough
                 if is_near_miss and len(candidates) == 1:
-                    with model.budget.capped(_EARLY_POLISHING_WORK * model.budget.spent):
+                    with model.budget.capped(max(_EARLY_POLISHING_WORK * model.budget.spent, _LEAST_POLISHING_WORK)):
                         candidates.append(self.lagrangian.polish(model, candidate, accuracy.finest))
                 if candidates[-1].error <= accuracy.enough:
                     self.scales = scales

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.epigraph import Epigraph, without_epigraph
+from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.judge.scaling import telling_offsets
 from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.linear.arrays import Array, max_abs
@@ -46,6 +47,11 @@ class Scales(NamedTuple):
     def from_units(system: TermSystem, units: ModelScales) -> Scales:
         """Return the scales that the judge has estimated from the data."""
         arguments = [units.primal / row_scales for row_scales in units.rows]
+        for term, sizes in zip(system.terms, arguments):
+            inner = without_epigraph(term.function)
+            if isinstance(inner, Scalar) and inner.domain() is not None:
+                # A function of the room that is left below a capacity sees numbers as large as that capacity.
+                np.maximum(sizes, term.shift()[: len(sizes)], out=sizes)
         # Only an entry whose constant is not negligible has a size that can be trusted.
         constants = np.abs(np.concatenate([telling_offsets(term) for term in system.terms]))
         columns = units.columns * units.primal

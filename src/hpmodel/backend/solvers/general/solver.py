@@ -33,7 +33,7 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
-from hpmodel.backend.solvers.solver import Solver, Table, Task
+from hpmodel.backend.solvers.solver import Cost, Solver, Table, Task
 from hpmodel.backend.step import Step
 
 
@@ -57,7 +57,9 @@ class GeneralSolver(Solver):
     def iteration_work(self, program: Program) -> float:
         """Return the share of the cost that falls on one iteration, for an interior method."""
         sizes = program.cached(ModelSizes)
-        return self.cost(program).work / (sizes.steps(self.absorbed(program)) * sizes.iterations)
+        steps = sizes.steps(self.absorbed(program))
+        outside_iterations = Cost.priced(self.name, sizes.amounts_for_models(steps), 0.0)
+        return (self.cost(program).work - outside_iterations.work) / (steps * sizes.iterations)
 
     def start(self, task: Task) -> Oracles:
         # 1. Absorb terms.

@@ -103,10 +103,12 @@ class ClarabelSolver(GeneralSolver):
         exponential_cones = sizes.exponential_cones(absorbed)
         steps = sizes.steps(absorbed)
         iterations = steps * sizes.iterations * (_ASYMMETRIC_SLOWDOWN if exponential_cones else 1)
+        by_term = zip(sizes.spectral, sizes.cliques)
+        rows_outside_cliques = sum(max(function.width - np.sum(cliques**2), 0) for (_, function), cliques in by_term)
         is_supernodal = entries > _LARGE_FACTOR
         amounts = {
             **sizes.amounts_for_models(steps),
-            "vectors": iterations * sizes.length,
+            "vectors": iterations * (sizes.length - rows_outside_cliques),
             "data": iterations * sizes.model_entries,
             "exponential cones": iterations * exponential_cones,
             "matrix cones": iterations * sum(map(len, sizes.cliques)),

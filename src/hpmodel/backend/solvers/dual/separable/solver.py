@@ -71,7 +71,7 @@ _WORK_PER_VARIABLE = 30
 _SWEEPS = 100
 
 # Where the rows form chains or meshes, it takes this many more for each row.
-_SWEEPS_PER_CHAINED_ROW = 10
+_SWEEPS_PER_CHAINED_ROW = 40
 
 # Rows with no more entries than this tend to be differences or balances, which form such chains.
 _SHORT_ROW = 6

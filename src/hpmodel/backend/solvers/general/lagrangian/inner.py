@@ -50,6 +50,9 @@ _MOST_TRIALS = 60
 # In each trial, with its share of the Newton step, the interpreter takes this many operations for each term.
 _TRIAL_OVERHEAD = 1e5
 
+# In a search for roots, NumPy's calls take as long as this many more rows would.
+_ROWS_PER_CALL = 300
+
 # A point beyond the minimum is accepted if its slope is at most this fraction of the first slope's size.
 _OVERSHOOT = 0.05
 
@@ -228,7 +231,9 @@ class Lagrangian:
         # Apart from the envelopes, L is a parabola along the direction.
         parabola_slope = inner(origin.gradient + self.proximal_weights * (origin.x - self.centre), direction)
         parabola_curvature = inner(gradient_change + self.proximal_weights * direction, direction)
-        trial_work = sum(_TRIAL_OVERHEAD + term.function.root_finding_work * len(term.weights) for term in terms)
+        trial_work = sum(
+            _TRIAL_OVERHEAD + term.function.root_finding_work * (len(term.weights) + _ROWS_PER_CALL) for term in terms
+        )
 
         # The slope is negative at the length `lower` and positive at `upper`. `best` is the iterate at `lower`.
         lower = 0.0

@@ -94,8 +94,10 @@ def _amounts_for_one_model(program: Program, sizes: ModelSizes) -> dict[str, flo
 
 
 def _is_degenerate(sizes: ModelSizes) -> bool:
-    """A matrix inequality in few variables mostly is, and so are two on the same ones."""
+    """A matrix inequality in few variables mostly is, and so are two on the same ones, and one with very many rows."""
     are_matrices_variables = all(isinstance(term.operator, Gather) for term, _ in sizes.spectral)
     distinct_entries = sum(function.width / 2 for _, function in sizes.spectral)
     do_cones_overlap = len(sizes.spectral) > 1 and distinct_entries > sizes.size
-    return do_cones_overlap or not are_matrices_variables
+    rows = sizes.program.linear_rows
+    has_many_rows = rows is not None and len(rows.weights) > sizes.size / 2
+    return do_cones_overlap or has_many_rows or not are_matrices_variables

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, max_abs
+from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.ordering import minimum_degree_ordering
 from hpmodel.backend.linear.quasidefinite import QuasidefiniteMatrix, factorisation_work
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
@@ -26,9 +26,8 @@ _FACTOR_PASSES = 20
 # and does not move the solution. A step leaves this relative error. A smaller one lets rounding spoil the factor.
 _FIRST_SHIFT = 1e-9
 
-# The shift falls by this factor when its own error is too large, and rises by it for good when a factor is spoilt.
-_SHIFT_FACTOR = 30
-_LEAST_SHIFT = 1e-12
+# Where it has done so all the same, the shift grows by this factor, up to the largest.
+_SHIFT_GROWTH = 30
 _LARGEST_SHIFT = 1e-6
 
 # A relative residual that refinement leaves above this shows a spoilt factor.
@@ -36,6 +35,9 @@ _FAILED_RESIDUAL = 1e-7
 
 # An entry of x or z counts as no smaller than this fraction of the mean size.
 _LEAST_RELATIVE_SIZE = 1e-2
+
+# An error in the objective below this fraction of the gap does not disturb the path.
+_HARMLESS_PULL = 1e-3
 
 # The predictor only steers, so its residual may be this fraction of the right side.
 _ROUGH_RESIDUAL = 1e-6
@@ -69,8 +71,7 @@ class SparseSystem:
     def __init__(self, program: ConeProgram, cones: ConeProduct) -> None:
         self.program = program
         self.cones = cones
-        self.next_shift = _FIRST_SHIFT
-        self.least_shift = _LEAST_SHIFT
+        self.shift = _FIRST_SHIFT
         self.magnitudes = abs(program.matrix)
         self.linear_count = program.linear_row_count
         rows = sp.vstack([program.matrix[: self.linear_count], sp.csr_array(program.factor)], format="csr")
@@ -109,15 +110,14 @@ class SparseSystem:
         self.weights[: self.program.equality_count] = np.inf
         self.weights[orthant.rows] = orthant.row_weights
 
-        self.shift = self.next_shift
         of_variables, of_rows = self._natural_diagonals(point)
         of_linear_rows = np.concatenate([of_rows[: self.linear_count], np.ones(self.row_count - self.linear_count)])
         self.row_shifts = self.shift * of_linear_rows[self.is_coupling]
         self.row_shifts[len(self.row_shifts) - self.coupling_factor_rows :] = 0
+        self.equality_pull = self._equality_pull(point)
         curvatures = self.program.quadratic.diagonal() + self.squared_bounds_transposed @ self.weights[self.is_bound]
         entries = [self.fixed_entries]
-        self.variable_shifts = self.shift * of_variables
-        diagonals = [curvatures + self.variable_shifts, -1 / self.weights[self.is_coupling] - self.row_shifts]
+        diagonals = [curvatures + self.shift * of_variables, -1 / self.weights[self.is_coupling] - self.row_shifts]
         natural = [of_variables, of_linear_rows[self.is_coupling]]
         for block, scaling in zip(self.blocks, self.cones.nonlinear):
             block_entries, block_diagonal = block.values(self.shift * of_rows[scaling.rows])
@@ -127,6 +127,18 @@ class SparseSystem:
             if not block.is_scaled:
                 natural[-1][: len(scaling.identity)] = of_rows[scaling.rows]
         self.matrix.factorise(np.concatenate(entries), np.concatenate(diagonals), np.concatenate(natural) ** -0.5)
+
+    def _equality_pull(self, point: InteriorPoint | None) -> Array | float:
+        """Return the change of the equalities' residuals that centres their proximal term on zero, not on z.
+
+        The multipliers of redundant equalities would otherwise keep a part of the size of the start. The change leaves
+        an error, so it is made only while that is far below the gap.
+        """
+        if point is None:
+            return 0.0
+        multipliers = point.z[: self.program.equality_count]
+        pull = self.row_shifts[: len(multipliers)] * multipliers
+        return pull if inner(pull, multipliers) < _HARMLESS_PULL * self.cones.complementarity().gap else 0.0
 
     def _natural_diagonals(self, point: InteriorPoint | None) -> tuple[Array, Array]:
         """For each variable and each row of G, return the absolute sum behind its equation over its unknown's size.
@@ -142,9 +154,9 @@ class SparseSystem:
         return self.gradient_sizes / x_sizes, row_sizes / z_sizes
 
     def improve_accuracy(self) -> bool:
-        if _SHIFT_FACTOR * self.shift > _LARGEST_SHIFT:
+        if _SHIFT_GROWTH * self.shift > _LARGEST_SHIFT:
             return False
-        self.next_shift = self.least_shift = _SHIFT_FACTOR * self.shift
+        self.shift *= _SHIFT_GROWTH
         return True
 
     def solve_reduced(self, right_side: Array, equality_side: Array) -> tuple[Array, Array]:
@@ -159,10 +171,7 @@ class SparseSystem:
 
     def search_direction(self, equations: KktEquations, side: KktRightSide, allowed_error: float) -> SearchDirection:
         relative_residual = _RESIDUAL_FRACTION * allowed_error / self.gradient_sizes.max()
-        direction = self._direction(equations, side, np.clip(relative_residual, _LEAST_RESIDUAL, _LARGEST_RESIDUAL))
-        if max_abs(self.variable_shifts * direction.dx) > allowed_error:
-            self.next_shift = max(self.shift / _SHIFT_FACTOR, self.least_shift)
-        return direction
+        return self._direction(equations, side, np.clip(relative_residual, _LEAST_RESIDUAL, _LARGEST_RESIDUAL))
 
     def _direction(self, equations: KktEquations, side: KktRightSide, relative_residual: float) -> SearchDirection:
         """On the linear rows, ds = G dx + r_p and dz - phi'' ds = target - weights * ds, where the target is W'q.
@@ -180,6 +189,7 @@ class SparseSystem:
         if orthant.count:
             target[orthant.rows] = orthant.scale(side.complementarity[orthant.rows])
         residual = np.concatenate([side.primal[linear], for_rows_of_factor])
+        residual[equations.equalities] += self.equality_pull
         sides = [
             self.bounds_transposed @ (target[is_bound] - self.weights[is_bound] * residual[is_bound]) - side.dual,
             (target / self.weights - residual)[is_coupling],
@@ -213,7 +223,8 @@ class SparseSystem:
 
 def _sizes(v: Array) -> Array:
     sizes = np.abs(v)
-    return sizes + (_LEAST_RELATIVE_SIZE * sizes.mean() if sizes.any() else 1.0)
+    # A mean of roots heeds a few large entries less than the plain mean does.
+    return sizes + (_LEAST_RELATIVE_SIZE * np.sqrt(sizes).mean() ** 2 if sizes.any() else 1.0)
 
 
 def entry_count(program: ConeProgram, cones: ConeProduct) -> int:
