@@ -9,7 +9,7 @@ QUICK_TESTS = tests/expressions tests/canon tests/test_documents.py tests/test_f
 	tests/backend/solvers/conic/engines/test_worker.py tests/solving/resolve/test_resolver.py \
 	tests/extensions/test_bridge_meaning.py tests/extensions/test_own_atoms.py
 
-.PHONY: demo wheel test lowest lint docs pictures bench soak
+.PHONY: demo wheel test lowest lint docs pictures bench soak prices regret
 
 demo: $(VENV)/.has-sklearn
 	$(BIN)/python tools/demo.py
@@ -52,6 +52,12 @@ bench: $(VENV)/.has-dev
 	$(BIN)/python benchmarks/resolves.py
 	$(BIN)/python benchmarks/scoreboard.py $(CHART)
 	$(BIN)/python benchmarks/experiments.py $(if $(DATA),--data $(DATA))
+
+prices: $(VENV)/.has-dev
+	$(BIN)/python benchmarks/solver_choice.py --fit
+
+regret: $(VENV)/.has-dev
+	$(BIN)/python benchmarks/solver_choice.py
 
 soak: $(VENV)/.has-dev
 	$(BIN)/python benchmarks/soak.py

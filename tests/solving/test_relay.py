@@ -69,7 +69,9 @@ def test_a_model_without_multipliers_ends_after_a_bounded_finish(monkeypatch):
     problem.solve(tol=1e-12)
     assert problem.status == "optimal_inaccurate"
     np.testing.assert_allclose(w.value, only_point, atol=1e-5)
-    assert max(used.total for used in budgets) < 2 * driver._CHEAP_FINISH + method._POLISHING_WORK * budget.UNNOTICED_WORK
+    assert (
+        max(used.total for used in budgets) < 2 * driver._CHEAP_FINISH + method._POLISHING_WORK * budget.UNNOTICED_WORK
+    )
 
 
 @pytest.mark.parametrize(("work_per_digit", "is_cut_off"), [(5e7, False), (1e9, True), (np.inf, True)])

@@ -56,7 +56,7 @@ def column_scales(terms: Sequence[Term], curvatures: Array) -> Array:
     so do the offsets of logarithms and roots.
     """
     matrices = [_LogMatrix(_shared_rows(term.function), _without_rounding_errors(_sampled(term))) for term in terms]
-    matrices += [_LogMatrix(Square(), row) for row in _offset_row(terms)]
+    matrices += [_LogMatrix(Square(), row) for row in _offset_row(terms, len(curvatures))]
     matrices.append(_LogMatrix(Square(), Matrix(np.sqrt(curvatures)[None])))
     column_counts = np.sum([matrix.column_counts for matrix in matrices], axis=0)
     log_scales = np.zeros(len(curvatures))
@@ -86,13 +86,14 @@ def _shared_rows(function: Function) -> Function:
     return Square() if isinstance(without_epigraph(function), Perspective) else function
 
 
-def _offset_row(terms: Sequence[Term]) -> list[Operator]:
+def _offset_row(terms: Sequence[Term], size: int) -> list[Operator]:
     """One row of the sizes |D_ij / d_i| in the terms that are defined for positive arguments, if there are any.
 
     Such a term bends where Dx is as large as its offset d, as a root of a stock plus a trade does. That may be the only
     sign of the variables' units.
     """
-    log_sums = counts = 0.0
+    log_sums = np.zeros(size)
+    counts = np.zeros(size)
     for term in terms:
         inner = without_epigraph(term.function)
         is_on_positives = isinstance(inner, Scalar | Perspective) and inner.domain() is not None
@@ -104,7 +105,7 @@ def _offset_row(terms: Sequence[Term]) -> list[Operator]:
             log_sums += entrywise(term.operator, _log_of_nonzeros).adjoint(1.0 * has_offset)
             log_sums -= pattern.adjoint(log_offsets)
             counts += pattern.adjoint(1.0 * has_offset)
-    if not np.any(counts):
+    if not counts.any():
         return []
     return [Matrix((np.sign(counts) * np.exp(log_sums / np.maximum(counts, 1)))[None])]
 

@@ -108,7 +108,7 @@ class SparseNormalEquations:
             matrix = sp.block_array([[matrix, None], [long_rows, empty_corner]], format="csr")
 
         try:
-            factor = self._factorise(matrix, diagonal, len(diagonal) - long_count, bool((weights > 0).all()), budget)
+            factor = self._factorise(matrix, diagonal, rows.shape[1], bool((weights > 0).all()), budget)
         except np.linalg.LinAlgError:
             self._triangle = sp.csc_matrix((0, 0))
             return lambda v: v / (diagonal[: len(v)] + (rows**2).T @ np.abs(weights))

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, from_entries, scale_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, from_entries, scale_rows
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import Product
-from hpmodel.backend.linear.operators.elementary import Gather, Matrix
+from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
 
 # An operator that stores fewer entries is cheap to write out, so its structure is not worth keeping.
 _FEW_ENTRIES = 20_000
@@ -33,6 +33,9 @@ _COUNTED_COLUMNS_PER_ENTRY = 8
 
 # This is the first count that 32-bit indices cannot hold.
 _INT32_END = 2**31
+
+# Up to this many cells, a dense product such as A @ S @ A.T costs less than making one sparse matrix would.
+_DENSE_PRODUCT_CELLS = 10_000
 
 
 def is_range(positions: Array, size: int) -> bool:
@@ -121,6 +124,8 @@ class Piece:
         if inner is None:
             return Piece(self.index, new_scale, outer)
 
+        if isinstance(outer, Kronecker) and max(outer.shape) * inner.shape[1] <= _DENSE_PRODUCT_CELLS:
+            return Piece(self.index, new_scale, Matrix(outer.apply_to_columns(_dense_entries(inner))))
         product = Product(outer, inner)
         if product.entries() < _FEW_ENTRIES and math.prod(product.shape) < _SMALL_PRODUCT_CELLS:
             return Piece(self.index, new_scale, Matrix(compact(product.explicit())))
@@ -164,6 +169,12 @@ class Piece:
             matrix.eliminate_zeros()
         columns = matrix.indices if is_range(self.index, len(self.index)) else self.index[matrix.indices]
         return sp.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], width))
+
+
+def _dense_entries(operator: Operator) -> Array:
+    if isinstance(operator, Kronecker) and operator.shape[1] ** 2 <= _DENSE_PRODUCT_CELLS:
+        return operator.apply_to_columns(np.eye(operator.shape[1]))
+    return dense(operator.explicit())
 
 
 def joined(pieces: list[Piece], first_rows: list[int], height: int) -> Piece:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
 from hpmodel.backend.kernels import matrices
-from hpmodel.backend.linear.arrays import INT32_LIMIT, Array, ExplicitMatrix
+from hpmodel.backend.linear.arrays import INT32_LIMIT, Array, ExplicitMatrix, dense
 from hpmodel.backend.linear.gram import chosen_positions, weighted_gram
 from hpmodel.backend.linear.khatri_rao import symmetric_factor
 from hpmodel.backend.linear.operators.base import NUMBERS_PER_SPARSE_ENTRY, ClassColumns, Operator
@@ -170,6 +170,14 @@ class Kronecker(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self._product(self._transposed_factor, y)
+
+    def apply_to_columns(self, matrix: Array) -> Array:
+        """Return the product with a small dense matrix."""
+        factor = dense(self.factor)
+        count = matrix.shape[1]
+        if self.on_left:
+            return (factor @ matrix.reshape(factor.shape[1], self.copies * count)).reshape(self.shape[0], count)
+        return (factor @ matrix.reshape(self.copies, factor.shape[1], count)).reshape(self.shape[0], count)
 
     def columns(self, chosen: Array) -> ExplicitMatrix:
         # Each column is one of the factor's, with its entries moved to the rows of one copy.

@@ -94,7 +94,7 @@ _DOUBTFUL_RESTARTS = 2
 
 # Multipliers that rule out all points of this multiple of the iterate's size are offered as a proof of infeasibility.
 # If that fails, they are offered again each time that they have gained this factor.
-_EXCLUDED_RADIUS = 100
+_EXCLUDED_RADIUS = 100.0
 
 
 class _StepLengths(NamedTuple):

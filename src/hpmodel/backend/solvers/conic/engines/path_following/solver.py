@@ -31,14 +31,14 @@ _FACTOR_COPIES = 3
 
 
 class PathFollowingSolver(GeneralSolver):
-    """Our own primal-dual interior method, above all for semidefinite and dense models.
+    """Our own primal-dual interior method, above all for semidefinite, dense and large models.
 
     Problem:
         minimise    x'Px / 2 + |Fx|^2 / 2 + c'x - sum_k w_k log det s_k + phi(s)
         subject to  s = Gx + h,  s in K,
 
-        where K is a product of zero, nonnegative, second-order and semidefinite cones, and phi is a sum of entropies
-        and powers of nonnegative slacks.
+        where K is a product of zero, nonnegative, second-order, semidefinite and exponential cones, and phi is a sum of
+        entropies and powers of nonnegative slacks.
 
     Steps:
         `engine.py` chooses the primal or the dual, and a dense or a sparse Newton system. From the least-squares point
@@ -54,13 +54,13 @@ class PathFollowingSolver(GeneralSolver):
         Mehrotra, "On the implementation of a primal-dual interior point method", 1992. The form for symmetric cones
         follows Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010. The exponent of sigma, and
         a fraction to the boundary that grows with the step, follow Toh, Todd and Tütüncü, "SDPT3: a Matlab
-        software package for semidefinite programming", 1999. The handling of phi, the limit on how fast the residuals
-        fall, and the restarts are our own.
+        software package for semidefinite programming", 1999. Exponential cones have their source in their own file.
+        The handling of phi, the limit on how fast the residuals fall, and the restarts are our own.
     """
 
     name = "path-following"
-    scope = "Linear, second-order and semidefinite cones; and `log`, `log_det`, `entr` or powers in the objective"
-    method = "a primal-dual interior method through the Schur complement"
+    scope = "Linear, second-order, semidefinite and exponential cones; and any power in the objective"
+    method = "a primal-dual interior method, with a dense Schur complement or a supernodal sparse factorisation"
 
     def fits(self, program: Program) -> Fit:
         # The minimiser may lie on the edge of such a term's domain, which Newton's models cannot reach.

@@ -59,7 +59,7 @@ class ScaledRowsBlock:
 def scaled_entry_count(matrix: ExplicitMatrix, width: int) -> int:
     """Return the number of entries of WG, for these rows of G and cones of this width."""
     keys = np.sort(_pair_keys(matrix, width))
-    return width * np.count_nonzero(np.diff(keys, prepend=-1))
+    return width * int(np.count_nonzero(np.diff(keys, prepend=-1)))
 
 
 def _pair_keys(matrix: ExplicitMatrix, width: int) -> Array:
