@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 import hpmodel as hp
-from hpmodel.backend import budget
 from hpmodel.backend.budget import Budget, OutOfTime, Stalled, Turn
 from hpmodel.backend.pace import Pace
-from hpmodel.backend.solvers.conic import method
 from hpmodel.solving import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpmodel.errors.SolverWarning")
@@ -69,9 +67,7 @@ def test_a_model_without_multipliers_ends_after_a_bounded_finish(monkeypatch):
     problem.solve(tol=1e-12)
     assert problem.status == "optimal_inaccurate"
     np.testing.assert_allclose(w.value, only_point, atol=1e-5)
-    assert (
-        max(used.total for used in budgets) < 2 * driver._CHEAP_FINISH + method._POLISHING_WORK * budget.UNNOTICED_WORK
-    )
+    assert max(used.total for used in budgets) < 2.5 * driver._CHEAP_FINISH
 
 
 @pytest.mark.parametrize(("work_per_digit", "is_cut_off"), [(5e7, False), (1e9, True), (np.inf, True)])
