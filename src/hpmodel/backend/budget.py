@@ -34,6 +34,9 @@ _PROGRESS_FACTOR = 0.1
 # A Newton method that gains no digit in this many steps would only use up `max_iters`.
 _MAX_IDLE_STEPS = 50
 
+# Another method is likelier to succeed than a second run of the same one, so it may cost this many times as much.
+_REPEAT_MARGIN = 3
+
 # Preparing a model may take this many seconds whatever the limit, so that a small one always gets its first point.
 _GRACE_SECONDS = 1.0
 
@@ -237,6 +240,11 @@ class Budget:
         """
         if self._exceeds_allowance(work):
             raise Stalled(f"would take {work:.0e} operations for one step")
+
+    def require_worth_repeating(self) -> None:
+        """Raise `Stalled` before a second run, if the next solver would cost little more than the first run did."""
+        if self.spent > UNNOTICED_WORK and self.turn.rival() < _REPEAT_MARGIN * self.spent:
+            raise Stalled("failed in its first run, and the next solver costs no more than another")
 
     def _exceeds_allowance(self, work: float) -> bool:
         # The limits come in the order of what they cost to work out.

@@ -51,7 +51,7 @@ _LAST_RESORT_FACTOR = 5
 # A point with a smaller error than this is a near miss. It serves the user better than a long wait for more digits.
 _NEAR_MISS_ERROR = 1e-6
 # All solvers together may then spend this multiple of the work so far, or else these operations, which take a second.
-_FINISH_FACTOR = 3
+_FINISH_FACTOR = 2
 _CHEAP_FINISH = 1e9
 # These operations take some minutes. An inexact answer serves better than a fallback that would take longer.
 _COSTLIEST_FALLBACK = 1e11

@@ -19,6 +19,10 @@ NO_PARENT = -1
 # Wider panels gain BLAS little, and their own factorisation does without it.
 _WIDEST_PANEL = 96
 
+# A panel that is both narrower and lower than this costs more in bookkeeping than it saves.
+_LEAST_WIDTH = 6
+_LEAST_HEIGHT = 12
+
 # A panel is padded with zeros only while this fraction of its entries are true ones.
 _LEAST_PANEL_DENSITY = 0.7
 
@@ -115,3 +119,16 @@ def group_into_panels(parents: Integers, counts: Integers, panel_of: Integers) -
             width = 1
             true_entries = counts[column] + 1
         panel_of[column] = panel
+
+    # Small panels are split into single columns again.
+    first = 0
+    panel = -1
+    while first < len(parents):
+        end = first + 1
+        while end < len(parents) and panel_of[end] == panel_of[first]:
+            end += 1
+        is_split = end - first < _LEAST_WIDTH and counts[first] < _LEAST_HEIGHT
+        for column in range(first, end):
+            panel += is_split or column == first
+            panel_of[column] = panel
+        first = end

@@ -87,33 +87,53 @@ def _loss(panels: Panels, values: Array, *_others: object) -> float:
 @kernel(_loss)
 def factorise_panels(panels: Panels, values: Vector, pivots: Vector, work: Workspace, first: int, end: int) -> None:
     """Replace the matrix's values in the panels first to end by those of L, and set their pivots D."""
+    column_starts, row_starts, value_starts, rows = panels[:4]
+    local_rows = work.local_rows
     for panel in range(first, end):
-        _locate_rows(panels, panel, work.local_rows)
+        # The entry in row i and column j of the panel will be values[local_rows[i] + j].
+        own_width = column_starts[panel + 1] - column_starts[panel]
+        for i in range(row_starts[panel + 1] - row_starts[panel]):
+            local_rows[rows[row_starts[panel] + i]] = value_starts[panel] - column_starts[panel] + i * own_width
+
         for update in range(panels.update_starts[panel], panels.update_starts[panel + 1]):
             source = panels.sources[update]
-            width = panels.column_starts[source + 1] - panels.column_starts[source]
-            run_length = panels.run_ends[update] - panels.run_starts[update]
-            height = panels.row_starts[source + 1] - panels.run_starts[update]
+            width = column_starts[source + 1] - column_starts[source]
+            run_start = panels.run_starts[update]
+            run_length = panels.run_ends[update] - run_start
+            height = row_starts[source + 1] - run_start
+            if width == 1 and run_length == 1:
+                # This is by far the most common update in a sparse factor, and a call would cost more than it does.
+                start = value_starts[source + 1] - height
+                multiple = values[start] * pivots[column_starts[source]]
+                for i in range(height):
+                    target = local_rows[rows[np.uint64(run_start + i)]] + rows[run_start]
+                    values[np.uint64(target)] -= multiple * values[np.uint64(start + i)]
+                continue
             if width < _LEAST_BLAS_WIDTH or width * run_length * height < _LEAST_BLAS_WORK:
-                _update_by_columns(panels, update, values, pivots, work.local_rows)
+                _update_by_columns(panels, update, values, pivots, local_rows)
                 continue
             start = panels.value_starts[source + 1] - height * width
             _scale_columns(values, start, run_length, width, pivots, panels.column_starts[source], work.scaled)
             lower = values[start : start + height * width].reshape((height, width))
             scaled = work.scaled[: run_length * width].reshape((run_length, width))
             np.dot(lower, scaled.T, work.product[: height * run_length].reshape((height, run_length)))
-            _subtract_product(panels, update, values, work.product, work.local_rows)
-        _factorise_panel(panels, panel, values, pivots, work)
+            _subtract_product(panels, update, values, work.product, local_rows)
+
+        if own_width > 1:
+            _factorise_panel(panels, panel, values, pivots, work)
+            continue
+        column = column_starts[panel]
+        start = value_starts[panel]
+        pivots[column] = _mended_pivot(values[start], work.signs[column], work.cancelled[column])
+        for i in range(1, row_starts[panel + 1] - row_starts[panel]):
+            unscaled = values[start + i]
+            values[start + i] = unscaled / pivots[column]
+            work.cancelled[rows[row_starts[panel] + i]] += abs(unscaled * values[start + i])
 
 
 @helper
-def _locate_rows(panels: Panels, panel: int, local_rows: Array) -> None:
-    """Set `local_rows` so that the entry in row i and column j of the panel is values[local_rows[i] + j]."""
-    width = panels.column_starts[panel + 1] - panels.column_starts[panel]
-    start = panels.value_starts[panel] - panels.column_starts[panel]
-    for entry in range(panels.row_starts[panel], panels.row_starts[panel + 1]):
-        local_rows[panels.rows[entry]] = start
-        start += width
+def _mended_pivot(computed: float, sign: float, cancelled: float) -> float:
+    return sign * max(abs(computed), _PIVOT_ROUNDING * cancelled)
 
 
 @helper
@@ -197,19 +217,36 @@ def _factorise_panel(panels: Panels, panel: int, values: Array, pivots: Array, w
                     later[k] -= unscaled * transposed[k]
         work.cancelled[rows[i]] = cancelled
         if i < width:
-            pivots[rows[i]] = work.signs[rows[i]] * max(abs(row[i]), _PIVOT_ROUNDING * cancelled)
+            pivots[rows[i]] = _mended_pivot(row[i], work.signs[rows[i]], cancelled)
 
 
 @kernel(_loss)
 def solve_panels(panels: Panels, values: Vector, pivots: Vector, b: Vector) -> None:
     """Replace b by the solution of L D L' x = b."""
-    panel_count = len(panels.column_starts) - 1
+    column_starts, row_starts, value_starts, rows = panels[:4]
+    panel_count = len(column_starts) - 1
+    # Most panels of a sparse factor are single columns, for which slicing would cost more than the arithmetic.
     for panel in range(panel_count):
-        _substitute_forward(panels, panel, values, b)
+        column = np.uint64(column_starts[panel])
+        if column_starts[panel + 1] - column_starts[panel] > 1:
+            _substitute_forward(panels, panel, values, b)
+            continue
+        solved = b[column]
+        distance = value_starts[panel] - row_starts[panel]
+        for entry in range(row_starts[panel] + 1, row_starts[panel + 1]):
+            b[rows[np.uint64(entry)]] -= values[np.uint64(entry + distance)] * solved
     for i in range(len(b)):
         b[i] /= pivots[i]
     for panel in range(panel_count - 1, -1, -1):
-        _substitute_backward(panels, panel, values, b)
+        column = np.uint64(column_starts[panel])
+        if column_starts[panel + 1] - column_starts[panel] > 1:
+            _substitute_backward(panels, panel, values, b)
+            continue
+        total = 0.0
+        distance = value_starts[panel] - row_starts[panel]
+        for entry in range(row_starts[panel] + 1, row_starts[panel + 1]):
+            total += values[np.uint64(entry + distance)] * b[rows[np.uint64(entry)]]
+        b[column] -= total
 
 
 @helper
@@ -218,10 +255,6 @@ def _substitute_forward(panels: Panels, panel: int, values: Array, b: Array) -> 
     rows = panels.rows[panels.row_starts[panel] : panels.row_starts[panel + 1]]
     width = len(own)
     block = values[panels.value_starts[panel] :]
-    if width == 1:
-        for i in range(1, len(rows)):
-            b[rows[i]] -= block[i] * own[0]
-        return
     for i in range(1, len(rows)):
         row = block[i * width :]
         total = 0.0
@@ -236,12 +269,6 @@ def _substitute_backward(panels: Panels, panel: int, values: Array, b: Array) ->
     rows = panels.rows[panels.row_starts[panel] : panels.row_starts[panel + 1]]
     width = len(own)
     block = values[panels.value_starts[panel] :]
-    if width == 1:
-        total = 0.0
-        for i in range(1, len(rows)):
-            total += block[i] * b[rows[i]]
-        own[0] -= total
-        return
     for i in range(len(rows) - 1, 0, -1):
         row = block[i * width :]
         solved = b[rows[i]]

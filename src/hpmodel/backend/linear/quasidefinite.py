@@ -125,9 +125,10 @@ class QuasidefiniteMatrix:
             image /= length
             earlier.append((correction, image))
 
-            solution += inner(residual, image) * correction
+            step = inner(residual, image)
+            solution += step * correction
             last_length = np.linalg.norm(residual)
-            residual = weights * (right_side - self._apply(solution))
+            residual -= step * image
             if len(earlier) > 1 and not np.linalg.norm(residual) < _LEAST_GAIN * last_length:
                 break
         return solution[self.positions], max_abs(residual) / side_size

@@ -12,9 +12,11 @@ import numpy as np
 
 from hpmodel.backend.functions.epigraph import Epigraph, without_epigraph
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.scaling import telling_offsets
 from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.linear.arrays import Array, max_abs
+from hpmodel.backend.linear.operators.base import Operator
 
 # An entry of an answer that is below this fraction of the typical size tells nothing of its own scale.
 _LEAST_TELLING_SIZE = 1e-2
@@ -46,15 +48,14 @@ class Scales(NamedTuple):
     @staticmethod
     def from_units(system: TermSystem, units: ModelScales) -> Scales:
         """Return the scales that the judge has estimated from the data."""
-        arguments = [units.primal / row_scales for row_scales in units.rows]
-        for term, sizes in zip(system.terms, arguments):
-            inner = without_epigraph(term.function)
-            if isinstance(inner, Scalar) and inner.domain() is not None:
-                # A function of the room that is left below a capacity sees numbers as large as that capacity.
-                np.maximum(sizes, term.shift()[: len(sizes)], out=sizes)
+        # No variable can be larger than its bounds.
+        largest_sizes = np.maximum(np.abs(system.separable.lower), np.abs(system.separable.upper))
+        columns = units.columns * units.primal
+        columns = np.where(largest_sizes > 0, np.minimum(columns, largest_sizes), columns)
+        by_term = zip(system.terms, units.rows, system.squared_matrices)
+        arguments = [_expected_sizes(term, units.primal / rows, squared, columns) for term, rows, squared in by_term]
         # Only an entry whose constant is not negligible has a size that can be trusted.
         constants = np.abs(np.concatenate([telling_offsets(term) for term in system.terms]))
-        columns = units.columns * units.primal
         is_telling = constants > _LEAST_TELLING_SIZE * np.concatenate(system.absolute_images(columns))
         entries = np.where(is_telling, constants, np.nan)
         return Scales(columns, arguments, units.primal * units.dual, entries=entries)
@@ -91,6 +92,21 @@ class Scales(NamedTuple):
         columns = np.maximum(self.columns, np.abs(x))
         arguments = [np.maximum(old, seen) for old, seen in zip(self.arguments, _argument_sizes(system, x))]
         return Scales(columns, arguments, max(self.objective, max_abs(gradient * x)))
+
+
+def _expected_sizes(term: Term, row_sizes: Array, squared_matrix: Operator, columns: Array) -> Array:
+    """Return the size of each row of the term's argument, given those that the judge's row scales suggest."""
+    function = term.function
+    inner = without_epigraph(function)
+    if isinstance(function, Epigraph) and inner.degree != 1:
+        # A row's scale covers its epigraph variable too, which is in other units than what it bounds.
+        squares, _ = function.split(squared_matrix.apply(columns**2))
+        own_sizes = np.sqrt(inner.row_sums(squares) / inner.width)
+        row_sizes = np.where(own_sizes > 0, own_sizes, row_sizes)
+    if isinstance(inner, Scalar) and inner.domain() is not None:
+        # A function of the room that is left below a capacity sees numbers as large as that capacity.
+        row_sizes = np.maximum(row_sizes, term.shift()[: len(row_sizes)])
+    return row_sizes
 
 
 def _argument_sizes(system: TermSystem, x: Array) -> list[Array]:

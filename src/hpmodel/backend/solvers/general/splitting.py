@@ -41,7 +41,7 @@ from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 # A model with a curved objective and simple terms typically takes this many iterations.
-_TYPICAL_ITERATIONS = 200
+_TYPICAL_ITERATIONS = 100
 
 # Any other model takes about this many if the method suits it at all. If not, `Pace` ends the run early.
 _SLOW_ITERATIONS = 500

@@ -14,17 +14,19 @@ from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.backend.budget import Budget
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.system import ModelScales, TermSystem
-from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs
+from hpmodel.backend.linear.arrays import Array, compressed_rows, divide_or_zero, max_abs
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.linear.newton_system import MatrixFreeSystem, NewtonSystem
 from hpmodel.backend.solvers.general.lagrangian.inner import Iterate, Lagrangian
 from hpmodel.backend.solvers.proofs.cone_coordinates import can_fix_rank
+from hpmodel.backend.solvers.selection.fill import factor_of
 
 # A hint is tried once for each of these thresholds, without its entries below that fraction of the largest.
 DROP_THRESHOLDS = 1e-6, 0.0, 1e-3
@@ -65,6 +67,12 @@ _MAX_FIXED_RANK_CHANGE = 1e-2
 # If no entry keeps this fraction of its size in the hint, there is no proof near the hint.
 _COLLAPSED = 0.1
 
+# With more entries than this for each variable, a factor is seldom sparse.
+_SPARSE_ENTRIES_PER_VARIABLE = 20
+
+# Conjugate gradients easily take this many passes over the constraints.
+_PASSES_PER_FACTORISATION = 300
+
 
 class Pass(Enum):
     """How one projection is computed."""
@@ -85,7 +93,7 @@ def purified(hint: Array, terms: Sequence[Term], one_pass: Callable[[Array, Pass
     iterates that ran off must first lose its noise, so the second schedule starts again from the hint.
     """
     free_rank_passes = [Pass.ORDINARY, Pass.LONG_STEP] * _PASSES
-    if terms[0].operator.shape[1] > _MANY_VARIABLES:
+    if terms[0].operator.shape[1] > _MANY_VARIABLES and not _has_cheap_factor(terms):
         free_rank_passes.insert(0, Pass.MATRIX_FREE)
     fixed_rank_passes = [Pass.FIXED_RANK] * _FIXED_RANK_PASSES if any(map(can_fix_rank, terms)) else []
 
@@ -98,6 +106,15 @@ def purified(hint: Array, terms: Sequence[Term], one_pass: Callable[[Array, Pass
             if not _is_worth_pursuing(candidate, previous, hint, kind):
                 break
             yield candidate
+
+
+def _has_cheap_factor(terms: Sequence[Term]) -> bool:
+    """Whether the constraints are those of a sparse network or chain, on which conjugate gradients are slow."""
+    entries = sum(term.operator.entries() for term in terms)
+    if entries > _SPARSE_ENTRIES_PER_VARIABLE * terms[0].operator.shape[1]:
+        return False
+    pattern = sp.vstack([compressed_rows(term.operator.explicit()) for term in terms], format="csr")
+    return factor_of(pattern).products < _PASSES_PER_FACTORISATION * entries
 
 
 def _is_worth_pursuing(candidate: Array, previous: Array, hint: Array, kind: Pass) -> bool:

@@ -29,7 +29,7 @@ import numpy as np
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point, Smooth
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.starts import is_usable
@@ -192,6 +192,10 @@ def _are_rows_chained(program: Program) -> bool:
         return False
     if matrix.nnz <= _SHORT_ROW * height:
         return True
+    # An inequality that is not active breaks the chain.
+    function = cast(PiecewiseTerm, program.linear_rows).function
+    if np.mean(function.lower == function.upper) < 0.5:
+        return False
     mean_bandwidth = envelope_of(matrix) / sum(matrix.shape)
     return height > _LEAST_LINKS * mean_bandwidth
 

@@ -89,10 +89,8 @@ def _is_sparse_fit(program: Program, local: list[Array]) -> bool:
     smooth = program.smooth
     pieces = program.separable.pieces
     kinks = np.broadcast_to(pieces.left < pieces.right, program.size).sum()
-    is_penalised = (
-        kinks + sum(is_local.sum() * term.function.width for term, is_local in zip(program.coupled, local))
-        > program.size / 2
-    )
+    local_entries = sum(is_local.sum() * term.function.width for term, is_local in zip(program.coupled, local))
+    is_penalised = kinks + local_entries > program.size / 2
     has_loss = bool(smooth.terms) or any(not term.function.is_indicator for term in program.coupled)
     has_data = sizes.entries > _LEAST_DATA_PER_VARIABLE * program.size or bool(sizes.dense_products)
     # A gain and a risk for each variable, as in a portfolio, spread the answer over all of them.

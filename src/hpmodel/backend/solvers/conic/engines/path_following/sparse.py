@@ -44,7 +44,7 @@ _ROUGH_RESIDUAL = 1e-6
 
 # The corrector's relative residual lies between these two.
 _LARGEST_RESIDUAL = 1e-8
-_LEAST_RESIDUAL = 1e-14
+_LEAST_RESIDUAL = 1e-13
 
 # Between them, it is this fraction of the relative error that is allowed in the dual equation.
 _RESIDUAL_FRACTION = 1e-2
@@ -64,6 +64,8 @@ class SparseSystem:
 
     Attributes
     ----------
+    shift
+        The shift of the diagonal, relative to `_natural_diagonals`.
     cuts
         Where the unknowns of the variables, of C and of each block end.
     """
@@ -78,7 +80,6 @@ class SparseSystem:
         self.row_count = rows.shape[0]
         self.is_bound = (np.diff(rows.indptr) <= 1) & (np.arange(self.row_count) >= program.equality_count)
         self.is_coupling = ~self.is_bound
-        self.coupling_factor_rows = np.count_nonzero(self.is_coupling[self.linear_count :])
         self.bounds_transposed = rows[self.is_bound].T
         self.squared_bounds_transposed = self.bounds_transposed**2
         self.blocks = [scaling.sparse_block(program.matrix[scaling.rows]) for scaling in cones.nonlinear]
@@ -110,23 +111,28 @@ class SparseSystem:
         self.weights[: self.program.equality_count] = np.inf
         self.weights[orthant.rows] = orthant.row_weights
 
+        # The rows of F have a weight of one, and need no shift.
         of_variables, of_rows = self._natural_diagonals(point)
-        of_linear_rows = np.concatenate([of_rows[: self.linear_count], np.ones(self.row_count - self.linear_count)])
-        self.row_shifts = self.shift * of_linear_rows[self.is_coupling]
-        self.row_shifts[len(self.row_shifts) - self.coupling_factor_rows :] = 0
+        factor_height = self.row_count - self.linear_count
+        of_coupling_rows = np.concatenate([of_rows[: self.linear_count], np.ones(factor_height)])[self.is_coupling]
+        is_row_of_G = np.flatnonzero(self.is_coupling) < self.linear_count
+        self.row_shifts = self.shift * of_coupling_rows * is_row_of_G
         self.equality_pull = self._equality_pull(point)
+
         curvatures = self.program.quadratic.diagonal() + self.squared_bounds_transposed @ self.weights[self.is_bound]
         entries = [self.fixed_entries]
         diagonals = [curvatures + self.shift * of_variables, -1 / self.weights[self.is_coupling] - self.row_shifts]
-        natural = [of_variables, of_linear_rows[self.is_coupling]]
+        natural_diagonals = [of_variables, of_coupling_rows]
         for block, scaling in zip(self.blocks, self.cones.nonlinear):
             block_entries, block_diagonal = block.values(self.shift * of_rows[scaling.rows])
             entries.append(block_entries)
             diagonals.append(block_diagonal)
-            natural.append(np.ones(len(block_diagonal)))
+            of_block = np.ones(len(block_diagonal))
             if not block.is_scaled:
-                natural[-1][: len(scaling.identity)] = of_rows[scaling.rows]
-        self.matrix.factorise(np.concatenate(entries), np.concatenate(diagonals), np.concatenate(natural) ** -0.5)
+                of_block[: len(scaling.identity)] = of_rows[scaling.rows]
+            natural_diagonals.append(of_block)
+        residual_weights = np.concatenate(natural_diagonals) ** -0.5
+        self.matrix.factorise(np.concatenate(entries), np.concatenate(diagonals), residual_weights)
 
     def _equality_pull(self, point: InteriorPoint | None) -> Array | float:
         """Return the change of the equalities' residuals that centres their proximal term on zero, not on z.
@@ -199,7 +205,7 @@ class SparseSystem:
         solution, residual_left = self.matrix.solve(np.concatenate(sides), relative_residual)
         dx, of_rows, *of_blocks = np.split(solution, self.cuts[:-1])
 
-        # Recover the steps of the linear rows. The regularisation is part of the equations, so ds includes it.
+        # Recover the steps of the linear rows. The shift is part of the equations, so ds includes it.
         ds = equations.apply(dx) + side.primal
         linear_ds = np.concatenate([ds[linear], for_rows_of_factor])
         linear_ds[is_coupling] -= self.row_shifts * of_rows

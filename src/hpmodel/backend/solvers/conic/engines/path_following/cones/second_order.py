@@ -23,6 +23,9 @@ from hpmodel.backend.solvers.conic.engines.path_following.cones.gram import RowG
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
 from hpmodel.backend.solvers.conic.program import ConeBlock
 
+# A product s'z below this fraction of the product of the heads would put both points on the boundary, up to rounding.
+_LEAST_RELATIVE_PRODUCT = 5e-15
+
 
 class SecondOrderScaling(CurvedScaling):
     """W is beta times the hyperbolic rotation that takes e to a point u with det u = 1, so W'W = beta^2 (2uu' - J).
@@ -35,6 +38,8 @@ class SecondOrderScaling(CurvedScaling):
         (det z / det s)^(1/4), as a column.
     u
         The multiple of Js / sqrt(det s) + z / sqrt(det z) that has determinant one.
+    least_products
+        For each cone, the least s'z that is aimed at. The smaller cones can then go on where a large one must stop.
     determinants
         det lambda = sqrt(det s det z), as a column.
     """
@@ -52,6 +57,7 @@ class SecondOrderScaling(CurvedScaling):
         s_size = np.sqrt(_determinants(s))[:, None]
         z_size = np.sqrt(_determinants(z))[:, None]
         self.products = _row_products(s, z)[:, None]
+        self.least_products = _LEAST_RELATIVE_PRODUCT * s[:, 0] * z[:, 0]
         self.determinants = s_size * z_size
         self.u = (self.signs * s / s_size + z / z_size) / np.sqrt(2 + 2 * self.products / self.determinants)
         self.beta = np.sqrt(z_size / s_size)
@@ -73,7 +79,7 @@ class SecondOrderScaling(CurvedScaling):
             dz = affine.dz.reshape(self.shape)
             wanted = -ds[:, :1] * dz - dz[:, :1] * ds
             wanted[:, 0] = -_row_products(ds, dz)
-        wanted[:, 0] += target
+        wanted[:, 0] += target if affine is None else np.maximum(target, self.least_products)
 
         # The solution of lambda o v = r is v0 = lambda'Jr / det lambda and v1 = (r1 - v0 lambda1) / lambda0.
         point = self.scaled_point.reshape(self.shape)
