@@ -75,7 +75,9 @@ def _fitted_prices(samples):
 
     log_prices = least_squares(residuals, prior, loss="soft_l1", f_scale=_TYPICAL_ERROR).x
     # The fit gives the median time. The mean is what a user waits, and it is higher for a solver that is erratic.
-    log_prices += np.mean(residuals(log_prices)[: len(costs)] ** 2) / 2
+    # Only the iterations vary in this way, and not the setting up.
+    is_iterated = ~np.isin(kinds, ["solves", "models"])
+    log_prices += is_iterated * np.mean(residuals(log_prices)[: len(costs)] ** 2) / 2
     return {kind: float(f"{price:.2g}") for kind, price in zip(kinds, np.exp(log_prices))}
 
 

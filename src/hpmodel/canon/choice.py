@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from hpmodel.backend.budget import UNNOTICED_WORK
 from hpmodel.backend.functions.slacks.elimination import eliminate_slacks
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection.table import TABLE
@@ -72,7 +73,8 @@ class Choice:
         """Without slacks a model is smaller, but a general solver may need Newton's steps for what replaces them."""
         if solver.leads(reduced) or reduced.smooth.is_quadratic:
             return True
-        return solver.cost(reduced).ranking() < next(self._suitable(self.form)).cost(self.form).ranking()
+        work = solver.cost(reduced).ranking()
+        return work < UNNOTICED_WORK or work < next(self._suitable(self.form)).cost(self.form).ranking()
 
     def _suitable(self, program: Program) -> Iterator[Solver]:
         return (solver for solver in TABLE.ranked(program) if not self._conflict_with_options(solver))

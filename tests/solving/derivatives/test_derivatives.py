@@ -122,6 +122,15 @@ def test_a_kink_is_named(model, cause):
         problem.backward()
 
 
+@pytest.mark.parametrize("solver", ["piqp", "clarabel", "path-following", "augmented-lagrangian"])
+def test_a_row_on_the_verge_is_named_whichever_solver_ran(solver):
+    x = hp.Variable(2, name="x")
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(x - parameter(1.0))), [hp.sum(x) <= 2])
+    problem.solve(requires_grad=True, solver=solver)
+    with pytest.warns(hp.SolverWarning, match="not differentiable"):
+        problem.backward()
+
+
 @pytest.mark.filterwarnings("ignore::hpmodel.SolverWarning")
 def test_bad_input_names_its_cause():
     x, p = hp.Variable(2, name="x"), parameter(1.0)

@@ -80,6 +80,9 @@ class Face(ABC):
 
         point_on_face = self.function.envelope(argument, multiplier, penalty, self.weights).point
         distances = np.sqrt(self.function.row_sums((argument - point_on_face) ** 2))
+        if self.function.is_polyhedral and self.function.is_indicator:
+            # An interior method leaves both a slack and a multiplier. On a border, each is like their geometric mean.
+            distances = np.maximum(distances, np.sqrt(distances * np.abs(multiplier) / penalty))
         self.probe = self._probe_of_size(_BORDER_WIDTH * row_sizes + _DISTANCE_FACTOR * distances)
         self.is_borderline = self._borderline_rows()
 
