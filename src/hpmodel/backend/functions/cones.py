@@ -21,8 +21,8 @@ from hpmodel.backend.linear.arrays import EPSILON, Array
 if TYPE_CHECKING:
     from hpmodel.backend.functions.scalar import Scalar
 
-# This denominator takes four second-order cones, which cost about what one power cone's shorter steps do.
-_LARGEST_DENOMINATOR = 16
+# This denominator takes two second-order cones, which cost about what one power cone does.
+_LARGEST_DENOMINATOR = 4
 
 # Sides that differ by less than this factor are left as they are, since the expected sizes are only rough.
 _LEAST_IMBALANCE = 100

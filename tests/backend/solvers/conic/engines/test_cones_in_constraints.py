@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import assert_agrees, seeds, solved_by_both
 
 import hpmodel as hp
@@ -10,56 +11,95 @@ from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.solvers.conic.engines.path_following import engine
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ScaledDirection
 from hpmodel.backend.solvers.conic.engines.path_following.cones.exponential import ExponentialScaling
+from hpmodel.backend.solvers.conic.engines.path_following.cones.power import PowerScaling
 from hpmodel.backend.solvers.conic.program import ConeBlock
 
 
-def barrier_gradient(s):
-    """The gradient of -log(y log(z / y) - x) - log y - log z. It also takes complex numbers."""
-    x, y, z = s
-    margin = y * np.log(z / y) - x
-    return np.array([1 / margin, -(np.log(z / y) - 1) / margin - 1 / y, -y / (z * margin) - 1 / z])
+class Exponential:
+    @staticmethod
+    def gradient(s):
+        """The gradient of -log(y log(z / y) - x) - log y - log z. It also takes complex numbers."""
+        x, y, z = s
+        margin = y * np.log(z / y) - x
+        return np.array([1 / margin, -(np.log(z / y) - 1) / margin - 1 / y, -y / (z * margin) - 1 / z])
+
+    @staticmethod
+    def inside_point(rng):
+        y, z, margin = rng.lognormal(0, 1, 3)
+        return np.array([y * np.log(z / y) - margin, y, z])
+
+    @staticmethod
+    def scaling():
+        return ExponentialScaling(ConeBlock(Cone(ConeKind.EXPONENTIAL, 3), slice(0, 3), np.zeros(1)))
 
 
-def barrier_hessian(s):
-    return np.array([barrier_gradient(s + 1e-30j * unit).imag / 1e-30 for unit in np.eye(3)])
+class Power:
+    def __init__(self, alpha):
+        self.alpha = alpha
+
+    def gradient(self, s):
+        """The gradient of -log(x^(2 alpha) y^(2 beta) - z^2) - beta log x - alpha log y."""
+        x, y, z = s
+        alpha, beta = self.alpha, 1 - self.alpha
+        square = x ** (2 * alpha) * y ** (2 * beta)
+        margin = square - z**2
+        share = 2 * square / margin
+        return np.array([-(alpha * share + beta) / x, -(beta * share + alpha) / y, 2 * z / margin])
+
+    def inside_point(self, rng):
+        x, y = rng.lognormal(0, 1, 2)
+        return np.array([x, y, rng.uniform(-1, 1) * x**self.alpha * y ** (1 - self.alpha)])
+
+    def scaling(self):
+        return PowerScaling([ConeBlock(Cone(ConeKind.POWER, 3, self.alpha), slice(0, 3), np.zeros(1))])
 
 
-def inside_point(rng):
-    y, z, margin = rng.lognormal(0, 1, 3)
-    return np.array([y * np.log(z / y) - margin, y, z])
+asymmetric_cones = st.just(Exponential()) | st.floats(0.001, 0.999).map(Power)
 
 
-def scaling_at(s, z):
-    scaling = ExponentialScaling(ConeBlock(Cone(ConeKind.EXPONENTIAL, 3), slice(0, 3), np.zeros(1)))
+def barrier_hessian(cone, s):
+    return np.array([cone.gradient(s + 1e-30j * unit).imag / 1e-30 for unit in np.eye(3)])
+
+
+def scaling_at(cone, s, z):
+    scaling = cone.scaling()
     with np.errstate(all="ignore"):
         scaling.update(s, z)
     return scaling
 
 
-@given(seeds)
-def test_the_exponential_scaling_meets_both_secant_conditions(seed):
+@given(asymmetric_cones)
+def test_the_centre_is_its_own_shadow(cone):
+    centre = cone.scaling().identity
+    np.testing.assert_allclose(-cone.gradient(centre), centre, atol=1e-12)
+    (W,) = scaling_at(cone, centre, centre).matrix
+    np.testing.assert_allclose(W.T @ W, barrier_hessian(cone, centre), atol=1e-10)
+
+
+@given(asymmetric_cones, seeds)
+def test_an_asymmetric_scaling_meets_both_secant_conditions(cone, seed):
     rng = np.random.default_rng(seed)
-    s, shadow = inside_point(rng), inside_point(rng)
-    z = -barrier_gradient(shadow)
-    scaling = scaling_at(s, z)
+    s, shadow = cone.inside_point(rng), cone.inside_point(rng)
+    z = -cone.gradient(shadow)
+    scaling = scaling_at(cone, s, z)
     np.testing.assert_allclose(scaling.scale(s), scaling.scaled_point, atol=1e-8)
     np.testing.assert_allclose(scaling.scale_adjoint(scaling.scaled_point), z, rtol=1e-7, atol=1e-8)
-    np.testing.assert_allclose(scaling.scale_adjoint(scaling.scale(shadow)), -barrier_gradient(s), rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(scaling.scale_adjoint(scaling.scale(shadow)), -cone.gradient(s), rtol=1e-6, atol=1e-7)
 
 
-@given(seeds)
-def test_on_the_central_path_it_is_the_hessian_and_the_correction_is_the_third_derivative(seed):
+@given(asymmetric_cones, seeds)
+def test_on_the_central_path_it_is_the_hessian_and_the_correction_is_the_third_derivative(cone, seed):
     rng = np.random.default_rng(seed)
-    s, mu = inside_point(rng), 0.3
-    z = -mu * barrier_gradient(s)
-    scaling = scaling_at(s, z)
+    s, mu = cone.inside_point(rng), 0.3
+    z = -mu * cone.gradient(s)
+    scaling = scaling_at(cone, s, z)
     (W,) = scaling.matrix
-    hessian = barrier_hessian(s)
+    hessian = barrier_hessian(cone, s)
     np.testing.assert_allclose(W.T @ W, mu * hessian, atol=1e-8 * np.abs(hessian).max())
 
     ds, dz = rng.standard_normal((2, 3))
-    hessian_change = (barrier_hessian(s + 1e-6 * ds) - barrier_hessian(s - 1e-6 * ds)) / 2e-6
-    expected = -z - 0.1 * barrier_gradient(s) + hessian_change @ np.linalg.solve(hessian, dz) / 2
+    hessian_change = (barrier_hessian(cone, s + 1e-6 * ds) - barrier_hessian(cone, s - 1e-6 * ds)) / 2e-6
+    expected = -z - 0.1 * cone.gradient(s) + hessian_change @ np.linalg.solve(hessian, dz) / 2
     side = scaling.complementarity_side(0.1, ScaledDirection(W @ ds, np.linalg.solve(W.T, dz)))
     np.testing.assert_allclose(W.T @ side, expected, atol=1e-5 * np.abs(expected).max())
 
@@ -106,7 +146,16 @@ def relative_entropies(lib):
     return lib.Problem(lib.Minimize(rng.random(12) @ p), rows)
 
 
-@pytest.mark.parametrize("build", [thrusts, chained_matrices, kelly_with_a_limit, relative_entropies])
+def production_with_many_exponents(lib):
+    rng, capital, labour, output = np.random.default_rng(0), lib.Variable(9), lib.Variable(9), lib.Variable(9)
+    technology = lib.PowCone3D(capital, labour, output, rng.uniform(0.2, 0.8, 9))
+    rows = [technology, lib.sum(capital) <= 5, lib.pnorm(labour, 1.37, approx=False) <= 3, lib.exp(output) <= 2]
+    return lib.Problem(lib.Maximize(rng.uniform(1, 2, 9) @ output), rows)
+
+
+@pytest.mark.parametrize(
+    "build", [thrusts, chained_matrices, kelly_with_a_limit, relative_entropies, production_with_many_exponents]
+)
 def test_either_newton_system_takes_every_cone(build, newton_system):
     assert_agrees(*solved_by_both(build, solver="path-following"))
 

@@ -17,6 +17,7 @@ from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.linear.arrays import Array, max_abs, scaled
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import CurvedScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.exponential import ExponentialScaling
+from hpmodel.backend.solvers.conic.engines.path_following.cones.power import PowerScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.product import ConeProduct
 from hpmodel.backend.solvers.conic.engines.path_following.cones.second_order import SecondOrderScaling
 from hpmodel.backend.solvers.conic.engines.path_following.cones.semidefinite import SemidefiniteScaling
@@ -100,6 +101,9 @@ def reduce_faces(program: ConeProgram) -> ReducedProgram:
             scalings += _semidefinite_scalings(program, block, is_costless)
         elif block.cone.kind is ConeKind.EXPONENTIAL:
             scalings.append(ExponentialScaling(block))
+    # Power cones are the last kind.
+    if power_blocks := [block for block in program.blocks if block.cone.kind is ConeKind.POWER]:
+        scalings.append(PowerScaling(power_blocks))
 
     faces = [scaling for scaling in scalings if isinstance(scaling, FaceScaling)]
     if faces:

@@ -37,8 +37,8 @@ class PathFollowingSolver(GeneralSolver):
         minimise    x'Px / 2 + |Fx|^2 / 2 + c'x - sum_k w_k log det s_k + phi(s)
         subject to  s = Gx + h,  s in K,
 
-        where K is a product of zero, nonnegative, second-order, semidefinite and exponential cones, and phi is a sum of
-        entropies and powers of nonnegative slacks.
+        where K is a product of zero, nonnegative, second-order, semidefinite, exponential and power cones, and phi is
+        a sum of entropies and powers of nonnegative slacks.
 
     Steps:
         `engine.py` chooses the primal or the dual, and a dense or a sparse Newton system. From the least-squares point
@@ -54,12 +54,12 @@ class PathFollowingSolver(GeneralSolver):
         Mehrotra, "On the implementation of a primal-dual interior point method", 1992. The form for symmetric cones
         follows Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010. The exponent of sigma, and
         a fraction to the boundary that grows with the step, follow Toh, Todd and Tütüncü, "SDPT3: a Matlab
-        software package for semidefinite programming", 1999. Exponential cones have their source in their own file.
-        The handling of phi, the limit on how fast the residuals fall, and the restarts are our own.
+        software package for semidefinite programming", 1999. The last two cones have their source in
+        `cones/asymmetric.py`. The handling of phi, the limit on how fast the residuals fall, and the restarts are our own.
     """
 
     name = "path-following"
-    scope = "Linear, second-order, semidefinite and exponential cones; and any power in the objective"
+    scope = "Every built-in atom but `von_neumann_entr`"
     method = "a primal-dual interior method, with a dense Schur complement or a supernodal sparse factorisation"
 
     def fits(self, program: Program) -> Fit:
@@ -67,13 +67,13 @@ class PathFollowingSolver(GeneralSolver):
         needing_cones = [
             term for term in program.domain_terms if term.function.is_finite_at_edge and not _stays_in_objective(term)
         ]
-        objection = objection_to_cones([*program.coupled, *needing_cones], ConeKind.EXPONENTIAL)
+        objection = objection_to_cones([*program.coupled, *needing_cones], ConeKind.POWER)
         if objection:
             return Fit(False, objection)
         return Fit(True, "it has all the cones that the model needs")
 
     def absorbed(self, program: Program) -> list[Term]:
-        return [term for term in worth_cones(program) if _stays_in_objective(term) or _has_our_cones(term)]
+        return worth_cones(program)
 
     def cost(self, program: Program) -> Cost:
         sizes = program.cached(ModelSizes)
@@ -106,10 +106,6 @@ class PathFollowingSolver(GeneralSolver):
 def _stays_in_objective(term: Term) -> bool:
     """Whether the method takes the term as it is: as a logarithm, or as a part of phi."""
     return isinstance(term.function, NegativeLog | NegativeLogDet) or is_slack_objective(term)
-
-
-def _has_our_cones(term: Term) -> bool:
-    return not objection_to_cones([term], ConeKind.EXPONENTIAL)
 
 
 def _newton_systems(sizes: ModelSizes) -> Iterator[tuple[dict[str, float], float]]:

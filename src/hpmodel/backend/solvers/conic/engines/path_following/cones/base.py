@@ -6,7 +6,8 @@ same scaled point:
     W s = W^-T z = lambda.
 
 Below, u o v is the cone's Jordan product, and e is its identity. The central path is where lambda o lambda = mu e.
-The exponential cone is not symmetric. It has a W with the same property, and its own file says what else differs.
+Exponential and power cones are not symmetric. They have a W with the same property, and `asymmetric.py` says what else
+differs.
 
 Source: Nesterov and Todd, "Self-scaled barriers and interior-point methods for convex programming", 1997.
 """
