@@ -113,3 +113,11 @@ def test_a_working_set_reports_a_model_without_a_solution(solver):
 def test_large_models_take_a_working_set_by_themselves(model, shape, solver):
     problem = built(hp, model, *regression_data(np.random.default_rng(0), *shape, False))
     assert problem.explain().solvers[0] == f"{solver}-working-set"
+
+
+def test_variables_under_a_limit_on_turnover_are_not_left_out():
+    """With the holdings at zero and no trades, every row of the limit would be violated."""
+    X, y = regression_data(np.random.default_rng(0), 200, 3000, False)
+    w = hp.Variable(3000)
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(X @ w - y)), [hp.norm1(w) <= 1.5, hp.norm1(w - 1 / 3000) <= 0.2])
+    assert problem.explain().solvers[0] != "column-working-set"

@@ -99,7 +99,8 @@ def _constant_norms(term: Term, magnitudes: Operator, can_move: Array) -> Array:
 def fixable_variables(terms: Sequence[Term], local: list[Array], defaults: Array) -> Array:
     """Return a mask of the variables whose default is at a kink or a bound, or that are in a local row.
 
-    `terms` begins with the separable term, and `local` has the masks of the others.
+    A variable in a short row that the defaults violate is not among them. `terms` begins with the separable term,
+    and `local` has the masks of the others.
     """
     separable, *coupled = terms
     is_fixable = separable.function.is_pinned(defaults)
@@ -107,7 +108,23 @@ def fixable_variables(terms: Sequence[Term], local: list[Array], defaults: Array
         if is_local.any():
             pattern = entrywise(term.operator, np.sign)
             is_fixable = is_fixable | (pattern.adjoint(term.function.to_entries(is_local).astype(float)) > 0)
+    for term in coupled:
+        if term.function.is_polyhedral and isinstance(term.operator, Matrix):
+            is_fixable = is_fixable & ~_in_violated_short_rows(term, defaults)
     return is_fixable
+
+
+def _in_violated_short_rows(term: Term, defaults: Array) -> Array:
+    """Return a mask of the variables of the short rows that the defaults violate, as in a limit on turnover.
+
+    Each such row needs one of its own few variables to move, so leaving them out would make every round infeasible.
+    """
+    is_violated = np.isinf(term.function.value(term.argument(term.operator.apply(defaults))))
+    if not is_violated.any():
+        return np.zeros(len(defaults), bool)
+    pattern = entrywise(term.operator, np.sign)
+    is_short = pattern.apply(np.ones(len(defaults))) <= _LONGEST_LOCAL_ROW
+    return pattern.adjoint((is_violated & is_short).astype(float)) > 0
 
 
 class ColumnWorkingSet(WorkingSetMethod):

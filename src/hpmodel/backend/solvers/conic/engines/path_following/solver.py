@@ -55,7 +55,8 @@ class PathFollowingSolver(GeneralSolver):
         follows Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010. The exponent of sigma, and
         a fraction to the boundary that grows with the step, follow Toh, Todd and Tütüncü, "SDPT3: a Matlab
         software package for semidefinite programming", 1999. The last two cones have their source in
-        `cones/asymmetric.py`. The handling of phi, the limit on how fast the residuals fall, and the restarts are our own.
+        `cones/asymmetric.py`. The handling of phi, the limit on how fast the residuals fall, and the restarts are our
+        own.
     """
 
     name = "path-following"

@@ -1,4 +1,4 @@
-"""What the exponential and the power cone share. They have three entries, are not symmetric, and have no Jordan product.
+"""What the exponential and the power cone share. They have three entries, and no Jordan product.
 
 For the barrier F, the central path is where the multiplier equals -mu F'(s). Each of the two points has a *shadow* on
 the other side: -F'(s) is that of s, and the shadow of a multiplier is the point whose shadow it is. W'W takes s to its
