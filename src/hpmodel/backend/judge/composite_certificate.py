@@ -79,7 +79,8 @@ class DualCertificate(CompositeCertificate):
     """The certificate of a solver that has a feasible dual point, and so a gap.
 
     `dual_summands` add up to minus the dual objective, so the gap is sum(summands) + sum(dual_summands). The point may
-    be slightly infeasible, which can make that small or negative. So its violation must pass as well.
+    be slightly infeasible, which can make that small or negative. So its violation must pass as well, and a
+    negative gap counts as an error: it proves that the objective lies that far below the optimum.
     """
 
     def __init__(
@@ -88,9 +89,13 @@ class DualCertificate(CompositeCertificate):
         super().__init__(system, scales, point, pairs)
         self._dual_summands = dual_summands
 
+    @property
+    def _signed_gap(self) -> float:
+        return sum(self.summands) + sum(self._dual_summands)
+
     @cached_property
     def gap(self) -> float | None:  # type: ignore[override]
-        gap = sum(self.summands) + sum(self._dual_summands)
+        gap = self._signed_gap
         dual_rounding = 2 * EPSILON * sum(map(abs, self._dual_summands))
         return max(gap, 0.0) + dual_rounding + self.rounding if np.isfinite(gap) else None
 
@@ -98,4 +103,5 @@ class DualCertificate(CompositeCertificate):
     def error(self) -> float:
         if self.gap is None:
             return self.kkt_residual
-        return max((self.gap - self.rounding) / self.floored_scale, self.residuals.primal)
+        distance = max(self.gap, -self._signed_gap) - self.rounding
+        return max(distance / self.floored_scale, self.residuals.primal)

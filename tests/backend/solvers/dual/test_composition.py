@@ -7,6 +7,7 @@ from sklearn.isotonic import isotonic_regression
 from support import reference, solved_by_both, trend_model
 
 import hpmodel as hp
+from hpmodel.backend.judge.composite_certificate import DualCertificate
 from hpmodel.backend.solvers.dual.composition.dualised_step import DualComposition
 from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
 
@@ -74,3 +75,14 @@ def test_third_differences_on_2000_points_reach_the_tolerance(weight):
     problem.solve()
     multipliers = np.cumsum(np.cumsum(np.cumsum(y - x.value)))[:-3]
     assert problem.status == "optimal" and np.abs(multipliers).max() == pytest.approx(weight, rel=1e-2)
+
+
+def test_a_value_below_the_dual_bound_counts_as_an_error(monkeypatch):
+    """In a convex fit to 10,000 points, violations of 1e-9 can put the value a tenth below the optimum."""
+    calls = []
+    build = DualCertificate.__init__
+    monkeypatch.setattr(DualCertificate, "__init__", lambda self, *parts: calls.append(parts) or build(self, *parts))
+    value = trend_model(hp).solve(solver="composition-dual")
+    *evidence, dual_summands = calls[-1]
+    assert DualCertificate(*evidence, dual_summands).error < 1e-8
+    assert DualCertificate(*evidence, [*dual_summands, -0.1 * value]).error >= 0.099
