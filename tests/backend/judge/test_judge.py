@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from hypothesis import given
 from pytest import approx
+from scipy.linalg import expm
 from support import seeds
 
 import hpmodel  # noqa: F401
@@ -18,6 +19,7 @@ from hpmodel.backend.judge.inexact_multipliers import admissible_multipliers
 from hpmodel.backend.judge.infeasibility import proves_infeasibility
 from hpmodel.backend.judge.kkt import kkt_residuals
 from hpmodel.backend.judge.membership import is_in_domain
+from hpmodel.backend.judge.scaling import column_scales
 from hpmodel.backend.judge.system import ModelScales, TermSystem
 from hpmodel.backend.judge.unboundedness import RayTests
 from hpmodel.backend.kernels.packed import SQUARE_ROW, PackedData, gradient_range, primal_scale
@@ -108,3 +110,13 @@ def test_a_ray_must_keep_every_row_however_small():
 def test_a_tiny_entry_beside_a_zero_diagonal_is_not_semidefinite():
     assert is_in_domain(Semidefinite(2), np.array([1e-18, 1e-9, 1e-9, 1.0]), np.zeros(4))
     assert not is_in_domain(Semidefinite(2), np.array([0.0, 1e-9, 1e-9, 1.0]), np.zeros(4))
+
+
+def test_the_tail_of_a_sampled_system_does_not_shrink_the_scales_along_time():
+    """The states of an undamped chain of masses keep their size, so their scales should too."""
+    stiffness = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
+    transition = expm(0.04 * np.block([[np.zeros((6, 6)), np.eye(6)], [stiffness, np.zeros((6, 6))]]))
+    dynamics = sp.kron(sp.eye_array(99, 100), transition) - sp.eye_array(99 * 12, 100 * 12, k=12)
+    term = Term(Piecewise.interval(0.0, 0.0), np.ones(99 * 12), Matrix(sp.csr_array(dynamics)), np.zeros(99 * 12))
+    scales = column_scales([term], np.zeros(100 * 12))
+    assert scales.max() < 1e4 * np.median(scales) < 1e8 * scales.min()

@@ -31,6 +31,12 @@ _SETTLED = 0.1
 # An entry below this fraction of both its row and its column is a rounding error, such as cos(pi / 2).
 _ROUNDING = 1e-13
 
+# After scaling, an entry below this fraction of both its row and its column hardly affects the solution's size.
+_NEGLIGIBLE = 1e-3
+
+# Any data has a few such entries. More than this share of them distort the scales.
+_LEAST_TAIL = 0.1
+
 # A sample of a tall, dense matrix tells as much about its columns as all rows do. It has at least this many rows.
 _MIN_SAMPLE_ROWS = 2000
 
@@ -55,7 +61,20 @@ def column_scales(terms: Sequence[Term], curvatures: Array) -> Array:
     The minimisation alternates between r and c. The square root of the Hessian's diagonal counts as one more row, and
     so do the offsets of logarithms and roots.
     """
-    matrices = [_LogMatrix(_shared_rows(term.function), _without_rounding_errors(_sampled(term))) for term in terms]
+    samples = [_sampled(term) for term in terms]
+    operators = [_without_rounding_errors(term) for term in samples]
+    scales = _geometric_scales(terms, operators, curvatures)
+
+    # Only once the units are out of the way can the tail of a matrix be told from an entry in a small unit.
+    trimmed = [_without_tail(operator, scales) for operator in operators]
+    if all(new is old for new, old in zip(trimmed, operators)):
+        return scales
+    return _geometric_scales(terms, trimmed, curvatures)
+
+
+def _geometric_scales(terms: Sequence[Term], operators: Sequence[Operator], curvatures: Array) -> Array:
+    """The scales for the terms, with these operators in the place of their own."""
+    matrices = [_LogMatrix(_shared_rows(term.function), operator) for term, operator in zip(terms, operators)]
     matrices += [_LogMatrix(Square(), row) for row in _offset_row(terms, len(curvatures))]
     matrices.append(_LogMatrix(Square(), Matrix(np.sqrt(curvatures)[None])))
     column_counts = np.sum([matrix.column_counts for matrix in matrices], axis=0)
@@ -177,3 +196,37 @@ def _without_rounding_errors(term: Term) -> Operator:
     thresholds = _ROUNDING * np.minimum(row_maxima[row_numbers(sizes)], column_maxima[sizes.indices])
     sizes.data[sizes.data < thresholds] = 0
     return Matrix(sizes)
+
+
+def _without_tail(operator: Operator, scales: Array) -> Operator:
+    """The matrix, up to signs, without the entries that are negligible in these scales, if they are many.
+
+    The exponential of a sparse matrix has such a tail, as a system has once it is sampled in time. Logarithms give its
+    entries as much say as those that matter, and the error then grows from each time step to the next.
+    """
+    if isinstance(operator, Gather):
+        return operator
+    sizes = abs(operator.explicit())
+    sizes = sizes.tocsr() if sp.issparse(sizes) else sizes
+    scaled = sizes.data * scales[sizes.indices] if sp.issparse(sizes) else sizes * scales
+    is_filled = scaled > 0
+    # Most matrices have no tail even beside their largest entry, which is quicker to see.
+    is_small = is_filled & (scaled < _NEGLIGIBLE * scaled.max(initial=0.0))
+    if is_small.sum() <= _LEAST_TAIL * is_filled.sum():
+        return operator
+
+    sizes = sp.csr_array(sizes)
+    rows = row_numbers(sizes)
+    scaled = sizes.data * scales[sizes.indices]
+    scaled = divide_or_zero(scaled, _maxima(scaled, rows, sizes.shape[0])[rows])
+    is_negligible = scaled < _NEGLIGIBLE * _maxima(scaled, sizes.indices, sizes.shape[1])[sizes.indices]
+    if is_negligible.mean() <= _LEAST_TAIL:
+        return operator
+    sizes.data[is_negligible] = 0
+    return Matrix(sizes)
+
+
+def _maxima(values: Array, groups: Array, group_count: int) -> Array:
+    maxima = np.zeros(group_count)
+    np.maximum.at(maxima, groups, values)
+    return maxima
