@@ -7,6 +7,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import hpmodel as hp
+from hpmodel.backend.linear.operators.running_sums import RunningSums
 
 
 @pytest.mark.parametrize(
@@ -59,3 +60,12 @@ def test_a_long_convolution_is_never_written_out(monkeypatch):
     problem.solve()
     assert problem.status == "optimal"
     np.testing.assert_allclose(x.value, spikes, atol=1e-3)
+
+
+def test_a_few_rows_of_a_running_sum_do_not_build_its_triangle(monkeypatch):
+    monkeypatch.setattr(RunningSums, "columns", lambda *_: pytest.fail("The triangle was built"))
+    prices = np.random.default_rng(0).standard_normal(500)
+    bought, sold = hp.Variable(500, nonneg=True), hp.Variable(500, nonneg=True)
+    stock = hp.cumsum(bought - sold)
+    problem = hp.Problem(hp.Maximize(prices @ (sold - bought)), [stock >= 0, stock <= 1, stock[-1] == 0])
+    assert problem.solve() == pytest.approx(np.maximum(np.diff(prices), 0).sum())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, scale_rows, stack_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, scale_rows, stack_rows
 from hpmodel.backend.linear.gram import chosen_positions
 from hpmodel.backend.linear.operators.base import ClassColumns, Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
@@ -40,6 +40,8 @@ class Product(Operator):
         return self.inner.adjoint(self.outer.adjoint(y))
 
     def columns(self, chosen: Array) -> ExplicitMatrix:
+        if self.shape[0] * self.inner.work < self.inner.entries(chosen):
+            return self._columns_by_adjoints(chosen)
         inner_columns = self.inner.columns(chosen)
         if sp.issparse(inner_columns):
             inner_columns = inner_columns.tocsr()
@@ -50,6 +52,15 @@ class Product(Operator):
             return self.outer.explicit() @ inner_columns
         filled_rows = np.flatnonzero(np.diff(inner_columns.indptr))
         return self.outer.columns(filled_rows) @ inner_columns[filled_rows]
+
+    def _columns_by_adjoints(self, chosen: Array) -> ExplicitMatrix:
+        """Find each row by one product, which spares a few rows of a running sum the whole triangle."""
+        height = self.shape[0]
+        require_memory(height * len(chosen), "a product of two matrices")
+        rows = np.empty((height, len(chosen)))
+        for row in range(height):
+            rows[row] = self.adjoint(1.0 * (np.arange(height) == row))[chosen]
+        return compact(sp.csr_array(rows))
 
     @cached_property
     def column_norms(self) -> Array:

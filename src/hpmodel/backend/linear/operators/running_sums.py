@@ -67,6 +67,10 @@ class RunningSums(Operator):
         column_count = self.shape[1] if chosen is None else len(chosen)
         return (self.length + 1) / 2 * column_count
 
+    @property
+    def work(self) -> float:
+        return float(self.shape[0])
+
     def inverse(self) -> ExplicitMatrix:
         """Return the sparse matrix that takes differences along the axis, and so undoes the sums."""
         rows = np.flatnonzero(self._column_counts < self.length)
