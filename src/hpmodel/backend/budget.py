@@ -241,9 +241,9 @@ class Budget:
         if self._exceeds_allowance(work):
             raise Stalled(f"would take {work:.0e} operations for one step")
 
-    def require_worth_repeating(self) -> None:
+    def require_worth_repeating(self, unnoticed_work: float = UNNOTICED_WORK) -> None:
         """Raise `Stalled` before a second run, if the next solver would cost little more than the first run did."""
-        if self.spent > UNNOTICED_WORK and self.turn.rival() < _REPEAT_MARGIN * self.spent:
+        if self.spent > unnoticed_work and self.turn.rival() < _REPEAT_MARGIN * self.spent:
             raise Stalled("failed in its first run, and the next solver costs no more than another")
 
     def _exceeds_allowance(self, work: float) -> bool:

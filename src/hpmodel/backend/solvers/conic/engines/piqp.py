@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.background import imported
-from hpmodel.backend.budget import OPERATIONS_PER_SECOND, Budget
+from hpmodel.backend.budget import OPERATIONS_PER_SECOND, UNNOTICED_WORK, Budget
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
@@ -45,8 +45,10 @@ _SHORTEST_TURN = 1.0
 # If fewer iterations than this would fit, the call goes to a worker from the start.
 _USUAL_ITERATIONS = 50
 
-# A call that cannot take more operations than this always gets all its iterations.
+# A call for a quadratic program that cannot take more operations than this always gets all its iterations.
 _CHEAP_CALL = 2e9
+
+_OUT_OF_ITERATIONS = "PIQP_MAX_ITER_REACHED"
 
 # With any other status, the last iterate is offered to the judge as a solution.
 _CLAIMS = {"PIQP_PRIMAL_INFEASIBLE": EngineClaim.INFEASIBLE, "PIQP_DUAL_INFEASIBLE": EngineClaim.UNBOUNDED}
@@ -113,12 +115,32 @@ def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budg
     constraints = BoundsAndRows(program)
 
     # 2. Run PIQP.
-    status, iterations, vectors = _run(_setup_arguments(program, constraints), tolerance, iteration_work, budget)
+    data = _setup_arguments(program, constraints)
+    most_iterations = _worthwhile_iterations(program, iteration_work, budget)
+    status, iterations, vectors = _run(data, tolerance, most_iterations, iteration_work, budget)
     budget.charge(iterations * iteration_work)
 
     # 3. Gather the multipliers. PIQP gives those of the equalities the opposite sign.
     z = constraints.multipliers(-vectors["y"], vectors["z_l"], vectors["z_bl"], vectors["z_bu"])
     yield EngineAnswer(_CLAIMS.get(status, EngineClaim.SOLVED), vectors["x"], z)
+
+    # Further runs, in other scales or for a proof, would mostly use up their iterations too.
+    if status == _OUT_OF_ITERATIONS:
+        budget.require_worth_repeating(unnoticed_work=0.0)
+
+
+def _worthwhile_iterations(program: ConeProgram, iteration_work: float, budget: Budget) -> int:
+    """Return after how many iterations the next solver is the better hope.
+
+    A long run on a quadratic program often ends well where other solvers fail, so it may do what a stalled solver may.
+    On a linear program it has nearly always diverged, so it may do only what the next solver would need.
+    """
+    is_linear = not program.quadratic.nnz
+    cheap_work = UNNOTICED_WORK if is_linear else _CHEAP_CALL
+    if _MOST_ITERATIONS * iteration_work < cheap_work:
+        return _MOST_ITERATIONS
+    work = max(budget.turn.rival(), cheap_work) if is_linear else budget.turn.allowance()
+    return int(np.clip(work / iteration_work, _USUAL_ITERATIONS, _MOST_ITERATIONS))
 
 
 def _setup_arguments(program: ConeProgram, constraints: BoundsAndRows) -> tuple[Any, ...]:
@@ -141,22 +163,18 @@ def _setup_arguments(program: ConeProgram, constraints: BoundsAndRows) -> tuple[
 
 
 def _run(
-    data: tuple[Any, ...], tolerance: float, iteration_work: float, budget: Budget
+    data: tuple[Any, ...], tolerance: float, most_iterations: int, iteration_work: float, budget: Budget
 ) -> tuple[str, int, dict[str, Array]]:
     """Call PIQP in this process if it ends soon, and otherwise in a worker. The answer is the same."""
     solve = imported("hpmodel.backend.solvers.conic.engines.piqp_call").solve
     settings = dict.fromkeys(_TOLERANCE_SETTINGS, _TOLERANCE_FRACTION * tolerance)
     settings["verbose"] = budget.is_verbose
 
-    # Once it has done more than a stalled solver may, the next solver is the better hope.
-    is_cheap = _MOST_ITERATIONS * iteration_work < _CHEAP_CALL
-    allowed_iterations = np.inf if is_cheap else budget.turn.allowance() / iteration_work
-    most_iterations = int(np.clip(allowed_iterations, _USUAL_ITERATIONS, _MOST_ITERATIONS))
     seconds = np.clip(budget.remaining, _SHORTEST_TURN, LONGEST_UNSTOPPABLE)
     affordable_iterations = min(int(seconds * OPERATIONS_PER_SECOND / iteration_work), most_iterations)
     if affordable_iterations >= _USUAL_ITERATIONS:
         status, iterations, vectors = solve(data, settings | {"max_iter": affordable_iterations})
-        was_cut_short = status == "PIQP_MAX_ITER_REACHED" and affordable_iterations < most_iterations
+        was_cut_short = status == _OUT_OF_ITERATIONS and affordable_iterations < most_iterations
         if not was_cut_short:
             return status, iterations, vectors
     budget.check_time()
