@@ -179,7 +179,7 @@ class PathFollowing:
     def _iterates(self, tolerance: float) -> Iterator[tuple[InteriorPoint, KktErrors]]:
         """Yield the start and each later point, until the method stalls or can gain no more."""
         point = starting_point(self.equations, self.kkt_solver)
-        distance_to_beat = np.inf
+        distance_to_beat = least_error = np.inf
         idle_iterations = 0
         earliest_restart = _WARM_UP_ITERATIONS
         for iteration in range(_MOST_ITERATIONS):
@@ -201,7 +201,9 @@ class PathFollowing:
                 return
             point, lengths = step
 
-            is_jammed = min(lengths) < _JAMMED_LENGTH and errors.infeasibility > _JAMMED_INFEASIBILITY
+            # A run that has been near the solution was spoilt by rounding, which a wider start would not cure.
+            least_error = min(least_error, errors.error)
+            is_jammed = min(lengths) < _JAMMED_LENGTH and min(errors.infeasibility, least_error) > _JAMMED_INFEASIBILITY
             if is_jammed and iteration >= earliest_restart and self.restarts < _MOST_RESTARTS:
                 self.restarts += 1
                 self.first_ratios = None

@@ -33,7 +33,7 @@ from hpmodel.backend.solvers.conic.engines.path_following.cones.base import (
     require_positive,
 )
 from hpmodel.backend.solvers.conic.engines.path_following.cones.gram import RowGram
-from hpmodel.backend.solvers.conic.engines.path_following.cones.scaled_rows import ScaledRowsBlock, scaled_entry_count
+from hpmodel.backend.solvers.conic.engines.path_following.cones.triangular_rows import TriangularRowsBlock
 from hpmodel.backend.solvers.conic.engines.path_following.partition import ColumnPartition
 
 # For either cone, a ball of this radius about its centre lies in both the cone and its dual.
@@ -177,11 +177,12 @@ class AsymmetricScaling(CurvedScaling):
     def schur_block(self, partition: ColumnPartition) -> AsymmetricBlock:
         return AsymmetricBlock(self, partition)
 
-    def sparse_block(self, matrix: ExplicitMatrix) -> ScaledRowsBlock:
-        return ScaledRowsBlock(self, matrix, lambda cones, vectors: _products(self.matrix[cones], vectors))
+    def sparse_block(self, matrix: ExplicitMatrix) -> TriangularRowsBlock:
+        return TriangularRowsBlock(self, matrix)
 
     def sparse_entries(self, matrix: ExplicitMatrix) -> int:
-        return scaled_entry_count(matrix, 3)
+        row_lengths = np.sort(np.diff(matrix.indptr).reshape(-1, 3), axis=1)
+        return int(np.sum(row_lengths @ [3, 2, 1]))
 
 
 class AsymmetricBlock:
