@@ -99,3 +99,15 @@ def test_an_overflow_is_noticed():
     matrix = QuasidefiniteMatrix(*pattern, np.array([1.0, -1.0]), minimum_degree_ordering(2, *pattern))
     with pytest.raises(np.linalg.LinAlgError):
         matrix.factorise(np.array([np.inf]), np.array([1.0, -1.0]), np.ones(2))
+
+
+def test_rows_that_tie_each_period_together_do_not_fill_a_long_horizon():
+    """Units with ramps share one row in each period. Eliminating unit by unit would fill every unit's chain."""
+    units, periods = 300, 48
+    ramps = sp.kron(sp.eye_array(units), sp.eye_array(periods - 1, periods) + sp.eye_array(periods - 1, periods, k=1))
+    totals = sp.kron(np.ones((1, units)), sp.eye_array(periods))
+    shared = sp.block_diag([totals] * 4)
+    local = sp.hstack([sp.eye_array(units * periods)] * 4)
+    rows = sp.vstack([sp.kron([[1, 0, 0, 0]], ramps), shared, local], format="coo")
+    ordering = minimum_degree_ordering(sum(rows.shape), rows.shape[1] + rows.row, rows.col)
+    assert ordering.entries < 5 * rows.nnz

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,11 @@ _HUB_DEGREE_PER_MEAN = 10
 # They are few if their number is below this multiple of their degree. A full factor of them then costs less than
 # ordering them would.
 _HUBS_PER_DEGREE = 2
+
+# A second ordering, with those few taking part, must cost at most about a fifth of an interior solve. So the factor
+# must have this many entries for each edge, and this many for each unit of their squared degrees.
+_ENTRIES_PER_EDGE = 8
+_ENTRIES_PER_SQUARED_DEGREE = 0.05
 
 # A factor with more entries than this is out of reach, so counting stops there.
 MOST_COUNTED_ENTRIES = 400_000_000
@@ -55,7 +61,21 @@ def minimum_degree_ordering(order: int, rows: Array, columns: Array) -> Ordering
     """Order the symmetric matrix that has these entries on one side of its diagonal."""
     one_side = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(order, order))
     graph = one_side + one_side.T
-    is_hub = _hubs(np.diff(graph.indptr))
+    degrees = np.diff(graph.indptr)
+    is_dense = degrees > _HUB_DEGREE_PER_ROOT * np.sqrt(order)
+    is_hub = is_dense | _few_of_high_degree(degrees)
+    ordering = _ordering_with_hubs_last(graph, is_hub, rows, columns)
+
+    # Hubs that tie each period of a long horizon together fill in every chain that passes them, if they all come last.
+    doubtful_degrees = degrees[is_hub & ~is_dense].astype(float)
+    second_try = _ENTRIES_PER_EDGE * len(rows) + _ENTRIES_PER_SQUARED_DEGREE * np.sum(doubtful_degrees**2)
+    if not len(doubtful_degrees) or ordering.entries < second_try:
+        return ordering
+    return min(ordering, _ordering_with_hubs_last(graph, is_dense, rows, columns), key=attrgetter("products"))
+
+
+def _ordering_with_hubs_last(graph: ExplicitMatrix, is_hub: Array, rows: Array, columns: Array) -> Ordering:
+    order = len(is_hub)
     others = np.flatnonzero(~is_hub)
     positions = np.empty(order, np.int64)
     positions[others] = _minimum_degree_positions(graph[others][:, others] if is_hub.any() else graph)
@@ -75,8 +95,8 @@ def lower_pattern(order: int, rows: Array, columns: Array) -> LowerPattern:
     return LowerPattern(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
 
 
-def _hubs(degrees: Array) -> Array:
-    is_hub = degrees > _HUB_DEGREE_PER_ROOT * np.sqrt(len(degrees))
+def _few_of_high_degree(degrees: Array) -> Array:
+    is_hub = np.zeros(len(degrees), bool)
     candidates = np.flatnonzero(degrees > _HUB_DEGREE_PER_MEAN * degrees.mean())
     by_degree = candidates[np.argsort(-degrees[candidates], kind="stable")]
     are_few = np.arange(len(by_degree)) < _HUBS_PER_DEGREE * degrees[by_degree]
