@@ -18,7 +18,7 @@ from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
 from hpmodel.backend.functions.terms import Term
-from hpmodel.backend.linear.arrays import Array, divide_or_zero, max_abs, row_numbers
+from hpmodel.backend.linear.arrays import TINY, Array, divide_or_zero, max_abs, row_numbers
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 
@@ -31,11 +31,15 @@ _SETTLED = 0.1
 # An entry below this fraction of both its row and its column is a rounding error, such as cos(pi / 2).
 _ROUNDING = 1e-13
 
-# After scaling, an entry below this fraction of both its row and its column hardly affects the solution's size.
-_NEGLIGIBLE = 1e-3
+# In a matrix with a tail, an entry below this fraction of both its row and its column is a part of the tail.
+_NEGLIGIBLE = 1e-2
 
-# Any data has a few such entries. More than this share of them distort the scales.
-_LEAST_TAIL = 0.1
+# A shorter row than this cannot show a tail.
+_SHORTEST_ROW_WITH_TAIL = 8
+
+# A tail spreads over at least this many decades, each with this share of the entries. Mixed units give a few clusters.
+_TAIL_DECADES = 5
+_DECADE_SHARE = 0.02
 
 # A sample of a tall, dense matrix tells as much about its columns as all rows do. It has at least this many rows.
 _MIN_SAMPLE_ROWS = 2000
@@ -61,19 +65,7 @@ def column_scales(terms: Sequence[Term], curvatures: Array) -> Array:
     The minimisation alternates between r and c. The square root of the Hessian's diagonal counts as one more row, and
     so do the offsets of logarithms and roots.
     """
-    samples = [_sampled(term) for term in terms]
-    operators = [_without_rounding_errors(term) for term in samples]
-    scales = _geometric_scales(terms, operators, curvatures)
-
-    # Only once the units are out of the way can the tail of a matrix be told from an entry in a small unit.
-    trimmed = [_without_tail(operator, scales) for operator in operators]
-    if all(new is old for new, old in zip(trimmed, operators)):
-        return scales
-    return _geometric_scales(terms, trimmed, curvatures)
-
-
-def _geometric_scales(terms: Sequence[Term], operators: Sequence[Operator], curvatures: Array) -> Array:
-    """The scales for the terms, with these operators in the place of their own."""
+    operators = [_without_tail(_without_rounding_errors(_sampled(term))) for term in terms]
     matrices = [_LogMatrix(_shared_rows(term.function), operator) for term, operator in zip(terms, operators)]
     matrices += [_LogMatrix(Square(), row) for row in _offset_row(terms, len(curvatures))]
     matrices.append(_LogMatrix(Square(), Matrix(np.sqrt(curvatures)[None])))
@@ -198,35 +190,35 @@ def _without_rounding_errors(term: Term) -> Operator:
     return Matrix(sizes)
 
 
-def _without_tail(operator: Operator, scales: Array) -> Operator:
-    """The matrix, up to signs, without the entries that are negligible in these scales, if they are many.
+def _without_tail(operator: Operator) -> Operator:
+    """The matrix, up to signs, without its *tail*: entries that fade away along its rows, if it has such.
 
-    The exponential of a sparse matrix has such a tail, as a system has once it is sampled in time. Logarithms give its
-    entries as much say as those that matter, and the error then grows from each time step to the next.
+    The exponential of a sparse matrix has one, and so has the response of a stable system. Logarithms would give those
+    entries as much say as the ones that matter, and take the fading for a change of units from one time to the next.
     """
-    if isinstance(operator, Gather):
+    if isinstance(operator, Gather) or operator.shape[1] < _SHORTEST_ROW_WITH_TAIL:
         return operator
     sizes = abs(operator.explicit())
-    sizes = sizes.tocsr() if sp.issparse(sizes) else sizes
-    scaled = sizes.data * scales[sizes.indices] if sp.issparse(sizes) else sizes * scales
-    is_filled = scaled > 0
-    # Most matrices have no tail even beside their largest entry, which is quicker to see.
-    is_small = is_filled & (scaled < _NEGLIGIBLE * scaled.max(initial=0.0))
-    if is_small.sum() <= _LEAST_TAIL * is_filled.sum():
+    entries = sizes.data if sp.issparse(sizes) else sizes
+    # Most matrices have too few tiny entries even beside their largest, which is quicker to see.
+    tiny_count = np.count_nonzero((entries > 0) & (entries < 10.0 ** (1 - _TAIL_DECADES) * entries.max(initial=0.0)))
+    if tiny_count <= _DECADE_SHARE * np.count_nonzero(entries):
         return operator
 
     sizes = sp.csr_array(sizes)
     rows = row_numbers(sizes)
-    scaled = sizes.data * scales[sizes.indices]
-    scaled = divide_or_zero(scaled, _maxima(scaled, rows, sizes.shape[0])[rows])
-    is_negligible = scaled < _NEGLIGIBLE * _maxima(scaled, sizes.indices, sizes.shape[1])[sizes.indices]
-    if is_negligible.mean() <= _LEAST_TAIL:
+    is_in_long_row = (np.diff(sizes.indptr)[rows] >= _SHORTEST_ROW_WITH_TAIL) & (sizes.data > 0)
+    ratios = _beside_largest(sizes.data[is_in_long_row], rows[is_in_long_row])
+    ratios = _beside_largest(ratios, sizes.indices[is_in_long_row])
+    by_decade = np.bincount(-np.log10(ratios + TINY).astype(int))
+    if np.count_nonzero(by_decade > _DECADE_SHARE * len(ratios)) < _TAIL_DECADES:
         return operator
-    sizes.data[is_negligible] = 0
+    sizes.data[np.flatnonzero(is_in_long_row)[ratios < _NEGLIGIBLE]] = 0
     return Matrix(sizes)
 
 
-def _maxima(values: Array, groups: Array, group_count: int) -> Array:
-    maxima = np.zeros(group_count)
+def _beside_largest(values: Array, groups: Array) -> Array:
+    """Divide each value by the largest of its group."""
+    maxima = np.zeros(groups.max(initial=0) + 1)
     np.maximum.at(maxima, groups, values)
-    return maxima
+    return divide_or_zero(values, maxima[groups])
