@@ -104,6 +104,9 @@ class ConicMethod:
         work_before = model.budget.total
         for scales in self._scales_to_try(model, candidates):
             # 1. Write the cone program, and run the engine, unless earlier runs have used up the allowance.
+            if _has_polishable(candidates):
+                # Such an answer shows the true scales, which the next solver would not know.
+                model.budget.report_error(best_of(*candidates).error)
             model.budget.spend(0)
             form = ConeForm(self.system, model, scales, self.keeps_logarithms)
             for candidate in self._run_engine(model, form, accuracy):

@@ -170,7 +170,8 @@ def _answers(iteration_work: float, program: ConeProgram, tolerance: float, budg
         yield EngineAnswer(
             _claim(str(solution.status)), np.array(solution.x), np.array(solution.z), np.array(solution.s)
         )
-        budget.require_worth_repeating()
+        if run is not _RUNS[-1]:
+            budget.require_worth_repeating()
         if solution.r_prim > _HOPELESS_RESIDUAL and not program.is_symmetric:
             return
 
