@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, dense
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, compact, dense
 from hpmodel.backend.linear.khatri_rao import khatri_rao, khatri_rao_entries
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Kronecker, Matrix
@@ -266,6 +266,8 @@ class MatMul(Bilinear):
         form = builder.form(operand)
         if vector_count > 1:
             outer_products = _as_outer_products(form, factor, is_on_left)
+            # People write a scaling as np.diag(d) @ X, and each copy of the factor would count its zeros again.
+            factor = factor if sp.issparse(factor) else compact(factor)
             return outer_products or form.mapped(Kronecker(factor, vector_count, is_on_left))
         return _as_row_selection(form, factor) or form.mapped(builder.matrix(factor))
 
