@@ -52,8 +52,8 @@ class KktErrors(NamedTuple):
         The mean of the complementary products that must vanish.
     gap
         The duality gap that the point would have if both residuals were zero.
-    objective_size
-        The size to which the gap is compared.
+    objective, objective_size
+        The objective's value, and the size to which the gap is compared.
     infeasibility
         The larger of the two residuals, each relative to its own terms.
     error
@@ -68,6 +68,7 @@ class KktErrors(NamedTuple):
     dual_residual: Array
     mu: float
     gap: float
+    objective: float
     objective_size: float
     infeasibility: float
     error: float
@@ -183,7 +184,7 @@ class KktEquations:
         multiplier_gradient = self.adjoint(z) if program.slack_objectives else constraint_gradient
         radius = -inner(program.offset, z) / (inner(np.abs(multiplier_gradient), np.abs(x) + 1) + TINY)
         residuals = primal_residual, dual_residual
-        return KktErrors(*residuals, mu, gap, objective_size, infeasibility, error, dual_scale, radius)
+        return KktErrors(*residuals, mu, gap, objective, objective_size, infeasibility, error, dual_scale, radius)
 
 
 class KktSolver(Protocol):

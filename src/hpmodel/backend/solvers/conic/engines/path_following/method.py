@@ -192,7 +192,9 @@ class PathFollowing:
                 idle_iterations = 0
             else:
                 idle_iterations += 1
-            is_exhausted = errors.mu > 0 and errors.gap < _EXHAUSTED_GAP * tolerance * errors.objective_size
+            # The judge measures by the objective itself, which in a close fit is far below its constant.
+            least_size = max(abs(errors.objective), _EXHAUSTED_GAP * errors.objective_size)
+            is_exhausted = errors.mu > 0 and errors.gap < _EXHAUSTED_GAP * tolerance * least_size
             if idle_iterations > _MOST_IDLE_ITERATIONS or is_exhausted:
                 return
 
