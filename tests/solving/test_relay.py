@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import hpmodel as hp
 from hpmodel.backend.budget import Budget, OutOfTime, Stalled, Turn
 from hpmodel.backend.pace import Pace
+from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.solving import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpmodel.errors.SolverWarning")
@@ -101,3 +103,38 @@ def test_a_linear_program_with_bounds_alone_is_solved_in_closed_form():
     assert (problem.status, problem.solver_stats.num_iters) == ("optimal", 0)
     np.testing.assert_array_equal([*x.value, y.value], [-1, 3, 1, 1, 1, 1])
     np.testing.assert_allclose([lower.dual_value[0], upper.dual_value[1]], [0.5, 1.5])
+
+
+def test_a_deceptively_low_early_error_does_not_cut_a_method_off():
+    spending = Budget()
+    spending.begin_turn(Turn(rival=lambda: 1e9))
+    pace = Pace(spending)
+    for error in [1e-6, *np.logspace(0, -8, 400)]:
+        spending.charge(1e6)
+        pace.require(error, 1e-8)
+    assert spending.total > 4e8
+
+
+@pytest.mark.filterwarnings("ignore::hpmodel.SolverWarning")
+def test_a_close_fit_to_large_numbers_keeps_its_digits():
+    """The objective is a billionth of its value at zero. Adding the signal changes nothing but the solution."""
+    rng = np.random.default_rng(0)
+    H = sp.random(200, 60, 0.1, random_state=0) + sp.eye(200, 60)
+    noise = 0.01 * rng.standard_normal((200, 5)) + 3 * (np.arange(200) % 37 == 0)[:, None]
+    values = []
+    for signal in (0, 3e3):
+        X, errors = hp.Variable((60, 5)), hp.Variable((200, 5))
+        measured = H @ (signal * rng.standard_normal((60, 5))) + noise
+        cost = hp.sum_squares(measured - H @ X - errors) + 0.2 * hp.sum(hp.norm(errors, axis=1))
+        problem = hp.Problem(hp.Minimize(cost))
+        values.append(problem.solve(solver="path-following"))
+    assert values[1] == pytest.approx(values[0], rel=1e-8)
+
+
+def test_a_dense_diagonal_factor_is_priced_like_a_sparse_one():
+    X, scales = hp.Variable((100, 10)), np.linspace(1, 2, 100)
+    forms = [
+        hp.Problem(hp.Maximize(hp.sum(X)), [hp.norm(diagonal @ X, axis=0) <= 1]).explain()._analysis.form
+        for diagonal in (np.diag(scales), sp.diags(scales))
+    ]
+    assert forms[0].cached(ModelSizes).entries == forms[1].cached(ModelSizes).entries

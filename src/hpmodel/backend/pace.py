@@ -30,7 +30,7 @@ class Pace:
     Attributes
     ----------
     works, errors
-        At each report, the work since the run began, and the least error so far.
+        At each report, the work since the run began, and the error.
     """
 
     def __init__(self, budget: Budget) -> None:
@@ -43,7 +43,7 @@ class Pace:
         """Take note of the error. Raise `Stalled` if reaching the goal would take longer than the rival would."""
         work = self.budget.total - self.began
         self.works.append(work)
-        self.errors.append(min(error, self.errors[-1]) if self.errors else error)
+        self.errors.append(error)
         turn = self.budget.turn
         if work < _SHORTEST_TRIAL or work < _TRIAL_SHARE_OF_OWN * turn.expected():
             return
@@ -54,10 +54,14 @@ class Pace:
             raise Stalled("gained digits too slowly to beat the next solver")
 
     def _work_to_reach(self, goal: float) -> float:
-        """Extrapolate the rate of the second half of the run. Without an earlier report, hope for the best."""
+        """Extrapolate the rate of the second half of the run. Without an earlier report, hope for the best.
+
+        The first half is ignored, since its errors were measured with other penalties, and may be deceptively low.
+        """
         halfway = bisect_right(self.works, self.works[-1] / 2) - 1
-        if halfway < 0 or self.errors[-1] <= goal:
+        least_error = min(self.errors[halfway:])
+        if halfway < 0 or least_error <= goal:
             return 0.0
-        gained = np.log(self.errors[halfway] / self.errors[-1])
-        needed = np.log(self.errors[-1] / goal)
+        gained = np.log(self.errors[halfway] / least_error)
+        needed = np.log(least_error / goal)
         return needed / gained * (self.works[-1] - self.works[halfway]) if gained > 0 else np.inf

@@ -39,6 +39,9 @@ LARGEST_GRAM = 3000
 # A squared residual below this fraction of the squared terms that make it up is rounding.
 SQUARED_ROUNDING = 1e-30
 
+# Besides its product with H, an accelerated step makes about this many passes over the working set.
+_PASSES_PER_PROXIMAL_STEP = 30
+
 # A solve whose result a theorem relies on must reach this relative residual.
 _CERTIFIED_RESIDUAL = 1e-8
 
@@ -186,7 +189,7 @@ class WorkingSet:
         iterates = accelerated_iterates(hessian.apply, restricted.gradient, restricted.z, prox, diagonal)
         for iterate in islice(iterates, most_steps):
             z, gradient, subgradient = iterate
-            model.budget.spend(hessian.work)
+            model.budget.spend(hessian.work + _PASSES_PER_PROXIMAL_STEP * len(z))
             residual = gradient + subgradient
             if inner(residual, residual / diagonal) <= goal:
                 break
