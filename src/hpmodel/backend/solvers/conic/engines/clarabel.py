@@ -42,10 +42,11 @@ _GAP_FRACTION = 0.1
 # Its residuals must be below this fraction, since our test looks at each entry, and Clarabel's only at norms.
 _RESIDUAL_FRACTION = 0.01
 
-# Residuals below this fraction of the tolerance nearly always pass our test.
+# A gap and residuals below these fractions of the tolerance nearly always pass our test.
+_SAFE_GAP_FRACTION = 3e-3
 _SAFE_RESIDUAL_FRACTION = 1e-5
 
-# A run makes up to this many more iterations towards such residuals, which is cheaper than a second run.
+# A run makes up to this many more iterations towards those, which is cheaper than a second run.
 _EXTRA_ITERATIONS = 6
 
 # The gap is relative to the objective's value. Should that be zero, this fraction of one, or of the objective's
@@ -243,7 +244,8 @@ def _stopping_rule(
             residual = max(info.res_primal, info.res_dual)
             if is_gap_closed and residual <= _RESIDUAL_FRACTION * tolerance:
                 acceptable_iterations += 1
-            is_safe = residual <= _SAFE_RESIDUAL_FRACTION * tolerance
+            is_gap_safe = info.gap_abs <= _SAFE_GAP_FRACTION * tolerance * objective_size
+            is_safe = is_gap_safe and residual <= _SAFE_RESIDUAL_FRACTION * tolerance
             info = yield is_gap_closed and (is_safe or acceptable_iterations > patience)
     except GeneratorExit:
         raise
