@@ -121,3 +121,11 @@ def test_variables_under_a_limit_on_turnover_are_not_left_out():
     w = hp.Variable(3000)
     problem = hp.Problem(hp.Minimize(hp.sum_squares(X @ w - y)), [hp.norm1(w) <= 1.5, hp.norm1(w - 1 / 3000) <= 0.2])
     assert problem.explain().solvers[0] != "column-working-set"
+
+
+def test_a_running_maximum_is_not_taken_for_a_sparse_fit():
+    gains = np.cumsum(np.random.default_rng(0).standard_normal((1000, 50)), axis=0)
+    w, peaks = hp.Variable(50, nonneg=True), hp.Variable(1000)
+    rows = [peaks >= gains @ w, peaks[1:] >= peaks[:-1], hp.sum(w) == 1]
+    problem = hp.Problem(hp.Minimize(hp.norm(peaks - gains @ w)), rows)
+    assert problem.explain().solvers[0] != "column-working-set"

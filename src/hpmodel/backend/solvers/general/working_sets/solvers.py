@@ -9,8 +9,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.linear.arrays import Array, compressed_rows
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
@@ -89,13 +92,23 @@ def _is_sparse_fit(program: Program, local: list[Array]) -> bool:
     smooth = program.smooth
     pieces = program.separable.pieces
     kinks = np.broadcast_to(pieces.left < pieces.right, program.size).sum()
-    local_entries = sum(is_local.sum() * term.function.width for term, is_local in zip(program.coupled, local))
+    by_term = zip(program.coupled, local)
+    local_entries = sum(rows.sum() * term.function.width for term, rows in by_term if not _form_a_chain(term, rows))
     is_penalised = kinks + local_entries > program.size / 2
     has_loss = bool(smooth.terms) or any(not term.function.is_indicator for term in program.coupled)
     has_data = sizes.entries > _LEAST_DATA_PER_VARIABLE * program.size or bool(sizes.dense_products)
     # A gain and a risk for each variable, as in a portfolio, spread the answer over all of them.
     is_spread = smooth.has_linear and smooth.has_ridge
     return is_penalised and has_loss and has_data and not is_spread
+
+
+def _form_a_chain(term: Term, is_local: Array) -> bool:
+    """Whether most of the local rows hang together, as in a monotone sequence, and so make nothing sparse."""
+    if not (term.function.is_polyhedral and is_local.any()):
+        return False
+    rows = compressed_rows(term.operator.explicit()[is_local])
+    _, components = connected_components(sp.block_array([[None, rows], [rows.T, None]]), directed=False)
+    return bool(np.bincount(components[: rows.shape[0]]).max() > rows.shape[0] / 2)
 
 
 def _support_of_a_vertex(program: Program, local: list[Array]) -> int:
