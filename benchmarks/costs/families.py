@@ -326,6 +326,21 @@ def entropic_risk(lib, rng, size):
     return lib.Maximize(lib.mean(lib.log(2 + returns @ w))), [lib.sum(w) == 1, limit]
 
 
+@family(30, 400, 4000)
+def growth_with_production(lib, rng, size):
+    capital, spending = lib.Variable(size + 1, nonneg=True), lib.Variable(size)
+    output = lib.multiply(rng.uniform(0.9, 1.1, size), lib.power(capital[:-1], 0.36))
+    rows = [capital[0] == 1, capital[1:] <= 0.9 * capital[:-1] + output - spending]
+    return lib.Maximize(lib.sum(lib.power(spending, 0.7))), rows
+
+
+@family(60, 400, 2000)
+def fit_in_a_power_ball(lib, rng, size):
+    X, w = rng.standard_normal((size, 25)), lib.Variable(25)
+    y = X @ rng.standard_normal(25) + rng.standard_normal(size)
+    return lib.Minimize(lib.norm1(w)), [lib.pnorm(X @ w - y, 1.4) <= 2 * size ** (1 / 1.4)]
+
+
 @family(100, 3000, 30000)
 def ordered_logistic(lib, rng, size):
     X, y = regression(rng, size, 40)
