@@ -138,3 +138,11 @@ def test_a_dense_diagonal_factor_is_priced_like_a_sparse_one():
         for diagonal in (np.diag(scales), sp.diags(scales))
     ]
     assert forms[0].cached(ModelSizes).entries == forms[1].cached(ModelSizes).entries
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "path-following"])
+def test_a_forced_interior_method_refuses_a_matrix_cone_that_cannot_fit(solver):
+    X = hp.Variable((1000, 1000), PSD=True)
+    problem = hp.Problem(hp.Minimize(hp.sum_squares(X - 1) + hp.sum(hp.abs(X))))
+    with pytest.raises(MemoryError, match="GiB|GB"):
+        problem.solve(solver=solver)

@@ -13,6 +13,7 @@ from hpmodel.backend.background import imported
 from hpmodel.backend.budget import Budget, InnerIteration
 from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.memory import require_memory
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.conic.method import ConicMethod
 from hpmodel.backend.solvers.conic.program import ConeBlock, ConeProgram, EngineAnswer, EngineClaim
@@ -121,6 +122,9 @@ class ClarabelSolver(GeneralSolver):
         return Cost.priced(self.name, amounts, _BYTES_PER_ENTRY * entries)
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
+        # Clarabel ends the whole process if an allocation fails.
+        cone_entries, _ = _blocks_of_matrix_cones(program.cached(ModelSizes))
+        require_memory(cone_entries, "Clarabel's blocks for matrix cones")
         return ConicMethod(composite, partial(_answers, self.iteration_work(program)))
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, row_numbers
+from hpmodel.backend.memory import require_memory
 from hpmodel.backend.solvers.conic.engines.path_following.cones.base import ConeScaling
 
 
@@ -36,6 +37,7 @@ class ScaledRowsBlock:
         width = matrix.shape[0] // scaling.count
         keys, pair_of_entry = np.unique(_pair_keys(matrix, width), return_inverse=True)
         self.cone_numbers, columns = np.divmod(keys, matrix.shape[1])
+        require_memory(len(keys) * width, "the scaled rows of matrix cones")
         self.coefficients = np.zeros((len(keys), width))
         self.coefficients[pair_of_entry, row_numbers(matrix) % width] = matrix.data
 
