@@ -146,3 +146,14 @@ def test_a_forced_interior_method_refuses_a_matrix_cone_that_cannot_fit(solver):
     problem = hp.Problem(hp.Minimize(hp.sum_squares(X - 1) + hp.sum(hp.abs(X))))
     with pytest.raises(MemoryError, match="GiB|GB"):
         problem.solve(solver=solver)
+
+
+def test_a_matrix_of_few_variables_is_not_priced_as_if_it_had_a_small_dual():
+    order, count = 60, 300
+    rows, columns = np.transpose(np.random.default_rng(0).permutation(np.transpose(np.triu_indices(order, 1)))[:count])
+    places = np.concatenate([rows * order + columns, columns * order + rows])
+    edges = sp.csr_array((np.ones(2 * count), (places, np.tile(np.arange(count), 2))), shape=(order**2, count))
+    y, t = hp.Variable(count), hp.Variable()
+    slack = t * np.eye(order) + hp.reshape(edges @ y, (order, order), order="C") - 1
+    form = hp.Problem(hp.Minimize(t), [slack >> 0]).explain()._analysis.form
+    assert form.cached(ModelSizes).schur_order == count + 1

@@ -101,10 +101,14 @@ def _dual_unknowns_of_cones(program: Program, bounded: Array) -> float:
     total = float(np.sum(np.maximum(cones_entered - is_free, 0)))
     total += np.sum(is_free & (cones_entered == 0))
     for term in terms:
+        # A symmetric matrix has only half its entries as unknowns.
+        is_matrix = isinstance(without_epigraph(term.function), Spectral)
+        entries = term.operator.shape[0] / 2 if is_matrix else term.operator.shape[0]
         if term not in on_variables:
-            # A symmetric matrix has only half its entries as unknowns.
-            is_matrix = isinstance(without_epigraph(term.function), Spectral)
-            total += term.operator.shape[0] / 2 if is_matrix else term.operator.shape[0]
+            total += entries
+        elif is_matrix:
+            # The entries that are constant, or that repeat a variable, keep their multipliers.
+            total += max(entries - np.count_nonzero(term_counts([term], program.size)), 0)
         if term.function.width > 1:
             total += len(term.weights)
     return total
