@@ -6,6 +6,7 @@ It is kept in one place, since a new release of any of them may break it. `tests
 from __future__ import annotations
 
 import dis
+import io
 import pickle
 import sys
 from collections.abc import Callable
@@ -37,6 +38,20 @@ def machine_code_of(function: Any) -> bytes:
     return dumps([result._reduce() for result in function.overloads.values()])
 
 
+class _MachineCodeReader(pickle.Unpickler):
+    """Reads machine code without importing the modules of Numba that it was compiled from.
+
+    Each inlined function names its module, for globals that only interpreted code would read. Importing those modules
+    takes several times as long as loading the code.
+    """
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if (module, name) != ("numba.core.environment", "_rebuild_env"):
+            return found
+        return lambda owner, *rest: found("numba" if str(owner).startswith("numba.") else owner, *rest)
+
+
 def function_from_machine_code(routine: Callable[..., Any], code: bytes) -> Any:
     """Return the compiled form of a Python function, from the bytes that `machine_code_of` gave.
 
@@ -51,7 +66,7 @@ def function_from_machine_code(routine: Callable[..., Any], code: bytes) -> Any:
     function = numba.njit(routine)
     with global_compiler_lock:
         rtsys.initialize(function.targetctx)
-        for serialised in pickle.loads(code):
+        for serialised in _MachineCodeReader(io.BytesIO(code)).load():
             function.add_overload(CompileResult._rebuild(function.targetctx, *serialised))
     function.disable_compile()
     return function

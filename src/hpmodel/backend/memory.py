@@ -6,6 +6,7 @@ An allocation that is too large can get the process killed, with no exception. S
 from __future__ import annotations
 
 import math
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -73,12 +74,19 @@ def _address_space_limits() -> list[int]:
     return [] if limit == resource.RLIM_INFINITY else [limit]
 
 
+def _physical_memory() -> int:
+    # Importing psutil takes as long as a small solve, and only Windows needs it.
+    if sys.platform == "win32":
+        return imported("psutil").virtual_memory().total
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 @cache
 def machine_memory() -> float:
     """Return the bytes that this process may use, or infinity if the system does not say."""
     limits = [*group_limits(), *_address_space_limits()]
-    with suppress(OSError):
-        limits.append(imported("psutil").virtual_memory().total)
+    with suppress(OSError, ValueError):
+        limits.append(_physical_memory())
     return float(min(limits, default=math.inf))
 
 
