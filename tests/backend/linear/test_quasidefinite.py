@@ -111,3 +111,13 @@ def test_rows_that_tie_each_period_together_do_not_fill_a_long_horizon():
     rows = sp.vstack([sp.kron([[1, 0, 0, 0]], ramps), shared, local], format="coo")
     ordering = minimum_degree_ordering(sum(rows.shape), rows.shape[1] + rows.row, rows.col)
     assert ordering.entries < 5 * rows.nnz
+
+
+def test_a_row_of_dense_data_waits_for_its_small_neighbours():
+    """Each of 500 clusters is a clique of five nodes, of which only the first is tied to 30 hubs."""
+    cliques = sp.kron(sp.eye_array(500), np.tri(5, k=-1))
+    data = sp.kron(np.ones((30, 500)), np.eye(1, 5))
+    lower = sp.vstack([cliques, data], format="coo")
+    lower.eliminate_zeros()
+    ordering = minimum_degree_ordering(2530, lower.row, lower.col)
+    assert ordering.entries == lower.nnz + 30 * 29 / 2

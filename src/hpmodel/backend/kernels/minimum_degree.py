@@ -44,6 +44,8 @@ class QuotientGraph(NamedTuple):
         The number of nodes that a variable stands for. It is zero for all other nodes.
     degrees
         For a variable, a bound on the weight of its neighbours. For an element, the weight of its members.
+    hub_degrees
+        An estimate of each variable's neighbours among the hubs, which are not in the graph. It delays its turn.
     outside
         For an element, the weight of its members that are not in the newest element.
     seen_at
@@ -62,6 +64,7 @@ class QuotientGraph(NamedTuple):
     member_counts: Integers
     weights: Integers
     degrees: Integers
+    hub_degrees: Integers
     outside: Integers
     seen_at: Integers
     turns: Integers
@@ -69,7 +72,7 @@ class QuotientGraph(NamedTuple):
     merged_into: Integers
 
     @staticmethod
-    def of(graph: ExplicitMatrix) -> QuotientGraph:
+    def of(graph: ExplicitMatrix, hub_degrees: Array) -> QuotientGraph:
         """Return the state before any elimination, for a symmetric pattern in CSR form without a diagonal."""
         order = graph.shape[0]
         degrees = np.diff(graph.indptr).astype(np.int64)
@@ -88,6 +91,7 @@ class QuotientGraph(NamedTuple):
             member_counts=filled(0),
             weights=filled(1),
             degrees=degrees,
+            hub_degrees=hub_degrees.astype(np.int64),
             outside=filled(0),
             seen_at=filled(NONE),
             turns=filled(NONE),
@@ -118,14 +122,14 @@ def eliminate(graph: QuotientGraph, by_degree: Buckets, by_hash: Buckets, marks:
     """Eliminate variables of least degree until those that are left are nearly a clique. They keep the turn `NONE`."""
     remaining = len(graph.weights)
     for variable in range(remaining - 1, -1, -1):
-        _insert(by_degree, variable, graph.degrees[variable])
+        _insert(by_degree, variable, _whole_degree(graph, variable))
     least_degree = 0
     members_end = 0
     for turn in range(len(graph.weights)):
         while by_degree.heads[least_degree] == NONE:
             least_degree += 1
         pivot = by_degree.heads[least_degree]
-        if least_degree + graph.weights[pivot] >= _FULL_FRACTION * remaining:
+        if graph.degrees[pivot] + graph.weights[pivot] >= _FULL_FRACTION * remaining:
             return
         _remove(by_degree, pivot)
         graph.turns[pivot] = turn
@@ -145,6 +149,11 @@ def eliminate(graph: QuotientGraph, by_degree: Buckets, by_hash: Buckets, marks:
             return
         _merge_twins(graph, clique, by_hash, marks)
         least_degree = min(least_degree, _renew_degrees(graph, clique, pivot, remaining, by_degree))
+
+
+@helper
+def _whole_degree(graph: QuotientGraph, variable: int) -> int:
+    return min(graph.degrees[variable] + graph.hub_degrees[variable], len(graph.degrees) - 1)
 
 
 @helper
@@ -222,7 +231,7 @@ def _weigh_outside(graph: QuotientGraph, clique: Array, turn: int) -> None:
 def _relink(graph: QuotientGraph, variable: int, pivot: int, by_hash: Buckets) -> int:
     """Replace the links that the new element covers by one to it, and bound the degree outside that element.
 
-    A variable with no neighbour outside is eliminated with the pivot. Returns the weight that leaves in this way.
+    A variable with no neighbour outside, and no more hubs, is eliminated with the pivot. Returns the weight that goes.
     """
     links = graph.links[graph.link_starts[variable] : graph.link_ends[variable]]
     kept_count = 0
@@ -241,7 +250,7 @@ def _relink(graph: QuotientGraph, variable: int, pivot: int, by_hash: Buckets) -
             kept_count += 1
             outer_degree += added_degree
             link_sum += neighbour
-    if kept_count == 0:
+    if kept_count == 0 and graph.hub_degrees[variable] <= graph.hub_degrees[pivot]:
         weight = graph.weights[variable]
         graph.weights[variable] = 0
         graph.merged_into[variable] = pivot
@@ -269,7 +278,8 @@ def _merge_twins(graph: QuotientGraph, clique: Array, by_hash: Buckets, marks: A
             marks[neighbour] = 1
         while other != NONE:
             other_links = graph.links[graph.link_starts[other] : graph.link_ends[other]]
-            if len(other_links) == len(links) and _are_marked(other_links, marks):
+            is_alike = len(other_links) == len(links) and graph.hub_degrees[other] == graph.hub_degrees[variable]
+            if is_alike and _are_marked(other_links, marks):
                 _remove(by_hash, other)
                 graph.weights[variable] += graph.weights[other]
                 graph.weights[other] = 0
@@ -300,10 +310,11 @@ def _renew_degrees(graph: QuotientGraph, clique: Array, pivot: int, remaining: i
     graph.member_counts[pivot] = member_count
     graph.degrees[pivot] = clique_weight
 
-    least_degree = remaining
+    least_degree = len(graph.degrees)
     for variable in clique[:member_count]:
-        degree = min(graph.degrees[variable] + clique_weight, remaining) - graph.weights[variable]
-        graph.degrees[variable] = degree
+        graph.degrees[variable] = min(graph.degrees[variable] + clique_weight, remaining) - graph.weights[variable]
+        graph.hub_degrees[variable] = max(graph.hub_degrees[variable], graph.hub_degrees[pivot])
+        degree = _whole_degree(graph, variable)
         _insert(by_degree, variable, degree)
         least_degree = min(least_degree, degree)
     return least_degree

@@ -78,7 +78,9 @@ def _ordering_with_hubs_last(graph: ExplicitMatrix, is_hub: Array, rows: Array, 
     order = len(is_hub)
     others = np.flatnonzero(~is_hub)
     positions = np.empty(order, np.int64)
-    positions[others] = _minimum_degree_positions(graph[others][:, others] if is_hub.any() else graph)
+    without_hubs = graph[others][:, others] if is_hub.any() else graph
+    hub_degrees = np.diff(graph.indptr)[others] - np.diff(without_hubs.indptr)
+    positions[others] = _minimum_degree_positions(without_hubs, hub_degrees)
     positions[is_hub] = np.arange(len(others), order)
 
     parents = np.full(order, NO_PARENT)
@@ -104,9 +106,10 @@ def _few_of_high_degree(degrees: Array) -> Array:
     return is_hub
 
 
-def _minimum_degree_positions(graph: ExplicitMatrix) -> Array:
+def _minimum_degree_positions(graph: ExplicitMatrix, hub_degrees: Array) -> Array:
+    """A row of dense data must wait for its small neighbours, or each of them would inherit its hubs."""
     order = graph.shape[0]
-    state = QuotientGraph.of(graph)
+    state = QuotientGraph.of(graph, hub_degrees)
     if graph.nnz:
         eliminate(state, Buckets.empty(order), Buckets.empty(order), np.zeros(order, np.int64))
 
@@ -114,6 +117,6 @@ def _minimum_degree_positions(graph: ExplicitMatrix) -> Array:
     leaders = state.merged_into
     while (leaders != leaders[leaders]).any():
         leaders = leaders[leaders]
-    turns = np.where(state.turns[leaders] == NONE, order + leaders, state.turns[leaders])
+    turns = np.where(state.turns[leaders] == NONE, order, state.turns[leaders])
     is_follower = leaders != np.arange(order)
-    return np.argsort(np.lexsort((is_follower, turns)))
+    return np.argsort(np.lexsort((is_follower, leaders, hub_degrees, turns)))

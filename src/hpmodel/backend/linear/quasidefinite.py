@@ -32,6 +32,9 @@ _PASSES_PER_FACTORISATION = 25
 # With its gathering and scattering, it does about this many multiplications in the time of one operation.
 _PANEL_SPEEDUP = 8
 
+# A column with this many entries gains from sharing a panel with its siblings.
+_LONG_COLUMN = 16
+
 # The values, their padding and the lists of rows take about this many numbers for each entry of L.
 _NUMBERS_PER_ENTRY = 3
 
@@ -146,11 +149,25 @@ class QuasidefiniteMatrix:
         return self.diagonal * v + self.one_side @ v + self.other_side @ v
 
 
+def _short_subtrees_first(positions: Array, subtree_starts: Array, counts: Array) -> Array:
+    """Move the subtrees whose columns are all short to the front of a postorder.
+
+    The rows of dense data then stand side by side, and form panels, even if each has a small cone below it.
+    """
+    is_long = np.zeros(len(positions), bool)
+    is_long[positions] = counts >= _LONG_COLUMN
+    long_before = np.concatenate([[0], np.cumsum(is_long)])
+    has_long_column = long_before[positions + 1] > long_before[subtree_starts]
+    return np.argsort(np.lexsort((positions, has_long_column)))
+
+
 def _positions_and_panels(ordering: Ordering) -> tuple[Array, Array]:
-    """Return each node's position in a postorder, and the panel of each of those positions."""
+    """Return each node's final position, which is after its descendants, and the panel of each position."""
     order = len(ordering.parents)
     new_positions = np.empty(order, np.int64)
-    postorder(ordering.parents, new_positions, np.empty(order + 1, np.int64))
+    before_subtrees = np.empty(order + 1, np.int64)
+    postorder(ordering.parents, new_positions, before_subtrees)
+    new_positions = _short_subtrees_first(new_positions, before_subtrees[:order] + 1, ordering.counts)
     parents = np.empty(order, np.int64)
     counts = np.empty(order, np.int64)
     parents[new_positions] = np.where(ordering.parents == NO_PARENT, NO_PARENT, new_positions[ordering.parents])

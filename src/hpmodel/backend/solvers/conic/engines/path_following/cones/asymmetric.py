@@ -46,7 +46,7 @@ _LEAST_DEVIATION = 1e-6
 
 # No step is longer than one, so the boundary is sought only up to this length, and by this many bisections.
 _LONGEST_SOUGHT = 1.25
-_BISECTIONS = 12
+_BISECTIONS = 8
 
 
 class Barrier(NamedTuple):
@@ -210,10 +210,16 @@ def _transposed_products(matrices: Array, vectors: Array) -> Array:
     return np.einsum("kji,kj->ki", matrices, vectors)
 
 
+def _cross(first: Array, second: Array) -> Array:
+    """Return the cross products. `np.cross` spends most of its time on moving axes."""
+    (a, b, c), (x, y, z) = first.T, second.T
+    return np.array([b * z - c * y, c * x - a * z, a * y - b * x]).T
+
+
 def _inverses(matrices: Array) -> Array:
     """Invert by cofactors, which for matrices this small is quicker than LAPACK."""
     first, second, third = matrices.swapaxes(0, 1)
-    cofactors = np.stack([np.cross(second, third), np.cross(third, first), np.cross(first, second)], axis=2)
+    cofactors = np.stack([_cross(second, third), _cross(third, first), _cross(first, second)], axis=2)
     return cofactors / _inner(first, cofactors[:, :, 0])[:, None, None]
 
 
@@ -228,7 +234,7 @@ def _secant_factor(points: Array, multipliers: Array, shadows: Array) -> Array:
     # Equal deviations that are orthogonal to s make the second update change nothing.
     is_central = ~(_inner(dual_deviations, primal_deviations) > _LEAST_DEVIATION)
     dual_deviations[is_central] = primal_deviations[is_central] = _LAST_AXIS
-    normals = np.cross(points, primal_deviations)
+    normals = _cross(points, primal_deviations)
 
     factor = np.empty((len(shadows), 3, 3))
     factor[:, 0] = multipliers / np.sqrt(3)
@@ -244,9 +250,9 @@ def _inverse_length(margins_of: Callable[[Array, Array], Array], points: Array, 
     outside = trial = _LONGEST_SOUGHT
     bisections = 0
     while bisections < _BISECTIONS and trial > 0:
-        is_blocking = ~(margins_of(points + trial * directions, cones) > 0)
-        if is_blocking.any():
-            cones, points, directions = cones[is_blocking], points[is_blocking], directions[is_blocking]
+        (blocking,) = np.nonzero(~(margins_of(points + trial * directions, cones) > 0))
+        if len(blocking):
+            cones, points, directions = cones[blocking], points.take(blocking, 0), directions.take(blocking, 0)
             outside = trial
         elif trial == _LONGEST_SOUGHT:
             return 1 / trial
