@@ -92,14 +92,17 @@ def _is_sparse_fit(program: Program, local: list[Array]) -> bool:
     smooth = program.smooth
     pieces = program.separable.pieces
     kinks = np.broadcast_to(pieces.left < pieces.right, program.size).sum()
-    by_term = zip(program.coupled, local)
-    local_entries = sum(rows.sum() * term.function.width for term, rows in by_term if not _form_a_chain(term, rows))
-    is_penalised = kinks + local_entries > program.size / 2
     has_loss = bool(smooth.terms) or any(not term.function.is_indicator for term in program.coupled)
     has_data = sizes.entries > _LEAST_DATA_PER_VARIABLE * program.size or bool(sizes.dense_products)
     # A gain and a risk for each variable, as in a portfolio, spread the answer over all of them.
     is_spread = smooth.has_linear and smooth.has_ridge
-    return is_penalised and has_loss and has_data and not is_spread
+    if not has_loss or not has_data or is_spread:
+        return False
+    counts = [rows.sum() * term.function.width for term, rows in zip(program.coupled, local)]
+    if kinks + sum(counts) <= program.size / 2:
+        return False
+    in_chains = sum(count for count, term, rows in zip(counts, program.coupled, local) if _form_a_chain(term, rows))
+    return kinks + sum(counts) - in_chains > program.size / 2
 
 
 def _form_a_chain(term: Term, is_local: Array) -> bool:

@@ -12,7 +12,7 @@ s itself is (1, 1, 0). The psi_i are curved only along the last coordinate, D. W
     F'''[d, d, d] = -2 sum_i w_i l_i^3 - D^2 skew'd.
 
 Only the sharpness grows near the boundary, so F'' is factorised without any cancellation. The first axis of an array
-runs over the cones.
+runs over the cones. It is stored as the fastest, since NumPy is slow on inner loops of length three.
 
 Source: Dahl and Andersen, "A primal-dual interior-point algorithm for nonsymmetric exponential-cone optimization",
 2022, for the scaling and the third-order correction. The relative coordinates are our own.
@@ -75,9 +75,13 @@ class Barrier(NamedTuple):
 
     def hessian_root(self) -> Array:
         """Return the upper triangular R with R'R = F''."""
-        hessian = self.changes.swapaxes(1, 2) @ (self.weights[:, :, None] * self.changes)
+        hessian = _composed(self.changes.swapaxes(1, 2), self.weights[:, :, None] * self.changes)
         hessian[:, 2, 2] += self.sharpness
-        return np.linalg.cholesky(hessian).swapaxes(1, 2)
+        root = np.zeros_like(hessian)
+        for row in range(3):
+            root[:, row, row:] = hessian[:, row, row:] / np.sqrt(hessian[:, row, row, None])
+            hessian -= root[:, row, :, None] * root[:, row, None, :]
+        return root
 
     def third_derivative(self, first: Array, second: Array) -> Array:
         """Return F'''[first, second]."""
@@ -122,8 +126,8 @@ class AsymmetricScaling(CurvedScaling):
         """Expand the barrier at the points, given their primal margins."""
 
     def update(self, s: Array, z: Array) -> None:
-        s = s.reshape(-1, 3)
-        z = z.reshape(-1, 3)
+        s = np.asfortranarray(s.reshape(-1, 3))
+        z = np.asfortranarray(z.reshape(-1, 3))
         primal_margins = self.primal_margins(s, slice(None))
         dual_margins = self.dual_margins(z, slice(None))
         mu = _inner(s, z) / 3
@@ -133,7 +137,7 @@ class AsymmetricScaling(CurvedScaling):
         self.products = np.repeat(mu[:, None], 3, axis=1)
         self.scaled_point = np.outer(np.sqrt(3 * mu), [1.0, 0.0, 0.0]).ravel()
 
-        barrier = self.barrier = self.barrier_at(s, primal_margins)
+        barrier = self.barrier = Barrier(*map(np.asfortranarray, self.barrier_at(s, primal_margins)))
         root = barrier.hessian_root()
         self.root_inverse = _inverses(root)
         multipliers = _transposed_products(self.root_inverse, _transposed_products(barrier.from_relative, z))
@@ -141,10 +145,10 @@ class AsymmetricScaling(CurvedScaling):
         points = root[:, :, 0] + root[:, :, 1]
         secant = _secant_factor(points, multipliers / mu[:, None], shadows * mu[:, None])
 
-        self.relative_matrix = np.sqrt(mu)[:, None, None] * (secant @ root)
-        self.relative_inverse = self.root_inverse @ _inverses(secant) / np.sqrt(mu)[:, None, None]
-        self.matrix = self.relative_matrix @ barrier.to_relative
-        self.inverse = barrier.from_relative @ self.relative_inverse
+        self.relative_matrix = np.sqrt(mu)[:, None, None] * _composed(secant, root)
+        self.relative_inverse = _composed(self.root_inverse, _inverses(secant)) / np.sqrt(mu)[:, None, None]
+        self.matrix = _composed(self.relative_matrix, barrier.to_relative)
+        self.inverse = _composed(barrier.from_relative, self.relative_inverse)
         if not np.isfinite(self.inverse).all():
             raise np.linalg.LinAlgError
 
@@ -203,11 +207,15 @@ def _inner(first: Array, second: Array) -> Array:
 
 
 def _products(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("kij,kj->ki", matrices, vectors)
+    return np.einsum("kij,kj->ki", matrices, np.asfortranarray(vectors))
 
 
 def _transposed_products(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("kji,kj->ki", matrices, vectors)
+    return np.einsum("kji,kj->ki", matrices, np.asfortranarray(vectors))
+
+
+def _composed(outer: Array, inner: Array) -> Array:
+    return np.einsum("kij,kjl->kil", np.asfortranarray(outer), np.asfortranarray(inner))
 
 
 def _cross(first: Array, second: Array) -> Array:
@@ -219,7 +227,7 @@ def _cross(first: Array, second: Array) -> Array:
 def _inverses(matrices: Array) -> Array:
     """Invert by cofactors, which for matrices this small is quicker than LAPACK."""
     first, second, third = matrices.swapaxes(0, 1)
-    cofactors = np.stack([_cross(second, third), _cross(third, first), _cross(first, second)], axis=2)
+    cofactors = np.array([_cross(second, third).T, _cross(third, first).T, _cross(first, second).T]).T
     return cofactors / _inner(first, cofactors[:, :, 0])[:, None, None]
 
 
@@ -236,7 +244,7 @@ def _secant_factor(points: Array, multipliers: Array, shadows: Array) -> Array:
     dual_deviations[is_central] = primal_deviations[is_central] = _LAST_AXIS
     normals = _cross(points, primal_deviations)
 
-    factor = np.empty((len(shadows), 3, 3))
+    factor = np.empty((len(shadows), 3, 3), order="F")
     factor[:, 0] = multipliers / np.sqrt(3)
     factor[:, 1] = dual_deviations / np.sqrt(_inner(dual_deviations, primal_deviations))[:, None]
     factor[:, 2] = normals / np.sqrt(_inner(normals, normals))[:, None]
