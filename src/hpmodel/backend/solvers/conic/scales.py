@@ -21,6 +21,9 @@ from hpmodel.backend.linear.operators.base import Operator
 # An entry of an answer that is below this fraction of the typical size tells nothing of its own scale.
 _LEAST_TELLING_SIZE = 1e-2
 
+# A size below this fraction of the largest in its term is a rounded zero.
+_ROUNDING = 1e-13
+
 
 class Scales(NamedTuple):
     """The expected sizes of a solution.
@@ -55,7 +58,7 @@ class Scales(NamedTuple):
         by_term = zip(system.terms, units.rows, system.squared_matrices)
         arguments = [_expected_sizes(term, units.primal / rows, squared, columns) for term, rows, squared in by_term]
         # Only an entry whose constant is not negligible has a size that can be trusted.
-        constants = np.abs(np.concatenate([telling_offsets(term) for term in system.terms]))
+        constants = np.concatenate([_without_rounding(np.abs(telling_offsets(term))) for term in system.terms])
         is_telling = constants > _LEAST_TELLING_SIZE * np.concatenate(system.absolute_images(columns))
         entries = np.where(is_telling, constants, np.nan)
         return Scales(columns, arguments, units.primal * units.dual, entries=entries)
@@ -94,6 +97,11 @@ class Scales(NamedTuple):
         return Scales(columns, arguments, max(self.objective, max_abs(gradient * x)))
 
 
+def _without_rounding(sizes: Array) -> Array:
+    """Return the sizes with zeros for those that are only rounding beside the others, as sin(pi) is."""
+    return np.where(sizes > _ROUNDING * sizes.max(initial=0.0), sizes, 0.0)
+
+
 def _expected_sizes(term: Term, row_sizes: Array, squared_matrix: Operator, columns: Array) -> Array:
     """Return the size of each row of the term's argument, given those that the judge's row scales suggest."""
     function = term.function
@@ -102,7 +110,7 @@ def _expected_sizes(term: Term, row_sizes: Array, squared_matrix: Operator, colu
         # A row's scale covers its epigraph variable too, which is in other units than what it bounds.
         squares, _ = function.split(squared_matrix.apply(columns**2))
         own_sizes = np.sqrt(inner.row_sums(squares) / inner.width)
-        row_sizes = np.where(own_sizes > 0, own_sizes, row_sizes)
+        row_sizes = np.where(_without_rounding(own_sizes) > 0, own_sizes, row_sizes)
     if isinstance(inner, Scalar) and inner.domain() is not None:
         # A function of the room that is left below a capacity sees numbers as large as that capacity.
         row_sizes = np.maximum(row_sizes, term.shift()[: len(row_sizes)])

@@ -210,3 +210,17 @@ def test_a_face_keeps_its_multipliers_semidefinite():
     problem.solve(solver="path-following")
     assert problem.status == "optimal"
     assert problem.value == pytest.approx(1, abs=1e-6)
+
+
+def chebyshev_filter(lib):
+    frequencies, taps = np.linspace(0, np.pi, 300), lib.Variable(20)
+    phases = np.outer(frequencies, np.arange(20))
+    real = np.cos(phases) @ taps - np.cos(8.25 * frequencies)
+    imaginary = np.sin(phases) @ taps - np.sin(8.25 * frequencies)
+    return lib.Problem(lib.Minimize(lib.max(lib.square(real) + lib.square(imaginary))))
+
+
+def test_a_row_of_rounded_zeros_does_not_set_the_size_of_its_square():
+    ours, theirs = solved_by_both(chebyshev_filter)
+    assert_agrees(ours, theirs)
+    assert not ours.result.attempts
