@@ -52,7 +52,7 @@ def assemble(terms: TermList, variables: tuple[Variable, ...]) -> CanonicalForm:
         polyhedron=polyhedron,
         columns=unknowns,
         variables=variables,
-        source_entries=[(term.sources[0], _as_slice(term.entry_numbers)) for term in terms.terms],
+        source_entries=[(term.sources[0], _as_slice(term.numbering)) for term in terms.terms],
         entry_count=terms.entry_count,
         has_auxiliaries=has_added_variables or has_epigraphs,
         contradiction=sorter.contradiction,
@@ -145,6 +145,6 @@ def _is_implied(semidefinite: Term, smooth_terms: list[Term]) -> bool:
     return False
 
 
-def _as_slice(consecutive_numbers: Array) -> slice:
+def _as_slice(consecutive_numbers: Array | range) -> slice:
     first = int(consecutive_numbers[0]) if len(consecutive_numbers) else 0
     return slice(first, first + len(consecutive_numbers))

@@ -14,9 +14,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
+from hpmodel.atoms.oracles.exponential import SoftMaximum
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
@@ -24,10 +26,13 @@ from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.operators.selected_rows import SelectedRows
 from hpmodel.canon.lowering import Application, Lowering, Requirement
 from hpmodel.canon.placement import Placement
+from hpmodel.canon.rewrites.nested_sets import merged_sets
 from hpmodel.constraints import Constraint, Equality, MatrixInequality
 from hpmodel.expressions import forms
+from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.forms import Affine
 from hpmodel.lazy import cached_property
 
@@ -43,8 +48,8 @@ class LoweredTerm:
     ----------
     sources
         The atoms or the constraint that the term came from.
-    entry_numbers
-        The number of each entry of the argument.
+    numbering
+        The number of each entry of the argument. A range takes no memory, which matters for thousands of risk sets.
     value_columns
         The auxiliary columns of an atom's values. None for a constraint, and once a term is split or renumbered.
     epigraph_variables, epigraph_numbers
@@ -55,10 +60,16 @@ class LoweredTerm:
     weights: Array
     argument: Affine
     sources: tuple[object, ...]
-    entry_numbers: Array
+    numbering: Array | range
     value_columns: slice | None = None
     epigraph_variables: Affine | None = None
     epigraph_numbers: Array | None = None
+
+    @property
+    def entry_numbers(self) -> Array:
+        """The numbering as an array."""
+        numbering = self.numbering
+        return np.arange(numbering.start, numbering.stop) if isinstance(numbering, range) else numbering
 
     @property
     def is_constraint(self) -> bool:
@@ -146,7 +157,7 @@ class TermList:
         """How many entry numbers the terms have, which is the length of a vector of multipliers."""
         count = 0
         for term in self.terms:
-            count += len(term.entry_numbers)
+            count += len(term.numbering)
             if term.epigraph_variables is not None:
                 count += term.epigraph_variables.size
         return count
@@ -162,7 +173,7 @@ class TermList:
     def stacked(self) -> list[LoweredTerm]:
         """Return the effective terms on the unknowns, with like atoms stacked and epigraphs written as indicators."""
         parts = [self._on_unknowns(part) for term in self.terms for part in term.effective_parts()]
-        atoms = _stack_like_terms([part for part in parts if not part.is_constraint])
+        atoms = _stack_like_terms(_with_nested_sets_merged([part for part in parts if not part.is_constraint]))
         constraints = [part for part in parts if part.is_constraint]
         return [part for atom in atoms for part in atom.without_epigraph()] + constraints
 
@@ -181,7 +192,7 @@ class TermList:
             weights,
             self.placement.renumbered(term.argument),
             term.sources,
-            term.entry_numbers,
+            term.numbering,
             epigraph_variables=epigraph_variables,
             epigraph_numbers=term.epigraph_numbers,
         )
@@ -227,10 +238,10 @@ def numbered_terms(
     terms = []
     entry_count = 0
 
-    def next_numbers(count: int) -> Array:
+    def next_numbers(count: int) -> range:
         nonlocal entry_count
         entry_count += count
-        return np.arange(entry_count - count, entry_count)
+        return range(entry_count - count, entry_count)
 
     for application in applications:
         columns = application.columns
@@ -241,7 +252,8 @@ def numbered_terms(
         )
         if is_unknown[columns.start]:
             t = Affine.of_columns(np.arange(columns.start, columns.stop))
-            term = replace(term, weights=np.ones(t.size), epigraph_variables=t, epigraph_numbers=next_numbers(t.size))
+            numbers = next_numbers(t.size).start + np.arange(t.size)
+            term = replace(term, weights=np.ones(t.size), epigraph_variables=t, epigraph_numbers=numbers)
         terms.append(term)
     for requirement in requirements:
         constraint = requirement.constraint
@@ -259,15 +271,38 @@ def _indicator(constraint: Constraint) -> Function:
     return _EXACTLY_ZERO if isinstance(constraint, Equality) else _AT_MOST_ZERO
 
 
+def _with_nested_sets_merged(terms: list[LoweredTerm]) -> list[LoweredTerm]:
+    """Return the terms, with one cumulative term for the single log_sum_exp atoms if they have nested sets."""
+    sets = [term for term in terms if _is_single_log_sum_exp(term)]
+    merged = merged_sets([term.argument for term in sets], [term.weights[0] for term in sets])
+    if merged is None:
+        return terms
+    sources = tuple(source for term in sets for source in term.sources)
+    numbers = np.concatenate([sets[number].entry_numbers[positions] for number, positions in merged.origins])
+    others = [term for term in terms if not _is_single_log_sum_exp(term)]
+    return [LoweredTerm(merged.function, np.ones(1), merged.argument, sources, numbers), *others]
+
+
+def _is_single_log_sum_exp(term: LoweredTerm) -> bool:
+    """An atom that depends on parameters does not count, since derivatives need a multiplier for each of its entries."""
+    if not isinstance(term.function, SoftMaximum) or len(term.weights) > 1 or term.epigraph_variables is not None:
+        return False
+    return not cast(Expression, term.sources[0]).has_parameters
+
+
 def _stack_like_terms(terms: list[LoweredTerm]) -> list[LoweredTerm]:
-    """Stack the terms of each kind into one. A term with a large matrix stays apart, since stacking would copy it."""
+    """Stack the terms of each kind into one.
+
+    Stacking would copy a large matrix, so a term that has one joins only those that select other rows of it.
+    """
     groups: dict[Hashable, list[LoweredTerm]] = defaultdict(list)
     for term in terms:
-        is_large = any(piece.is_large for piece in term.argument.pieces)
+        large = [piece for piece in term.argument.pieces if piece.is_large]
         is_epigraph = term.epigraph_variables is not None
         is_selection = term.argument.as_selection() is not None
-        key = id(term) if is_large else (term.function.stacking_key(), is_epigraph, is_selection)
-        groups[key].append(term)
+        key = term.function.stacking_key(), is_epigraph, is_selection, *(piece.data_key for piece in large)
+        can_join = all(isinstance(piece.operator, SelectedRows) for piece in large)
+        groups[key if can_join else id(term)].append(term)
     return [_stack(group) if len(group) > 1 else group[0] for group in groups.values()]
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +11,15 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, from_entries, stack_rows
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.operators.selected_rows import SelectedRows
 from hpmodel.backend.memory import require_memory
-from hpmodel.expressions.forms.pieces import Piece, is_range, joined
+from hpmodel.expressions.forms.pieces import Piece, is_range, joined, joined_selections
 
 # Every operation on a form visits each of its pieces, so a sum with more pieces than this joins its small ones.
 _MOST_PIECES = 6
 
-# A large piece that stays apart in a stack is padded to the stack's full height, so this is done only for few forms.
-_MOST_FORMS_KEPT_APART = 6
+# A large piece that stays apart in a stack is padded to the stack's full height, so this is done only for a few.
+_MOST_PIECES_KEPT_APART = 12
 
 # Stacked forms are written out as a dense matrix if large dense data fills at least this fraction of it.
 _DENSE_FRACTION = 0.5
@@ -179,19 +182,37 @@ def stacked(forms: list[Affine]) -> Affine:
     pieces = []
     pieces_to_join = []
     their_first_rows = []
+    groups = _large_pieces_by_data(forms)
+    is_kept_apart = len(groups) <= _MOST_PIECES_KEPT_APART
     for first_row, form in zip(first_rows, forms):
         for piece in form.pieces:
-            if piece.is_large and len(forms) <= _MOST_FORMS_KEPT_APART:
-                pieces.append(_padded(piece, first_row, form.size, height))
-            else:
+            if not (is_kept_apart and piece.is_large):
                 pieces_to_join.append(piece)
                 their_first_rows.append(first_row)
+    for group in groups if is_kept_apart else []:
+        if len(group) == 1:
+            ((number, piece),) = group.items()
+            pieces.append(_padded(piece, first_rows[number], forms[number].size, height))
+        else:
+            pieces.append(joined_selections(list(group.values()), list(first_rows[list(group)]), height))
     if pieces_to_join:
         pieces.append(joined(pieces_to_join, their_first_rows, height))
 
     has_offset = any(form.offset is not None for form in forms)
     offset = np.concatenate([form.offset_or_zeros() for form in forms]) if has_offset else None
     return Affine(height, tuple(pieces), offset)
+
+
+def _large_pieces_by_data(forms: list[Affine]) -> list[dict[int, Piece]]:
+    """Group the large pieces that select rows of the same matrix. A group has at most one for each form's number."""
+    groups: dict[Hashable, dict[int, Piece]] = defaultdict(dict)
+    for number, form in enumerate(forms):
+        for place, piece in enumerate(form.pieces):
+            if not piece.is_large:
+                continue
+            can_join = isinstance(piece.operator, Matrix | SelectedRows) and number not in groups[piece.data_key]
+            groups[piece.data_key if can_join else (number, place)][number] = piece
+    return list(groups.values())
 
 
 def _padded(piece: Piece, first_row: int, size: int, height: int) -> Piece:
@@ -215,15 +236,17 @@ def written_out(forms: list[Affine], width: int) -> ExplicitMatrix:
     height = sum(form.size for form in forms)
     if _fill_densely(large_operators, cells=height * width):
         return _dense_matrix(forms, height, width)
-    if len(forms) <= _MOST_FORMS_KEPT_APART:
+    if len(forms) <= _MOST_PIECES_KEPT_APART:
         return stack_rows([form.matrix(width) for form in forms])
     return stacked(forms).matrix(width)
 
 
 def _fill_densely(operators: list[Operator], cells: int) -> bool:
     """Return whether the operators all hold dense data, and enough of it for a dense matrix with so many cells."""
-    if any(operator.is_matrix_free or (isinstance(operator, Matrix) and operator.is_sparse) for operator in operators):
-        return False
+    for operator in operators:
+        data = operator.inner if isinstance(operator, SelectedRows) else operator
+        if data.is_matrix_free or (isinstance(data, Matrix) and data.is_sparse):
+            return False
     return sum(operator.entries() for operator in operators) >= _DENSE_FRACTION * cells
 
 

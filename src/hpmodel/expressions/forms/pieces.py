@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +14,7 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense,
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
+from hpmodel.backend.linear.operators.selected_rows import SelectedRows, as_slice
 
 # An operator that stores fewer entries is cheap to write out, so its structure is not worth keeping.
 _FEW_ENTRIES = 20_000
@@ -78,27 +81,36 @@ class Piece:
         """The number of entries that the piece stores."""
         return len(self.index) if self.operator is None else self.operator.entries()
 
+    @property
+    def data_key(self) -> Hashable:
+        """What is equal for two pieces that select rows of the same product of a matrix with the same unknowns."""
+        operator = self.operator.inner if isinstance(self.operator, SelectedRows) else self.operator
+        return operator, self.index.tobytes()
+
     def selected(self, positions: Array) -> Piece:
         """Return the piece whose rows are this one's at the given positions, which may repeat."""
-        scale = self.scale[positions]
+        rows = as_slice(positions)
+        scale = self.scale[rows]
         operator = self.operator
         if operator is None:
-            return Piece(self.index[positions], scale)
+            return Piece(self.index[rows], scale)
 
         # Two selections of rows in succession merge into one.
         if isinstance(operator, Product) and isinstance(operator.outer, Gather):
-            scale = scale * operator.outer.scale[positions]
-            positions = operator.outer.index[positions]
+            if not isinstance(operator, SelectedRows):
+                scale = scale * operator.outer.scale[rows]
+            positions = operator.outer.index[rows]
             operator = operator.inner
 
         height = operator.shape[0]
         if is_range(positions, height):
             return Piece(self.index, scale, operator)
 
-        # A matrix's rows are copied, unless repeats would make the copy both large and taller than the matrix.
-        is_cheap_to_copy = len(positions) <= height or len(positions) * len(self.index) < _FEW_ENTRIES
-        if isinstance(operator, Matrix) and is_cheap_to_copy:
-            return Piece(self.index, scale, Matrix(operator.values[positions]))
+        if isinstance(operator, Matrix):
+            if len(positions) == 1 or operator.entries() * len(positions) <= _FEW_ENTRIES * height:
+                return Piece(self.index, scale, Matrix(operator.values[as_slice(positions)]))
+            if len(positions) <= height:
+                return Piece(self.index, scale, SelectedRows(operator, positions))
         selection = Gather(positions, np.ones(len(positions)), height)
         return Piece(self.index, scale, Product(selection, operator))
 
@@ -197,6 +209,19 @@ def joined(pieces: list[Piece], first_rows: list[int], height: int) -> Piece:
     if len(rows) <= height and np.bincount(rows).max(initial=0) <= 1:
         return _selection_from_entries(rows, columns, values, height)
     return _matrix_piece_from_entries(rows, columns, values, height)
+
+
+def joined_selections(pieces: list[Piece], first_rows: list[int], height: int) -> Piece:
+    """Join pieces with one `data_key` and no rows in common into one selection from their matrix."""
+    rows = np.zeros(height, int)
+    scale = np.zeros(height)
+    for piece, first_row in zip(pieces, first_rows):
+        size = len(piece.scale)
+        operator = piece.operator
+        rows[first_row : first_row + size] = operator.rows if isinstance(operator, SelectedRows) else np.arange(size)
+        scale[first_row : first_row + size] = piece.scale
+    matrix = operator.inner if isinstance(operator, SelectedRows) else operator
+    return Piece(piece.index, scale, SelectedRows(cast(Matrix, matrix), rows))
 
 
 def _selection_from_entries(rows: Array, columns: Array, values: Array, height: int) -> Piece:
