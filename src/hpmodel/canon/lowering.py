@@ -33,12 +33,14 @@ class Application:
     """A nonlinear function that is applied to an affine argument, on behalf of the atom `source`.
 
     The function takes the argument in rows of `function.width` entries, and gives one value for each row.
+    `imposes_domain` is False for an atom that has been fused into another, which then keeps it within its domain.
     """
 
     function: Function
     argument: Affine
     first_column: int
     source: Expression
+    imposes_domain: bool = True
 
     @property
     def columns(self) -> slice:

@@ -29,6 +29,7 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.operators.selected_rows import SelectedRows
 from hpmodel.canon.lowering import Application, Lowering, Requirement
 from hpmodel.canon.placement import Placement
+from hpmodel.canon.rewrites.compositions import with_chains_fused
 from hpmodel.canon.rewrites.nested_sets import merged_sets
 from hpmodel.constraints import Constraint, Equality, MatrixInequality
 from hpmodel.expressions import forms
@@ -38,6 +39,7 @@ from hpmodel.lazy import cached_property
 
 _AT_MOST_ZERO = Piecewise.interval(-np.inf, 0.0)
 _EXACTLY_ZERO = Piecewise.interval(0.0, 0.0)
+_WHOLE_LINE = Piecewise.interval(-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -144,8 +146,12 @@ class TermList:
     def of(lowering: Lowering, objective: Affine) -> TermList:
         """Return the terms of a finished lowering, given the scalar form that is to be minimised."""
         costs = objective.adjoint(np.ones(1), lowering.width)
+        applications = lowering.applications
         is_unknown = unknown_columns(lowering, costs)
-        terms = numbered_terms(lowering.applications, lowering.requirements, costs, is_unknown)
+        if any(is_unknown[application.first_column] for application in applications):
+            applications = with_chains_fused(applications, is_unknown)
+            is_unknown = unknown_columns(lowering, costs, applications)
+        terms = numbered_terms(applications, lowering.requirements, costs, is_unknown)
         return TermList(lowering, terms, costs, float(objective.offset_or_zeros()[0]), is_unknown)
 
     @cached_property
@@ -198,10 +204,13 @@ class TermList:
         )
 
 
-def unknown_columns(lowering: Lowering, costs: Array | None = None) -> Array:
+def unknown_columns(
+    lowering: Lowering, costs: Array | None = None, applications: Sequence[Application] | None = None
+) -> Array:
     """Mark the columns that stay as unknowns: those of variables, and of atoms that an atom or a constraint uses.
 
     Given `costs`, an atom that has no effect on the model at these costs makes no unknowns of the atoms inside it.
+    `applications` may stand in for those of the lowering.
     """
     if lowering.columns:
         is_unknown = np.zeros(lowering.width, bool)
@@ -215,14 +224,17 @@ def unknown_columns(lowering: Lowering, costs: Array | None = None) -> Array:
         _mark_used_columns(is_unknown, requirement.difference)
 
     # In reverse order, each atom comes after all those that use it.
-    for application in reversed(lowering.applications):
+    for application in reversed(applications or lowering.applications):
         columns = application.columns
         is_nested = is_unknown[columns].any()
         is_unknown[columns] = is_nested
-        has_effect = is_nested or costs is None or costs[columns].any() or application.function.domain() is not None
-        if has_effect:
+        if is_nested or costs is None or costs[columns].any() or _restricts_domain(application):
             _mark_used_columns(is_unknown, application.argument)
     return is_unknown
+
+
+def _restricts_domain(application: Application) -> bool:
+    return application.imposes_domain and application.function.domain() is not None
 
 
 def _mark_used_columns(marks: Array, form: Affine) -> None:
@@ -254,6 +266,8 @@ def numbered_terms(
             t = Affine.of_columns(np.arange(columns.start, columns.stop))
             numbers = next_numbers(t.size).start + np.arange(t.size)
             term = replace(term, weights=np.ones(t.size), epigraph_variables=t, epigraph_numbers=numbers)
+        elif not (application.imposes_domain or term.weights.any()):
+            term = replace(term, function=_WHOLE_LINE)
         terms.append(term)
     for requirement in requirements:
         constraint = requirement.constraint

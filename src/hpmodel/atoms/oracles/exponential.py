@@ -55,6 +55,9 @@ class Exponential(Scalar):
         """Return y log y - y."""
         return -imported("scipy.special").entr(y) - y
 
+    def sublevel_interval(self, level: float) -> tuple[float, float]:
+        return -np.inf, np.log(level)
+
     def describe(self, cones: ConeBuilder, u: Unknowns, t: Unknowns, sizes: Array) -> None:
         cones.exponential(u, 1.0, t)
 
@@ -84,6 +87,9 @@ class Softplus(Scalar):
         """Return y log y + (1 - y) log(1 - y), which is finite for 0 <= y <= 1."""
         values = y * np.log(np.maximum(y, _NEARLY_ZERO)) + (1 - y) * np.log1p(np.maximum(-y, _NEARLY_MINUS_ONE))
         return np.where((y < 0) | (y > 1), np.inf, values)
+
+    def sublevel_interval(self, level: float) -> tuple[float, float]:
+        return -np.inf, level + np.log(-np.expm1(-level))
 
     def fenchel_young(
         self, argument: Callable[[], Array], weights: Array, values: Array, gradient: Array, scale: float

@@ -69,6 +69,12 @@ class Monomial(Scalar):
             return np.where(y > 0, values, 0.0)
         return values
 
+    def sublevel_interval(self, level: float) -> tuple[float, float] | None:
+        if self.sign < 0:
+            return None
+        root = level ** (1 / self.exponent)
+        return (root, np.inf) if self.exponent < 0 else (max(self.lower, -root), root)
+
     def describe_perspective(
         self, cones: ConeBuilder, u: AffineVector, unit: AffineVector, t: AffineVector, sizes: Array
     ) -> None:

@@ -353,6 +353,13 @@ class Function(ABC):
         """Return whether a test that is quicker than projecting shows u to lie in the domain. False proves nothing."""
         return False
 
+    def sublevel_interval(self, level: float) -> tuple[float, float] | None:
+        """For a function of one number, return the ends of the interval where f <= level, if they are known.
+
+        The level lies above the infimum of f.
+        """
+        return None
+
     def interior_point(self, size: int) -> Array:
         """Return an argument of `size` entries that lies well inside the domain."""
         return np.zeros(size)

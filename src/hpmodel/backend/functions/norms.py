@@ -129,6 +129,9 @@ class Square(Function):
     def conjugate(self, y: Array) -> Array:
         return self.value(y) / 4
 
+    def sublevel_interval(self, level: float) -> tuple[float, float]:
+        return -np.sqrt(level), np.sqrt(level)
+
     def recession(self, size: int) -> Function:
         return Piecewise.interval(0.0, 0.0)
 

@@ -186,6 +186,9 @@ class NegativeLog(Scalar):
     def conjugate(self, y: Array) -> Array:
         return np.where(y < 0, -1 - np.log(-y), np.inf)
 
+    def sublevel_interval(self, level: float) -> tuple[float, float]:
+        return np.exp(-level), np.inf
+
     def least_ratio(self, after: Array, before: Array, enough: float) -> float:
         """Return the greatest r with after >= r * before, but no more than `enough`."""
         return min(float((after / before).min()), enough)

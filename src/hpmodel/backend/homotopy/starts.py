@@ -6,12 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpmodel.backend.budget import Budget
+from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point, Smooth
-from hpmodel.backend.functions.terms import PiecewiseTerm
+from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import TINY, Array, dense, inner
+from hpmodel.backend.linear.newton_system import MatrixFreeSystem
 from hpmodel.backend.linear.operators.elementary import Gather
 from hpmodel.backend.linear.operators.outer_products import OuterProducts
 
@@ -38,6 +41,9 @@ _SIZE_FACTOR = 4.0
 
 # The search ends after this many factors, which span twelve digits, since an unbounded model would lead it on forever.
 _MOST_SIZE_CHANGES = 20
+
+# A fit that only has to land inside a domain is solved to this relative residual.
+_FIT_ACCURACY = 1e-4
 
 
 def is_usable(point: Point) -> bool:
@@ -72,6 +78,26 @@ def _guesses(smooth: Smooth, penalty: Penalty, rows: PiecewiseTerm | None) -> It
         yield from _spreads_of_budget(penalty, rows)
     yield penalty.projected(_inside_simple_domains(smooth))
     yield best_constant(smooth, penalty)
+    fitted = fitted_into_domains(smooth)
+    if fitted is not None:
+        yield penalty.projected(fitted)
+
+
+def fitted_into_domains(smooth: Smooth) -> Array | None:
+    """Return the x whose arguments are nearest to the middles of the scalar terms' domains, by least squares.
+
+    A model with an intercept meets them exactly. The result is None if no such term has a domain.
+    """
+    squares = []
+    for term in smooth.terms:
+        if term.function.width == 1 and term.function.domain() is not None:
+            middle = term.function.interior_point(term.operator.shape[0])
+            squares.append(Term(Square(), np.ones(len(middle)), term.operator, term.shift() - middle, term.scale))
+    if not squares:
+        return None
+    zeros = np.zeros(smooth.size)
+    origin = Smooth(tuple(squares), zeros, zeros, zeros).at(zeros)
+    return -MatrixFreeSystem().solve(origin.hessian, origin.gradient, _FIT_ACCURACY, Budget())
 
 
 def best_constant(smooth: Smooth, penalty: Penalty) -> Array:

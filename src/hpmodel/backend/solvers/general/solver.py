@@ -28,11 +28,12 @@ from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.metrics import Newton
 from hpmodel.backend.homotopy.model import QuadraticModel, Target
-from hpmodel.backend.homotopy.starts import is_usable
+from hpmodel.backend.homotopy.starts import fitted_into_domains, is_usable
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.general.newton_step import CompositeSteps, CompositeTerms, Method
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
+from hpmodel.backend.solvers.selection.structure import exact_domain_terms
 from hpmodel.backend.solvers.solver import Cost, Solver, Table, Task
 from hpmodel.backend.step import Step
 
@@ -52,7 +53,7 @@ class GeneralSolver(Solver):
         A term with a restricted domain is best absorbed. It then needs no start inside that domain, and the solution
         may lie on its edge.
         """
-        return program.domain_terms
+        return exact_domain_terms(program)
 
     def iteration_work(self, program: Program) -> float:
         """Return the share of the cost that falls on one iteration, for an interior method."""
@@ -88,6 +89,9 @@ def _cold_start(task: Task, smooth: Smooth) -> Point:
     zeros = np.zeros(task.program.size)
     start = smooth.at(zeros)
     if is_usable(start):
+        return start
+    fitted = fitted_into_domains(smooth)
+    if fitted is not None and is_usable(start := smooth.at(fitted)):
         return start
     # A point in the domain of g alone is quicker to find, so that is tried first.
     for with_domains in (False, True):

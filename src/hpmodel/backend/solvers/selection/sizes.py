@@ -24,7 +24,7 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.selection import schur_order
 from hpmodel.backend.solvers.selection.cliques import clique_orders
 from hpmodel.backend.solvers.selection.fill import Factor, factor_of
-from hpmodel.backend.solvers.selection.structure import term_counts, worth_cones
+from hpmodel.backend.solvers.selection.structure import exact_domain_terms, term_counts, worth_cones
 from hpmodel.lazy import cached_property
 
 # The loop typically takes this many steps when f is not quadratic.
@@ -199,7 +199,7 @@ class ModelSizes:
     def added_unknowns(self) -> int:
         """The unknowns that the cone form adds for functions of one or two numbers, such as powers."""
         epigraphs = [term for term in self.program.nonpolyhedral if isinstance(term.function, Epigraph)]
-        terms = [*self.program.domain_terms, *epigraphs]
+        terms = [*exact_domain_terms(self.program), *epigraphs]
         return sum(_added_unknowns_per_row(term.function) * len(term.weights) for term in terms)
 
     @cached_property
@@ -232,7 +232,7 @@ class ModelSizes:
 
 def _condensed_operators(program: Program) -> list[Operator]:
     """The operators of f that no method takes as they are, if their Hessian is worth writing out."""
-    kept = {term.operator for term in [*worth_cones(program), *program.domain_terms, *program.coupled]}
+    kept = {term.operator for term in [*worth_cones(program), *exact_domain_terms(program), *program.coupled]}
     operators = [operator for operator in program.smooth.operators if operator not in kept]
     return operators if is_worth_condensing(operators, program.size) else []
 

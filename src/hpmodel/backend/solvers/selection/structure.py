@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.functions.scalar_composition import ScalarComposition
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.program import Program
@@ -19,14 +20,30 @@ _TALL_ROWS = 200
 _TALL_ROWS_PER_VARIABLE = 3
 
 
+def _is_tall(term: Term, size: int) -> bool:
+    return term.operator.shape[0] >= _TALL_ROWS + _TALL_ROWS_PER_VARIABLE * size
+
+
+def exact_domain_terms(program: Program) -> list[Term]:
+    """Return the terms of f with a restricted domain that a general solver should take as they are.
+
+    A composition would need several cones for each row. It is infinite at its edge, so Newton's steps stay inside.
+    """
+    return [
+        term
+        for term in program.domain_terms
+        if not (isinstance(term.function, ScalarComposition) and _is_tall(term, program.size))
+    ]
+
+
 def worth_cones(program: Program) -> list[Term]:
-    """Return the terms of f that should become cones. Tall ones that are finite everywhere go to Newton's models."""
-    tall_height = _TALL_ROWS + _TALL_ROWS_PER_VARIABLE * program.size
+    """Return the terms of f that should become cones. Tall ones mostly go to Newton's models."""
+    exact = exact_domain_terms(program)
     absorbed = []
     for term in program.smooth.terms:
         if term.function.cone is None or term.function.is_quadratic:
             continue
-        if term in program.domain_terms or term.operator.shape[0] < tall_height:
+        if term in exact or not _is_tall(term, program.size):
             absorbed.append(term)
     return absorbed
 

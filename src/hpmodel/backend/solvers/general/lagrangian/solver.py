@@ -73,7 +73,7 @@ class LagrangianSolver(GeneralSolver):
         """Absorb the restricted domains. If an exponential overflows at zero, absorb all entrywise terms as well."""
         restricted = program.domain_terms
         if is_usable(without_terms(program.smooth, restricted).at(np.zeros(program.size))):
-            return restricted
+            return super().absorbed(program)
         return [term for term in program.smooth.terms if term.function.width == 1 or term in restricted]
 
     def method_for(self, program: Program, composite: CompositeTerms) -> Method:
