@@ -298,7 +298,7 @@ def _with_nested_sets_merged(terms: list[LoweredTerm]) -> list[LoweredTerm]:
 
 
 def _is_single_log_sum_exp(term: LoweredTerm) -> bool:
-    """An atom that depends on parameters does not count, since derivatives need a multiplier for each of its entries."""
+    """An atom with parameters does not count, since derivatives need a multiplier for each of its entries."""
     if not isinstance(term.function, SoftMaximum) or len(term.weights) > 1 or term.epigraph_variables is not None:
         return False
     return not cast(Expression, term.sources[0]).has_parameters

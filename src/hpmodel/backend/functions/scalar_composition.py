@@ -71,7 +71,9 @@ def _far_slopes(function: Function) -> tuple[float, float]:
 class ScalarComposition(Scalar):
     """f(u) = h(inner(u)), where h(t) = outer(scale * t + shift) rises over all values of `inner`."""
 
-    def __init__(self, outer: Function, scale: float, shift: float, inner: Function, lower: float, upper: float) -> None:
+    def __init__(
+        self, outer: Function, scale: float, shift: float, inner: Function, lower: float, upper: float
+    ) -> None:
         self.outer = outer
         self.scale = scale
         self.shift = shift

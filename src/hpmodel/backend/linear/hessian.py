@@ -18,6 +18,7 @@ from hpmodel.backend.linear.gram import GATHER_LOSS, weighted_gram
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
+from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
 
 # With more variables than this, writing H out costs more than the products that it saves.
@@ -62,6 +63,12 @@ class Hessian:
         """Whether each block is a given matrix, so that `rows` and `explicit_blocks` account for all the parts."""
         return all(curvature.block is None or isinstance(curvature.block, MatrixBlock) for _, curvature in self.parts)
 
+    @property
+    def has_only_sparse_blocks(self) -> bool:
+        """Whether each block is a given sparse matrix, such as the precision of a Markov random field."""
+        blocks = [curvature.block for _, curvature in self.parts if curvature.block is not None]
+        return all(isinstance(block, MatrixBlock) and sp.issparse(block.matrix) for block in blocks)
+
     def apply(self, v: Array) -> Array:
         """Return H v."""
         total = self.diagonal * v
@@ -81,6 +88,8 @@ class Hessian:
 
     def restricted(self, chosen: Array) -> Hessian:
         """Return H[chosen, chosen] in the same form. Chosen columns are copied out where that halves a product."""
+        if np.array_equal(chosen, np.arange(len(self.diagonal))):
+            return self
         embedding = Matrix(Gather(chosen, np.ones(len(chosen)), len(self.diagonal)).explicit().T)
         parts: list[tuple[Operator, Curvature]] = []
         for operator, curvature in self.parts:
@@ -102,10 +111,21 @@ class Hessian:
     def block(self, chosen: Array, rough: bool = False) -> Array:
         """Return H[chosen, chosen] as a dense matrix. `rough` allows the shortcuts of `weighted_gram`."""
         size = len(chosen)
-        grams = []
+        total = None
         for operator, curvature in self.parts:
-            grams += _grams_of_part(operator, curvature, chosen, rough)
-        total = sum(grams[1:], grams[0]) if grams else np.zeros((size, size))
+            # A term costs only its own size, which matters if there are many on a few variables each.
+            places = operator.places_in_use(chosen)
+            if not len(places):
+                continue
+            gram = _gram_of_part(operator, curvature, chosen[places], rough)
+            if total is None:
+                total = gram if len(places) == size else _placed(gram, places, size)
+            elif len(places) == size:
+                total += gram
+            else:
+                total[np.ix_(places, places)] += gram
+        if total is None:
+            total = np.zeros((size, size))
         total.flat[:: size + 1] += self.diagonal[chosen]
         return total
 
@@ -191,22 +211,29 @@ def _used_columns(matrix: ExplicitMatrix) -> tuple[Array, ExplicitMatrix]:
     return used, sp.csr_array((rows.data, indices, rows.indptr), shape=(rows.shape[0], len(used)))
 
 
-def _grams_of_part(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> list[Array]:
-    """Return one or two dense matrices whose sum is A'CA on the chosen columns."""
+def _placed(gram: Array, places: Array, size: int) -> Array:
+    require_memory(size**2, f"a dense Hessian in {size:,} variables")
+    total = np.zeros((size, size))
+    total[np.ix_(places, places)] = gram
+    return total
+
+
+def _gram_of_part(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> Array:
+    """Return A'CA on the chosen columns."""
     if curvature.is_diagonal:
-        return [operator.gram(chosen, curvature.diagonal, rough)]
+        return operator.gram(chosen, curvature.diagonal, rough)
     if isinstance(curvature.block, CongruenceBlock) and (vectors := operator.outer_factors(chosen)):
         gram = curvature.block.gram_of_outer_products(vectors)
         gram *= curvature.block_weight
-        return [gram]
+        return gram
     multiclass_gram = _multiclass_gram(operator, curvature, chosen, rough)
     if multiclass_gram is not None:
-        return [multiclass_gram]
+        return multiclass_gram
     columns = operator.columns(chosen)
-    grams = [curvature.off_diagonal_gram(columns)]
+    gram = curvature.off_diagonal_gram(columns)
     if curvature.diagonal.any():
-        grams.append(weighted_gram(columns, None, curvature.diagonal))
-    return grams
+        gram += weighted_gram(columns, None, curvature.diagonal)
+    return gram
 
 
 def _multiclass_gram(operator: Operator, curvature: Curvature, chosen: Array, rough: bool) -> Array | None:

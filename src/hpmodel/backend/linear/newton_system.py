@@ -1,8 +1,8 @@
 """Linear systems in a generalised Hessian, solved by the method that suits its size and structure.
 
 1. The Hessian is simplified to a form that can be factorised, by `factorable`.
-2. That form is inverted. Few rows call for Woodbury's formula, sparse rows for a sparse factorisation, and anything
-   else for a dense Cholesky factorisation.
+2. That form is inverted. Few rows call for Woodbury's formula, a narrow band for its QR factorisation, other
+   sparse rows for a sparse factorisation, and anything else for a dense Cholesky factorisation.
 3. Unless both steps were exact, that inverse preconditions conjugate gradients on the true Hessian.
 """
 
@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, Budget
-from hpmodel.backend.linear.arrays import TINY, Array, LinearMap, compact, stored_entries
+from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix, LinearMap, compact, stored_entries
+from hpmodel.backend.linear.banded import BandedRows
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.linear.curvature import MatrixBlock
@@ -64,6 +65,8 @@ class NewtonSystem:
 
     def __init__(self) -> None:
         self._normal_equations = SparseNormalEquations()
+        self._band_order: Array | None = np.zeros(0, int)
+        self._has_sparse_factor = False
 
     def solve(self, hessian: Hessian, right_side: Array, tolerance: float, budget: Budget) -> Array:
         """Return the solution of H x = right_side. An iteration stops once its residual has shrunk by `tolerance`."""
@@ -82,7 +85,7 @@ class NewtonSystem:
         """Return the inverse of H as a function, for many right sides. A sparse factor is used without refinement."""
         simpler, is_exact = factorable(hessian)
         inverse = self._invert(simpler, budget)
-        if is_exact and (inverse.is_accurate or self._normal_equations.factor is not None):
+        if is_exact and (inverse.is_accurate or self._has_sparse_factor):
             return inverse.apply
         charge = partial(budget.spend, 2 * hessian.work)
 
@@ -108,7 +111,8 @@ class NewtonSystem:
         size = len(hessian.diagonal)
         rows, weights = hessian.rows()
         active = np.flatnonzero(np.abs(weights) > _NEGLIGIBLE_WEIGHT)
-        rows, weights = rows[active], weights[active]
+        if len(active) < len(weights):
+            rows, weights = rows[active], weights[active]
         row_count = len(active)
         are_rows_crowded = not sp.issparse(rows) or rows.nnz > _CROWDED_FILL * row_count * size
 
@@ -122,7 +126,23 @@ class NewtonSystem:
         if has_many_crowded_rows or blocks.nnz > _CROWDED_FILL * size**2:
             return None
         budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
-        return self._normal_equations.inverse(hessian.diagonal, blocks, sp.csr_array(rows), weights, budget)
+        rows = sp.csr_array(rows)
+        is_sum_of_squares = not blocks.nnz and (weights > 0).all() and (hessian.diagonal >= 0).all()
+        banded = self.as_band(rows) if is_sum_of_squares else None
+        self._has_sparse_factor = True
+        if banded is None:
+            return self._normal_equations.inverse(hessian.diagonal, blocks, rows, weights, budget)
+        budget.spend(banded.work)
+        return banded.inverse(hessian.diagonal, weights)
+
+    def as_band(self, rows: ExplicitMatrix) -> BandedRows | None:
+        """Return the CSR rows as a narrow band if they are one. After one failure, no band is looked for again."""
+        if self._band_order is None:
+            return None
+        size = rows.shape[1]
+        banded = BandedRows.of(rows, self._band_order if len(self._band_order) == size else np.arange(size))
+        self._band_order = None if banded is None else banded.order
+        return banded
 
 
 def _may_have_structure(hessian: Hessian) -> bool:

@@ -73,6 +73,10 @@ class Operator(ABC):
         """Return all of A as a dense or sparse matrix."""
         return self.columns(np.arange(self.shape[1]))
 
+    def places_in_use(self, chosen: Array) -> Array:
+        """Return the places in `chosen` of the columns that may have entries."""
+        return np.arange(len(chosen))
+
     def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
         """Return B' diag(weights) B for the chosen columns B. `rough` allows the shortcuts of `weighted_gram`."""
         return weighted_gram(self.columns(chosen), None, weights, rough)

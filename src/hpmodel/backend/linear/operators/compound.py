@@ -125,6 +125,7 @@ class ColumnBlocks(Operator):
         first_operator, _ = parts[0]
         self.shape = (first_operator.shape[0], width)
         self.is_matrix_free = any(operator.is_matrix_free for operator, _ in parts)
+        self._sparse_matrix: ExplicitMatrix = None
 
     def apply(self, x: Array) -> Array:
         return sum((operator.apply(x[index]) for operator, index in self.parts), np.zeros(self.shape[0]))
@@ -134,6 +135,16 @@ class ColumnBlocks(Operator):
         for operator, index in self.parts:
             total[index] += operator.adjoint(y)
         return total
+
+    @cached_property
+    def _is_in_use(self) -> Array:
+        is_in_use = np.zeros(self.shape[1], bool)
+        for _, index in self.parts:
+            is_in_use[index] = True
+        return is_in_use
+
+    def places_in_use(self, chosen: Array) -> Array:
+        return np.flatnonzero(self._is_in_use[chosen])
 
     def _chosen_parts(self, chosen: Array) -> list[_ChosenPart]:
         """Share out the chosen columns among the parts, and leave out the parts that get none."""
@@ -160,6 +171,15 @@ class ColumnBlocks(Operator):
             by_rows = sp.csr_array(block)
             total = total + sp.csr_array((by_rows.data, positions[by_rows.indices], by_rows.indptr), shape=shape)
         return total
+
+    def explicit(self) -> ExplicitMatrix:
+        """A sparse result is kept, since each Newton step of a smoother asks for it."""
+        if self._sparse_matrix is not None:
+            return self._sparse_matrix
+        matrix = super().explicit()
+        if sp.issparse(matrix):
+            self._sparse_matrix = matrix
+        return matrix
 
     @cached_property
     def column_norms(self) -> Array:

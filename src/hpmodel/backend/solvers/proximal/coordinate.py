@@ -8,9 +8,9 @@ Steps:
     1. Sweep over the variables, and minimise over each in turn. This finds the support quickly.
     2. If the sweeps have not converged, take a Newton step on the support, where g is linear, and go back to 1.
 
-    A small working set runs these steps on its Gram matrix, and a large one on the columns of the data. Under a
-    function of a matrix, such as log det, a large one takes the steps of `projected_newton.py` instead, or those of
-    `low_rank.py` if the matrix is small.
+    A small working set runs these steps on its Gram matrix, and a large one on the columns of the data, with the
+    systems of `large_systems.py`. Under a function of a matrix, such as log det, a large one takes the steps of
+    `projected_newton.py` instead, or those of `low_rank.py` if the matrix is small.
 
 Source:
     Step 1 is as in Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via coordinate
@@ -25,8 +25,6 @@ from functools import cache, partial
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.budget import Budget
-from hpmodel.backend.functions.couplings import MOST_COUPLINGS
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
@@ -36,16 +34,13 @@ from hpmodel.backend.kernels.matrices import compressed_arrays
 from hpmodel.backend.linear.arrays import (
     LEAST_DIAGONAL,
     Array,
-    ExplicitMatrix,
     LinearMap,
-    compact,
     inner,
-    stored_entries,
 )
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
-from hpmodel.backend.linear.woodbury import woodbury
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
+from hpmodel.backend.solvers.proximal.large_systems import LargeSystems, RowHessian
 from hpmodel.backend.solvers.proximal.low_rank import LowRankNewton, has_easier_dual, rank_bound
 from hpmodel.backend.solvers.proximal.projected_newton import Products, projected_newton
 from hpmodel.backend.solvers.proximal.working_set import (
@@ -104,18 +99,6 @@ _ROUNDS_PER_NEWTON_STEP = 6
 # That step is solved only to this relative residual, since the support may be the wrong one.
 _SUPPORT_FORCING = 0.01
 
-# Conjugate gradients on the columns are cut off after this many steps.
-_MOST_CONJUGATE_GRADIENT_STEPS = 500
-
-# Up to this many rows, a preconditioner that factorises by rows is cheaper than the steps that it saves.
-_MOST_WOODBURY_ROWS = 1000
-
-# A row with this many times the mean number of entries gives H a large eigenvalue, which the preconditioner removes.
-_LONG_ROW_FACTOR = 100
-
-# Woodbury's identity needs a ridge, so this fraction of the diagonal is added to the model's own.
-_WOODBURY_RIDGE = 1e-9
-
 
 class CoordinateDescent(WorkingSet):
     """Minimises quadratic models plus a separable penalty.
@@ -132,6 +115,7 @@ class CoordinateDescent(WorkingSet):
         super().__init__(penalty)
         self.rough_steps_left = _ROUGH_GRAM_STEPS
         self.low_rank_newton = LowRankNewton(penalty)
+        self.large_systems = LargeSystems()
 
     def solve(self, model: QuadraticModel) -> Step:
         if model.target.accuracy is None and has_easier_dual(model, self.penalty):
@@ -180,11 +164,20 @@ class CoordinateDescent(WorkingSet):
             return z, restricted.decrement(z, gradient)
         data_entries = sum(operator.entries(restricted.chosen) for operator, _ in hessian.parts)
         does_gram_pay = size <= _SMALL_GRAM or size**2 <= _GRAM_ENTRIES_PER_DATA_ENTRY * data_entries
-        if size <= LARGEST_GRAM and (does_gram_pay or not hessian.has_no_blocks):
+        if size <= LARGEST_GRAM and does_gram_pay:
             return self._solve_on_gram(restricted)
         if hessian.has_no_blocks:
             return self.solve_on_columns(restricted)
-        return self.solve_by_products(restricted)
+        if hessian.has_only_sparse_blocks and self.penalty.restricted(restricted.chosen).is_zero:
+            return self._solve_linear_system(restricted)
+        return self._solve_on_gram(restricted) if size <= LARGEST_GRAM else self.solve_by_products(restricted)
+
+    def _solve_linear_system(self, restricted: RestrictedModel) -> tuple[Array, float]:
+        """Without kinks or bounds, the model's minimiser is Newton's step."""
+        model = restricted.model
+        hessian = RowHessian.of(model.hessian, restricted.chosen)
+        move = self.large_systems.solve(hessian, -restricted.gradient, restricted.forcing, model.budget)
+        return restricted.z + move, float(np.sqrt(max(-inner(move, restricted.gradient), 0.0)))
 
     def _solve_on_gram(self, restricted: RestrictedModel) -> tuple[Array, float]:
         """Run the steps on the dense block of H. They update z and the gradient in place."""
@@ -258,15 +251,12 @@ class CoordinateDescent(WorkingSet):
         """Run the steps on the columns of B, in random order, where H = diag(ridge) + B' diag(row_weights) B."""
         model = restricted.model
         penalty = self.penalty.with_full_table(restricted.chosen)
+        if penalty.is_zero:
+            return self._solve_linear_system(restricted)
         data, row_weights = model.hessian.rows(restricted.chosen)
         ridge = model.hessian.diagonal[restricted.chosen]
         start = restricted.z
         z = start.copy()
-        if not len(penalty.pieces.nontrivial_rows(len(z))):
-            # Without kinks or bounds, the model's minimiser solves a linear system.
-            z -= _solve_without_gram(data, row_weights, ridge, restricted.gradient, restricted.forcing, model.budget)
-            return z, float(np.sqrt(max(inner(start - z, restricted.gradient), 0.0)))
-
         data = sp.csc_array(data)
         columns = compressed_arrays(data)
         weighted_entries = np.empty(data.nnz)
@@ -296,11 +286,11 @@ class CoordinateDescent(WorkingSet):
             if tries_newton and count % _ROUNDS_PER_NEWTON_STEP == 0:
                 gradient = restricted.gradient + ridge * (z - start) + data.T @ (row_weights * image)
                 residual, support = penalty.residual(z, gradient, model.weight)
-                support_hessian = (data[:, support], row_weights, ridge[support])
+                support_hessian = RowHessian(data[:, support], row_weights, ridge[support])
                 slope = residual[support]
-                direction = -_solve_without_gram(*support_hessian, slope, _SUPPORT_FORCING, model.budget)
+                direction = -self.large_systems.solve(support_hessian, slope, _SUPPORT_FORCING, model.budget)
                 face = face_around(z[support], penalty.table[support])
-                z[support], _ = projected_search(z[support], slope, direction, face, _hessian_map(*support_hessian))
+                z[support], _ = projected_search(z[support], slope, direction, face, support_hessian.apply)
                 image[:] = data @ (z - start)
 
         squared_decrement = inner(z - start, ridge * (z - start)) + inner(image, row_weights * image)
@@ -336,39 +326,3 @@ def _try_conjugate_gradients(restricted: RestrictedModel, gram_of_chosen: Callab
     residual = gradient + apply(move)
     has_converged = inner(residual, residual / diagonal) <= forcing**2 * inner(gradient, gradient / diagonal)
     return move if has_converged else None
-
-
-def _hessian_map(data: ExplicitMatrix, row_weights: Array, ridge: Array) -> LinearMap:
-    """Return the product with diag(ridge) + B' diag(row_weights) B, where B is the data."""
-    transposed = data.T
-    return lambda v: ridge * v + transposed @ (row_weights * (data @ v))
-
-
-def _solve_without_gram(
-    data: ExplicitMatrix, row_weights: Array, ridge: Array, right_side: Array, tolerance: float, budget: Budget
-) -> Array:
-    """Solve a system in diag(ridge) + B' diag(row_weights) B, which is too large to form, by conjugate gradients."""
-    height = len(row_weights)
-    is_wide = height <= _MOST_WOODBURY_ROWS and len(right_side) > 2 * height
-    exact_rows = np.arange(height) if is_wide and row_weights.all() else _few_long_rows(data, row_weights)
-    other_weights = np.abs(row_weights)
-    other_weights[exact_rows] = 0
-    squares = (data * data).T
-    diagonal = np.maximum(ridge + squares @ other_weights, LEAST_DIAGONAL)
-
-    precondition: LinearMap = partial(np.multiply, 1 / diagonal)
-    if len(exact_rows):
-        diagonal += _WOODBURY_RIDGE * (squares @ np.abs(row_weights))
-        rows = data if len(exact_rows) == height else data[exact_rows]
-        precondition = woodbury(diagonal, compact(rows), row_weights[exact_rows])
-    apply = _hessian_map(data, row_weights, ridge)
-    charge = partial(budget.spend, 2 * stored_entries(data))
-    return conjugate_gradients(apply, precondition, right_side, tolerance, _MOST_CONJUGATE_GRADIENT_STEPS, charge)
-
-
-def _few_long_rows(data: ExplicitMatrix, row_weights: Array) -> Array:
-    """Return the rows that stand out from sparse data by their length, as that of a constraint on a sum does."""
-    if not isinstance(data, sp.csc_array):
-        return np.zeros(0, int)
-    lengths = np.bincount(data.indices, minlength=len(row_weights))
-    return np.flatnonzero((lengths > _LONG_ROW_FACTOR * lengths.mean()) & (row_weights > 0))[:MOST_COUPLINGS]

@@ -45,7 +45,6 @@ from hpmodel.backend.solvers.proximal.groups import GroupNewton
 from hpmodel.backend.solvers.proximal.simplex import SimplexActiveSet
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, WorkingSet
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
-from hpmodel.backend.solvers.selection.structure import is_linear_system
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
 
 # Each step of the loop makes about this many passes over the data, for gradients and for pricing the variables.
@@ -95,12 +94,7 @@ class _WorkingSetSolver(Solver):
         return Fit(True, f"g is {self.penalty_description}, apart from a few constraints with one multiplier each")
 
     def leads(self, program: Program) -> bool:
-        """A linear system that is cheap to factorise goes to a general solver, and so does such a model with couplings.
-
-        With couplings, a separable f goes to its dual.
-        """
-        if is_linear_system(program) and program.size >= _LEAST_COUPLED_VARIABLES:
-            return not (program.smooth.terms and _has_sparse_factor(program))
+        """With couplings, a separable f goes to its dual, and one that is cheap to factorise to a general solver."""
         if _coupling_count(program) == 0:
             return True
         terms = program.smooth.terms

@@ -48,11 +48,6 @@ def worth_cones(program: Program) -> list[Term]:
     return absorbed
 
 
-def is_linear_system(program: Program) -> bool:
-    """Whether the objective is a quadratic, with no penalty or constraint."""
-    return program.smooth.is_quadratic and program.separable.is_zero and not program.coupled
-
-
 def is_slack_objective(term: Term) -> bool:
     """Whether path-following keeps the term in its objective, as a function of nonnegative slacks."""
     return isinstance(term.function, Scalar) and term.function.stays_in_objective

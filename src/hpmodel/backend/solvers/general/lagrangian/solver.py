@@ -35,15 +35,12 @@ from hpmodel.backend.solvers.general.lagrangian.outer import AugmentedLagrangian
 from hpmodel.backend.solvers.general.newton_step import CompositeTerms, Method
 from hpmodel.backend.solvers.general.solver import GeneralSolver, without_terms
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
-from hpmodel.backend.solvers.selection.structure import is_linear_system
 from hpmodel.backend.solvers.solver import Cost, Fit
 
 # A degenerate matrix inequality takes about this many times as many Newton steps as another.
 _DEGENERACY_FACTOR = 3
 
 # Without an active set to find, a model takes this fraction of the usual Newton steps.
-_SHARE_OF_A_LINEAR_SYSTEM = 0.02
-
 # A solve holds about this many copies of the data.
 _DATA_COPIES = 6
 
@@ -62,8 +59,6 @@ class LagrangianSolver(GeneralSolver):
         sizes = program.cached(ModelSizes)
         # Each model starts from the last one's multipliers, so the work grows more slowly than their number.
         effective_models = np.sqrt(sizes.steps(self.absorbed(program)))
-        if is_linear_system(program):
-            effective_models = _SHARE_OF_A_LINEAR_SYSTEM
         amounts = {kind: effective_models * amount for kind, amount in _amounts_for_one_model(program, sizes).items()}
         amounts["condensed data"] = sizes.steps(self.absorbed(program)) * sizes.condensed_entries
         stored_floats = _DATA_COPIES * (sizes.work + sizes.dense_square)
