@@ -243,6 +243,10 @@ class Hinge(Elementwise):
             return SquaredHinge(-x)
         return Power(x, 2)
 
+    @property
+    def is_absolute_value(self) -> bool:
+        return self._left_slope == -1 and self._right_slope == 1
+
     def branches(self) -> list[Expression]:
         x = self.args[0]
         if not x.is_affine():

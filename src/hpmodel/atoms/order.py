@@ -1,4 +1,4 @@
-"""Functions of the sorted entries. All of them are built from one node, the sum of the k largest entries."""
+"""Functions of the sorted entries. They are built from the sum of the k largest entries, or from a sorted product."""
 
 from __future__ import annotations
 
@@ -12,12 +12,17 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import INCREASING, Alias, Definition, Reduction
 from hpmodel.atoms.checks import fixed_number, is_fixed, positive_count
-from hpmodel.atoms.hinges import pos
+from hpmodel.atoms.hinges import Hinge, pos
+from hpmodel.backend.functions.function import Function
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions import printing
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Expression, Sign
 from hpmodel.expressions.leaves import Variable
-from hpmodel.expressions.rearrange import Axis, as_expression, as_rows
+from hpmodel.expressions.rearrange import Axis, Select, as_expression, as_rows
+
+# Weights that drop at no more places than this are cheap to write as hinges, which any linear solver takes.
+_FEW_LEVELS = 4
 
 
 def max(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
@@ -157,7 +162,13 @@ def sum_largest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> 
     >>> print(hp.sum_largest([3, 1, 7, 4], 2.5).value)
     12.5
     """
-    return SumLargest(x, positive_count(k), axis, keepdims)
+    x = as_expression(x)
+    count = positive_count(k)
+    if axis is None and not keepdims and count < x.size and _is_size_of_variable(x):
+        # As a penalty this norm has a cheap proximal operator, which hinges would hide.
+        weights = weights_by_rank(count, np.arange(x.size)).astype(float)
+        return Alias(SortedProduct(x, weights), "sum_largest", x, f"{count:g}")
+    return SumLargest(x, count, axis, keepdims)
 
 
 def sum_smallest(x: Any, k: float, axis: Axis = None, keepdims: bool = False) -> Expression:
@@ -253,11 +264,14 @@ def dotsort(X: Any, W: Any) -> Expression:
     padded = np.concatenate([np.ravel(weights.value), np.zeros(x.size - weights.size)])
     descending = np.sort(padded)[::-1]
 
-    # Summation by parts gives the sum over k of (w[k] - w[k + 1]) * sum_largest(x, k), with w[n + 1] = 0. Only the last
-    # coefficient can be negative, and its term is affine.
-    drops = -np.diff(descending, append=0.0)
-    convex_terms = [drop * sum_largest(x, k) for k, drop in enumerate(drops[:-1], start=1) if drop != 0]
-    meaning = sum(convex_terms, start=drops[-1] * vec(x).sum())
+    if SortedSum(descending).level_count > _FEW_LEVELS:
+        meaning: Expression = SortedProduct(x, descending)
+    else:
+        # Summation by parts gives the sum over k of (w[k] - w[k + 1]) * sum_largest(x, k), with w[n + 1] = 0. Only the
+        # last coefficient can be negative, and its term is affine.
+        drops = -np.diff(descending, append=0.0)
+        convex_terms = [drop * sum_largest(x, k) for k, drop in enumerate(drops[:-1], start=1) if drop != 0]
+        meaning = sum(convex_terms, start=drops[-1] * vec(x).sum())
 
     # The terms may differ in sign, but sorting does not change what is known of the sign of an inner product.
     sign = (vec(x)[: weights.size] @ vec(weights)).signs
@@ -317,3 +331,33 @@ class SumLargest(Reduction):
             # The best t is then the largest entry, so plain inequalities do.
             return self._in_result_shape(self._count * t), [rows <= t]
         return self._in_result_shape(self._count * t + pos(rows - t).sum(axis=1, keepdims=True)), []
+
+
+def _is_size_of_variable(x: Expression) -> bool:
+    """Whether the entries are absolute values of the entries of a variable."""
+    x = _without_selections(x)
+    return isinstance(x, Hinge) and x.is_absolute_value and isinstance(_without_selections(x.args[0]), Variable)
+
+
+def _without_selections(x: Expression) -> Expression:
+    while isinstance(x, Select):
+        x = x.args[0]
+    return x
+
+
+class SortedProduct(Reduction):
+    """The inner product of the sorted entries with weights that never rise. It is the node of `dotsort`."""
+
+    _name = "dotsort"
+
+    def __init__(self, x: Expression, weights: Array) -> None:
+        self._weights = weights
+        self._printed_options = (printing.data_text(weights),)
+        self._monotonicity = Sign(nonneg=bool(weights[-1] >= 0), nonpos=bool(weights[0] <= 0))
+        super().__init__(x)
+
+    def derive_sign(self) -> Sign:
+        return self.args[0].signs if self._weights[-1] >= 0 else ANY_SIGN
+
+    def _oracle(self) -> Function:
+        return SortedSum(self._weights)

@@ -23,6 +23,7 @@ from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.piecewise import Piecewise
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.functions.spectral.special_cases import Semidefinite
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
@@ -179,7 +180,8 @@ class TermList:
     def stacked(self) -> list[LoweredTerm]:
         """Return the effective terms on the unknowns, with like atoms stacked and epigraphs written as indicators."""
         parts = [self._on_unknowns(part) for term in self.terms for part in term.effective_parts()]
-        atoms = _stack_like_terms(_with_nested_sets_merged([part for part in parts if not part.is_constraint]))
+        atoms = [part for part in parts if not part.is_constraint]
+        atoms = _stack_like_terms(_with_sorted_sums_added(_with_nested_sets_merged(atoms)))
         constraints = [part for part in parts if part.is_constraint]
         return [part for atom in atoms for part in atom.without_epigraph()] + constraints
 
@@ -298,10 +300,32 @@ def _with_nested_sets_merged(terms: list[LoweredTerm]) -> list[LoweredTerm]:
 
 
 def _is_single_log_sum_exp(term: LoweredTerm) -> bool:
-    """An atom with parameters does not count, since derivatives need a multiplier for each of its entries."""
-    if not isinstance(term.function, SoftMaximum) or len(term.weights) > 1 or term.epigraph_variables is not None:
-        return False
-    return not cast(Expression, term.sources[0]).has_parameters
+    return isinstance(term.function, SoftMaximum) and len(term.weights) == 1 and _may_be_merged(term)
+
+
+def _may_be_merged(term: LoweredTerm) -> bool:
+    """An atom with parameters may not, since derivatives need a multiplier for each of its entries."""
+    return term.epigraph_variables is None and not cast(Expression, term.sources[0]).has_parameters
+
+
+def _with_sorted_sums_added(terms: list[LoweredTerm]) -> list[LoweredTerm]:
+    """Return the terms, with one term for all sorted sums of the same variables, such as sums of the k largest."""
+    distinct: dict[Hashable, LoweredTerm] = {}
+    for term in terms:
+        function = term.function
+        selection = term.argument.as_selection()
+        if not (isinstance(function, SortedSum) and selection and _may_be_merged(term)):
+            distinct[id(term)] = term
+            continue
+        arrays = selection.index, selection.scale, term.argument.offset_or_zeros()
+        key = function.is_absolute, *(array.tobytes() for array in arrays)
+        if key in distinct:
+            earlier = distinct[key]
+            weights = earlier.weights * cast(SortedSum, earlier.function).weights + term.weights * function.weights
+            total = SortedSum(weights, function.is_absolute)
+            term = replace(earlier, function=total, weights=np.ones(1), sources=earlier.sources + term.sources)
+        distinct[key] = term
+    return list(distinct.values())
 
 
 def _stack_like_terms(terms: list[LoweredTerm]) -> list[LoweredTerm]:

@@ -15,7 +15,7 @@ from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
-from hpmodel.backend.functions.recognition import groups, simple_penalty, simplex
+from hpmodel.backend.functions.recognition import norm_penalty, simple_penalty, simplex
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.linear.operators.elementary import Matrix
@@ -71,7 +71,7 @@ def coupled_penalty(program: Program) -> CoupledPenalty | None:
     separable = program.cached(with_limits_fixed)
     norms = [term for term in program.nonpolyhedral if term not in bounds]
     if norms:
-        grouped = groups(separable, norms, np.ones(program.size))
+        grouped = norm_penalty(separable, norms)
         return None if grouped is None else CoupledPenalty(grouped, tuple(couplings))
     if rows is not None and (found := _simplex_among(separable, rows)):
         number, penalty = found

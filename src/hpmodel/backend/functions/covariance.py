@@ -18,7 +18,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hpmodel.backend.budget import BLAS_SPEEDUP
-from hpmodel.backend.functions.penalties.groups import INSIDE_BALL, Groups
+from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.norm_penalty import INSIDE_BALL
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet

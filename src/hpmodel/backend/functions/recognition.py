@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.norm_penalty import NormPenalty
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
+from hpmodel.backend.functions.penalties.sorted_norm import SortedNorm
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.backend.linear.operators.elementary import Gather
@@ -30,7 +33,7 @@ def simple_penalty(program: Program) -> Penalty | None:
     if program.linear_rows is not None:
         return None if program.nonpolyhedral else simplex(program.separable, program.linear_rows)
     if program.nonpolyhedral:
-        return groups(program.separable, program.nonpolyhedral, np.ones(program.size))
+        return norm_penalty(program.separable, program.nonpolyhedral)
     return program.separable
 
 
@@ -50,6 +53,30 @@ def simplex(separable: Separable, rows: PiecewiseTerm) -> Simplex | None:
     if cuts_off_vertex.any():
         return None
     return Simplex(np.ascontiguousarray(bounds.lower), coefficients, total)
+
+
+def norm_penalty(separable: Separable, terms: Sequence[Term]) -> NormPenalty | None:
+    """Return the separable penalty plus the terms as groups or as a sorted norm, or None if they are neither."""
+    if len(terms) == 1 and isinstance(terms[0].function, SortedSum):
+        return _sorted_norm(separable, terms[0])
+    return groups(separable, terms, np.ones(len(separable.table)))
+
+
+def _sorted_norm(separable: Separable, term: Term) -> SortedNorm | None:
+    """Recognise a sorted sum of the absolute values of multiples of distinct variables."""
+    function = cast(SortedSum, term.function)
+    gather = term.operator
+    if not isinstance(gather, Gather) or term.shift().any() or not gather.scale.all():
+        return None
+    on_members = separable.restricted(gather.index)
+    # On variables that cannot be negative, the sorted entries are the sorted absolute values.
+    cannot_be_negative = (gather.scale > 0).all() and (on_members.pieces.lower >= 0).all()
+    is_norm = function.is_absolute or (cannot_be_negative and function.weights[-1] >= 0)
+    if not is_norm or np.bincount(gather.index).max() > 1 or not on_members.is_homogeneous:
+        return None
+    scales = np.zeros(gather.shape[1])
+    scales[gather.index] = np.abs(gather.scale)
+    return SortedNorm(separable, scales, term.weights[0] * function.weights)
 
 
 class _TermGroups(NamedTuple):

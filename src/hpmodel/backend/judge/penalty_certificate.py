@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.functions.conjugate import SeparableConjugate, curved_part_counts, why_not_separable
-from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.norm_penalty import NormPenalty
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.simplex import Simplex
 from hpmodel.backend.functions.smooth import Point
@@ -129,13 +129,10 @@ class PenaltyCertificate(Certificate):
         penalty = self.penalty
         if isinstance(penalty, Simplex):
             return self._simplex_subgradients(penalty)
-        wanted = -self.gradient
-        if isinstance(penalty, Groups):
-            # Only the separable part is listed here. `all_subgradients` adds the groups.
-            wanted = wanted - penalty.group_gradient(self.x)
-            penalty = penalty.base
-        residual, _ = penalty.residual(self.x, -wanted)
-        return [(self.x, residual + wanted)]
+        # Only the separable part is listed here. `all_subgradients` adds the norms.
+        separable = penalty.base if isinstance(penalty, NormPenalty) else penalty
+        residual, _ = separable.residual(self.x, self.gradient)
+        return [(self.x, residual - self.gradient)]
 
     def _simplex_subgradients(self, simplex: Simplex) -> Subgradients:
         """The multipliers of the lower bounds, and then that of the equality."""

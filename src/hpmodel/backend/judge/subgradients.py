@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.judge.certificate import Certificate, Subgradients
 from hpmodel.backend.linear.arrays import Array, divide_or_zero
@@ -25,15 +26,21 @@ def all_subgradients(program: Program, certificate: Certificate) -> Subgradients
 
 
 def subgradients_of_norms(norms: Sequence[Term], x: Array, wanted: Array) -> Subgradients:
-    """A pair for each term of Euclidean norms, such that the sum of D'y is `wanted` wherever there is a choice.
+    """A pair for each term of norms, such that the sum of D'y is `wanted` wherever there is a choice.
 
-    The subgradient of w |u| is w u / |u| where u is not zero. The zero groups make up the rest.
+    The subgradient of w |u| is w u / |u| where u is not zero. The zero groups make up the rest, or a sorted norm does.
     """
     pairs = []
     for term in norms:
         u = term.argument(term.operator.apply(x))
-        pairs.append((u, u * term.function.to_entries(divide_or_zero(term.weights, term.function.value(u)))))
+        radial_slopes = u * term.function.to_entries(divide_or_zero(term.weights, term.function.value(u)))
+        pairs.append((u, np.zeros(len(u)) if isinstance(term.function, SortedSum) else radial_slopes))
     left_over = wanted - sum(term.operator.adjoint(y) for term, (_, y) in zip(norms, pairs))
+    for term, (_, y) in zip(norms, pairs):
+        if isinstance(term.function, SortedSum):
+            on_entries = term.operator.apply(divide_or_zero(left_over, term.operator.column_norms**2))
+            y += term.weights * term.function.admissible_slopes(on_entries / term.weights)
+            return pairs
     _add_to_zero_groups(left_over, norms, pairs)
     return pairs
 

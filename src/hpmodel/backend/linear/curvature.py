@@ -40,7 +40,7 @@ class RankOnes:
         else:
             coefficients = self.weights * np.einsum("rk,rk->r", self.vectors, x[self.index])
             products = coefficients[:, None] * self.vectors
-            np.add.at(total, self.index.ravel(), products.ravel())
+            total += np.bincount(self.index.ravel(), products.ravel(), len(total))
 
 
 class CurvatureBlock(Protocol):

@@ -23,7 +23,7 @@ _COPIES = 3
 _FEW_CELLS = 20_000
 
 # If more than this fraction of a sparse matrix is filled, dense products are quicker.
-_DENSE_FILL = 0.2
+_DENSE_FILL = 0.3
 
 # Up to this many columns, BLAS cannot fill its registers, and a kernel is quicker.
 _FEW_COLUMNS = 16

@@ -16,7 +16,7 @@ from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, row_numb
 from hpmodel.backend.linear.curvature import CongruenceBlock, Curvature, MatrixBlock, RankOnes
 from hpmodel.backend.linear.gram import GATHER_LOSS, weighted_gram
 from hpmodel.backend.linear.operators.base import Operator
-from hpmodel.backend.linear.operators.compound import Product
+from hpmodel.backend.linear.operators.compound import restricted_operator
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.memory import require_memory
 from hpmodel.lazy import cached_property
@@ -87,16 +87,10 @@ class Hessian:
         return Hessian(self.diagonal + extra, self.parts)
 
     def restricted(self, chosen: Array) -> Hessian:
-        """Return H[chosen, chosen] in the same form. Chosen columns are copied out where that halves a product."""
+        """Return H[chosen, chosen] in the same form."""
         if np.array_equal(chosen, np.arange(len(self.diagonal))):
             return self
-        embedding = Matrix(Gather(chosen, np.ones(len(chosen)), len(self.diagonal)).explicit().T)
-        parts: list[tuple[Operator, Curvature]] = []
-        for operator, curvature in self.parts:
-            if not operator.is_matrix_free and operator.entries(chosen) < operator.work / 2:
-                parts.append((Matrix(operator.columns(chosen)), curvature))
-            else:
-                parts.append((Product(operator, embedding), curvature))
+        parts = [(restricted_operator(operator, chosen), curvature) for operator, curvature in self.parts]
         return Hessian(self.diagonal[chosen], tuple(parts))
 
     def condensed(self) -> Hessian:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from hpmodel.backend.functions.cones import ConeKind
-from hpmodel.backend.functions.cumulative import CumulativeSoftMaximum
 from hpmodel.backend.functions.epigraph import Epigraph
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array
@@ -98,8 +97,9 @@ def _summands(form: CanonicalForm, term: Term) -> list[str]:
     first, *others = term.sources
     if not others:
         return [_weighted(first, term.weights)]
-    if isinstance(term.function, CumulativeSoftMaximum):
-        return [f"weights * {brief(first)}", f"{len(others):,} like it, in one cumulative pass"]
+    if len(term.weights) == 1:
+        # These atoms were merged into one function, which holds their weights.
+        return [f"weight * {brief(first)}", f"{len(others):,} like it, merged into one term"]
     if len(term.sources) > _MOST_ATOMS:
         return [_weighted(first, _weights_of(form, term, first)), f"{len(others):,} like it"]
     return [_weighted(source, _weights_of(form, term, source)) for source in term.sources]

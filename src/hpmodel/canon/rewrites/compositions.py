@@ -1,7 +1,8 @@
-"""Fuse a chain of smooth scalar atoms in the objective, such as log(1 - exp(X @ w)), into one application.
+"""Fuse a chain of atoms in the objective into one application, so that the inner ones need no epigraph variables.
 
-The chain is read off the affine forms, so it does not matter how the factor and the constant between two atoms were
-written. They must be the same in every row.
+Smooth scalar atoms such as log(1 - exp(X @ w)) become one smooth function, and a sorted sum of absolute values becomes
+a norm. The chain is read off the affine forms, so it does not matter how the factor and the constant between two atoms
+were written.
 """
 
 from __future__ import annotations
@@ -13,7 +14,10 @@ from operator import attrgetter
 
 import numpy as np
 
+from hpmodel.backend.functions.function import Function
+from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar_composition import composed
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.canon.lowering import Application
 
@@ -27,9 +31,7 @@ def with_chains_fused(applications: Sequence[Application], is_nested: Array) -> 
     fused = list(applications)
     for number, application in enumerate(applications):
         # A derivative needs the argument of each atom that depends on parameters.
-        if not application.function.is_smooth or application.source.has_parameters:
-            continue
-        if is_nested[application.first_column]:
+        if application.source.has_parameters or is_nested[application.first_column]:
             continue
         while (inner_number := _only_atom_inside(fused[number], applications)) is not None:
             inner = applications[inner_number]
@@ -56,13 +58,24 @@ def _only_atom_inside(outer: Application, applications: Sequence[Application]) -
 def _fused_with(outer: Application, inner: Application) -> Application | None:
     (selection,) = outer.argument.pieces
     scale, shift = selection.scale, outer.argument.offset_or_zeros()
-    if (scale != scale[0]).any() or (shift != shift[0]).any():
-        return None
-    function = composed(outer.function, float(scale[0]), float(shift[0]), inner.function)
+    function: Function | None = None
+    factors: Array | float = 1.0
+    if isinstance(outer.function, SortedSum):
+        if _is_absolute_value(inner.function) and (scale >= 0).all() and not shift.any():
+            function = SortedSum(outer.function.weights, is_absolute=True) if outer.function.weights[-1] >= 0 else None
+            factors = scale
+    elif (scale == scale[0]).all() and (shift == shift[0]).all():
+        function = composed(outer.function, float(scale[0]), float(shift[0]), inner.function)
     if function is None:
         return None
-    argument = inner.argument.selected(selection.index - inner.first_column)
+    argument = inner.argument.selected(selection.index - inner.first_column).scaled(factors)
     return replace(outer, function=function, argument=argument.simplified())
+
+
+def _is_absolute_value(function: Function) -> bool:
+    if not isinstance(function, Piecewise) or function.domain() is not None:
+        return False
+    return bool((function.left == -1).all() and (function.right == 1).all() and not function.kink.any())
 
 
 def _uses_every_row(outer: Application, inner: Application) -> bool:

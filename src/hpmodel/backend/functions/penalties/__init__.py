@@ -1,1 +1,1 @@
-"""The nonsmooth parts g that have a cheap proximal operator: separable ones, norms of groups, and the simplex."""
+"""The nonsmooth parts g that have a cheap proximal operator: separable ones, some norms, and the simplex."""

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, scale_rows, stack_rows
-from hpmodel.backend.linear.gram import chosen_positions
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, scale_rows
+from hpmodel.backend.linear.gram import chosen_positions, weighted_gram
 from hpmodel.backend.linear.operators.base import ClassColumns, Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
 from hpmodel.backend.memory import require_memory
@@ -146,19 +146,19 @@ class ColumnBlocks(Operator):
     def places_in_use(self, chosen: Array) -> Array:
         return np.flatnonzero(self._is_in_use[chosen])
 
-    def _chosen_parts(self, chosen: Array) -> list[_ChosenPart]:
+    def chosen_parts(self, chosen: Array) -> list[_ChosenPart]:
         """Share out the chosen columns among the parts, and leave out the parts that get none."""
         all_positions = chosen_positions(chosen, self.shape[1])
-        chosen_parts = []
+        shares = []
         for operator, index in self.parts:
             positions = all_positions[index]
             columns = np.flatnonzero(positions >= 0)
             if len(columns):
-                chosen_parts.append(_ChosenPart(operator, columns, positions[columns]))
-        return chosen_parts
+                shares.append(_ChosenPart(operator, columns, positions[columns]))
+        return shares
 
     def columns(self, chosen: Array) -> ExplicitMatrix:
-        blocks = [(part.operator.columns(part.columns), part.positions) for part in self._chosen_parts(chosen)]
+        blocks = [(part.operator.columns(part.columns), part.positions) for part in self.chosen_parts(chosen)]
         shape = (self.shape[0], len(chosen))
         dense_count = sum(len(positions) for block, positions in blocks if not sp.issparse(block))
         if dense_count > _DENSE_FRACTION * len(chosen):
@@ -166,10 +166,12 @@ class ColumnBlocks(Operator):
             for block, positions in blocks:
                 dense_total[:, positions] += dense(block)
             return dense_total
-        total = sp.csr_array(shape)
-        for block, positions in blocks:
-            by_rows = sp.csr_array(block)
-            total = total + sp.csr_array((by_rows.data, positions[by_rows.indices], by_rows.indptr), shape=shape)
+        if not blocks:
+            return sp.csr_array(shape)
+        side_by_side = sp.hstack([sp.csr_array(block) for block, _ in blocks], format="csr")
+        places = np.concatenate([positions for _, positions in blocks]).astype(side_by_side.indices.dtype)
+        total = sp.csr_array((side_by_side.data, places[side_by_side.indices], side_by_side.indptr), shape=shape)
+        total.sum_duplicates()
         return total
 
     def explicit(self) -> ExplicitMatrix:
@@ -190,7 +192,7 @@ class ColumnBlocks(Operator):
 
     def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
         """A few columns beside a large matrix, such as an intercept, become a border, so the matrix is not copied."""
-        parts = sorted(self._chosen_parts(chosen), key=lambda part: -len(part.columns))
+        parts = sorted(self.chosen_parts(chosen), key=lambda part: -len(part.columns))
         if not parts:
             return super().gram(chosen, weights, rough)
         main, *border = parts
@@ -198,6 +200,8 @@ class ColumnBlocks(Operator):
         positions = np.concatenate([part.positions for part in parts])
         do_parts_overlap = np.bincount(positions).max() > 1
         if border_width > _LARGEST_BORDER or do_parts_overlap:
+            if all(map(_is_sparse_data, (operator for operator, _ in self.parts))):
+                return weighted_gram(self.explicit(), chosen, weights, rough)
             return super().gram(chosen, weights, rough)
 
         gram = np.zeros((len(chosen), len(chosen)))
@@ -210,7 +214,7 @@ class ColumnBlocks(Operator):
     def entries(self, chosen: Array | None = None) -> float:
         if chosen is None:
             return sum(operator.entries() for operator, _ in self.parts)
-        return sum(part.operator.entries(part.columns) for part in self._chosen_parts(chosen))
+        return sum(part.operator.entries(part.columns) for part in self.chosen_parts(chosen))
 
     @property
     def work(self) -> float:
@@ -218,7 +222,7 @@ class ColumnBlocks(Operator):
 
     def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
         all_factors = []
-        for part in self._chosen_parts(chosen):
+        for part in self.chosen_parts(chosen):
             factors = part.operator.outer_factors(part.columns)
             if not factors:
                 return []
@@ -237,12 +241,34 @@ class ColumnBlocks(Operator):
         return all_sums, ColumnBlocks(rests, width).explicit()
 
     def class_columns(self, chosen: Array, class_count: int) -> ClassColumns | None:
-        parts = self._chosen_parts(chosen)
+        parts = self.chosen_parts(chosen)
         attempts = [part.operator.class_columns(part.columns, class_count) for part in parts]
         blocks = [block for block in attempts if block is not None]
         if len(blocks) < len(parts) or sum(len(part.columns) for part in parts) != len(chosen):
             return None
         order = np.argsort(np.concatenate([part.positions for part in parts]))
-        values = stack_rows([block.values.T for block in blocks])[order].T
-        values = values.tocsr() if sp.issparse(values) else np.ascontiguousarray(values)
+        if any(sp.issparse(block.values) for block in blocks):
+            values = sp.hstack([sp.csr_array(block.values) for block in blocks], format="csr")[:, order]
+        else:
+            values = np.hstack([block.values for block in blocks])
+            values = values if (np.diff(order) > 0).all() else values.take(order, axis=1)
         return ClassColumns(values, np.concatenate([block.classes for block in blocks])[order])
+
+
+def _is_sparse_data(operator: Operator) -> bool:
+    """Whether the operator is stored by its entries, and few of them for each row."""
+    return isinstance(operator, Gather) or (isinstance(operator, Matrix) and operator.is_sparse)
+
+
+def restricted_operator(operator: Operator, chosen: Array) -> Operator:
+    """Return the operator of the chosen columns. Their data is copied out where that halves a product."""
+    if isinstance(operator, ColumnBlocks) and any(isinstance(part, Kronecker) for part, _ in operator.parts):
+        parts = operator.chosen_parts(chosen)
+        if parts:
+            blocks = [(restricted_operator(part.operator, part.columns), part.positions) for part in parts]
+            return ColumnBlocks(blocks, len(chosen))
+    if not operator.is_matrix_free and operator.entries(chosen) < operator.work / 2:
+        return Matrix(operator.columns(chosen))
+    if isinstance(operator, Kronecker):
+        operator, chosen = operator.on_factor_columns_of(chosen)
+    return Product(operator, Matrix(Gather(chosen, np.ones(len(chosen)), operator.shape[1]).explicit().T))

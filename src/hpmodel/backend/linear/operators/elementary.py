@@ -171,6 +171,20 @@ class Kronecker(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._product(self._transposed_factor, y)
 
+    def on_factor_columns_of(self, chosen: Array) -> tuple[Kronecker, Array]:
+        """Return the operator with only those columns of F that the chosen columns use, and their numbers in it."""
+        factor_columns, column_copies = self._factor_columns_and_copies(chosen)
+        used, places = np.unique(factor_columns, return_inverse=True)
+        factor = self.factor[:, used] if sp.issparse(self.factor) else self.factor.take(used, axis=1)
+        numbers = places * self.copies + column_copies if self.on_left else column_copies * len(used) + places
+        return Kronecker(factor, self.copies, self.on_left), numbers
+
+    def _factor_columns_and_copies(self, chosen: Array) -> tuple[Array, Array]:
+        if self.on_left:
+            return np.divmod(chosen, self.copies)
+        column_copies, factor_columns = np.divmod(chosen, self.factor.shape[1])
+        return factor_columns, column_copies
+
     def apply_to_columns(self, matrix: Array) -> Array:
         """Return the product with a small dense matrix."""
         factor = dense(self.factor)
@@ -181,11 +195,8 @@ class Kronecker(Operator):
 
     def columns(self, chosen: Array) -> ExplicitMatrix:
         # Each column is one of the factor's, with its entries moved to the rows of one copy.
-        factor_height, factor_width = self.factor.shape
-        if self.on_left:
-            factor_columns, column_copies = np.divmod(chosen, self.copies)
-        else:
-            column_copies, factor_columns = np.divmod(chosen, factor_width)
+        factor_height = self.factor.shape[0]
+        factor_columns, column_copies = self._factor_columns_and_copies(chosen)
         require_memory(NUMBERS_PER_SPARSE_ENTRY * self.entries(chosen), "the entries of a product of matrices")
         block = sp.csc_array(self.factor[:, factor_columns])
         entry_copies = np.repeat(column_copies, np.diff(block.indptr))

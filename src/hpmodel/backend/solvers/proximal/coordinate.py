@@ -66,9 +66,6 @@ _GRAM_ENTRIES_PER_DATA_ENTRY = 6
 # Conjugate gradients do without the Gram matrix if a product with H costs at most this many products with it.
 _GRAM_PRODUCTS_PER_PRODUCT = 5
 
-# A cheaper, rough Gram matrix serves for this many steps of the loop, after which convergence is overdue.
-_ROUGH_GRAM_STEPS = 9
-
 # A pivot below this shows that the single precision of a rough Gram matrix is too coarse.
 _LEAST_ROUGH_PIVOT = 1e-4
 
@@ -101,19 +98,12 @@ _SUPPORT_FORCING = 0.01
 
 
 class CoordinateDescent(WorkingSet):
-    """Minimises quadratic models plus a separable penalty.
-
-    Attributes
-    ----------
-    rough_steps_left
-        For how many more steps a rough Gram matrix may serve.
-    """
+    """Minimises quadratic models plus a separable penalty."""
 
     penalty: Separable
 
     def __init__(self, penalty: Separable) -> None:
         super().__init__(penalty)
-        self.rough_steps_left = _ROUGH_GRAM_STEPS
         self.low_rank_newton = LowRankNewton(penalty)
         self.large_systems = LargeSystems()
 
@@ -184,8 +174,7 @@ class CoordinateDescent(WorkingSet):
         model = restricted.model
         weight = model.weight
         penalty = self.penalty.with_full_table(restricted.chosen)
-        may_be_rough = self.rough_steps_left > 0 and model.target.accuracy is None
-        self.rough_steps_left -= 1
+        may_be_rough = self.next_gram_may_be_rough(model)
         gram_of_chosen = cache(partial(model.hessian.block, restricted.chosen, may_be_rough))
         z = restricted.z.copy()
         gradient = restricted.gradient.copy()

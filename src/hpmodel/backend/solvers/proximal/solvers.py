@@ -22,7 +22,7 @@ import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
 from hpmodel.backend.functions.couplings import coupled_penalty
-from hpmodel.backend.functions.penalties.groups import Groups
+from hpmodel.backend.functions.penalties.norm_penalty import NormPenalty
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
@@ -179,13 +179,13 @@ class CoordinateSolver(_WorkingSetSolver):
 
 
 class GroupSolver(_WorkingSetSolver):
-    """The solver for norms of disjoint groups, whose method is in `groups.py`."""
+    """The solver for norms of disjoint groups and for sorted norms, whose method is in `groups.py`."""
 
     name = "group-descent"
-    scope = "A smooth f, with norms of disjoint groups on top of a separable g; and a few couplings"
+    scope = "A smooth f, with norms of disjoint groups or a sorted norm on top of a separable g; and a few couplings"
     method = "proximal steps by group on a working set, then Newton's method on the support"
-    penalty_type = Groups
-    penalty_description = "a sum of norms of disjoint groups"
+    penalty_type = NormPenalty
+    penalty_description = "a sum of norms of disjoint groups, or a sorted norm"
     subproblem_solver = GroupNewton
 
 

@@ -14,6 +14,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import QuadraticForm
 from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.functions.scalar import Scalar
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.terms import Term
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compressed_rows, stored_entries
@@ -42,6 +43,10 @@ _NEGLIGIBLE_ENTRIES = 3000
 _ROWS_PER_ADDED_UNKNOWN = 4
 # A matrix cone with more entries than this costs far more than the fill that it causes elsewhere.
 _SMALL_MATRIX_CONE = 1000
+# Writing out the pattern of more entries than this takes a noticeable time.
+_MUCH_DATA = 1e6
+# Rows with more entries than this on average are taken for dense data.
+_LONG_ROW = 50
 
 
 class ModelSizes:
@@ -115,7 +120,7 @@ class ModelSizes:
         if operator.is_matrix_free:
             # Its pattern is unknown, so it is taken for a band.
             self.matrix_free_products += entries**2 / long_side
-        elif entries > _DENSE_FRACTION * short_side * long_side:
+        elif entries > _DENSE_FRACTION * short_side * long_side or _has_long_coupled_rows(term):
             # The Gram matrix is formed on the short side, and by symmetry only half of it.
             self.dense_products += short_side * short_side * long_side / 2
             self.model_dense_products += 0 if is_condensed else short_side * short_side * long_side / 2
@@ -200,12 +205,23 @@ class ModelSizes:
         """The unknowns that the cone form adds for functions of one or two numbers, such as powers."""
         epigraphs = [term for term in self.program.nonpolyhedral if isinstance(term.function, Epigraph)]
         terms = [*exact_domain_terms(self.program), *epigraphs]
-        return sum(_added_unknowns_per_row(term.function) * len(term.weights) for term in terms)
+        return sum(_added_unknowns_per_row(term.function) * len(term.weights) for term in terms) + self.sorting_hinges
+
+    @cached_property
+    def sorting_hinges(self) -> int:
+        """The hinges that stand for sorted sums in the cone form. The solvers that use proximal points need none."""
+        functions = [without_epigraph(term.function) for term in self.program.nonpolyhedral]
+        return sum(function.width * function.level_count for function in functions if isinstance(function, SortedSum))
 
     @cached_property
     def length(self) -> float:
         """About how many unknowns and rows the cone form has."""
         return self.size + self.model_height + _ROWS_PER_ADDED_UNKNOWN * self.added_unknowns
+
+    @property
+    def length_without_sorting(self) -> float:
+        """That length for a method that takes sorted sums by their proximal points."""
+        return self.length - _ROWS_PER_ADDED_UNKNOWN * self.sorting_hinges
 
     def amounts_for_models(self, steps: int) -> dict[str, float]:
         """The work that an interior method does outside its iterations, in a solve of so many steps."""
@@ -228,6 +244,13 @@ class ModelSizes:
         """The order of the dense matrix that path-following would factorise."""
         spectral_functions = [function for _, function in self.spectral]
         return schur_order.estimate(self.program, self.added_unknowns, spectral_functions, bool(self._quadratic_forms))
+
+
+def _has_long_coupled_rows(term: Term) -> bool:
+    """Whether much data is coupled in long rows, as in a multinomial loss. Its pattern is as good as full."""
+    entries = term.operator.entries()
+    is_coupled = term.function.is_smooth and term.function.width > 1 and not term.function.is_quadratic
+    return is_coupled and entries > max(_MUCH_DATA, _LONG_ROW * term.operator.shape[0])
 
 
 def _condensed_operators(program: Program) -> list[Operator]:

@@ -87,7 +87,7 @@ def _amounts_for_one_model(program: Program, sizes: ModelSizes) -> dict[str, flo
         }
     return {
         "terms": terms,
-        "vectors": sizes.length,
+        "vectors": sizes.length_without_sorting,
         "data": sizes.model_work,
         "dense products": sizes.model_dense_products,
         "sparse products": sizes.sparse_products - sizes.matrix_free_products,
