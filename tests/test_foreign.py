@@ -86,6 +86,18 @@ def test_cvxpy_tells_which_entries_of_a_mean_count():
     assert len(mean.w) == mean.args[0].size or list(kept) == [True, False, True]
 
 
+def test_cvxpy_finds_a_solver_that_is_entered_in_its_table(monkeypatch):
+    class Renamed(type(cp.reductions.solvers.defines.SOLVER_MAP_CONIC["SCS"])):
+        def name(self):
+            return "RENAMED"
+
+    table = cp.reductions.solvers.defines.SOLVER_MAP_CONIC
+    monkeypatch.setitem(table, "RENAMED", None)
+    solver = Renamed()
+    foreign.let_cvxpy_find_by_name(solver)
+    assert table["RENAMED"] is solver
+
+
 def test_numba_can_compile_without_counting_references():
     compiled = numba.njit(**foreign.NUMBA_WITHOUT_COUNTING)
     assert compiled(lambda x: x[0])(np.ones(2)) == 1

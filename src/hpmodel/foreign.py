@@ -10,6 +10,7 @@ import io
 import pickle
 import sys
 from collections.abc import Callable
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, cast
@@ -170,6 +171,11 @@ def cvxpy_index_key(node: Any) -> Any:
 def cvxpy_geo_mean_entries(node: Any) -> Any:
     """Return which entries have a weight in `node.w`, or None in versions of CVXPY that keep the zero weights."""
     return getattr(node, "_keep", None)
+
+
+def let_cvxpy_find_by_name(solver: Any) -> None:
+    """Enter a cone solver in CVXPY's table, where its reduction of `perspective` looks the running solver up."""
+    import_module("cvxpy.reductions.solvers.defines").SOLVER_MAP_CONIC[solver.name()] = solver
 
 
 # Python's import system

@@ -21,10 +21,12 @@ EXCLUDED = {
     "prod resolvent DGPError",
     "quasiconvex models, likewise": "ceil condition_number dist_ratio floor gen_lambda_max length sign",
     "matrix cones by quadrature, likewise": "OpRelEntrConeQuad RelEntrConeQuad PowCone3DApprox",
+    "what CVXPY 1.10 adds, likewise": "block RSOC",
     "integer models": "FiniteSet",
+    "nonconvex models": "DNLPError",
     "gradients of expressions": "linearize",
-    "the classes behind functions": "AddExpression Cone GeoMean GeoMeanApprox MatrixFrac MulExpression Pnorm "
-    "PnormApprox Power PowerApprox Prod QuadForm Sum Trace",
+    "the classes behind functions": "AddExpression Cone GeoMean GeoMeanApprox HuberAtom HuberPerspectiveAtom "
+    "MatrixFrac MulExpression Pnorm PnormApprox Power PowerApprox Prod QuadForm Sum Trace",
     "CVXPY's own settings": "CvxpyDeprecationWarning disable_warnings enable_warnings warnings_enabled "
     "get_num_threads set_num_threads",
 }
@@ -71,6 +73,9 @@ def test_a_cone_has_cvxpys_value_and_duals(name, is_bridged):
     assert_agrees(ours, theirs)
     own, twin = ours.constraints[0].dual_value, theirs.constraints[0].dual_value
     for mine, expected in zip(own, twin, strict=True) if isinstance(twin, list) else [(own, twin)]:
+        if name == "SOC of a vector" and not is_bridged and np.ndim(mine) == 2:
+            # hpmodel keeps the column that CVXPY gave before version 1.10.
+            expected = np.reshape(expected, (-1, 1))
         assert np.shape(mine) == np.shape(expected)
         np.testing.assert_allclose(mine, expected, atol=2e-4)
     assert len(ours.variables()) == 1
@@ -349,3 +354,15 @@ def test_a_callback_is_asked_at_each_solve():
     problem = solved_by_both(build)[0]
     floors[0] = 2.0
     assert problem.solve() == pytest.approx(2)
+
+
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="These came with CVXPY 1.10.")
+def test_the_bridge_takes_rotated_cones_blocks_and_a_concomitant_scale():
+    def build():
+        x, scale = cp.Variable(3), cp.Variable()
+        loss = cp.sum(cp.huber(cp.block([x, x]) - TARGET[:2].ravel(), 1.3, scale)) + 3 * scale
+        return cp.Problem(cp.Minimize(loss), [cp.RSOC(scale, cp.Constant(0.1), x)])
+
+    ours = build()
+    ours.solve(method="hpmodel")
+    assert_agrees(ours, reference(build()))

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel import foreign
 from hpmodel.atoms.quadratic import quad_form
 from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.linear.arrays import Array
@@ -80,6 +81,7 @@ def _solver_class() -> Any:
         ) -> Any:
             return _solve_cone_program(data, self.options | solver_opts.get("hpmodel", {}))
 
+    foreign.let_cvxpy_find_by_name(Solver({}))
     return Solver
 
 

@@ -102,6 +102,10 @@ def _quad_form(node: Any, x: Expression, matrix: Expression) -> Expression:
     return quadratic.quad_form(x, matrix, assume_PSD=is_trusted)
 
 
+def _huber(node: Any, x: Expression) -> Expression:
+    return hinges.huber(x, node.M.value)
+
+
 def _unchanged(node: Any, x: Expression) -> Expression:
     return x
 
@@ -151,7 +155,8 @@ RULES: dict[str, Any] = {
     "abs": _call(hinges.abs),
     "maximum": _call(hinges.maximum),
     "minimum": _call(hinges.minimum),
-    "huber": lambda node, x: hinges.huber(x, node.M.value),
+    "HuberAtom": _huber,
+    "huber": _huber,
     "Power": _power,
     "power": _power,
     "exp": _call(exponential.exp),

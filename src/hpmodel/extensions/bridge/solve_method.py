@@ -117,6 +117,10 @@ def _write_results(cvxpy_problem: Any, conversion: Conversion, value: float | No
         dual_values[node.id] = dual_value
         # A cone has a list of dual values, one for each of CVXPY's dual variables.
         pieces = dual_value if isinstance(dual_value, list) else [dual_value] * len(node.dual_variables)
+        if type(node).__name__ == "SOC" and node.args[1].ndim == 1 and isinstance(dual_value, list):
+            # The shape of a single cone's multiplier depends on the version of CVXPY, so CVXPY is left to choose it.
+            node.save_dual_value([entry for piece in pieces for entry in piece.ravel()])
+            continue
         for dual_variable, piece in zip(node.dual_variables, pieces):
             dual_variable.save_value(piece)
 
