@@ -84,7 +84,7 @@ def softplus(rng):
 
 def weighing(rng):
     starts, rows, entries = columns(rng)
-    return starts, rows, entries, rng.random(9), np.zeros(len(entries)), ridge(rng)
+    return starts, rows, entries, rng.random(9), ridge(rng)
 
 
 def sweep(rng):
@@ -106,7 +106,7 @@ ARGUMENTS = {
     separable.dual_scale: lambda rng: (shared_or_own_penalty(rng), 3 * point(rng), point(rng) / 2, ridge(rng)),
     separable.best_decrease: lambda rng: (shared_or_own_penalty(rng), point(rng), point(rng), ridge(rng), 0.7),
     separable.descend_gram: lambda rng: (definite(rng), point(rng), point(rng), penalty(rng), 0.7, 0.0, 3),
-    separable.weigh_columns: weighing,
+    separable.add_weighted_squares: weighing,
     separable.drain_into_proximal_point: draining,
     edges.dual_ascent_step: ascent,
     edges.add_adjoint: flows,

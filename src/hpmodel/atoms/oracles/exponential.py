@@ -39,6 +39,7 @@ class Exponential(Scalar):
     """f(u) = exp(u)."""
 
     name = "exp"
+    is_nonnegative = True
     facts = Facts(concordance=1.0)
     cone = ConeKind.EXPONENTIAL
     conjugate_domain = (0.0, np.inf)
@@ -66,6 +67,7 @@ class Softplus(Scalar):
     """f(u) = log(1 + exp(u)), the logistic loss. Its slope is the sigmoid 1 / (1 + exp(-u))."""
 
     name = "logistic"
+    is_nonnegative = True
     facts = Facts(smoothness=0.25, concordance=1.0, lipschitz=1.0)
     cone = ConeKind.EXPONENTIAL
     conjugate_domain = (0.0, 1.0)

@@ -143,6 +143,8 @@ class Function(ABC):
         Whether `subgradient` gives the gradient at every row that is not zero, as for a norm.
     is_quadratic
         Whether the Hessian is constant.
+    is_nonnegative
+        Whether f is known never to be negative.
     is_indicator
         Whether f is zero on its domain, so that it stands for a constraint.
     is_polyhedral
@@ -155,8 +157,8 @@ class Function(ABC):
         Whether the Hessian can vanish, as for Huber's loss, so that Newton's method needs damping.
     is_finite_at_edge
         Whether f is finite on the boundary of its domain, so that a minimiser can lie there.
-    is_remote
-        Whether the function's data stays on a cluster.
+    is_remote, remote_row_count
+        Whether the function's data stays on a cluster, and how many rows it has there.
     cone
         The most general kind of cone that its description needs, or None if it has no description by cones.
     degree
@@ -172,6 +174,7 @@ class Function(ABC):
     is_smooth = False
     is_smooth_off_zero = False
     is_quadratic = False
+    is_nonnegative = False
     is_indicator = False
     is_polyhedral = False
     is_matrix_cone = False
@@ -180,6 +183,7 @@ class Function(ABC):
     has_flat_parts = False
     is_finite_at_edge = False
     is_remote = False
+    remote_row_count = 0
     cone: ConeKind | None = None
     degree = 0.0
     root_finding_work = 0.0
@@ -392,6 +396,10 @@ class Function(ABC):
 
     def rows(self, chosen: Array) -> Function:
         """Return the function of the chosen rows alone. It is the same one, unless each row has data of its own."""
+        return self
+
+    def sample(self, stride: int) -> Function:
+        """For a sum over remote data, return an estimate from one part in `stride`. By default it is f itself."""
         return self
 
     def to_entries(self, per_row: Array) -> Array:

@@ -176,6 +176,16 @@ class Point:
             total += term.function.fenchel_young(argument, term.weights, values, gradient, scale)
         return total
 
+    def height_above_infima(self) -> float:
+        """Return a bound on the sum of h(u) - inf h over the terms h, which may be infinite.
+
+        The conjugate is convex, so (1 - scale) times this bounds `fenchel_young`.
+        """
+        terms = self.smooth.terms
+        if not all(term.function.is_nonnegative for term in terms):
+            return np.inf
+        return sum(self.summands[: len(terms)])
+
     def radial_derivatives(self) -> tuple[float, float]:
         """Return the first two derivatives of t -> f(t x) at t = 1, with no pass over the data."""
         smooth = self.smooth

@@ -101,7 +101,7 @@ class PenaltyJudge:
         self._first_objective_size = 1.0
 
     def __call__(self, point: Point, step: Step | None) -> Certificate:
-        certificate = PenaltyCertificate(self.penalty, point, step)
+        certificate = PenaltyCertificate(self.penalty, point, step, self.tolerance)
         previous, self.previous = self.previous, point
         self._steps += 1
         if previous is None:

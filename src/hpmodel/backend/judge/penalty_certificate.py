@@ -23,6 +23,9 @@ _QUADRATIC_REGION = 0.1
 # A KKT residual below this is rounding, so x is stationary however long the last step was.
 _STATIONARY = 1e-14
 
+# The cheap bound on the first part of the gap is used only up to this multiple of the second, or it would mislead.
+_LOOSEST_BOUND = 10
+
 
 class PenaltyCertificate(Certificate):
     """The certificate of x for h(Ax) + q(x) + g(x): the losses, the linear and ridge terms of f, and the penalty.
@@ -32,12 +35,16 @@ class PenaltyCertificate(Certificate):
 
         [h(Ax) + h*(y) - <y, Ax>] + [L(x) - min L].
 
+    The first part takes a logarithm for each row. If the second alone exceeds the `tolerance`, x cannot pass, and a
+    bound that takes no pass over the rows will do.
+
     The KKT residual is max_j |r_j| / (s_j + |v_j|). Here v is the subgradient of g that makes r = grad f + v least,
     and s is the absolute sum behind grad f.
     """
 
-    def __init__(self, penalty: Penalty, point: Point, step: Step | None) -> None:
+    def __init__(self, penalty: Penalty, point: Point, step: Step | None, tolerance: float = np.inf) -> None:
         self.penalty = penalty
+        self.tolerance = tolerance
         self.point = point
         self.x = point.x
         self.summands = [*point.summands, penalty.value(point.x)]
@@ -68,7 +75,10 @@ class PenaltyCertificate(Certificate):
         gradient = self.gradient if factor == 1 else factor * self.scalable_gradient
         if factor < 1 and (smooth.has_linear or smooth.has_ridge):
             gradient = smooth.linear + gradient + self.point.ridge_gradient
-        gap = self.fenchel_young_slack(factor) + self.penalty.best_decrease(self.x, gradient, smooth.ridge)
+        gap = self.penalty.best_decrease(self.x, gradient, smooth.ridge)
+        cannot_pass = factor < 1 and gap > self.tolerance * self.scale + self.rounding
+        bound = (1 - factor) * self.point.height_above_infima() if cannot_pass else np.inf
+        gap += bound if bound <= _LOOSEST_BOUND * gap else self.fenchel_young_slack(factor)
         return max(gap, 0.0) + self.rounding if np.isfinite(gap) else None
 
     def _least_residual(self, gradient: Array) -> Array:

@@ -23,12 +23,14 @@ from hpmodel.backend.kernels.helpers import COMPILED_FORMS
 _registered_helpers: set[Callable[..., Any]] = set()
 
 
-def compiled(routine: Callable[..., Any], signatures: list[Signature], options: dict[str, Any]) -> Any:
+def compiled(
+    routine: Callable[..., Any], signatures: list[Signature], options: dict[str, Any], helper_options: dict[str, Any]
+) -> Any:
     """Compile the routine for the signatures. The result raises TypeError for arguments of any other type."""
     if numba.config.DISABLE_JIT:
         return routine
     for helper in COMPILED_FORMS.keys() - _registered_helpers:
-        _register_helper(helper, options)
+        _register_helper(helper, helper_options)
     numba_signatures = [tuple(map(_numba_type, signature)) for signature in signatures]
     return numba.njit(numba_signatures, nogil=True, **options)(routine)
 

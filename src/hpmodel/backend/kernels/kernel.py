@@ -44,6 +44,9 @@ _QUIET_WAIT = 1.0
 # Reordered sums let loops vectorise. Infinite bounds rule out the rest of fastmath.
 _FAST_MATH = ("contract", "nsz", "reassoc")
 
+# A sum over a sparse row vectorises only by gather instructions, which many processors run at half the plain speed.
+_FAST_MATH_FOR_SPARSE_SUMS = ("contract", "nsz")
+
 # With NumPy's error model, a division by zero gives infinity or NaN and raises nothing.
 _NUMBA_OPTIONS = {"fastmath": set(_FAST_MATH), "error_model": "numpy"}
 
@@ -78,6 +81,8 @@ class Kernel(Generic[Arguments, Result]):
         Estimates from the arguments of a call how many operations the stand-in would lose on it.
     lost, patience
         The sum of those losses so far, and the sum beyond which the routine is compiled.
+    fast_math
+        The liberties that the compiler may take with arithmetic.
     compiled
         The compiled routine, once it has been built or loaded.
     was_looked_up, is_cached
@@ -90,7 +95,9 @@ class Kernel(Generic[Arguments, Result]):
         stand_in: Callable[..., Any] | None,
         loss: Callable[..., float] | None,
         patience: float,
+        fast_math: tuple[str, ...] = _FAST_MATH,
     ) -> None:
+        self.fast_math = fast_math
         self.routine = routine
         self.stand_in = stand_in or routine
         self.loss = loss
@@ -107,7 +114,7 @@ class Kernel(Generic[Arguments, Result]):
 
     @cached_property
     def _file_prefix(self) -> str:
-        fingerprint = cache.fingerprint(self.routine, self._signatures, _FAST_MATH)
+        fingerprint = cache.fingerprint(self.routine, self._signatures, self.fast_math)
         return f"{self.routine.__name__}-{fingerprint}"
 
     def pays(self, loss: float) -> bool:
@@ -163,13 +170,17 @@ class Kernel(Generic[Arguments, Result]):
         self._load()
         if self.compiled is None:
             compiler = imported(_COMPILER_MODULE)
-            self.compiled = compiler.compiled(self.routine, self._signatures, _NUMBA_OPTIONS)
+            options = _NUMBA_OPTIONS | {"fastmath": set(self.fast_math)}
+            self.compiled = compiler.compiled(self.routine, self._signatures, options, _NUMBA_OPTIONS)
             # The saving stops at the first folder that accepts the file.
             self.is_cached = any(compiler.save(self.compiled, folder, self._file_prefix) for folder in cache.folders())
 
 
 def kernel(
-    loss: Callable[..., float] | None = None, stand_in: Callable[..., Any] | None = None, patience: float = _PATIENCE
+    loss: Callable[..., float] | None = None,
+    stand_in: Callable[..., Any] | None = None,
+    patience: float = _PATIENCE,
+    has_sparse_sums: bool = False,
 ) -> Callable[[Callable[Arguments, Result]], Kernel[Arguments, Result]]:
     """Make a kernel of a function whose annotations come from `arguments.py`.
 
@@ -184,8 +195,11 @@ def kernel(
         A version in NumPy with the same arguments. By default the function itself runs in the interpreter.
     patience
         The total loss, in operations, beyond which the function is compiled.
+    has_sparse_sums
+        Whether its time goes to sums over the entries of sparse rows, which are then not reordered.
     """
-    return lambda routine: Kernel(routine, stand_in, loss, patience)
+    fast_math = _FAST_MATH_FOR_SPARSE_SUMS if has_sparse_sums else _FAST_MATH
+    return lambda routine: Kernel(routine, stand_in, loss, patience, fast_math)
 
 
 def precompile() -> None:

@@ -87,26 +87,21 @@ def sparse_gram(
     pointers: Pointers,
     indices: DataIndices,
     values: DataEntries,
+    rows: Integers,
     positions: Integers32,
     w: Vector,
-    small_weight: float,
     G: DoubleMatrix,
 ) -> None:
-    """Write B' diag(w) B to G, which must be zero, for the chosen columns B of a CSR matrix.
-
-    Rows whose weight is below `small_weight` in size add to the diagonal only.
-    """
+    """Write B' diag(w) B to G, which must be zero, for the chosen columns B of these rows of a CSR matrix."""
     longest_row = 0
-    for i in range(len(w)):
+    for i in rows:
         longest_row = max(longest_row, np.int64(pointers[i + 1] - pointers[i]))  # type: ignore[assignment]
     row_columns = np.empty(longest_row + _UNROLLED, np.uint32)
     row_values = np.empty(longest_row + _UNROLLED)
     cells = G.ravel()
     size = np.uint64(len(G))
 
-    for i in range(len(w)):
-        if w[i] == 0:
-            continue
+    for i in rows:
         count = np.uint64(0)
         start = pointers[i]
 
@@ -126,10 +121,6 @@ def sparse_gram(
             row_columns[count], row_values[count] = position, values[entry]
             count += np.uint64(position >= 0)
 
-        if abs(w[i]) < small_weight:
-            for k in range(count):
-                G[row_columns[k], row_columns[k]] += w[i] * row_values[k] * row_values[k]
-            continue
         _add_outer_product(cells, size, row_columns, row_values, count, w[i])
 
     # Each product went to one side of the diagonal, so both sides get the sum of the two.
@@ -171,32 +162,32 @@ def sparse_column_sizes(indices: DataIndices, values: DataEntries, squared_norms
 
 
 @kernel()
-def scaled_columns(A: DataMatrix, first_row: int, chosen: Indices, r: Vector, B: SingleOrDoubleMatrix) -> None:
-    """Write to B as many rows of diag(r) A[:, chosen] as it has, from `first_row` on."""
+def scaled_columns(A: DataMatrix, rows: Integers, chosen: Indices, r: Vector, B: SingleOrDoubleMatrix) -> None:
+    """Write diag(r) A[rows][:, chosen] to B."""
     for i in range(len(B)):
-        source = A[first_row + i]
+        source = A[rows[i]]
         target = B[i]
-        factor = r[first_row + i]
+        factor = r[i]
         for k in range(len(chosen)):
             target[k] = factor * source[chosen[k]]
 
 
 @kernel()
-def narrow_gram(A: DataMatrix, chosen: Integers, w: Vector, G: DoubleMatrix) -> None:
-    """Write B' diag(w) B to G, which must be zero, for a B = A[:, chosen] too narrow for BLAS to fill its registers."""
+def narrow_gram(A: DataMatrix, rows: Integers, chosen: Integers, w: Vector, G: DoubleMatrix) -> None:
+    """Write B' diag(w[rows]) B to G, which must be zero, for a B = A[rows][:, chosen] too narrow for BLAS."""
     size = len(chosen)
     strip = np.empty((size, _GRAM_STRIP))
+    weights = np.empty(_GRAM_STRIP)
     weighted = np.empty(_GRAM_STRIP)
-    for first_row in range(0, len(A), _GRAM_STRIP):
-        height = min(_GRAM_STRIP, len(A) - first_row)
+    for first_row in range(0, len(rows), _GRAM_STRIP):
+        height = min(_GRAM_STRIP, len(rows) - first_row)
         # The strip holds the rows transposed, so that each column of B is contiguous.
-        for j in range(size):
-            source = A[first_row:, chosen[j]]
-            target = strip[j]
-            for i in range(height):
-                target[i] = source[i]
+        for i in range(height):
+            source = A[rows[first_row + i]]
+            weights[i] = w[rows[first_row + i]]
+            for j in range(size):
+                strip[j, i] = source[chosen[j]]
 
-        weights = w[first_row:]
         for j in range(size):
             for i in range(height):
                 weighted[i] = weights[i] * strip[j, i]

@@ -76,19 +76,24 @@ def drain_into_proximal_point(pieces: DoubleMatrix, centre: Vector, steps: Vecto
 def total_value(pieces: DoubleMatrix, x: Vector) -> float:
     """Return g(x) for an x within the bounds."""
     total = 0.0
+    if len(pieces) == 1:
+        left, right, kink, _, _ = pieces[0]
+        for j in range(len(x)):
+            offset = x[j] - kink
+            total += offset * (right if offset > 0 else left)
+        return total
     for j in range(len(x)):
-        row = min(j, len(pieces) - 1)
-        total += _piece_value(pieces, row, x[j])
+        total += _piece_value(pieces, j, x[j])
     return total
 
 
-@kernel(_loss_of_one_pass, in_numpy.total_change)
+@kernel(_loss_of_one_pass, in_numpy.total_change, has_sparse_sums=True)
 def total_change(pieces: DoubleMatrix, x: Vector, z: Vector) -> float:
     """Return g(z) - g(x). It is summed entry by entry, so a small change is not lost in the rounding of g."""
     total = 0.0
     for j in range(len(x)):
-        row = min(j, len(pieces) - 1)
         if x[j] != z[j]:
+            row = min(j, len(pieces) - 1)
             total += _piece_value(pieces, row, z[j]) - _piece_value(pieces, row, x[j])
     return total
 
@@ -146,6 +151,10 @@ def best_decrease(pieces: DoubleMatrix, x: Vector, gradient: Vector, ridge: Vect
     total = 0.0
     for j in range(len(x)):
         row = min(j, len(pieces) - 1)
+        # Most variables of a sparse fit rest at their kink, and are quickly seen to stay there.
+        is_held = weight * pieces[row, LEFT_SLOPE] <= -gradient[j] <= weight * pieces[row, RIGHT_SLOPE]
+        if is_held and x[j] == pieces[row, KINK]:
+            continue
         if ridge[j] > 0:
             z = _piece_minimiser(pieces, row, x[j], gradient[j], ridge[j], weight)
         else:
@@ -210,12 +219,12 @@ def _loss_of_column_descent(*arguments: Any) -> float:
     return 2 * STATEMENT_COST * entries_left
 
 
-@kernel(_loss_of_column_descent)
+@kernel(_loss_of_column_descent, has_sparse_sums=True)
 def descend_columns(
     starts: Pointers,
     rows: DataIndices,
     values: DataEntries,
-    weighted_values: Vector,
+    s: Vector,
     diagonal: Vector,
     ridge: Vector,
     gradient: Vector,
@@ -237,12 +246,12 @@ def descend_columns(
     ----------
     starts, rows, values
         The matrix B in CSC form.
-    weighted_values, diagonal
-        The entries of diag(s) B and the Hessian's diagonal, from `weigh_columns`.
+    s, diagonal
+        The weights of the rows, and the Hessian's diagonal from `add_weighted_squares`.
     gradient, x
         The quadratic's gradient at the fixed point x.
     z, image
-        The iterate and B (z - x). Both are updated.
+        The iterate and diag(s) B (z - x). Both are updated.
     order
         A permutation of the variables, which is shuffled in place.
     tolerance, entries_left
@@ -267,7 +276,7 @@ def descend_columns(
             slope = gradient[j] + ridge[j] * (z[j] - x[j])
             curvature = diagonal[j]
             for entry in range(starts[j], starts[j + 1]):
-                slope += weighted_values[entry] * image[rows[entry]]
+                slope += values[entry] * image[rows[entry]]
             target = _piece_minimiser(pieces, j, z[j], slope, curvature, weight)
             step = target - z[j]
             entries_left -= starts[j + 1] - starts[j] + 1
@@ -278,7 +287,7 @@ def descend_columns(
                 progress += curvature * step * step
                 moved_count += 1
                 for entry in range(starts[j], starts[j + 1]):
-                    image[rows[entry]] += step * values[entry]
+                    image[rows[entry]] += step * values[entry] * s[rows[entry]]
 
         if first_progress < 0:
             first_progress = progress
@@ -286,17 +295,11 @@ def descend_columns(
     return first_progress
 
 
-@kernel(_loss_of_one_pass, in_numpy.weigh_columns)
-def weigh_columns(
-    starts: Pointers, rows: DataIndices, values: DataEntries, s: Vector, weighted_values: Vector, diagonal: Vector
-) -> None:
-    """Write the entries of diag(s) B to `weighted_values`, and add the diagonal of B' diag(s) B to `diagonal`.
-
-    The first three arguments are B in CSC form.
-    """
+@kernel(_loss_of_one_pass, in_numpy.add_weighted_squares, has_sparse_sums=True)
+def add_weighted_squares(starts: Pointers, rows: DataIndices, values: DataEntries, s: Vector, diagonal: Vector) -> None:
+    """Add the diagonal of B' diag(s) B to `diagonal`. The first three arguments are B in CSC form."""
     for j in range(len(diagonal)):
         total = LEAST_CURVATURE
         for entry in range(starts[j], starts[j + 1]):
-            weighted_values[entry] = s[rows[entry]] * values[entry]
-            total += weighted_values[entry] * values[entry]
+            total += s[rows[entry]] * values[entry] * values[entry]
         diagonal[j] += total

@@ -70,10 +70,9 @@ def best_decrease(pieces: Array, x: Array, gradient: Array, ridge: Array, weight
     return -float(changes[step != 0].sum())
 
 
-def weigh_columns(starts: Array, rows: Array, values: Array, s: Array, weighted_values: Array, diagonal: Array) -> None:
-    weighted_values[:] = s[rows] * values
+def add_weighted_squares(starts: Array, rows: Array, values: Array, s: Array, diagonal: Array) -> None:
     columns = np.repeat(np.arange(len(diagonal)), np.diff(starts).astype(int))
-    diagonal += LEAST_CURVATURE + np.bincount(columns, weighted_values * values, len(diagonal))
+    diagonal += LEAST_CURVATURE + np.bincount(columns, s[rows] * values**2, len(diagonal))
 
 
 def drain_into_proximal_point(pieces: Array, centre: Array, steps: Array, slopes: Array, x: Array) -> None:

@@ -1,7 +1,7 @@
 """Weighted Gram matrices B' diag(w) B of chosen columns B of a data matrix, which are the main cost of a Newton step.
 
 A Gram matrix only steers the step, while gradients and certificates stay exact. So a caller may ask for a rough one.
-Dense data is then multiplied in single precision, and sparse rows of little weight add to the diagonal only.
+Dense data is then multiplied in single precision. Rows whose weight is zero are not read.
 """
 
 from __future__ import annotations
@@ -36,13 +36,6 @@ _SPARSE_ENTRY_LOSS = 30
 
 # It also loses this many on each pair of entries in one row.
 _SPARSE_PAIR_LOSS = 3
-
-# In a rough Gram matrix, a sparse row below this fraction of the mean weight adds to the diagonal only. Long rows cost
-# the most, and in a well-fitted classifier they tend to weigh the least.
-_SMALL_WEIGHT_FRACTION = 0.15
-
-# That shortcut is worth its error only above this many entries.
-_SHORTCUT_ENTRIES = 100_000
 
 # From this many sparse entries on, a second thread pays.
 _TWO_THREAD_ENTRIES = 500_000
@@ -87,20 +80,23 @@ def weighted_gram(matrix: ExplicitMatrix, chosen: Array | None, weights: Array, 
     if sp.issparse(matrix):
         if height * width < _FEW_CELLS or (size == width and matrix.nnz > _DENSE_FILL * height * width):
             return weighted_gram(matrix.toarray(), chosen, weights, rough)
-        return _sparse_gram(matrix.tocsr(), chosen, weights, rough)
+        return _sparse_gram(matrix.tocsr(), chosen, weights)
 
     # Negative weights have no square roots, which the last way needs.
     if height * size < _FEW_CELLS or weights.min() < 0:
         columns = matrix[:, chosen]
         return (columns.T * weights) @ columns
+    rows = np.flatnonzero(weights != 0)
     if size <= _FEW_COLUMNS and matrices.narrow_gram.pays(GATHER_LOSS * height * size):
         gram = np.zeros((size, size))
-        matrices.narrow_gram(matrix, chosen, weights, gram)
+        matrices.narrow_gram(matrix, rows, chosen, weights, gram)
         return gram
-    return _dense_gram(matrix, chosen.astype(np.uint32), np.sqrt(weights), rough)
+    if not len(rows):
+        return np.zeros((size, size))
+    return _dense_gram(matrix, rows, chosen.astype(np.uint32), np.sqrt(weights[rows]), rough)
 
 
-def _sparse_gram(matrix: ExplicitMatrix, chosen: Array, weights: Array, rough: bool) -> Array:
+def _sparse_gram(matrix: ExplicitMatrix, chosen: Array, weights: Array) -> Array:
     height, width = matrix.shape
     size = len(chosen)
     expected_pairs = (matrix.nnz * size / width) ** 2 / height
@@ -112,55 +108,52 @@ def _sparse_gram(matrix: ExplicitMatrix, chosen: Array, weights: Array, rough: b
     matrices.sparse_gram.compile()
     positions = chosen_positions(chosen, width)
     pointers, indices, values = matrices.compressed_arrays(matrix)
-    small_weight = 0.0
-    if rough and matrix.nnz > _SHORTCUT_ENTRIES:
-        small_weight = _SMALL_WEIGHT_FRACTION * float(weights.mean())
+    rows = np.flatnonzero(weights != 0)
 
-    def gram_of_rows(start: int, end: int) -> Array:
+    def gram_of_rows(some_rows: Array) -> Array:
         gram = np.zeros((size, size))
-        row_pointers = pointers[start : end + 1]
-        matrices.sparse_gram(row_pointers, indices, values, positions, weights[start:end], small_weight, gram)
+        matrices.sparse_gram(pointers, indices, values, some_rows, positions, weights, gram)
         return gram
 
-    if matrix.nnz < max(_TWO_THREAD_ENTRIES, size**2):
-        return gram_of_rows(0, len(weights))
+    if matrix.nnz * len(rows) / height < max(_TWO_THREAD_ENTRIES, size**2):
+        return gram_of_rows(rows)
     # There are always two halves, so that the rounding does not depend on the machine. A fresh thread is safe across
     # forks, which a pool would not be.
-    middle_row = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
-    second_half = Background(partial(gram_of_rows, middle_row, len(weights)))
-    return gram_of_rows(0, middle_row) + second_half.result()
+    middle = np.searchsorted(rows, np.searchsorted(matrix.indptr, matrix.nnz // 2))
+    second_half = Background(partial(gram_of_rows, rows[middle:]))
+    return gram_of_rows(rows[:middle]) + second_half.result()
 
 
-def _dense_gram(matrix: Array, chosen: Array, roots: Array, rough: bool) -> Array:
-    """Return the Gram matrix for the weights roots^2, in single precision if that is allowed, pays and is safe."""
+def _dense_gram(matrix: Array, rows: Array, chosen: Array, roots: Array, rough: bool) -> Array:
+    """Return the rows' Gram matrix for the weights roots^2, in single precision if that is allowed and is safe."""
     size = len(chosen)
-    is_single = rough and len(matrix) * size**2 > _SINGLE_PRECISION_WORK
+    is_single = rough and len(rows) * size**2 > _SINGLE_PRECISION_WORK
     root_scale = max(roots.max(), _LEAST_ROOT_SCALE)
     roots = roots / root_scale
     if is_single:
         roots[roots < _NEGLIGIBLE_ROOT] = 0
-    gram = _gram_by_strips(matrix, chosen, roots, np.float32 if is_single else np.float64)
+    gram = _gram_by_strips(matrix, rows, chosen, roots, np.float32 if is_single else np.float64)
     if is_single:
         if not _fits_single_precision(gram.diagonal()):
-            return _dense_gram(matrix, chosen, roots * root_scale, rough=False)
+            return _dense_gram(matrix, rows, chosen, roots * root_scale, rough=False)
         gram.flat[:: size + 1] *= 1 + _SINGLE_PRECISION_MARGIN
     gram *= root_scale**2
     return gram
 
 
-def _gram_by_strips(matrix: Array, chosen: Array, roots: Array, precision: type) -> Array:
+def _gram_by_strips(matrix: Array, rows: Array, chosen: Array, roots: Array, precision: type) -> Array:
     """Return the sum of S'S over strips S of rows of diag(roots) B. Only the sum is always in double precision."""
-    height, size = len(matrix), len(chosen)
+    height, size = len(rows), len(chosen)
     strip_height = min(height, max(_STRIP_ENTRIES // size, _LEAST_STRIP_ROWS))
     buffer: Array = np.empty((strip_height, size), precision)
     gram = np.zeros((size, size))
     for first_row in range(0, height, strip_height):
         strip = buffer[: height - first_row]
+        places = slice(first_row, first_row + len(strip))
         if matrices.scaled_columns.pays(GATHER_LOSS * strip.size):
-            matrices.scaled_columns(matrix, first_row, chosen, roots, strip)
+            matrices.scaled_columns(matrix, rows[places], chosen, roots[places], strip)
         else:
-            rows = slice(first_row, first_row + len(strip))
-            strip[:] = roots[rows, None] * matrix[rows, chosen]
+            strip[:] = roots[places, None] * matrix[np.ix_(rows[places], chosen)]
         gram += strip.T @ strip
     return gram
 

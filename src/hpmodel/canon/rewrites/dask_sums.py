@@ -6,6 +6,7 @@ canonicalises that in memory (see `dask_blocks.py`), so every smooth loss works 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -74,6 +75,7 @@ class RowSum(Function):
     """A sum over the rows of Dask data, as a function of u: the entries of all variables that the sum uses.
 
     A concave sum is negated. `blocks` has a tuple for each block of rows, with the delayed block of each data array.
+    `weight` multiplies the sum over those blocks.
     """
 
     is_remote = True
@@ -89,7 +91,21 @@ class RowSum(Function):
         if any(variable.traits.symmetric for variable in variables):
             raise SolverError("A loss on Dask data cannot use a symmetric variable.")
         self.template = _template(node, data, row_count)
-        self.blocks = _aligned_blocks(data, row_chunks=first_array.array.chunks[0])
+        self.row_counts = first_array.array.chunks[0]
+        self.blocks = _aligned_blocks(data, self.row_counts)
+        self.remote_row_count = row_count
+        self.weight = 1.0
+
+    def sample(self, stride: int) -> Function:
+        """Take every so many blocks, weighted up to stand for all rows. The others are then not read."""
+        if len(self.blocks) < stride:
+            return self
+        sample = copy.copy(self)
+        chosen = slice(stride // 2, None, stride)
+        sample.blocks, sample.row_counts = self.blocks[chosen], self.row_counts[chosen]
+        sample.remote_row_count = max(sum(sample.row_counts), 1)
+        sample.weight = self.weight * self.remote_row_count / sample.remote_row_count
+        return sample
 
     def sum_over_blocks(self, task: BlockTask, argument: Any) -> list[Any]:
         """Run a task in one pass over the data. Only the argument goes out, and only the sum comes back."""
@@ -112,13 +128,13 @@ class RowSum(Function):
 
     def value(self, u: Array) -> Array:
         value, *_ = self.sum_over_blocks(expansion_task, u)
-        return np.array([value])
+        return np.array([self.weight * value])
 
     def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
         value, gradient, gradient_scale, diagonal = self.sum_over_blocks(expansion_task, u)
-        (weight,) = weights
+        weight = self.weight * weights[0]
         hessian = _RemoteHessian(self, u, diagonal, weight * gradient_scale)
-        return np.array([value]), weight * gradient, Curvature(np.zeros(len(u)), (), hessian, weight)
+        return np.array([self.weight * value]), weight * gradient, Curvature(np.zeros(len(u)), (), hessian, weight)
 
     def absolute_gradient(self, slopes: Array, curvature: Curvature) -> Array | None:
         return curvature.block.gradient_scale if isinstance(curvature.block, _RemoteHessian) else None

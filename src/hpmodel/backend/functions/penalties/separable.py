@@ -50,8 +50,9 @@ class Separable(Penalty):
     @cached_property
     def is_zero(self) -> bool:
         """Whether no variable has a kink or a bound."""
-        stored = Piecewise(*self.stored_rows.T)
-        return len(stored.nontrivial_rows(len(self.stored_rows))) == 0
+        stored = PiecewiseFields(*self.stored_rows.T)
+        is_free = (stored.left_slope == stored.right_slope) & (stored.lower == -np.inf) & (stored.upper == np.inf)
+        return bool(is_free.all())
 
     def value(self, x: Array) -> float:
         return kernels.total_value(self.stored_rows, x)

@@ -73,6 +73,14 @@ class Operator(ABC):
         """Return all of A as a dense or sparse matrix."""
         return self.columns(np.arange(self.shape[1]))
 
+    def on_rows(self, rows: Array) -> Operator | None:
+        """Return A[rows] at the cost of those rows alone, or None if that cannot be done."""
+        return None
+
+    def diagonal_of_rare_columns(self, chosen: Array, weights: Array) -> Array:
+        """Return the diagonal of `gram` for the columns that are known to have few entries, and zero for the others."""
+        return np.zeros(len(chosen))
+
     def places_in_use(self, chosen: Array) -> Array:
         """Return the places in `chosen` of the columns that may have entries."""
         return np.arange(len(chosen))

@@ -66,6 +66,15 @@ class Product(Operator):
     def column_norms(self) -> Array:
         return self.probed_column_norms()
 
+    def on_rows(self, rows: Array) -> Operator | None:
+        outer = self.outer
+        if not isinstance(outer, Gather):
+            some_rows = outer.on_rows(rows)
+            return None if some_rows is None else Product(some_rows, self.inner)
+        some_rows = self.inner.on_rows(outer.index[rows])
+        scaling = Gather(np.arange(len(rows)), outer.scale[rows], len(rows))
+        return None if some_rows is None else Product(scaling, some_rows)
+
     def entries(self, chosen: Array | None = None) -> float:
         fraction = 1.0 if chosen is None else len(chosen) / self.shape[1]
         return fraction * (self.outer.entries() + self.inner.entries())
@@ -210,6 +219,21 @@ class ColumnBlocks(Operator):
             for column, position in zip(dense(part.operator.columns(part.columns)).T, part.positions):
                 gram[position] = gram[:, position] = self.adjoint(weights * column)[chosen]
         return gram
+
+    def on_rows(self, rows: Array) -> ColumnBlocks | None:
+        parts = []
+        for operator, index in self.parts:
+            some_rows = operator.on_rows(rows)
+            if some_rows is None:
+                return None
+            parts.append((some_rows, index))
+        return ColumnBlocks(parts, self.shape[1])
+
+    def diagonal_of_rare_columns(self, chosen: Array, weights: Array) -> Array:
+        diagonal = np.zeros(len(chosen))
+        for part in self.chosen_parts(chosen):
+            diagonal[part.positions] += part.operator.diagonal_of_rare_columns(part.columns, weights)
+        return diagonal
 
     def entries(self, chosen: Array | None = None) -> float:
         if chosen is None:

@@ -22,6 +22,9 @@ _PICKING_LOSS = 5
 # Without its kernel, summing the columns of a sparse matrix loses this many operations on each entry.
 _SUMMING_LOSS = 8
 
+# A sample of an eighth of the rows may well miss most of a column that has fewer entries than this.
+_RARE_COLUMN_ENTRIES = 240
+
 
 class Gather(Operator):
     """x -> scale * x[index]: the identity, a selection, a diagonal matrix or a broadcast."""
@@ -50,6 +53,9 @@ class Gather(Operator):
     @cached_property
     def column_norms(self) -> Array:
         return np.sqrt(np.bincount(self.index, self.scale**2, self.shape[1]))
+
+    def on_rows(self, rows: Array) -> Gather:
+        return Gather(self.index[rows], self.scale[rows], self.shape[1])
 
     def entries(self, chosen: Array | None = None) -> float:
         return self.shape[0]
@@ -93,7 +99,7 @@ class Matrix(Operator):
             return self.values.take(chosen, axis=1)
         if not matrices.sparse_columns.pays(_PICKING_LOSS * self.values.nnz):
             return self.values[:, chosen].tocsc()
-        starts = np.concatenate([[0], np.cumsum(self._sparse_column_sizes.entry_counts[chosen])])
+        starts = np.concatenate([[0], np.cumsum(self.entry_counts[chosen])])
         entry_count = starts[-1]
         rows = np.empty(entry_count, np.int32)
         values = np.empty(entry_count)
@@ -112,12 +118,35 @@ class Matrix(Operator):
     def gram(self, chosen: Array, weights: Array, rough: bool = False) -> Array:
         return weighted_gram(self.values, chosen, weights, rough)
 
+    def on_rows(self, rows: Array) -> Matrix:
+        return Matrix(self.values[rows])
+
+    @property
+    def entry_counts(self) -> Array:
+        """The number of entries in each column of a sparse matrix."""
+        return self._sparse_column_sizes.entry_counts
+
+    def diagonal_of_rare_columns(self, chosen: Array, weights: Array) -> Array:
+        diagonal = np.zeros(self.shape[1])
+        if self.is_sparse and self.entry_counts[chosen].min(initial=self.shape[0]) < _RARE_COLUMN_ENTRIES:
+            rare, squares = self._rare_columns
+            diagonal[rare] = squares @ weights
+        return diagonal[chosen]
+
+    @cached_property
+    def _rare_columns(self) -> tuple[Array, ExplicitMatrix]:
+        """The rare columns, and the squares of their entries as the rows of a matrix."""
+        rare = np.flatnonzero(self.entry_counts < _RARE_COLUMN_ENTRIES)
+        squares = self.columns(rare).T
+        squares.data **= 2
+        return rare, squares
+
     def entries(self, chosen: Array | None = None) -> float:
         if not self.is_sparse:
             return super().entries(chosen)
         if chosen is None:
             return self.values.nnz
-        return float(self._sparse_column_sizes.entry_counts[chosen].sum())
+        return float(self.entry_counts[chosen].sum())
 
     def outer_factors(self, chosen: Array) -> list[ExplicitMatrix]:
         factor = self._symmetric_factor

@@ -79,6 +79,9 @@ class SelectedRows(Product):
             return np.sqrt(counts @ values.power(2))
         return np.sqrt(np.einsum("i,ij,ij->j", counts, values, values))
 
+    def on_rows(self, rows: Array) -> Matrix:
+        return self.inner.on_rows(self.rows[rows])
+
     def row_norms(self) -> Array:
         return self.inner.row_norms()[self.rows]
 

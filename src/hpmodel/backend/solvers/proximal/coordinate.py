@@ -31,12 +31,7 @@ from hpmodel.backend.homotopy.adaptive import LOOSEST_FORCING
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels import separable as kernels
 from hpmodel.backend.kernels.matrices import compressed_arrays
-from hpmodel.backend.linear.arrays import (
-    LEAST_DIAGONAL,
-    Array,
-    LinearMap,
-    inner,
-)
+from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array, LinearMap, divide_or_zero, inner
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
@@ -50,6 +45,7 @@ from hpmodel.backend.solvers.proximal.working_set import (
     WorkingSet,
 )
 from hpmodel.backend.step import Step
+from hpmodel.lazy import cached_property
 
 # The homotopy raises the penalty if there are more than this many violators for each that may enter.
 _MOST_VIOLATORS_PER_PLACE = 4
@@ -105,7 +101,10 @@ class CoordinateDescent(WorkingSet):
     def __init__(self, penalty: Separable) -> None:
         super().__init__(penalty)
         self.low_rank_newton = LowRankNewton(penalty)
-        self.large_systems = LargeSystems()
+
+    @cached_property
+    def large_systems(self) -> LargeSystems:
+        return LargeSystems()
 
     def solve(self, model: QuadraticModel) -> Step:
         if model.target.accuracy is None and has_easier_dual(model, self.penalty):
@@ -174,8 +173,7 @@ class CoordinateDescent(WorkingSet):
         model = restricted.model
         weight = model.weight
         penalty = self.penalty.with_full_table(restricted.chosen)
-        may_be_rough = self.next_gram_may_be_rough(model)
-        gram_of_chosen = cache(partial(model.hessian.block, restricted.chosen, may_be_rough))
+        gram_of_chosen = cache(partial(self.grams.of, model, restricted.chosen))
         z = restricted.z.copy()
         gradient = restricted.gradient.copy()
 
@@ -218,7 +216,7 @@ class CoordinateDescent(WorkingSet):
         block = gram if is_whole_set else gram[support][:, support]
         factor = Cholesky(block)
         if factor.least_pivot < _LEAST_ROUGH_PIVOT:
-            self.rough_steps_left = 0
+            self.grams.insist_on_exact()
 
         start = z[support]
         slope = residual[support]
@@ -248,11 +246,10 @@ class CoordinateDescent(WorkingSet):
         z = start.copy()
         data = sp.csc_array(data)
         columns = compressed_arrays(data)
-        weighted_entries = np.empty(data.nnz)
         diagonal = ridge.copy()
-        kernels.weigh_columns(*columns, row_weights, weighted_entries, diagonal)
-        hessian_arrays = (*columns, weighted_entries, diagonal, ridge)
-        # The sweeps keep this equal to B (z - start).
+        kernels.add_weighted_squares(*columns, row_weights, diagonal)
+        hessian_arrays = (*columns, row_weights, diagonal, ridge)
+        # The sweeps keep this equal to diag(row_weights) B (z - start).
         image = np.zeros(len(row_weights))
         order = np.arange(len(z))
         work = max(_PASSES_PER_ROUND * data.nnz, _LEAST_ENTRIES_PER_ROUND)
@@ -273,16 +270,16 @@ class CoordinateDescent(WorkingSet):
 
             # 2. Take a Newton step on the support.
             if tries_newton and count % _ROUNDS_PER_NEWTON_STEP == 0:
-                gradient = restricted.gradient + ridge * (z - start) + data.T @ (row_weights * image)
+                gradient = restricted.gradient + ridge * (z - start) + data.T @ image
                 residual, support = penalty.residual(z, gradient, model.weight)
                 support_hessian = RowHessian(data[:, support], row_weights, ridge[support])
                 slope = residual[support]
                 direction = -self.large_systems.solve(support_hessian, slope, _SUPPORT_FORCING, model.budget)
                 face = face_around(z[support], penalty.table[support])
                 z[support], _ = projected_search(z[support], slope, direction, face, support_hessian.apply)
-                image[:] = data @ (z - start)
+                image[:] = row_weights * (data @ (z - start))
 
-        squared_decrement = inner(z - start, ridge * (z - start)) + inner(image, row_weights * image)
+        squared_decrement = inner(z - start, ridge * (z - start)) + inner(image, divide_or_zero(image, row_weights))
         return z, float(np.sqrt(max(squared_decrement, 0.0)))
 
 

@@ -92,7 +92,7 @@ class GroupNewton(WorkingSet):
         model = restricted.model
         weight = model.weight
         penalty = self.penalty.restricted(restricted.chosen)
-        gram = model.hessian.block(restricted.chosen, self.next_gram_may_be_rough(model))
+        gram = self.grams.of(model, restricted.chosen)
         diagonal = penalty.admissible_metric(np.maximum(gram.diagonal(), LEAST_DIAGONAL))
 
         def prox(v: Array, step: Array) -> Array:

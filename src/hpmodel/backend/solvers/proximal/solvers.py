@@ -30,6 +30,7 @@ from hpmodel.backend.functions.recognition import with_norm_losses_in_f
 from hpmodel.backend.functions.smooth import Point
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.safeguard import NonsmoothPart
+from hpmodel.backend.homotopy.samples import start_from_samples
 from hpmodel.backend.homotopy.starts import guessed_start, is_usable
 from hpmodel.backend.judge.coupled_certificate import CoupledJudge
 from hpmodel.backend.judge.escape import PenaltyJudge
@@ -143,7 +144,12 @@ class _WorkingSetSolver(Solver):
         # If the iterates run off, the judge has their direction tested as a proof that the model is unbounded.
         try_ray = partial(try_ray_from_feasible_point, program, task.budget)
         judge = PenaltyJudge(penalty, task.tolerance, try_ray)
-        return Oracles(start, method, judge, penalty, proximal=NonsmoothPart.of(penalty))
+        guess = start
+        is_warm = task.warm is not None
+        if task.may_refine and not has_norm_in_f and not is_warm:
+            make_method = partial(self.subproblem_solver, penalty)
+            start = start_from_samples(guess, penalty, make_method, task.tolerance, task.budget)
+        return Oracles(start, method, judge, penalty, start is not guess, NonsmoothPart.of(penalty))
 
 
 def _closed_form(program: Program) -> Array | None:

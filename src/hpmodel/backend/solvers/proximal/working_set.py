@@ -30,13 +30,11 @@ from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array, inner
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
 from hpmodel.backend.solvers.proximal.accelerated import MOST_PROXIMAL_STEPS, accelerated_iterates
+from hpmodel.backend.solvers.proximal.grams import GramMatrices
 from hpmodel.backend.step import Step
 
 # No Gram matrix is formed for more variables than this. Its factorisation would take as long as hundreds of sweeps.
 LARGEST_GRAM = 3000
-
-# A cheaper, rough Gram matrix serves for this many steps of the loop, after which convergence is overdue.
-_ROUGH_GRAM_STEPS = 9
 
 # A squared residual below this fraction of the squared terms that make it up is rounding.
 SQUARED_ROUNDING = 1e-30
@@ -101,19 +99,14 @@ class WorkingSet:
     do_products_suffice
         Whether methods that only multiply by H have always converged in time. Once one has not, it pays to form and
         factorise matrices.
-    rough_steps_left
-        For how many more steps a rough Gram matrix may serve.
+    grams
+        The source of the dense Hessians on the working sets.
     """
 
     def __init__(self, penalty: Penalty) -> None:
         self.penalty = penalty
         self.do_products_suffice = True
-        self.rough_steps_left = _ROUGH_GRAM_STEPS
-
-    def next_gram_may_be_rough(self, model: QuadraticModel) -> bool:
-        """Count one more Gram matrix, and return whether it may take the shortcuts of `weighted_gram`."""
-        self.rough_steps_left -= 1
-        return self.rough_steps_left >= 0 and model.target.accuracy is None
+        self.grams = GramMatrices()
 
     def cheap_extra_weight(self, point: Point) -> float:
         return 0.0
@@ -144,6 +137,7 @@ class WorkingSet:
                 restricted = RestrictedModel(model, chosen, z[chosen], gradient[chosen], forcing)
                 z[chosen], decrement = self.solve_restricted(restricted)
             if accuracy is None:
+                self.grams.observe(decrement)
                 return Step(z, decrement, model.weight * penalty.change(x, z))
 
             # 3. Check the accuracy over all variables.

@@ -94,8 +94,8 @@ class _DualSteps(CoordinateDescent):
     def __init__(self, penalty: Separable, is_quadratic: bool) -> None:
         super().__init__(penalty)
         self.is_quadratic = is_quadratic
-        # A rough Gram matrix neglects rows of little weight, and those may be all that ties the multipliers together.
-        self.rough_steps_left = 0
+        # A sampled Gram matrix neglects rows of little weight, and those may be all that ties the multipliers together.
+        self.grams.insist_on_exact()
 
     def most_entering(self, point: Point, in_support: Array) -> int:
         """Let all violators enter at once, since most multipliers leave zero."""
