@@ -338,9 +338,10 @@ def _stack_like_terms(terms: list[LoweredTerm]) -> list[LoweredTerm]:
         large = [piece for piece in term.argument.pieces if piece.is_large]
         is_epigraph = term.epigraph_variables is not None
         is_selection = term.argument.as_selection() is not None
-        key = term.function.stacking_key(), is_epigraph, is_selection, *(piece.data_key for piece in large)
-        can_join = all(isinstance(piece.operator, SelectedRows) for piece in large)
-        groups[key if can_join else id(term)].append(term)
+        key: Hashable = id(term)
+        if all(isinstance(piece.operator, SelectedRows) for piece in large):
+            key = term.function.stacking_key(), is_epigraph, is_selection, *(piece.data_key for piece in large)
+        groups[key].append(term)
     return [_stack(group) if len(group) > 1 else group[0] for group in groups.values()]
 
 

@@ -49,6 +49,11 @@ class Exponential(Scalar):
         values = np.exp(u)
         return values, values, values
 
+    def expand(self, u: Array, weights: Array) -> tuple[Array, Array, Curvature]:
+        values = np.exp(u)
+        slopes = weights * values
+        return values, slopes, Curvature(slopes)
+
     def inverse_slope(self, y: Array) -> Array:
         return np.log(np.maximum(y, 0))
 

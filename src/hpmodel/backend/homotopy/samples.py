@@ -27,6 +27,7 @@ from hpmodel.backend.homotopy.model import QuadraticModel, SubproblemSolver
 from hpmodel.backend.linear.arrays import TINY, Array, divide_or_zero
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.row_sampling import even_draws
 
 # A sample holds one row out of this many.
 STRIDE = 8
@@ -42,11 +43,11 @@ _LEAST_ROWS_PER_FREE_VARIABLE = 10
 
 # Each variable is held to the cold start by the curvature of this many of its rows. One that the sample seldom meets
 # would otherwise run off.
-_PRIOR_ROWS = 0.3
+_PRIOR_ROWS = 0.5
 
 # A fit of k variables to m rows is off by about k / m of the objective. It ends once a step gains less than this
 # multiple of that, since later steps would only fit the noise.
-_GAIN_PER_NOISE = 6
+_GAIN_PER_NOISE = 5
 
 # A step that gains less than this fraction leaves about its square, which is within the usual tolerances.
 _CONVERGED_GAIN = 1e-4
@@ -116,9 +117,9 @@ def _row_count(term: Term) -> float:
 
 
 def _one_row_in_each_stride(height: int) -> Array:
-    """The offsets are random, so that the sample keeps clear of any period in the data."""
+    """The offsets vary, so that the sample keeps clear of any period in the data."""
     count = height // STRIDE
-    return STRIDE * np.arange(count) + np.random.default_rng(0).integers(STRIDE, size=count)
+    return STRIDE * np.arange(count) + (STRIDE * even_draws(count)).astype(int)
 
 
 def _with_terms(smooth: Smooth, old: list[Term], new: list[Term]) -> Smooth:
@@ -149,12 +150,12 @@ def _on_rows(smooth: Smooth, tall: list[Term], rows: Array, representatives: Arr
 
 
 def _with_equal_rows_merged(smooth: Smooth, tall: list[Term], sample: Smooth) -> Smooth | None:
-    """Return f on its distinct rows if they are few. Rows are taken to be equal if they agree at a random point."""
+    """Return f on its distinct rows if they are few. Rows count as equal if they agree at one irregular point."""
     sampled_terms = sample.terms[: len(tall)]
     has_data_by_row = any(term.function is not sampled.function for term, sampled in zip(tall, sampled_terms))
     if has_data_by_row:
         return None
-    probe = np.random.default_rng(0).standard_normal(smooth.size)
+    probe = np.sin(np.arange(1, smooth.size + 1) ** 1.5)
 
     def keys_of(terms: list[Term] | tuple[Term, ...]) -> Array:
         images = {operator: operator.apply(probe) for operator in {term.operator for term in terms}}

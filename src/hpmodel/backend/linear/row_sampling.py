@@ -70,10 +70,13 @@ def _may_be_sampled(operator: Operator, weights: Array) -> bool:
 def _thinned(weights: Array, fraction: float) -> Array:
     """Return weights of which about this fraction are not zero, and whose expected values are the given ones."""
     threshold = weights.mean() / fraction
-    return np.maximum(weights, threshold) * (weights > threshold * _draws(len(weights)))
+    thinned = np.maximum(weights, threshold)
+    thinned *= weights > threshold * even_draws(len(weights))
+    return thinned
 
 
-@lru_cache(maxsize=2)
-def _draws(count: int) -> Array:
+@lru_cache(maxsize=4)
+def even_draws(count: int) -> Array:
+    """Return this many fixed numbers in [0, 1), which serve in place of random ones. They must not be changed."""
     multiples = np.arange(count) * _GOLDEN_SECTION
-    return (multiples - np.floor(multiples)).astype(np.float32)
+    return multiples - np.floor(multiples)

@@ -22,6 +22,12 @@ _PICKING_LOSS = 5
 # Without its kernel, summing the columns of a sparse matrix loses this many operations on each entry.
 _SUMMING_LOSS = 8
 
+# A dense matrix with this many columns may well be multiplied by a sparse vector, as in a lasso.
+_WIDE = 1000
+
+# Gathering one column of it takes about as long as reading this many in order.
+_COLUMNS_PER_GATHERED = 20
+
 # A sample of an eighth of the rows may well miss most of a column that has fewer entries than this.
 _RARE_COLUMN_ENTRIES = 240
 
@@ -86,6 +92,10 @@ class Matrix(Operator):
         return self.values.T
 
     def apply(self, x: Array) -> Array:
+        if not self.is_sparse and self.shape[1] >= _WIDE:
+            support = np.flatnonzero(x != 0)
+            if len(support) * _COLUMNS_PER_GATHERED < len(x):
+                return self.values[:, support] @ x[support]
         return self.values @ x
 
     def adjoint(self, y: Array) -> Array:

@@ -78,16 +78,16 @@ _COLUMN_FORCING_FACTOR = 4
 _LOOSEST_COLUMN_FORCING = 0.2
 
 # After this many rounds of sweeps over the columns, a fresh Newton model is the better use of the work.
-_MOST_ROUNDS = 100
+_MOST_ROUNDS = 250
 
 # A round does the work of this many passes over the columns. Most of it goes to the support.
-_PASSES_PER_ROUND = 5
+_PASSES_PER_ROUND = 2
 
 # A round visits at least this many entries, so that its work outweighs the call.
 _LEAST_ENTRIES_PER_ROUND = 1e5
 
 # After this many rounds without convergence, a Newton step on the support is tried.
-_ROUNDS_PER_NEWTON_STEP = 6
+_ROUNDS_PER_NEWTON_STEP = 20
 
 # That step is solved only to this relative residual, since the support may be the wrong one.
 _SUPPORT_FORCING = 0.01
