@@ -68,7 +68,7 @@ class GeneralSolver(Solver):
         absorbed = self.absorbed(program)
 
         # 2. Find a start.
-        start = _cold_start(task, without_terms(program.smooth, absorbed))
+        start = cold_start(task, without_terms(program.smooth, absorbed))
 
         # 3. Set up the steps. The scales come from the cold start, and a warm start only saves Newton steps.
         steps = CompositeSteps([*program.nonsmooth, *absorbed], start, partial(self.method_for, program))
@@ -84,7 +84,7 @@ def without_terms(smooth: Smooth, removed: list[Term]) -> Smooth:
     return replace(smooth, terms=tuple(term for term in smooth.terms if term not in removed))
 
 
-def _cold_start(task: Task, smooth: Smooth) -> Point:
+def cold_start(task: Task, smooth: Smooth) -> Point:
     """Return zero if the smooth function is finite there, and otherwise a point near zero at which it is."""
     zeros = np.zeros(task.program.size)
     start = smooth.at(zeros)

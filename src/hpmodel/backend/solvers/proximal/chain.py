@@ -10,6 +10,8 @@ Steps, for each quadratic model of the loop:
        steps. The proximal operator is a dynamic programme that takes linear time, followed by that of h.
     3. Read the multipliers of the differences off the last proximal step.
 
+    Bounds on higher differences, which make a fit convex or concave, take the steps of `knots.py` instead.
+
 Source:
     Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation", 2013. That an l1 term can be
     applied afterwards is from Friedman, Hastie, Höfling and Tibshirani, "Pathwise coordinate optimization", 2007.
@@ -32,8 +34,11 @@ from hpmodel.backend.kernels.differences import chain_prox
 from hpmodel.backend.linear.arrays import Array, inner
 from hpmodel.backend.linear.hessian import Hessian
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.general.newton_step import CompositeSteps
+from hpmodel.backend.solvers.general.solver import cold_start
 from hpmodel.backend.solvers.proximal.accelerated import MOST_PROXIMAL_STEPS, accelerated_iterates
 from hpmodel.backend.solvers.proximal.differences import DifferenceSolver, judge_by_multipliers, step_with_multipliers
+from hpmodel.backend.solvers.proximal.knots import KnotMethod, ShapeConstraints, shape_constraints
 from hpmodel.backend.solvers.solver import Fit, Task, newton_objection
 from hpmodel.backend.step import Step
 
@@ -121,14 +126,27 @@ class ChainSteps:
         return z
 
 
+def _shape_beyond_chain(program: Program) -> ShapeConstraints | None:
+    """Return the shape constraints, unless they are a plain order, for which the dynamic programme is quicker."""
+    return program.cached(shape_constraints) if isinstance(program.cached(chain), str) else None
+
+
 class ChainSolver(DifferenceSolver):
     """The solver for penalties on chains."""
 
     name = "chain"
-    scope = "A smooth f, with total variation or an order along chains, and one l1 term or pair of bounds on each"
-    method = "exact proximal steps by dynamic programming, accelerated where f couples the variables"
+    scope = (
+        "A smooth f, with total variation or an order along chains, and one l1 term or pair of bounds on each; "
+        "or a separable f with a convex or concave shape"
+    )
+    method = (
+        "exact proximal steps by dynamic programming, accelerated where f couples the variables; "
+        "or a search for the knots"
+    )
 
     def fits(self, program: Program) -> Fit:
+        if _shape_beyond_chain(program) is not None:
+            return Fit(True, "f is separable, and g bounds a band of independent rows, as a shape constraint does")
         chain_or_objection = program.cached(chain)
         if isinstance(chain_or_objection, str):
             return Fit(False, chain_or_objection)
@@ -139,6 +157,11 @@ class ChainSolver(DifferenceSolver):
 
     def start(self, task: Task) -> Oracles:
         program = task.program
+        shape = _shape_beyond_chain(program)
+        if shape is not None:
+            start = cold_start(task, program.smooth)
+            steps = CompositeSteps(program.nonsmooth, start, partial(KnotMethod, shape))
+            return Oracles(start, steps, steps.judge)
         recognised = program.cached(chain)
         assert isinstance(recognised, Chain)
         for constant in _CONSTANT_STARTS:
