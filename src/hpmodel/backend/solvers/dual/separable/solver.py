@@ -2,14 +2,15 @@
 
 Problem:
     minimise sum_j f_j(x_j) + sum_i psi_i((Dx)_i). Each f_j is strictly convex, and includes its variable's kink and
-    bounds. Each psi_i is a kink or the indicator of an interval. The loop runs on the dual,
+    bounds. Each psi_i is a kink, the indicator of an interval, or smooth. The loop runs on the dual,
 
         minimise f*(-D'y) + psi*(y),
 
     which is again a smooth function plus a separable penalty.
 
 Steps:
-    1. Form the dual (`problem.py`), and find multipliers at which it is finite.
+    1. Form the dual (`problem.py`), and find multipliers at which it is finite. Those of smooth rows start
+       from `scaling.py`.
     2. Minimise each of its Newton models by coordinate descent.
     3. Far from the solution, try multiples of that step.
 
@@ -22,14 +23,12 @@ Source:
 from __future__ import annotations
 
 from functools import partial
-from typing import cast
 
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.smooth import Point, Smooth
-from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.homotopy.loop import Oracles
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.homotopy.starts import is_usable
@@ -37,9 +36,11 @@ from hpmodel.backend.judge.scaling import entrywise
 from hpmodel.backend.judge.separable_certificate import SeparableCertificate
 from hpmodel.backend.linear.arrays import Array, compressed_rows
 from hpmodel.backend.linear.operators.base import Operator
+from hpmodel.backend.linear.operators.elementary import Matrix
 from hpmodel.backend.memory import BYTES_PER_NUMBER
 from hpmodel.backend.program import Program
-from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection_to_dual
+from hpmodel.backend.solvers.dual.separable.problem import dual_of, objection_to_dual, row_matrix, smooth_rows
+from hpmodel.backend.solvers.dual.separable.scaling import scaled_start
 from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, RestrictedModel
 from hpmodel.backend.solvers.selection.fill import envelope_of
@@ -129,10 +130,10 @@ class _DualSteps(CoordinateDescent):
 
 
 class SeparableDualSolver(Solver):
-    """The solver for a separable f with linear constraints or hinges of rows."""
+    """The solver for a separable f with constraints or penalties on rows."""
 
     name = "separable-dual"
-    scope = "Squares, entropies, logarithms or powers of single variables, with linear constraints or hinges of rows"
+    scope = "Squares, entropies, logarithms or powers of single variables, with constraints or penalties on rows"
     method = "Newton steps on the multipliers of the rows, by coordinate descent"
     is_specialised = False
     is_adaptive_only = True
@@ -169,21 +170,23 @@ class SeparableDualSolver(Solver):
         # 1. Form the dual, and find a start.
         program = task.program
         smooth, penalty = dual_of(program)
-        start = _finite_start(smooth, penalty)
-        absolute_rows = entrywise(_row_operator(program), np.abs)
-        judge = partial(SeparableCertificate, program, absolute_rows)
+        start = scaled_start(program, _finite_start(smooth, penalty))
+        absolute_rows = None if program.linear_rows is None else entrywise(program.linear_rows.operator, np.abs)
+        judge = partial(SeparableCertificate, program, smooth_rows(program), absolute_rows)
         return Oracles(start, _DualSteps(penalty, program.smooth.is_quadratic), judge)
 
 
 def _row_operator(program: Program) -> Operator:
-    return cast(Term, program.linear_rows).operator
+    if program.linear_rows is not None and not smooth_rows(program):
+        return program.linear_rows.operator
+    return Matrix(program.cached(row_matrix))
 
 
 def _are_rows_chained(program: Program) -> bool:
     """Whether a change of one multiplier must travel from row to row, which makes sweeps slow."""
     rows = _row_operator(program)
     height = rows.shape[0]
-    if rows.entries() > _LONG_ROW * height:
+    if program.linear_rows is None or rows.entries() > _LONG_ROW * height:
         return False
     matrix = compressed_rows(rows.explicit())
     # A variable that is in one row alone absorbs the change there.
@@ -193,7 +196,7 @@ def _are_rows_chained(program: Program) -> bool:
     if matrix.nnz <= _SHORT_ROW * height:
         return True
     # An inequality that is not active breaks the chain.
-    function = cast(PiecewiseTerm, program.linear_rows).function
+    function = program.linear_rows.function
     if np.mean(function.lower == function.upper) < 0.5:
         return False
     mean_bandwidth = envelope_of(matrix) / sum(matrix.shape)
