@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from hpmodel.backend.linear import arrays
 from hpmodel.backend.linear.arrays import ExplicitMatrix, dense, is_asymmetric, max_abs
 from hpmodel.errors import DCPError
 from hpmodel.expressions.expression import Expression
@@ -28,10 +30,13 @@ def is_semidefinite(matrix: ExplicitMatrix) -> bool:
         # With a zero diagonal only the zero matrix is semidefinite, and with a negative entry on it none is.
         return bool(abs(matrix).sum() == 0)
     positive_diagonal = np.maximum(diagonal, _DIAGONAL_ROUNDING * diagonal.max())
-    scaling = sp.diags_array(1 / np.sqrt(positive_diagonal))
-    scaled = scaling @ matrix @ scaling
-    eigenvalue_bound = abs(scaled).sum(axis=1).max()
-    return _is_positive_definite(scaled + _EIGENVALUE_ROUNDING * eigenvalue_bound * sp.eye_array(len(diagonal)))
+    scaling = 1 / np.sqrt(positive_diagonal)
+    scaled = arrays.scaled(matrix, scaling, scaling)
+    shift = _EIGENVALUE_ROUNDING * abs(scaled).sum(axis=1).max()
+    if sp.issparse(scaled):
+        return _is_positive_definite(scaled + shift * sp.eye_array(len(diagonal)))
+    scaled.flat[:: len(diagonal) + 1] += shift
+    return _is_positive_definite(scaled)
 
 
 def _is_positive_definite(matrix: ExplicitMatrix) -> bool:
@@ -40,7 +45,8 @@ def _is_positive_definite(matrix: ExplicitMatrix) -> bool:
             # SciPy has no sparse Cholesky factorisation. An LU factorisation that pivots on the diagonal does as well.
             factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
             return bool((factors.U.diagonal() > 0).all())
-        np.linalg.cholesky(matrix)
+        # The transpose is in the order that LAPACK reads, and is not needed again.
+        scipy.linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)
     except (np.linalg.LinAlgError, RuntimeError):
         return False
     return True
@@ -61,7 +67,7 @@ def definiteness_sign(matrix: Expression) -> int:
     if is_asymmetric(values):
         raise ValueError(f"The matrix of quad_form must be symmetric, and {matrix} is not.")
     for sign in (1, -1):
-        if is_semidefinite(sign * values):
+        if is_semidefinite(values if sign > 0 else -values):
             return sign
     eigenvalues = np.linalg.eigvalsh(dense(values))
     raise DCPError(

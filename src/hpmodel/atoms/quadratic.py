@@ -16,7 +16,7 @@ from hpmodel.atoms.powers import Power, smooth_square
 from hpmodel.atoms.stacking import hstack
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, symmetric_part
 from hpmodel.expressions.expression import NONNEG, NONPOS, Convexity, Expression, Sign
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.matrix_functions import SquareRoot
@@ -230,8 +230,8 @@ class QuadForm(Atom):
         return np.ravel(x) @ matrix @ np.ravel(x)
 
     def _oracle(self) -> Function:
-        matrix = self.args[1].value
-        return QuadraticForm(compact((matrix + matrix.T) * (self._definiteness / 2)))
+        matrix = symmetric_part(self.args[1].value)
+        return QuadraticForm(compact(matrix if self._definiteness > 0 else -matrix))
 
     def setting_jacobians(self, u: Array, position: int) -> tuple[ExplicitMatrix, ExplicitMatrix]:
         """Differentiate the oracle's value u' P u and gradient (P + P') u, each times the definiteness, in P."""
@@ -245,6 +245,8 @@ class QuadForm(Atom):
         """Write the form of a fixed diagonal matrix as a weighted sum of squares, which is separable."""
         x, matrix = self.args
         entries = matrix.value
+        if not sp.issparse(entries) and entries[0, 1:].any():
+            return None
         nonzero_count = entries.count_nonzero() if sp.issparse(entries) else np.count_nonzero(entries)
         is_diagonal = nonzero_count == np.count_nonzero(entries.diagonal())
         if not is_diagonal or matrix.has_parameters:

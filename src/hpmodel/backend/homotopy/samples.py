@@ -72,6 +72,7 @@ def start_from_samples(
     tall = _tall_terms(cold, penalty)
     if not tall:
         return cold
+    sample: Smooth | None
     if tall[0].function.is_remote:
         sample = _with_terms(smooth, tall, [replace(term, function=term.function.sample(STRIDE)) for term in tall])
     else:
@@ -140,6 +141,7 @@ def _on_rows(smooth: Smooth, tall: list[Term], rows: Array, representatives: Arr
             if some_rows is None:
                 return None
             matrices[term.operator] = Matrix(some_rows.explicit())
+        weights: Array
         if representatives is None:
             weights = term.weights[rows] * (len(term.weights) / len(rows))
         else:

@@ -40,6 +40,7 @@ Pointers: TypeAlias = Annotated[Array, ArrayType("uint64", 1)]
 
 # These may be the user's own arrays, which can be read-only and too large to copy.
 DataMatrix: TypeAlias = Annotated[Array, ArrayType("float64", 2, order="A", is_writable=False)]
+DataRows: TypeAlias = Annotated[Array, ArrayType("float64", 2, is_writable=False)]
 DataEntries: TypeAlias = Annotated[Array, ArrayType("float64", 1, is_writable=False)]
 DataIndices: TypeAlias = Annotated[Array, ArrayType("uint32", 1, is_writable=False)]
 

@@ -7,6 +7,7 @@ conversions have a fixed cost that would dominate a small solve.
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,12 @@ LEAST_DIAGONAL = 1e-100
 
 # A matrix may miss symmetry by this much, relative to its largest entry, since a computed matrix carries rounding.
 _SYMMETRY_TOLERANCE = 1e-8
+
+# Mirrored entries that differ by this fraction of the least diagonal entry differ by less than a product's rounding.
+_LAST_DIGITS = 16 * EPSILON
+
+# A dense matrix is compared with its transpose in tiles of this order.
+_TILE = 128
 
 # A sparse matrix with fewer entries than this can have indices of 32 bits.
 INT32_LIMIT = 2**31
@@ -78,9 +85,12 @@ def compact(matrix: ExplicitMatrix) -> ExplicitMatrix:
     if sp.issparse(matrix):
         is_crowded = matrix.nnz > _DENSE_FILL * matrix.shape[0] * matrix.shape[1]
         return matrix.toarray() if is_crowded else matrix.tocsr()
-    if matrix.size > _SMALL_DENSE_SIZE and np.count_nonzero(matrix) < _SPARSE_FILL * matrix.size:
-        return sp.csr_array(matrix)
-    return matrix
+    if matrix.size <= _SMALL_DENSE_SIZE:
+        return matrix
+    # A few rows mostly show that the matrix is crowded.
+    leading_rows = matrix[: 1 + int(_DENSE_FILL * len(matrix))]
+    is_sparse = all(np.count_nonzero(rows) < _SPARSE_FILL * matrix.size for rows in (leading_rows, matrix))
+    return sp.csr_array(matrix) if is_sparse else matrix
 
 
 def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> ExplicitMatrix:
@@ -185,4 +195,20 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
 
 def is_asymmetric(matrix: ExplicitMatrix) -> bool:
     """Return whether a square matrix differs from its transpose by more than rounding."""
-    return bool(abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max())
+    if sp.issparse(matrix):
+        return bool(abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max())
+    return bool(_largest_asymmetry(matrix) > _SYMMETRY_TOLERANCE * max(matrix.max(), -matrix.min()))
+
+
+def _largest_asymmetry(matrix: Array) -> float:
+    """Compare mirrored tiles, since a whole column would not stay in the cache."""
+    tiles = [slice(first, first + _TILE) for first in range(0, len(matrix), _TILE)]
+    pairs = combinations_with_replacement(tiles, 2)
+    return max((max_abs(matrix[rows, columns] - matrix[columns, rows].T) for rows, columns in pairs), default=0.0)
+
+
+def symmetric_part(matrix: ExplicitMatrix) -> ExplicitMatrix:
+    """Return (matrix + matrix') / 2, or a dense matrix itself if the two differ only in the last digits."""
+    if not sp.issparse(matrix) and _largest_asymmetry(matrix) <= _LAST_DIGITS * np.abs(matrix.diagonal()).min():
+        return matrix
+    return (matrix + matrix.T) / 2

@@ -87,7 +87,19 @@ class MatrixBlock(CurvatureBlock):
         return self.matrix.diagonal()
 
     def gram(self, columns: ExplicitMatrix) -> Array:
-        return dense(columns.T @ (self.matrix @ columns))
+        if not sp.issparse(columns) or sp.issparse(self.matrix):
+            return dense(columns.T @ (self.matrix @ columns))
+        # Only the rows and columns of the matrix that are in use are read.
+        rows = columns.tocsr()
+        used = np.flatnonzero(np.diff(rows.indptr))
+        transposed = rows[used].T.tocsr()
+        if (np.diff(transposed.indptr) != 1).any():
+            return transposed @ (transposed @ self.matrix[np.ix_(used, used)]).T
+        places = used[transposed.indices]
+        gram = self.matrix[np.ix_(places, places)]
+        gram *= transposed.data
+        gram *= transposed.data[:, None]
+        return gram
 
 
 @dataclass(frozen=True)
@@ -206,11 +218,11 @@ class Curvature:
 
     def off_diagonal_gram(self, columns: ExplicitMatrix) -> Array:
         """Return B'(C - diag(diagonal))B for the given columns B, which is the part of the rank ones and the block."""
-        column_count = columns.shape[1]
-        gram = np.zeros((column_count, column_count))
+        if self.block is None:
+            gram = np.zeros((columns.shape[1], columns.shape[1]))
+        else:
+            gram = self.block_weight * self.block.gram(columns[: self.block.size])
         for rank_ones in self.rank_ones:
             projections = dense(rank_ones.matrix(len(self.diagonal)) @ columns)
             gram += (projections.T * rank_ones.weights) @ projections
-        if self.block is not None:
-            gram += self.block_weight * self.block.gram(columns[: self.block.size])
         return gram

@@ -87,7 +87,7 @@ def merged_sets(arguments: Sequence[Affine], weights: Sequence[float]) -> Merged
         return None
 
     origins = []
-    run_lengths = []
+    run_lengths: list[int] = []
     for chain in chains:
         runs = [chain.positions, *reversed(chain.runs)]
         origins.append((chain.largest, np.concatenate(runs)))

@@ -10,7 +10,8 @@ Steps:
 
     A small working set runs these steps on its Gram matrix, and a large one on the columns of the data, with the
     systems of `large_systems.py`. Under a function of a matrix, such as log det, a large one takes the steps of
-    `projected_newton.py` instead, or those of `low_rank.py` if the matrix is small.
+    `projected_newton.py` instead, or those of `low_rank.py` if the matrix is small. A large dense quadratic form first
+    takes the steps of `dense_forms.py`.
 
 Source:
     Step 1 is as in Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via coordinate
@@ -34,6 +35,7 @@ from hpmodel.backend.kernels.matrices import compressed_arrays
 from hpmodel.backend.linear.arrays import LEAST_DIAGONAL, Array, LinearMap, divide_or_zero, inner
 from hpmodel.backend.linear.cholesky import Cholesky
 from hpmodel.backend.linear.conjugate_gradients import conjugate_gradients
+from hpmodel.backend.solvers.proximal.dense_forms import pair_model, pair_step
 from hpmodel.backend.solvers.proximal.faces import active_set_search, face_around, model_change, projected_search
 from hpmodel.backend.solvers.proximal.large_systems import LargeSystems, RowHessian
 from hpmodel.backend.solvers.proximal.low_rank import LowRankNewton, has_easier_dual, rank_bound
@@ -101,6 +103,7 @@ class CoordinateDescent(WorkingSet):
     def __init__(self, penalty: Separable) -> None:
         super().__init__(penalty)
         self.low_rank_newton = LowRankNewton(penalty)
+        self.do_pair_moves_suffice = True
 
     @cached_property
     def large_systems(self) -> LargeSystems:
@@ -109,6 +112,11 @@ class CoordinateDescent(WorkingSet):
     def solve(self, model: QuadraticModel) -> Step:
         if model.target.accuracy is None and has_easier_dual(model, self.penalty):
             return self.low_rank_newton.solve(model)
+        if model.target.accuracy is None and self.do_pair_moves_suffice and not self.penalty.is_zero:
+            pairs = pair_model(model.hessian)
+            if pairs is not None:
+                step, self.do_pair_moves_suffice = pair_step(model, pairs, self.penalty)
+                return step
         return super().solve(model)
 
     def cheap_extra_weight(self, point: Point) -> float:
