@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.functions.couplings import MOST_COUPLINGS
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.kernels.pairs import DenseForm, descend_by_pairs
@@ -59,7 +60,10 @@ def pair_model(hessian: Hessian) -> PairModel | None:
         return None
     size = len(hessian.diagonal)
     others = Hessian(hessian.diagonal, tuple(part for part in hessian.parts if part[1].block is None))
-    if operator.entries() > size or sum(other.shape[0] for other, _ in others.parts) > 1:
+    if operator.entries() > size or sum(other.shape[0] for other, _ in others.parts) > MOST_COUPLINGS:
+        return None
+    rows, row_weights = others.rows()
+    if len(row_weights) > 1:
         return None
     columns = sp.csc_array(operator.explicit())
     if (np.diff(columns.indptr) != 1).any() or curvature.diagonal.any():
@@ -68,8 +72,7 @@ def pair_model(hessian: Hessian) -> PairModel | None:
     scales = np.sqrt(curvature.block_weight) * columns.data
     # Without a coupling, any row will do. With this one, a pair's move cancels what the rows of K have in common.
     row, stiffness = scales, 0.0
-    if others.parts:
-        rows, row_weights = others.rows()
+    if len(row_weights) == 1:
         row, stiffness = dense(rows).ravel(), float(row_weights[0])
     if not row.all():
         return None
