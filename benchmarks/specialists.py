@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import scoreboard
 import specialities
+import statisticians
 import wider_models
 from contestants import ACCURACY
 from threadpoolctl import threadpool_limits
@@ -19,7 +20,11 @@ from threadpoolctl import threadpool_limits
 SLOW = 3  # seconds of a run that is not repeated
 
 # Each group's module has its RACES, and the sizes at which it measures GROWTH.
-GROUPS = {"Other specialised solvers": specialities, "The paper's wider models": wider_models}
+GROUPS = {
+    "Other specialised solvers": specialities,
+    "The paper's wider models": wider_models,
+    "Statisticians' packages": statisticians,
+}
 
 
 def ours(race, tol):
@@ -58,14 +63,20 @@ def peer_time(race, optimum, limit):
     return seconds if other_remark else min(seconds, on_one_thread), remark
 
 
+def peak_bytes(race):
+    """What a solve allocates at most, on top of the data."""
+    tracemalloc.start()
+    ours(race, 1e-8)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
 def growth(make, sizes):
     figures = []
     for race in (make(None, size) for size in sizes):
         seconds = min(timed(partial(ours, race), 1e-8)[1] for _ in range(2))
-        tracemalloc.start()
-        ours(race, 1e-8)
-        figures.append((seconds, tracemalloc.get_traced_memory()[1] / 2**20))
-        tracemalloc.stop()
+        figures.append((seconds, peak_bytes(race) / 2**20))
     (short, small), (long, large) = figures
     print(f"  {make.__name__:24} {sizes}: {short:.2f} to {long:.2f} s; {small:.0f} to {large:.0f} MB")
 
@@ -88,6 +99,8 @@ def run_race(make, options):
     except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
         other, remark = 0, f"{race.peer} is not installed, and is skipped."
     print(f"{race.peer} {1000 * other:.1f} ms{remark}   {other / own:.2f}" if other else remark, flush=True)
+    if race.data_bytes:
+        print(f"    With the data, its peak memory is {1 + peak_bytes(race) / race.data_bytes:.2f} times theirs.")
     return other / own if other and not remark else None
 
 

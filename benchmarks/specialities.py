@@ -19,6 +19,7 @@ class Race(NamedTuple):
     objective: Callable  # answer -> its value; infinite if it is infeasible
     peer: str = ""
     rival: Callable | None = None  # tolerance -> answer, or (answer, seconds) if it keeps its own time
+    data_bytes: int = 0  # the size of the data, where the peak memory is compared with it
 
 
 def in_r(call, tol, **arrays):

@@ -10,6 +10,8 @@ from support import ATOMS, assert_agrees, example, interior_values, leaves, solv
 
 import hpmodel as hp
 from hpmodel.backend.functions.epigraph import Epigraph
+from hpmodel.backend.functions.scalar_composition import composed
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.canon.lowering import Lowering
 
 # An oracle takes one weight or step for each row, and these tests use a single row.
@@ -79,7 +81,22 @@ def collect_oracles():
     return oracles
 
 
-ORACLES = collect_oracles()
+def fused_oracles():
+    """Return oracles that stand for several atoms at once."""
+    t = hp.Variable()
+    log, exp, logistic, square = (atom(t)._oracle() for atom in (hp.log, hp.exp, hp.logistic, hp.square))
+    return {
+        "log_of_complement": composed(log, -1.0, 1.0, exp),
+        "log_of_parabola": composed(log, -2.0, 3.0, square),
+        "squared_logistic": composed(square, 1.5, 0.2, logistic),
+        "logistic_of_logistic": composed(logistic, 2.0, -1.0, logistic),
+        "exp_of_logistic": composed(exp, 0.5, 0.0, logistic),
+        "sorted_sum": SortedSum(np.array([3.0, 1.0, 1.0, -0.5])),
+        "sorted_norm": SortedSum(np.array([2.0, 1.0, 0.5, 0.0]), is_absolute=True),
+    }
+
+
+ORACLES = collect_oracles() | fused_oracles()
 SMOOTH_ORACLES = {label: function for label, function in ORACLES.items() if function.is_smooth}
 PROXIMABLE_ORACLES = {label: function for label, function in ORACLES.items() if function.name != "quad_form"}
 PROXIMABLE_ORACLES |= {f"epigraph-{label}": Epigraph(function) for label, function in PROXIMABLE_ORACLES.items()}

@@ -129,3 +129,10 @@ def test_a_running_maximum_is_not_taken_for_a_sparse_fit():
     rows = [peaks >= gains @ w, peaks[1:] >= peaks[:-1], hp.sum(w) == 1]
     problem = hp.Problem(hp.Minimize(hp.norm(peaks - gains @ w)), rows)
     assert problem.explain().solvers[0] != "column-working-set"
+
+
+def test_the_cones_of_a_matrix_variable_times_data_can_be_left_out():
+    points = np.random.default_rng(0).standard_normal((10, 3000))
+    A, b = hp.Variable((10, 10), PSD=True), hp.Variable((10, 1))
+    problem = hp.Problem(hp.Maximize(hp.log_det(A)), [hp.norm(A @ points + b, 2, axis=0) <= 1])
+    assert "row-working-set" in problem.explain().solvers

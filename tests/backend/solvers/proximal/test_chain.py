@@ -51,3 +51,19 @@ def test_chains_in_any_order_with_terms_on_top(seed, loss, extra):
     ours, theirs = solved_by_both(build, solver="chain")
     assert_agrees(ours, theirs)
     assert_duals_are_optimal(ours, theirs)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_search_for_knots_finds_a_convex_or_concave_log_rate(sign):
+    t = np.linspace(-1, 1, 300)
+    counts = np.random.default_rng(0).poisson(np.exp(2 + sign * t**2))
+
+    def build(library):
+        x = library.Variable(300)
+        cost = library.sum(library.exp(x)) - counts @ x
+        return library.Problem(library.Minimize(cost), [sign * library.diff(x, 2) >= 0])
+
+    ours, theirs = solved_by_both(build)
+    assert_agrees(ours, theirs)
+    assert_duals_are_optimal(ours, theirs)
+    assert ours.result.solver == "chain"

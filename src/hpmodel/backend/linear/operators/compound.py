@@ -181,6 +181,8 @@ class ColumnBlocks(Operator):
         places = np.concatenate([positions for _, positions in blocks]).astype(side_by_side.indices.dtype)
         total = sp.csr_array((side_by_side.data, places[side_by_side.indices], side_by_side.indptr), shape=shape)
         total.sum_duplicates()
+        # Structure is read off the pattern, so a stored zero would hide it.
+        total.eliminate_zeros()
         return total
 
     def explicit(self) -> ExplicitMatrix:

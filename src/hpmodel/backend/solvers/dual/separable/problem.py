@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.functions.conjugate import SeparableConjugate, why_not_separable
+from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.scalar import Scalar
@@ -52,7 +53,8 @@ def _objection_to_smooth_rows(program: Program) -> str:
     terms = smooth_rows(program)
     for term in terms:
         function = term.function
-        if not (isinstance(function, Scalar) and function.is_invertible and not function.has_flat_parts):
+        is_invertible = isinstance(function, Scalar) and function.is_invertible and not function.has_flat_parts
+        if not (is_invertible or (isinstance(function, Square) and function.width == 1)):
             return "f is not a sum of functions of single variables and rows with known conjugates"
         if not (term.weights.all() and (term.scale is None or term.scale.all())):
             return "some row has no curvature"
@@ -118,6 +120,8 @@ def _conjugate_of_smooth_rows(term: Term) -> SeparableConjugate:
     """Return the conjugate of the term as a function of its image, in which it is separable."""
     count = term.operator.shape[0]
     scale = np.ones(count) if term.scale is None else term.scale
-    of_image = Term(term.function, term.weights, Gather(np.arange(count), scale, count), term.offset)
     zeros = np.zeros(count)
+    if isinstance(term.function, Square):
+        return SeparableConjugate(Smooth((), zeros, ridge=2 * term.weights * scale**2, centre=-term.shift() / scale))
+    of_image = Term(term.function, term.weights, Gather(np.arange(count), scale, count), term.offset)
     return SeparableConjugate(Smooth((of_image,), linear=zeros, ridge=zeros, centre=zeros))
