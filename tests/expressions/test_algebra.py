@@ -174,3 +174,17 @@ def test_names_are_escaped_in_notebook_views():
     problem = hp.Problem(hp.Minimize(hp.norm1(x) + hp.sum(hp.exp(x))), [x >= 0])
     for shown in (x, hp.norm1(x), problem, problem.objective, problem.constraints[0], problem.explain()):
         assert "<script>" not in shown._repr_html_() and "&lt;script&gt;" in shown._repr_html_()
+
+
+@pytest.mark.parametrize("is_symmetric", [False, True])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_many_bilinear_forms_of_one_matrix_are_fitted_exactly(axis, is_symmetric):
+    rng = np.random.default_rng(0)
+    A, B = rng.standard_normal((2, 2000, 5))
+    truth = rng.standard_normal((5, 5))
+    truth = truth + truth.T if is_symmetric else truth
+    M = hp.Variable((5, 5), symmetric=is_symmetric)
+    products = hp.multiply(A @ M, B) if axis == 1 else hp.multiply(M @ B.T, A.T)
+    errors = hp.sum(products, axis=axis) - np.einsum("ki,ij,kj->k", A, truth, B)
+    hp.Problem(hp.Minimize(hp.norm1(errors))).solve()
+    np.testing.assert_allclose(M.value, truth, atol=1e-6)

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, from_entries, stack_rows
 from hpmodel.backend.linear.operators.base import Operator
@@ -263,6 +264,10 @@ def _dense_matrix(forms: list[Affine], height: int, width: int) -> Array:
                 # The columns are consecutive, so the operator is added as one slice.
                 span = slice(first_column, first_column + count)
                 block[:, span] += piece.scale[:, None] * dense(piece.operator.explicit())
+            elif piece.operator and piece.is_large:
+                # Columns may repeat, as those of a symmetric variable do.
+                placement = sp.csr_array((np.ones(count), piece.index, np.arange(count + 1)), shape=(count, width))
+                block += piece.scale[:, None] * dense(piece.operator.explicit() @ placement)
             else:
                 rows, columns, values = piece.triples()
                 np.add.at(block, (rows, columns), values)

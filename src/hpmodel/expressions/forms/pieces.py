@@ -198,6 +198,10 @@ def joined(pieces: list[Piece], first_rows: list[int], height: int) -> Piece:
         summed = _sum_of_selections(pieces, height)
         if summed is not None:
             return summed
+    if height == 1 and sum(len(piece.index) for piece in pieces) > _FEW_ENTRIES:
+        summed = _sum_of_long_rows(pieces)
+        if summed is not None:
+            return summed
 
     rows_by_piece, columns_by_piece, values_by_piece = zip(*[piece.triples() for piece in pieces])
     rows = np.concatenate([first_row + rows for first_row, rows in zip(first_rows, rows_by_piece)])
@@ -250,6 +254,17 @@ def _matrix_piece_from_entries(rows: Array, columns: Array, values: Array, heigh
     else:
         matrix = from_entries(rows, local_columns, values, (height, width))
     return Piece(used_columns, np.ones(height), Matrix(matrix))
+
+
+def _sum_of_long_rows(pieces: list[Piece]) -> Piece | None:
+    """Add single rows, such as the linear costs of a large variable. Return None if the sum may be a selection."""
+    columns = np.concatenate([piece.index for piece in pieces])
+    if columns.max() >= _COUNTED_COLUMNS_PER_ENTRY * len(columns):
+        return None
+    rows = [piece.scale if piece.operator is None else piece.operator.adjoint(piece.scale) for piece in pieces]
+    total = np.bincount(columns, np.concatenate(rows))
+    used_columns = np.flatnonzero(total)
+    return Piece(used_columns, np.ones(1), Matrix(total[None, used_columns])) if len(used_columns) > 1 else None
 
 
 def _sum_of_selections(pieces: list[Piece], height: int) -> Piece | None:

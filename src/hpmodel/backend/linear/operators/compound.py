@@ -42,6 +42,9 @@ class Product(Operator):
     def columns(self, chosen: Array) -> ExplicitMatrix:
         if self.shape[0] * self.inner.work < self.inner.entries(chosen):
             return self._columns_by_adjoints(chosen)
+        whole = self._sums_of_kronecker_rows(self.inner.entries(chosen))
+        if whole is not None:
+            return whole[:, chosen]
         inner_columns = self.inner.columns(chosen)
         if sp.issparse(inner_columns):
             inner_columns = inner_columns.tocsr()
@@ -52,6 +55,20 @@ class Product(Operator):
             return self.outer.explicit() @ inner_columns
         filled_rows = np.flatnonzero(np.diff(inner_columns.indptr))
         return self.outer.columns(filled_rows) @ inner_columns[filled_rows]
+
+    def _sums_of_kronecker_rows(self, most_entries: float) -> Array | None:
+        """Return the matrix of a map such as sum(multiply(A @ X, B), axis=1), unless it has over so many entries."""
+        scaling, product = None, self.inner
+        if isinstance(product, Product) and isinstance(product.outer, Gather):
+            scaling, product = product.outer, product.inner
+        if not isinstance(product, Kronecker) or sp.issparse(product.factor) or self.outer.is_matrix_free:
+            return None
+        if self.shape[0] * self.shape[1] > most_entries or self.outer.entries() > self.outer.shape[1]:
+            return None
+        rows = sp.csr_array(self.outer.explicit())
+        require_memory(self.shape[0] * self.shape[1], "a product of two matrices")
+        whole = product.premultiplied(rows if scaling is None else rows @ sp.csr_array(scaling.explicit()))
+        return whole if np.count_nonzero(whole) > _DENSE_FRACTION * whole.size else None
 
     def _columns_by_adjoints(self, chosen: Array) -> ExplicitMatrix:
         """Find each row by one product, which spares a few rows of a running sum the whole triangle."""

@@ -232,6 +232,20 @@ class Kronecker(Operator):
             return (factor @ matrix.reshape(factor.shape[1], self.copies * count)).reshape(self.shape[0], count)
         return (factor @ matrix.reshape(self.copies, factor.shape[1], count)).reshape(self.shape[0], count)
 
+    def premultiplied(self, rows: ExplicitMatrix) -> Array:
+        """Return the dense matrix rows @ self, for sparse rows and a dense factor, without writing out self."""
+        entries = sp.coo_array(rows)
+        height = rows.shape[0]
+        if self.on_left:
+            factor_rows, entry_copies = np.divmod(entries.col, self.copies)
+        else:
+            entry_copies, factor_rows = np.divmod(entries.col, self.factor.shape[0])
+        # Each row is split into one for each copy, and those multiply the factor itself.
+        places = entries.row * np.int64(self.copies) + entry_copies, factor_rows
+        by_copy = sp.csr_array((entries.data, places), shape=(height * self.copies, self.factor.shape[0]))
+        product = (by_copy @ self.factor).reshape(height, self.copies, -1)
+        return (product.transpose(0, 2, 1) if self.on_left else product).reshape(height, -1)
+
     def columns(self, chosen: Array) -> ExplicitMatrix:
         # Each column is one of the factor's, with its entries moved to the rows of one copy.
         factor_height = self.factor.shape[0]

@@ -24,8 +24,8 @@ from hpmodel.backend.linear.arrays import divide_or_zero
 from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.separable.problem import smooth_rows
 
-# A round costs a fifth of a Newton step. Later ones gain little, since scaling converges only linearly.
-_ROUNDS = 4
+# A round costs a quarter of a Newton step. Later ones gain little, since scaling converges only linearly.
+_ROUNDS = 8
 
 
 def scaled_start(program: Program, cold: Point) -> Point:
