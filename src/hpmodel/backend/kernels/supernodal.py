@@ -101,13 +101,15 @@ def factorise_panels(panels: Panels, values: Vector, pivots: Vector, work: Works
             run_start = panels.run_starts[update]
             run_length = panels.run_ends[update] - run_start
             height = row_starts[source + 1] - run_start
-            if width == 1 and run_length == 1:
+            if width == 1 and run_length <= _SHORT_RUN:
                 # This is by far the most common update in a sparse factor, and a call would cost more than it does.
                 start = value_starts[source + 1] - height
-                multiple = values[start] * pivots[column_starts[source]]
-                for i in range(height):
-                    target = local_rows[rows[np.uint64(run_start + i)]] + rows[run_start]
-                    values[np.uint64(target)] -= multiple * values[np.uint64(start + i)]
+                for j in range(run_length):
+                    multiple = values[np.uint64(start + j)] * pivots[column_starts[source]]
+                    target_column = rows[np.uint64(run_start + j)]
+                    for i in range(j, height):
+                        target = local_rows[rows[np.uint64(run_start + i)]] + target_column
+                        values[np.uint64(target)] -= multiple * values[np.uint64(start + i)]
                 continue
             if width < _LEAST_BLAS_WIDTH or width * run_length * height < _LEAST_BLAS_WORK:
                 _update_by_columns(panels, update, values, pivots, local_rows)
