@@ -94,8 +94,11 @@ class ConeScaling(ABC):
     products
         The complementary products, with a row for each cone. They are the eigenvalues of lambda o lambda, except that a
         second-order cone has the one product s'z.
+    path_weight
+        The multiple of mu that each product equals on the central path.
     """
 
+    path_weight = 1.0
     identity: Array
     scaled_point: Array
     products: Array

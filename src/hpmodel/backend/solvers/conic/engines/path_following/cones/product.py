@@ -20,7 +20,8 @@ class Complementarity(NamedTuple):
     Attributes
     ----------
     mu
-        The mean of the products that must vanish, which are those of the cones without a logarithm.
+        The mean of the products that must vanish, which are those of the cones without a logarithm. Each counts
+        as `path_weight` equal parts.
     gap
         The duality gap that s and z would leave if they were feasible.
     total_log_weight
@@ -83,7 +84,7 @@ class ConeProduct:
         for scaling in self.scalings:
             rows = scaling.rows
             block_affine = None if affine is None else ScaledDirection(affine.ds[rows], affine.dz[rows])
-            side[rows] = scaling.complementarity_side(target, block_affine)
+            side[rows] = scaling.complementarity_side(scaling.path_weight * target, block_affine)
         return side
 
     def violation(self, v: Array) -> float:
@@ -111,7 +112,7 @@ class ConeProduct:
         Fenchel-Young gap of -w log s, which is w (r - log(1 + r)) with r = p / w - 1.
         """
         product_sum = 0.0
-        product_count = 0
+        product_count = 0.0
         log_gap = 0.0
         total_log_weight = 0.0
         for scaling in self.scalings:
@@ -124,7 +125,7 @@ class ConeProduct:
                 total_log_weight += scaling.log_weights.sum() * products.shape[1]
                 products = products[~has_log]
             product_sum += products.sum()
-            product_count += products.size
+            product_count += scaling.path_weight * products.size
         return Complementarity(product_sum / max(product_count, 1), product_sum + log_gap, total_log_weight)
 
 

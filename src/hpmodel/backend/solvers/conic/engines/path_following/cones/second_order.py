@@ -26,6 +26,10 @@ from hpmodel.backend.solvers.conic.program import ConeBlock
 # A product s'z below this fraction of the product of the heads would put both points on the boundary, up to rounding.
 _LEAST_RELATIVE_PRODUCT = 5e-15
 
+# On the central path, each entry of a wide cone counts as this fraction of an inequality. A cone that counted as one
+# among thousands would lie so near its curved boundary that the steps were short.
+_WEIGHT_PER_ENTRY = 0.25
+
 
 class SecondOrderScaling(CurvedScaling):
     """W is beta times the hyperbolic rotation that takes e to a point u with det u = 1, so W'W = beta^2 (2uu' - J).
@@ -50,6 +54,7 @@ class SecondOrderScaling(CurvedScaling):
         is_head = np.arange(block.cone.width) == 0
         self.signs = np.where(is_head, 1.0, -1.0)
         self.identity = np.tile(is_head, self.count).astype(float)
+        self.path_weight = max(1.0, _WEIGHT_PER_ENTRY * block.cone.width)
 
     def update(self, s: Array, z: Array) -> None:
         s = s.reshape(self.shape)
