@@ -31,3 +31,16 @@ def test_multinomial_regression_agrees_with_scikit_learn(storage, is_transposed)
     expected = LogisticRegression(tol=1e-12, solver="newton-cg").fit(X, labels).coef_
     np.testing.assert_allclose(W.value if is_transposed else W.value.T, expected, atol=1e-5)
     assert problem.solver_stats.num_iters < 12
+
+
+def test_an_estimate_from_censoring_intervals_thins_out_its_uniform_start():
+    rng = np.random.default_rng(0)
+    times = rng.weibull(2, 800)
+    earliest, latest = times * rng.random(800), times + rng.exponential(0.4, 800)
+    covers = ((latest > earliest[:, None]) & (latest <= latest[:, None])).astype(float)
+    masses = hp.Variable(800, nonneg=True)
+    problem = hp.Problem(hp.Maximize(hp.sum(hp.log(covers @ masses))), [hp.sum(masses) == 1])
+    problem.solve()
+    assert problem.result.solver == "simplex-active-set"
+    # At the maximum, no point has a mean likelihood ratio above one.
+    assert (covers.T @ (1 / (covers @ masses.value))).max() <= 800 * (1 + 1e-6)

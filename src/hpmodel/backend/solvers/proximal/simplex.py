@@ -33,6 +33,12 @@ _MOST_COMPARED_ENTRIES = 50_000
 # More violators than this are thinned out before they are compared.
 _MOST_COMPARED_VIOLATORS = 2000
 
+# A start at the centre has all variables in its support. With more than this many, pivots drop them too slowly.
+_LARGE_SUPPORT = 150
+
+# So this many models may take proximal steps. A support that is still large after them is likely to stay so.
+_THINNING_MODELS = 8
+
 # Only cycling would use up this many pivots for each variable.
 _MOST_PIVOTS_PER_VARIABLE = 20
 
@@ -56,6 +62,7 @@ class SimplexActiveSet(WorkingSet):
     """Minimises quadratic models over a simplex."""
 
     penalty: Simplex
+    thinning_models_left = _THINNING_MODELS
 
     def select(self, model: QuadraticModel, z: Array, gradient: Array) -> Array:
         """Return the support, and some of the variables whose marginal cost is below all of those in the support."""
@@ -72,7 +79,7 @@ class SimplexActiveSet(WorkingSet):
 
     def solve_restricted(self, restricted: RestrictedModel) -> tuple[Array, float]:
         size = len(restricted.chosen)
-        if size > LARGEST_GRAM or self.prefers_products(restricted):
+        if size > LARGEST_GRAM or self.prefers_products(restricted) or self._should_thin_out(restricted):
             return self.solve_by_products(restricted)
 
         # 1. Change variables.
@@ -97,6 +104,15 @@ class SimplexActiveSet(WorkingSet):
         # 3. Change back.
         z = simplex.rescaled_to_total(simplex.lower + u / coefficients)
         return z, restricted.decrement(z, gradient * coefficients)
+
+    def _should_thin_out(self, restricted: RestrictedModel) -> bool:
+        """Whether to take proximal steps, which drop many variables at once. A quadratic has no rough early models."""
+        model = restricted.model
+        support_size = np.count_nonzero(restricted.z > self.penalty.restricted(restricted.chosen).lower)
+        if support_size <= _LARGE_SUPPORT or model.target.accuracy is not None or model.point.smooth.is_quadratic:
+            return False
+        self.thinning_models_left -= 1
+        return self.thinning_models_left >= 0 and self.do_products_suffice
 
 
 def _varied_violators(hessian: Hessian, support: Array, violators: Array, costs: Array, count: int) -> Array:
