@@ -125,12 +125,12 @@ class NewtonSystem:
         has_many_crowded_rows = are_rows_crowded and row_count > _CROWDED_FILL * size
         if has_many_crowded_rows or blocks.nnz > _CROWDED_FILL * size**2:
             return None
-        budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
         rows = sp.csr_array(rows)
         is_sum_of_squares = not blocks.nnz and (weights > 0).all() and (hessian.diagonal >= 0).all()
         banded = self.as_band(rows) if is_sum_of_squares else None
         self._has_sparse_factor = True
         if banded is None:
+            budget.spend(_SPARSE_PASSES * (stored_entries(rows) + size))
             return self._normal_equations.inverse(hessian.diagonal, blocks, rows, weights, budget)
         budget.spend(banded.work)
         return banded.inverse(hessian.diagonal, weights)
