@@ -64,6 +64,9 @@ _GRAM_ENTRIES_PER_DATA_ENTRY = 6
 # Conjugate gradients do without the Gram matrix if a product with H costs at most this many products with it.
 _GRAM_PRODUCTS_PER_PRODUCT = 5
 
+# The Gram matrix of rows with no more entries than this costs only a few products, as in a transport problem.
+_SHORT_ROW = 3
+
 # A pivot below this shows that the single precision of a rough Gram matrix is too coarse.
 _LEAST_ROUGH_PIVOT = 1e-4
 
@@ -308,7 +311,9 @@ def _try_conjugate_gradients(restricted: RestrictedModel, gram_of_chosen: Callab
     """Return Newton's step, or None if conjugate gradients do not find it in the time of a factorisation."""
     model, chosen, gradient, forcing = restricted.model, restricted.chosen, restricted.gradient, restricted.forcing
     apply: LinearMap
-    if model.hessian.work <= _GRAM_PRODUCTS_PER_PRODUCT * len(chosen) ** 2:
+    has_short_rows = all(operator.entries() <= _SHORT_ROW * operator.shape[0] for operator, _ in model.hessian.parts)
+    is_gram_cheap = has_short_rows and model.hessian.has_no_blocks and len(chosen) ** 2 <= model.hessian.work
+    if model.hessian.work <= _GRAM_PRODUCTS_PER_PRODUCT * len(chosen) ** 2 and not is_gram_cheap:
         apply, diagonal = Products(model.hessian, chosen), model.hessian.diagonal_estimate()[chosen]
     else:
         gram = gram_of_chosen()

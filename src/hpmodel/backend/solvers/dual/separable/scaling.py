@@ -25,7 +25,7 @@ from hpmodel.backend.program import Program
 from hpmodel.backend.solvers.dual.separable.problem import smooth_rows
 
 # A round costs a quarter of a Newton step. Later ones gain little, since scaling converges only linearly.
-_ROUNDS = 8
+_ROUNDS = 6
 
 
 def scaled_start(program: Program, cold: Point) -> Point:
