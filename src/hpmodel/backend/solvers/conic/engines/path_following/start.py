@@ -46,8 +46,10 @@ def starting_point(equations: KktEquations, kkt_solver: KktSolver) -> InteriorPo
     z = equations.apply(coefficients)
     z[equalities] = -dy
 
-    s += _distance_inside(cones, s) * cones.identity
-    z += _distance_inside(cones, z) * _breadths(program) * cones.identity
+    # Each side takes half of a cone's weight on the central path, so that the start lies near that path.
+    units = np.sqrt(cones.path_weights())
+    s += _distance_inside(cones, s / units) * units * cones.identity
+    z += _distance_inside(cones, z / units) * units * _breadths(program, cones) * cones.identity
     return _linearised_at(equations, InteriorPoint(x, s, cones.project_dual(z)))
 
 
@@ -55,11 +57,12 @@ def _distance_inside(cones: ConeProduct, vector: Array) -> float:
     return _MARGIN * max(cones.violation(vector), 1) + max_abs(vector[cones.equality_count :])
 
 
-def _breadths(program: ConeProgram) -> Array:
+def _breadths(program: ConeProgram, cones: ConeProduct) -> Array:
     """For each row, return how many entries of like size its cone has, as |G|_1^2 / |G|_2^2. A matrix cone counts one.
 
     A row that sums many variables, such as a budget, must balance the multipliers of all their bounds. If its own
-    multiplier started no larger than theirs, the first steps would be as short as the row is long.
+    multiplier started no larger than theirs, the first steps would be as short as the row is long. A cone
+    that is broad only because it has many rows needs no such help, since its weight has already raised it.
     """
     rows = row_numbers(program.matrix)
     sums = np.bincount(rows, np.abs(program.matrix.data), program.height)
@@ -69,7 +72,7 @@ def _breadths(program: ConeProgram) -> Array:
         if cone.kind is not ConeKind.SEMIDEFINITE:
             of_cones = [values[block_rows].reshape(-1, cone.width).sum(axis=1) for values in (sums, squares)]
             breadths[block_rows] = np.repeat(divide_or_zero(of_cones[0] ** 2, of_cones[1]), cone.width)
-    return np.maximum(breadths, 1)
+    return np.maximum(breadths / cones.path_weights() ** 2, 1)
 
 
 def widened_point(equations: KktEquations, point: InteriorPoint) -> InteriorPoint:

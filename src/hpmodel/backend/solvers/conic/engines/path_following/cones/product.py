@@ -56,6 +56,13 @@ class ConeProduct:
     def _joined(self, block_vectors: list[Array]) -> Array:
         return np.concatenate([np.zeros(self.equality_count), *block_vectors])
 
+    def path_weights(self) -> Array:
+        """Return for each row the `path_weight` of its cone, and one for an equality."""
+        weights = np.ones(len(self.identity))
+        for scaling in self.scalings:
+            weights[scaling.rows] = scaling.path_weight
+        return weights
+
     def update(self, s: Array, z: Array) -> None:
         for scaling in self.scalings:
             scaling.update(s[scaling.rows], z[scaling.rows])
