@@ -153,7 +153,7 @@ def best_decrease(pieces: DoubleMatrix, x: Vector, gradient: Vector, ridge: Vect
         row = min(j, len(pieces) - 1)
         # Most variables of a sparse fit rest at their kink, and are quickly seen to stay there.
         is_held = weight * pieces[row, LEFT_SLOPE] <= -gradient[j] <= weight * pieces[row, RIGHT_SLOPE]
-        if is_held and x[j] == pieces[row, KINK]:
+        if is_held and x[j] == pieces[row, KINK] and pieces[row, LOWER] <= x[j] <= pieces[row, UPPER]:
             continue
         if ridge[j] > 0:
             z = _piece_minimiser(pieces, row, x[j], gradient[j], ridge[j], weight)
