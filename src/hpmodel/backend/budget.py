@@ -131,6 +131,7 @@ class Budget:
     spent: float
     total = 0.0
     cap = np.inf
+    _start_of_one_try = np.inf
     listener: Callable[[InnerIteration], None] | None = None
     _postponed: BaseException | None = None
 
@@ -229,6 +230,8 @@ class Budget:
             raise Stalled(f"used up the {self.turn.most_work:.0e} operations that a finish may take")
         if self.spent > self.cap or self._exceeds_allowance(self.spent):
             raise Stalled(f"gained no digit in {self.spent:.0e} operations")
+        if self._exceeds_allowance(self.total - self._start_of_one_try):
+            raise Stalled(f"had no answer after {self.total - self._start_of_one_try:.0e} operations")
         # An infinite allowance means that no other solver is waiting to take over.
         if self.steps > _MAX_IDLE_STEPS and self.turn.allowance() < np.inf:
             raise Stalled(f"gained no digit in {_MAX_IDLE_STEPS} steps")
@@ -259,6 +262,15 @@ class Budget:
                 yield
         finally:
             self.cap = np.inf
+
+    @contextmanager
+    def as_one_try(self) -> Iterator[None]:
+        """Give all the work in the block a single allowance, which the progress of its parts does not renew."""
+        self._start_of_one_try = self.total
+        try:
+            yield
+        finally:
+            self._start_of_one_try = np.inf
 
     # The progress of a verbose solve.
 

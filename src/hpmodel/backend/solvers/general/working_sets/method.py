@@ -68,7 +68,8 @@ class WorkingSetMethod(ABC):
             try:
                 candidate, has_changed = self.run_round(model, subproblem_tolerance)
             except (GaveUp, Infeasible, Unbounded):
-                # A subproblem's failure proves nothing about the whole model.
+                # A subproblem's failure proves nothing about the whole model, but the whole turn may be over.
+                model.budget.spend(0)
                 self.widen()
                 continue
             if candidate is not None:

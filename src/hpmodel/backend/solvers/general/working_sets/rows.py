@@ -32,7 +32,7 @@ from hpmodel.backend.functions.smooth import Smooth
 from hpmodel.backend.functions.terms import PiecewiseTerm
 from hpmodel.backend.homotopy.model import QuadraticModel
 from hpmodel.backend.linear.arrays import Array, inner, max_abs
-from hpmodel.backend.solvers.general.newton_step import CompositeTerms
+from hpmodel.backend.solvers.general.newton_step import Accuracy, Candidate, CompositeTerms
 from hpmodel.backend.solvers.general.working_sets.method import (
     LARGEST_WORTHWHILE_FRACTION,
     RoundResult,
@@ -48,8 +48,8 @@ _SAMPLE_FACTOR = 1.2
 # A vertex needs one row for each variable. This many are kept, since the near misses save rounds.
 _ROWS_PER_VARIABLE = 4
 
-# The sample's fit only places the band, so this accuracy is enough.
-_SAMPLE_TOLERANCE = 1e-4
+# A fit that only shows which rows to keep needs no more than this accuracy.
+_ROUGH_TOLERANCE = 1e-4
 
 # The band's fit is sought in a box of this many times the size of the sample's fit.
 _BOX_FACTOR = 10
@@ -91,6 +91,8 @@ class RowWorkingSet(WorkingSetMethod):
         Whether the working set is still the random sample of the kinks.
     sides
         For each linear row, the side of its kink that it is taken to be on: 1 for right, and -1 for left.
+    is_far
+        Whether so many constraints are still missing that the next subproblem's answer will not be the last.
     band_margins
         The margins by which the working set was last chosen afresh.
     sample_fit
@@ -104,6 +106,7 @@ class RowWorkingSet(WorkingSetMethod):
         self.has_kinks = kink_count > 0
         self.band_size = 1 + int(first_working_set_size(kink_count, self.items.variable_count, has_kinks=True))
         self.is_sample = self.has_kinks
+        self.is_far = not self.has_kinks
         self.sides = np.zeros(self.items.row_count)
         self.sample_fit: Array | None = None
         self.round_count = 0
@@ -123,6 +126,11 @@ class RowWorkingSet(WorkingSetMethod):
             kept_count = int((self.is_kept & is_of_kind).sum())
             self._admit(self.band_margins, max(kept_count, 1), is_of_kind)
 
+    def minimise(self, model: QuadraticModel, accuracy: Accuracy) -> Candidate:
+        # If the rows are short, each subproblem needs nearly the whole factor, and rounds can cost more than they save.
+        with model.budget.as_one_try():
+            return super().minimise(model, accuracy)
+
     def run_round(self, model: QuadraticModel, tolerance: float) -> RoundResult:
         selection = self.items.selection(self.is_kept, self._box_radius())
         if self.is_sample:
@@ -136,7 +144,8 @@ class RowWorkingSet(WorkingSetMethod):
             smooth, multipliers[1] = self._merge_kinks(model, selection)
         else:
             smooth = restricted_quadratic(model, selection)
-        x = self.subproblems.solve(model, smooth, selection, tolerance, multipliers)
+        is_rough = self.is_far and tolerance < _ROUGH_TOLERANCE
+        x = self.subproblems.solve(model, smooth, selection, _ROUGH_TOLERANCE if is_rough else tolerance, multipliers)
         self.round_count += 1
 
         # 4. Check the items that were left out.
@@ -145,6 +154,9 @@ class RowWorkingSet(WorkingSetMethod):
         margins, self.sides = self.items.margins(tight, assumed_sides)
         is_satisfied = margins > -_ROUNDING * self.composite.units.primal
         violator_count = int((self.items.is_item & ~self.is_kept & ~is_satisfied).sum())
+        self.is_far &= violator_count > self.items.variable_count
+        if violator_count == 0 and is_rough:
+            return RoundResult(None, has_changed=True)
         if violator_count == 0:
             # If this answer fails its test, the box may be the cause, so the next round goes without it.
             had_box = self.sample_fit is not None
@@ -167,7 +179,7 @@ class RowWorkingSet(WorkingSetMethod):
         row_weight = has_kink.sum() / max((self.is_kept & has_kink).sum(), 1)
         smooth = restricted_quadratic(model, selection)
         multipliers = self.subproblems.zero_multipliers()
-        x = self.subproblems.solve(model, smooth, selection, max(tolerance, _SAMPLE_TOLERANCE), multipliers, row_weight)
+        x = self.subproblems.solve(model, smooth, selection, max(tolerance, _ROUGH_TOLERANCE), multipliers, row_weight)
         self._centre_band_on(self.items.complete(x, self.is_kept), self.band_size)
         self.sample_fit = x
         self.is_sample = False
