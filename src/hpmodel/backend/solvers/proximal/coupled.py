@@ -50,6 +50,10 @@ _FACTOR_WITHOUT_KINKS = 100.0
 # One step raises a penalty by this factor at most, since the rate is read off an inexact step.
 _MOST_PENALTY_GROWTH = 10.0
 
+# A linear row's penalty falls if it is above this multiple of its natural size, and this fraction of it would do.
+_STIFF_FACTOR = 1e3
+_SUFFICIENT_FRACTION = 0.01
+
 # A curved constraint's penalty rises only so far that its bend changes the multiplier by this fraction.
 _TOLERATED_BEND = 0.3
 
@@ -140,7 +144,11 @@ class _Coupling:
         squared_changes = self._squares_by_row(multiplier - self.multiplier)
         shortfall = _WANTED_CONTRACTION * squared_changes / self.penalties / (decrement**2 + TINY)
         growth = np.clip(shortfall, 1, _MOST_PENALTY_GROWTH)
-        if not function.is_polyhedral:
+        if function.is_polyhedral:
+            # A penalty that rose while the working set was too small to satisfy its row must be able to fall again.
+            is_too_stiff = (shortfall < _SUFFICIENT_FRACTION) & (self.factors > _STIFF_FACTOR)
+            growth[is_too_stiff] = 1 / _MOST_PENALTY_GROWTH
+        else:
             # The bend of a constraint changes its multiplier in proportion to rho, and misleads the next model.
             squared_bends = self._squares_by_row(multiplier - predicted) + TINY
             room = _TOLERATED_BEND * np.sqrt(self._squares_by_row(multiplier) / squared_bends)
