@@ -24,7 +24,7 @@ _FACTOR_PASSES = 20
 
 # The factorisation does not pivot, so the diagonal is shifted away from zero. That acts as a proximal term on x and z,
 # and does not move the solution. A step leaves this relative error. A smaller one lets rounding spoil the factor.
-_FIRST_SHIFT = 1e-9
+_FIRST_SHIFT = 1e-10
 
 # Where it has done so all the same, the shift grows by this factor, up to the largest.
 _SHIFT_GROWTH = 30
