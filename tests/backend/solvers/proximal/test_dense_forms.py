@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from sklearn.metrics.pairwise import rbf_kernel
-from sklearn.svm import SVC, SVR
+from sklearn.svm import SVC, SVR, NuSVC
 from support import assert_agrees, classification_data, minimise, seeds, solved_by_both
 
 import hpmodel as hp
@@ -46,6 +46,17 @@ def test_a_regression_has_the_weights_of_libsvm(pair_steps):
     fit = SVR(kernel="precomputed", C=1, epsilon=0.1, tol=1e-9).fit(KERNEL, y)
     np.testing.assert_allclose(KERNEL @ beta.value, KERNEL[:, fit.support_] @ fit.dual_coef_[0], atol=1e-4)
     assert pair_steps
+
+
+def test_a_sum_that_the_first_working_sets_cannot_reach_is_met_accurately():
+    alpha = hp.Variable(600)
+    constraints = [alpha >= 0, alpha <= 1, LABELS @ alpha == 0, hp.sum(alpha) >= 0.8 * 600]
+    problem = minimise(hp.quad_form(hp.multiply(LABELS, alpha), KERNEL), constraints)
+    problem.solve(solver="coordinate-descent")
+    fit = NuSVC(kernel="precomputed", nu=0.8, tol=1e-9).fit(KERNEL, LABELS)
+    weights = fit.dual_coef_[0] / np.abs(fit.dual_coef_).max()
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(weights @ KERNEL[np.ix_(fit.support_, fit.support_)] @ weights, rel=1e-5)
 
 
 @given(seeds)

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hpmodel.backend.budget import BLAS_SPEEDUP, UNNOTICED_WORK
 from hpmodel.backend.functions.couplings import MOST_COUPLINGS
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.homotopy.model import QuadraticModel
@@ -34,8 +35,11 @@ from hpmodel.backend.step import Step
 # Up to this order, a Gram matrix of the support and its factor cost less than the moves do.
 _LEAST_ORDER = 500
 
-# One model gets this many moves for each variable. A few factorisations on the support cost about as much.
+# One model gets this many moves for each variable. A form that needs more is too ill-conditioned for them.
 _MOVES_PER_VARIABLE = 20
+
+# Newton's method on the free variables takes about this many factorisations for one model.
+_FACTORISATIONS_PER_STEP = 5
 
 # One move takes about this many operations for each variable.
 _WORK_PER_VARIABLE = 10
@@ -89,7 +93,7 @@ def pair_model(hessian: Hessian) -> PairModel | None:
 
 
 def pair_step(model: QuadraticModel, pairs: PairModel, penalty: Separable) -> tuple[Step, bool]:
-    """Return the step, and whether it has reached the accuracy that the model asks for."""
+    """Return the step, and whether moves of pairs are still the cheapest way to the next one."""
     row = pairs.row
     size = len(row)
     table = np.vstack([_table_in_multiples(penalty.times(model.weight), row), Separable.zero(1).table])
@@ -100,7 +104,8 @@ def pair_step(model: QuadraticModel, pairs: PairModel, penalty: Separable) -> tu
     gradient = first_gradient.copy()
     most_moves = _MOVES_PER_VARIABLE * size
     moves = descend_by_pairs(pairs.matrix, pairs.form, gradient, u, table, model.target.forcing**2, most_moves)
-    model.budget.spend(_WORK_PER_VARIABLE * moves * size)
+    work = _WORK_PER_VARIABLE * moves * size
+    model.budget.spend(work)
 
     # Division would leave a variable a rounding error away from the kink or bound that it is on.
     z = np.where(u[:-1] == start[:-1], model.x, u[:-1] / row)
@@ -108,7 +113,10 @@ def pair_step(model: QuadraticModel, pairs: PairModel, penalty: Separable) -> tu
         z = np.where(u[:-1] == row * corner, corner, z)
     z = penalty.projected(z)
     decrement = float(np.sqrt(max(inner(u - start, gradient - first_gradient), 0.0)))
-    return Step(z, decrement, model.weight * penalty.change(model.x, z)), moves < most_moves
+    _, is_free = penalty.residual(z, model.gradient)
+    newton_work = _FACTORISATIONS_PER_STEP * np.count_nonzero(is_free) ** 3 / BLAS_SPEEDUP
+    are_moves_cheap = moves < most_moves and work < max(newton_work, UNNOTICED_WORK)
+    return Step(z, decrement, model.weight * penalty.change(model.x, z)), are_moves_cheap
 
 
 def _table_in_multiples(penalty: Separable, row: Array) -> Array:
