@@ -157,3 +157,13 @@ def test_a_matrix_of_few_variables_is_not_priced_as_if_it_had_a_small_dual():
     slack = t * np.eye(order) + hp.reshape(edges @ y, (order, order), order="C") - 1
     form = hp.Problem(hp.Minimize(t), [slack >> 0]).explain()._analysis.form
     assert form.cached(ModelSizes).schur_order == count + 1
+
+
+def test_progress_does_not_renew_the_allowance_of_one_try():
+    spending = Budget()
+    spending.begin_turn(Turn(allowance=lambda: 1e9))
+    with pytest.raises(Stalled, match="had no answer"), spending.as_one_try():
+        spending.spend(6e8)
+        spending.renew()
+        spending.spend(6e8)
+    spending.spend(0)

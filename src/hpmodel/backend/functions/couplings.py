@@ -6,6 +6,7 @@ A coupling is one linear row, one norm ball, or one bound on a smooth function, 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,35 @@ from hpmodel.backend.functions.norms import Norm
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
 from hpmodel.backend.functions.penalties.simplex import Simplex
+from hpmodel.backend.functions.penalties.sorted_norm import SortedNorm
 from hpmodel.backend.functions.recognition import norm_penalty, simple_penalty, simplex
+from hpmodel.backend.functions.sorted_sum import SortedSum
 from hpmodel.backend.functions.terms import PiecewiseTerm, Term
 from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.linear.operators.elementary import Matrix
+from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.backend.program import Program
 
 # Each coupling adds a large eigenvalue to Newton's matrix, and with more than these the proximal solvers slow down.
 MOST_COUPLINGS = 20
+
+
+class SortedBall(NamedTuple):
+    """The constraint N(x) <= radius on a sorted norm.
+
+    Attributes
+    ----------
+    term
+        The norm's epigraph.
+    entries
+        The multiples of variables that the norm sorts.
+    norm
+        N, with the separable part of g as its base.
+    """
+
+    term: Term
+    entries: Gather
+    norm: SortedNorm
+    radius: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +59,14 @@ class CoupledPenalty:
         The other terms, with the linear rows first. Each of their rows is one coupling.
     simplex_row
         The number of the program's linear row that went into the penalty, if that is a simplex with couplings.
+    sorted_ball
+        The only coupling, if it bounds a sorted norm.
     """
 
     penalty: Penalty
     couplings: tuple[Term, ...] = ()
     simplex_row: int | None = None
+    sorted_ball: SortedBall | None = None
 
     @property
     def count(self) -> int:
@@ -70,6 +95,8 @@ def coupled_penalty(program: Program) -> CoupledPenalty | None:
 
     separable = program.cached(with_limits_fixed)
     norms = [term for term in program.nonpolyhedral if term not in bounds]
+    if len(norms) == 1 and not couplings and (ball := _sorted_ball(separable, norms[0])):
+        return CoupledPenalty(separable, (ball.term,), sorted_ball=ball)
     if norms:
         grouped = norm_penalty(separable, norms)
         return None if grouped is None else CoupledPenalty(grouped, tuple(couplings))
@@ -87,6 +114,20 @@ def _is_bound_with_one_multiplier(term: Term) -> bool:
     if not isinstance(function, Epigraph):
         return False
     return isinstance(function.inner, Norm) or (function.inner.is_smooth and function.inner.domain() is None)
+
+
+def _sorted_ball(separable: Separable, term: Term) -> SortedBall | None:
+    """Recognise the epigraph of a sorted norm of variables, whose epigraph variable is fixed above zero."""
+    function, gather = term.function, term.operator
+    if not (isinstance(function, Epigraph) and isinstance(function.inner, SortedSum) and isinstance(gather, Gather)):
+        return None
+    limit = separable.restricted(gather.index[-1:]).pieces
+    radius = float(gather.scale[-1] * limit.upper[0] + term.shift()[-1])
+    if limit.lower[0] < limit.upper[0] or radius <= 0:
+        return None
+    entries = Gather(gather.index[:-1], gather.scale[:-1], gather.shape[1])
+    norm = norm_penalty(separable, [Term(function.inner, np.ones(1), entries, term.shift()[:-1])])
+    return SortedBall(term, entries, norm, radius) if isinstance(norm, SortedNorm) else None
 
 
 def _simplex_among(separable: Separable, rows: PiecewiseTerm) -> tuple[int, Simplex] | None:

@@ -1,8 +1,8 @@
-"""Fuse a chain of atoms in the objective into one application, so that the inner ones need no epigraph variables.
+"""Fuse a chain of atoms into one application, so that the inner ones need no epigraph variables.
 
-Smooth scalar atoms such as log(1 - exp(X @ w)) become one smooth function, and a sorted sum of absolute values becomes
-a norm. The chain is read off the affine forms, so it does not matter how the factor and the constant between two atoms
-were written.
+Smooth scalar atoms such as log(1 - exp(X @ w)) become one smooth function in the objective, and a sorted sum of
+absolute values becomes a norm anywhere. The chain is read off the affine forms, so it does not matter how the factor
+and the constant between two atoms were written.
 """
 
 from __future__ import annotations
@@ -31,7 +31,10 @@ def with_chains_fused(applications: Sequence[Application], is_nested: Array) -> 
     fused = list(applications)
     for number, application in enumerate(applications):
         # A derivative needs the argument of each atom that depends on parameters.
-        if application.source.has_parameters or is_nested[application.first_column]:
+        if application.source.has_parameters:
+            continue
+        # The cones of a smooth chain are those of its atoms, so a bound on it gains nothing.
+        if is_nested[application.first_column] and not isinstance(application.function, SortedSum):
             continue
         while (inner_number := _only_atom_inside(fused[number], applications)) is not None:
             inner = applications[inner_number]

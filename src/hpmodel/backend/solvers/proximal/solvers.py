@@ -6,7 +6,8 @@ Problem:
 Steps:
     1. Find a start in the domains of f and g.
     2. Run the loop. Each of its quadratic models is minimised on a working set (`working_set.py`), by the method for
-       the kind of g: `coordinate.py`, `groups.py` or `simplex.py`. Couplings put `coupled.py` around that method.
+       the kind of g: `coordinate.py`, `groups.py` or `simplex.py`. Couplings put `coupled.py` around that method,
+       and a bound on a sorted norm puts `sorted_ball.py` there.
 
 Source:
     Tran-Dinh, Liang and Toh, "A new homotopy proximal variable-metric framework for composite convex minimization",
@@ -44,6 +45,7 @@ from hpmodel.backend.solvers.proximal.coordinate import CoordinateDescent
 from hpmodel.backend.solvers.proximal.coupled import CoupledSteps
 from hpmodel.backend.solvers.proximal.groups import GroupNewton
 from hpmodel.backend.solvers.proximal.simplex import SimplexActiveSet
+from hpmodel.backend.solvers.proximal.sorted_ball import SortedBallSteps
 from hpmodel.backend.solvers.proximal.working_set import LARGEST_GRAM, WorkingSet
 from hpmodel.backend.solvers.selection.sizes import ModelSizes
 from hpmodel.backend.solvers.solver import Cost, Fit, Solver, Task, newton_objection
@@ -53,6 +55,9 @@ _PASSES_PER_STEP = 10
 
 # With fewer variables, a general solver factorises a constrained model faster than the multipliers converge.
 _LEAST_COUPLED_VARIABLES = 300
+
+# A general solver writes a sorted norm with a hinge for each entry and distinct weight, and is faster with fewer.
+_LEAST_HINGES = 2000
 
 # Data with more entries than this for each variable seldom has a sparse factor, and finding out would take long.
 _BANDED_ENTRIES_PER_VARIABLE = 10
@@ -84,12 +89,18 @@ class _WorkingSetSolver(Solver):
         if self.penalty_type is Separable and program.cached(_closed_form) is not None:
             return Fit(True, "each variable has a closed form of its own")
         program = program.cached(with_norm_losses_in_f)
-        objection = newton_objection(program.smooth, is_ridge_enough=bool(program.smooth.ridge.all()))
+        split = program.cached(coupled_penalty)
+        ball = None if split is None else split.sorted_ball
+        # The ball's epigraph variable is fixed, and so needs no ridge.
+        needed_ridges = program.size - (ball is not None)
+        is_ridge_enough = bool(np.count_nonzero(program.smooth.ridge) >= needed_ridges)
+        objection = newton_objection(program.smooth, is_ridge_enough=is_ridge_enough)
         if objection:
             return Fit(False, objection)
-        split = program.cached(coupled_penalty)
-        if split is None or not isinstance(split.penalty, self.penalty_type):
+        if split is None or not isinstance(ball.norm if ball else split.penalty, self.penalty_type):
             return Fit(False, f"g is not {self.penalty_description}")
+        if ball:
+            return Fit(True, "g bounds a sorted norm, which is a penalty once its multiplier is known")
         if not split.couplings:
             return Fit(True, f"g is {self.penalty_description}")
         return Fit(True, f"g is {self.penalty_description}, apart from a few constraints with one multiplier each")
@@ -98,6 +109,10 @@ class _WorkingSetSolver(Solver):
         """With couplings, a separable f goes to its dual, and one that is cheap to factorise to a general solver."""
         if _coupling_count(program) == 0:
             return True
+        split = program.cached(with_norm_losses_in_f).cached(coupled_penalty)
+        if split is not None and split.sorted_ball is not None:
+            weights = split.sorted_ball.norm.weights
+            return len(weights) * len(np.unique(weights)) >= _LEAST_HINGES
         terms = program.smooth.terms
         is_separable = all(isinstance(term.operator, Gather) and term.function.width == 1 for term in terms)
         return not is_separable and program.size >= _LEAST_COUPLED_VARIABLES and not _has_sparse_factor(program)
@@ -136,6 +151,8 @@ class _WorkingSetSolver(Solver):
         if start is None or (has_norm_in_f and not is_usable(start)):
             raise GaveUp("found no start inside the domain of f")
 
+        if split.sorted_ball is not None:
+            return Oracles(start, SortedBallSteps(split.sorted_ball), CoupledJudge(program, split))
         method = self.subproblem_solver(penalty)
         if split.couplings:
             # The schedule stretches points along their rays if it is given the penalty.
