@@ -126,6 +126,14 @@ def adjoint_product(matrix: ExplicitMatrix, y: Array) -> Array:
     return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
 
 
+def as_slice(positions: Array) -> slice | Array:
+    """Return consecutive positions as a slice, which indexes an array without a copy, and any others as they are."""
+    if len(positions) < 2 or positions[-1] - positions[0] != len(positions) - 1:
+        return positions
+    is_rising = (positions[1:] > positions[:-1]).all()
+    return slice(positions[0], positions[-1] + 1) if is_rising else positions
+
+
 def scale_rows(matrix: ExplicitMatrix, scale: Array) -> ExplicitMatrix:
     """Return diag(scale) @ matrix. A sparse result is in CSR form."""
     if not sp.issparse(matrix):

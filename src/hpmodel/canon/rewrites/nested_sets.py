@@ -16,11 +16,10 @@ import numpy as np
 
 from hpmodel.backend.budget import check_time_while_preparing
 from hpmodel.backend.functions.cumulative import CumulativeSoftMaximum
-from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.linear.arrays import Array, as_slice
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
-from hpmodel.backend.linear.operators.selected_rows import as_slice
 from hpmodel.backend.linear.row_keys import label_keys, row_keys, scrambled
 from hpmodel.expressions import forms
 from hpmodel.expressions.forms import Affine, Piece

@@ -10,11 +10,11 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, from_entries, scale_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, as_slice, compact, dense, from_entries, scale_rows
 from hpmodel.backend.linear.operators.base import Operator
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
-from hpmodel.backend.linear.operators.selected_rows import SelectedRows, as_slice
+from hpmodel.backend.linear.operators.selected_rows import SelectedRows
 
 # An operator that stores fewer entries is cheap to write out, so its structure is not worth keeping.
 _FEW_ENTRIES = 20_000

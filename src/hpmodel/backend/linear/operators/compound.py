@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, dense, scale_rows
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, as_slice, compact, dense, scale_rows
 from hpmodel.backend.linear.gram import chosen_positions, weighted_gram
 from hpmodel.backend.linear.operators.base import ClassColumns, Operator
 from hpmodel.backend.linear.operators.elementary import Gather, Kronecker, Matrix
@@ -190,7 +190,7 @@ class ColumnBlocks(Operator):
         if dense_count > _DENSE_FRACTION * len(chosen):
             dense_total = np.zeros(shape)
             for block, positions in blocks:
-                dense_total[:, positions] += dense(block)
+                dense_total[:, as_slice(positions)] += dense(block)
             return dense_total
         if not blocks:
             return sp.csr_array(shape)

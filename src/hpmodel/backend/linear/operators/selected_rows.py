@@ -4,21 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, as_slice
 from hpmodel.backend.linear.operators.compound import Product
 from hpmodel.backend.linear.operators.elementary import Gather, Matrix
 from hpmodel.lazy import cached_property
 
 # Products with fewer than this fraction of the rows would mostly be wasted on the others, so those rows are copied.
 _LARGEST_COPIED_FRACTION = 0.25
-
-
-def as_slice(positions: Array) -> slice | Array:
-    """Return consecutive positions as a slice, which indexes an array without a copy, and any others as they are."""
-    if len(positions) < 2 or positions[-1] - positions[0] != len(positions) - 1:
-        return positions
-    is_rising = (positions[1:] > positions[:-1]).all()
-    return slice(positions[0], positions[-1] + 1) if is_rising else positions
 
 
 class SelectedRows(Product):

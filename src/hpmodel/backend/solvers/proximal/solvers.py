@@ -22,7 +22,7 @@ from functools import partial
 import numpy as np
 
 from hpmodel.backend.budget import BLAS_SPEEDUP, GaveUp
-from hpmodel.backend.functions.couplings import coupled_penalty
+from hpmodel.backend.functions.couplings import SortedBall, coupled_penalty
 from hpmodel.backend.functions.penalties.norm_penalty import NormPenalty
 from hpmodel.backend.functions.penalties.penalty import Penalty
 from hpmodel.backend.functions.penalties.separable import Separable
@@ -89,14 +89,11 @@ class _WorkingSetSolver(Solver):
         if self.penalty_type is Separable and program.cached(_closed_form) is not None:
             return Fit(True, "each variable has a closed form of its own")
         program = program.cached(with_norm_losses_in_f)
-        split = program.cached(coupled_penalty)
-        ball = None if split is None else split.sorted_ball
-        # The ball's epigraph variable is fixed, and so needs no ridge.
-        needed_ridges = program.size - (ball is not None)
-        is_ridge_enough = bool(np.count_nonzero(program.smooth.ridge) >= needed_ridges)
-        objection = newton_objection(program.smooth, is_ridge_enough=is_ridge_enough)
+        objection = newton_objection(program.smooth, is_ridge_enough=_has_ridge_throughout(program))
         if objection:
             return Fit(False, objection)
+        split = program.cached(coupled_penalty)
+        ball = _sorted_ball(program)
         if split is None or not isinstance(ball.norm if ball else split.penalty, self.penalty_type):
             return Fit(False, f"g is not {self.penalty_description}")
         if ball:
@@ -109,9 +106,8 @@ class _WorkingSetSolver(Solver):
         """With couplings, a separable f goes to its dual, and one that is cheap to factorise to a general solver."""
         if _coupling_count(program) == 0:
             return True
-        split = program.cached(with_norm_losses_in_f).cached(coupled_penalty)
-        if split is not None and split.sorted_ball is not None:
-            weights = split.sorted_ball.norm.weights
+        if ball := _sorted_ball(program):
+            weights = ball.norm.weights
             return len(weights) * len(np.unique(weights)) >= _LEAST_HINGES
         terms = program.smooth.terms
         is_separable = all(isinstance(term.operator, Gather) and term.function.width == 1 for term in terms)
@@ -188,6 +184,17 @@ def _closed_form(program: Program) -> Array | None:
 def _coupling_count(program: Program) -> int:
     split = program.cached(with_norm_losses_in_f).cached(coupled_penalty)
     return 0 if split is None else split.count
+
+
+def _sorted_ball(program: Program) -> SortedBall | None:
+    split = program.cached(with_norm_losses_in_f).cached(coupled_penalty)
+    return None if split is None else split.sorted_ball
+
+
+def _has_ridge_throughout(program: Program) -> bool:
+    """The epigraph variable of a sorted ball is fixed, and so needs none."""
+    missing = program.size - np.count_nonzero(program.smooth.ridge)
+    return bool(missing == 0 or (missing == 1 and _sorted_ball(program) is not None))
 
 
 class CoordinateSolver(_WorkingSetSolver):
