@@ -25,3 +25,8 @@ def test_no_answer_is_wrong(generator):
 def test_an_infimum_on_the_edge_of_a_nested_domain():
     """A weight of zero leaves only the domain of a nested power, whose projection stops just short of the edge."""
     assert run_seed("resolves", 200_114)[0] == "right"
+
+
+def test_a_cap_on_the_rows_of_a_median_fit_has_no_negative_dual_value():
+    """This seed's interior point lies just off a kink, on a row that has an upper bound and no lower one."""
+    assert run_seed("structures", 310118)[0] == "right"

@@ -71,7 +71,11 @@ class CanonicalForm(Program):
         multipliers = np.zeros(self.entry_count)
         points, normals = self.on_directions(subgradients)
         if not normals_only:
-            least_slopes, greatest_slopes = Piecewise(*self.polyhedron.table.T).slopes_at(points)
+            pieces = Piecewise(*self.polyhedron.table.T)
+            least_slopes, greatest_slopes = pieces.slopes_at(points)
+            # An interior method's point lies just off its kink, and a side without a bound has no normal to make up.
+            least_slopes = np.where(np.isfinite(pieces.lower), least_slopes, pieces.left)
+            greatest_slopes = np.where(np.isfinite(pieces.upper), greatest_slopes, pieces.right)
             slopes = np.clip(normals, least_slopes, greatest_slopes)
             self.polyhedron.distribute_slopes(slopes, multipliers)
             normals -= slopes
