@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = build/lowest
+INSTALL = pip install --quiet $(INSTALL_OPTIONS)
 
 # The other tests compare with parts of CVXPY and scikit-learn that their lowest versions lack, or they take long.
 QUICK_TESTS = tests/expressions tests/canon tests/test_documents.py tests/test_foreign.py \
@@ -9,7 +10,7 @@ QUICK_TESTS = tests/expressions tests/canon tests/test_documents.py tests/test_f
 	tests/backend/solvers/conic/engines/test_worker.py tests/solving/resolve/test_resolver.py \
 	tests/extensions/test_bridge_meaning.py tests/extensions/test_own_atoms.py
 
-.PHONY: demo wheel test lowest lint docs pictures bench soak prices regret
+.PHONY: demo wheel test lowest ready ready-lowest lint docs pictures bench soak prices regret
 
 demo: $(VENV)/.has-sklearn
 	$(BIN)/python tools/demo.py
@@ -19,6 +20,13 @@ test: $(VENV)/.has-dev
 
 lowest: $(LOWEST)/.installed
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 $(QUICK_TESTS)
+
+# These two compile the inner loops once, which every worker of the tests would otherwise do for itself.
+ready: $(VENV)/.has-dev
+	$(BIN)/python -c "import hpmodel; hpmodel.precompile()"
+
+ready-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -c "import hpmodel; hpmodel.precompile()"
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -35,7 +43,7 @@ wheel: | $(BIN)/python
 	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$folder" .; \
 	cp tools/demo.py "$$folder"; $(BIN)/python -m venv "$$folder/env"; cd "$$folder"; \
-	env/bin/python -m pip install --quiet "$$(echo hpmodel-*.whl)[sklearn]"; \
+	env/bin/python -m $(INSTALL) "$$(echo hpmodel-*.whl)[sklearn]"; \
 	env/bin/python -W error::UserWarning demo.py > demo.txt; grep "^optimal:" demo.txt
 
 pictures: $(VENV)/.has-dev
@@ -66,12 +74,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m $(INSTALL) --editable ".[$*]"
 	touch $@
 
 $(LOWEST)/.installed: pyproject.toml tools/lowest_versions.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python tools/lowest_versions.py > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install --quiet --requirement $(LOWEST)/pins.txt --editable . \
+	$(LOWEST)/bin/python -m $(INSTALL) --requirement $(LOWEST)/pins.txt --editable . \
 		pytest pytest-xdist hypothesis pandas jupytext
 	touch $@

@@ -79,7 +79,7 @@ def test_sorted_penalties_agree_with_cvxpy(seed):
         penalties = [
             library.dotsort(library.abs(w), weights),
             library.dotsort(w, weights - 1),
-            library.sum_largest(library.abs(w), len(weights)) + 0.5 * library.norm1(w),
+            library.sum_largest(library.abs(w), len(weights[:7])) + 0.5 * library.norm1(w),
             library.dotsort(library.abs(w[1:]), weights[:7]),
         ]
         return library.Problem(library.Minimize(library.sum_squares(A @ w - y) + penalties[kind]), [w <= 5])
