@@ -52,7 +52,7 @@ pictures: $(VENV)/.has-dev
 # DATA is a folder of data sets, RACES passes more options to benchmarks/races.py, and CHART is where to draw.
 bench: $(VENV)/.has-dev
 	$(BIN)/python benchmarks/first_runs.py
-	$(BIN)/python -c "import hpmodel; hpmodel.precompile()"
+	$(MAKE) ready
 	$(BIN)/python benchmarks/races.py $(if $(DATA),--data $(DATA)) $(RACES)
 	$(BIN)/python benchmarks/specialists.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/general.py

@@ -84,6 +84,19 @@ class QuadraticModel:
         shift = self.target.diagonal_shift
         return hessian if shift is None else hessian.plus_diagonal(shift)
 
+    def gradient_at(self, z: Array) -> Array:
+        """Return the gradient of the model's quadratic part at z."""
+        return self.gradient + self.hessian.apply(z - self.x)
+
+    def about(self, z: Array, gradient: Array, metric: Metric, target: Target) -> QuadraticModel:
+        """Return a model about z with this gradient, for a solver that reads no more of the point than that.
+
+        So f is never evaluated at z.
+        """
+        point = self.point.smooth.at(z)
+        point.gradient = gradient
+        return QuadraticModel(point, metric, target, self.budget)
+
 
 class Metric(Protocol):
     """A rule for the matrix H of each step. The choices are in `metrics`."""

@@ -228,10 +228,7 @@ class CoupledSteps:
             gradient = gradient + operator.adjoint(envelope.multiplier)
             parts.append((operator, envelope.curvature))
         hessian = Hessian(model.hessian.diagonal, tuple(parts))
-        # The working-set method reads only the position and the gradient of the point, so f is never evaluated there.
-        point = model.point.smooth.at(z)
-        point.gradient = gradient
-        return QuadraticModel(point, Fixed(hessian), model.target, model.budget)
+        return model.about(z, gradient, Fixed(hessian), model.target)
 
     def _length(self, z: Array, end: Array, gradient: Array, gradient_change: Array, weight: float) -> float:
         """Return the fraction of the move to take. Convexity bounds the penalty g along it by a straight line."""

@@ -82,7 +82,7 @@ class SortedBallSteps:
         # From a start outside the ball, the step descends on the Lagrangian.
         excess = max(norm.norm_value(model.x) - self.ball.radius, 0.0)
         penalty_change = model.weight * (norm.base.change(model.x, z) - multiplier * excess)
-        pair = self._point_and_subgradient(z, self._gradient_at(model, z) / model.weight, multiplier)
+        pair = self._point_and_subgradient(z, model.gradient_at(z) / model.weight, multiplier)
         return Step(z, model.hessian.norm(z - model.x), penalty_change, subgradients=[pair])
 
     def _search(self, model: QuadraticModel) -> float:
@@ -95,9 +95,7 @@ class SortedBallSteps:
 
         if self.multiplier == 0 and excess(0.0) <= 0:
             return 0.0
-        gradient_at_centre = self._gradient_at(model, np.where(norm.is_member, 0.0, model.x))
-        largest_force = max_abs(gradient_at_centre[norm.members] / norm.member_scales)
-        first = self.multiplier or largest_force / norm.weights[0] + TINY
+        first = self.multiplier or self._first_multiplier(model)
         is_outside = excess(first) > 0
         if is_outside:
             trials = first * _BRACKET_FACTOR ** np.arange(_MOST_DOUBLINGS)
@@ -109,30 +107,33 @@ class SortedBallSteps:
                 return brentq(excess, earlier, later, xtol=_ACCURACY * first, rtol=_ACCURACY, disp=False)
         return float(trials[-1])
 
+    def _first_multiplier(self, model: QuadraticModel) -> float:
+        """Return about the least multiplier that holds the norm's variables at zero."""
+        norm = self.ball.norm
+        gradient_at_centre = model.gradient_at(np.where(norm.is_member, 0.0, model.x))
+        largest_force = max_abs(gradient_at_centre[norm.members] / norm.member_scales)
+        return largest_force / norm.weights[0] + TINY
+
     def _minimiser(self, model: QuadraticModel, multiplier: float) -> Array:
         """Take step 1."""
         norm = self.ball.norm
-        method: WorkingSet = CoordinateDescent(norm.base)
+        method: WorkingSet
         if multiplier > 0:
             method = GroupNewton(SortedNorm(norm.base, norm.scales, multiplier * norm.weights))
+        else:
+            method = CoordinateDescent(norm.base)
         goal = _ACCURACY * max_abs(model.point.gradient_scale)
         target = replace(model.target, forcing=_FORCING, gradient_shift=None, diagonal_shift=None)
         for _ in range(_MOST_SELECTIONS):
-            # The method reads only the position and the gradient of the point, so f is never evaluated there.
-            point = model.point.smooth.at(self.z)
-            point.gradient = self._gradient_at(model, self.z)
-            residual, _ = method.penalty.residual(self.z, point.gradient, model.weight)
+            gradient = model.gradient_at(self.z)
+            residual, _ = method.penalty.residual(self.z, gradient, model.weight)
             if max_abs(residual) <= goal:
                 break
-            step = method.solve(QuadraticModel(point, Fixed(model.hessian), target, model.budget))
+            step = method.solve(model.about(self.z, gradient, Fixed(model.hessian), target))
             self.z = step.z
             if step.decrement <= _ACCURACY * model.hessian.norm(step.z):
                 break
         return self.z
-
-    @staticmethod
-    def _gradient_at(model: QuadraticModel, z: Array) -> Array:
-        return model.gradient + model.hessian.apply(z - model.x)
 
     def _point_and_subgradient(self, z: Array, gradient: Array, multiplier: float) -> tuple[Array, Array]:
         """Return a point of the norm's epigraph and a normal there, which balances what h leaves of the gradient."""

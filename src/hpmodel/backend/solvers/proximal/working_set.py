@@ -141,7 +141,7 @@ class WorkingSet:
                 return Step(z, decrement, model.weight * penalty.change(x, z))
 
             # 3. Check the accuracy over all variables.
-            gradient = model.gradient + hessian.apply(z - x)
+            gradient = model.gradient_at(z)
             previous_error = error
             error = _model_error(penalty, model, z, gradient)
             residual, _ = penalty.residual(z, gradient, model.weight)
