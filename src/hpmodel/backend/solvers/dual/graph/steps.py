@@ -123,7 +123,7 @@ class GraphSteps:
 
         def gradient_at(z: Array) -> Array:
             model.budget.spend(hessian.work)
-            return model.gradient + hessian.apply(z - model.x)
+            return model.gradient_at(z)
 
         run = max(_LEAST_RUN, int(_RUN_FACTOR * count**0.5))
         proximal_steps = count // run

@@ -200,7 +200,7 @@ class AugmentedLagrangian:
             self.proximal_step,
             self.newton_system,
         )
-        gradient = model.gradient + model.hessian.apply(centre - model.x)
+        gradient = model.gradient_at(centre)
         iterate, newton_steps = lagrangian.minimise(gradient, _MOST_NEWTON_STEPS, model.budget, goal)
         return iterate, newton_steps, lagrangian.violation(iterate)
 

@@ -247,7 +247,7 @@ class ColumnWorkingSet(WorkingSetMethod):
                 slopes = function.subgradient(term.argument(term.operator.apply(x)))
                 weighted = model.weight * function.to_entries(term.weights) * slopes
                 np.copyto(multiplier, weighted, where=function.to_entries(is_constant & ~is_needed))
-        gradient = (model.gradient + model.hessian.apply(x - model.x) + self.system.adjoint(multipliers))[fixed]
+        gradient = (model.gradient_at(x) + self.system.adjoint(multipliers))[fixed]
         rows_left_out = [~(is_needed | is_constant) for is_needed, is_constant in zip(needed, self.constant)]
         scales = self.composite.units
         self.violations = np.zeros(len(x))
