@@ -14,7 +14,8 @@ import numpy as np
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
 from hpmodel.expressions.algebra import common_shape
-from hpmodel.expressions.expression import Expression, later, public_ids
+from hpmodel.expressions.disciplines import Disciplined
+from hpmodel.expressions.expression import Expression, public_ids
 from hpmodel.expressions.leaves import Parameter, Variable, parameters_in, variables_in
 from hpmodel.expressions.rearrange import as_expression
 from hpmodel.lazy import cached_property
@@ -23,7 +24,7 @@ from hpmodel.lazy import cached_property
 AtomGradients: TypeAlias = Mapping[int, Array]
 
 
-class Constraint:
+class Constraint(Disciplined):
     """A relation between expressions that a solution must satisfy.
 
     Use this class for `isinstance` and for annotations. Constraints are made by comparing expressions: `==`, `<=` and
@@ -60,6 +61,9 @@ class Constraint:
     _symbol: str
     rule: str
 
+    # A constraint that a rewrite has made prints as the one that the user wrote, which is kept here.
+    origin: Constraint | None = None
+
     def __init__(self, left: Any, right: Any) -> None:
         self.sides = (as_expression(left), as_expression(right))
         self.shape = common_shape("compare", *self.sides)
@@ -95,19 +99,14 @@ class Constraint:
         """Return the parameters in the constraint and in its variables' bounds, each once."""
         return parameters_in(self.sides)
 
-    def is_dcp(self) -> bool:
-        """Return whether the DCP rules show that the constraint is convex."""
+    def follows_dcp(self) -> bool:
         return all(side.is_affine() for side in self.sides)
 
-    def is_dpp(self, context: str = "dcp") -> bool:
-        """Return whether the constraint follows CVXPY's rules of disciplined parametrised programming.
-
-        Parameters
-        ----------
-        context : str, default "dcp"
-            Accepted for compatibility with CVXPY, and ignored.
-        """
-        return later("canon.rules.dpp").is_dpp(self)
+    def _require_finite_sides(self) -> None:
+        """Only an inequality between entries may have an infinite side."""
+        for side in self.sides:
+            if side.infinity_error:
+                raise ValueError(side.infinity_error)
 
     # The multiplier
 
@@ -194,6 +193,8 @@ class Constraint:
         return str(self)
 
     def __str__(self) -> str:
+        if self.origin is not None:
+            return str(self.origin)
         left, right = self.sides
         return f"{left} {self._symbol} {right}"
 
@@ -212,10 +213,7 @@ class Equality(Constraint):
 
     def __init__(self, left: Any, right: Any) -> None:
         super().__init__(left, right)
-        # Only an inequality may have an infinite side.
-        for side in self.sides:
-            if side.infinity_error:
-                raise ValueError(side.infinity_error)
+        self._require_finite_sides()
 
     def _residual_of(self, difference: Array) -> Any:
         return np.abs(difference)
@@ -227,7 +225,17 @@ class Inequality(Constraint):
     _symbol = "<="
     rule = "the smaller side must be convex and the larger side concave"
 
-    def is_dcp(self) -> bool:
+    def __init__(self, left: Any, right: Any) -> None:
+        super().__init__(left, right)
+        smaller, larger = self.sides
+        if smaller.is_complex() or larger.is_complex():
+            raise ValueError(
+                f"Complex numbers have no order, so {self} has no meaning. Compare their real, imag or abs."
+            )
+        if smaller.infinity_error and larger.infinity_error and not (smaller.is_constant() and larger.is_constant()):
+            raise ValueError(f"{smaller.infinity_error} Both sides of {self} have one.")
+
+    def follows_dcp(self) -> bool:
         smaller, larger = self.sides
         return smaller.is_convex() and larger.is_concave()
 
@@ -271,16 +279,17 @@ class _Branch(Inequality):
         maximum, bound = whole.sides
         super().__init__(branch, bound)
         self._maximum = maximum
+        self.origin = whole.origin
         # A branch is not split again.
         self._branches = []
 
     def __str__(self) -> str:
         _, bound = self.sides
-        return f"{self._maximum} <= {bound}"
+        return f"{self._maximum} <= {bound}" if self.origin is None else str(self.origin)
 
 
 class MatrixInequality(Constraint):
-    """The constraint left >> right: the symmetric part of left - right is positive semidefinite."""
+    """The constraint left >> right: the symmetric or Hermitian part of left - right is positive semidefinite."""
 
     _symbol = ">>"
     rule = "both sides of >> must be affine"
@@ -289,9 +298,10 @@ class MatrixInequality(Constraint):
         super().__init__(left, right)
         if len(self.shape) != 2 or self.shape[0] != self.shape[1]:
             raise ValueError(f"{self} needs square matrices, not the shape {self.shape}.")
+        self._require_finite_sides()
 
     def _residual_of(self, difference: Array) -> Any:
-        smallest_eigenvalue = np.linalg.eigvalsh((difference + difference.T) / 2)[0]
+        smallest_eigenvalue = np.linalg.eigvalsh((difference + difference.conj().T) / 2)[0]
         return max(-smallest_eigenvalue, 0.0)
 
 
@@ -392,7 +402,7 @@ class NonNeg(_ComparisonWithZero, Inequality):
 
 
 class PSD(_ComparisonWithZero, MatrixInequality):
-    """The constraint `expr >> 0`: the symmetric part of a matrix is positive semidefinite.
+    """The constraint `expr >> 0`: the symmetric or Hermitian part of a matrix is positive semidefinite.
 
     It does not make the matrix symmetric. For that, declare the variable with `symmetric=True`.
 
@@ -446,7 +456,7 @@ class CompoundConstraint(Constraint):
     def parts(self) -> list[Constraint]:
         return self._parts
 
-    def is_dcp(self) -> bool:
+    def follows_dcp(self) -> bool:
         return all(part.is_dcp() for part in self.parts)
 
     def assemble_dual_value(self, slopes: AtomGradients) -> Any:

@@ -3,6 +3,6 @@
 They are defined in `hpmodel.errors`.
 """
 
-from hpmodel.errors import DCPError, DPPError, ParameterError, SolverError
+from hpmodel.errors import DCPError, DGPError, DPPError, ParameterError, SolverError
 
-__all__ = ["DCPError", "DPPError", "ParameterError", "SolverError"]
+__all__ = ["DCPError", "DGPError", "DPPError", "ParameterError", "SolverError"]

@@ -21,6 +21,22 @@ class DCPError(Exception):
     """
 
 
+class DGPError(Exception):
+    """A solve was given `gp=True`, and the model breaks the rules of disciplined geometric programming (DGP).
+
+    The message names the rule that is broken, and the subexpression that breaks it.
+
+    Examples
+    --------
+    >>> x = hp.Variable(pos=True)
+    >>> try:
+    ...     hp.Problem(hp.Maximize(x + 1 / x)).solve(gp=True)
+    ... except hp.DGPError:
+    ...     print("A sum of monomials cannot be maximised.")
+    A sum of monomials cannot be maximised.
+    """
+
+
 class SolverError(Exception):
     """The model cannot be solved in the way that was asked for, as when a chosen solver does not fit it.
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from hpmodel.errors import DCPError
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import Expression, later
+from hpmodel.expressions.disciplines import Disciplined
+from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Parameter, Variable
 from hpmodel.expressions.rearrange import as_expression
 
 
-class Objective:
+class Objective(Disciplined):
     """The base class of `Minimize` and `Maximize`, for `isinstance` and for annotations.
 
     Objectives of the same kind can be added. An objective can be multiplied or divided by a number, and a negative one
@@ -52,6 +53,8 @@ class Objective:
         self.expr = as_expression(expr)
         if self.expr.size != 1:
             raise ValueError(f"An objective must be a scalar, but {self.expr} has shape {self.expr.shape}. Sum it.")
+        if self.expr.is_complex():
+            raise ValueError(f"An objective must be real, but {self.expr} is complex. Take its real part or its abs.")
         if self.expr.infinity_error:
             raise ValueError(self.expr.infinity_error)
 
@@ -74,19 +77,8 @@ class Objective:
         """Return the parameters in the objective and in its variables' bounds, each once."""
         return self.expr.parameters()
 
-    def is_dcp(self) -> bool:
-        """Return whether the DCP rules show that a convex expression is minimised, or a concave one maximised."""
+    def follows_dcp(self) -> bool:
         return self.expr.is_convex() if self.sense > 0 else self.expr.is_concave()
-
-    def is_dpp(self, context: str = "dcp") -> bool:
-        """Return whether the objective follows CVXPY's rules of disciplined parametrised programming.
-
-        Parameters
-        ----------
-        context : str, default "dcp"
-            Accepted for compatibility with CVXPY, and ignored.
-        """
-        return later("canon.rules.dpp").is_dpp(self)
 
     def __add__(self, other: Any) -> Objective:
         # Python's sum() starts from the integer zero.

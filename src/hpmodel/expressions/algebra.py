@@ -47,6 +47,7 @@ class Add(Expression):
     """
 
     precedence = printing.SUM
+    passes_infinity = True
 
     def __init__(self, shape: tuple[int, ...], first: Expression, second: Expression) -> None:
         self.terms = [first, second]
@@ -72,6 +73,13 @@ class Add(Expression):
     @property
     def args(self) -> list[Expression]:
         return self.terms[: self.count]
+
+    def with_args(self, args: Sequence[Expression]) -> Expression:
+        # The terms are known to broadcast, so this does not warn again where `add` did.
+        total = args[0]
+        for arg in args[1:]:
+            total = Add(np.broadcast_shapes(total.shape, arg.shape), total, arg)
+        return total
 
     def on_block(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
         clone = super().on_block(args, shape)
@@ -102,6 +110,7 @@ class Negation(Expression):
 
     precedence = printing.UNARY
     takes_sparse = True
+    passes_infinity = True
 
     def monotonicity(self, position: int) -> Sign:
         return NONPOS
@@ -214,11 +223,11 @@ def matmul(left: Any, right: Any) -> Expression:
     >>> print(hp.matmul([[3, 1], [2, 5]], x).value)
     [ 2. -3.]
     """
-    if isinstance(left, LinearOperator) and _is_affine_vector(right, left.shape[1]):
+    if isinstance(left, LinearOperator) and _is_real_affine_vector(right, left.shape[1]):
         left = operator_or_matrix(left)
         if isinstance(left, UserOperator):
             return OperatorProduct(left, right)
-    elif isinstance(right, LinearOperator) and _is_affine_vector(left, right.shape[0]):
+    elif isinstance(right, LinearOperator) and _is_real_affine_vector(left, right.shape[0]):
         # An operator that has no adjoint cannot be transposed. Its entries are read below instead.
         with contextlib.suppress(NotImplementedError):
             return matmul(right.T, left)
@@ -241,8 +250,8 @@ def matmul(left: Any, right: Any) -> Expression:
     return MatMul(left.shape[:-1] + right.shape[1:], left, right)
 
 
-def _is_affine_vector(value: Any, size: int) -> bool:
-    return isinstance(value, Expression) and value.shape == (size,) and value.is_affine()
+def _is_real_affine_vector(value: Any, size: int) -> bool:
+    return isinstance(value, Expression) and value.shape == (size,) and value.is_affine() and value.is_real()
 
 
 def _mismatch(left: Expression, right: Expression) -> str:

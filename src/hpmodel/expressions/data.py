@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, inner
+from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, inner, max_abs
 from hpmodel.backend.memory import require_memory
-from hpmodel.errors import bridge_advice
 from hpmodel.expressions.linear_operators import explicit_matrix
 from hpmodel.expressions.sparse_data import checked_sparse
 
@@ -25,6 +24,13 @@ _NUMERIC_KINDS = "biufO"
 
 # These are NumPy's codes for bytes, and for strings of fixed and of variable width.
 _TEXT_KINDS = "SUT"
+
+# An imaginary part below this fraction of the real part is rounding, as in the trace of a product of Hermitian arrays.
+_IMAGINARY_ROUNDING = 1e-14
+
+
+class _ComplexData(TypeError):
+    """Data holds complex numbers, where only real ones have a meaning."""
 
 
 def as_numbers(value: Any, what: str) -> ExplicitMatrix:
@@ -41,6 +47,7 @@ def as_extended_reals(value: Any, what: str) -> tuple[ExplicitMatrix, str]:
     Infinity is fine as a bound, so only the caller can tell whether to raise that error.
     """
     if isinstance(value, LinearOperator):
+        _require_real(value.dtype, what)
         value = explicit_matrix(value)
     if sp.issparse(value):
         _require_real(value.dtype, what)
@@ -48,7 +55,7 @@ def as_extended_reals(value: Any, what: str) -> tuple[ExplicitMatrix, str]:
     else:
         numbers = _checked_dense(value, what)
 
-    entries = np.asarray(numbers.data if sp.issparse(numbers) else numbers)
+    entries = stored_values(numbers)
     if _is_surely_finite(entries):
         return numbers, ""
 
@@ -61,6 +68,32 @@ def as_extended_reals(value: Any, what: str) -> tuple[ExplicitMatrix, str]:
         location = _location(numbers, int(is_infinite.argmax()))
         return numbers, f"{what} has an infinite value{location}. Only a bound may be infinite."
     return numbers, ""
+
+
+def as_real_or_complex(value: Any, what: str) -> tuple[ExplicitMatrix, str]:
+    """Return the data as `as_extended_reals` does, but allow finite complex numbers, which are always copied.
+
+    The result has a real type if the imaginary part is only rounding.
+    """
+    try:
+        return as_extended_reals(value, what)
+    except _ComplexData:
+        pass
+    if isinstance(value, LinearOperator):
+        value = value @ np.eye(value.shape[1])
+    elif not sp.issparse(value):
+        value = np.asarray(value, complex)
+    real = as_numbers(value.real, what)
+    imag = as_numbers(value.imag, what)
+    if max_abs(stored_values(imag)) <= _IMAGINARY_ROUNDING * max_abs(stored_values(real)):
+        return real.copy(), ""
+    numbers = real + 1j * imag
+    return (numbers if sp.issparse(numbers) else np.asarray(numbers)), ""
+
+
+def stored_values(numbers: ExplicitMatrix) -> Array:
+    """Return a dense array itself, or the entries that a sparse one stores."""
+    return np.asarray(numbers.data if sp.issparse(numbers) else numbers)
 
 
 def _is_surely_finite(entries: Array) -> bool:
@@ -87,7 +120,7 @@ def _location(numbers: ExplicitMatrix, position: int) -> str:
 
 def _require_real(dtype: np.dtype, what: str) -> None:
     if dtype.kind == "c":
-        raise TypeError(f"{what} has complex numbers. They are out of scope for hpmodel's language. {bridge_advice()}")
+        raise _ComplexData(f"{what} has complex numbers, where real ones are needed.")
     if dtype.kind not in _NUMERIC_KINDS:
         content = "text" if dtype.kind in _TEXT_KINDS else dtype
         raise TypeError(f"{what} holds {content}, where numbers are needed.")
@@ -122,7 +155,9 @@ def _entry_as_float(array: Array, position: int, what: str) -> float:
     if is_expression:
         location = _location(array, position)
         raise TypeError(f"{what} holds an expression{location}. Join expressions with hstack or bmat.")
-    if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
+    if isinstance(entry, complex):
+        raise _ComplexData(f"{what} holds a complex number{_location(array, position)}, where a real one is needed.")
+    if isinstance(entry, str | bytes) or not hasattr(entry, "__float__"):
         content = "text" if isinstance(entry, str | bytes) else f"a {type(entry).__name__}"
         raise TypeError(f"{what} holds {content}{_location(array, position)}, where a real number is needed.")
     return float(entry)

@@ -7,20 +7,21 @@ monotonicity in each argument, and the composition rule derives the curvature of
 from __future__ import annotations
 
 import copy
-import importlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from enum import Enum
-from functools import cache
+from enum import Enum, Flag, auto
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, Self
 
 import numpy as np
 
 from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.expressions import printing
+from hpmodel.expressions.disciplines import Disciplined
 from hpmodel.expressions.numpy_protocols import NumpyOperand
-from hpmodel.lazy import cached_property
+from hpmodel.lazy import cached_property, later
 
 if TYPE_CHECKING:
     from hpmodel.backend.functions.function import Function
@@ -43,6 +44,13 @@ class Sign(NamedTuple):
     nonneg: bool
     nonpos: bool
 
+    def times(self, other: Sign) -> Sign:
+        """Return the sign of a product."""
+        is_zero = all(self) or all(other)
+        have_same_sign = (self.nonneg and other.nonneg) or (self.nonpos and other.nonpos)
+        have_opposite_signs = (self.nonneg and other.nonpos) or (self.nonpos and other.nonneg)
+        return Sign(nonneg=is_zero or have_same_sign, nonpos=is_zero or have_opposite_signs)
+
 
 NONNEG = Sign(nonneg=True, nonpos=False)
 NONPOS = Sign(nonneg=False, nonpos=True)
@@ -56,6 +64,14 @@ class Convexity(Enum):
     CONVEX = (True, False)
     CONCAVE = (False, True)
     NEITHER = (False, False)
+
+
+class NumberKind(Flag):
+    """Which parts of the entries may differ from zero."""
+
+    REAL = auto()
+    IMAGINARY = auto()
+    COMPLEX = REAL | IMAGINARY
 
 
 class Builder(Protocol):
@@ -91,16 +107,6 @@ class Builder(Protocol):
         """Add the constraints that an atom's definition needs."""
 
 
-@cache
-def later(name: str) -> Any:
-    """Import the module `hpmodel.<name>` at its first use.
-
-    Operators and methods such as `x <= 1` and `x.max()` are implemented in modules that import this one, so this one
-    cannot import them at its top.
-    """
-    return importlib.import_module(f"hpmodel.{name}")
-
-
 def postorder(roots: Iterable[Expression], skip: Callable[[Expression], bool] = lambda node: False) -> list[Expression]:
     """List the nodes of the trees, each once and after its arguments, without recursion.
 
@@ -128,7 +134,7 @@ class _NotANumber(TypeError, AttributeError):
     """
 
 
-class Expression(NumpyOperand):
+class Expression(NumpyOperand, Disciplined):
     """A scalar, vector, matrix or larger array that may depend on variables and parameters.
 
     Use this class for `isinstance` and for annotations. Expressions are made from a `Variable`, `Parameter` or
@@ -184,6 +190,12 @@ class Expression(NumpyOperand):
     # A constant that holds infinity keeps an error message here, which is raised unless it is used only as a bound.
     infinity_error = ""
 
+    # If this is true, the node may stand between an infinite constant and its inequality, as in `x - limits <= 0`.
+    passes_infinity = False
+
+    # This is derived from the arguments if any node below is complex.
+    kind = NumberKind.REAL
+
     def __init__(self, shape: tuple[int, ...], *args: Expression) -> None:
         self.shape = shape
         self._args = list(args)
@@ -193,6 +205,9 @@ class Expression(NumpyOperand):
         self.has_parameters: bool = any(arg.has_parameters for arg in args)
         self.is_partitioned: bool = any(arg.is_partitioned for arg in args)
         self.borrows_data: bool = any(arg.borrows_data for arg in args)
+        self.has_complex: bool = any(arg.has_complex for arg in args)
+        if self.has_complex:
+            self.kind = self.derive_kind()
 
         self.depth: int = 1 + max([arg.depth for arg in args], default=0)
         if self.depth > MAX_DEPTH:
@@ -201,14 +216,18 @@ class Expression(NumpyOperand):
                 "own, tied together by equality constraints."
             )
 
-        # Infinity may pass through arithmetic on constants, since the result may yet be a bound.
         for arg in args:
             if arg.infinity_error:
-                if not self._constant:
-                    raise ValueError(arg.infinity_error)
-                self.infinity_error = self.infinity_error or arg.infinity_error
+                self._inherit_infinity(arg)
 
         self._convex, self._concave = (True, True) if self._constant else self._compose()
+
+    def _inherit_infinity(self, arg: Expression) -> None:
+        """Infinity may pass through arithmetic on constants, and once through a sum, since it may yet be a bound."""
+        may_be_bound = self._constant or (self.passes_infinity and not self.infinity_error)
+        if not may_be_bound or self.has_complex:
+            raise ValueError(arg.infinity_error)
+        self.infinity_error = self.infinity_error or arg.infinity_error
 
     def _compose(self) -> tuple[bool, bool]:
         """Return whether the expression is convex, and whether it is concave, by the DCP composition rule.
@@ -234,6 +253,10 @@ class Expression(NumpyOperand):
         """Return the node's sign, given those of its arguments. By default it is the sign that they all share."""
         signs = [arg.signs for arg in self.args]
         return Sign(all(sign.nonneg for sign in signs), all(sign.nonpos for sign in signs))
+
+    def derive_kind(self) -> NumberKind:
+        """Return which parts the node's value may have. By default it has those that any argument has."""
+        return reduce(or_, {arg.kind for arg in self.args})
 
     def evaluate(self, *values: Any) -> Any:
         """Return the node's value, given the values of its arguments."""
@@ -261,6 +284,14 @@ class Expression(NumpyOperand):
         max(r). The maximum is then taken over all their entries.
         """
         return []
+
+    def with_args(self, args: Sequence[Expression]) -> Expression:
+        """Return the same operation on other arguments of the same shapes, with its properties derived anew."""
+        clone = copy.copy(self)
+        for derived in ("id", "kind", "known_sign", "infinity_error"):
+            vars(clone).pop(derived, None)
+        Expression.__init__(clone, self.shape, *args)
+        return clone
 
     def on_block(self, args: Sequence[Expression], shape: tuple[int, ...]) -> Self:
         """Return the same operation on other arguments, which hold one block of the rows of Dask data."""
@@ -311,12 +342,16 @@ class Expression(NumpyOperand):
         return self.ndim == 2 and not self.is_vector()
 
     def is_real(self) -> bool:
-        """Return True, since all of hpmodel's expressions are real."""
-        return True
+        """Return whether every entry is known to be real."""
+        return self.kind is NumberKind.REAL
+
+    def is_imag(self) -> bool:
+        """Return whether every entry is known to be purely imaginary."""
+        return self.kind is NumberKind.IMAGINARY
 
     def is_complex(self) -> bool:
-        """Return False, since all of hpmodel's expressions are real."""
-        return False
+        """Return whether an entry may have an imaginary part."""
+        return self.kind is not NumberKind.REAL
 
     @property
     def value(self) -> Any:
@@ -332,7 +367,8 @@ class Expression(NumpyOperand):
                 result = node.evaluate(*(arg_values if node.takes_sparse else map(dense, arg_values)))
                 if result is None:
                     return None
-                values[id(node)] = result
+                # A product of imaginary numbers is real, although NumPy gives it a complex type.
+                values[id(node)] = np.real(result) if node.has_complex and node.is_real() else result
         result = values[id(self)]
         if self.shape == ():
             # A scalar's value is a NumPy number, and not an array without axes.
@@ -346,7 +382,7 @@ class Expression(NumpyOperand):
         """The sign as a `Sign`. It is derived on demand, since the sign of a constant costs a pass over its data."""
         if self.known_sign is None:
             for node in postorder([self], skip=lambda node: node.known_sign is not None):
-                node.known_sign = node.derive_sign()
+                node.known_sign = node.derive_sign() if node.is_real() else ANY_SIGN
         return self.known_sign or ANY_SIGN
 
     @property
@@ -394,21 +430,8 @@ class Expression(NumpyOperand):
         """Return whether the DCP rules show that the expression is concave, as an affine one is too."""
         return self._concave
 
-    def is_dcp(self) -> bool:
-        """Return whether the DCP rules show that the expression is convex or concave."""
+    def follows_dcp(self) -> bool:
         return self._convex or self._concave
-
-    def is_dpp(self, context: str = "dcp") -> bool:
-        """Return whether the expression follows CVXPY's rules of disciplined parametrised programming.
-
-        hpmodel does not need those rules in order to solve a model.
-
-        Parameters
-        ----------
-        context : str, default "dcp"
-            Accepted for compatibility with CVXPY, and ignored.
-        """
-        return later("canon.rules.dpp").is_dpp(self)
 
     # Leaves, identity and text
 
@@ -451,12 +474,12 @@ class Expression(NumpyOperand):
 
     @property
     def H(self) -> Expression:
-        """The conjugate transpose, which equals `T`, since all entries are real."""
-        return self.T
+        """The conjugate transpose."""
+        return self.conj().T
 
     def conj(self) -> Expression:
-        """Return the complex conjugate, which is the expression itself, since all entries are real."""
-        return self
+        """Return the complex conjugate."""
+        return later("expressions.complex_parts").conjugate(self)
 
     def __getitem__(self, key: Any) -> Expression:
         # A `for` loop comes here too. The class has no `__iter__`, since other libraries would take an object that has
@@ -622,12 +645,13 @@ class Expression(NumpyOperand):
         return later("expressions.algebra").divide(other, self)
 
     def __matmul__(self, other: Any) -> Expression:
-        return later("expressions.algebra").matmul(self, other)
+        product = later("expressions.algebra").matmul(self, other)
+        return later("atoms.self_products").as_quadratic_form(product)
 
     def __rmatmul__(self, other: Any) -> Expression:
         return later("expressions.algebra").matmul(other, self)
 
-    def __pow__(self, exponent: float) -> Expression:
+    def __pow__(self, exponent: Any) -> Expression:
         return later("atoms.powers").power(self, exponent)
 
     def __rpow__(self, base: Any) -> Expression:
@@ -638,6 +662,24 @@ class Expression(NumpyOperand):
         atoms = later("atoms.exponential")
         exponent = later("expressions.algebra").multiply(atoms.log(base), self)
         return atoms.exp(exponent)
+
+    # Logic, on boolean variables
+
+    def __invert__(self) -> Expression:
+        return later("atoms.logic").Not(self)
+
+    def __and__(self, other: Any) -> Expression:
+        return later("atoms.logic").And(self, other)
+
+    def __or__(self, other: Any) -> Expression:
+        return later("atoms.logic").Or(self, other)
+
+    def __xor__(self, other: Any) -> Expression:
+        return later("atoms.logic").Xor(self, other)
+
+    __rand__ = __and__
+    __ror__ = __or__
+    __rxor__ = __xor__
 
     # Constraints
 

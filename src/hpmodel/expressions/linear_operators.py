@@ -37,7 +37,9 @@ def operator_or_matrix(operator: LinearOperator) -> UserOperator | ExplicitMatri
     """Return the entries if they are cheap to read or the adjoint is unusable, and otherwise the wrapped operator."""
     height, width = operator.shape
     # The solvers need real products, so a complex operator is never kept as an operator.
-    if width <= _FEW_COLUMNS or operator.dtype.kind == "c":
+    if operator.dtype.kind == "c":
+        return operator @ np.eye(width)
+    if width <= _FEW_COLUMNS:
         return explicit_matrix(operator)
     banded = _as_banded(operator)
     if banded is not None:

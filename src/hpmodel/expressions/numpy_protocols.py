@@ -39,8 +39,8 @@ _WORKING_FUNCTIONS = {np.shape, np.ndim, np.size, np.reshape}
 
 # hpmodel has an atom of the same name for each of these functions of NumPy and `scipy.special`.
 _NAMESAKES = """
-    broadcast_to concatenate convolve cumsum diag diff einsum entr exp hstack imag kl_div kron log log1p max maximum
-    mean min minimum moveaxis multiply norm outer power ptp real rel_entr sqrt square squeeze stack std
+    broadcast_to concatenate convolve cumprod cumsum diag diff einsum entr exp hstack imag kl_div kron log log1p max
+    maximum mean min minimum moveaxis multiply norm outer power prod ptp real rel_entr sqrt square squeeze stack std
     sum swapaxes trace transpose var vdot vstack
 """
 

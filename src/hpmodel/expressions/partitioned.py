@@ -16,6 +16,8 @@ class Partitioned(Expression):
     def __init__(self, array: Any) -> None:
         if not hasattr(array, "chunks") or not 1 <= array.ndim <= 2:
             raise TypeError("Dask data must be a dask.array with one or two dimensions.")
+        if array.dtype.kind == "c":
+            raise TypeError("Dask data has complex numbers, where real ones are needed.")
         if np.isnan(array.shape).any():
             raise ValueError("The Dask array has blocks of unknown size. Call its compute_chunk_sizes() first.")
         super().__init__(tuple(map(int, array.shape)))

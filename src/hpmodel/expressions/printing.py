@@ -80,15 +80,21 @@ def render(root: Expression, nodes: list[Expression]) -> str:
 def data_text(value: Any) -> str:
     """Return the text of unnamed data: its entries if they are few, and otherwise a letter or its shape."""
     if value.shape == ():
-        return f"{float(value):.4g}"
+        return _number_text(value.item())
     if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= _LONGEST_PRINTED_VECTOR:
-        return "[" + ", ".join(f"{entry:.4g}" for entry in value) + "]"
+        return "[" + ", ".join(map(_number_text, value)) + "]"
     legend = _legend.get()
     letter = None if legend is None else legend.letter_for(value)
     if letter is not None:
         return letter
     kind = "vector" if len(value.shape) == 1 else "matrix"
     return f"{kind}({'x'.join(map(str, value.shape))})"
+
+
+def _number_text(number: complex) -> str:
+    if number.imag == 0:
+        return f"{number.real:.4g}"
+    return f"{number.imag:.4g}j" if number.real == 0 else f"({number:.4g})"
 
 
 def subscript_text(key: Any) -> str:

@@ -20,7 +20,7 @@ from hpmodel.backend.linear.operators.elementary import Kronecker, Matrix
 from hpmodel.backend.linear.operators.matrix_free import Convolution
 from hpmodel.backend.linear.operators.outer_products import OuterProducts
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import ANY_SIGN, Builder, Convexity, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, Builder, Convexity, Expression, NumberKind, Sign
 from hpmodel.expressions.forms import Affine, Piece
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import summed_to
@@ -52,10 +52,13 @@ class Bilinear(Expression):
 
     def derive_sign(self) -> Sign:
         left, right = (arg.signs for arg in self.args)
-        is_zero = all(left) or all(right)
-        have_same_sign = (left.nonneg and right.nonneg) or (left.nonpos and right.nonpos)
-        have_opposite_signs = (left.nonneg and right.nonpos) or (left.nonpos and right.nonneg)
-        return Sign(nonneg=is_zero or have_same_sign, nonpos=is_zero or have_opposite_signs)
+        return left.times(right)
+
+    def derive_kind(self) -> NumberKind:
+        left, right = (arg.kind for arg in self.args)
+        if NumberKind.COMPLEX in (left, right):
+            return NumberKind.COMPLEX
+        return NumberKind.REAL if left is right else NumberKind.IMAGINARY
 
     @property
     def operand_position(self) -> int:
@@ -342,7 +345,7 @@ class Convolved(Bilinear):
 
     def evaluate(self, *values: Any) -> Any:
         kernel, signal = values
-        if self._uses_fourier_transform:
+        if self._uses_fourier_transform and not self.has_complex:
             return Convolution(kernel, len(signal)).apply(signal)
         return np.convolve(kernel, signal)
 

@@ -79,7 +79,7 @@ def summed_to(weights: Any, shape: tuple[int, ...]) -> Any:
     return weights
 
 
-def _axes(ndim: int, axis: Axis) -> tuple[int, ...]:
+def reduced_axes(ndim: int, axis: Axis) -> tuple[int, ...]:
     """Return the axes as a tuple of nonnegative numbers."""
     if axis is None:
         return tuple(range(ndim))
@@ -88,20 +88,20 @@ def _axes(ndim: int, axis: Axis) -> tuple[int, ...]:
 
 def reduced_shape(arg: Expression, axis: Axis, keepdims: bool) -> tuple[int, ...]:
     """Return the shape that is left after a reduction, such as a sum, along the axis."""
-    reduced_axes = _axes(arg.ndim, axis)
+    axes = reduced_axes(arg.ndim, axis)
     if keepdims:
-        return tuple(1 if number in reduced_axes else length for number, length in enumerate(arg.shape))
-    return tuple(length for number, length in enumerate(arg.shape) if number not in reduced_axes)
+        return tuple(1 if number in axes else length for number, length in enumerate(arg.shape))
+    return tuple(length for number, length in enumerate(arg.shape) if number not in axes)
 
 
 def as_rows(array: Array, axis: Axis) -> Array:
     """Return a matrix with one row for each set of entries that a reduction along the axis combines."""
     if axis is None:
         return np.reshape(array, (1, -1))
-    reduced_axes = _axes(array.ndim, axis)
-    width = int(np.prod([array.shape[number] for number in reduced_axes]))
-    last_axes = range(-len(reduced_axes), 0)
-    return np.moveaxis(array, reduced_axes, last_axes).reshape(-1, width)
+    axes = reduced_axes(array.ndim, axis)
+    width = int(np.prod([array.shape[number] for number in axes]))
+    last_axes = range(-len(axes), 0)
+    return np.moveaxis(array, axes, last_axes).reshape(-1, width)
 
 
 class Select(Expression):
@@ -121,24 +121,28 @@ class Select(Expression):
             raise type(error)(f"In {template.format(arg)}, where {arg} has shape {arg.shape}: {error}") from None
         super().__init__(shape, arg)
 
-    def _picked_positions(self) -> Array:
+    @property
+    def is_transpose(self) -> bool:
+        return self._pick is np.transpose
+
+    def picked_positions(self) -> Array:
         """Return, for each entry of the result, its position in the flattened argument."""
         return np.ravel(self._pick(positions(self.args[0].shape)))
 
     def evaluate(self, *values: Any) -> Any:
         value = values[0]
         # A transpose is the only selection that keeps a sparse matrix sparse.
-        if sp.issparse(value) and self._pick is np.transpose:
+        if sp.issparse(value) and self.is_transpose:
             return sp.csr_array(value.T)
         return self._pick(np.asarray(dense(value)))
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         arg = self.args[0]
-        gradient = np.bincount(self._picked_positions(), weights=np.ravel(weights), minlength=arg.size)
+        gradient = np.bincount(self.picked_positions(), weights=np.ravel(weights), minlength=arg.size)
         return gradient.reshape(arg.shape)
 
     def to_form(self, builder: Builder) -> Affine:
-        return builder.form(self.args[0]).selected(self._picked_positions())
+        return builder.form(self.args[0]).selected(self.picked_positions())
 
     def text(self, *args: printing.Text) -> str:
         # A suffix such as `[0]` or `.T` binds tightly, so its argument may need parentheses.
@@ -168,7 +172,7 @@ class Stack(Expression):
     def __init__(self, join: Callable[[Any], Array], title: str, parts: Sequence[Any]) -> None:
         args = [as_expression(part) for part in parts]
         self._join = join
-        self._title = title
+        self.title = title
         try:
             shape = join([_placeholder(arg.shape) for arg in args]).shape
         except ValueError:
@@ -204,7 +208,7 @@ class Stack(Expression):
         return end_to_end.selected(sources)
 
     def text(self, *args: printing.Text) -> str:
-        return f"{self._title}([{', '.join(arg.words for arg in args)}])"
+        return f"{self.title}([{', '.join(arg.words for arg in args)}])"
 
 
 class Diagonal(Expression):
@@ -240,30 +244,30 @@ class Sum(Expression):
     """The sum of an expression's entries along some axes, or along all."""
 
     def __init__(self, arg: Expression, axis: Axis, keepdims: bool) -> None:
-        self._axis = axis
+        self.axis = axis
         super().__init__(reduced_shape(arg, axis, keepdims), arg)
 
     def evaluate(self, *values: Any) -> Any:
-        return np.sum(values[0], self._axis).reshape(self.shape)
+        return np.sum(values[0], self.axis).reshape(self.shape)
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         arg = self.args[0]
-        aligned_weights = weights.reshape(reduced_shape(arg, self._axis, keepdims=True))
+        aligned_weights = weights.reshape(reduced_shape(arg, self.axis, keepdims=True))
         return np.broadcast_to(aligned_weights, arg.shape)
 
     def to_form(self, builder: Builder) -> Affine:
         arg = self.args[0]
         if self.size == 1:
             return builder.form(arg).mapped(Matrix(np.ones((1, arg.size))))
-        summed_positions = as_rows(positions(arg.shape), self._axis)
+        summed_positions = as_rows(positions(arg.shape), self.axis)
         indptr = np.arange(self.size + 1) * summed_positions.shape[1]
         summation = sp.csr_array((np.ones(arg.size), summed_positions.ravel(), indptr))
         return builder.form(arg).mapped(Matrix(summation))
 
     def text(self, *args: printing.Text) -> str:
-        if self._axis is None:
+        if self.axis is None:
             return f"sum({args[0].words})"
-        return f"sum({args[0].words}, axis={self._axis})"
+        return f"sum({args[0].words}, axis={self.axis})"
 
 
 def sum_entries(expr: Any, axis: Axis = None, keepdims: bool = False) -> Expression:

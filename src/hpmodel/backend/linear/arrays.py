@@ -34,7 +34,8 @@ TINY = 1e-300
 LEAST_DIAGONAL = 1e-100
 
 # A matrix may miss symmetry by this much, relative to its largest entry, since a computed matrix carries rounding.
-_SYMMETRY_TOLERANCE = 1e-8
+# It may have been computed in single precision.
+_SYMMETRY_TOLERANCE = 1e-6
 
 # Mirrored entries that differ by this fraction of the least diagonal entry differ by less than a product's rounding.
 _LAST_DIGITS = 16 * EPSILON
@@ -202,9 +203,9 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
 
 
 def is_asymmetric(matrix: ExplicitMatrix) -> bool:
-    """Return whether a square matrix differs from its transpose by more than rounding."""
-    if sp.issparse(matrix):
-        return bool(abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max())
+    """Return whether a square matrix differs from its conjugate transpose by more than rounding."""
+    if sp.issparse(matrix) or matrix.dtype.kind == "c":
+        return bool(abs(matrix - matrix.conj().T).max() > _SYMMETRY_TOLERANCE * abs(matrix).max())
     return bool(_largest_asymmetry(matrix) > _SYMMETRY_TOLERANCE * max(matrix.max(), -matrix.min()))
 
 

@@ -225,6 +225,9 @@ def joined_selections(pieces: list[Piece], first_rows: list[int], height: int) -
         rows[first_row : first_row + size] = operator.rows if isinstance(operator, SelectedRows) else np.arange(size)
         scale[first_row : first_row + size] = piece.scale
     matrix = operator.inner if isinstance(operator, SelectedRows) else operator
+    # The real and the imaginary rows of a product come together again as the whole matrix.
+    if is_range(rows, cast(Matrix, matrix).shape[0]):
+        return Piece(piece.index, scale, matrix)
     return Piece(piece.index, scale, SelectedRows(cast(Matrix, matrix), rows))
 
 

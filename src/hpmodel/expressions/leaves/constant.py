@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from hpmodel.expressions import printing
-from hpmodel.expressions.data import as_extended_reals
+from hpmodel.expressions.data import as_real_or_complex
 from hpmodel.expressions.expression import Sign
-from hpmodel.expressions.leaves.leaf import Leaf, sign_of_data
+from hpmodel.expressions.leaves.leaf import Leaf, kind_of_data, sign_of_data
 from hpmodel.expressions.ownership import LARGEST_COPY, checksum, is_small_enough_to_copy, private_copy
 
 
@@ -20,8 +20,9 @@ class Constant(Leaf):
     Parameters
     ----------
     value : float, array_like, sparse array or pandas object
-        Real numbers without NaN. Infinity is allowed only if the constant is used as a bound. hpmodel never changes the
-        data. It copies up to 250,000 stored entries; a solve raises ValueError if larger data has changed since.
+        Real or complex numbers without NaN. Infinity is allowed only if the constant is used as a bound. hpmodel never
+        changes the data. It copies up to 250,000 stored entries; a solve raises ValueError if larger data has changed
+        since.
     name : str, optional
         The name that plans and errors show. By default they show the entries or the shape.
 
@@ -48,11 +49,11 @@ class Constant(Leaf):
             what = f"The constant of shape {shape}"
         else:
             what = "A constant"
-        self._value, self.infinity_error = as_extended_reals(value, what)
-        super().__init__(tuple(self._value.shape))
+        self._value, self.infinity_error = as_real_or_complex(value, what)
+        super().__init__(tuple(self._value.shape), kind_of_data(self._value))
 
-        # Python's numbers cannot be changed in place.
-        if not isinstance(value, int | float):
+        # Python's numbers cannot be changed in place, and complex data has been copied already.
+        if not (isinstance(value, int | float) or self.has_complex):
             self._guard_against_changes()
 
     def _guard_against_changes(self) -> None:
@@ -92,7 +93,7 @@ class Constant(Leaf):
 
 
 class TransientConstant(Constant):
-    """Data that is read at once and then dropped, so that it needs neither a copy nor a checksum."""
+    """Data that nobody else can change, or that is read at once, so that it needs neither a copy nor a checksum."""
 
     def _guard_against_changes(self) -> None:
         pass

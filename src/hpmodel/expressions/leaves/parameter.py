@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpmodel.errors import ParameterError
-from hpmodel.expressions.leaves.settable import SettableLeaf, name_numbers, refuse_unsupported, warn_if_name_is_a_length
+from hpmodel.expressions.leaves.settable import SettableLeaf, name_numbers, warn_if_name_is_a_length
+from hpmodel.expressions.leaves.traits import Traits, refuse_unknown
 from hpmodel.expressions.ownership import is_small_enough_to_copy
 
 # These values are read in place of the parameters' own. They are keyed by `id(parameter)`, and private to each thread.
@@ -32,7 +33,7 @@ class Parameter(SettableLeaf):
         Declare that every entry is at least zero, or at most zero. The DCP rules use the sign, so the weight of a
         convex term must be declared `nonneg`.
     pos, neg : bool, default False
-        The same as `nonneg` and `nonpos`. Zero is allowed.
+        The same as `nonneg` and `nonpos`, so zero is allowed. A geometric program needs `pos`.
     symmetric : bool, default False
         Declare a symmetric matrix.
     PSD, NSD : bool, default False
@@ -41,8 +42,15 @@ class Parameter(SettableLeaf):
         Declare a diagonal matrix.
     sparsity : tuple of array_like, optional
         The indices, along each axis, of the entries that may differ from zero, as `numpy.nonzero` returns them.
+    complex, imag : bool, default False
+        Declare complex entries, or purely imaginary ones.
+    hermitian : bool, default False
+        Declare a complex matrix that equals its conjugate transpose. With `PSD` or `NSD`, `complex` means the same.
+    integer, boolean : bool or indices, default False
+        Declare whole numbers, or only 0 and 1. Indices mark only some entries, and are a tuple as
+        `numpy.nonzero` returns it or a list of coordinates.
     **unsupported
-        CVXPY's `integer`, `boolean`, `complex`, `imag` and `hermitian`, which are accepted only if they are False.
+        Any other keyword is an error.
 
     Attributes
     ----------
@@ -80,23 +88,21 @@ class Parameter(SettableLeaf):
         neg: bool = False,
         diag: bool = False,
         sparsity: Any = None,
+        complex: bool = False,
+        imag: bool = False,
+        hermitian: bool = False,
+        integer: Any = False,
+        boolean: Any = False,
         **unsupported: Any,
     ) -> None:
         if unsupported:
-            refuse_unsupported("Parameter", unsupported)
+            refuse_unknown("Parameter", unsupported)
         if name is not None and not isinstance(name, str):
             warn_if_name_is_a_length("Parameter", shape, name)
-        super().__init__(
-            shape,
-            name or f"param{next(name_numbers)}",
-            nonneg=nonneg or pos,
-            nonpos=nonpos or neg,
-            symmetric=symmetric,
-            PSD=PSD,
-            NSD=NSD,
-            diag=diag,
-            sparsity=sparsity,
+        traits = Traits(
+            nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag, sparsity, complex, imag, hermitian, integer, boolean
         )
+        super().__init__(shape, name or f"param{next(name_numbers)}", traits)
         self.has_parameters = True
         self.value = value
 
@@ -147,22 +153,8 @@ class CallbackParam(Parameter):
         A function without arguments that returns the value.
     shape : int or tuple of int, default ()
         The shape. The default is a scalar.
-    name : str, optional
-        The name that plans and errors show. By default it is "param" and a number.
-    nonneg, nonpos : bool, default False
-        Declare that every entry is at least zero, or at most zero.
-    pos, neg : bool, default False
-        The same as `nonneg` and `nonpos`. Zero is allowed.
-    symmetric : bool, default False
-        Declare a symmetric matrix.
-    PSD, NSD : bool, default False
-        Declare a symmetric matrix that is positive, or negative, semidefinite.
-    diag : bool, default False
-        Declare a diagonal matrix.
-    sparsity : tuple of array_like, optional
-        The indices, along each axis, of the entries that may differ from zero, as `numpy.nonzero` returns them.
     **attributes
-        CVXPY's `integer`, `boolean`, `complex`, `imag` and `hermitian`, which are accepted only if they are False.
+        The `name` and the declarations, such as `nonneg`, as `Parameter` takes them.
 
     Attributes
     ----------
@@ -178,38 +170,9 @@ class CallbackParam(Parameter):
     10.0
     """
 
-    def __init__(
-        self,
-        callback: Callable[[], Any],
-        shape: int | Iterable[int] = (),
-        *,
-        name: str | None = None,
-        nonneg: bool = False,
-        nonpos: bool = False,
-        pos: bool = False,
-        symmetric: bool = False,
-        PSD: bool = False,
-        NSD: bool = False,
-        neg: bool = False,
-        diag: bool = False,
-        sparsity: Any = None,
-        **attributes: Any,
-    ) -> None:
+    def __init__(self, callback: Callable[[], Any], shape: int | Iterable[int] = (), **attributes: Any) -> None:
         self._callback = callback
-        super().__init__(
-            shape,
-            name,
-            nonneg=nonneg,
-            nonpos=nonpos,
-            pos=pos,
-            symmetric=symmetric,
-            PSD=PSD,
-            NSD=NSD,
-            neg=neg,
-            diag=diag,
-            sparsity=sparsity,
-            **attributes,
-        )
+        super().__init__(shape, **attributes)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "value" and value is not None:

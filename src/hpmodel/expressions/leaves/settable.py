@@ -6,51 +6,30 @@ import itertools
 import operator
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense, is_asymmetric, max_abs
-from hpmodel.errors import bridge_advice, warn_at_users_line
+from hpmodel.errors import warn_at_users_line
 from hpmodel.expressions import printing
-from hpmodel.expressions.data import as_extended_reals
-from hpmodel.expressions.expression import Sign
-from hpmodel.expressions.leaves.leaf import Leaf, sign_of_data
+from hpmodel.expressions.data import as_real_or_complex, stored_values
+from hpmodel.expressions.expression import NumberKind, Sign
+from hpmodel.expressions.leaves.leaf import Leaf, kind_of_data, sign_of_data
+from hpmodel.expressions.leaves.traits import Traits, marked_entries
 
 # A computed matrix carries rounding, so an eigenvalue may have the wrong sign by this fraction of the largest.
 _DEFINITENESS_TOLERANCE = 1e-8
 
-# These attributes of CVXPY's are out of scope, and are accepted only if they are False.
-_INTEGER_ATTRIBUTES = ("integer", "boolean")
-_COMPLEX_ATTRIBUTES = ("complex", "imag", "hermitian")
+# A computed number may have the wrong sign by this fraction of the largest entry, or of one if that is larger.
+_SIGN_TOLERANCE = 1e-10
+
+# A solver's whole number may be off by this much.
+_INTEGER_TOLERANCE = 1e-6
 
 # Variables and parameters that are given no name are numbered from this one sequence.
 name_numbers = itertools.count(1)
-
-
-class Traits(NamedTuple):
-    """The declared sign and symmetry of a variable or parameter.
-
-    `definiteness` is 1 for a positive semidefinite matrix, -1 for a negative semidefinite one, and otherwise 0.
-    """
-
-    nonneg: bool
-    nonpos: bool
-    symmetric: bool
-    definiteness: int
-
-
-def refuse_unsupported(class_name: str, attributes: dict[str, Any]) -> None:
-    """Raise an error if one of these further keyword arguments is unknown, or asks for what is out of scope."""
-    for attribute, setting in attributes.items():
-        if attribute not in _INTEGER_ATTRIBUTES + _COMPLEX_ATTRIBUTES:
-            raise TypeError(f"{class_name} has no attribute {attribute!r}; see help({class_name}) for those it has.")
-        if setting is False:
-            continue
-        if attribute in _INTEGER_ATTRIBUTES:
-            raise NotImplementedError("Integer models are out of scope for hpmodel's language.")
-        raise NotImplementedError(f"Complex models are out of scope for hpmodel's language. {bridge_advice()}")
 
 
 def warn_if_name_is_a_length(class_name: str, shape: Any, name: Any) -> None:
@@ -69,47 +48,40 @@ class SettableLeaf(Leaf):
     Attributes
     ----------
     traits
-        The declared sign and symmetry.
+        What was declared of it.
     pattern
         A boolean mask of the entries that may differ from zero, or None if all may.
+    is_integer, is_boolean
+        Boolean masks of the entries that must be whole numbers, and of those among them that must be 0 or 1. Each is
+        None if there are no such entries.
     gradient, delta
         The inputs and outputs of `Problem.backward` and of `Problem.derivative`.
     """
 
-    def __init__(
-        self,
-        shape: int | Iterable[int],
-        name: str,
-        *,
-        nonneg: bool,
-        nonpos: bool,
-        symmetric: bool,
-        PSD: bool,
-        NSD: bool,
-        diag: bool,
-        sparsity: Any,
-    ) -> None:
-        super().__init__(_checked_shape(shape, name))
+    def __init__(self, shape: int | Iterable[int], name: str, traits: Traits) -> None:
+        super().__init__(_checked_shape(shape, name), traits.kind)
         self._name = str(name)
         self._value: Any = None
         self.gradient: Any = None
         self.delta: Any = None
 
-        if PSD and NSD:
-            raise ValueError(f"{self._name} cannot be both PSD and NSD, since only the zero matrix is.")
-        definiteness = PSD - NSD
-        self.traits = Traits(nonneg, nonpos, symmetric or bool(definiteness), definiteness)
-        self._is_diagonal = diag
-        self.is_declared_psd = definiteness > 0 or (diag and nonneg)
-        if self.traits.symmetric:
-            self._require_square("symmetric")
+        traits.require_consistent(self._name)
+        self.traits = traits
+        self.is_declared_psd = traits.definiteness > 0 or (traits.diag and traits.is_nonneg)
+        if traits.is_mirrored:
+            self._require_square("Hermitian" if traits.is_hermitian else "symmetric")
 
         self.pattern: Array | None = None
-        if diag:
+        if traits.diag:
             self._require_square("diagonal")
             self.pattern = self._pattern_of(np.diag_indices(self.shape[0]))
-        elif sparsity is not None and sparsity is not False:
-            self.pattern = self._pattern_of(tuple(np.asarray(indices, int) for indices in sparsity))
+        elif traits.sparsity is not None and traits.sparsity is not False:
+            self.pattern = self._pattern_of(tuple(np.asarray(indices, int) for indices in traits.sparsity))
+
+        self.is_boolean = marked_entries(traits.boolean, self.shape, f"The boolean entries of {self._name}")
+        self.is_integer = marked_entries(traits.integer, self.shape, f"The integer entries of {self._name}")
+        if self.is_boolean is not None:
+            self.is_integer = self.is_boolean if self.is_integer is None else self.is_integer | self.is_boolean
 
     def _require_square(self, attribute: str) -> None:
         if self.ndim != 2 or self.shape[0] != self.shape[1]:
@@ -122,7 +94,7 @@ class SettableLeaf(Leaf):
             raise ValueError(f"The sparsity of {self._name} must list indices along each axis of {self.shape}.")
         mask = np.zeros(self.shape, bool)
         mask[coordinates] = True
-        return mask | mask.T if self.traits.symmetric else mask
+        return mask | mask.T if self.traits.is_mirrored else mask
 
     @property
     def value(self) -> Any:
@@ -146,31 +118,47 @@ class SettableLeaf(Leaf):
         """Set the value without a check, since a solver's answer meets the attributes only up to its tolerance."""
         if self.pattern is not None and value is not None:
             value = np.where(self.pattern, dense(value), 0.0)
-            if self._is_diagonal:
+            if self.traits.diag:
                 value = sp.csr_array(value)
         self._value = value
 
     def checked(self, value: Any) -> Any:
         """Return the value in double precision, or raise ValueError if it does not fit the shape and the attributes."""
         what = f"The value of {self._name}"
-        numbers, infinity_error = as_extended_reals(value, what)
+        numbers, infinity_error = as_real_or_complex(value, what)
         # A parameter may be infinite, since it may serve as a bound. A variable may not.
         if infinity_error and not self._constant:
             raise ValueError(infinity_error)
         if numbers.shape != self.shape:
             raise ValueError(f"{what} must have shape {self.shape}, not {numbers.shape}.")
-        if self.traits.nonneg and not sign_of_data(numbers).nonneg:
-            raise ValueError(f"{what} must be nonnegative.")
-        if self.traits.nonpos and not sign_of_data(numbers).nonpos:
-            raise ValueError(f"{what} must be nonpositive.")
+        if self.is_real() and numbers.dtype.kind == "c":
+            raise TypeError(f"{what} has complex numbers. Declare {self._name} with complex=True to allow those.")
+        if self.is_imag() and kind_of_data(numbers) is not NumberKind.IMAGINARY and stored_values(numbers).any():
+            raise ValueError(f"{what} must be imaginary.")
+        if self.traits.is_nonneg and not sign_of_data(numbers).nonneg:
+            numbers = _without_wrong_signs(numbers, 1, f"{what} must be nonnegative.")
+        if self.traits.is_nonpos and not sign_of_data(numbers).nonpos:
+            numbers = _without_wrong_signs(numbers, -1, f"{what} must be nonpositive.")
+        if self.is_integer is not None:
+            self._require_whole_numbers(dense(numbers), what)
         if self.pattern is not None and dense(numbers)[~self.pattern].any():
-            raise ValueError(f"{what} must be zero outside its {'diagonal' if self._is_diagonal else 'sparsity'}.")
-        if self.traits.symmetric:
+            raise ValueError(f"{what} must be zero outside its {'diagonal' if self.traits.diag else 'sparsity'}.")
+        if self.traits.is_mirrored:
             self._require_symmetry_and_definiteness(numbers, what)
         return numbers
 
+    def _require_whole_numbers(self, numbers: Array, what: str) -> None:
+        entries = numbers[self.is_integer]
+        if max_abs(entries - np.round(entries)) > _INTEGER_TOLERANCE:
+            raise ValueError(f"{what} must be integer.")
+        if self.is_boolean is not None and not np.isin(np.round(numbers[self.is_boolean]), (0, 1)).all():
+            raise ValueError(f"{what} must be boolean.")
+
     def _require_symmetry_and_definiteness(self, matrix: ExplicitMatrix, what: str) -> None:
-        if is_asymmetric(matrix):
+        if self.traits.is_hermitian:
+            if is_asymmetric(matrix):
+                raise ValueError(f"{what} must be Hermitian.")
+        elif is_asymmetric(matrix.real) or (self.is_complex() and is_asymmetric(matrix.imag)):
             raise ValueError(f"{what} must be symmetric.")
         if self.traits.definiteness:
             eigenvalues = np.linalg.eigvalsh(self.traits.definiteness * dense(matrix))
@@ -182,7 +170,7 @@ class SettableLeaf(Leaf):
         return self.value
 
     def derive_sign(self) -> Sign:
-        return Sign(self.traits.nonneg, self.traits.nonpos)
+        return Sign(self.traits.is_nonneg, self.traits.is_nonpos)
 
     def text(self, *args: printing.Text) -> str:
         return self._name
@@ -195,12 +183,24 @@ class SettableLeaf(Leaf):
         return f"{type(self).__name__}({self.shape}, name={self._name!r})"
 
 
+def _without_wrong_signs(numbers: ExplicitMatrix, sign: int, complaint: str) -> ExplicitMatrix:
+    """Return a copy with zeros where rounding gave the wrong sign, or raise ValueError if it is more than rounding."""
+    corrected = numbers.copy()
+    entries = stored_values(corrected)
+    is_wrong = sign * entries < 0
+    size = max(max_abs(entries[np.isfinite(entries)]), 1.0)
+    if max_abs(entries[is_wrong]) > _SIGN_TOLERANCE * size:
+        raise ValueError(complaint)
+    entries[is_wrong] = 0.0
+    return corrected
+
+
 def _checked_shape(shape: int | Iterable[int], name: str) -> tuple[int, ...]:
     given_lengths = shape if isinstance(shape, Iterable) else [shape]
     try:
         lengths = tuple(map(operator.index, given_lengths))
     except TypeError:
         raise TypeError(f"The shape of {name} must be an integer or a tuple of them, not {shape!r}.") from None
-    if any(length < 1 for length in lengths):
-        raise ValueError(f"The shape of {name} must be positive, not {lengths}.")
+    if any(length < 0 for length in lengths):
+        raise ValueError(f"The shape of {name} must not be negative, as {lengths} is.")
     return lengths

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from hpmodel.backend.linear.arrays import Array
 from hpmodel.backend.memory import require_memory
 from hpmodel.expressions.expression import Expression, Sign
 from hpmodel.expressions.leaves.constant import Constant
-from hpmodel.expressions.leaves.settable import SettableLeaf, name_numbers, refuse_unsupported, warn_if_name_is_a_length
+from hpmodel.expressions.leaves.settable import SettableLeaf, name_numbers, warn_if_name_is_a_length
+from hpmodel.expressions.leaves.traits import Traits, refuse_unknown
+
+if TYPE_CHECKING:
+    from hpmodel.constraints import Constraint
 
 # A solve is expected to hold this many numbers for each entry of a variable. One that cannot fit is refused early.
 _NUMBERS_PER_ENTRY = 20
@@ -29,7 +33,7 @@ class Variable(SettableLeaf):
     nonneg, nonpos : bool, default False
         Constrain every entry to be at least zero, or at most zero. The DCP rules then know the sign.
     pos, neg : bool, default False
-        The same as `nonneg` and `nonpos`. Zero is allowed.
+        The same as `nonneg` and `nonpos`, so zero is allowed. A geometric program needs `pos`.
     symmetric : bool, default False
         Make a symmetric matrix.
     PSD, NSD : bool, default False
@@ -42,8 +46,15 @@ class Variable(SettableLeaf):
         The lower and the upper bound. Each is None, or a number, array or parameter that broadcasts to the shape.
     value : float, array_like or sparse array, optional
         The first value.
+    complex, imag : bool, default False
+        Make complex entries, or purely imaginary ones.
+    hermitian : bool, default False
+        Make a complex matrix that equals its conjugate transpose. With `PSD` or `NSD`, `complex` means the same.
+    integer, boolean : bool or indices, default False
+        Allow only whole numbers, or only 0 and 1. The model must then be linear. Indices mark only some entries, and
+        are a tuple as `numpy.nonzero` returns it or a list of coordinates.
     **unsupported
-        CVXPY's `integer`, `boolean`, `complex`, `imag` and `hermitian`, which are accepted only if they are False.
+        Any other keyword is an error.
 
     Attributes
     ----------
@@ -82,28 +93,29 @@ class Variable(SettableLeaf):
         sparsity: Any = None,
         bounds: Any = None,
         value: Any = None,
+        complex: bool = False,
+        imag: bool = False,
+        hermitian: bool = False,
+        integer: Any = False,
+        boolean: Any = False,
         **unsupported: Any,
     ) -> None:
         if unsupported:
-            refuse_unsupported("Variable", unsupported)
+            refuse_unknown("Variable", unsupported)
         if name is not None and not isinstance(name, str):
             warn_if_name_is_a_length("Variable", shape, name)
-        super().__init__(
-            shape,
-            name or f"var{next(name_numbers)}",
-            nonneg=nonneg or pos,
-            nonpos=nonpos or neg,
-            symmetric=symmetric,
-            PSD=PSD,
-            NSD=NSD,
-            diag=diag,
-            sparsity=sparsity,
+        traits = Traits(
+            nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag, sparsity, complex, imag, hermitian, integer, boolean
         )
-        self._constant = False
+        super().__init__(shape, name or f"var{next(name_numbers)}", traits)
+        # A variable without entries has only one possible value, so it counts as a constant.
+        self._constant = self.size == 0
         self.bound_expressions = (None, None) if bounds is None else self._checked_bounds(bounds)
-        self.value = value
+        self.value = np.zeros(self.shape) if self._constant else value
 
     def _checked_bounds(self, bounds: Any) -> tuple[Expression | None, Expression | None]:
+        if self.is_complex():
+            raise ValueError(f"{self._name} is complex, so it cannot have bounds. Constrain its parts instead.")
         if len(bounds) != 2:
             raise ValueError(f"The bounds of {self._name} must be a pair (lower, upper).")
         lower, upper = map(self._checked_bound, bounds)
@@ -118,16 +130,35 @@ class Variable(SettableLeaf):
             bound = Constant(bound)
         aligned_lengths = zip(reversed(bound.shape), reversed(self.shape))
         broadcasts = bound.ndim <= self.ndim and all(length in (1, wanted) for length, wanted in aligned_lengths)
-        if not bound.is_constant() or not broadcasts:
-            raise ValueError(f"A bound of {self._name} must be constant and broadcast to shape {self.shape}.")
+        if not (bound.is_constant() and bound.is_real() and broadcasts):
+            raise ValueError(f"A bound of {self._name} must be a real constant, and broadcast to shape {self.shape}.")
         return bound
 
     def derive_sign(self) -> Sign:
         lower, upper = self.bound_expressions
         return Sign(
-            nonneg=self.traits.nonneg or (lower is not None and lower.is_nonneg()),
-            nonpos=self.traits.nonpos or (upper is not None and upper.is_nonpos()),
+            nonneg=self.traits.is_nonneg or (lower is not None and lower.is_nonneg()),
+            nonpos=self.traits.is_nonpos or (upper is not None and upper.is_nonpos()),
         )
+
+    def attribute_constraints(self) -> list[Constraint]:
+        """Return the constraints that the bounds, the sign and the definiteness stand for."""
+        lower, upper = self.bound_expressions
+        constraints = []
+        if lower is not None:
+            constraints.append(self >= lower)
+        if self.traits.nonneg or self.traits.pos:
+            constraints.append(self >= 0.0)
+        if upper is not None:
+            constraints.append(self <= upper)
+        if self.traits.is_nonpos:
+            constraints.append(self <= 0.0)
+        if self.is_boolean is not None:
+            booleans = self if self.is_boolean.all() else self[self.is_boolean]
+            constraints += [booleans >= 0.0, booleans <= 1.0]
+        if self.traits.definiteness:
+            constraints.append(self >> 0 if self.traits.PSD else self << 0)
+        return constraints
 
     def unknown_numbers(self) -> Array:
         """Return, for each entry in order by rows, the number of the scalar unknown that holds it, counted from zero.
@@ -137,7 +168,7 @@ class Variable(SettableLeaf):
         """
         require_memory(_NUMBERS_PER_ENTRY * self.size, f"the {self.size:,} entries of {self._name}")
         unknowns = np.arange(self.size)
-        if self.traits.symmetric:
+        if self.traits.is_mirrored:
             # The lower triangle is numbered by rows, and mirrored.
             indices = np.arange(self.shape[0])
             row_starts = indices * (indices + 1) // 2
