@@ -10,8 +10,11 @@ import numpy as np
 
 from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.checks import square_matrix
+from hpmodel.atoms.matrix_properties import hermitian_if, is_hermitian
 from hpmodel.expressions.algebra import multiply
+from hpmodel.expressions.complex_parts import real_part
 from hpmodel.expressions.expression import Expression
+from hpmodel.expressions.products import MatMul
 from hpmodel.expressions.rearrange import Axis, Diagonal, Select, as_expression, positions, reshape, sum_entries
 
 
@@ -160,8 +163,13 @@ def trace(expr: Any) -> Expression:
     5.0
     """
     matrix = square_matrix(expr, "trace")
-    diagonal = Select(matrix, np.diagonal, "diag({})")
-    return Alias(sum_entries(diagonal), "trace", matrix)
+    total = sum_entries(Select(matrix, np.diagonal, "diag({})"))
+    if matrix.is_complex():
+        # The trace of a Hermitian matrix is real, and so is that of a product of two.
+        factors = matrix.args if isinstance(matrix, MatMul) else [matrix]
+        if all(map(is_hermitian, factors)):
+            total = real_part(total)
+    return Alias(total, "trace", matrix)
 
 
 def upper_tri(expr: Any) -> Expression:
@@ -196,7 +204,8 @@ def vdot(x: Any, y: Any) -> Expression:
     """The inner product of two arrays: the sum of the products of corresponding entries.
 
     If one argument is constant, it is affine in the other and defined everywhere. It is then increasing if the
-    constant is nonnegative, and decreasing if it is nonpositive. `scalar_product` is another name for it.
+    constant is nonnegative, and decreasing if it is nonpositive. A complex x is conjugated. `scalar_product` is
+    another name for it.
 
     Parameters
     ----------
@@ -215,7 +224,7 @@ def vdot(x: Any, y: Any) -> Expression:
     >>> print(hp.vdot([1, 2, 3], [4, 5, 6]).value)
     32.0
     """
-    return vec(x) @ vec(y)
+    return vec(x).conj() @ vec(y)
 
 
 def outer(x: Any, y: Any) -> Expression:
@@ -278,4 +287,4 @@ def kron(lh_expr: Any, rh_expr: Any) -> Expression:
     left_index = np.kron(positions(left.shape), np.ones(right.shape, int))
     right_index = np.kron(np.ones(left.shape, int), positions(right.shape))
     product = multiply(vec(left, "C")[left_index], vec(right, "C")[right_index])
-    return Alias(product, "kron", left, right)
+    return hermitian_if([left, right], product, "kron", left, right)

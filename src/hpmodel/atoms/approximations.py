@@ -23,6 +23,7 @@ from hpmodel.atoms.tensors import partial_trace
 from hpmodel.backend.functions.spectral.rule import divided_differences
 from hpmodel.backend.linear.arrays import TINY, Array, ExplicitMatrix
 from hpmodel.backend.linear.curvature import SpectralBlock
+from hpmodel.expressions.complex_parts import real_embedding
 from hpmodel.expressions.expression import ANY_SIGN, Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
@@ -147,6 +148,9 @@ def quantum_rel_entr(X: Any, Y: Any, quad_approx: tuple[int, int] = (3, 3)) -> E
     Y = square_matrix(Y, "quantum_rel_entr")
     if X.shape != Y.shape:
         raise ValueError(f"quantum_rel_entr cannot pair the shapes {X.shape} and {Y.shape}.")
+    if X.is_complex() or Y.is_complex():
+        doubled = QuantumRelativeEntropy(real_embedding(X), real_embedding(Y), *quad_approx)
+        return Alias(doubled / 2, "quantum_rel_entr", X, Y)
     return QuantumRelativeEntropy(X, Y, *quad_approx)
 
 

@@ -20,7 +20,7 @@ from hpmodel.backend.functions.function import Function
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
 from hpmodel.constraints import Constraint
 from hpmodel.expressions import printing
-from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Builder, Convexity, Expression, Sign
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Builder, Convexity, Expression, NumberKind, Sign
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.rearrange import Axis, as_expression, as_rows, positions, reduced_shape
 
@@ -169,6 +169,15 @@ class Atom(Expression):
     def derive_sign(self) -> Sign:
         return self._value_sign
 
+    def derive_kind(self) -> NumberKind:
+        """An atom that is defined for complex numbers is given their parts, so here a complex argument is an error."""
+        for arg in self.args:
+            if arg.is_complex():
+                raise ValueError(
+                    f"{self._name} needs real arguments, and {arg} is complex. Take its real, imag or abs."
+                )
+        return NumberKind.REAL
+
     def to_form(self, builder: Builder) -> Affine:
         if self._has_empty_argument:
             return Affine(self.size)
@@ -212,8 +221,8 @@ class Reduction(Atom):
 
     def __init__(self, x: Any, axis: Axis = None, keepdims: bool = False) -> None:
         arg = as_expression(x)
-        self._axis = axis
-        self._keepdims = keepdims
+        self.axis = axis
+        self.keepdims = keepdims
         if axis is not None:
             self._printed_options = (*self._printed_options, f"axis={axis}")
         super().__init__(reduced_shape(arg, axis, keepdims), arg)
@@ -226,16 +235,18 @@ class Reduction(Atom):
         return self.args[0].size // self.size
 
     def _in_oracle_order(self, array: Array) -> Array:
-        return as_rows(array, self._axis).ravel()
+        return as_rows(array, self.axis).ravel()
 
     def oracle_input_form(self, builder: Builder) -> Affine:
         arg = self.args[0]
         return builder.form(arg).selected(self._in_oracle_order(positions(arg.shape)))
 
+    def rows_of(self, arg: Expression) -> Expression:
+        """Return an expression of the argument's shape as a matrix with one row for each entry of the result."""
+        return arg.flatten("C")[as_rows(positions(arg.shape), self.axis)]
+
     def _argument_rows(self) -> Expression:
-        """Return the argument as a matrix with one row for each entry of the result."""
-        arg = self.args[0]
-        return arg.flatten("C")[as_rows(positions(arg.shape), self._axis)]
+        return self.rows_of(self.args[0])
 
     def _in_result_shape(self, per_row: Expression) -> Expression:
         """Give the atom's shape to an expression that has one entry for each row."""
@@ -244,7 +255,7 @@ class Reduction(Atom):
     def _jacobian_from_rows(self, gradients: Array) -> ExplicitMatrix:
         """Return the atom's Jacobian, given a matrix that holds the gradient for each row."""
         arg = self.args[0]
-        return row_jacobian(gradients, as_rows(positions(arg.shape), self._axis), arg.size)
+        return row_jacobian(gradients, as_rows(positions(arg.shape), self.axis), arg.size)
 
 
 class Alias(Expression):
@@ -268,6 +279,9 @@ class Alias(Expression):
 
     def derive_sign(self) -> Sign:
         return self.args[0].signs
+
+    def derive_kind(self) -> NumberKind:
+        return self.args[0].kind
 
     def evaluate(self, *values: Any) -> Any:
         return values[0]

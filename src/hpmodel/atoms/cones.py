@@ -23,6 +23,7 @@ from hpmodel.backend.functions.perspective import Perspective
 from hpmodel.backend.linear.arrays import Array
 from hpmodel.constraints import AtomGradients, CompoundConstraint, Constraint
 from hpmodel.expressions.algebra import multiply
+from hpmodel.expressions.complex_parts import side_by_side
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
@@ -64,7 +65,8 @@ class SOC(CompoundConstraint):
         t = as_expression(t).flatten()
         X = as_expression(X)
         self.axis = axis
-        self._norms = EuclideanNorm(_one_row_per_cone("SOC", X, t.size, axis), axis=1)
+        rows = _one_row_per_cone("SOC", X, t.size, axis)
+        self._norms = EuclideanNorm(side_by_side(rows.T).T if X.is_complex() else rows, axis=1)
         super().__init__([t, X], [self._norms <= t], t.shape)
 
     @property
@@ -82,6 +84,9 @@ class SOC(CompoundConstraint):
         _, X = self.args
         multipliers = self.parts[0].dual_value
         dual_rows = -_lagrangian_gradient(self._norms, multipliers, slopes).reshape(len(multipliers), -1)
+        if X.is_complex():
+            real_rows, imaginary_rows = np.hsplit(dual_rows, 2)
+            dual_rows = real_rows + 1j * imaginary_rows
         if self.axis == 1:
             return [multipliers, dual_rows]
         if X.ndim == 0:

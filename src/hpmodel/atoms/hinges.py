@@ -20,6 +20,7 @@ from hpmodel.atoms.atom import (
 )
 from hpmodel.atoms.oracles.hinges import ClippedSquare
 from hpmodel.atoms.powers import Power
+from hpmodel.atoms.quadratic import euclidean_norm
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
@@ -32,7 +33,8 @@ from hpmodel.expressions.rearrange import as_expression, positions
 def abs(x: Any) -> Expression:
     """The absolute value |x| of each entry.
 
-    It is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for x ≤ 0.
+    It is convex and nonnegative, and is defined everywhere. It increases for x ≥ 0 and decreases for x ≤ 0. For a
+    complex entry it is the modulus.
 
     Parameters
     ----------
@@ -49,6 +51,9 @@ def abs(x: Any) -> Expression:
     >>> print(hp.abs([-2, 3]).value)
     [2. 3.]
     """
+    x = as_expression(x)
+    if x.is_complex():
+        return Alias(euclidean_norm(x, axis=()), "abs", x)
     return Hinge(x, "abs", left_slope=-1.0, right_slope=1.0)
 
 
@@ -271,11 +276,10 @@ class Huber(Atom):
     _monotonicity = INCREASING_IN_MAGNITUDE
 
     def __init__(self, x: Expression, threshold: Expression) -> None:
-        self._threshold = threshold
         super().__init__(x.shape, x, threshold)
 
     def _threshold_value(self) -> float:
-        return float(np.ravel(self._threshold.value)[0])
+        return float(np.ravel(self.args[1].value)[0])
 
     def _oracle(self) -> Function:
         threshold = self._threshold_value()
@@ -291,7 +295,7 @@ class Huber(Atom):
         """Define the loss as the minimum over s of s^2 + 2 M max(|x| - s, 0)."""
         s = Variable(self.shape)
         overshoot = pos(abs(self.args[0]) - s)
-        return Power(s, 2) + multiply(2 * self._threshold.reshape(()), overshoot), []
+        return Power(s, 2) + multiply(2 * self.args[1].reshape(()), overshoot), []
 
 
 class Maximum(Atom):

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from hpmodel.atoms.affine import trace
-from hpmodel.atoms.atom import Atom, Definition
+from hpmodel.atoms.atom import Alias, Atom, Definition
 from hpmodel.atoms.checks import as_matrix, square_matrix
 from hpmodel.atoms.definiteness import is_semidefinite
 from hpmodel.atoms.quadratic import quad_form
 from hpmodel.atoms.stacking import bmat
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, dense
+from hpmodel.expressions.complex_parts import real_embedding, side_by_side
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Variable
 from hpmodel.expressions.matrix_functions import Inverse
@@ -51,6 +52,8 @@ def matrix_frac(X: Any, P: Any) -> Expression:
     columns = as_matrix(columns)
     if columns.shape[0] != matrix.shape[0]:
         raise ValueError(f"matrix_frac cannot pair the shapes {columns.shape} and {matrix.shape}.")
+    if columns.is_complex() or matrix.is_complex():
+        return Alias(MatrixFrac((), side_by_side(columns), real_embedding(matrix)), "matrix_frac", columns, matrix)
     return MatrixFrac((), columns, matrix)
 
 

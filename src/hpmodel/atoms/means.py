@@ -12,7 +12,7 @@ from hpmodel.atoms.atom import DECREASING, INCREASING, Alias, Definition, Reduct
 from hpmodel.atoms.entropy import PerspectiveOf, rel_entr
 from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.atoms.powers import power
-from hpmodel.atoms.quadratic import EuclideanNorm, sum_squares
+from hpmodel.atoms.quadratic import euclidean_norm, sum_squares
 from hpmodel.atoms.stacking import hstack
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
 from hpmodel.expressions.expression import Convexity, Expression
@@ -178,7 +178,7 @@ def std(x: Any, axis: int | None = None, keepdims: bool = False, ddof: int = 0) 
     """
     x = as_expression(x)
     deviations, sample_size = _deviations_from_mean(x, axis)
-    return Alias(EuclideanNorm(deviations, axis, keepdims) / (sample_size - ddof) ** 0.5, "std", x)
+    return Alias(euclidean_norm(deviations, axis, keepdims) / (sample_size - ddof) ** 0.5, "std", x)
 
 
 def _deviations_from_mean(x: Expression, axis: int | None) -> tuple[Expression, int]:
@@ -192,9 +192,9 @@ class GeoMean(Reduction):
 
     Attributes
     ----------
-    _support
+    support
         The places in a row that have a positive weight. The other entries are ignored, and may be negative.
-    _weights
+    weights
         The weights of those places, which add up to one.
     """
 
@@ -207,20 +207,20 @@ class GeoMean(Reduction):
         weights: Array = np.ones(self._width) if p is None else np.ravel(as_expression(p).value)
         if len(weights) != self._width or weights.min() < 0 or not weights.any():
             raise ValueError(f"geo_mean needs {self._width} nonnegative weights, not all zero.")
-        self._support = np.flatnonzero(weights)
-        self._weights = weights[self._support] / weights.sum()
+        self.support = np.flatnonzero(weights)
+        self.weights = weights[self.support] / weights.sum()
 
     def evaluate(self, *values: Any) -> Any:
-        rows = as_rows(np.asarray(values[0]), self._axis)[:, self._support]
-        means = np.exp(np.log(rows) @ self._weights)
+        rows = as_rows(np.asarray(values[0]), self.axis)[:, self.support]
+        means = np.exp(np.log(rows) @ self.weights)
         is_outside_domain = rows.min(axis=1) < 0
         return np.where(is_outside_domain, -np.inf, means).reshape(self.shape)
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        rows = as_rows(values[0], self._axis)
+        rows = as_rows(values[0], self.axis)
         means = self.evaluate(*values).reshape(-1, 1)
         gradients = np.zeros(rows.shape)
-        gradients[:, self._support] = means * self._weights / rows[:, self._support]
+        gradients[:, self.support] = means * self.weights / rows[:, self.support]
         return self._jacobian_from_rows(gradients)
 
     def _define(self) -> Definition:
@@ -230,13 +230,13 @@ class GeoMean(Reduction):
         to make a power of two. With others, it is the largest t for which the weighted sum of t log(t / x) is at most
         zero.
         """
-        rows = self._argument_rows()[:, self._support]
-        count = len(self._support)
+        rows = self._argument_rows()[:, self.support]
+        count = len(self.support)
         if count == 2:
-            return self._in_result_shape(_pair_means(rows, self._weights[0])), []
+            return self._in_result_shape(_pair_means(rows, self.weights[0])), []
         t = Variable((self.size, 1))
-        if count == 1 or (self._weights != self._weights[0]).any():
-            return self._in_result_shape(t), [rel_entr(t, rows) @ self._weights <= 0]
+        if count == 1 or (self.weights != self.weights[0]).any():
+            return self._in_result_shape(t), [rel_entr(t, rows) @ self.weights <= 0]
         padding = (1 << (count - 1).bit_length()) - count
         means = hstack([rows, t @ np.ones((1, padding))]) if padding else rows
         while means.shape[1] > 1:

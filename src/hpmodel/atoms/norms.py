@@ -13,7 +13,7 @@ from hpmodel.atoms.atom import INCREASING, INCREASING_IN_MAGNITUDE, Alias, Defin
 from hpmodel.atoms.checks import fixed_number
 from hpmodel.atoms.entropy import PerspectiveOf
 from hpmodel.atoms.oracles.powers import Monomial
-from hpmodel.atoms.quadratic import EuclideanNorm
+from hpmodel.atoms.quadratic import euclidean_norm
 from hpmodel.atoms.sequences import diff
 from hpmodel.atoms.spectral import normNuc, sigma_max
 from hpmodel.atoms.stacking import vstack
@@ -144,8 +144,9 @@ def pnorm(
     if p == 1:
         return norm1(x, axis, keepdims)
     if p == 2:
-        return EuclideanNorm(x, axis, keepdims)
-    return PNorm(x, float(p), axis, keepdims)
+        return euclidean_norm(x, axis, keepdims)
+    is_of_moduli = x.is_complex() and float(p) > 1
+    return PNorm(hinges.abs(x) if is_of_moduli else x, float(p), axis, keepdims)
 
 
 def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
@@ -327,7 +328,7 @@ def tv(value: Any, *args: Any) -> Expression:
         horizontal = diff(channel[:-1], axis=1)
         vertical = diff(channel[:, :-1], axis=0)
         differences += [vec(horizontal, "C"), vec(vertical, "C")]
-    pixel_norms = EuclideanNorm(vstack(differences), axis=0)
+    pixel_norms = euclidean_norm(vstack(differences), axis=0)
     return Alias(sum_entries(pixel_norms), "tv", *channels)
 
 
@@ -338,7 +339,7 @@ class PNorm(Reduction):
     _is_zero_when_empty = True
 
     def __init__(self, x: Expression, exponent: float, axis: Axis, keepdims: bool) -> None:
-        self._exponent = exponent
+        self.exponent = exponent
         self._printed_options = (f"{exponent:g}",)
         if exponent > 1:
             self.convexity = Convexity.CONVEX
@@ -351,26 +352,26 @@ class PNorm(Reduction):
     def evaluate(self, *values: Any) -> Any:
         if self._has_empty_argument:
             return np.zeros(self.shape)
-        rows = as_rows(np.asarray(values[0]), self._axis)
-        norms = np.linalg.norm(rows, self._exponent, axis=1)
-        is_outside_domain = (self._exponent < 1) & (rows.min(axis=1) < 0)
+        rows = as_rows(np.asarray(values[0]), self.axis)
+        norms = np.linalg.norm(rows, self.exponent, axis=1)
+        is_outside_domain = (self.exponent < 1) & (rows.min(axis=1) < 0)
         return np.where(is_outside_domain, -np.inf, norms).reshape(self.shape)
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        rows = as_rows(values[0], self._axis)
+        rows = as_rows(values[0], self.axis)
         norms = self.evaluate(*values).reshape(-1, 1)
         normalised = divide_or_zero(np.abs(rows), norms)
-        return self._jacobian_from_rows(np.sign(rows) * normalised ** (self._exponent - 1))
+        return self._jacobian_from_rows(np.sign(rows) * normalised ** (self.exponent - 1))
 
     def _define(self) -> Definition:
         """Define the norm as the t at which the sum of the perspectives t (|x| / t)^p equals t."""
         rows = self._argument_rows()
         t = Variable((self.size, 1))
-        monomial = Monomial(self._exponent)
+        monomial = Monomial(self.exponent)
         # A perspective takes nonnegative arguments only. For p < 1, that is the atom's domain anyway.
-        magnitudes = Variable(rows.shape) if self._exponent > 1 else rows
+        magnitudes = Variable(rows.shape) if self.exponent > 1 else rows
         perspectives = PerspectiveOf(monomial, magnitudes, t)
         constraints = [perspectives.sum(axis=1, keepdims=True) <= monomial.sign * t]
-        if self._exponent > 1:
+        if self.exponent > 1:
             constraints.append(hinges.abs(rows) <= magnitudes)
         return self._in_result_shape(t), constraints

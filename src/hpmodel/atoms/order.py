@@ -292,7 +292,7 @@ class SumLargest(Reduction):
     _monotonicity = INCREASING
 
     def __init__(self, x: Any, count: float, axis: Axis = None, keepdims: bool = False) -> None:
-        self._count = count
+        self.count = count
         if count == 1:
             self._name = "max"
         else:
@@ -304,18 +304,18 @@ class SumLargest(Reduction):
         return self.args[0].signs
 
     def evaluate(self, *values: Any) -> Any:
-        descending = np.sort(as_rows(np.asarray(values[0]), self._axis))[:, ::-1]
-        weights = weights_by_rank(self._count, np.arange(self._width))
+        descending = np.sort(as_rows(np.asarray(values[0]), self.axis))[:, ::-1]
+        weights = weights_by_rank(self.count, np.arange(self._width))
         # The other entries are left out, since an infinite one times zero would be NaN.
         is_counted = weights > 0
         return (descending[:, is_counted] @ weights[is_counted]).reshape(self.shape)
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
-        ranks = np.argsort(np.argsort(-as_rows(values[0], self._axis)))
-        return self._jacobian_from_rows(weights_by_rank(self._count, ranks).astype(float))
+        ranks = np.argsort(np.argsort(-as_rows(values[0], self.axis)))
+        return self._jacobian_from_rows(weights_by_rank(self.count, ranks).astype(float))
 
     def branches(self) -> list[Expression]:
-        is_overall_maximum = self._count == 1 and self.ndim == 0
+        is_overall_maximum = self.count == 1 and self.ndim == 0
         if not is_overall_maximum:
             return []
         x = self.args[0]
@@ -325,12 +325,12 @@ class SumLargest(Reduction):
         """Define the sum of the k largest entries as the minimum over t of k t + sum(pos(x - t))."""
         rows = self._argument_rows()
         t = Variable((self.size, 1))
-        if self._count >= self._width:
+        if self.count >= self._width:
             return self._in_result_shape(rows.sum(axis=1)), []
-        if self._count <= 1:
+        if self.count <= 1:
             # The best t is then the largest entry, so plain inequalities do.
-            return self._in_result_shape(self._count * t), [rows <= t]
-        return self._in_result_shape(self._count * t + pos(rows - t).sum(axis=1, keepdims=True)), []
+            return self._in_result_shape(self.count * t), [rows <= t]
+        return self._in_result_shape(self.count * t + pos(rows - t).sum(axis=1, keepdims=True)), []
 
 
 def _is_size_of_variable(x: Expression) -> bool:

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hpmodel.atoms.atom import DECREASING, INCREASING, INCREASING_IN_MAGNITUDE, Alias, Elementwise
+from hpmodel.atoms.atom import DECREASING, INCREASING, INCREASING_IN_MAGNITUDE, Alias, Atom, Elementwise
 from hpmodel.atoms.checks import fixed_number
 from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
-from hpmodel.expressions.expression import Convexity, Expression
+from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Convexity, Expression, Sign
 from hpmodel.expressions.leaves import Constant
 from hpmodel.expressions.rearrange import as_expression
 
 
-def power(x: Any, p: float, max_denom: int | None = None, approx: bool | None = None) -> Expression:
+def power(x: Any, p: Any, max_denom: int | None = None, approx: bool | None = None) -> Expression:
     """The power xᵖ of each entry, on x ≥ 0 unless p is 0, 1, 2, 4, 8, …
 
     `x ** p` means the same. As in CVXPY, the exponent decides the curvature and the domain:
@@ -36,8 +36,8 @@ def power(x: Any, p: float, max_denom: int | None = None, approx: bool | None = 
     ----------
     x : Expression or array_like
         The argument, of any shape.
-    p : float
-        The exponent. It must be a fixed number, and not a parameter.
+    p : float or Parameter
+        The exponent. It may be a parameter only if x is constant, or in a geometric program.
     max_denom : int, default None
         Accepted for compatibility with CVXPY, and ignored.
     approx : bool, default None
@@ -54,6 +54,8 @@ def power(x: Any, p: float, max_denom: int | None = None, approx: bool | None = 
     [1. 8.]
     """
     x = as_expression(x)
+    if isinstance(p, Expression) and p.is_constant() and p.has_parameters and p.size == 1:
+        return ParametricPower(x.shape, x, p.reshape(()) if p.shape else p)
     exponent = fixed_number(p, "The exponent")
     if exponent == 0:
         return Constant(np.ones(x.shape))
@@ -158,21 +160,21 @@ class Power(Elementwise):
 
     def __init__(self, x: Expression, exponent: float, is_even: bool = False) -> None:
         self.exponent = exponent
-        self._is_even = is_even or (exponent > 1 and np.log2(exponent).is_integer())
+        self.is_even = is_even or (exponent > 1 and np.log2(exponent).is_integer())
         if exponent == 2:
             self._name = "square"
         else:
             self._name = "power"
             self._printed_options = (f"{exponent:g}",)
         self.convexity = Convexity.CONCAVE if 0 < exponent < 1 else Convexity.CONVEX
-        if self._is_even:
+        if self.is_even:
             self._monotonicity = INCREASING_IN_MAGNITUDE
         else:
             self._monotonicity = INCREASING if exponent > 0 else DECREASING
         super().__init__(x)
 
     def _oracle(self) -> Function:
-        return Square() if self.exponent == 2 else Monomial(self.exponent, self._is_even)
+        return Square() if self.exponent == 2 else Monomial(self.exponent, self.is_even)
 
     def evaluate(self, *values: Any) -> Any:
         if self.is_constant():
@@ -183,3 +185,26 @@ class Power(Elementwise):
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         slopes = self.exponent * np.power(np.ravel(values[0]), self.exponent - 1)
         return sp.diags_array(slopes, format="csr")
+
+
+class ParametricPower(Atom):
+    """The node of `power` if the exponent, its second argument, holds a parameter.
+
+    Its curvature depends on the parameter's value, so only a geometric program may apply it to a variable.
+    """
+
+    _name = "power"
+    convexity = Convexity.NEITHER
+
+    def derive_sign(self) -> Sign:
+        return NONNEG if self.args[0].is_nonneg() else ANY_SIGN
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.power(*values)
+
+    def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
+        bases = np.ravel(values[0])
+        exponent = values[1]
+        if position == 0:
+            return sp.diags_array(exponent * bases ** (exponent - 1), format="csr")
+        return (np.log(bases) * bases**exponent)[:, None]

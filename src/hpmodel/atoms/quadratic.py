@@ -12,11 +12,15 @@ from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import DECREASING, INCREASING_IN_MAGNITUDE, NOT_MONOTONE, Alias, Atom, Definition, Reduction
 from hpmodel.atoms.checks import square_matrix
 from hpmodel.atoms.definiteness import definiteness_sign
+from hpmodel.atoms.matrix_properties import is_hermitian
 from hpmodel.atoms.powers import Power, smooth_square
 from hpmodel.atoms.stacking import hstack
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.norms import Norm, QuadraticForm, Square
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix, compact, symmetric_part
+from hpmodel.errors import DCPError
+from hpmodel.expressions.algebra import matmul
+from hpmodel.expressions.complex_parts import real_embedding, real_part, reduced_over_parts, side_by_side
 from hpmodel.expressions.expression import NONNEG, NONPOS, Convexity, Expression, Sign
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.matrix_functions import SquareRoot
@@ -53,6 +57,8 @@ def sum_squares(expr: Any, axis: Axis = None, keepdims: bool = False) -> Express
     14.0 3.0
     """
     x = as_expression(expr)
+    if x.is_complex():
+        return Alias(reduced_over_parts(SumSquares, x, axis, keepdims), "sum_squares", x)
     squares = smooth_square(x)
     if squares is not None:
         return sum_entries(squares, axis, keepdims)
@@ -94,11 +100,15 @@ def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> 
     if y.is_constant() and y.is_nonneg():
         return Alias(squares / y.reshape(()), "quad_over_lin", x, y)
     if axis is None:
-        quotient = QuadOverLin((), x, y)
+        quotient = _over_divisor(x, y)
         return quotient.reshape(squares.shape) if keepdims else quotient
     rows = vec(x, "C")[as_rows(positions(x.shape), axis)]
-    quotients = [QuadOverLin((), rows[i], y) for i in range(rows.shape[0])]
+    quotients = [_over_divisor(rows[i], y) for i in range(rows.shape[0])]
     return hstack(quotients).reshape(squares.shape, "C")
+
+
+def _over_divisor(x: Expression, y: Expression) -> Expression:
+    return QuadOverLin((), side_by_side(vec(x)) if x.is_complex() else x, y)
 
 
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
@@ -106,7 +116,8 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
 
     It is convex and nonnegative in x if P is positive semidefinite, and concave and nonpositive if P is negative
     semidefinite. For a constant x it is affine in P. It is defined everywhere. It is monotone in x only if the entries
-    of P have one sign and so have those of x: increasing if these signs agree, and decreasing if they differ.
+    of P have one sign and so have those of x: increasing if these signs agree, and decreasing if they differ. For
+    complex numbers it is xᴴ P x, with a Hermitian P.
 
     Parameters
     ----------
@@ -136,10 +147,28 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
     if not is_vector or x.size != matrix.shape[0]:
         raise ValueError(f"quad_form cannot pair {x} of shape {x.shape} with a matrix of shape {matrix.shape}.")
     if x.is_constant() or not matrix.is_constant():
-        return vec(x) @ matrix @ vec(x)
+        product = vec(x).conj() @ matrix @ vec(x)
+        return real_part(product) if product.is_complex() and is_hermitian(matrix) else product
     if matrix.infinity_error:
         raise ValueError(matrix.infinity_error)
-    return QuadForm(x, matrix, 1 if assume_PSD else definiteness_sign(matrix))
+    try:
+        definiteness = 1 if assume_PSD else definiteness_sign(matrix)
+    except DCPError:
+        # A geometric program needs a positive matrix, and not a semidefinite one.
+        product = matmul(matmul(vec(x), matrix), vec(x))
+        if product.is_dgp():
+            return product
+        raise
+    if x.is_complex() or matrix.is_complex():
+        return Alias(QuadForm(side_by_side(vec(x)), real_embedding(matrix), definiteness), "quad_form", x, matrix)
+    return QuadForm(x, matrix, definiteness)
+
+
+def euclidean_norm(x: Expression, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """Return the Euclidean norm of real or complex entries."""
+    if x.is_complex():
+        return Alias(reduced_over_parts(EuclideanNorm, x, axis, keepdims), "norm", x)
+    return EuclideanNorm(x, axis, keepdims)
 
 
 class SumSquares(Reduction):
@@ -164,7 +193,7 @@ class EuclideanNorm(Reduction):
         return Norm(self._width)
 
     def squared(self) -> Expression:
-        return sum_squares(self.args[0], self._axis, self._keepdims)
+        return sum_squares(self.args[0], self.axis, self.keepdims)
 
 
 class QuadOverLin(Atom):

@@ -164,7 +164,7 @@ class _CumulativeSum(Expression):
     convexity = Convexity.AFFINE
 
     def __init__(self, x: Expression, axis: int) -> None:
-        self._axis = axis
+        self.axis = axis
         super().__init__(x.shape, x)
 
     def monotonicity(self, position: int) -> Sign:
@@ -174,18 +174,18 @@ class _CumulativeSum(Expression):
         return self.args[0].signs
 
     def evaluate(self, *values: Any) -> Any:
-        return np.cumsum(values[0], self._axis)
+        return np.cumsum(values[0], self.axis)
 
     def pull_back(self, values: Sequence[Any], position: int, weights: Array) -> Array:
         """Return the running sums of the weights from the far end, which is the adjoint of `cumsum`."""
-        backwards = np.flip(weights, self._axis)
-        return np.flip(np.cumsum(backwards, self._axis), self._axis)
+        backwards = np.flip(weights, self.axis)
+        return np.flip(np.cumsum(backwards, self.axis), self.axis)
 
     def text(self, *args: printing.Text) -> str:
         return f"cumsum({args[0].words})"
 
     def to_form(self, builder: Builder) -> Affine:
-        return builder.recurrence(RunningSums(self.shape, self._axis), builder.form(self.args[0]), self)
+        return builder.recurrence(RunningSums(self.shape, self.axis), builder.form(self.args[0]), self)
 
 
 class RunningMaximum(Atom):
@@ -195,26 +195,26 @@ class RunningMaximum(Atom):
     _monotonicity = INCREASING
 
     def __init__(self, x: Expression, axis: int) -> None:
-        self._axis = normalize_axis_index(axis, x.ndim)
+        self.axis = normalize_axis_index(axis, x.ndim)
         super().__init__(x.shape, x)
 
     def derive_sign(self) -> Sign:
         return self.args[0].signs
 
     def evaluate(self, *values: Any) -> Any:
-        return np.maximum.accumulate(values[0], self._axis)
+        return np.maximum.accumulate(values[0], self.axis)
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         # Each entry of the result is a copy of the latest entry that set or equalled the record.
         is_record = values[0] == self.evaluate(*values)
         record_positions = np.where(is_record, positions(self.shape), 0)
-        latest_records = np.maximum.accumulate(record_positions, self._axis)
+        latest_records = np.maximum.accumulate(record_positions, self.axis)
         return row_jacobian(np.ones(self.size), latest_records.reshape(-1, 1), self.size)
 
     def _define(self) -> Definition:
         """Define the running maxima as the least nondecreasing sequence that lies above the argument."""
         bounds = Variable(self.shape)
         ordering = []
-        if self.shape[self._axis] > 1:
-            ordering.append(diff(bounds, axis=self._axis) >= 0)
+        if self.shape[self.axis] > 1:
+            ordering.append(diff(bounds, axis=self.axis) >= 0)
         return bounds, [self.args[0] <= bounds, *ordering]

@@ -61,6 +61,9 @@ class SimplexIndicator(Atom):
         super().__init__((), x, total)
         self.constraints = [x >= 0, x.sum() == total]
 
+    def with_args(self, args: Sequence[Expression]) -> Expression:
+        return SimplexIndicator(*args)
+
     @property
     def dual_value(self) -> Any:
         """The multiplier of sum(x) == total."""

@@ -1,12 +1,12 @@
 """Functions of the eigenvalues or singular values of a matrix.
 
 The eigenvalues are always those of the symmetric part, (X + X') / 2. Singular values are reduced to eigenvalues by
-`_symmetric_dilation`.
+`_symmetric_dilation`. A complex matrix is replaced by its real embedding, which has each eigenvalue twice.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ from hpmodel.atoms.checks import as_matrix, positive_count, square_matrix
 from hpmodel.atoms.oracles.entropy import NegativeEntropy
 from hpmodel.atoms.oracles.powers import Monomial
 from hpmodel.atoms.order import weights_by_rank
-from hpmodel.atoms.stacking import bmat
+from hpmodel.atoms.stacking import bmat, hstack
 from hpmodel.backend.functions.function import Function
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.spectral.rule import Spectral
 from hpmodel.backend.functions.spectral.special_cases import NegativeLogDet, NuclearNorm, TraceOfInverse
 from hpmodel.backend.linear.arrays import Array, ExplicitMatrix
+from hpmodel.expressions.complex_parts import real_embedding
 from hpmodel.expressions.expression import ANY_SIGN, NONNEG, Convexity, Expression
 from hpmodel.expressions.leaves import Variable
 from hpmodel.expressions.rearrange import as_expression
@@ -37,7 +38,7 @@ def log_det(A: Any) -> Expression:
     Parameters
     ----------
     A : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix. Only its symmetric or Hermitian part counts.
 
     Returns
     -------
@@ -54,6 +55,8 @@ def log_det(A: Any) -> Expression:
     [2. 2.]
     """
     matrix = square_matrix(A, "log_det")
+    if matrix.is_complex():
+        return _halved(log_det, matrix)
     return EigenvalueSum("log_det", matrix, NegativeLogDet(matrix.shape[0]), Convexity.CONCAVE)
 
 
@@ -66,7 +69,7 @@ def tr_inv(X: Any) -> Expression:
     Parameters
     ----------
     X : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix. Only its symmetric or Hermitian part counts.
 
     Returns
     -------
@@ -79,6 +82,8 @@ def tr_inv(X: Any) -> Expression:
     0.75
     """
     matrix = square_matrix(X, "tr_inv")
+    if matrix.is_complex():
+        return _halved(tr_inv, matrix)
     oracle = TraceOfInverse(Monomial(-1.0), matrix.shape[0])
     return Alias(EigenvalueSum("tr_inv", matrix, oracle), "tr_inv", matrix, sign=NONNEG)
 
@@ -92,7 +97,7 @@ def von_neumann_entr(X: Any, quad_approx: tuple[int, ...] = ()) -> Expression:
     Parameters
     ----------
     X : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix. Only its symmetric or Hermitian part counts.
     quad_approx : tuple of int, default ()
         Accepted for compatibility with CVXPY, and ignored. The atom is always exact.
 
@@ -109,6 +114,8 @@ def von_neumann_entr(X: Any, quad_approx: tuple[int, ...] = ()) -> Expression:
     0.693
     """
     matrix = square_matrix(X, "von_neumann_entr")
+    if matrix.is_complex():
+        return _halved(von_neumann_entr, matrix)
     oracle = Spectral(NegativeEntropy(), matrix.shape[0])
     return EigenvalueSum("von_neumann_entr", matrix, oracle, Convexity.CONCAVE)
 
@@ -121,7 +128,7 @@ def lambda_sum_largest(X: Any, k: float) -> Expression:
     Parameters
     ----------
     X : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix, or a stack of them along the leading axes. Only its symmetric or Hermitian part counts.
     k : float
         How many eigenvalues to add: a fixed, positive number. Its fractional part counts that fraction of the next one.
 
@@ -136,7 +143,17 @@ def lambda_sum_largest(X: Any, k: float) -> Expression:
     10.0
     """
     count = positive_count(k)
-    return LargestEigenvalues(square_matrix(X, "An eigenvalue"), count)
+    matrices = as_expression(X)
+    if matrices.ndim > 2:
+        stack_shape = matrices.shape[:-2]
+        sums = [lambda_sum_largest(matrices[index], count) for index in np.ndindex(stack_shape)]
+        return hstack(sums).reshape(stack_shape, "C")
+    matrix = square_matrix(matrices, "An eigenvalue")
+    if matrix.is_real():
+        return LargestEigenvalues(matrix, count)
+    if count == 1:
+        return Alias(LargestEigenvalues(real_embedding(matrix), count), "lambda_max", matrix)
+    return Alias(LargestEigenvalues(real_embedding(matrix), 2 * count) / 2, "lambda_sum_largest", matrix, k)
 
 
 def lambda_sum_smallest(X: Any, k: float) -> Expression:
@@ -147,7 +164,7 @@ def lambda_sum_smallest(X: Any, k: float) -> Expression:
     Parameters
     ----------
     X : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix, or a stack of them along the leading axes. Only its symmetric or Hermitian part counts.
     k : float
         How many eigenvalues to add: a fixed, positive number. Its fractional part counts that fraction of the next one.
 
@@ -173,7 +190,7 @@ def lambda_max(A: Any) -> Expression:
     Parameters
     ----------
     A : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix, or a stack of them along the leading axes. Only its symmetric or Hermitian part counts.
 
     Returns
     -------
@@ -196,7 +213,7 @@ def lambda_min(X: Any) -> Expression:
     Parameters
     ----------
     X : Expression or array_like
-        A square matrix. Only its symmetric part counts.
+        A square matrix, or a stack of them along the leading axes. Only its symmetric or Hermitian part counts.
 
     Returns
     -------
@@ -257,14 +274,21 @@ def normNuc(A: Any) -> Expression:
     7.0
     """
     matrix = as_matrix(A)
+    if matrix.is_complex():
+        return _halved(normNuc, matrix)
     meaning = EigenvalueSum("normNuc", _symmetric_dilation(matrix), NuclearNorm(*matrix.shape))
     return Alias(meaning, "normNuc", matrix, sign=NONNEG)
+
+
+def _halved(atom: Callable[[Expression], Expression], matrix: Expression) -> Expression:
+    """Return a sum over the eigenvalues or singular values of a complex matrix, as half of that for its embedding."""
+    return Alias(atom(real_embedding(matrix)) / 2, atom.__name__, matrix)
 
 
 def _symmetric_dilation(matrix: Expression) -> Expression:
     """Return [[0, A], [A', 0]], whose eigenvalues are the singular values of A, their negatives, and zeros."""
     height, width = matrix.shape
-    return bmat([[np.zeros((height, height)), matrix], [matrix.T, np.zeros((width, width))]])
+    return bmat([[np.zeros((height, height)), matrix], [matrix.H, np.zeros((width, width))]])
 
 
 class EigenvalueSum(Atom):
@@ -276,12 +300,12 @@ class EigenvalueSum(Atom):
         self, name: str, matrix: Expression, oracle: Function, convexity: Convexity = Convexity.CONVEX
     ) -> None:
         self._name = name
-        self._function = oracle
+        self.function = oracle
         self.convexity = convexity
         super().__init__((), matrix)
 
     def _oracle(self) -> Function:
-        return self._function
+        return self.function
 
 
 class LargestEigenvalues(Atom):
@@ -290,7 +314,7 @@ class LargestEigenvalues(Atom):
     _value_sign = ANY_SIGN
 
     def __init__(self, matrix: Expression, count: float) -> None:
-        self._count = count
+        self.count = count
         if count == 1:
             self._name = "lambda_max"
         else:
@@ -301,14 +325,14 @@ class LargestEigenvalues(Atom):
     def evaluate(self, *values: Any) -> Any:
         matrix = values[0]
         descending = np.linalg.eigvalsh(matrix + matrix.T)[::-1] / 2
-        return descending @ weights_by_rank(self._count, np.arange(len(matrix)))
+        return descending @ weights_by_rank(self.count, np.arange(len(matrix)))
 
     def jacobian(self, values: Sequence[Array], position: int) -> ExplicitMatrix:
         """The gradient is the sum of v v' over the eigenvectors v of the eigenvalues that count."""
         matrix = values[0]
         _, eigenvectors = np.linalg.eigh(matrix + matrix.T)
         largest_first = eigenvectors[:, ::-1]
-        weights = weights_by_rank(self._count, np.arange(len(matrix)))
+        weights = weights_by_rank(self.count, np.arange(len(matrix)))
         return ((largest_first * weights) @ largest_first.T).reshape(1, -1)
 
     def _define(self) -> Definition:
@@ -317,10 +341,10 @@ class LargestEigenvalues(Atom):
         order = matrix.shape[0]
         t = Variable()
         shifted = matrix - t * np.eye(order)
-        if self._count >= order:
+        if self.count >= order:
             return trace(matrix), []
-        if self._count <= 1:
+        if self.count <= 1:
             # The best t is then the largest eigenvalue, so a matrix inequality does.
-            return self._count * t, [shifted << 0]
+            return self.count * t, [shifted << 0]
         positive_part = Piecewise(0.0, 1.0)
-        return self._count * t + EigenvalueSum("trace_pos", shifted, Spectral(positive_part, order)), []
+        return self.count * t + EigenvalueSum("trace_pos", shifted, Spectral(positive_part, order)), []

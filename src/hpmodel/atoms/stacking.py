@@ -135,7 +135,15 @@ def bmat(block_lists: Sequence[Sequence[Any]]) -> Expression:
      [0. 1. 3.]
      [2. 3. 0.]]
     """
-    return vstack([hstack(row) for row in block_lists])
+    return vstack([_row_of_blocks(row) for row in block_lists])
+
+
+def _row_of_blocks(row: Sequence[Any]) -> Expression:
+    blocks = [as_expression(block) for block in row]
+    if any(block.ndim == 2 for block in blocks):
+        # Beside a matrix, a scalar or a vector is a block of one row.
+        blocks = [block.reshape((1, -1)) if block.ndim < 2 else block for block in blocks]
+    return hstack(blocks)
 
 
 def deep_flatten(x: Any) -> Expression:

@@ -13,6 +13,7 @@ from hpmodel.atoms.affine import vec
 from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.checks import square_matrix
 from hpmodel.atoms.contraction import contract
+from hpmodel.atoms.matrix_properties import hermitian_if
 from hpmodel.expressions.algebra import multiply
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import Axis, Select, as_expression, transpose
@@ -249,7 +250,7 @@ def partial_trace(expr: Any, dims: Sequence[int], axis: int | None = 0) -> Expre
     tensor = _split_at_subsystem(matrix, dims, axis, "partial_trace")
     traced = einsum("aibcid->abcd", tensor)
     order = math.isqrt(traced.size)
-    return Alias(traced.reshape((order, order), "C"), "partial_trace", matrix, dims, axis)
+    return hermitian_if([matrix], traced.reshape((order, order), "C"), "partial_trace", matrix, dims, axis)
 
 
 def partial_transpose(expr: Any, dims: Sequence[int], axis: int | None = 0) -> Expression:
@@ -285,7 +286,7 @@ def partial_transpose(expr: Any, dims: Sequence[int], axis: int | None = 0) -> E
     tensor = _split_at_subsystem(matrix, dims, axis, "partial_transpose")
     # Axes 1 and 4 are the subsystem's row and column.
     transposed = swapaxes(tensor, 1, 4)
-    return Alias(transposed.reshape(matrix.shape, "C"), "partial_transpose", matrix, dims, axis)
+    return hermitian_if([matrix], transposed.reshape(matrix.shape, "C"), "partial_transpose", matrix, dims, axis)
 
 
 def _split_at_subsystem(matrix: Expression, dims: Sequence[int], axis: int | None, atom_name: str) -> Expression:

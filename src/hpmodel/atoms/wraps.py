@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from hpmodel.atoms.atom import Alias
 from hpmodel.atoms.checks import square_matrix
+from hpmodel.atoms.matrix_properties import DeclaredHermitian, DeclaredSemidefinite
+from hpmodel.expressions.complex_parts import conjugate, imaginary_part, real_part
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.rearrange import as_expression
 
@@ -33,14 +34,14 @@ def psd_wrap(arg: Any) -> Expression:
     True
     """
     matrix = square_matrix(arg, "psd_wrap")
-    return _DeclaredSemidefinite(matrix, "psd_wrap", matrix)
+    return DeclaredSemidefinite(matrix, "psd_wrap", matrix)
 
 
 def symmetric_wrap(arg: Any) -> Expression:
     """The square matrix itself, for programs that declare its symmetry to CVXPY.
 
     Nothing checks the symmetry, and it adds no constraint. It is affine and increasing, and is defined everywhere.
-    `hermitian_wrap` and `skew_symmetric_wrap` are other names for it.
+    `skew_symmetric_wrap` is another name for it.
 
     Parameters
     ----------
@@ -61,10 +62,36 @@ def symmetric_wrap(arg: Any) -> Expression:
     return square_matrix(arg, "symmetric_wrap")
 
 
-def real(expr: Any) -> Expression:
-    """The real part, which is the expression itself, since all expressions are real.
+def hermitian_wrap(arg: Any) -> Expression:
+    """The square matrix itself, taken on trust to equal its conjugate transpose.
 
-    It is affine and increasing, and is defined everywhere. `conj` is another name for it.
+    Its trace then counts as real. Nothing checks the claim, and it adds no constraint. It is affine and increasing,
+    and is defined everywhere.
+
+    Parameters
+    ----------
+    arg : Expression or array_like
+        A square matrix.
+
+    Returns
+    -------
+    Expression
+        An expression with the same value as `arg`.
+
+    Examples
+    --------
+    >>> Z = hp.Variable((2, 2), complex=True)
+    >>> hp.trace(hp.hermitian_wrap(Z + Z.H)).is_real()
+    True
+    """
+    matrix = square_matrix(arg, "hermitian_wrap")
+    return DeclaredHermitian(matrix, "hermitian_wrap", matrix) if matrix.is_complex() else matrix
+
+
+def real(expr: Any) -> Expression:
+    """The real part of each entry.
+
+    It is affine and increasing, and is defined everywhere.
 
     Parameters
     ----------
@@ -74,18 +101,18 @@ def real(expr: Any) -> Expression:
     Returns
     -------
     Expression
-        The argument, as an expression.
+        An expression of the same shape.
 
     Examples
     --------
-    >>> print(hp.real([1, 2]).value)
+    >>> print(hp.real([1, 2 + 3j]).value)
     [1. 2.]
     """
-    return as_expression(expr)
+    return real_part(as_expression(expr))
 
 
 def imag(expr: Any) -> Expression:
-    """The imaginary part, which is zero, since all expressions are real.
+    """The imaginary part of each entry.
 
     It is affine, and is defined everywhere.
 
@@ -97,15 +124,34 @@ def imag(expr: Any) -> Expression:
     Returns
     -------
     Expression
-        Zeros in the shape of `expr`.
+        An expression of the same shape.
 
     Examples
     --------
-    >>> print(hp.imag([1, 2]).value)
-    [0. 0.]
+    >>> print(hp.imag([1, 2 + 3j]).value)
+    [0. 3.]
     """
-    return 0 * as_expression(expr)
+    return imaginary_part(as_expression(expr))
 
 
-class _DeclaredSemidefinite(Alias):
-    is_declared_psd = True
+def conj(expr: Any) -> Expression:
+    """The complex conjugate of each entry.
+
+    It is affine, and is defined everywhere.
+
+    Parameters
+    ----------
+    expr : Expression or array_like
+        The argument, of any shape.
+
+    Returns
+    -------
+    Expression
+        An expression of the same shape.
+
+    Examples
+    --------
+    >>> print(hp.conj([1, 2 + 3j]).value)
+    [1.-0.j 2.-3.j]
+    """
+    return conjugate(as_expression(expr))

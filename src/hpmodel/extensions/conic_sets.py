@@ -10,39 +10,28 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from hpmodel.atoms.affine import vec
 from hpmodel.atoms.cones import SOC, ExpCone, PowCone3D
 from hpmodel.atoms.stacking import hstack
-from hpmodel.backend.functions.affine_vectors import AffineVector, Unknowns, stacked
-from hpmodel.backend.functions.cones import Cone, ConeBuilder, ConeKind, triangle
-from hpmodel.backend.functions.terms import Term
+from hpmodel.backend.functions.cones import Cone, ConeKind, triangle
 from hpmodel.backend.linear.arrays import (
     Array,
     ExplicitMatrix,
-    compressed_rows,
     dense,
-    extended_by_diagonal,
-    from_entries,
 )
+from hpmodel.backend.solvers.conic.description import ConeRows, ConicDescription
 from hpmodel.backend.solvers.selection.sizes import objection_to_cones
 from hpmodel.canon.lowering import Lowering
 from hpmodel.canon.rules.dcp import require_dcp
 from hpmodel.canon.simplify import assemble
 from hpmodel.canon.terms import TermList
 from hpmodel.constraints import Constraint
+from hpmodel.errors import SolverError
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.forms import Affine
 from hpmodel.expressions.leaves import Constant, Variable
 from hpmodel.expressions.products import Bilinear
-
-
-class ConeRows(NamedTuple):
-    """A block of consecutive rows that lie in copies of one cone, one copy after another."""
-
-    cone: Cone
-    row_count: int
 
 
 def flattened(expressions: Sequence[Expression]) -> Expression:
@@ -88,6 +77,8 @@ class ConicSet(NamedTuple):
         lowering.form(flattened(variables))
         lowering.require(*parts)
         lowering.require_attributes()
+        if len(lowering.integer_columns()):
+            raise SolverError("perspective, suppfunc and partial_optimize need a convex set, so no integer variables.")
 
         # One plain variable copies (x, data, products, operands), so that each entry has a column of its own.
         leading_entries = flattened([*variables, *lowering.placeholders()])
@@ -95,7 +86,9 @@ class ConicSet(NamedTuple):
         lowering.require(leading == leading_entries)
         form = assemble(TermList.of(lowering, Affine(1)), (leading,))
 
-        matrix, offset, cones = _conic_description(form.nonsmooth, is_infeasible=bool(form.polyhedron.conflicts))
+        if objection := objection_to_cones(form.nonsmooth, ConeKind.POWER):
+            raise ValueError(f"This needs a model made of cones, and {objection}.")
+        matrix, offset, cones, _, _ = ConicDescription.of(form.nonsmooth, is_infeasible=bool(form.polyhedron.conflicts))
         leading_columns = form.columns[leading]
         other_columns = np.delete(np.arange(matrix.shape[1]), leading_columns)
         return ConicSet(
@@ -206,39 +199,6 @@ class _ParameterFreeLowering(Lowering):
         self.require(operand_placeholder == operand)
         self.parametric_products.append(_ParametricProduct(node, placeholder, operand_placeholder))
         return self.form(placeholder)
-
-
-def _conic_description(terms: Sequence[Term], is_infeasible: bool) -> tuple[ExplicitMatrix, Array, list[ConeRows]]:
-    """Return a matrix, an offset and cones such that the terms are finite where matrix @ v + offset is in the cones.
-
-    v is the terms' own variable, followed by the auxiliary unknowns that their descriptions need.
-    """
-    if objection := objection_to_cones(terms, ConeKind.POWER):
-        raise ValueError(f"This needs a model made of cones, and {objection}.")
-
-    # Each function describes itself in unknowns that stand for its argument.
-    boundaries = np.cumsum([0, *(term.operator.shape[0] for term in terms)])
-    argument_count = boundaries[-1]
-    builder = ConeBuilder(argument_count, keeps_logarithms=False)
-    for term, start, stop in zip(terms, boundaries, boundaries[1:]):
-        argument = Unknowns(np.arange(start, stop))
-        typical_sizes = np.ones(len(term.weights))
-        term.function.describe_sum(builder, argument, term.weights, typical_sizes)
-    if is_infeasible:
-        # The terms do not show the constraints that were found to clash, so -1 >= 0 stands for those.
-        builder.nonnegative(AffineVector.of(-np.ones(1)))
-
-    rows_by_cone = {cone: stacked(vectors) for cone, vectors in builder.constraints.items()}
-    cones = [ConeRows(cone, len(rows)) for cone, rows in rows_by_cone.items()]
-    all_rows = stacked(list(rows_by_cone.values()))
-    description = from_entries(all_rows.rows, all_rows.columns, all_rows.values, (len(all_rows), builder.unknown_count))
-
-    # The builder's unknowns are  substitution @ v + shift: first the terms' arguments, and then the auxiliary ones.
-    auxiliary_count = builder.unknown_count - argument_count
-    term_matrices = [compressed_rows(term.matrix()) for term in terms]
-    substitution = extended_by_diagonal(sp.vstack(term_matrices, format="csr"), np.ones(auxiliary_count))
-    shift = np.concatenate([*(term.shift() for term in terms), np.zeros(auxiliary_count)])
-    return description @ substitution, description @ shift + all_rows.constant, cones
 
 
 def cone_constraints(rows: Expression, cones: Sequence[ConeRows], is_dual: bool = False) -> list[Constraint]:
