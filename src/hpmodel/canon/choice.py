@@ -10,6 +10,7 @@ import numpy as np
 from hpmodel.backend.budget import UNNOTICED_WORK
 from hpmodel.backend.functions.slacks.elimination import eliminate_slacks
 from hpmodel.backend.program import Program
+from hpmodel.backend.solvers.integer.search import BranchAndBound
 from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.backend.solvers.solver import Solver
 from hpmodel.backend.solvers.without_slacks import WithoutSlacks
@@ -39,6 +40,8 @@ class Choice:
         self.forced_solver = solver
         self.is_newton = is_newton
         self.is_certified = is_certified
+        if form.has_integers:
+            self._require_branch_and_bound()
         with np.errstate(all="ignore"):
             if self.forced_route is not None:
                 self._require_route(self.forced_route)
@@ -53,6 +56,8 @@ class Choice:
         """The forced route, or else the first whose assumptions hold. The general route has none."""
         if self.forced_route is not None:
             return self.forced_route
+        if self.form.has_integers:
+            return Route.GENERAL
         routes = (route for route in Route if self.is_newton or route is not Route.PRIMAL_DUAL_PRIMAL)
         with np.errstate(all="ignore"):
             return next(route for route in routes if self.analysis.holds(route))
@@ -62,6 +67,9 @@ class Choice:
 
         If slacks can be eliminated, the best solver for the smaller program goes ahead of those for the whole.
         """
+        if self.form.has_integers:
+            yield BranchAndBound()
+            return
         elimination = self.form.cached(eliminate_slacks)
         if elimination is not None:
             for solver in islice(self._suitable(elimination.reduced), 1):
@@ -81,7 +89,7 @@ class Choice:
 
     def solvers(self) -> Iterator[Solver]:
         """The solvers that a solve tries, in order. A forced one has no fallback."""
-        if self.forced_solver is None:
+        if self.forced_solver is None or self.form.has_integers:
             return self.fitting()
         return iter([self._named(self.forced_solver)])
 
@@ -115,6 +123,12 @@ class Choice:
         if solver.is_dual and self.forced_route not in (None, Route.PRIMAL_DUAL_PRIMAL):
             return f'the route is "{self.forced_route}"'
         return ""
+
+    def _require_branch_and_bound(self) -> None:
+        if self.forced_solver not in (None, BranchAndBound.name):
+            raise SolverError(f'The solver "{self.forced_solver}" takes no integer variables. Only "highs" does.')
+        if self.is_certified or self.forced_route not in (None, Route.GENERAL):
+            raise SolverError("No theorem applies to a model with integer variables, since it is not convex.")
 
     def _require_route(self, route: Route) -> None:
         failure = self.analysis.first_failure(route)

@@ -40,6 +40,8 @@ class CanonicalForm(Program):
     has_auxiliaries
         Whether there are unknowns beside the user's. They only bound their atoms, so away from the optimum the
         program's objective can differ from the user's.
+    integers
+        The unknowns that must be whole numbers.
     contradiction
         A message that says why the model is infeasible, if algebra alone shows that, and otherwise empty.
     """
@@ -50,7 +52,12 @@ class CanonicalForm(Program):
     source_entries: list[tuple[object, slice]]
     entry_count: int
     has_auxiliaries: bool
+    integers: Array
     contradiction: str = ""
+
+    @property
+    def has_integers(self) -> bool:
+        return len(self.integers) > 0
 
     def on_directions(self, subgradients: Subgradients) -> tuple[Array, Array]:
         """Return the value and the multiplier of each direction of the polyhedron. A dropped row gets zeros."""

@@ -43,6 +43,11 @@ class Formulation:
         self._has_passed_dcp = False
         self._unrolls = False
 
+    @staticmethod
+    def of(objective: Objective, constraints: Sequence[Constraint]) -> Formulation:
+        """Return the formulation with the plain parts of the constraints."""
+        return Formulation(objective, [part for constraint in constraints for part in constraint.parts])
+
     @cached_property
     def parameters(self) -> list[Parameter]:
         return parameters_in(self.roots)

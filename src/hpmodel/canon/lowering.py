@@ -114,6 +114,9 @@ class Lowering:
 
     def form(self, expression: Expression) -> Affine:
         """Return the affine form of an expression. Each node is lowered only once."""
+        if expression.has_complex:
+            # The rewrite has removed all that it can reach, so this lies in a model inside the model.
+            raise NotImplementedError(f"perspective and the transforms take real models only, and {expression} is not.")
         if expression.is_constant():
             return Affine.of_numbers(np.asarray(dense(self.constant(expression))))
         if id(expression) not in self._forms:
@@ -156,6 +159,15 @@ class Lowering:
             for arg in node.args:
                 if isinstance(arg, Constant) and arg.ndim == 2:
                     self.matrix(arg.evaluate())
+
+    def integer_columns(self) -> Array:
+        """Return the columns that must hold whole numbers, in order."""
+        marked = [np.zeros(0, int)]
+        for variable, columns in self.columns.items():
+            if variable.is_integer is not None:
+                is_marked = variable.is_integer if variable.pattern is None else variable.is_integer & variable.pattern
+                marked.append(columns[is_marked.ravel()])
+        return marked[0] if len(marked) == 1 else np.unique(np.concatenate(marked))
 
     def set_form(self, expression: Expression, form: Affine) -> None:
         """Use this form for the expression, instead of lowering it."""
@@ -271,18 +283,7 @@ class Lowering:
             if defers_parameters and any(bound is not None and bound.has_parameters for bound in (lower, upper)):
                 self._awaiting_attributes.append(variable)
                 continue
-            if lower is not None:
-                self.require(variable >= lower)
-            if variable.traits.nonneg:
-                self.require(variable >= Constant(0.0))
-            if upper is not None:
-                self.require(variable <= upper)
-            if variable.traits.nonpos:
-                self.require(variable <= Constant(0.0))
-            if variable.traits.definiteness > 0:
-                self.require(variable >> 0)
-            elif variable.traits.definiteness < 0:
-                self.require(variable << 0)
+            self.require(*variable.attribute_constraints())
 
 
 def _checked_value(expression: Expression) -> Any:

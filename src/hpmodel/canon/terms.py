@@ -36,6 +36,7 @@ from hpmodel.constraints import Constraint, Equality, MatrixInequality
 from hpmodel.expressions import forms
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.forms import Affine
+from hpmodel.expressions.leaves import Variable
 from hpmodel.lazy import cached_property
 
 _AT_MOST_ZERO = Piecewise.interval(-np.inf, 0.0)
@@ -184,6 +185,27 @@ class TermList:
         atoms = _stack_like_terms(_with_sorted_sums_added(_with_nested_sets_merged(atoms)))
         constraints = [part for part in parts if part.is_constraint]
         return [part for atom in atoms for part in atom.without_epigraph()] + constraints
+
+    def as_polyhedral_terms(self) -> list[Term]:
+        """Return a linear model's terms for the backend, with the coefficients that the user wrote.
+
+        Simplifying would scale the rows, and branch and bound makes use of whole coefficients.
+        """
+        like_terms: dict[Hashable, list[LoweredTerm]] = defaultdict(list)
+        for term in self.stacked():
+            like_terms[id(term.function)].append(term)
+        # The backend needs a term, so there is always one that allows everything.
+        free = LoweredTerm(_WHOLE_LINE, np.ones(1), Affine(1), (None,), range(1))
+        return [term.backend_term(self.placement) for term in (*map(_stack, like_terms.values()), free)]
+
+    def with_unknowns_fixed(self, unknowns: Array, values: Array) -> TermList:
+        """Return the list with a further constraint, which holds these unknowns at these values."""
+        columns = np.flatnonzero(self.is_unknown)[unknowns]
+        difference = Affine.of_columns(columns) - Affine.of_numbers(values)
+        source = Variable(len(values), "the integers") == values
+        numbering = range(self.entry_count, self.entry_count + len(values))
+        fixing = LoweredTerm(_EXACTLY_ZERO, np.ones(len(values)), difference, (source,), numbering)
+        return replace(self, terms=[*self.terms, fixing])
 
     def _on_unknowns(self, term: LoweredTerm) -> LoweredTerm:
         function = term.function

@@ -22,6 +22,8 @@ _CONE_PROGRAMS = {ConeKind.SECOND_ORDER: "second-order cone program", ConeKind.S
 
 def standard_class(form: CanonicalForm) -> str | None:
     """The textbook's name for the model, such as "linear program", if it has one."""
+    if form.has_integers:
+        return f"linear program in which {len(form.integers):,} must be whole numbers"
     cones = [term.function.cone for term in form.coupled]
     if None in cones or not form.smooth.is_quadratic:
         return None

@@ -88,7 +88,7 @@ class RowSum(Function):
         first_array = next(leaf for leaf in postorder([node]) if isinstance(leaf, Partitioned))
         row_count = first_array.shape[0]
         data = _row_data(node, row_count)
-        if any(variable.traits.symmetric for variable in variables):
+        if any(variable.traits.is_mirrored for variable in variables):
             raise SolverError("A loss on Dask data cannot use a symmetric variable.")
         self.template = _template(node, data, row_count)
         self.row_counts = first_array.array.chunks[0]

@@ -1,1 +1,1 @@
-"""The rules of disciplined convex programming (DCP), and of its parametrised form (DPP)."""
+"""The rules of disciplined convex programming (DCP), and of disciplined geometric programming (DGP)."""

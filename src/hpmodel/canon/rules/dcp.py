@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from hpmodel.atoms.atom import Alias
+from hpmodel.atoms.atom import Alias, Atom
 from hpmodel.canon.rules.hints import hint_for
 from hpmodel.constraints import Constraint
 from hpmodel.errors import DCPError
@@ -45,6 +45,8 @@ def _first_fault(roots: Sequence[Expression]) -> str:
 
 
 def _broken_rule(node: Expression) -> str:
+    if isinstance(node, Atom) and node.convexity is Convexity.NEITHER:
+        return "this atom is neither convex nor concave"
     if node.convexity is Convexity.NEITHER:
         return "a product needs a constant factor, and a quotient a constant divisor"
     positions = [position for position, arg in enumerate(node.args) if not arg.is_affine()]
