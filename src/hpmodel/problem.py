@@ -3,38 +3,37 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import replace
-from functools import cache, partial
-from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from hpmodel.atoms.simplex import SimplexIndicator
-from hpmodel.backend.budget import Budget, OutOfTime
+from hpmodel.backend.budget import Budget
 from hpmodel.backend.homotopy.monitor import Record
-from hpmodel.backend.linear.arrays import Array
-from hpmodel.backend.solvers.selection.table import TABLE
 from hpmodel.canon.explain.plan import Plan
-from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
-from hpmodel.constraints import Constraint
-from hpmodel.errors import DPPError, SolverError, SolverWarning
+from hpmodel.canon.rewrites.complex_rules import ComplexRules
+from hpmodel.canon.rewrites.log_log_rules import LogLogRules
+from hpmodel.canon.rewrites.model_pass import Model, rewritten, sides_of
+from hpmodel.constraints import CompoundConstraint, Constraint
+from hpmodel.errors import DCPError, DGPError, DPPError, SolverWarning
 from hpmodel.expressions import printing
+from hpmodel.expressions.disciplines import Disciplined
 from hpmodel.expressions.expression import Expression, postorder
-from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, substituted, variables_in
+from hpmodel.expressions.leaves import Constant, Parameter, Variable, constants_in, variables_in
+from hpmodel.lazy import later
 from hpmodel.objectives import Objective
-from hpmodel.solving import driver, messages
-from hpmodel.solving.answers import clear_duals, in_own_sign, result_of, store_answer
-from hpmodel.solving.derivatives.implicit import Derivatives
-from hpmodel.solving.gaps import gap_by_solving
-from hpmodel.solving.options import Options
+from hpmodel.solving.driver import OPTIMAL
+from hpmodel.solving.options import Options, stated
 from hpmodel.solving.paths.path import Path, follow_parameter
-from hpmodel.solving.progress import TABLE_HEADER, print_ending, print_inner_iteration, print_step
-from hpmodel.solving.resolve.resolver import Resolver
-from hpmodel.solving.results import Result, SizeMetrics, SolverStats
+from hpmodel.solving.results import Result, SolverStats
+from hpmodel.solving.runner import Runner
+
+if TYPE_CHECKING:
+    from hpmodel.compatibility.classes import SizeMetrics
 
 # The warning filters are shared by all threads, so they cannot serve to keep one solve quiet.
 _is_inner = ContextVar("is_inner", default=False)
@@ -43,7 +42,7 @@ _MOST_PRINTED = 12
 _SUBJECT_TO = "subject to"
 
 
-class Problem:
+class Problem(Disciplined):
     """A convex optimisation problem: an objective, and constraints.
 
     Parameters
@@ -76,6 +75,9 @@ class Problem:
     2.0 optimal
     """
 
+    # `solve(method=name)` calls these in its own place.
+    _methods: ClassVar[dict[str, Callable[..., Any]]] = {}
+
     def __init__(self, objective: Objective, constraints: Iterable[Any] | None = None) -> None:
         if not isinstance(objective, Objective):
             raise TypeError("The objective must be wrapped in Minimize or Maximize.")
@@ -84,10 +86,10 @@ class Problem:
         self._objective = objective
         self._listed = list(constraints or [])
         self._constraints = as_constraints(self._listed)
-        parts = [part for constraint in self._constraints for part in constraint.parts]
-        self._formulation = Formulation(objective, parts)
-        self._resolver: Resolver | None = None
-        self._derivatives: Derivatives | None = None
+        self._formulation = Formulation.of(objective, self._constraints)
+        # There is one runner for the model as it stands and one for `gp=True`. Each is made at its first use.
+        self._runners: dict[bool, Runner] = {}
+        self._last_runner: Runner | None = None
         self.status: str | None = None
         self.value: float | None = None
         self.result: Result | None = None
@@ -110,6 +112,7 @@ class Problem:
         schedule: str = "adaptive",
         metric: str = "auto",
         enforce_dpp: bool = False,
+        gp: bool = False,
         **options: Any,
     ) -> float | None:
         """Solve the problem, and store the answer in its variables.
@@ -142,9 +145,11 @@ class Problem:
             The matrix of each step's quadratic model. "auto" is the Hessian, or else the one that a theorem asks for.
         enforce_dpp : bool, default False
             Raise `DPPError` unless the model follows CVXPY's rules for parameters. hpmodel does not need those rules.
+        gp : bool, default False
+            Solve a geometric program, which is convex in the logarithms of its positive variables.
         **options
             Options of CVXPY's solvers, such as `eps` or `max_iter`. Tolerances and limits carry over, and the others
-            are ignored.
+            are ignored. `mip_rel_gap` ends the search of an integer model at that relative gap, in place of `tol`.
 
         Returns
         -------
@@ -156,8 +161,10 @@ class Problem:
         ------
         DCPError
             If the rules of disciplined convex programming do not show the problem to be convex.
+        DGPError
+            If `gp` is set, and the model breaks the rules of disciplined geometric programming.
         SolverError
-            If a forced solver, route or schedule does not apply.
+            If a forced solver, route or schedule does not apply, or an integer model is not linear.
 
         Warns
         -----
@@ -173,8 +180,7 @@ class Problem:
         >>> print(x.value.round(3), budget.dual_value.round(3))
         [0.25 0.25 0.5 ] 4.0
         """
-        if options.pop("method", None) not in (None, "hpmodel"):
-            raise ValueError("solve() has no methods to choose from; see `solver`.")
+        method = options.pop("method", None)
         options.update(
             solver=solver,
             tol=tol,
@@ -188,27 +194,49 @@ class Problem:
             schedule=schedule,
             metric=metric,
             enforce_dpp=enforce_dpp,
+            gp=gp,
         )
+        if method not in (None, "hpmodel"):
+            return self._solve_by(method, stated(options))
         parsed = Options.parse(options)
-        if enforce_dpp and not self.is_dpp():
+        if enforce_dpp and not self.is_dpp("dgp" if gp else "dcp"):
             raise DPPError("The model does not follow CVXPY's rules for parameters. hpmodel does not need them.")
         budget = Budget(parsed.time_limit)
-        if self._resolver is not None and parsed.allows_shortcut and self._resolve(self._resolver, parsed, budget):
-            return self.value
-        outcome = self._solve(parsed, budget)
-        if self._resolver is None and outcome.status == driver.OPTIMAL and self._formulation.parameters:
-            self._resolver = Resolver(self._formulation, self._constraints)
-        if outcome.status != driver.OPTIMAL and not _is_inner.get():
-            warnings.warn(outcome.message, SolverWarning, stacklevel=2)
-        return outcome.value
+        with self._reporting(self._runner(parsed.gp)) as runner:
+            runner.solve(parsed, budget)
+        if self.status != OPTIMAL and self.result is not None and not _is_inner.get():
+            warnings.warn(self.result.message, SolverWarning, stacklevel=2)
+        return self.value
 
-    def explain(self, route: str | None = None) -> Plan:
+    @classmethod
+    def register_solve(cls, name: str, func: Callable[..., Any]) -> None:
+        """Make `solve(method=name)` call a function of your own, as libraries that extend CVXPY do.
+
+        Parameters
+        ----------
+        name : str
+            The name of the method.
+        func : callable
+            A function that gets the problem and the other arguments of `solve`, and whose result `solve` returns.
+        """
+        cls._methods[name] = func
+
+    def _solve_by(self, method: str, options: dict[str, Any]) -> Any:
+        if method not in self._methods:
+            raise ValueError(
+                f"No method {method!r} was registered with register_solve. To force a solver, see `solver`."
+            )
+        return self._methods[method](self, **options)
+
+    def explain(self, route: str | None = None, *, gp: bool = False) -> Plan:
         """Say how the problem would be solved and why, without solving it.
 
         Parameters
         ----------
         route : str, optional
             Show the plan of this route, as `solve` takes it. By default the first route that applies is shown.
+        gp : bool, default False
+            Show the plan of a geometric program, which is that of its logarithms.
 
         Returns
         -------
@@ -222,7 +250,7 @@ class Problem:
         >>> print(str(plan).splitlines()[0])
         minimize f + g, 2 variables: a linear program
         """
-        return Plan(Options(route).choice_for(self._formulation.canonical_form()))
+        return self._runner(gp).plan(Options(route))
 
     def solve_path(self, parameter: Parameter, values: Any = None, **options: Any) -> Path:
         """Solve for each of a list of values of one parameter, each time starting from the last answer.
@@ -252,7 +280,11 @@ class Problem:
         [[1.  0. ]
          [2.5 0.5]]
         """
-        return follow_parameter(self._formulation, self._solve, parameter, values, Options.parse(options))
+        parsed = Options.parse(options)
+        if not any(parameter is candidate for candidate in self.parameters()):
+            raise ValueError(f"{parameter} is not a Parameter of this problem.")
+        with self._reporting(self._runner(parsed.gp)) as runner:
+            return follow_parameter(runner, self._formulation.variables, parameter, values, parsed)
 
     def backward(self) -> None:
         """Differentiate the answer in the parameters, in reverse mode. Call `solve(requires_grad=True)` first.
@@ -269,7 +301,7 @@ class Problem:
         >>> print(round(target.gradient, 6))
         2.0
         """
-        self._differentiate(Derivatives.backward)
+        self._differentiate(Runner.backward)
 
     def derivative(self) -> None:
         """Differentiate the answer in the parameters, in forward mode. Call `solve(requires_grad=True)` first.
@@ -287,117 +319,53 @@ class Problem:
         >>> print(round(x.delta, 6))
         0.2
         """
-        self._differentiate(Derivatives.forward)
+        self._differentiate(Runner.forward)
 
-    def _solve(self, options: Options, budget: Budget) -> driver.Outcome:
-        """The ordinary solve: lower the model, run the relay, and store the answer."""
-        formulation = self._formulation
-        formulation.require_convex()
-        parameter_values = formulation.parameter_values()
+    def _runner(self, gp: bool) -> Runner:
+        gp = bool(gp)
+        if gp not in self._runners:
+            model = self._geometric_model() if gp else self._convex_model()
+            is_unchanged = model.objective is self._objective
+            formulation = self._formulation if is_unchanged else Formulation.of(model.objective, model.constraints)
+            self._runners[gp] = Runner(model, formulation)
+        return self._runners[gp]
+
+    def _convex_model(self) -> Model:
         try:
-            with budget.watched():
-                terms = formulation.terms(parameter_values)
-        except OutOfTime:
-            return self._stop_while_lowering(parameter_values, options, budget)
-        form = formulation.canonical_form(terms)
-        choice = options.choice_for(form)
-        plan = Plan(choice)
-        setup_time = budget.elapsed
+            self._formulation.require_convex()
+        except DCPError as error:
+            if self.is_dgp():
+                raise DCPError(f"{error}\n  The model is a geometric program, so solve it with gp=True.") from None
+            raise
+        if any(root.has_complex for root in self._formulation.roots):
+            return rewritten(self._objective, self._constraints, ComplexRules())
+        has_cones = any(isinstance(constraint, CompoundConstraint) for constraint in self._constraints)
+        return Model(self._objective, self._constraints, self.variables() if has_cones else self._formulation.variables)
 
-        if options.verbose:
-            print(f"{plan}\n\n{TABLE_HEADER}", flush=True)
-            budget.listener = print_inner_iteration
-        own_objective = partial(formulation.objective_at, form, parameter_values) if form.has_auxiliaries else None
-        outcome = driver.run(choice, options, budget, self._listener(form, options), own_objective)
+    def _geometric_model(self) -> Model:
+        try:
+            return rewritten(self._objective, self._constraints, LogLogRules())
+        except DGPError as error:
+            if self.is_dcp():
+                raise DGPError(f"{error}\n  The model is convex as it stands, so solve it without gp=True.") from None
+            raise
 
-        with substituted(formulation.parameters, parameter_values):
-            self.value = store_answer(outcome, form, self._objective, self._constraints)
-        outcome = replace(outcome, value=self.value)
-        self.status = outcome.status
-        self.result = result_of(outcome, plan, form, self._objective, options.tol)
-        self.solver_stats = SolverStats("hpmodel", budget.elapsed - setup_time, setup_time, len(outcome.trace))
-        self._derivatives = None
-        best = outcome.certificate
-        if options.requires_grad and best and self.status in (driver.OPTIMAL, driver.OPTIMAL_INACCURATE):
-            self._derivatives = Derivatives(formulation, self.variables(), parameter_values, terms, form, best)
+    @contextmanager
+    def _reporting(self, runner: Runner) -> Iterator[Runner]:
+        """Take over the report of a solve inside the block, even of one that Ctrl-C ends."""
+        earlier = runner.report
+        try:
+            yield runner
+        finally:
+            report = runner.report
+            if report is not None and report is not earlier:
+                self._last_runner = runner
+                self.status, self.value, self.result, self.solver_stats = report
 
-        if options.verbose:
-            print_ending(outcome)
-        if outcome.was_interrupted:
-            raise KeyboardInterrupt
-        return outcome
-
-    def _stop_while_lowering(self, parameter_values: list[Any], options: Options, budget: Budget) -> driver.Outcome:
-        """Record that time ran out before there was a canonical form. The plan makes one only if it is read."""
-        formulation = self._formulation
-        plan = Plan(lambda: options.choice_for(formulation.canonical_form(formulation.terms(parameter_values))))
-        message = messages.stopped(messages.time_limit(budget.seconds), None)
-        clear_duals(self._constraints)
-        self.status = driver.USER_LIMIT
-        self.value = None
-        self.result = Result(plan, None, None, (), message, None, ())
-        self.solver_stats = SolverStats("hpmodel", 0.0, budget.elapsed, 0)
-        self._derivatives = None
-        return driver.Outcome(driver.USER_LIMIT, message)
-
-    def _resolve(self, resolver: Resolver, options: Options, budget: Budget) -> bool:
-        """Try to go on from the last active set, and return whether that gave an answer.
-
-        The plan and the gap of such an answer are worked out only if they are read.
-        """
-        last_solver = self.result.solver if self.result else None
-        follows_specialised = last_solver is not None and TABLE.named(last_solver).is_specialised
-        # A resolver that is interrupted half way through a change of its arrays must not be used again.
-        self._resolver = None
-        answer = resolver.solve(options.tol, budget, follows_specialised)
-        self._resolver = resolver
-        if answer is None:
-            return False
-        seconds = budget.elapsed
-        self.status = driver.OPTIMAL
-        self.value = self._objective.sense * answer.value
-        choice = cache(partial(resolver.choice_at, answer.parameter_values))
-        gap = partial(gap_by_solving, choice, answer.value, options)
-        step = Record(
-            stage=3,
-            tau=1.0,
-            objective=self.value,
-            decrement=0.0,
-            gap=None,
-            support=answer.support_size,
-            seconds=seconds,
-            error=answer.kkt_residual,
-            bound=None,
-        )
-        self.result = Result(Plan(choice), gap, answer.kkt_residual, (step,), messages.PASSED, "active-set", ())
-        self.solver_stats = SolverStats("hpmodel", seconds, 0.0, 1)
-        self._derivatives = None
-        return True
-
-    def _listener(self, form: CanonicalForm, options: Options) -> driver.Listener | None:
-        """What prints each step and calls the user's callback, if either is asked for."""
-        if not (options.verbose or options.callback):
-            return None
-        step_numbers = count(1)
-
-        def listen(record: Record, x: Array | None) -> bool | None:
-            record = in_own_sign(record, self._objective)
-            if options.verbose:
-                print_step(next(step_numbers), record)
-            if options.callback is None:
-                return None
-            if x is not None:
-                form.store(x)
-            return options.callback(record)
-
-        return listen
-
-    def _differentiate(self, method: Callable[[Derivatives], str]) -> None:
-        if self._derivatives is None:
-            if self.status in (None, driver.OPTIMAL, driver.OPTIMAL_INACCURATE):
-                raise ValueError("There is no answer to differentiate. Call solve(requires_grad=True) first.")
-            raise SolverError(f"There is no answer to differentiate, since the status is {self.status}.")
-        complaint = method(self._derivatives)
+    def _differentiate(self, method: Callable[[Runner], str]) -> None:
+        if self._last_runner is None:
+            raise ValueError("There is no answer to differentiate. Call solve(requires_grad=True) first.")
+        complaint = method(self._last_runner)
         if complaint:
             warnings.warn(complaint, SolverWarning, stacklevel=3)
 
@@ -416,8 +384,7 @@ class Problem:
     @property
     def _roots(self) -> list[Expression]:
         """The expressions that the user wrote, without the variables that a cone constraint adds."""
-        sides = [side for constraint in self._constraints for side in constraint.sides]
-        return [self._objective.expr, *sides]
+        return sides_of(self._objective, self._constraints)
 
     def variables(self) -> list[Variable]:
         """List the variables in the objective and the constraints."""
@@ -444,30 +411,22 @@ class Problem:
     @property
     def size_metrics(self) -> SizeMetrics:
         """The numbers of scalar variables, data and constraints, as CVXPY counts them."""
-        return SizeMetrics.of(self.variables(), [*self.constants(), *self.parameters()], self._constraints)
+        return later("compatibility.classes").SizeMetrics(self)
 
     @property
     def compilation_time(self) -> float | None:
         """The seconds that the last solve took to bring the model into its canonical form."""
         return None if self.solver_stats is None else self.solver_stats.setup_time
 
-    def is_dcp(self) -> bool:
-        """Say whether the rules of disciplined convex programming show the problem to be convex."""
+    def pieces(self) -> list[Any]:
+        return [self._objective, *self._constraints]
+
+    def follows_dcp(self) -> bool:
         return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._formulation.constraints)
 
-    def is_dpp(self, context: str = "dcp") -> bool:
-        """Say whether the problem follows CVXPY's rules for parameters. hpmodel does not need those rules.
-
-        Parameters
-        ----------
-        context : str, default "dcp"
-            It is accepted for CVXPY's sake, and is not read.
-        """
-        return self._objective.is_dpp() and all(constraint.is_dpp() for constraint in self._constraints)
-
     def is_mixed_integer(self) -> bool:
-        """Return False, since hpmodel has no integer variables."""
-        return False
+        """Say whether the problem has integer or boolean variables."""
+        return any(variable.is_integer is not None for variable in self._formulation.variables)
 
     # Arithmetic
 
@@ -499,7 +458,7 @@ class Problem:
     def __getstate__(self) -> tuple[list[Expression], dict[str, Any]]:
         # With each node after its arguments, pickling a deep expression does not recurse.
         nodes = postorder(self._formulation.roots)
-        return nodes, {**vars(self), "_resolver": None, "_derivatives": None}
+        return nodes, {**vars(self), "_runners": {}, "_last_runner": None}
 
     def __setstate__(self, state: tuple[list[Expression], dict[str, Any]]) -> None:
         _, attributes = state

@@ -84,7 +84,7 @@ def test_a_re_solve_gets_only_the_steps_that_fit_its_time_limit(monkeypatch):
         return resolve(*arguments)
 
     monkeypatch.setattr(workspace, "resolve", watched)
-    monkeypatch.setattr(problem._resolver.workspace, "work", 1e10)
+    monkeypatch.setattr(problem._last_runner.resolver.workspace, "work", 1e10)
     problem.solve(time_limit=1000)
     assert allowed and 0 < max(allowed) <= 25
 

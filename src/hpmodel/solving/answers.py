@@ -13,6 +13,7 @@ from hpmodel.backend.judge.certificate import Certificate
 from hpmodel.backend.judge.status import reported_residual
 from hpmodel.canon.explain.plan import Plan
 from hpmodel.canon.form import CanonicalForm
+from hpmodel.canon.rewrites.model_pass import Model
 from hpmodel.constraints import Constraint
 from hpmodel.objectives import Objective
 from hpmodel.solving.driver import INFEASIBLE, OPTIMAL, UNBOUNDED, Outcome
@@ -30,11 +31,40 @@ def clear_duals(constraints: Sequence[Constraint]) -> None:
             part.dual_value = None
 
 
-def in_own_sign(record: Record, objective: Objective) -> Record:
-    """The record with the objective that the user wrote. Solvers always minimise."""
-    if objective.sense > 0 or record.objective is None:
+@np.errstate(over="ignore")
+def own_value(value: float | None, model: Model) -> float | None:
+    """The user's objective, given the value of the model's."""
+    return float(np.exp(value)) if model.is_logarithmic and value is not None else value
+
+
+def _own_gap(gap: float | None, value: float, model: Model) -> float | None:
+    """How far the user's objective can be from its optimum, given that for the model's, which has this value."""
+    if gap is None or not model.is_logarithmic:
+        return gap
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(np.exp(value) * abs(np.expm1(-model.objective.sense * gap)))
+
+
+def gap_on_path(outcome: Outcome, model: Model) -> float | None:
+    """The gap that the solve itself found, for an outcome that has the value of the user's objective."""
+    if not (model.is_logarithmic and outcome.value):
+        return outcome.gap
+    return _own_gap(outcome.gap, np.log(outcome.value), model)
+
+
+def in_own_terms(record: Record, model: Model) -> Record:
+    """The record with the objective that the user wrote. Solvers always minimise the model's."""
+    if record.objective is None or (model.objective.sense > 0 and not model.is_logarithmic):
         return record
-    return replace(record, objective=-record.objective)
+    value = model.objective.sense * record.objective
+    return replace(record, objective=own_value(value, model), gap=_own_gap(record.gap, value, model))
+
+
+def with_own_gap(result: Result, value: float | None, model: Model) -> Result:
+    """The result with the gap of the objective that the user wrote. It is still worked out only when it is read."""
+    if value is None or not model.is_logarithmic:
+        return result
+    return replace(result, _gap=lambda: _own_gap(result.gap, value, model))
 
 
 @np.errstate(all="ignore")
@@ -42,6 +72,10 @@ def store_answer(
     outcome: Outcome, form: CanonicalForm, objective: Objective, constraints: Sequence[Constraint]
 ) -> float | None:
     """Write the variables' values and the constraints' duals, and return the problem's value."""
+    if outcome.integer_point is not None:
+        clear_duals(constraints)
+        form.store(outcome.integer_point.x)
+        return objective.sense * outcome.integer_point.value + 0.0
     best = outcome.certificate
     if best is None:
         clear_duals(constraints)
@@ -56,21 +90,22 @@ def store_answer(
     form.store(best.x)
     form.store_duals(lambda: form.multipliers(best.subgradients), constraints)
     # Auxiliary variables only bound their atoms, so the user's own expression has the last word.
-    own_value = objective.value if form.has_auxiliaries else None
-    if own_value is not None and np.isfinite(own_value):
-        return own_value
+    evaluated = objective.value if form.has_auxiliaries else None
+    if evaluated is not None and np.isfinite(evaluated):
+        return evaluated
     return float(objective.sense * best.objective)
 
 
 @np.errstate(all="ignore")
-def result_of(outcome: Outcome, plan: Plan, form: CanonicalForm, objective: Objective, tolerance: float) -> Result:
+def result_of(outcome: Outcome, plan: Plan, form: CanonicalForm, model: Model, tolerance: float) -> Result:
     """For an outcome whose value has been set."""
     best = outcome.certificate
-    gap = residual = None
+    gap: Callable[[], float | None] | float | None = outcome.gap
+    residual = None
     if best is not None and outcome.value is not None:
-        gap = _gap(form, best, objective.sense * outcome.value)
+        gap = _gap(form, best, model.objective.sense * outcome.value)
         residual = partial(reported_residual, best, tolerance if outcome.status == OPTIMAL else np.inf)
-    trace = tuple(in_own_sign(record, objective) for record in outcome.trace)
+    trace = tuple(in_own_terms(record, model) for record in outcome.trace)
     return Result(plan, gap, residual, trace, outcome.message, outcome.solver, outcome.attempts)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -62,6 +62,14 @@ _SECANT_MEMORY = {"quasi-newton": 10, "diagonal": 0}
 Listener: TypeAlias = Callable[[Record, Array | None], bool | None]
 
 
+class IntegerPoint(NamedTuple):
+    """The answer to an integer model, with the objective that is minimised and its distance from the best bound."""
+
+    x: Array
+    value: float
+    gap: float | None
+
+
 @dataclass(frozen=True)
 class Outcome:
     """How a solve ended.
@@ -76,6 +84,8 @@ class Outcome:
         The objective in the user's own sign. It is set once the variables hold the answer.
     multipliers
         The proof of infeasibility, indexed by the numbers of the terms' entries.
+    integer_point
+        The best point of an integer model, which has no certificate.
     """
 
     status: str
@@ -87,6 +97,17 @@ class Outcome:
     was_interrupted: bool = False
     value: float | None = None
     multipliers: Array | None = None
+    integer_point: IntegerPoint | None = None
+
+    @property
+    def has_point(self) -> bool:
+        return self.certificate is not None or self.integer_point is not None
+
+    @property
+    def gap(self) -> float | None:
+        """The gap that the solve itself found, if it found one."""
+        evidence = self.integer_point or self.certificate
+        return None if evidence is None else evidence.gap
 
 
 def run(

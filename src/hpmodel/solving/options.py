@@ -13,7 +13,7 @@ from hpmodel.canon.choice import Choice
 from hpmodel.canon.explain.routes import Route
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.errors import SolverError, bridge_advice
-from hpmodel.solving.cvxpy_options import translated
+from hpmodel.lazy import later
 
 # Newton's method needs tens of steps and the other schedules thousands, so these limits end only a hopeless solve.
 _MOST_NEWTON_STEPS = 300
@@ -25,8 +25,6 @@ _SHORT_STEP_PATIENCE = 200
 _SHORTEST_UNWATCHED_LIMIT = 1.0
 
 _NEWTON_METRICS = ("auto", "newton")
-# CVXPY takes these models when the option of that name is set.
-_OUT_OF_SCOPE = {"gp": "Geometric programs in their nonconvex form", "qcp": "Quasiconvex models"}
 # An unknown option that holds one of these words is probably meant as the option beside it.
 _TELLING_WORDS = {"tol": "tol", "accura": "tol", "time": "time_limit", "iter": "max_iters", "steps": "max_iters"}
 
@@ -45,6 +43,8 @@ class Options:
     enforce_dpp: bool = False
     requires_grad: bool = False
     callback: Callable[[Any], bool | None] | None = None
+    gp: bool = False
+    mip_rel_gap: float | None = None
 
     def __post_init__(self) -> None:
         if self.route not in (None, "auto"):
@@ -59,6 +59,8 @@ class Options:
             raise ValueError(f"max_iters must be a nonnegative integer, not {self.max_iters!r}.")
         if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit >= 0):
             raise ValueError(f"time_limit must be a nonnegative number of seconds, not {self.time_limit!r}.")
+        if self.mip_rel_gap is not None and not (isinstance(self.mip_rel_gap, Real) and self.mip_rel_gap >= 0):
+            raise ValueError(f"mip_rel_gap must be a nonnegative number, not {self.mip_rel_gap!r}.")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one step of the trace, not {self.callback!r}.")
 
@@ -66,14 +68,13 @@ class Options:
     def parse(keywords: dict[str, Any]) -> Options:
         """From the keyword arguments of a call, which may be hpmodel's own or those of CVXPY's solvers."""
         # What is left at its default must not override a CVXPY option of the same meaning.
-        given = {name: value for name, value in keywords.items() if value is not _UNSTATED.get(name, _NO_DEFAULT)}
+        given = stated(keywords)
         if not given:
             return _DEFAULTS
-        for name, kind in _OUT_OF_SCOPE.items():
-            if given.pop(name, False):
-                advice = bridge_advice(f"{name}=True")
-                raise NotImplementedError(f"{kind} are out of scope for hpmodel's language. {advice}")
-        given = translated(given, _NAMES)
+        if given.pop("qcp", False):
+            advice = bridge_advice("qcp=True")
+            raise NotImplementedError(f"Quasiconvex models are out of scope for hpmodel's language. {advice}")
+        given = later("compatibility.solver_options").translated(given, _NAMES)
         solver = given.get("solver")
         if isinstance(solver, str) and solver.isupper():
             raise SolverError(f"Neither hpmodel nor CVXPY has a solver {solver!r}.")
@@ -115,6 +116,11 @@ class Options:
     def patience(self) -> int:
         """How many steps without progress end a solver's turn."""
         return _NEWTON_PATIENCE if self.is_second_order else _SHORT_STEP_PATIENCE
+
+
+def stated(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `Problem.solve` that were not left at their defaults."""
+    return {name: value for name, value in keywords.items() if value is not _UNSTATED.get(name, _NO_DEFAULT)}
 
 
 def _suggestion(word: object, known: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,6 @@ import numpy as np
 
 from hpmodel.backend.homotopy.monitor import Record
 from hpmodel.canon.explain.plan import Plan
-from hpmodel.constraints import Constraint, Equality, Inequality
-from hpmodel.expressions.expression import Expression
 from hpmodel.lazy import cached_property
 from hpmodel.solving.plots import plot_trace
 
@@ -132,34 +130,3 @@ class SolverStats:
     setup_time: float
     num_iters: int
     extra_stats: None = None
-
-
-@dataclass(frozen=True)
-class SizeMetrics:
-    """The sizes of a problem, as CVXPY counts them."""
-
-    num_scalar_variables: int
-    num_scalar_data: int
-    num_scalar_eq_constr: int
-    num_scalar_leq_constr: int
-    max_data_dimension: int
-    max_big_small_squared: float
-
-    @staticmethod
-    def of(
-        variables: Sequence[Expression], data: Sequence[Expression], constraints: Sequence[Constraint]
-    ) -> SizeMetrics:
-        """`data` holds the constants and the parameters."""
-        shapes = [leaf.shape or (1,) for leaf in data]
-        return SizeMetrics(
-            num_scalar_variables=sum(variable.size for variable in variables),
-            num_scalar_data=sum(leaf.size for leaf in data),
-            num_scalar_eq_constr=_count_rows(constraints, Equality),
-            num_scalar_leq_constr=_count_rows(constraints, Inequality),
-            max_data_dimension=max((max(shape) for shape in shapes), default=0),
-            max_big_small_squared=max((max(shape) * min(shape) ** 2.0 for shape in shapes), default=0),
-        )
-
-
-def _count_rows(constraints: Sequence[Constraint], kind: type[Constraint]) -> int:
-    return sum(constraint.size for constraint in constraints if isinstance(constraint, kind))

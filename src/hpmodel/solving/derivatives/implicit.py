@@ -25,8 +25,8 @@ from hpmodel.canon.choice import Choice
 from hpmodel.canon.explain import wording
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
+from hpmodel.canon.rewrites.links import checked_derivative
 from hpmodel.canon.terms import LoweredTerm, TermList
-from hpmodel.expressions.data import as_numbers
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Parameter, Variable, substituted
 from hpmodel.lazy import cached_property
@@ -80,7 +80,7 @@ class Derivatives:
     def backward(self) -> str:
         """Set each parameter's `gradient` from the variables' `gradient`. Returns a warning, or an empty string."""
         parameters = self.formulation.parameters
-        variable_gradients = [_checked_attribute(variable, "gradient", default=1.0) for variable in self.variables]
+        variable_gradients = [checked_derivative(variable, "gradient", default=1.0) for variable in self.variables]
         weights = self._on_unknowns(variable_gradients)
         with substituted(parameters, self.parameter_values):
             gradients = self.perturbation.backward(*self._sensitivity.adjoint(weights))
@@ -99,7 +99,7 @@ class Derivatives:
         parameters = self.formulation.parameters
         deltas = {}
         for parameter in parameters:
-            delta = _checked_attribute(parameter, "delta", default=0.0)
+            delta = checked_derivative(parameter, "delta", default=0.0)
             if delta.any():
                 deltas[id(parameter)] = delta
         with substituted(parameters, self.parameter_values):
@@ -168,12 +168,3 @@ def _random_change(parameter: Parameter, generator: np.random.Generator) -> Arra
     if size == 0:
         size = 1.0
     return np.asarray(size * generator.standard_normal(parameter.shape))
-
-
-def _checked_attribute(leaf: Parameter | Variable, name: str, default: float) -> Array:
-    """Return the `gradient` or `delta` that the user has set, in the leaf's shape."""
-    value = getattr(leaf, name)
-    numbers = dense(as_numbers(default if value is None else value, f"The {name} of {leaf}"))
-    if numbers.shape not in ((), leaf.shape):
-        raise ValueError(f"The {name} of {leaf} must have shape {leaf.shape}, not {numbers.shape}.")
-    return np.broadcast_to(numbers, leaf.shape)

@@ -19,13 +19,15 @@ from hpmodel.backend.terminal import has_terminal
 from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.formulation import Formulation
 from hpmodel.errors import SolverWarning
-from hpmodel.expressions.data import as_numbers
+from hpmodel.expressions.data import as_numbers, as_real_or_complex
 from hpmodel.expressions.leaves import Parameter, Variable, substituted
+from hpmodel.solving.answers import gap_on_path
 from hpmodel.solving.driver import OPTIMAL, Outcome
 from hpmodel.solving.options import Options
 from hpmodel.solving.paths.first_weight import zeroing_weight
 from hpmodel.solving.paths.sweep import sweep_for
 from hpmodel.solving.plots import plot_coefficients
+from hpmodel.solving.runner import Runner
 
 # A default path takes these fractions of the weight that zeroes the solution, as glmnet does.
 _DEFAULT_FRACTIONS = np.geomspace(1, 1e-2, 100)
@@ -124,13 +126,16 @@ class _PathRecorder:
     """Collects the outcome of each point, and the messages of those that are not optimal."""
 
     def __init__(self, variables: Sequence[Variable], point_count: int) -> None:
-        self.solutions = {variable: np.full((point_count, *variable.shape), np.nan) for variable in variables}
+        self.solutions = {
+            variable: np.full((point_count, *variable.shape), np.nan, complex if variable.is_complex() else float)
+            for variable in variables
+        }
         self.objectives = np.full(point_count, np.nan)
         self.gaps = np.full(point_count, np.nan)
         self.statuses: list[str] = []
         self.failure_messages: list[str] = []
 
-    def record(self, outcome: Outcome) -> None:
+    def record(self, outcome: Outcome, gap: float | None) -> None:
         """Add the next point. Its solution is read from the variables."""
         index = len(self.statuses)
         self.statuses.append(outcome.status)
@@ -138,34 +143,34 @@ class _PathRecorder:
             self.failure_messages.append(outcome.message)
         if outcome.value is not None:
             self.objectives[index] = outcome.value
-        if outcome.certificate is None:
+        if not outcome.has_point:
             return
-        if outcome.certificate.gap is not None:
-            self.gaps[index] = outcome.certificate.gap
+        if gap is not None:
+            self.gaps[index] = gap
         for variable, solutions in self.solutions.items():
             solutions[index] = dense(variable.value)
 
 
 def follow_parameter(
-    formulation: Formulation,
-    solve: Callable[[Options, Budget], Outcome],
+    runner: Runner,
+    variables: Sequence[Variable],
     parameter: Parameter,
     values: Any,
     options: Options,
 ) -> Path:
     """Solve at each of the values, or at the default weights if they are None. The parameter keeps the last value.
 
-    `solve` makes an ordinary solve at the parameter's present value, and stores its solution in the variables.
+    `variables` are the user's, whose values the path records.
     """
-    if not any(parameter is candidate for candidate in formulation.parameters):
-        raise ValueError(f"{parameter} is not a Parameter of this problem.")
+    formulation = runner.formulation
     form_at = partial(_form_at, formulation, parameter)
     if values is None:
         values = _default_values(parameter, form_at)
     values = _checked_values(parameter, values)
 
-    recorder = _PathRecorder(formulation.variables, len(values))
-    sweep = sweep_for(parameter, formulation, form_at, options)
+    recorder = _PathRecorder(variables, len(values))
+    # A sweep writes to the model's own variables, which after a rewrite are not the user's.
+    sweep = None if runner.model.links else sweep_for(parameter, formulation, form_at, options)
     for index, value in enumerate(_with_progress(values, f"path in {parameter}")):
         # The sweep needs an optimal point to start from. The last point is an ordinary solve too, so that it leaves the
         # problem with a result of its own.
@@ -173,8 +178,8 @@ def follow_parameter(
         with substituted([parameter], [np.asarray(value)]):
             outcome = sweep.solve(float(value)) if sweep is not None and may_sweep else None
             if outcome is None:
-                outcome = solve(options, Budget(options.time_limit))
-        recorder.record(outcome)
+                outcome = runner.solve_afresh(options, Budget(options.time_limit))
+        recorder.record(outcome, gap_on_path(outcome, runner.model))
     parameter.value = values[-1].copy()
 
     failures = recorder.failure_messages
@@ -207,11 +212,13 @@ def _default_values(parameter: Parameter, form_at: Callable[[float], CanonicalFo
 
 def _checked_values(parameter: Parameter, values: Any) -> Array:
     """Return a copy of the values as an array, after checking that the parameter can take each of them."""
-    values = np.array(as_numbers(values, "The path's list of values"))
+    what = "The path's list of values"
+    values = np.array(as_real_or_complex(values, what)[0] if parameter.is_complex() else as_numbers(values, what))
     if values.shape[1:] != parameter.shape or not values.ndim or not len(values):
         raise ValueError(f"The values must be a list of values of shape {parameter.shape}, not {values.shape}.")
-    # The values that a scalar can take form an interval, so its two extremes suffice.
-    to_check = values if parameter.shape else (values.min(), values.max())
+    # The values that a real scalar can take form an interval, so its two extremes suffice.
+    is_interval = not parameter.shape and parameter.is_real() and parameter.is_integer is None
+    to_check = (values.min(), values.max()) if is_interval else values
     for value in to_check:
         parameter.checked(value)
     return values
