@@ -1,4 +1,4 @@
-"""hpmodel as a cone solver behind CVXPY's own reductions, for complex, geometric and quasiconvex models.
+"""hpmodel as a cone solver behind CVXPY's own reductions, for the models that cannot be converted.
 
 CVXPY reduces such a model to one or more cone programs of the form
 
@@ -20,9 +20,10 @@ from hpmodel import foreign
 from hpmodel.atoms.quadratic import quad_form
 from hpmodel.backend.functions.cones import Cone, ConeKind
 from hpmodel.backend.linear.arrays import Array
+from hpmodel.backend.solvers.conic.description import ConeRows
 from hpmodel.constraints import Constraint
 from hpmodel.expressions.leaves import Variable
-from hpmodel.extensions.conic_sets import ConeRows, cone_constraints
+from hpmodel.extensions.conic_sets import cone_constraints
 from hpmodel.objectives import Minimize
 from hpmodel.problem import Problem, solve_quietly
 

@@ -12,11 +12,20 @@ import numpy as np
 
 from hpmodel.constraints import Constraint
 from hpmodel.errors import bridge_advice
+from hpmodel.expressions.complex_parts import real_part
 from hpmodel.expressions.expression import Expression
 from hpmodel.expressions.leaves import Constant, Parameter, Variable
 from hpmodel.expressions.rearrange import reshape
 from hpmodel.extensions import transforms
-from hpmodel.extensions.bridge.rules import RULES, SYMMETRIC_ARGUMENT, settings_of, symmetry_constraints
+from hpmodel.extensions.bridge.rules import (
+    GEOMETRIC_RULES,
+    RULES,
+    SYMMETRIC_ARGUMENT,
+    class_name,
+    operands_of,
+    settings_of,
+    symmetry_constraints,
+)
 from hpmodel.objectives import Maximize, Minimize
 from hpmodel.optional import require
 from hpmodel.problem import Problem
@@ -31,7 +40,7 @@ def from_cvxpy(problem: Any) -> Problem:
     Parameters
     ----------
     problem : cvxpy.Problem
-        A model with real data and continuous variables.
+        A convex, geometric or integer model. Solve a geometric one with `gp=True`, as in CVXPY.
 
     Returns
     -------
@@ -77,11 +86,16 @@ class Conversion:
         The counterparts of the CVXPY problem's constraints, in order.
     """
 
-    def __init__(self, cvxpy_problem: Any) -> None:
+    def __init__(self, cvxpy_problem: Any, is_geometric: bool | None = None) -> None:
+        """By default the model counts as geometric if it follows only those rules."""
         self.cvxpy = require("cvxpy", "cvxpy", "Converting a CVXPY model")
         if not isinstance(cvxpy_problem, self.cvxpy.Problem):
             raise TypeError(f"from_cvxpy needs a cvxpy.Problem, not a {type(cvxpy_problem).__name__}.")
 
+        if is_geometric is None:
+            is_geometric = not cvxpy_problem.is_dcp() and cvxpy_problem.is_dgp()
+        self.is_geometric = is_geometric
+        self._rules = GEOMETRIC_RULES if is_geometric else RULES
         self.variables: list[tuple[Any, Variable]] = []
         self.parameters: list[tuple[Any, Parameter]] = []
         # The counterparts are filed under the ids of their nodes.
@@ -127,30 +141,29 @@ class Conversion:
             node = stack[-1]
             if isinstance(node, self.cvxpy.Problem):
                 raise NotImplementedError(f"A model inside a model has no counterpart. {bridge_advice()}")
-            unconverted = [arg for arg in node.args if id(arg) not in counterparts]
+            operands = operands_of(node, self.is_geometric)
+            unconverted = [arg for arg in operands if id(arg) not in counterparts]
             if unconverted:
                 stack += unconverted
                 continue
             stack.pop()
             if id(node) not in counterparts:
-                args = [counterparts[id(arg)] for arg in node.args]
+                args = [counterparts[id(arg)] for arg in operands]
                 counterparts[id(node)] = self._convert_node(node, args)
         return counterparts[id(root)]
 
     def _convert_node(self, node: Any, args: list[Expression]) -> Any:
         """Return the counterpart of one node, given those of its arguments."""
         if isinstance(node, self.cvxpy.Constant):
-            if node.is_complex():
-                raise NotImplementedError(f"A complex model has no counterpart in hpmodel. {bridge_advice()}")
-            return Constant(node.value)
+            # CVXPY takes data with a tiny imaginary part as real.
+            return Constant(node.value if node.is_complex() else node.value.real)
         if isinstance(node, self.cvxpy.Variable | self.cvxpy.Parameter):
             return self._convert_leaf(node)
 
-        # A class such as PowerApprox, which rounds its exponent, shares the rule of the exact one.
-        name = type(node).__name__.removesuffix("Approx")
+        name = class_name(node)
         if name == "perspective":
             return self._convert_perspective(node, scale=args[0])
-        if name in RULES:
+        if name in self._rules:
             return self._apply_rule(name, node, args)
         if isinstance(node, self.cvxpy.Expression) and not node.variables() and not node.parameters():
             return Constant(node.value)
@@ -181,19 +194,22 @@ class Conversion:
 
     def _apply_rule(self, name: str, node: Any, args: list[Expression]) -> Any:
         for setting in settings_of(node):
-            self._freeze_parameters(setting)
+            if not any(setting is operand for operand in operands_of(node, self.is_geometric)[len(node.args) :]):
+                self._freeze_parameters(setting)
         if name in SYMMETRIC_ARGUMENT:
             position = SYMMETRIC_ARGUMENT[name]
             self._require_symmetric(node.args[position], args[position])
 
-        counterpart = RULES[name](node, *args)
-        if isinstance(counterpart, Constraint) or counterpart.shape == node.shape:
+        counterpart = self._rules[name](node, *args)
+        if isinstance(counterpart, Constraint):
             return counterpart
-        return reshape(counterpart, node.shape)
+        if counterpart.is_complex() and node.is_real():
+            counterpart = real_part(counterpart)
+        return counterpart if counterpart.shape == node.shape else reshape(counterpart, node.shape)
 
     def _require_symmetric(self, node: Any, matrix: Expression) -> None:
         """Constrain `matrix`, which is the node's counterpart, to be symmetric."""
-        if matrix.is_constant() or node.is_symmetric():
+        if matrix.is_constant() or node.is_hermitian():
             return
         # Which entries need a constraint depends on the values of the parameters.
         self._freeze_parameters(node)

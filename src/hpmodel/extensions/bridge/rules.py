@@ -6,7 +6,7 @@ Where the two libraries give an atom different meanings, the rules keep CVXPY's.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add, neg, truediv
 from typing import Any
 
@@ -20,6 +20,8 @@ from hpmodel.atoms import (
     entropy,
     exponential,
     hinges,
+    log_log,
+    logic,
     matrix_fraction,
     means,
     norms,
@@ -68,8 +70,8 @@ def _product(node: Any, left: Expression, right: Expression) -> Expression:
     return multiply(left, right)
 
 
-def _geo_mean(node: Any, x: Expression) -> Expression:
-    weights = [float(weight) for weight in node.w]
+def _geo_mean(node: Any, x: Expression, is_exact: bool = False) -> Expression:
+    weights = [float(weight) for weight in (node.p if is_exact else node.w)]
     has_weight = foreign.cvxpy_geo_mean_entries(node)
     if has_weight is not None and len(has_weight) != len(weights):
         # CVXPY has dropped the zero weights, so they are put back in their places.
@@ -140,9 +142,9 @@ RULES: dict[str, Any] = {
     "conv": _call(sequences.convolve),
     "convolve": _call(sequences.convolve),
     "kron": _call(affine.kron),
-    # Parts of complex numbers, for an argument that is real.
-    "real": _unchanged,
-    "conj": _unchanged,
+    # Parts of complex numbers.
+    "real": _call(wraps.real),
+    "conj": _call(wraps.conj),
     "imag": _call(wraps.imag),
     # Wrappers that declare a property.
     "psd_wrap": _unchanged,
@@ -191,7 +193,20 @@ RULES: dict[str, Any] = {
     "tr_inv": _call(spectral.tr_inv),
     "von_neumann_entr": _call(spectral.von_neumann_entr),
     "quantum_rel_entr": _call(approximations.quantum_rel_entr, "quad_approx"),
+    # Atoms of geometric programs.
+    "Prod": _call_along_axis(log_log.prod),
+    "cumprod": _call(log_log.cumprod, "axis"),
+    "one_minus_pos": _call(log_log.one_minus_pos),
+    "gmatmul": lambda node, x, exponents: log_log.gmatmul(exponents, x),
+    "pf_eigenvalue": _call(log_log.pf_eigenvalue),
+    "eye_minus_inv": _call(log_log.eye_minus_inv),
+    # Logic on boolean variables.
+    "Not": _call(logic.Not),
+    "And": _call(logic.And),
+    "Or": _call(logic.Or),
+    "Xor": _call(logic.Xor),
     # Constraints, and their indicator.
+    "FiniteSet": _call(logic.FiniteSet),
     "Equality": lambda node, left, right: left == right,
     "Inequality": lambda node, left, right: left <= right,
     "Zero": lambda node, x: x == 0,
@@ -205,16 +220,39 @@ RULES: dict[str, Any] = {
     "indicator": lambda node, *args: transforms.indicator(args, node.err_tol),
 }
 
+# In a geometric program CVXPY rounds no exponent, so these rules take the place of those above.
+GEOMETRIC_RULES: dict[str, Any] = RULES | {
+    **dict.fromkeys(("Power", "power"), lambda node, x, exponent: powers.power(x, exponent)),
+    **dict.fromkeys(("GeoMean", "geo_mean"), partial(_geo_mean, is_exact=True)),
+    "Pnorm": lambda node, x: norms.pnorm(x, float(node.original_p), node.axis, node.keepdims),
+}
+
+
+def class_name(node: Any) -> str:
+    """Return the name under which the node's rule is filed. A class such as PowerApprox shares that of Power."""
+    return type(node).__name__.removesuffix("Approx")
+
+
+def operands_of(node: Any, is_geometric: bool) -> list[Any]:
+    """Return the nodes whose counterparts the node's rule takes. CVXPY keeps exponents apart from its `args`."""
+    name = class_name(node)
+    if name == "gmatmul":
+        return [*node.args, node.A]
+    return [*node.args, node.p] if is_geometric and name in ("Power", "power") else node.args
+
+
 # For these atoms, CVXPY constrains the argument at this position to be symmetric. hpmodel's atoms take its symmetric
 # part instead, so the conversion has to add the constraint.
 SYMMETRIC_ARGUMENT = {"lambda_max": 0, "lambda_sum_largest": 0, "von_neumann_entr": 0, "MatrixFrac": 1}
 
 
 def symmetry_constraints(matrix: Expression) -> list[Constraint]:
-    """Return the constraints that make an affine matrix, or each of a stack of them, symmetric.
+    """Return the constraints that make an affine matrix, or each of a stack of them, symmetric or Hermitian.
 
     Mirrored entries that agree at a random point almost surely agree everywhere, so they get no constraint.
     """
+    if matrix.has_complex:
+        return [matrix == matrix.H]
     generator = np.random.default_rng(0)
     random_point = {}
     for variable in matrix.variables():

@@ -5,28 +5,30 @@ It converts the model if it can, and keeps the conversion for later solves. Othe
 
 from __future__ import annotations
 
+from operator import methodcaller
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from hpmodel import foreign
-from hpmodel.errors import DCPError
+from hpmodel.errors import DCPError, DGPError, SolverError
 from hpmodel.extensions.bridge.cone_solver import solve_through_reductions
 from hpmodel.extensions.bridge.conversion import Conversion
 from hpmodel.optional import require
 
-# These options of CVXPY concern geometric and quasiconvex models, so they are dropped for a convex one.
-_NONCONVEX_OPTIONS = ("gp", "qcp", "low", "high")
+# These options of CVXPY concern quasiconvex models, so they are dropped for a convex one.
+_QUASICONVEX_OPTIONS = ("qcp", "low", "high")
 
-# Each CVXPY problem keeps its conversion for as long as it lives. None marks one that needs CVXPY's reductions.
-_conversions: WeakKeyDictionary[Any, Conversion | None] = WeakKeyDictionary()
+# Each CVXPY problem keeps its conversion for as long as it lives, under the value of `gp`. None marks one that needs
+# CVXPY's reductions.
+_conversions: WeakKeyDictionary[Any, dict[bool, Conversion | None]] = WeakKeyDictionary()
 
 
 def register_with_cvxpy() -> None:
     """Make `problem.solve(method="hpmodel")` work on CVXPY's problems.
 
     Such a solve takes the options of `Problem.solve`, and fills in CVXPY's values, dual values and status. A problem
-    is converted once, and later solves only pass on the values of its parameters. Complex models, and those that are
-    solved with `gp=True` or `qcp=True`, go through CVXPY's reductions first.
+    is converted once, and later solves only pass on the values of its parameters. A quasiconvex model, which is solved
+    with `qcp=True`, goes through CVXPY's reductions first.
 
     Returns
     -------
@@ -53,52 +55,61 @@ def _solve(cvxpy_problem: Any, solver: str | None = None, **options: Any) -> flo
     if options.get("requires_grad"):
         raise NotImplementedError("The bridge has no derivatives. Convert the model with from_cvxpy, and solve that.")
 
-    if options.get("gp") or (options.get("qcp") and not cvxpy_problem.is_dcp()):
-        if cvxpy_problem.is_mixed_integer():
-            raise NotImplementedError("Integer models are out of scope for hpmodel.")
-        return solve_through_reductions(cvxpy_problem, options)
+    if options.get("qcp") and (options.get("gp") or not cvxpy_problem.is_dcp()):
+        return _solve_by_reductions(cvxpy_problem, options)
 
-    options = {name: value for name, value in options.items() if name not in _NONCONVEX_OPTIONS}
-    conversion = _cached_conversion(cvxpy_problem)
+    options = {name: value for name, value in options.items() if name not in _QUASICONVEX_OPTIONS}
+    conversion = _cached_conversion(cvxpy_problem, bool(options.get("gp")))
     if conversion is None:
-        return solve_through_reductions(cvxpy_problem, options)
+        return _solve_by_reductions(cvxpy_problem, options)
 
     conversion.read_values()
     try:
         value = conversion.problem.solve(**options)
-    except DCPError as error:
+    except (DCPError, DGPError, SolverError) as error:
         # A CVXPY program catches CVXPY's class, so the error belongs to both.
-        error_class = type("DCPError", (DCPError, conversion.cvxpy.DCPError), {})
+        name = type(error).__name__
+        error_class = type(name, (type(error), getattr(conversion.cvxpy.error, name)), {})
         raise error_class(*error.args) from None
+    except KeyboardInterrupt:
+        # Ctrl-C leaves the best point so far.
+        if conversion.problem.status is not None:
+            _write_results(cvxpy_problem, conversion, conversion.problem.value)
+        raise
     _write_results(cvxpy_problem, conversion, value)
     return value
 
 
-def _cached_conversion(cvxpy_problem: Any) -> Conversion | None:
+def _solve_by_reductions(cvxpy_problem: Any, options: dict[str, Any]) -> float | None:
+    if cvxpy_problem.is_mixed_integer():
+        raise NotImplementedError("hpmodel takes integer variables only in a model that is linear as it stands.")
+    return solve_through_reductions(cvxpy_problem, options)
+
+
+def _cached_conversion(cvxpy_problem: Any, is_geometric: bool) -> Conversion | None:
     """Return the result of `_try_conversion`, which is worked out again only if it is out of date."""
-    if cvxpy_problem in _conversions:
-        conversion = _conversions[cvxpy_problem]
-        if conversion is None or conversion.is_current:
-            return conversion
-    conversion = _try_conversion(cvxpy_problem)
-    _conversions[cvxpy_problem] = conversion
-    return conversion
+    known = _conversions.setdefault(cvxpy_problem, {})
+    conversion = known.get(is_geometric)
+    if is_geometric not in known or not (conversion is None or conversion.is_current):
+        known[is_geometric] = _try_conversion(cvxpy_problem, is_geometric)
+    return known[is_geometric]
 
 
-def _try_conversion(cvxpy_problem: Any) -> Conversion | None:
+def _try_conversion(cvxpy_problem: Any, is_geometric: bool) -> Conversion | None:
     """Convert the problem, or return None if it needs CVXPY's reductions."""
+    follows_rules = methodcaller("is_dgp" if is_geometric else "is_dcp")
     try:
-        conversion = Conversion(cvxpy_problem)
+        conversion = Conversion(cvxpy_problem, is_geometric)
     except NotImplementedError:
         if cvxpy_problem.is_mixed_integer():
             raise
         return None
     except DCPError:
-        if cvxpy_problem.is_dcp():
+        if follows_rules(cvxpy_problem):
             return None
         raise
     # CVXPY may know a sign or a curvature that hpmodel's rules do not show.
-    if not conversion.problem.is_dcp() and cvxpy_problem.is_dcp():
+    if not follows_rules(conversion.problem) and follows_rules(cvxpy_problem):
         return None
     return conversion
 
