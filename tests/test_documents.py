@@ -10,7 +10,7 @@ from support import logistic_model
 
 import hpmodel as hp
 from hpmodel.backend.solvers.selection.table import TABLE
-from hpmodel.solving.cvxpy_options import SOLVER_NAMES
+from hpmodel.compatibility.solver_options import SOLVER_NAMES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
