@@ -13,6 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
+import language_models
 import models
 import numpy as np
 import scipy.sparse as sp
@@ -30,9 +31,9 @@ class Run(NamedTuple):
     value: float
 
 
-def modelled(lib, build):
+def modelled(lib, build, cvxpy_solver="CLARABEL", **options):
     problem = lib.Problem(*build(lib))
-    problem.solve(**({"solver": "CLARABEL"} if lib is cp else {}))
+    problem.solve(solver=cvxpy_solver if lib is cp else None, **options)
     return problem.value if problem.status == "optimal" else np.nan
 
 
@@ -120,6 +121,12 @@ def main():
             model.__name__, partial(modelled, hp, build), [partial(modelled, cp, build)], limit
         )
     scoreboard.record("General models, against CVXPY", ratios)
+    ratios = {}
+    for model, options, solvers in language_models.RACES:
+        build = model(np.random.default_rng(0))
+        variants = [partial(modelled, cp, build, solver, **options) for solver in solvers]
+        ratios[model.__name__] = race(model.__name__, partial(modelled, hp, build, **options), variants, 3 * limit)
+    scoreboard.record("Complex, geometric and integer, against CVXPY", ratios)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,10 @@ from generators.endings import ENDINGS, outcome  # noqa: E402
 
 import hpmodel as hp  # noqa: E402
 
-GENERATORS = "models", "resolves", "derivatives", "structures", "tilted", "containers", "known_answers", "rescaled"
+GENERATORS = (
+    *("models", "resolves", "derivatives", "structures", "tilted", "containers", "known_answers", "rescaled"),
+    *("complex_models", "geometric_models", "integer_models"),
+)
 
 
 def run_seed(generator, seed):

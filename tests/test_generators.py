@@ -12,6 +12,9 @@ SEEDS = {
     "containers": 30,
     "known_answers": 30,
     "rescaled": 20,
+    "complex_models": 25,
+    "geometric_models": 25,
+    "integer_models": 25,
 }
 
 
