@@ -27,7 +27,7 @@ def solved(name):
         ({"metric": "newtom"}, ValueError, "Did you mean 'newton'"),
         ({"route": "4.1"}, ValueError, "no route"),
         ({"tol": -1}, ValueError, "tol must"),
-        ({"gp": True}, NotImplementedError, "out of scope"),
+        ({"gp": True}, hp.DGPError, "without gp=True"),
         ({"qcp": True}, NotImplementedError, "out of scope"),
         ({"schedule": "certified", "metric": "newton"}, hp.SolverError, "diagonal metric only"),
     ],

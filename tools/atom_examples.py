@@ -14,6 +14,7 @@ EXAMPLES = {
     "bmat": "bmat([[S, M.T], [M, np.eye(3)]])",
     "broadcast_to": "broadcast_to(v, (2, 4))",
     "concatenate": "concatenate([M, S], axis=0)",
+    "conj": "conj(v)",
     "convolve": "convolve(np.array([1.0, -2.0]), v)",
     "cummax": "cummax(M, axis=1)",
     "cumsum": "cumsum(M, axis=1)",
@@ -28,6 +29,7 @@ EXAMPLES = {
     "exp_loss": "exp_loss(v, np.arange(4))",
     "geo_mean": "geo_mean(v, [1, 2, 1, 4])",
     "harmonic_mean": "harmonic_mean(v)",
+    "hermitian_wrap": "hermitian_wrap(S)",
     "hstack": "hstack([v, 2 * v])",
     "huber": "huber(v - 1, 0.3)",
     "imag": "imag(v)",
@@ -103,6 +105,18 @@ EXAMPLES = {
     "xexp": "xexp(pos(v))",
 }
 
+# These atoms have a curvature only in a geometric program. Their examples use `positive_variables`.
+LOG_LOG_EXAMPLES = {
+    "cumprod": "cumprod(v)",
+    "diff_pos": "diff_pos(v[0], v[1])",
+    "eye_minus_inv": "eye_minus_inv(P)",
+    "gmatmul": "gmatmul(np.ones((2, 4)), v)",
+    "one_minus_pos": "one_minus_pos(v)",
+    "pf_eigenvalue": "pf_eigenvalue(P)",
+    "prod": "prod(P, axis=0)",
+    "resolvent": "resolvent(P, 2)",
+}
+
 
 def example_variables(library):
     """Return new variables of hpmodel or CVXPY, by name: a vector v, a 3 x 4 matrix M and a symmetric matrix S."""
@@ -111,6 +125,11 @@ def example_variables(library):
         "M": library.Variable((3, 4), name="M"),
         "S": library.Variable((4, 4), name="S", symmetric=True),
     }
+
+
+def positive_variables(library):
+    """Return new positive variables of hpmodel or CVXPY, by name: a vector v and a 3 x 3 matrix P."""
+    return {"v": library.Variable(4, name="v", pos=True), "P": library.Variable((3, 3), name="P", pos=True)}
 
 
 def exported_atoms():

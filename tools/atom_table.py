@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from atom_examples import EXAMPLES, example_variables, exported_atoms
+from atom_examples import EXAMPLES, LOG_LOG_EXAMPLES, example_variables, exported_atoms, positive_variables
 
 import hpmodel as hp
 from hpmodel.canon.lowering import Lowering
@@ -19,7 +19,8 @@ Atoms are the functions that a model is written with. This page lists them by fa
 monotonicity of an atom, with an example, see the next page of the site, or call `help(hp.norm)` in Python.
 
 In the tables, `v` is a vector of length 4, `M` is a 3 × 4 matrix, and `S` is a symmetric 4 × 4 matrix. The curvature is
-that of the example, and "≥ 0" means that hpmodel knows the example to be nonnegative.
+that of the example, and "≥ 0" means that hpmodel knows the example to be nonnegative. In the table for
+[geometric programs](kinds.md#geometric-programs), `v` and the 3 × 3 matrix `P` are positive.
 
 The last column gives the proved constants of the nonlinear function in the example, for one entry or row of its
 argument. [The routes](routes.md) use them to decide which convergence theorem applies. The column is empty if the atom
@@ -35,8 +36,8 @@ theorem could use.
 | Lipschitz | The Lipschitz constant of the function itself |
 
 Some atoms have a second name. `logdet` is `log_det`, `conv` is `convolve`, `scalar_product` is `vdot`, `promote` is
-`broadcast_to`, and `conj` is `real`. `hermitian_wrap` and `skew_symmetric_wrap` are both `symmetric_wrap`. The
-operations `multiply`, `matmul`, `reshape` and `transpose` are affine too. [The API reference](api.md) has them.
+`broadcast_to`, and `skew_symmetric_wrap` is `symmetric_wrap`. The operations `multiply`, `matmul`, `reshape` and
+`transpose` are affine too. [The API reference](api.md) has them.
 
 `make docs` writes this page from the atoms' docstrings and from `tools/atom_examples.py`.
 """
@@ -57,8 +58,9 @@ SECTIONS = {
     "Sorted entries": ["order"],
     "Eigenvalues and singular values": ["spectral"],
     "Approximations, as in CVXPY": ["approximations"],
-    "Declarations and real parts": ["wraps"],
+    "Declarations and complex parts": ["wraps"],
     "Sets": ["simplex"],
+    "Geometric programs": ["log_log"],
 }
 
 
@@ -88,7 +90,15 @@ def summary(atom):
     return re.sub(r"[|*<]", lambda match: f"&#{ord(match[0])};", first_line)
 
 
+def log_log_row(atom):
+    example = LOG_LOG_EXAMPLES[atom.__name__]
+    expression = eval(example, {**vars(hp), "np": np, **positive_variables(hp)})
+    return f"| `{example}` | {summary(atom)} | {expression.log_log_curvature.lower()} | |"
+
+
 def row(atom):
+    if atom.__name__ in LOG_LOG_EXAMPLES:
+        return log_log_row(atom)
     example = EXAMPLES[atom.__name__]
     expression = eval(example, {**vars(hp), "np": np, **example_variables(hp)})
     curvature = expression.curvature.lower()

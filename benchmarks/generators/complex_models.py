@@ -97,7 +97,8 @@ class Writer:
             lambda: lib.sum_largest(lib.abs(z), 2),
             lambda: lib.quad_form(z + 1j * self.numbers(self.order).real, self.definite()),
             lambda: lib.quad_over_lin(z + self.numbers(self.order), lib.real(H[0, 0])),
-            lambda: lib.matrix_frac(z, H),
+            # CVXPY cannot evaluate a fraction of a singular matrix, so a barrier keeps the optimum away from those.
+            lambda: lib.matrix_frac(z, H) - lib.log_det(H),
             lambda: lib.sum(lib.logistic(lib.imag(z + self.numbers(self.order)))),
             lambda: lib.norm(Z, "fro"),
             lambda: lib.sum(lib.norm(Z, 2, axis=int(self.rng.integers(2)))),

@@ -44,7 +44,7 @@ class Writer:
             lambda: self.data() / x[::-1],
             lambda: lib.power(x, exponent),
             lambda: lib.power(x, self.parameter(exponent)),
-            lambda: lib.gmatmul(self.rng.uniform(-0.7, 0.7, (n, n)), x),
+            lambda: lib.multiply(x, lib.gmatmul(self.rng.uniform(-0.7, 0.7, (n, n)), self.vector)),
             lambda: lib.sqrt(lib.cumprod(x)),
             lambda: lib.geo_mean(x, self.rng.integers(1, 4, n).tolist()) * self.vector,
             lambda: lib.hstack([x[1:], lib.prod(x) ** 0.5]),
@@ -127,7 +127,8 @@ def check_duals(ours, theirs):
             if duals.min() < -1e-6 * size:
                 raise Wrong(f"the dual of {own} is {duals}")
             duals = np.maximum(duals, 0)
-        lagrangian = lagrangian * cp.gmatmul(duals[None], ratios)[0]
+        for index in np.flatnonzero(duals):
+            lagrangian = lagrangian * cp.power(ratios[index], duals[index])
     # A box around the answer keeps the minimum finite.
     box = [side for x in theirs.variables() for side in (x <= 2 * x.value, x >= x.value / 2)]
     try:

@@ -439,6 +439,18 @@ class PSD(_ComparisonWithZero, MatrixInequality):
         super().__init__(expr, 0)
 
 
+class _MatrixComparison(PSD):
+    """What `>>` makes. It is a `PSD`, since programs look for that class, but it lists both its sides in `args`."""
+
+    args = Constraint.args
+
+    def __init__(self, left: Expression, right: Expression) -> None:
+        MatrixInequality.__init__(self, left, right)
+
+    def __repr__(self) -> str:
+        return f"PSD({self})"
+
+
 class CompoundConstraint(Constraint):
     """A constraint that stands for several plain ones, and whose dual value is put together from theirs.
 
@@ -496,4 +508,4 @@ def semidefinite(left: Any, right: Any) -> Constraint:
     left, right = as_expression(left), as_expression(right)
     if max(left.ndim, right.ndim) > 2:
         return _Stacked(left - right)
-    return MatrixInequality(left, right)
+    return _MatrixComparison(left, right)

@@ -113,6 +113,7 @@ class Problem(Disciplined):
         metric: str = "auto",
         enforce_dpp: bool = False,
         gp: bool = False,
+        mip_rel_gap: float | None = None,
         **options: Any,
     ) -> float | None:
         """Solve the problem, and store the answer in its variables.
@@ -147,9 +148,11 @@ class Problem(Disciplined):
             Raise `DPPError` unless the model follows CVXPY's rules for parameters. hpmodel does not need those rules.
         gp : bool, default False
             Solve a geometric program, which is convex in the logarithms of its positive variables.
+        mip_rel_gap : float, optional
+            End the search of an integer model at this relative gap, in place of `tol`.
         **options
             Options of CVXPY's solvers, such as `eps` or `max_iter`. Tolerances and limits carry over, and the others
-            are ignored. `mip_rel_gap` ends the search of an integer model at that relative gap, in place of `tol`.
+            are ignored.
 
         Returns
         -------
@@ -195,6 +198,7 @@ class Problem(Disciplined):
             metric=metric,
             enforce_dpp=enforce_dpp,
             gp=gp,
+            mip_rel_gap=mip_rel_gap,
         )
         if method not in (None, "hpmodel"):
             return self._solve_by(method, stated(options))

@@ -116,7 +116,7 @@ def test_a_dcp_error_shows_the_subexpression_and_the_rule():
     with pytest.raises(hp.DCPError, match="Maximize needs a concave"):
         hp.Problem(hp.Maximize(hp.norm(x))).explain()
     with pytest.raises(hp.DCPError, match="constant factor"):
-        hp.Problem(hp.Minimize(x @ x)).solve()
+        hp.Problem(hp.Minimize(x @ hp.Variable(3))).solve()
 
 
 def test_expressions_read_as_they_were_written():

@@ -75,7 +75,6 @@ def test_a_memory_map_is_read_in_place(tmp_path):
         (pd.DataFrame({"a": [1, None], "b": [1, 2]}, dtype="Int64"), ValueError, r"missing value at \[1, 0\]"),
         (pd.DataFrame({"a": [1, 2], "b": ["1", "x"]}), TypeError, r"text at \[0, 1\]"),
         (np.array([["1", "2"]]), TypeError, "text"),
-        (np.eye(2) * 1j, TypeError, "complex"),
         ([[1, 2], [3]], ValueError, "different lengths"),
         (np.ones((2, 3)), ValueError, r"shapes \(2, 3\) and \(2,\)"),
     ],
@@ -111,12 +110,6 @@ def test_quad_form_allows_rounding_and_reports_a_true_negative_eigenvalue():
     assert hp.quad_form(hp.Variable(30), -sp.csr_array(np.cov(samples.T))).is_concave()
     with pytest.raises(hp.DCPError, match="eigenvalue -1,"):
         hp.quad_form(hp.Variable(2), np.array([[1, 2], [2, 1]]))
-
-
-@pytest.mark.parametrize("attribute", ["integer", "boolean", "complex"])
-def test_variables_out_of_scope(attribute):
-    with pytest.raises(NotImplementedError, match="out of scope"):
-        hp.Variable(2, **{attribute: True})
 
 
 def test_a_model_too_large_for_the_machine_is_refused_before_it_allocates():

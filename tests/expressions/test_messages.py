@@ -10,7 +10,6 @@ import pytest
 import scipy.sparse as sp
 import scipy.special
 import sympy
-from scipy.sparse.linalg import aslinearoperator
 
 import hpmodel as hp
 from hpmodel.expressions.numpy_protocols import _COUNTERPARTS
@@ -156,10 +155,3 @@ def test_sympys_numbers_give_way_although_float_gives_advice(x):
 def test_a_matrix_cannot_be_declared_both_psd_and_nsd(kind):
     with pytest.raises(ValueError, match="both PSD and NSD"):
         kind((2, 2), PSD=True, NSD=True)
-
-
-@pytest.mark.parametrize("size", [3, 300])
-def test_a_complex_linear_operator_is_refused(size):
-    operator = aslinearoperator(np.full((size, size), 1 + 1j))
-    with pytest.raises(TypeError, match="complex numbers"):
-        operator @ hp.Variable(size)

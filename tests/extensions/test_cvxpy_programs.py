@@ -17,14 +17,11 @@ hp.register_with_cvxpy()
 TARGET = np.random.default_rng(0).standard_normal((4, 3))
 
 EXCLUDED = {
-    "geometric models, which the bridge takes": "cumprod diff_pos eye_minus_inv gmatmul one_minus_pos pf_eigenvalue "
-    "prod resolvent DGPError",
-    "quasiconvex models, likewise": "ceil condition_number dist_ratio floor gen_lambda_max length sign",
+    "quasiconvex models, which the bridge takes": "ceil condition_number dist_ratio floor gen_lambda_max length sign",
     "matrix cones by quadrature, likewise": "OpRelEntrConeQuad RelEntrConeQuad PowCone3DApprox",
     "what CVXPY 1.10 adds, likewise": "block RSOC",
-    "integer models": "FiniteSet",
     "nonconvex models": "DNLPError",
-    "gradients of expressions": "linearize",
+    "what only compatibility offers": "linearize",
     "the classes behind functions": "AddExpression Cone GeoMean GeoMeanApprox HuberAtom HuberPerspectiveAtom "
     "MatrixFrac MulExpression Pnorm PnormApprox Power PowerApprox Prod QuadForm Sum Trace",
     "CVXPY's own settings": "CvxpyDeprecationWarning disable_warnings enable_warnings warnings_enabled "
@@ -251,8 +248,8 @@ def test_what_nobody_knows_is_an_error():
         small(hp).solve(epsilon=1)
     with pytest.raises(hp.error.SolverError, match="NOBODY"):
         small(hp).solve(solver="NOBODY")
-    with pytest.raises(AttributeError, match=r'method="hpmodel", gp=True'):
-        _ = hp.gmatmul
+    with pytest.raises(AttributeError, match=r'method="hpmodel", qcp=True'):
+        _ = hp.ceil
 
 
 PARAMETRISED = [
@@ -326,14 +323,17 @@ def test_the_bridge_takes_what_cvxpy_can_reduce(build, monkeypatch):
     monkeypatch.setattr(hp.Problem, "solve", lambda *given, **more: calls.append(more) or solve(*given, **more))
     ours.solve(method="hpmodel", tol=1e-9, **options)
     assert_agrees(ours, theirs, 1e-5)
-    assert calls[-1] == {"tol": 1e-9}
+    assert calls[-1]["tol"] == 1e-9
     if build is not quasiconvex:
         np.testing.assert_allclose(ours.constraints[0].dual_value, theirs.constraints[0].dual_value, atol=1e-3)
 
 
-def test_the_bridge_refuses_integers():
-    with pytest.raises(NotImplementedError, match="Integer"):
-        cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True) - 0.3))).solve(method="hpmodel")
+def test_the_bridge_takes_integers_only_in_a_linear_model():
+    count = cp.Variable(integer=True)
+    assert cp.Problem(cp.Minimize(cp.abs(count - 0.7))).solve(method="hpmodel") == pytest.approx(0.3)
+    assert count.value == 1
+    with pytest.raises(cp.SolverError, match="must be linear"):
+        cp.Problem(cp.Minimize(cp.square(count - 0.7))).solve(method="hpmodel")
 
 
 def test_the_bridge_converts_again_only_for_a_new_threshold():
@@ -341,7 +341,7 @@ def test_the_bridge_converts_again_only_for_a_new_threshold():
     problem, kept = cp.Problem(cp.Minimize(cp.huber(x - target, threshold)), [x <= 0]), []
     for target.value, threshold.value, expected in ((3.0, 1.0, 5), (4.0, 1.0, 7), (4.0, 2.0, 12)):
         assert problem.solve(method="hpmodel") == pytest.approx(expected)
-        kept.append(solve_method._conversions[problem])
+        kept.append(solve_method._conversions[problem][False])
     assert kept[0] is kept[1] is not kept[2]
 
 

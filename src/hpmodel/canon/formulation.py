@@ -17,6 +17,7 @@ from hpmodel.canon.form import CanonicalForm
 from hpmodel.canon.lowering import Lowering
 from hpmodel.canon.rewrites.dask_sums import lower_row_sums
 from hpmodel.canon.rules.dcp import require_dcp
+from hpmodel.canon.rules.linearity import require_linear
 from hpmodel.canon.simplify import assemble
 from hpmodel.canon.terms import TermList
 from hpmodel.constraints import Constraint
@@ -130,6 +131,8 @@ class Formulation:
         """Return the canonical form of these terms, or by default of those at the parameters' present values."""
         if terms is None:
             terms = self.terms()
+        if len(terms.lowering.integer_columns()):
+            require_linear(terms, self.roots)
         return assemble(terms, tuple(self.variables))
 
     def objective_at(self, form: CanonicalForm, values: Sequence[Any], x: Array) -> float:

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpmodel.backend.functions.cones import ConeKind
 from hpmodel.backend.functions.norms import Square
 from hpmodel.backend.functions.piecewise import Piecewise
 from hpmodel.backend.functions.smooth import Smooth
@@ -24,7 +23,6 @@ from hpmodel.canon.polyhedron.merging import merge
 from hpmodel.canon.polyhedron.records import PolyhedralPart
 from hpmodel.canon.rewrites import whitening
 from hpmodel.canon.terms import LoweredTerm, TermList
-from hpmodel.errors import SolverError
 from hpmodel.expressions.leaves import Variable
 
 # Two matrices count as multiples of each other if they differ by no more than rounding, once both are normalised.
@@ -37,8 +35,6 @@ def assemble(terms: TermList, variables: tuple[Variable, ...]) -> CanonicalForm:
     sorter = _TermSorter(placement, terms.constant)
     integers = placement.unknowns_of(terms.lowering.integer_columns())
     for term in terms.stacked():
-        if len(integers):
-            _require_linear(term)
         sorter.add(term)
 
     polyhedron = merge(sorter.polyhedral, placement.size)
@@ -63,16 +59,6 @@ def assemble(terms: TermList, variables: tuple[Variable, ...]) -> CanonicalForm:
         integers=integers,
         contradiction=sorter.contradiction,
     )
-
-
-def _require_linear(term: LoweredTerm) -> None:
-    """Raise the error for a term of an integer model that linear constraints cannot describe."""
-    cone = term.function.cone
-    if cone is None or cone > ConeKind.NONNEGATIVE or term.function.is_smooth:
-        raise SolverError(
-            f"A model with integer or boolean variables must be linear, and {term.sources[0]} is not. It may use abs, "
-            "max, norm1 and other piecewise linear atoms. Otherwise it needs a solver such as SCIP, through CVXPY."
-        )
 
 
 class _TermSorter:

@@ -45,7 +45,7 @@ _IGNORED_WORDS = (
     "directsolvemethod chordaldecompositionenable staticregularizationenable staticregularizationconstant "
     "maxstepfraction iterativerefinementenable acceptunknown bfs savefile reoptimize env threads numthreads presolve "
     "numericfocus barhomogeneous crossover outputflag mipabsgap mipfeasibilitytolerance mimaxiters backend "
-    "cplexfilename"
+    "cplexfilename mode solvemethod"
 )
 _IGNORED = frozenset(_IGNORED_WORDS.split())
 

@@ -133,10 +133,16 @@ class _IntegerSolve:
         return self._listener(record, x) if self._listener else None
 
     def _objective_scale(self, incumbent: Incumbent) -> float:
-        """The size to which a gap is compared: what the objective would be if none of its terms cancelled."""
+        """The size to which a gap is compared. An objective near zero gives way to the size of one cost."""
         program = self._program
-        absolute_sum = float(np.abs(program.costs) @ np.abs(incumbent.x))
-        return program.unit * max(absolute_sum, min(typical_size(program.costs), 1.0))
+        return max(abs(incumbent.objective), program.unit * min(typical_size(program.costs), 1.0))
+
+    def _allowed_gap(self, incumbent: Incumbent) -> float:
+        """The gap that was asked for, plus what HiGHS's tolerances can add to it."""
+        program = self._program
+        scale = self._objective_scale(incumbent)
+        absolute_sum = program.unit * float(np.abs(program.costs) @ np.abs(incumbent.x))
+        return self._gap_tolerance * scale + _SMALLEST_GAP * max(scale, absolute_sum)
 
     def _point(self, x: Array, bound: float) -> IntegerPoint:
         x = x[: self._form.size]
@@ -168,8 +174,7 @@ class _IntegerSolve:
         x = rest.certificate.x.copy()
         x[self._form.integers] = incumbent.x[self._form.integers]
         point = self._point(x, bound)
-        allowed_gap = max(self._gap_tolerance, _SMALLEST_GAP) * self._objective_scale(incumbent)
-        if point.gap is None or point.gap > allowed_gap:
+        if point.gap is None or point.gap > self._allowed_gap(incumbent):
             return Outcome(USER_LIMIT, _BAD_SCALING, integer_point=point)
         message = messages.PASSED if rest.status == OPTIMAL else rest.message
         return Outcome(OPTIMAL if rest.status == OPTIMAL else OPTIMAL_INACCURATE, message, integer_point=point)

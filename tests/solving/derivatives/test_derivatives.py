@@ -83,7 +83,7 @@ def test_both_derivatives_agree_with_differences(model):
         variable.gradient = rng.standard_normal(x.shape) if variable is x else 0
     for each in problem.parameters():
         delta, centre, ends = rng.standard_normal(each.shape), each.value, []
-        each.delta = delta = (delta + delta.T) / 2 if each.traits.symmetric else delta
+        each.delta = delta = (delta + delta.T) / 2 if each.traits.is_mirrored else delta
         for each.value in (centre + nudge * delta, centre - nudge * delta):
             problem.solve(tol=1e-11, warm_start=False)
             ends.append(x.value)

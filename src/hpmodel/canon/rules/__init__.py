@@ -1,1 +1,1 @@
-"""The rules of disciplined convex programming (DCP), and of disciplined geometric programming (DGP)."""
+"""The rules that a model must follow: those of disciplined convex and geometric programming, and those for integers."""

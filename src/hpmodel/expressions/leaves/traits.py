@@ -88,8 +88,10 @@ def marked_entries(setting: Any, shape: tuple[int, ...], what: str) -> Array | N
         return None
     if not hasattr(setting, "__len__"):
         return np.ones(shape, bool)
-    indices = setting if isinstance(setting, tuple) else tuple(np.asarray(setting).T)
     mask = np.zeros(shape or 1, bool)
+    # Before version 1.10, CVXPY read a list as the indices along each axis too.
+    lists_coordinates = not isinstance(setting, tuple) and np.shape(setting)[1:] in ((), (mask.ndim,))
+    indices = tuple(np.asarray(setting).T) if lists_coordinates else tuple(setting)
     complaint = f"{what} must be a list of coordinates within the shape {shape}, such as [(0,), (2,)] for a vector."
     if len(indices) != mask.ndim:
         raise ValueError(complaint)

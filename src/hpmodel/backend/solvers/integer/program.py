@@ -68,10 +68,6 @@ class IntegerProgram:
             integers,
         )
 
-    def objective(self, scaled_cost: float) -> float:
-        """Return the model's objective, given costs @ v."""
-        return self.unit * scaled_cost + self.constant
-
 
 def typical_size(numbers: Array) -> float:
     """Return the geometric mean of the sizes of the numbers that are not zero, or one if there are none."""

@@ -88,7 +88,9 @@ class Search:
         highspy = imported("highspy")
         try:
             budget.check_time()
-            ending = Background(lambda: self._search(highspy, budget)).result(while_waiting)
+            # Each thread has its own clock, so the budget must be read in this one.
+            limits = {"output_flag": budget.is_verbose, "threads": 1, "time_limit": max(budget.remaining, 0.0)}
+            ending = Background(lambda: self._search(highspy, limits)).result(while_waiting)
             report()
         except OutOfTime:
             return Ending.OUT_OF_TIME
@@ -101,10 +103,9 @@ class Search:
             self._should_stop = True
         return ending
 
-    def _search(self, highspy: Any, budget: Budget) -> Ending:
+    def _search(self, highspy: Any, limits: dict[str, Any]) -> Ending:
         program = self._program
         solver = highspy.Highs()
-        limits = {"output_flag": budget.is_verbose, "threads": 1, "time_limit": max(budget.remaining, 0.0)}
         for name, value in (limits | self._options).items():
             solver.setOptionValue(name, value)
 
@@ -115,6 +116,8 @@ class Search:
             solver.addRows(
                 rows.shape[0], program.row_lower, program.row_upper, rows.nnz, rows.indptr, rows.indices, rows.data
             ),
+            # With the constant, HiGHS's gap is relative to the user's objective.
+            solver.changeObjectiveOffset(program.constant / program.unit),
             solver.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8)),
         )
         if highspy.HighsStatus.kError in statuses:
@@ -142,16 +145,16 @@ class Search:
         if self._should_stop:
             event.interrupt()
         else:
-            self.bound = self._program.objective(event.data_out.mip_dual_bound)
+            self.bound = self._program.unit * event.data_out.mip_dual_bound
 
-    def _keep(self, values: Any, scaled_cost: float, scaled_bound: float) -> None:
+    def _keep(self, values: Any, scaled_objective: float, scaled_bound: float) -> None:
         if self._should_stop:
             return
         program = self._program
         x = np.array(values)
         x[program.integers] = np.round(x[program.integers])
-        self.bound = program.objective(scaled_bound)
-        incumbent = Incumbent(x, program.objective(scaled_cost), self.bound)
+        self.bound = program.unit * scaled_bound
+        incumbent = Incumbent(x, program.unit * scaled_objective, self.bound)
         if self.best is None or incumbent.objective < self.best.objective:
             self._unreported.append(incumbent)
         self.best = incumbent
