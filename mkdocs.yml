@@ -41,6 +41,7 @@ nav:
       - What a status proves: statuses.md
       - Routes and solvers: routes.md
       - Parameters, paths and derivatives: parameters.md
+      - Complex, geometric and integer models: kinds.md
       - Your own atoms: own-atoms.md
       - Other libraries: integrations.md
       - Coming from CVXPY: cvxpy.md

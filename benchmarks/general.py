@@ -31,10 +31,12 @@ class Run(NamedTuple):
     value: float
 
 
-def modelled(lib, build, cvxpy_solver="CLARABEL", **options):
+def modelled(lib, build, **options):
     problem = lib.Problem(*build(lib))
-    problem.solve(solver=cvxpy_solver if lib is cp else None, **options)
-    return problem.value if problem.status == "optimal" else np.nan
+    problem.solve(**({"solver": "CLARABEL"} if lib is cp else {}) | options)
+    # A peer's doubts do not count against it, since its value must agree with ours anyway.
+    has_answer = problem.status == "optimal" or (lib is cp and problem.status == "optimal_inaccurate")
+    return problem.value if has_answer else np.nan
 
 
 def seeded(model, lib):
@@ -122,10 +124,11 @@ def main():
         )
     scoreboard.record("General models, against CVXPY", ratios)
     ratios = {}
-    for model, options, solvers in language_models.RACES:
+    for model, options, runs in language_models.RACES:
         build = model(np.random.default_rng(0))
-        variants = [partial(modelled, cp, build, solver, **options) for solver in solvers]
-        ratios[model.__name__] = race(model.__name__, partial(modelled, hp, build, **options), variants, 3 * limit)
+        variants = [partial(modelled, cp, build, **options, **run) for run in runs]
+        # CVXPY needs about a minute for the complex lasso.
+        ratios[model.__name__] = race(model.__name__, partial(modelled, hp, build, **options), variants, 6 * limit)
     scoreboard.record("Complex, geometric and integer, against CVXPY", ratios)
 
 

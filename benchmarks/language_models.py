@@ -51,7 +51,8 @@ def power_control(rng):
 
     def build(lib):
         power = lib.Variable(count, pos=True)
-        interference = lib.sum(lib.multiply(gains, power[neighbours]), axis=1) + noise
+        # CVXPY takes minutes to read one sum along an axis of this size, so the sum is written out.
+        interference = sum((lib.multiply(gains[:, k], power[neighbours[:, k]]) for k in range(8)), start=noise)
         return lib.Minimize(lib.sum(power)), [interference / power <= 1 / 1.5, power <= 100]
 
     return build
@@ -99,11 +100,15 @@ def facility_location(rng):
     return build
 
 
-# Each race has its options, and those of CVXPY's solvers of which the fastest counts.
+_CLARABEL = {"solver": "CLARABEL"}
+# At its default tolerance, SCS's value is seldom close enough to the optimum to count.
+_SCS = {"solver": "SCS", "eps": 1e-6}
+
+# Each race has its options, and the further options of CVXPY's runs, of which the fastest counts.
 RACES = [
-    (complex_lasso, {}, ["CLARABEL", "SCS"]),
-    (state_tomography, {}, ["CLARABEL", "SCS"]),
-    (power_control, {"gp": True}, ["CLARABEL", "SCS"]),
-    (gate_sizing, {"gp": True}, ["CLARABEL", "SCS"]),
-    (facility_location, {}, ["HIGHS"]),
+    (complex_lasso, {}, [_CLARABEL, _SCS]),
+    (state_tomography, {}, [_CLARABEL, _SCS, {"solver": "SCS"}]),
+    (power_control, {"gp": True}, [_CLARABEL, _SCS]),
+    (gate_sizing, {"gp": True}, [_CLARABEL, _SCS]),
+    (facility_location, {}, [{"solver": "HIGHS"}]),
 ]
