@@ -336,6 +336,13 @@ def test_the_bridge_takes_integers_only_in_a_linear_model():
         cp.Problem(cp.Minimize(cp.square(count - 0.7))).solve(method="hpmodel")
 
 
+def test_the_bridge_never_relaxes_the_integers_that_a_reduction_adds():
+    size = cp.Variable(2, pos=True)
+    problem = cp.Problem(cp.Minimize(cp.sum(size)), [size >= 2, cp.FiniteSet(size, [1, 2.5, 4])])
+    with pytest.raises(NotImplementedError, match="integer"):
+        problem.solve(method="hpmodel", gp=True)
+
+
 def test_the_bridge_converts_again_only_for_a_new_threshold():
     x, target, threshold = cp.Variable(), cp.Parameter(value=3.0), cp.Parameter(nonneg=True, value=1.0)
     problem, kept = cp.Problem(cp.Minimize(cp.huber(x - target, threshold)), [x <= 0]), []

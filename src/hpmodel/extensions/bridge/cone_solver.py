@@ -30,6 +30,8 @@ from hpmodel.problem import Problem, solve_quietly
 # These options steer CVXPY's bisection of a quasiconvex model, so they go to CVXPY and not to hpmodel.
 _BISECTION_OPTIONS = {"low", "high", "eps", "max_iters_interval_search"}
 
+NO_INTEGERS = "hpmodel takes integer variables only in a model that is linear as it stands."
+
 
 def solve_through_reductions(cvxpy_problem: Any, options: dict[str, Any]) -> float | None:
     """Have CVXPY solve the problem with hpmodel as its solver. CVXPY's own options are taken out of `options`."""
@@ -88,6 +90,9 @@ def _solver_class() -> Any:
 
 def _solve_cone_program(data: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """Solve the cone program that CVXPY's `data` holds, and return the dictionary that `ConicSolver.invert` reads."""
+    # A reduction can add integers, as that of FiniteSet does, and CVXPY would let them be taken as real numbers.
+    if data["param_prob"].is_mixed_integer():
+        raise NotImplementedError(NO_INTEGERS)
     x = Variable(len(data["c"]))
     constraints = _constraints(data, x)
     linear_cost = data["c"] @ x

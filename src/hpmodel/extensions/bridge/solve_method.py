@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 from hpmodel import foreign
 from hpmodel.errors import DCPError, DGPError, SolverError
-from hpmodel.extensions.bridge.cone_solver import solve_through_reductions
+from hpmodel.extensions.bridge.cone_solver import NO_INTEGERS, solve_through_reductions
 from hpmodel.extensions.bridge.conversion import Conversion
 from hpmodel.optional import require
 
@@ -82,7 +82,7 @@ def _solve(cvxpy_problem: Any, solver: str | None = None, **options: Any) -> flo
 
 def _solve_by_reductions(cvxpy_problem: Any, options: dict[str, Any]) -> float | None:
     if cvxpy_problem.is_mixed_integer():
-        raise NotImplementedError("hpmodel takes integer variables only in a model that is linear as it stands.")
+        raise NotImplementedError(NO_INTEGERS)
     return solve_through_reductions(cvxpy_problem, options)
 
 
