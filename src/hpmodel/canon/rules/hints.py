@@ -64,9 +64,12 @@ def _for_product(left: Expression, right: Expression) -> str:
 
 
 def _for_inner_product(left: Expression, right: Expression) -> str:
+    # `x @ x` is a sum of squares. Only `x * x` gets here, which may have been meant entry by entry.
+    if _are_alike(left, right):
+        return "for x @ x, write sum_squares(x); for the square of each entry, write square(x)."
     has_same_variables = set(map(id, left.variables())) == set(map(id, right.variables()))
     if has_same_variables and left.is_affine() and right.is_affine():
-        return "for x @ P @ x with a semidefinite P, write quad_form(x, P), and for x.T @ x, write sum_squares(x)."
+        return "for x @ P @ x with a semidefinite P, write quad_form(x, P); for x.T @ x, write sum_squares(x)."
     return ""
 
 
