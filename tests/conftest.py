@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 
@@ -24,6 +25,13 @@ settings.load_profile("seeded")
 def compiled_kernels():
     """Which code a test runs must not depend on the tests before it."""
     hp.precompile()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def frozen_heap(compiled_kernels):
+    """The libraries' objects live to the end, and walking them would make each full garbage collection slow."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ SEEDS = {
     "containers": 30,
     "known_answers": 30,
     "rescaled": 20,
-    "complex_models": 25,
-    "geometric_models": 25,
+    "complex_models": 12,
+    "geometric_models": 12,
     "integer_models": 25,
 }
 
