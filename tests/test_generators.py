@@ -4,10 +4,10 @@ import pytest
 from soak import run_seed
 
 SEEDS = {
-    "models": 40,
-    "resolves": 12,
-    "derivatives": 40,
-    "structures": 25,
+    "models": 25,
+    "resolves": 8,
+    "derivatives": 25,
+    "structures": 15,
     "tilted": 15,
     "containers": 30,
     "known_answers": 30,

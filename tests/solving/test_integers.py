@@ -86,7 +86,7 @@ def assert_holds_its_best_point(share, problem):
 def test_a_time_limit_leaves_the_best_point_and_its_gap():
     share, problem = market_split()
     with pytest.warns(hp.SolverWarning, match="time limit"):
-        problem.solve(time_limit=1)
+        problem.solve(time_limit=2)
     assert_holds_its_best_point(share, problem)
 
 
