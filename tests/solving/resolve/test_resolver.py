@@ -152,10 +152,10 @@ def test_memory_stays_flat(model):
     rng, (problem, parameters), sizes = np.random.default_rng(0), built(model, (A, np.ones(8), 1.0)), []
     problem.solve(), problem.solve()
     tracemalloc.start()
-    for _ in range(10):
+    for _ in range(8):
         for parameters[1].value in rng.random((40 if model is logistic else 500, 8)):
             problem.solve()
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert min(np.diff(sizes[-5:])) < 4000  # a leak shows in every round; the first five let NumPy's caches fill
+    assert min(np.diff(sizes[-4:])) < 4000  # a leak shows in every round; the first four let NumPy's caches fill
