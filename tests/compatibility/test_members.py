@@ -89,3 +89,19 @@ def test_a_linearisation_is_the_tangent():
     x.value = np.array([3.0, 0.0])
     assert tangent.is_affine()
     assert tangent.value == pytest.approx(3 + 2 * 0.5 - 4 * 0.25)
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        *({name: True} for name in ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "diag", "integer", "boolean")),
+        *({name: True} for name in ("complex", "imag", "hermitian")),
+        {"bounds": [-0.5, 1]},
+    ],
+    ids=str,
+)
+def test_a_projection_is_cvxpys(attributes):
+    rng = np.random.default_rng(0)
+    values = 2 * rng.standard_normal((3, 3)) + 1j * rng.standard_normal((3, 3))
+    ours, theirs = ask_both(lambda library: library.Variable((3, 3), **attributes).project(values))
+    np.testing.assert_allclose(ours, dense(theirs), atol=1e-12)

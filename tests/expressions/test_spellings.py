@@ -78,3 +78,11 @@ def test_lambda_max_acts_on_each_matrix_of_a_stack():
     matrices = hp.Variable((2, 2, 2))
     problem = hp.Problem(hp.Minimize(hp.sum(hp.lambda_max(matrices))), [matrices == stack])
     assert problem.solve() == pytest.approx(np.linalg.eigvalsh(stack)[:, -1].sum())
+
+
+@pytest.mark.parametrize("lower", [3.5, np.full(3, 3.5), np.array([[-np.inf, 3.5, 9], [9, 9, 3.5], [9, 9, 9]])])
+def test_bounds_apply_only_inside_a_sparsity_pattern(lower):
+    x = hp.Variable((3, 3), sparsity=[(0, 1), (1, 2)], bounds=[lower, 10])
+    assert hp.Problem(hp.Minimize(hp.sum(x))).solve() == pytest.approx(7)
+    x.value_sparse = 2 * x.value_sparse
+    assert hp.sum(x).value == pytest.approx(14)

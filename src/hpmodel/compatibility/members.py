@@ -20,7 +20,7 @@ from hpmodel.atoms.order import SortedProduct, SumLargest
 from hpmodel.atoms.powers import Power
 from hpmodel.atoms.quadratic import QuadForm, SumSquares
 from hpmodel.atoms.sequences import RunningMaximum
-from hpmodel.backend.linear.arrays import dense
+from hpmodel.backend.linear.arrays import Array, dense
 from hpmodel.canon.rewrites.log_log_rules import LogLogRules
 from hpmodel.canon.rules.dgp import log_log_images
 from hpmodel.compatibility import tangents
@@ -115,6 +115,43 @@ class _LeafMembers:
 
     def is_neg(self: Any) -> bool:
         return self.traits.neg
+
+    def project(self: Any, val: Any) -> Any:
+        """Impose each attribute on the values in turn. With a single attribute, that gives the nearest allowed ones."""
+        traits = self.traits
+        values = np.asarray(dense(val)) + 0.0
+        if not self.is_complex():
+            values = values.real
+        elif self.is_imag():
+            values = 1j * values.imag
+        if traits.is_mirrored:
+            values = (values + (values.conj() if traits.is_hermitian else values).T) / 2
+        if traits.definiteness:
+            eigenvalues, vectors = np.linalg.eigh(values)
+            kept = np.where(traits.definiteness * eigenvalues > 0, eigenvalues, 0)
+            values = (vectors * kept) @ vectors.conj().T
+        if self.is_real():
+            values = _within_range(self, values)
+        return (values if self.pattern is None else values * self.pattern)[()]
+
+    def project_and_assign(self: Any, val: Any) -> None:
+        self.value = self.project(val)
+
+
+def _within_range(leaf: Any, values: Array) -> Array:
+    """Return the nearest values that have the leaf's sign, lie within its bounds, and are whole if they must be."""
+    lower, upper = (as_expression(bound).value for bound in getattr(leaf, "bounds", None) or (-np.inf, np.inf))
+    if leaf.traits.is_nonneg:
+        lower = np.maximum(lower, 0)
+    if leaf.traits.is_nonpos:
+        upper = np.minimum(upper, 0)
+    if leaf.is_boolean is not None:
+        lower = np.where(leaf.is_boolean, np.maximum(lower, 0), lower)
+        upper = np.where(leaf.is_boolean, np.minimum(upper, 1), upper)
+    nearest = np.clip(values, lower, upper)
+    if leaf.is_integer is None:
+        return nearest
+    return np.where(leaf.is_integer, np.clip(np.round(values), np.ceil(lower), np.floor(upper)), nearest)
 
 
 class _VariableMembers:

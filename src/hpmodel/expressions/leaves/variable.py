@@ -146,11 +146,11 @@ class Variable(SettableLeaf):
         lower, upper = self.bound_expressions
         constraints = []
         if lower is not None:
-            constraints.append(self >= lower)
+            constraints.append(self._inside_pattern(self) >= self._inside_pattern(lower))
         if self.traits.nonneg or self.traits.pos:
             constraints.append(self >= 0.0)
         if upper is not None:
-            constraints.append(self <= upper)
+            constraints.append(self._inside_pattern(self) <= self._inside_pattern(upper))
         if self.traits.is_nonpos:
             constraints.append(self <= 0.0)
         if self.is_boolean is not None:
@@ -159,6 +159,12 @@ class Variable(SettableLeaf):
         if self.traits.definiteness:
             constraints.append(self >> 0 if self.traits.PSD else self << 0)
         return constraints
+
+    def _inside_pattern(self, entries: Expression) -> Expression:
+        """Leave out the entries that the pattern fixes at zero, since bounds do not apply to those."""
+        if self.pattern is None or not entries.shape:
+            return entries
+        return (entries if entries.shape == self.shape else entries + np.zeros(self.shape))[self.pattern]
 
     def unknown_numbers(self) -> Array:
         """Return, for each entry in order by rows, the number of the scalar unknown that holds it, counted from zero.
