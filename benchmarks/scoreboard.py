@@ -29,7 +29,7 @@ def record(group, races):
 def draw(groups, path):
     from matplotlib import pyplot
 
-    figure, ax = pyplot.subplots(figsize=(9, 4.6), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(10, 5.8), layout="constrained")
     for row, ratios in enumerate(groups.values()):
         wins = [ratio for ratio in ratios.values() if ratio >= 1]
         losses = sorted((ratio, name) for name, ratio in ratios.items() if ratio < 1)
@@ -44,7 +44,7 @@ def draw(groups, path):
         ax.annotate(f"{mean:.1f}×", (mean, row - 0.25), ha="center", fontsize=8)
     ax.axvline(1, color="grey", linewidth=1, zorder=0)
     ax.set(xscale="log", xlabel="fastest peer's time / hpmodel's time (bars mark the geometric mean)")
-    ax.set_xlim(left=ax.get_xlim()[0] / 5)  # room for the names
+    ax.set_xlim(left=ax.get_xlim()[0] / 15)  # room for the names
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(range(len(groups)), list(groups))
     ax.set_ylim(len(groups) - 0.5, -0.7)
